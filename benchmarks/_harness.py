@@ -1,0 +1,75 @@
+"""What every benchmark shares: options, timing, peak memory and Markdown tables."""
+
+import argparse
+import multiprocessing
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+@dataclass
+class Table:
+    """Figures under a title, with the method that produced them."""
+
+    title: str
+    method: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[object]]
+
+    def __str__(self) -> str:
+        lines = [self.header, ["---"] * len(self.header), *self.rows]
+        body = "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+        return f"### {self.title}\n\n{self.method}\n\n{body}\n"
+
+
+def parser() -> argparse.ArgumentParser:
+    options = argparse.ArgumentParser()
+    options.add_argument("--data", type=Path, help="folder of real data; its tables are left out without it")
+    options.add_argument("--splatt", type=Path, help="the SPLATT binary; its column is left out without it")
+    options.add_argument("--quick", action="store_true", help="small sizes, to see that everything runs")
+    return options
+
+
+def main(tables: Callable[[argparse.Namespace], Iterator[Table]]) -> None:
+    for table in tables(parser().parse_args()):
+        print(table, flush=True)
+
+
+def timed(function: Callable[[], T]) -> tuple[float, T]:
+    """Seconds taken by one call, and its result."""
+    start = time.perf_counter()
+    result = function()
+    return time.perf_counter() - start, result
+
+
+def fastest(function: Callable[[], object], repeats: int = 5) -> float:
+    """Seconds taken by the fastest of several calls, after one to warm up."""
+    function()
+    return min(timed(function)[0] for _ in range(repeats))
+
+
+def in_new_process(function: Callable[..., T], *arguments: Any) -> T:
+    """Call a module-level function in a fresh interpreter, so that its memory is its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def _status(field: str) -> int:
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return 1024 * next(int(line.split()[1]) for line in lines if line.startswith(field))
+
+
+def peak_memory() -> int:
+    """The most bytes this process has held (Linux)."""
+    return _status("VmHWM")
+
+
+def reset_peak_memory() -> int:
+    """Forget the peak so far, and return the bytes held now (Linux)."""
+    Path("/proc/self/clear_refs").write_text("5")
+    return _status("VmRSS")
