@@ -176,17 +176,15 @@ def _as_array(labels: Any) -> NDArray[Any]:
     """A one-dimensional array, in which text is held as Python strings."""
     if isinstance(labels, str | bytes) or not isinstance(labels, Iterable):
         raise TypeError(f"expected a sequence of labels, got {labels!r}: put it in a list")
-    if hasattr(labels, "dtype"):
-        array = np.asarray(_on_host(labels))
-    else:
-        array = np.fromiter(labels, dtype=object)  # np.array would turn ["a", 1] into text
+    # np.array would turn ["a", 1] into text.
+    array = np.asarray(_on_host(labels)) if hasattr(labels, "dtype") else np.fromiter(labels, dtype=object)
     if array.ndim != 1:
         raise ValueError(f"labels must be one-dimensional, got shape {array.shape}")
-    if array.dtype.kind == "O" and array.size and isinstance(array[0], int | float | np.generic):
-        if len(set(map(type, array))) == 1:
-            typed = np.array(array.tolist())
-            # Integers on both sides of 2**63 would become floats, and lose digits.
-            array = array if typed.dtype.kind == "f" and isinstance(array[0], int) else typed
+    numbers = array.dtype.kind == "O" and array.size and isinstance(array[0], int | float | np.generic)
+    if numbers and len(set(map(type, array))) == 1:
+        typed = np.array(array.tolist())
+        # Integers on both sides of 2**63 would become floats, and lose digits.
+        array = array if typed.dtype.kind == "f" and isinstance(array[0], int) else typed
     return array.astype(object) if array.dtype.kind in "UST" else array
 
 
