@@ -1,7 +1,7 @@
-"""Solvers. Each is a ``torch.optim.Optimizer`` whose ``step`` is one iteration and that says why it stopped."""
+"""Solvers: each a ``torch.optim.Optimizer`` that makes one iteration a step and says why it stopped."""
 
-from torchcp.optim._base import StopReason
-from torchcp.optim._lbfgs import LBFGS
-from torchcp.optim._ncg import NCG
+from ._base import StopReason
+from ._lbfgs import LBFGS
+from ._ncg import NCG
 
 __all__ = ["LBFGS", "NCG", "StopReason"]

@@ -1,6 +1,7 @@
 """What every solver shares: named reasons to stop, and a memory that survives checkpoints."""
 
 import inspect
+from collections import defaultdict
 from enum import StrEnum
 from typing import Any
 
@@ -51,6 +52,8 @@ class Solver(Optimizer):
     strings, ``None``, and lists, tuples or dicts of those. The keys ``"reason"``, ``"iterations"``,
     ``"evaluations"`` and ``"value"`` back the properties of the same names and may be absent.
     """
+
+    state: defaultdict[Any, Any]
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any]) -> None:
         super().__init__(params, defaults)

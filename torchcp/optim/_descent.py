@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torchcp.optim._base import Solver, StopReason
-from torchcp.optim._flat import FlatParameters, dot, norm, normalize
-from torchcp.optim._line_search import Trial, line_search
+from ._base import Solver, StopReason
+from ._flat import FlatParameters, dot, norm, normalize
+from ._line_search import Trial, line_search
 
 # Without curvature to go by, the first trial moves the parameters by this share of their norm.
 _FIRST_STEP = 0.1
@@ -104,7 +104,7 @@ class Descent(Solver):
         return (self._options["max_evaluations"] or math.inf) - self.evaluations
 
     @torch.no_grad()
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Make one iteration, and return the loss from before it.
 
         ``closure`` computes the loss, calls ``backward`` and returns the loss. After a stop, a further

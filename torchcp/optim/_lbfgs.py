@@ -3,7 +3,7 @@
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torchcp.optim._descent import Descent, Secant, inverse_curvature
+from ._descent import Descent, Secant, inverse_curvature
 
 
 class LBFGS(Descent):

@@ -5,8 +5,8 @@ from typing import Literal, get_args
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torchcp.optim._descent import Descent, Secant
-from torchcp.optim._flat import dot, norm
+from ._descent import Descent, Secant
+from ._flat import dot, norm
 
 Beta = Literal["hestenes-stiefel", "polak-ribiere", "fletcher-reeves", "dai-yuan"]
 
