@@ -1,0 +1,52 @@
+"""Entries sorted by one mode."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+T = TypeVar("T")
+
+_BLOCK_NUMBERS = 1 << 21  # the Gram matrices of one block of rows stay within the last-level cache
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Entries grouped by their index in `mode`, which is called their row.
+
+    With prediction p, value y and weight w, an entry costs (w (p - y)^2 - background p^2) / 2.
+    The background is the weight with which the caller counts every cell, listed or not, as a zero
+    through Gram matrices; a listed entry takes its own share of that back.
+    """
+
+    mode: int
+    starts: Tensor  # (rows + 1,) int64: row i owns the entries starts[i]:starts[i + 1]
+    others: Tensor  # (Q, N - 1) int32: the indices in the other modes, in order
+    values: Tensor  # (Q,)
+    weights: Tensor | None  # (Q,)
+    background: float = 0.0
+
+    def __len__(self) -> int:
+        return self.values.shape[0]
+
+    @property
+    def rows(self) -> int:
+        return self.starts.shape[0] - 1
+
+    def apart(self, per_mode: Sequence[T]) -> tuple[T, list[T]]:
+        """The item of this layout's mode, and those of the other modes."""
+        return per_mode[self.mode], [item for mode, item in enumerate(per_mode) if mode != self.mode]
+
+    def blocks(self, rank: int) -> Iterator[slice]:
+        """Ranges of rows whose Gram matrices together take a bounded amount of memory."""
+        step = max(64, _BLOCK_NUMBERS // max(rank, 8) ** 2)
+        return (slice(first, min(first + step, self.rows)) for first in range(0, self.rows, step))
+
+    def indices(self, first: int = 0, last: int | None = None) -> Tensor:
+        """The full coordinates of a range of entries, shape (entries, N)."""
+        others = self.others[first:last]
+        places = torch.arange(first, first + others.shape[0], device=others.device)
+        rows = torch.searchsorted(self.starts, places, right=True, out_int32=True) - 1
+        return torch.cat([others[:, : self.mode], rows[:, None], others[:, self.mode :]], dim=1)

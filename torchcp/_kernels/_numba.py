@@ -1,0 +1,212 @@
+"""The primitives of `_reference` on a CPU: padding, scratch space and threads around the Numba kernels.
+
+Work is split by entries, because real data has rows of very unequal length. Arrays are filled and
+summed by NumPy, because PyTorch's workers would keep spinning on the cores that the kernels need.
+"""
+
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import llvmlite.binding
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from .._arguments import check_range
+from . import _numba_entries as kernels
+from . import _numba_solve
+from ._layout import Layout
+from ._reference import BOUNDED_ROUNDS, damping
+from ._threads import cuts, run
+
+Array = NDArray[Any]
+_NAMES = {np.dtype(name): name for name in ("float32", "float64", "int32", "int64")}  # dtype.name is slow
+
+
+def _width(rank: int) -> int:
+    step = 8 if rank <= 32 else 16 if rank <= 64 else 32
+    return -(-rank // step) * step
+
+
+@functools.cache
+def _register_bytes() -> int:
+    return 64 if llvmlite.binding.get_host_cpu_features().get("avx512f") else 32
+
+
+def _zeros(shape: tuple[int, ...], dtype: Any) -> Array:
+    """Zeros that start on a cache line, so that no padded row straddles two."""
+    array = torch.empty(shape, dtype=getattr(torch, _NAMES[dtype]), device="cpu").numpy()
+    array.fill(0)
+    return array
+
+
+def _array(tensor: Tensor) -> Array:
+    return tensor.detach().contiguous().numpy()
+
+
+def _padded(factor: Tensor, width: int) -> Array:
+    if factor.shape[1] == width:
+        return _array(factor)
+    source = factor.detach().numpy()
+    padded = _zeros((len(source), width), source.dtype)
+    padded[:, : source.shape[1]] = source
+    return padded
+
+
+def _prepare(factors: Sequence[Tensor]) -> tuple[tuple[Array, ...], tuple[int, int, str]]:
+    """The padded factors, and the constants (order, width, dtype) that select their kernels."""
+    width = _width(factors[0].shape[1])
+    arrays = tuple(_padded(factor, width) for factor in factors)
+    return arrays, (len(arrays), width, _NAMES[arrays[0].dtype])
+
+
+def _weights(weights: Tensor | None, like: Array) -> Array:
+    return np.empty(0, like.dtype) if weights is None else _array(weights)
+
+
+def _entries(layout: Layout) -> tuple[tuple[Any, ...], bool]:
+    values = _array(layout.values)
+    weights, background = _weights(layout.weights, values), values.dtype.type(layout.background)
+    plain = layout.weights is None and layout.background == 0
+    return (layout.starts.numpy(), layout.others.numpy(), values, weights, background), plain
+
+
+def _spans(starts: Array, rows: slice, work_each: int, at_most: int | None = None) -> list[tuple[int, int, int]]:
+    """For each thread: the row that its entries begin in, and their range."""
+    offset, end = int(starts[rows.start]), int(starts[rows.stop])
+    ranges = [(offset + a, offset + b) for a, b in cuts(end - offset, work_each, at_most=at_most)]
+    return [(min(int(starts.searchsorted(a, "right")), rows.stop) - 1, a, b) for a, b in ranges]
+
+
+def _private_gradients(factors: Sequence[Array], parts: int) -> list[tuple[Array, ...]]:
+    return [tuple(_zeros(factor.shape, factor.dtype) for factor in factors) for _ in range(parts)]
+
+
+def _summed(private: list[tuple[Array, ...]], rank: int) -> list[Tensor]:
+    return [_trimmed(functools.reduce(np.ndarray.__iadd__, copies), rank) for copies in zip(*private)]
+
+
+def _trimmed(array: Array, rank: int) -> Tensor:
+    return torch.from_numpy(np.ascontiguousarray(array[:, :rank]))
+
+
+def _confirm(inside: list[bool], indices: Tensor, shape: Sequence[int]) -> None:
+    """Kernels stop before an index that is out of range; this names it."""
+    if not all(inside):
+        check_range(indices, shape)
+
+
+def predict(factors: Sequence[Tensor], indices: Tensor) -> Tensor:
+    (arrays, constants), coordinates = _prepare(factors), _array(indices)
+    kernel = kernels.predict(*constants, _NAMES[coordinates.dtype])
+    out = np.empty(len(coordinates), arrays[0].dtype)
+    ranges = cuts(len(out), constants[1])
+    inside = run(lambda part: kernel(arrays, coordinates, out, *ranges[part]), len(ranges))
+    _confirm(inside, indices, [len(array) for array in arrays])
+    return torch.from_numpy(out)
+
+
+def scatter(factors: Sequence[Tensor], indices: Tensor, slopes: Tensor) -> list[Tensor]:
+    (arrays, constants), coordinates, numbers = _prepare(factors), _array(indices), _array(slopes)
+    kernel = kernels.scatter(*constants, _NAMES[coordinates.dtype])
+    # A thread's own copy of the gradients pays only if it has more entries than the copy has rows.
+    ranges = cuts(len(numbers), constants[1], at_most=len(numbers) // max(1, sum(map(len, arrays))))
+    private = _private_gradients(arrays, len(ranges))
+    inside = run(lambda part: kernel(arrays, coordinates, numbers, private[part], *ranges[part]), len(ranges))
+    _confirm(inside, indices, [len(array) for array in arrays])
+    return _summed(private, factors[0].shape[1])
+
+
+def sort(indices: Tensor, values: Tensor, weights: Tensor | None, shape: Sequence[int], mode: int) -> Layout:
+    coordinates, numbers = _array(indices), _array(values)
+    source = (coordinates, numbers, _weights(weights, numbers))
+    ranges = cuts(len(numbers), 16, at_most=len(numbers) // shape[mode])
+    counts = np.zeros((len(ranges), shape[mode]), np.int64)
+    count = kernels.count_rows(_NAMES[coordinates.dtype])
+    _confirm(run(lambda part: count(coordinates, mode, counts[part], *ranges[part]), len(ranges)), indices, shape)
+
+    starts = np.concatenate([[0], counts.sum(0).cumsum()])
+    places = starts[:-1] + counts.cumsum(0) - counts
+    target = (np.empty((len(numbers), len(shape) - 1), np.int32), *map(np.empty_like, source[1:]))
+    place = kernels.place_entries(len(shape), _NAMES[numbers.dtype], _NAMES[coordinates.dtype])
+    sizes = np.array(shape, np.int64)
+    inside = run(lambda part: place(source, target, sizes, mode, places[part], *ranges[part]), len(ranges))
+    _confirm(inside, indices, shape)
+    others, values, sorted_weights = map(torch.from_numpy, target)
+    return Layout(mode, torch.from_numpy(starts), others, values, None if weights is None else sorted_weights)
+
+
+def predict_sorted(factors: Sequence[Tensor], layout: Layout) -> Tensor:
+    arrays, constants = _prepare(factors)
+    own, rest = layout.apart(arrays)
+    starts, others, out = layout.starts.numpy(), layout.others.numpy(), np.empty(len(layout), own.dtype)
+    kernel, spans = kernels.predict_sorted(*constants), _spans(starts, slice(0, layout.rows), constants[1])
+    run(lambda part: kernel(own, tuple(rest), starts, others, out, *spans[part]), len(spans))
+    return torch.from_numpy(out)
+
+
+def least_squares(factors: Sequence[Tensor], layout: Layout, gradient: bool) -> tuple[Tensor, list[Tensor]]:
+    (arrays, constants), (entries, plain) = _prepare(factors), _entries(layout)
+    (own, rest), rows, width = layout.apart(arrays), layout.rows, constants[1]
+    kernel = kernels.least_squares(*constants, gradient, plain)
+    spans = _spans(entries[0], slice(0, rows), width, len(layout) // sum(map(len, rest)) if gradient else None)
+    if gradient:
+        shared, private = _zeros((rows + len(spans), width), own.dtype), _private_gradients(rest, len(spans))
+    else:  # never written
+        shared, private = own, [tuple(rest)] * len(spans)
+
+    def visit(part: int) -> float:
+        return kernel(own, tuple(rest), entries, (shared, private[part]), *spans[part], rows + part)
+
+    cost = torch.from_numpy(np.array(sum(run(visit, len(spans)))))
+    if not gradient:
+        return cost, []
+    for part, (row, _, _) in enumerate(spans):
+        shared[row] += shared[rows + part]
+    gradients = _summed(private, factors[0].shape[1])
+    gradients.insert(layout.mode, _trimmed(shared[:rows], factors[0].shape[1]))
+    return cost, gradients
+
+
+def row_systems(factors: Sequence[Tensor], layout: Layout) -> Iterator[tuple[slice, Tensor, Tensor]]:
+    (arrays, constants), (entries, plain) = _prepare(factors), _entries(layout)
+    (own, rest), rank, width = layout.apart(arrays), factors[0].shape[1], constants[1]
+    lanes = int(np.gcd(width, _register_bytes() // own.itemsize))
+    kernel = kernels.row_systems(*constants, lanes, plain)
+
+    def block(rows: slice) -> tuple[slice, Tensor, Tensor]:
+        count, spans = rows.stop - rows.start, _spans(entries[0], rows, width * width // 4)
+        gram = _zeros((count + len(spans), width, width), own.dtype)
+        gradient = _zeros((count + len(spans), width), own.dtype)
+        scratch = _zeros((len(spans), 2, kernels.BATCH, width), own.dtype)
+
+        def visit(part: int) -> None:
+            buffers = (scratch[part, 0], scratch[part, 1])
+            kernel(own, tuple(rest), entries, (gram, gradient), buffers, rows.start, *spans[part], count + part)
+
+        run(visit, len(spans))
+        for part, (row, _, _) in enumerate(spans):
+            gram[row - rows.start] += gram[count + part]
+            gradient[row - rows.start] += gradient[count + part]
+        return rows, torch.from_numpy(gram[:count, :rank, :rank]), torch.from_numpy(gradient[:count, :rank])
+
+    return map(block, layout.blocks(rank))
+
+
+def solve_rows(gram: Tensor, gradient: Tensor, lower: Tensor | None) -> Tensor:
+    grams, gradients = gram.numpy(), gradient.numpy()
+    (count, rank), lanes = gradients.shape, _numba_solve.LANES
+    systems = (grams, gradients, gradients if lower is None else lower.numpy())
+    rounds = 0 if lower is None else BOUNDED_ROUNDS
+    kernel = _numba_solve.solve_rows(_NAMES[grams.dtype], rounds)
+    out, ranges = np.empty((count, rank), grams.dtype), cuts(count, rank**3 * (1 + rounds) // 2)
+
+    def solve(part: int) -> None:
+        matrices = tuple(_zeros((2, rank * rank, lanes), np.dtype("float64")))
+        vectors = tuple(_zeros((_numba_solve.VECTORS, rank, lanes), np.dtype("float64")))
+        kernel(systems, out, matrices, vectors, damping(gram.dtype), *ranges[part])
+
+    run(solve, len(ranges))
+    return torch.from_numpy(out)

@@ -1,0 +1,167 @@
+"""Explicit SIMD vectors for Numba, so that the kernels above read as arithmetic.
+
+Numba's own vectoriser does badly on short loops over the rank. A `Vector` is an LLVM vector of a
+length fixed at compile time. It has + - * / with another vector or a number, and the functions here.
+Nothing checks bounds.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+TILE = 8  # rows of a matrix that `add_outer` keeps in registers
+_FLAGS = ("contract", "reassoc", "nsz")  # fused and reordered arithmetic, but NaN stays NaN
+_INT = ir.IntType(32)
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: types.Float, lanes: int) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(f"Vector({dtype}, {lanes})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        element = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
+
+
+def _spread(context: Any, builder: Any, value: Any, source: Any, vector: Vector) -> Any:
+    """`value` itself if it is a vector, or else a copy of it in every lane."""
+    if isinstance(source, Vector):
+        return value
+    blank = context.get_value_type(vector)(None)
+    lane = builder.insert_element(blank, context.cast(builder, value, source, vector.dtype), _INT(0))
+    return builder.shuffle_vector(lane, blank, ir.VectorType(_INT, vector.lanes)(None))
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any, row_length: int | None = None) -> Any:
+    """The address of matrix[row, 0], from the first two arguments."""
+    matrix = context.make_array(signature.args[0])(context, builder, arguments[0])
+    row = context.cast(builder, arguments[1], signature.args[1], types.intp)
+    length = builder.extract_value(matrix.shape, 1) if row_length is None else row.type(row_length)
+    return builder.gep(matrix.data, [builder.mul(row, length)], inbounds=True)
+
+
+@intrinsic(prefer_literal=True)
+def load(typing: Any, matrix: Any, row: Any, lanes: Any) -> Any:
+    """A row of a contiguous matrix that has exactly `lanes` columns."""
+    if not isinstance(lanes, types.IntegerLiteral):
+        return None
+    vector = Vector(matrix.dtype, lanes.literal_value)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        start = _address(context, builder, signature, arguments, vector.lanes)
+        pointer = builder.bitcast(start, context.get_value_type(vector).as_pointer())
+        return builder.load(pointer, align=vector.dtype.bitwidth // 8)
+
+    return vector(matrix, row, lanes), generate
+
+
+@intrinsic
+def store(typing: Any, matrix: Any, row: Any, vector: Any) -> Any:
+    """Write a row of a contiguous matrix that has as many columns as the vector has lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        start = _address(context, builder, signature, arguments, vector.lanes)
+        pointer = builder.bitcast(start, arguments[2].type.as_pointer())
+        builder.store(arguments[2], pointer, align=vector.dtype.bitwidth // 8)
+
+    return types.void(matrix, row, vector), generate
+
+
+@intrinsic(prefer_literal=True)
+def full(typing: Any, like: Any, value: Any, lanes: Any) -> Any:
+    """A vector with the dtype of the array `like` and `value` in every lane."""
+    if not isinstance(lanes, types.IntegerLiteral):
+        return None
+    vector = Vector(like.dtype, lanes.literal_value)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _spread(context, builder, arguments[1], value, vector)
+
+    return vector(like, value, lanes), generate
+
+
+@intrinsic
+def total(typing: Any, vector: Any) -> Any:
+    """The sum of the lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        scalar = arguments[0].type.element
+        name = f"llvm.vector.reduce.fadd.v{vector.lanes}f{vector.dtype.bitwidth}"
+        kind = ir.FunctionType(scalar, [scalar, arguments[0].type])
+        reduce = cgutils.get_or_insert_function(builder.module, kind, name)
+        return builder.call(reduce, [scalar(-0.0), arguments[0]], fastmath=_FLAGS)
+
+    return vector.dtype(vector), generate
+
+
+@intrinsic
+def if_greater(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    """Lane by lane, `then if left > right else otherwise`. All but `left` may be numbers."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        a, b, c, d = (_spread(context, builder, *pair, left) for pair in zip(arguments, signature.args))
+        return builder.select(builder.fcmp_ordered(">", a, b), c, d)
+
+    return left(left, right, then, otherwise), generate
+
+
+@intrinsic
+def tile_of(typing: Any, vector: Any) -> Any:
+    """TILE copies of a vector, as a tuple."""
+    tile = types.UniTuple(vector, TILE)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return context.make_tuple(builder, tile, [arguments[0]] * TILE)
+
+    return tile(vector), generate
+
+
+@intrinsic
+def add_outer(typing: Any, numbers: Any, start: Any, vector: Any, tile: Any) -> Any:
+    """The tile with `numbers[start + k] * vector` added to its row k; `numbers` is flat."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        first = _address(context, builder, signature, arguments, 1)
+        rows = []
+        for k, row in enumerate(cgutils.unpack_tuple(builder, arguments[3])):
+            number = builder.load(builder.gep(first, [_INT(k)], inbounds=True))
+            spread = _spread(context, builder, number, numbers.dtype, vector)
+            rows.append(builder.fadd(row, builder.fmul(spread, arguments[2], flags=_FLAGS), flags=_FLAGS))
+        return context.make_tuple(builder, tile, rows)
+
+    return tile(numbers, start, vector, tile), generate
+
+
+def _define(instruction: str, *operators: Callable[..., Any]) -> None:
+    @intrinsic
+    def apply(typing: Any, left: Any, right: Any) -> Any:
+        vector = left if isinstance(left, Vector) else right
+
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            a, b = (_spread(context, builder, *pair, vector) for pair in zip(arguments, signature.args))
+            return getattr(builder, instruction)(a, b, flags=_FLAGS)
+
+        return vector(left, right), generate
+
+    def choose(left: Any, right: Any) -> Any:
+        if isinstance(left, Vector) or isinstance(right, Vector):
+            return lambda left, right: apply(left, right)
+        return None
+
+    for symbol in operators:
+        overload(symbol, strict=False)(choose)
+
+
+_define("fadd", operator.add, operator.iadd)
+_define("fsub", operator.sub, operator.isub)
+_define("fmul", operator.mul, operator.imul)
+_define("fdiv", operator.truediv, operator.itruediv)

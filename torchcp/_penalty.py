@@ -1,0 +1,63 @@
+"""Quadratic penalties on a model's factors and biases."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from .models import CP
+
+Counts = Callable[[int], Tensor]  # the number of known entries in each slice of a mode
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """Half the sum, over the modes, of
+
+        ridge (sum_i c_i |A[i]|^2 + s sum_i |A[i + 1] - A[i]|^2)
+        + bias_ridge (sum_i b[i]^2 + s sum_i (b[i + 1] - b[i])^2),
+
+    with s = smooth[mode] and c_i = (slice i's entries over the mode's mean)^ridge_power. For a mode
+    in `context`, the first line is context[mode] sum_i |A[i] - 1|^2 instead, smoothed likewise.
+    """
+
+    ridge: float = 0.0
+    bias_ridge: float = 0.0
+    ridge_power: float = 0.0
+    smooth: Mapping[int, float] = field(default_factory=dict)
+    context: Mapping[int, float] = field(default_factory=dict)
+
+    def strength(self, mode: int) -> float:
+        return self.context.get(mode, self.ridge)
+
+    def centre(self, mode: int) -> float:
+        return float(mode in self.context)
+
+    def row_weights(self, mode: int, counts: Counts) -> Tensor | None:
+        """The c_i, shape (I, 1), or None if all are 1."""
+        if not self.ridge_power or mode in self.context:
+            return None
+        entries = counts(mode).clamp(min=1)
+        return (entries / entries.mean()).pow(self.ridge_power)[:, None]
+
+    def sizes(self, mode: int, columns: Tensor, row_weights: Tensor | None = None) -> Tensor:
+        """For each column, the bracket that the strength multiplies, in float64."""
+        columns = columns.double()
+        squares = columns.square()
+        sizes = (squares if row_weights is None else row_weights * squares).sum(0)
+        if mode in self.smooth:
+            sizes = sizes + self.smooth[mode] * columns.diff(dim=0).square().sum(0)
+        return sizes
+
+    def __call__(self, model: CP, counts: Counts) -> Tensor | float:
+        total: Tensor | float = 0.0
+        for mode, factor in enumerate(model.factors):
+            if self.strength(mode):
+                centred = factor - 1 if mode in self.context else factor
+                sizes = self.sizes(mode, centred, self.row_weights(mode, counts))
+                total = total + self.strength(mode) / 2 * sizes.sum()
+        if self.bias_ridge and model.biases is not None:
+            biases = [self.sizes(mode, bias) for mode, bias in enumerate(model.biases)]
+            total = total + self.bias_ridge / 2 * torch.stack(biases).sum()
+        return total

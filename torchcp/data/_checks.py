@@ -1,0 +1,101 @@
+"""Checks on listed entries, and the merging of repeated coordinates."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._arguments import as_floats
+
+DUPLICATES = ("error", "mean", "sum", "last", "keep")
+
+
+class DuplicateError(ValueError):
+    """Two entries have the same coordinates; `positions` are their places in the list."""
+
+    def __init__(self, message: str, positions: tuple[int, int] = (0, 0)) -> None:
+        super().__init__(message)
+        self.positions = positions
+
+
+def first(flags: Tensor) -> int:
+    return int(flags.nonzero()[0, 0])
+
+
+def per_entry(array: Any, name: str, indices: Tensor, *, signed: bool = True) -> Tensor:
+    """One finite number for each row of `indices`."""
+    numbers = as_floats(array, name).to(indices.device)
+    if numbers.shape != (len(indices),):
+        raise ValueError(
+            f"{name} must have length {len(indices)}, one number for each row of the indices, "
+            f"got shape {tuple(numbers.shape)}"
+        )
+    if len(numbers) == 0:
+        return numbers
+    extremes = torch.stack(torch.aminmax(numbers))
+    if extremes.isnan().any():
+        where = tuple(indices[first(numbers.isnan())].tolist())
+        raise ValueError(f"{name} has NaN at {where}; leave missing entries out of the list")
+    if extremes.isinf().any():
+        where = tuple(indices[first(numbers.isinf())].tolist())
+        raise ValueError(f"{name} must be finite, but is infinite at {where}; correct it or mark it missing")
+    if not signed and extremes[0] < 0:
+        where = tuple(indices[first(numbers < 0)].tolist())
+        raise ValueError(f"{name} must not be negative, but is at {where}; clip or shift them to 0 and above")
+    return numbers
+
+
+def cell_keys(indices: Tensor, shape: Sequence[int]) -> Tensor:
+    """An int64 for each row that sorts as the rows do, and is equal only for equal rows."""
+    keys, cells = indices[:, 0].clone(), shape[0]
+    for mode, size in enumerate(shape[1:], start=1):
+        if cells * size >= 2**63:  # about to overflow: renumber the keys in use from 0
+            keys, cells = keys.unique(return_inverse=True)[1], len(keys)
+        keys.mul_(size).add_(indices[:, mode])
+        cells *= size
+    return keys
+
+
+def count_distinct(keys: Tensor) -> int:
+    if bool((keys[1:] > keys[:-1]).all()):
+        return len(keys)
+    # NumPy sorts integers several times faster than PyTorch does on a CPU.
+    ordered = torch.from_numpy(np.sort(keys.numpy())) if keys.is_cpu else keys.sort().values
+    return 1 + int((ordered[1:] != ordered[:-1]).count_nonzero())
+
+
+def merge_duplicates(
+    indices: Tensor, values: Tensor, weights: Tensor | None, shape: Sequence[int], rule: str
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """The entries with one left of each coordinate, in the place of its first."""
+    if rule == "keep":
+        return indices, values, weights
+    keys = cell_keys(indices, shape)
+    if count_distinct(keys) == len(keys):
+        return indices, values, weights
+    _, cell, counts = keys.unique(return_inverse=True, return_counts=True)
+    if rule == "error":
+        one, other = (cell == cell[first(counts[cell] > 1)]).nonzero()[:2, 0].tolist()
+        raise DuplicateError(
+            f"entries {one} and {other} have duplicate coordinates {tuple(indices[one].tolist())}; "
+            'pass duplicates="mean", "sum", "last" or "keep"',
+            (one, other),
+        )
+
+    def reduce(numbers: Tensor, how: str) -> Tensor:
+        return numbers.new_zeros(len(counts)).scatter_reduce_(0, cell, numbers, how, include_self=False)
+
+    places = torch.arange(len(keys), device=keys.device)
+    firsts, order = reduce(places, "amin").sort()
+    if rule == "last":
+        lasts = reduce(places, "amax")[order]
+        return indices[lasts], values[lasts], None if weights is None else weights[lasts]
+    merged = reduce(values, rule)
+    if weights is not None:
+        total = reduce(weights, "sum")
+        if rule == "mean":
+            merged = torch.where(total > 0, reduce(weights * values, "sum") / total, merged)
+        weights = (total if rule == "mean" else total / counts)[order]
+    return indices[firsts], per_entry(merged[order], "values", indices[firsts]), weights

@@ -1,0 +1,228 @@
+"""The known entries of a tensor."""
+
+import copy
+import math
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._arguments import (
+    as_floats,
+    as_indices,
+    as_tensor,
+    check_choice,
+    check_count,
+    check_memory,
+    check_mode,
+    check_range,
+    check_shape,
+)
+from ._checks import DUPLICATES, cell_keys, merge_duplicates, per_entry
+from ._labels import Labels
+
+Duplicates = Literal["error", "mean", "sum", "last", "keep"]
+
+
+class Observations:
+    """The known entries of a tensor of order two or more. An entry that is not listed is missing.
+
+    Args:
+        indices: Zero-based coordinates, shape (Q, N).
+        values: Finite values, shape (Q,). Integers become float64; a zero is data.
+        shape: The size of each mode.
+        weights: Non-negative factors on each entry's loss, shape (Q,).
+        duplicates: What becomes of repeated coordinates. "mean" takes the weighted mean and adds the
+            weights, "sum" adds the values and averages the weights, "keep" lets each repeat count.
+        labels: The user's own name for each index.
+
+    Example:
+        >>> data = Observations([[0, 1], [2, 0]], [1.5, 0.0], (3, 2))
+        >>> len(data), data.shape
+        (2, (3, 2))
+    """
+
+    def __init__(
+        self,
+        indices: Any,
+        values: Any,
+        shape: Sequence[int],
+        weights: Any = None,
+        duplicates: Duplicates = "error",
+        *,
+        labels: Labels | None = None,
+    ) -> None:
+        check_choice(duplicates, "duplicates", DUPLICATES)
+        self.shape = check_shape(shape)
+        indices = as_indices(indices, len(self.shape)).long()
+        if indices.ndim != 2:
+            raise ValueError(f"indices must have shape (entries, modes), got {tuple(indices.shape)}")
+        values = per_entry(values, "values", indices)
+        if len(indices) == 0:
+            raise ValueError("the data has no known entries; give at least one that is not NaN or masked")
+        check_range(indices, self.shape)
+        if weights is not None:
+            weights = per_entry(weights, "weights", indices, signed=False)
+            if not weights.any():
+                raise ValueError("all weights are zero, which leaves no known entries; make some positive")
+        if labels is not None:
+            labels = labels if isinstance(labels, Labels) else Labels(labels)
+            labels.check(self.shape)
+        self.labels = labels
+        self.indices, self.values, self.weights = merge_duplicates(
+            indices, values, weights, self.shape, duplicates
+        )
+
+    @classmethod
+    def from_dense(
+        cls, x: Any, mask: Any = None, *, weights: Any = None, labels: Labels | None = None
+    ) -> "Observations":
+        """The entries of an array that are not NaN, not masked, and True in `mask`.
+
+        `weights` is broadcast to the shape of `x`.
+
+        Example:
+            >>> Observations.from_dense([[1.0, float("nan")], [0.0, 4.0]]).values.tolist()
+            [1.0, 0.0, 4.0]
+        """
+        x, known = known_cells(x, mask)
+        check_shape(x.shape)
+        indices = known.nonzero().contiguous()
+        if weights is not None:
+            weights = as_floats(weights, "weights").to(x.device)
+            if weights.ndim > x.ndim or any(w not in (1, n) for w, n in zip(weights.shape[::-1], x.shape[::-1])):
+                raise ValueError(f"weights must have the shape {tuple(x.shape)}, got {tuple(weights.shape)}")
+            weights = weights.expand(x.shape)[known]
+        return cls(indices, x[known], x.shape, weights, "keep", labels=labels)
+
+    @classmethod
+    def from_sparse(cls, s: Any, *, duplicates: Duplicates = "error") -> "Observations":
+        """The stored entries of a PyTorch or SciPy sparse array, stored zeros included."""
+        if isinstance(s, Tensor) and s.layout != torch.strided:
+            if s.dense_dim():
+                raise ValueError("hybrid sparse tensors are not supported; make every dimension sparse")
+            coo = s.detach().to_sparse_coo()
+            # The public accessors need coalescing, which would add duplicates up in silence.
+            return cls(coo._indices().T.contiguous(), coo._values(), s.shape, duplicates=duplicates)
+        if hasattr(s, "tocoo"):
+            coo = s.tocoo()
+            return cls(np.stack(coo.coords, axis=1), coo.data, s.shape, duplicates=duplicates)
+        raise TypeError(
+            f"expected a PyTorch or SciPy sparse array, got {type(s).__name__}; "
+            "for a dense array use Observations.from_dense"
+        )
+
+    @classmethod
+    def from_frame(
+        cls,
+        df: Any,
+        modes: Sequence[str] | None = None,
+        value: str | None = None,
+        *,
+        weight: str | None = None,
+        duplicates: Duplicates = "error",
+        labels: Labels | None = None,
+    ) -> "Observations":
+        """The rows of a long DataFrame: a column of labels for each mode, and a column of values.
+
+        A row with an empty value adds its labels but no entry. Given `labels`, the table is coded
+        with them, so that its indices agree with those of an earlier table or model.
+        """
+        from ._frame import frame_entries  # pandas is slow to import
+
+        indices, values, shape, weights, labels = frame_entries(df, modes, value, weight, labels)
+        return cls(indices, values, shape, weights, duplicates, labels=labels)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, entries: Any) -> "Observations":
+        """The entries chosen by a slice, a mask or a list of positions. There may be none."""
+        if not isinstance(entries, slice):
+            entries = as_tensor(entries, "entries").to(self.indices.device).reshape(-1)
+            entries = entries.nonzero()[:, 0] if entries.dtype == torch.bool else entries
+            entries = entries if len(entries) else slice(0)
+        part = copy.copy(self)
+        part.indices, part.values = self.indices[entries], self.values[entries]
+        part.weights = None if self.weights is None else self.weights[entries]
+        return part
+
+    __iter__ = None  # slicing never runs out, so Python's fallback iteration would mislead
+
+    def __repr__(self) -> str:
+        share = len(self) / math.prod(self.shape)
+        return f"Observations(shape={self.shape}, known={len(self):,} ({100 * share:.3g}%), {self.values.dtype})"
+
+    def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Observations":
+        """The same entries on another device, or with values of another floating-point dtype."""
+        if isinstance(device, torch.dtype):
+            device, dtype = None, device
+        moved = copy.copy(self)
+        moved.indices, moved.values = self.indices.to(device), self.values.to(device, dtype)
+        moved.weights = None if self.weights is None else self.weights.to(device, dtype)
+        narrowed = moved.values.itemsize < self.values.itemsize
+        if narrowed and any(n is not None and n.isinf().any() for n in (moved.values, moved.weights)):
+            raise ValueError(f"the data overflows {dtype}; rescale it or use dtype=torch.float64")
+        return moved
+
+    def to_dense(self) -> Tensor:
+        """The full array, with NaN where an entry is missing."""
+        check_memory(self.shape, self.values.itemsize, self.values.device, "use .indices and .values")
+        dense = self.values.new_full(self.shape, math.nan)
+        return dense.index_put_(self.indices.unbind(1), self.values)
+
+    def split(
+        self, fraction: float, seed: int = 0, *, fibers: int | None = None
+    ) -> tuple["Observations", "Observations"]:
+        """Hold out a random `fraction` of the entries, and return (the rest, those held out).
+
+        With `fibers`, that fraction of whole fibers along the given mode is held out instead.
+
+        Example:
+            >>> train, test = Observations.from_dense(torch.ones(5, 4)).split(0.2, seed=0)
+            >>> len(train), len(test)
+            (16, 4)
+        """
+        if not 0 < fraction < 1:
+            raise ValueError(f"fraction must lie strictly between 0 and 1, got {fraction}")
+        if fibers is None:
+            count, group = len(self), None
+        else:
+            distinct, group = fiber_keys(self, check_mode(fibers, len(self.shape))).unique(return_inverse=True)
+            count = len(distinct)
+        if count < 2:
+            raise ValueError("a split needs at least two entries or fibers, one for each part")
+        held = np.zeros(count, dtype=bool)
+        chosen = min(max(round(fraction * count), 1), count - 1)
+        random = np.random.default_rng(check_count(seed, "seed", 0))
+        held[random.choice(count, chosen, replace=False, shuffle=False)] = True
+        flags = torch.from_numpy(held).to(self.indices.device)
+        flags = flags if group is None else flags[group]
+        return self[~flags], self[flags]
+
+
+def fiber_keys(data: Observations, mode: int) -> Tensor:
+    """A number for each entry, shared by those in the same fiber along `mode`."""
+    others = [other for other in range(len(data.shape)) if other != mode]
+    return cell_keys(data.indices[:, others], [data.shape[other] for other in others])
+
+
+def known_cells(x: Any, mask: Any, name: str = "x") -> tuple[Tensor, Tensor]:
+    """A dense array as floats, and where it is known."""
+    if hasattr(x, "tocoo") or getattr(x, "layout", torch.strided) != torch.strided:
+        raise TypeError(f"{name} is sparse; use from_sparse")
+    hidden = np.ma.getmaskarray(x) if isinstance(x, np.ma.MaskedArray) else None
+    x = as_floats(x if hidden is None else x.data, name)
+    known = ~x.isnan()
+    if hidden is not None:
+        known &= ~as_tensor(hidden, "mask")
+    if mask is not None:
+        mask = as_tensor(mask, "mask").to(x.device)
+        if mask.shape != x.shape:
+            raise ValueError(f"mask must have the shape {tuple(x.shape)}, got {tuple(mask.shape)}")
+        if mask.dtype != torch.bool and not ((mask == 0) | (mask == 1)).all():
+            raise ValueError("mask must hold True (known) and False only; pass other numbers as weights=")
+        known &= mask.bool()
+    return x, known

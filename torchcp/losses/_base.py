@@ -1,0 +1,69 @@
+"""What the losses on entries share."""
+
+import inspect
+from typing import Any, Literal
+
+from torch import Tensor, nn
+
+from .._arguments import check_choice
+
+Reduction = Literal["mean", "sum", "none"]
+
+
+class EntryLoss(nn.Module):
+    """A cost for each entry, times its weight; "mean" divides the sum by the number of entries."""
+
+    def __init__(self, reduction: Reduction = "mean") -> None:
+        super().__init__()
+        check_choice(reduction, "reduction", ("mean", "sum", "none"))
+        self.reduction = reduction
+
+    def forward(self, prediction: Tensor, target: Tensor, weight: Tensor | None = None) -> Tensor:
+        """The loss. What `target` holds where `weight` is zero, even NaN, has no effect."""
+        if prediction.shape != target.shape:
+            raise ValueError(
+                f"prediction and target must have the same shape, got {tuple(prediction.shape)} "
+                f"and {tuple(target.shape)}"
+            )
+        if weight is not None:
+            target = target.masked_fill(weight == 0, 0)
+        self._check_targets(target)
+        costs = self._costs(prediction, target)
+        costs = costs if weight is None else weight * costs
+        if self.reduction == "none":
+            return costs
+        return costs.sum() if self.reduction == "sum" else costs.mean()
+
+    def mean(self, prediction: Tensor) -> Tensor:
+        """The value that the model's output stands for, in the units of the data."""
+        return prediction
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value!r}" for name, value in self._options().items())
+
+    def _options(self) -> dict[str, Any]:
+        """The constructor's arguments, as plain data."""
+        return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters if hasattr(self, name)}
+
+    def _check_targets(self, target: Tensor) -> None:
+        """Raise if the loss is not defined for these values."""
+
+    def _costs(self, prediction: Tensor, target: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _linearised(self, target: Tensor) -> Tensor:
+        """Values whose least-squares fit is a good start for this loss."""
+        return target
+
+
+class MajorisedLoss(EntryLoss):
+    """A loss that lies below a parabola which touches it at any given prediction."""
+
+    def _parabola(self, prediction: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+        """The curvature c and centre y of c (p - y)^2 / 2 + constant. It may overwrite `prediction`."""
+        raise NotImplementedError
+
+
+def is_builtin(loss: nn.Module) -> bool:
+    """Whether fast paths may stand in for the loss; a subclass may have changed what it computes."""
+    return type(loss).__module__.startswith(f"{__package__}.")

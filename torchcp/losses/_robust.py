@@ -1,0 +1,142 @@
+"""Losses that give large residuals little say."""
+
+import copy
+import math
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from .._arguments import check_number
+from ._base import MajorisedLoss, Reduction
+
+ASSUMED_NOISE = 0.1  # of the data's median magnitude, where no residuals are at hand to tell
+
+
+class RobustLoss(MajorisedLoss):
+    """A loss that is quadratic for residuals within some width, and grows more slowly beyond it.
+
+    Without a given width, `fit` sets one from the noise that it finds. `Objective` and a direct call
+    take the noise to be a tenth of the targets' median magnitude.
+    """
+
+    _WIDTH_PER_NOISE: float
+
+    def __init__(self, width: float | None, reduction: Reduction) -> None:
+        super().__init__(reduction)
+        self._width = width
+
+    def _for_noise(self, noise: float) -> Self:
+        """This loss if its width is given, or a copy for noise of that standard deviation."""
+        if self._width is not None:
+            return self
+        settled = copy.copy(self)
+        settled._width = self._WIDTH_PER_NOISE * noise
+        return settled
+
+    def _costs(self, prediction: Tensor, target: Tensor) -> Tensor:
+        width: float | Tensor | None = self._width
+        if width is None:
+            sizes = target.detach().abs().to(prediction.dtype)
+            median = sizes.masked_fill(sizes == 0, math.nan).nanmedian().nan_to_num(1.0)
+            width = self._WIDTH_PER_NOISE * ASSUMED_NOISE * median
+        return self._penalty((prediction - target) / width, width)
+
+    def _parabola(self, prediction: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+        assert self._width is not None
+        return self._curvature(prediction.sub_(target).div_(self._width), self._width), target
+
+    def _penalty(self, ratio: Tensor, width: float | Tensor) -> Tensor:
+        """The cost of a residual of `ratio` widths."""
+        raise NotImplementedError
+
+    def _curvature(self, ratio: Tensor, width: float) -> Tensor:
+        """The cost's derivative over the residual, computed in the place of `ratio`."""
+        raise NotImplementedError
+
+
+class SmoothedL1Loss(RobustLoss):
+    """The CPAL1 loss: w sqrt(r^2 + eps) for the residual r and the weight w of each entry.
+
+    Args:
+        eps: The smoothing, in squared units of the data; by default the square of 0.3 times the noise.
+
+    Example:
+        >>> SmoothedL1Loss(eps=16.0)(torch.tensor([3.0]), torch.tensor([0.0]))
+        tensor(5.)
+    """
+
+    _WIDTH_PER_NOISE = 0.3
+
+    def __init__(self, eps: float | None = None, reduction: Reduction = "mean") -> None:
+        super().__init__(None if eps is None else math.sqrt(check_number(eps, "eps", positive=True)), reduction)
+        self._eps = eps
+
+    @property
+    def eps(self) -> float | None:
+        return self._eps if self._eps is not None or self._width is None else self._width**2
+
+    def _penalty(self, ratio: Tensor, width: float | Tensor) -> Tensor:
+        return width * torch.hypot(ratio, ratio.new_ones(()))
+
+    def _curvature(self, ratio: Tensor, width: float) -> Tensor:
+        return ratio.square_().add_(1).rsqrt_().div_(width)
+
+
+class HuberLoss(RobustLoss):
+    """w r^2 / 2 for a residual r within `delta`, and w delta (|r| - delta / 2) beyond.
+
+    Args:
+        delta: In the units of the data; by default 1.345 times the noise, which keeps 95% of the
+            efficiency of least squares on Gaussian noise.
+
+    Example:
+        >>> HuberLoss(delta=1.0)(torch.tensor([3.0]), torch.tensor([0.0]))
+        tensor(2.5000)
+    """
+
+    _WIDTH_PER_NOISE = 1.345
+
+    def __init__(self, delta: float | None = None, reduction: Reduction = "mean") -> None:
+        super().__init__(None if delta is None else check_number(delta, "delta", positive=True), reduction)
+
+    @property
+    def delta(self) -> float | None:
+        return self._width
+
+    def _penalty(self, ratio: Tensor, width: float | Tensor) -> Tensor:
+        inner = ratio.clamp(-1, 1)
+        return width**2 * inner * (ratio - inner / 2)
+
+    def _curvature(self, ratio: Tensor, width: float) -> Tensor:
+        return ratio.abs_().clamp_(min=1).reciprocal_()
+
+
+class CauchyLoss(RobustLoss):
+    """w scale^2 log(1 + (r / scale)^2) / 2, under which a gross outlier has almost no pull at all.
+
+    It is not convex, so it needs a good start, which `fit` provides.
+
+    Args:
+        scale: In the units of the data; by default 2.385 times the noise, which keeps 95% of the
+            efficiency of least squares on Gaussian noise.
+
+    Example:
+        >>> CauchyLoss(scale=1.0)(torch.tensor([1.0]), torch.tensor([0.0]))
+        tensor(0.3466)
+    """
+
+    _WIDTH_PER_NOISE = 2.385
+
+    def __init__(self, scale: float | None = None, reduction: Reduction = "mean") -> None:
+        super().__init__(None if scale is None else check_number(scale, "scale", positive=True), reduction)
+
+    @property
+    def scale(self) -> float | None:
+        return self._width
+
+    def _penalty(self, ratio: Tensor, width: float | Tensor) -> Tensor:
+        return width**2 / 2 * ratio.square().log1p()
+
+    def _curvature(self, ratio: Tensor, width: float) -> Tensor:
+        return ratio.square_().add_(1).reciprocal_()

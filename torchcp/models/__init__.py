@@ -1,0 +1,29 @@
+"""Modules that hold the parameters of a tensor model and do no training."""
+
+from typing import Any
+
+import torch
+
+from .._arguments import check_choice
+from ._cgtf import CGTF
+from ._cp import CP
+from ._cpal1 import CPAL1
+
+__all__ = ["CGTF", "CP", "CPAL1", "from_description"]
+
+_KINDS: dict[str, type[CP]] = {"CP": CP, "CPAL1": CPAL1, "CGTF": CGTF}
+
+
+def from_description(
+    description: dict[str, Any], *, device: torch.device | str | None = None, dtype: torch.dtype | None = None
+) -> CP:
+    """A model of the form that `describe` gave, with all parameters zero, ready for `load_state_dict`.
+
+    Example:
+        >>> from_description(CPAL1((4, 3), 2).describe()).shape
+        (4, 3)
+    """
+    options = dict(description)
+    kind = options.pop("kind", None)
+    check_choice(kind, "kind", _KINDS)
+    return _KINDS[kind](**options, device="meta", dtype=dtype)._zeroed(device)

@@ -1,0 +1,177 @@
+"""The CP model."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from .. import functional
+from .._arguments import as_floats, as_indices, check_count, check_memory, check_mode, check_range, check_shape
+from ..data import Labels
+from ..losses import WeightedLSLoss
+
+
+class CP(nn.Module):
+    """A sum of `rank` outer products: x[i, j, k] = sum_r A[i, r] B[j, r] C[k, r], for any order.
+
+    Args:
+        shape: The size of each mode.
+        rank: The number of components.
+        bias: Add a global offset and a bias for each index of each mode.
+        nonnegative: Keep the factors at or above zero. The package's solvers see to that; after a
+            step of any other optimizer, call `project_`.
+        sparse: Modes whose factors get sparse gradients from `forward`, or True for all.
+
+    Attributes:
+        factors: One (I_n, R) matrix for each mode. All scale lives here.
+        biases, offset: One (I_n,) vector for each mode, and a scalar; None without `bias`.
+        labels: The labels of the data that the model was fitted to, or None.
+
+    Example:
+        >>> model = CP((50, 40, 30), rank=5)
+        >>> model(torch.tensor([[0, 1, 2], [49, 39, 29]])).shape
+        torch.Size([2])
+    """
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        rank: int,
+        *,
+        bias: bool = False,
+        nonnegative: bool = False,
+        sparse: bool | Sequence[int] = False,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        self.shape, self.rank = check_shape(shape), check_count(rank, "rank")
+        self.bias, self.nonnegative = bool(bias), bool(nonnegative)
+        modes = range(len(self.shape) if sparse else 0) if isinstance(sparse, bool) else sparse
+        self.sparse = tuple(check_mode(mode, len(self.shape), "each mode in sparse") for mode in modes)
+        self.labels: Labels | None = None
+        like = torch.empty(0, device=device, dtype=dtype)
+        if not like.is_floating_point():
+            raise TypeError(f"dtype must be a floating-point type, such as torch.float32, got {dtype}")
+        check_memory((sum(self.shape), self.rank), like.itemsize, like.device, "lower the rank")
+        self.factors = nn.ParameterList(like.new_empty(size, self.rank) for size in self.shape)
+        self.biases = nn.ParameterList(like.new_empty(size) for size in self.shape) if bias else None
+        self.offset = nn.Parameter(like.new_empty(())) if bias else None
+        CP.reset_parameters(self)
+
+    @classmethod
+    def from_factors(cls, factors: Iterable[Any]) -> Self:
+        """A model that holds copies of the given (I_n, R) matrices."""
+        matrices = functional._matrices(as_floats(factor, "each factor") for factor in factors)
+        if not all(matrix.isfinite().all() for matrix in matrices):
+            raise ValueError("factors must be finite; replace their NaN and infinite elements")
+        first = matrices[0]
+        model = cls([len(matrix) for matrix in matrices], first.shape[1], device="meta", dtype=first.dtype)
+        for factor, matrix in zip(model._zeroed(first.device).factors, matrices):
+            factor.detach().copy_(matrix)
+        return model
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Draw factors from torch's generator, so that entries are about 0.1 in size, and zero the biases."""
+        if self.factors[0].is_meta:
+            return
+        for factor in self.factors:
+            factor.normal_(std=(0.01 / self.rank) ** (0.5 / len(self.shape)))
+            if self.nonnegative:
+                factor.abs_()
+        for bias in self._bias_parameters():
+            bias.zero_()
+
+    def forward(self, indices: Any) -> Tensor:
+        """The entries at zero-based coordinates: (..., N) -> (...)."""
+        values = functional.predict(self.factors, indices, sparse=self.sparse)
+        if self.biases is None:
+            return values
+        indices = as_indices(indices, len(self.shape)).to(values.device)
+        for mode, bias in enumerate(self.biases):
+            values = values + bias.index_select(0, indices[..., mode].reshape(-1)).reshape(values.shape)
+        return values + self.offset
+
+    def components(self, indices: Any) -> Tensor:
+        """Each component's part of the entries, without biases: (..., N) -> (..., R)."""
+        return functional.components(self.factors, indices, sparse=self.sparse)
+
+    @torch.no_grad()
+    def predict(self, indices: Any) -> Tensor:
+        """Like calling the model, without gradients, and with -1 for an id that it has never seen.
+
+        Such an entry gets the offset plus the biases of its other indices.
+        """
+        indices = as_indices(indices, len(self.shape)).to(self.factors[0].device)
+        unseen = indices == -1
+        if not unseen.any():
+            return self(indices)
+        if self.biases is None or self.offset is None:
+            raise ValueError("index -1 is an id never seen, which only a model with bias=True can predict")
+        indices = indices.masked_fill(unseen, 0)
+        check_range(indices.reshape(-1, len(self.shape)), self.shape)
+        known = torch.stack([bias[indices[..., mode]] for mode, bias in enumerate(self.biases)], dim=-1)
+        return torch.where(unseen.any(-1), self.offset + known.masked_fill(unseen, 0).sum(-1), self(indices))
+
+    def to_dense(self) -> Tensor:
+        """The full tensor, differentiable. A size that cannot fit in memory is refused."""
+        return functional.to_dense(self._columns())
+
+    @torch.no_grad()
+    def project_(self) -> Self:
+        """Clip the parameters that must not be negative. Call it after each step of a PyTorch optimizer."""
+        for parameter in self._bounded_parameters():
+            if parameter.requires_grad:
+                parameter.clamp_(min=0)
+        return self
+
+    def default_loss(self) -> nn.Module:
+        """The loss that `Objective` and `fit` use when they are given none."""
+        return WeightedLSLoss()
+
+    def describe(self) -> dict[str, Any]:
+        """The model's kind and constructor arguments as plain data, for `from_description`."""
+        options = {"bias": self.bias, "nonnegative": self.nonnegative, "sparse": list(self.sparse)}
+        return {"kind": "CP", "shape": list(self.shape), "rank": self.rank, **options}
+
+    def extra_repr(self) -> str:
+        shown = {name: value for name, value in self.describe().items() if value and name != "kind"}
+        return ", ".join(f"{name}={value}" for name, value in shown.items())
+
+    def _columns(self, first: int = 0) -> list[Tensor]:
+        """The whole model as factors of a CP model without biases, which is what kernels see.
+
+        A mode's bias is one more component, with ones in the other modes. That of mode `first` comes
+        directly after the true components, so that all that this mode may change is side by side.
+        """
+        factors = list(self.factors)
+        if self.biases is None:
+            return factors
+        order, columns = len(factors), []
+        for mode, (factor, bias) in enumerate(zip(factors, self.biases)):
+            place = (mode - first) % order
+            own = bias + self.offset if place == order - 1 else bias
+            before, after = (factor.new_ones(factor.shape[0], count) for count in (place, order - 1 - place))
+            columns.append(torch.cat([factor, before, own[:, None], after], dim=1))
+        return columns
+
+    def _bias_parameters(self) -> list[Tensor]:
+        return [] if self.biases is None or self.offset is None else [*self.biases, self.offset]
+
+    def _bounded_parameters(self) -> list[Tensor]:
+        return list(self.factors) if self.nonnegative else []
+
+    def _rescale(self, mode: int, scales: Tensor) -> None:
+        """Multiply the columns of one factor, keeping all that does not depend on the other modes."""
+        self.factors[mode].detach().mul_(scales)
+
+    def _reorder(self, order: Tensor) -> None:
+        for factor in self.factors:
+            factor.detach().copy_(factor.detach()[:, order])
+
+    def _zeroed(self, device: torch.device | str | None) -> Self:
+        """Give a model that was built on the meta device, which draws nothing, parameters of zero."""
+        self._apply(lambda meta: torch.zeros(meta.shape, dtype=meta.dtype, device=device))
+        return self
