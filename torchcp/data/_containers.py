@@ -11,8 +11,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchcp.data._labels import Labels, mode_number
-from torchcp.data._observations import Observations
+from ._labels import Labels, mode_number
+from ._observations import Observations
 
 Predictor = Callable[[Tensor], Tensor]
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from torchcp.data._labels import Labels
-from torchcp.data._ordering import natural_order
+from ._labels import Labels
+from ._ordering import natural_order
 
 
 def frame_entries(

@@ -1,12 +1,13 @@
 """The order in which a person would list labels: 2 before 10, Monday before Friday."""
 
 import re
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+
+from .._warnings import DataWarning, warn
 
 _CALENDARS = (
     ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"),
@@ -62,10 +63,10 @@ def _as_dates(texts: list[str]) -> list[Any] | None:
     month_first = [(year, a, b, clock) for year, b, a, clock in day_first]
     readings = [keys for keys in (day_first, month_first) if all(key[1] <= 12 for key in keys)]
     if len({tuple(sorted(range(len(texts)), key=keys.__getitem__)) for keys in readings}) > 1:
-        warnings.warn(
+        warn(
             f"dates such as {texts[0]!r} may have the day or the month first, so they are left in the order "
             "in which they come. Write them as year-month-day to have them sorted.",
-            stacklevel=2,
+            DataWarning,
         )
         return list(range(len(texts)))
     return readings[0] if readings else None

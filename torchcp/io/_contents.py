@@ -1,0 +1,111 @@
+"""What every reader takes and gives: the options, the entries of a file, errors and limits."""
+
+import os
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from .._arguments import check_choice
+from ..data import Labels, Observations
+from ..data._checks import DuplicateError
+from ..data._observations import Duplicates
+
+PathLike = str | os.PathLike[str]
+Missing = float | str | Sequence[float | str] | None
+
+MAX_LINE_BYTES = 16 * 2**20
+MAX_COLUMNS = 16_384  # as in a spreadsheet
+MAX_UNPACKED_BYTES = 16 * 2**30
+MAX_TEXT_RATIO = 200  # real text compresses 3 to 20 times
+RATIO_FREE_BYTES = 256 * 2**20  # text this small may compress as well as it likes
+MAX_CELLS = 100_000_000  # to fill in one run, or to spell out from a model
+
+
+class ReadError(ValueError):
+    """A file is damaged, ambiguous or past a limit. The message names the file, the line and the remedy."""
+
+
+class ReadWarning(UserWarning):
+    """A file was read on an assumption that its owner should check."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The options of `torchcp.read`, which describes them."""
+
+    modes: Sequence[Hashable] | None = None
+    value: Hashable | None = None
+    weight: Hashable | None = None
+    missing: Missing = None
+    labels: Labels | None = None
+    shape: Sequence[int] | None = None
+    index_base: int | Sequence[int] | None = None
+    layout: Literal["rows", "columns"] | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+
+    def __post_init__(self) -> None:
+        check_choice(self.layout, "layout", (None, "rows", "columns"))
+        check_choice(self.decimal, "decimal", (None, ".", ","))
+        if isinstance(self.modes, str):
+            raise TypeError(f"modes must be a list of names, got the string {self.modes!r}")
+        if self.delimiter is not None and self.delimiter not in [*map(chr, range(1, 128))]:
+            raise ValueError(f"delimiter must be one ASCII character, got {self.delimiter!r}")
+        if self.delimiter in ("\n", "\r", '"'):
+            raise ValueError(f"{self.delimiter!r} cannot be the delimiter")
+        if self.index_base is not None and not np.isin(self.index_base, (0, 1)).all():
+            raise ValueError(f"index_base must be 0, 1 or one of them for each mode, got {self.index_base!r}")
+
+    @property
+    def missing_codes(self) -> list[str]:
+        codes: Any = () if self.missing is None else self.missing
+        return [str(code).strip() for code in ([codes] if np.ndim(codes) == 0 else codes)]
+
+
+@dataclass(kw_only=True)
+class Contents:
+    """The cells that a file lists, in its order, with NaN as the value of a gap."""
+
+    path: Path | str
+    indices: NDArray[np.int64]
+    values: NDArray[Any]
+    shape: tuple[int, ...]
+    labels: Labels | None = None
+    weights: NDArray[Any] | None = None
+    where: Callable[[int], str] = "entry {}".format  # the place of a cell in the file
+    bases: tuple[int, ...] | None = None  # the number that the file gives to each mode's first slice
+    table: pd.DataFrame | None = None  # all columns of a table, one row for each cell
+    value: str = "value"  # the name of the column or variable
+    toolbox: bool = False  # the file has a Tensor Toolbox header
+
+    def observations(self, duplicates: Duplicates = "error") -> Observations:
+        gaps = np.isnan(self.values)
+        if gaps.all():
+            raise ReadError(f"{self.path}: there are no known values")
+        known = np.flatnonzero(~gaps) if gaps.any() else slice(None)
+        self._refuse(np.isinf(self.values), "the value is infinite; correct it, or pass missing=inf")
+        weights = self.weights
+        if weights is not None:
+            self._refuse(~gaps & ~(np.isfinite(weights) & (weights >= 0)), "a weight must be 0 or more")
+            weights = weights[known]
+        try:
+            return Observations(
+                self.indices[known], self.values[known], self.shape, weights, duplicates, labels=self.labels
+            )
+        except DuplicateError as error:
+            first, second = np.flatnonzero(~gaps)[list(error.positions)]
+            raise ReadError(
+                f"{self.path}, {self.where(second)}: a duplicate of the coordinates in {self.where(first)}; "
+                'pass duplicates="mean", "sum", "last" or "keep"'
+            ) from None
+
+    def _refuse(self, wrong: NDArray[np.bool_], reason: str) -> None:
+        if wrong.any():
+            raise ReadError(f"{self.path}, {self.where(int(wrong.argmax()))}: {reason}")

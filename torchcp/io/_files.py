@@ -1,0 +1,124 @@
+"""Bytes in and out: unpacking within limits, atomic writes, and optional libraries."""
+
+import bz2
+import gzip
+import importlib
+import io
+import lzma
+import os
+import re
+import shutil
+import uuid
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from types import ModuleType
+from typing import Any, BinaryIO
+
+import torch
+
+from .._arguments import check_memory
+from ._contents import MAX_TEXT_RATIO, MAX_UNPACKED_BYTES, RATIO_FREE_BYTES, PathLike, ReadError
+
+_PACKERS: dict[str, tuple[bytes, Any]] = {
+    ".gz": (rb"\x1f\x8b", gzip.open),
+    ".bz2": (rb"BZh\d1AY&SY", bz2.open),
+    ".xz": (rb"\xfd7zXZ\0", lzma.open),
+}
+
+
+def optional(module: str, purpose: str) -> ModuleType:
+    """Import a library that torchcp does not install, or say how to get it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        library = module.partition(".")[0]
+        raise ImportError(f"{purpose} needs {library}: pip install {library}", name=library) from error
+
+
+def suffix_of(path: PathLike) -> str:
+    """The suffix that tells the format: `.tns` for `x.TNS.gz`."""
+    path = Path(os.fspath(path).lower())
+    return (path.with_suffix("") if path.suffix in _PACKERS else path).suffix
+
+
+@contextmanager
+def reading(path: Path, kind: str) -> Iterator[None]:
+    """Turn the many errors that a library raises on a damaged file into a ReadError."""
+    try:
+        yield
+    except (ReadError, MemoryError, ImportError, FileNotFoundError, IsADirectoryError, PermissionError):
+        raise
+    except Exception as error:
+        raise ReadError(f"{path}: damaged, cut short or not {kind} ({error})") from error
+
+
+def check_unpacked(path: Path, size: int, *, text: bool = False) -> None:
+    """Refuse a file that unpacks to this many bytes, if that is too many."""
+    limit = MAX_UNPACKED_BYTES
+    if text and path.is_file():
+        limit = min(limit, max(RATIO_FREE_BYTES, MAX_TEXT_RATIO * path.stat().st_size))
+    if size > limit:
+        raise ReadError(f"{path}: it unpacks to more than the limit of {limit:,} bytes; unpack or split it")
+    check_memory((size,), 2, torch.device("cpu"), f"{path} is too large to read here")
+
+
+def check_archive(path: Path, *, text: bool = False) -> None:
+    with zipfile.ZipFile(path) as archive:  # which never unpacks more than a member declares
+        check_unpacked(path, sum(member.file_size for member in archive.infolist()), text=text)
+
+
+def read_bytes(path: Path) -> bytes:
+    """The bytes of a text file, unpacked if its first bytes say that it is compressed."""
+    check_unpacked(path, path.stat().st_size)
+    data = path.read_bytes()
+    for magic, unpack in _PACKERS.values():
+        if re.match(magic, data):
+            unpacked = io.BytesIO()
+            with reading(path, "a compressed file"), unpack(io.BytesIO(data)) as stream:
+                while block := stream.read(2**22):
+                    check_unpacked(path, unpacked.tell() + len(block), text=True)
+                    unpacked.write(block)
+            return unpacked.getvalue()
+    return data
+
+
+def check_target(path: PathLike) -> Path:
+    """The regular file that writing to this path creates or replaces."""
+    target = Path(path).expanduser().resolve()
+    if target.exists() and not target.is_file():
+        raise ValueError(f"cannot write to {path}: it is not a regular file; give the name of a file")
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"cannot write {path}: the folder {target.parent} does not exist")
+    if not os.access(target.parent, os.W_OK) or (target.exists() and not os.access(target, os.W_OK)):
+        raise PermissionError(f"cannot write {path}: permission denied")
+    return target
+
+
+@contextmanager
+def atomic(path: PathLike) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` only once it is whole and on disk."""
+    target = check_target(path)
+    partial = target.with_name(f".{target.name[:40]}.{uuid.uuid4().hex[:12]}.partial")
+    try:
+        with partial.open("xb") as file:
+            if target.exists():
+                shutil.copymode(target, partial)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def atomic_text(path: PathLike) -> Iterator[BinaryIO]:
+    """As `atomic`, and compressed if the name ends in .gz, .bz2 or .xz."""
+    with atomic(path) as file:
+        if packer := _PACKERS.get(Path(path).suffix.lower()):
+            with packer[1](file, "wb") as packed:
+                yield packed
+        else:
+            yield file

@@ -1,0 +1,191 @@
+"""Graphs from edge lists, DataFrames and Matrix Market files, by label or by index."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from .._arguments import MAX_MODE_SIZE, check_choice
+from ..data import Graph, Labels, Observations
+from ..data._graph import Symmetrize
+from ..models import CP
+from ._arrays import mtx_contents
+from ._contents import Options, PathLike, ReadError
+from ._files import suffix_of
+from ._long_table import code_column
+from ._spelling import known_texts, respelled
+from ._tables import FrameTable, Table, open_table
+from ._tensor_text import index_bases
+
+Nodes = Observations | CP | Labels | None
+
+
+@dataclass
+class _Edges:
+    table: Table
+    ends: pd.Series  # every source, then every target
+    weights: NDArray[Any] | None
+    size: int | None = None  # of a matrix, whose nodes count from 1
+
+
+def read_graph(
+    source: PathLike | pd.DataFrame,
+    data: Nodes = None,
+    mode: int | str = 0,
+    *,
+    columns: Sequence[Hashable] | None = None,
+    unknown: Literal["error", "drop"] = "error",
+    absent: Literal["zero", "missing"] = "zero",
+    symmetrize: Symmetrize = None,
+    index_base: int | None = None,
+    encoding: str | None = None,
+) -> Graph:
+    """The graph in an edge list or a Matrix Market file, over one mode of some data.
+
+    Args:
+        source: A table of edges, as a file or a DataFrame, or a .mtx file, whose nodes are 1, 2, 3...
+        data: The observations, model or labels whose `mode` holds the nodes. Where that mode has labels,
+            edges name their ends by label, and otherwise by number.
+        columns: The columns of the two ends and, if there is one, of the weight. By default these are
+            "source", "target" and "weight", or else the table's two or three columns.
+        unknown: What becomes of an edge whose end is not in the data. To keep such nodes, see `add_nodes`.
+        absent, symmetrize: As in `Graph.from_edges`.
+        index_base: Whether numbered nodes count from 0 or from 1.
+        encoding: As in `read`.
+
+    Example:
+        >>> friends = pd.DataFrame({"source": ["cy"], "target": ["ann"]})
+        >>> read_graph(friends, Labels([["ann", "bob", "cy"], None])).edges.tolist()
+        [[0, 2]]
+    """
+    check_choice(unknown, "unknown", ("error", "drop"))
+    labels, mode, size = _mode_of(data, mode)
+    edges = _read_edges(source, labels[mode], columns, encoding)
+    remedy = '; add the node with add_nodes, or pass unknown="drop"'
+    if (known := labels[mode]) is not None:
+        policy: Any = "mark" if unknown == "drop" else "error"
+        nodes, size = code_column(edges.table, edges.ends, labels, mode, policy, remedy), len(known)
+    else:
+        nodes = _numbered(edges, size, index_base)
+        size = size or edges.size or int(nodes.max()) + 1
+        if unknown == "error" and nodes.max() >= size:
+            message = f"node {edges.ends.iloc[nodes.argmax()]} is beyond the {size} of mode {mode}{remedy}"
+            raise edges.table.error(edges.ends.index[nodes.argmax()], message)
+    pairs = nodes.reshape(2, -1).T
+    kept = ((pairs >= 0) & (pairs < size)).all(axis=1)
+    try:
+        weights = None if edges.weights is None else edges.weights[kept]
+        return Graph.from_edges(pairs[kept], size, weights, absent, symmetrize=symmetrize)
+    except ValueError as error:
+        raise ReadError(f"{edges.table.source}: with nodes counted from 0, {error}") from None
+
+
+def add_nodes(
+    data: Observations,
+    source: PathLike | pd.DataFrame,
+    mode: int | str = 0,
+    *,
+    columns: Sequence[Hashable] | None = None,
+    index_base: int | None = None,
+    encoding: str | None = None,
+) -> Observations:
+    """The same entries, with an empty slice in `mode` for each node that only the graph knows.
+
+    A `CGTF` model predicts such cold-start slices from their links. The arguments are those of `read_graph`.
+
+    Example:
+        >>> data = Observations.from_frame(pd.DataFrame({"user": ["bob"], "film": ["Up"], "rating": [4]}))
+        >>> add_nodes(data, pd.DataFrame({"a": ["ann"], "b": ["bob"]}), "user").labels["user"].tolist()
+        ['bob', 'ann']
+    """
+    labels, mode, _ = _mode_of(data, mode)
+    edges, shape = _read_edges(source, labels[mode], columns, encoding), list(data.shape)
+    if (known := labels[mode]) is None:
+        shape[mode] = max(shape[mode], edges.size or int(_numbered(edges, None, index_base).max()) + 1)
+    else:
+        labels = labels.extended(mode, respelled(edges.ends, known).unique())
+        shape[mode] = len(labels[mode])  # type: ignore[arg-type]
+    return Observations(data.indices, data.values, shape, data.weights, "keep", labels=data.labels and labels)
+
+
+def _mode_of(data: Nodes, key: int | str) -> tuple[Labels, int, int | None]:
+    """The labels of all modes, and the number and the size of one."""
+    if data is None:
+        return Labels([None]), 0, None
+    if isinstance(data, Labels):
+        return data, data.mode(key), None
+    labels = data.labels or Labels([None] * len(data.shape))
+    return labels, labels.mode(key), data.shape[labels.mode(key)]
+
+
+def _read_edges(
+    source: PathLike | pd.DataFrame,
+    known: NDArray[Any] | None,
+    columns: Sequence[Hashable] | None,
+    encoding: str | None,
+) -> _Edges:
+    size, options = None, Options(encoding=encoding)
+    table: Table
+    if isinstance(source, pd.DataFrame):
+        table = FrameTable(source, "the edge table")
+    elif suffix_of(path := Path(source).expanduser()) == ".mtx":
+        matrix = mtx_contents(path, options)
+        if matrix.shape[0] != matrix.shape[1]:
+            raise ReadError(f"{path}: a graph's matrix must be square, but has shape {matrix.shape}")
+        frame = pd.DataFrame(matrix.indices + 1, columns=["source", "target"]).assign(weight=matrix.values)
+        table, size, columns = FrameTable(frame, path), matrix.shape[0], None
+    elif suffix_of(path) in (".npy", ".npz", ".mat"):
+        raise ReadError(f"{path}: expected an edge list or a .mtx file; give an array to Graph.from_dense")
+    else:
+        table = open_table(path, options, least=2, names=columns or (), labels=known_texts([known]))
+    first, second, *weight = _edge_columns(table, columns)
+    frame = table.load([first, second], weight)
+    if frame.empty:
+        raise ReadError(f"{table.source}: there are no edges")
+    weights = frame[weight[0]].to_numpy(copy=True) if weight else None
+    if weights is not None and not (valid := np.isfinite(weights) & (weights >= 0)).all():
+        raise table.error(frame.index[valid.argmin()], "the weight of an edge must be a number, 0 or more")
+    return _Edges(table, _joined(frame[first], frame[second]), weights, size)
+
+
+def _joined(sources: pd.Series, targets: pd.Series) -> pd.Series:
+    """Both columns as one, in which 12 is the same node even where only one column is text."""
+    arrays = [np.asarray(sources), np.asarray(targets)]
+    if any(pd.api.types.infer_dtype(array) == "string" for array in arrays):
+        arrays = [array.astype(str).astype(object) for array in arrays]
+    return pd.Series(
+        np.concatenate(arrays), sources.index.append(targets.index), name=f"{sources.name}/{targets.name}"
+    )
+
+
+def _edge_columns(table: Table, columns: Sequence[Hashable] | None) -> list[str]:
+    if columns is None and table.matches("source") and table.matches("target"):
+        others = [
+            name for name in table.columns if name not in table.matches("source") + table.matches("target")
+        ]
+        columns = ["source", "target", *(others if len(others) == 1 else table.matches("weight"))]
+    chosen = table.columns if columns is None else [table.column(key) for key in columns]
+    if not 2 <= len(set(chosen)) == len(chosen) <= 3:
+        raise ReadError(
+            f"{table.source}: an edge has two ends and perhaps a weight, but the columns are {chosen[:30]}; "
+            'name them "source", "target" and "weight", or pass columns='
+        )
+    return chosen
+
+
+def _numbered(edges: _Edges, size: int | None, index_base: int | None) -> NDArray[np.int64]:
+    numbers = pd.to_numeric(edges.ends, errors="coerce").to_numpy()
+    if (valid := (numbers >= 0) & (numbers % 1 == 0) & (numbers <= MAX_MODE_SIZE)).all():
+        given = 1 if edges.size else index_base
+        extremes = numbers.min(keepdims=True), numbers.max(keepdims=True)
+        [base] = index_bases(edges.table.source, *extremes, None if size is None else [size], given, None)
+        if (valid := numbers >= base).all():
+            return numbers.astype(np.int64) - base
+    raise edges.table.error(
+        edges.ends.index[valid.argmin()],
+        f"{str(edges.ends.iloc[valid.argmin()])!r} is not the number of a node; to name nodes, give data with labels",
+    )

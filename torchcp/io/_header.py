@@ -1,0 +1,153 @@
+"""Find the delimiter and the header of a table from its first lines."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Collection, Hashable, Sequence
+from dataclasses import dataclass
+
+from ._contents import MAX_COLUMNS, Options, ReadError
+from ._fields import SPACES, Fields, Record, sample
+from ._numbers import is_missing, is_number
+from ._spelling import clean
+from ._text import Text
+
+_DELIMITERS = "\t;|,"  # on a tie the comma loses, as it may be a decimal mark
+_COMMENTS = ("#", "%", "//")
+
+
+@dataclass(frozen=True)
+class Header:
+    """A table's columns, and the rows below them."""
+
+    names: dict[int, str]  # by position; a column of row numbers or of nothing is left out
+    named: bool  # the names are the file's own, and not column1, column2...
+    fields: Fields
+    rows: list[Record]  # the first few
+
+
+def plain_name(name: Hashable) -> str:
+    """A name without the differences that people do not notice: case, spaces and underscores."""
+    return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", str(name)).casefold())
+
+
+def find_header(
+    text: Text, options: Options, *, least: int, names: Sequence[str] = (), labels: Collection[str] = ()
+) -> Header:
+    """Make sense of a table of at least `least` columns.
+
+    The header is the row that holds all the `names`, if there is one. A row with one of the `labels` is data.
+    """
+    delimiter = options.delimiter
+    if declared := re.match(rb'"?sep=([^\n"])"?[,;]*\n', text.data[:40], re.IGNORECASE):  # a hint for Excel
+        text, delimiter = text.skip(1), delimiter or declared[1].decode()
+    if delimiter is None and re.match(rb"\w+::\w+", text.data[:80]):  # MovieLens
+        text = text.without(b"::", b"\t")
+    delimiter = delimiter or _delimiter(text, least)
+    rows = sample(text, delimiter)
+    if not rows:
+        raise ReadError(f"{text.path}: the file is empty")
+    if len((widest := max(rows, key=lambda row: len(row.cells))).cells) > MAX_COLUMNS:
+        raise text.error(f"more than the limit of {MAX_COLUMNS:,} columns", widest.line)
+    rows = _without_comments(rows, delimiter)
+
+    wanted = set(map(plain_name, names))
+    top = next(
+        (n for n, row in enumerate(rows) if wanted and wanted <= set(map(plain_name, row.cells))), None
+    )
+    named = top is not None
+    if top is None:
+        top = _first_full(rows)
+        named = _is_header(rows[top], rows[top + 1 :], labels, options)
+    if named:
+        titles, rows = [clean(cell) for cell in rows[top].cells], rows[top + 1 :]
+    else:
+        while top and rows[top - 1].filled >= 2:  # not a title, but a row with a gap
+            top -= 1
+        rows = rows[top:]
+        titles = [f"column{n + 1}" if _cells(rows, n) else "" for n in range(_usual_width(rows))]
+    if not rows:
+        raise ReadError(f"{text.path}: there is a header but no data")
+    width = max(len(titles), *(len(row.cells) for row in rows))
+    fields = Fields(text.skip(rows[0].line - text.line), delimiter, width, options)
+    return Header(_names(titles, rows), named, fields, rows)
+
+
+def _usual_width(rows: Sequence[Record]) -> int:
+    counts = Counter(len(row.cells) for row in rows)
+    return max(counts, key=lambda width: (counts[width], width), default=0)
+
+
+def _delimiter(text: Text, least: int) -> str:
+    """The delimiter that splits the most lines into one and the same number of fields."""
+    votes = {}
+    for delimiter in _DELIMITERS:
+        try:
+            rows = [
+                row
+                for row in sample(text, delimiter)
+                if not row.cells[0].startswith(_COMMENTS) or row.cells[1:]
+            ]
+        except ReadError:  # quotes need not pair up when the delimiter is the wrong one
+            continue
+        split = [row for row in rows if len(row.cells) >= least]
+        if split and (2 * len(split) >= len(rows) or split[-1] is rows[-1]):
+            width = _usual_width(split)
+            votes[delimiter] = sum(len(row.cells) == width for row in split) / len(rows)
+    if votes:
+        return max(votes, key=votes.__getitem__)
+    first = text.data[text.offset : text.offset + 4096].lstrip().partition(b"\n")[0].decode(errors="ignore")
+    # With too few columns for any delimiter, choose the one that shows those there are.
+    return SPACES if len(first.split()) > 1 else next((d for d in _DELIMITERS if d in first), SPACES)
+
+
+def _without_comments(rows: list[Record], delimiter: str) -> list[Record]:
+    """Drop the comment lines at the top, but not a header behind a comment sign, nor labels like #1."""
+    top = next((n for n, row in enumerate(rows) if not row.cells[0].startswith(_COMMENTS)), 0)
+    width = _usual_width(rows[top:])
+    for n, (line, cells) in enumerate(rows[:top]):
+        if delimiter != SPACES and len(cells) == width and all(cells):
+            if any(map(is_number, cells)):
+                return rows[n:]
+            if n == top - 1 and any(map(is_number, rows[top].cells)):
+                return [Record(line, [cells[0].lstrip("#%/ ") or cells[0], *cells[1:]]), *rows[top:]]
+        elif delimiter == SPACES and len(cells) == width and len(cells[0]) > 1 and is_number(cells[-1]):
+            return rows[n:]
+    return rows[top:]
+
+
+def _first_full(rows: Sequence[Record]) -> int:
+    """The first row with as many cells as the data has. Titles have fewer."""
+    counts = Counter(row.filled for row in rows)
+    full = max((filled for filled in counts if 5 * counts[filled] >= len(rows)), default=max(counts))
+    for n, row in enumerate(rows):
+        lettered = row.filled > 1 and not any(map(is_number, row.cells))
+        corner = lettered and not row.cells[0] and row.filled == full - 1  # above the row numbers
+        if row.filled >= full or (corner and n + 1 < len(rows) and rows[n + 1].cells[0]):
+            return n
+    return 0
+
+
+def _is_header(row: Record, below: Sequence[Record], labels: Collection[str], options: Options) -> bool:
+    cells = [cell for cell in row.cells if cell]
+    if any(is_number(cell) or cell in labels for cell in cells) or is_missing(
+        cells[-1], options.missing_codes
+    ):
+        return False
+    others = [other for other in below if other.cells != row.cells]
+    return not any(cell in _cells(others, column) for column, cell in enumerate(row.cells))
+
+
+def _cells(rows: Sequence[Record], column: int) -> list[str]:
+    return [cells[column] for _, cells in rows if column < len(cells) and cells[column]]
+
+
+def _names(titles: list[str], rows: Sequence[Record]) -> dict[int, str]:
+    """Name the columns up to the last that has a title."""
+    names = {}
+    for column in range(max((n + 1 for n, title in enumerate(titles) if title), default=0)):
+        if titles[column] not in ("", "Unnamed: 0"):
+            names[column] = titles[column]
+        elif (cells := _cells(rows, column)) and (column or len(set(cells)) < len(cells)):
+            names[column] = f"column{column + 1}"
+    return names

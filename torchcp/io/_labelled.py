@@ -1,0 +1,137 @@
+"""Entries, predictions and factors as tables with the user's own labels."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from numpy.typing import NDArray
+
+from ..data import Labels, Observations
+from ..models import CP
+from ._contents import Options, PathLike
+from ._files import suffix_of
+from ._long_table import code_against, columns_for
+from ._spelling import known_texts
+from ._tables import FrameTable, Table, open_table
+
+
+def to_frame(data: Observations) -> pd.DataFrame:
+    """The known entries as a long table: a column for each mode, "value", and "weight" if there are weights.
+
+    Example:
+        >>> to_frame(Observations([[0, 1]], [2.5], (1, 2), labels=Labels([["ann"], ["Heat", "Up"]], ["user", "film"])))
+          user film  value
+        0  ann   Up    2.5
+    """
+    frame = label_frame(data.indices.cpu().numpy(), data.labels)
+    for name, numbers in (("value", data.values), ("weight", data.weights)):
+        if numbers is not None:
+            frame[free_name(name, frame)] = as_numpy(numbers)
+    return frame
+
+
+def factor_frames(model: CP) -> dict[str, pd.DataFrame]:
+    """For each mode's name, its factor matrix with a row for each label, and its "bias" if the model has one.
+
+    Example:
+        >>> factor_frames(CP((4, 3), rank=2))["mode1"].columns.tolist()
+        ['component0', 'component1']
+    """
+    frames = {}
+    for mode, name in enumerate(mode_names(model.labels, len(model.shape))):
+        index = _decoded(np.arange(model.shape[mode]), model.labels, mode)
+        frame = pd.DataFrame(as_numpy(model.factors[mode]), pd.Index(index, name=name), copy=True)
+        frames[name] = frame.add_prefix("component")
+        if model.biases is not None:
+            frames[name]["bias"] = as_numpy(model.biases[mode])
+    return frames
+
+
+def predict_frame(
+    model: CP, queries: PathLike | pd.DataFrame, *, index_base: int | None = None
+) -> pd.DataFrame:
+    """A table of cells, from a DataFrame or a file, with a column "prediction" added.
+
+    The columns are those named as the model's modes, or else the first ones. A label that the model has never
+    seen is an error, unless the model has biases to fall back on. A mode without labels goes by numbers, which
+    count from `index_base`: by default 1 in a .tns file and 0 elsewhere.
+
+    Example:
+        >>> model = CP.from_factors([[[1.0], [2.0]], [[3.0]]])
+        >>> model.labels = Labels([["ann", "bob"], ["Up"]], ["user", "film"])
+        >>> predict_frame(model, pd.DataFrame({"film": ["Up"], "user": ["bob"]}))
+          film user  prediction
+        0   Up  bob         6.0
+    """
+    return predicted_table(model, queries, Options(index_base=index_base))
+
+
+def predicted_table(model: CP, queries: PathLike | pd.DataFrame, options: Options) -> pd.DataFrame:
+    frame, indices = read_queries(queries, model.shape, model.labels, options, strangers=model.bias)
+    if isinstance(queries, pd.DataFrame):
+        frame = queries.iloc[frame.index].copy()
+    frame[free_name("prediction", frame)] = as_numpy(model.predict(torch.from_numpy(indices)))
+    return frame if isinstance(queries, pd.DataFrame) else frame.reset_index(drop=True)
+
+
+def read_queries(
+    source: PathLike | pd.DataFrame,
+    shape: tuple[int, ...],
+    labels: Labels | None,
+    options: Options,
+    *,
+    strangers: bool,
+) -> tuple[pd.DataFrame, NDArray[np.int64]]:
+    """A table of cells and their indices. With `strangers`, a label never seen is -1 and not an error."""
+    order, base = len(shape), options.index_base
+    names = mode_names(labels, order)
+    table: Table
+    if isinstance(source, pd.DataFrame):
+        table = FrameTable(source, "the queries")
+    else:
+        base = 1 if base is None and suffix_of(source) == ".tns" else base
+        table = open_table(
+            Path(source).expanduser(),
+            options,
+            least=order,
+            names=options.modes or names,
+            labels=known_texts(labels or ()),
+        )
+    numbered = [
+        np.arange(first, first + size) if array is None else array
+        for array, size, first in zip(labels or [None] * order, shape, np.broadcast_to(base or 0, order))
+    ]
+    labels = Labels(numbered, names)
+    modes = (
+        [table.column(key) for key in options.modes or ()]
+        or columns_for(table, labels)
+        or table.columns[:order]
+    )
+    frame = table.load(modes, [], rest=True)
+    indices = code_against(table, frame, modes, labels, "mark" if strangers else "error")
+    return (frame if table.named else frame.rename(columns=dict(zip(modes, names)))), indices
+
+
+def label_frame(indices: NDArray[np.int64], labels: Labels | None) -> pd.DataFrame:
+    """A column of labels for each column of indices."""
+    names = mode_names(labels, indices.shape[1])
+    return pd.DataFrame({name: _decoded(indices[:, n], labels, n) for n, name in enumerate(names)})
+
+
+def _decoded(indices: NDArray[np.int64], labels: Labels | None, mode: int) -> NDArray[Any]:
+    return indices if labels is None else labels.decode(mode, indices)
+
+
+def mode_names(labels: Labels | None, order: int) -> tuple[str, ...]:
+    return (labels and labels.names) or tuple(f"mode{mode}" for mode in range(order))
+
+
+def free_name(name: str, frame: pd.DataFrame) -> str:
+    """A name for a new column that overwrites none."""
+    return free_name(f"{name}_", frame) if name in frame.columns else name
+
+
+def as_numpy(tensor: torch.Tensor) -> NDArray[Any]:
+    return tensor.detach().to("cpu", torch.promote_types(tensor.dtype, torch.float32)).numpy()

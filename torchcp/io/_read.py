@@ -1,0 +1,126 @@
+"""One entry point for every kind of file."""
+
+from collections.abc import Hashable, Sequence
+from pathlib import Path
+from typing import Literal
+
+from .._arguments import check_shape
+from ..data import Labels, Observations
+from ..data._observations import Duplicates
+from ._arrays import mat_contents, mtx_contents, npy_contents, npz_contents
+from ._contents import Contents, Missing, Options, PathLike, ReadError
+from ._files import suffix_of
+from ._long_table import table_contents
+from ._numbers import without_codes
+from ._tables import EXCEL, PARQUET, open_table
+from ._tensor_text import tensor_contents, toolbox_kind
+from ._text import read_text
+
+ARRAYS = {".npy": npy_contents, ".npz": npz_contents, ".mat": mat_contents, ".mtx": mtx_contents}
+
+
+def read(
+    path: PathLike,
+    modes: Sequence[Hashable] | None = None,
+    value: Hashable | None = None,
+    *,
+    weight: Hashable | None = None,
+    missing: Missing = None,
+    duplicates: Duplicates = "error",
+    labels: Labels | None = None,
+    shape: Sequence[int] | None = None,
+    index_base: int | Sequence[int] | None = None,
+    layout: Literal["rows", "columns"] | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Observations:
+    """The known entries in a table, an array file or a tensor's text file.
+
+    Tables (CSV, TSV, Parquet, xlsx) have one entry a row. Arrays come in .npy, .npz, .mat and .mtx files.
+    Tensors come as FROSTT .tns, Tensor Toolbox or GenTen text. Text may be compressed.
+
+    Args:
+        path: The file.
+        modes: The columns of labels, by name or by position from 0; by default all but the value.
+            For a file that is not a table, names for its modes.
+        value: The column of values: by default the one named "value" or "rating", else the last.
+            For a .npz or .mat file, the array.
+        weight: A column of weights.
+        missing: One or more codes for a missing value, such as 0 or -999, beside NaN, NA and their kin.
+        duplicates: What becomes of repeated coordinates, as in `Observations`.
+        labels: Labels to code a table with, so that its indices agree with an earlier table or a model.
+        shape: The shape of a file without labels whose last slices may be empty.
+        index_base: Whether a tensor's text counts from 0 or from 1, or one of these for each mode.
+        layout: Whether dense text lists its values by "rows" or by "columns".
+        delimiter: What separates fields; " " stands for any run of spaces and tabs.
+        decimal: The decimal mark, "." or ",".
+        encoding: The encoding of text that has no byte-order mark and is not UTF-8.
+        sheet: The worksheet of a workbook that has several.
+
+    Raises:
+        ReadError: The file is damaged, ambiguous or past a limit.
+
+    Example:
+        >>> path = getfixture("tmp_path") / "ratings.csv"
+        >>> _ = path.write_text("user;film;rating\\n007;Up;4,5\\nNA;Up;3\\nNA;Heat;\\n")
+        >>> data = read(path)
+        >>> data.shape, data.values.tolist(), data.labels["user"].tolist()
+        ((2, 2), [4.5, 3.0], ['007', 'NA'])
+    """
+    options = Options(
+        modes=modes,
+        value=value,
+        weight=weight,
+        missing=missing,
+        labels=labels,
+        shape=shape,
+        index_base=index_base,
+        layout=layout,
+        delimiter=delimiter,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+    )
+    return read_contents(path, options).observations(duplicates)
+
+
+def read_contents(source: PathLike, options: Options, *, rest: bool = False) -> Contents:
+    """All that a file lists, gaps included. With `rest`, a table keeps its other columns."""
+    path = Path(source).expanduser()
+    suffix = suffix_of(path)
+    if suffix in ARRAYS:
+        return _dressed(ARRAYS[suffix](path, options), options)
+    text = None
+    if suffix not in (*EXCEL, *PARQUET, ".xls", ".ods"):
+        text = read_text(path, options.encoding, labelled=suffix != ".tns")
+        if suffix == ".tns" or toolbox_kind(text):
+            return _dressed(tensor_contents(text, options), options)
+    names = [*(options.modes or ()), options.value, options.weight]
+    table = open_table(path, options, least=3, names=names, text=text)
+    return _reshaped(table_contents(table, options, rest=rest), options)
+
+
+def _dressed(contents: Contents, options: Options) -> Contents:
+    """Apply the options to a file that has neither columns nor labels."""
+    if options.weight is not None:
+        raise ReadError(f"{contents.path}: weight names a column, but this file is not a table")
+    order = len(contents.shape)
+    if options.modes is not None and len(options.modes) != order:
+        raise ReadError(
+            f"{contents.path}: the tensor has {order} modes, but modes names {len(options.modes)}"
+        )
+    contents.values = without_codes(contents.values, options.missing_codes)
+    names = None if options.modes is None else Labels([None] * order, map(str, options.modes))
+    contents.labels = options.labels or names
+    return _reshaped(contents, options)
+
+
+def _reshaped(contents: Contents, options: Options) -> Contents:
+    if options.shape is not None:
+        shape = check_shape(options.shape)
+        if len(shape) != len(contents.shape) or any(map(int.__lt__, shape, contents.shape)):
+            raise ReadError(f"{contents.path}: its shape {contents.shape} does not fit within {shape}")
+        contents.shape = shape
+    return contents

@@ -1,0 +1,96 @@
+"""Saved models: safetensors, with a versioned description and no code."""
+
+import json
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from ..data import Labels
+from ..models import CP, from_description
+from ._contents import PathLike, ReadError
+from ._files import atomic, reading
+
+FORMAT_VERSION = 1
+_KEY = "torchcp"
+_LABELS = "labels"  # a tensor of JSON bytes: the labels of a long mode would outgrow the file's header
+
+
+def save(model: CP, path: PathLike) -> None:
+    """Save a `CP`, `CPAL1` or `CGTF` model with its labels. An old file is replaced whole or not at all.
+
+    Example:
+        >>> path = getfixture("tmp_path") / "model.safetensors"
+        >>> save(CP((4, 3), rank=2), path)
+        >>> load(path).shape
+        (4, 3)
+    """
+    if not isinstance(model, CP):
+        raise TypeError(f"save takes a CP, CPAL1 or CGTF model and then a path, got {type(model).__name__}")
+    tensors = {name: tensor.to("cpu", copy=True).contiguous() for name, tensor in model.state_dict().items()}
+    blank = from_description(model.describe(), device="meta")
+    if type(blank) is not type(model) or _shapes(blank.state_dict()) != _shapes(tensors):
+        raise TypeError(
+            f"load could not rebuild this {type(model).__name__}, which is a subclass or has altered parameters; "
+            "save its state_dict() instead"
+        )
+    if model.labels is not None:
+        model.labels.check(model.shape)
+        text = json.dumps(model.labels.describe(), separators=(",", ":"))
+        tensors[_LABELS] = torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8)
+    description = {"version": FORMAT_VERSION, "model": model.describe(), "crc32": _checksum(tensors)}
+    with atomic(path) as file:
+        file.write(safetensors.torch.save(tensors, {_KEY: json.dumps(description)}))
+
+
+def load(path: PathLike, *, device: torch.device | str = "cpu") -> CP:
+    """The model that `save` wrote, with the same dtype, bits and labels. No code in the file is run.
+
+    Raises:
+        ReadError: The file is damaged, is not a saved model, or is in a newer format.
+    """
+    path = Path(path).expanduser()
+    path.open("rb").close()  # for the operating system's own words on a path that cannot be read
+    with reading(path, "a saved torchcp model"), safetensors.safe_open(path, "pt") as file:
+        description = _description(path, file.metadata() or {})
+        tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+        if _checksum(tensors) != description["crc32"]:
+            raise ValueError("its checksum differs")
+        labels = tensors.pop(_LABELS, None)
+        # On the meta device, a description that asks for more than the file holds allocates nothing.
+        model = from_description(description["model"], device="meta")
+        if _shapes(model.state_dict()) != _shapes(tensors):
+            raise ValueError("its tensors do not match its description")
+        model.load_state_dict(tensors, assign=True)
+        if labels is not None:
+            model.labels = Labels.from_description(json.loads(labels.numpy().tobytes()))
+            model.labels.check(model.shape)
+    return model.to(device)
+
+
+def _description(path: Path, metadata: Mapping[str, str]) -> dict[str, Any]:
+    if _KEY not in metadata:
+        raise ReadError(f"{path}: a safetensors file, but not one that torchcp.save wrote")
+    description = json.loads(metadata[_KEY])
+    if description["version"] > FORMAT_VERSION:
+        raise ReadError(
+            f"{path}: saved in format version {description['version']}, which is newer than the version "
+            f"{FORMAT_VERSION} that this torchcp reads; upgrade torchcp"
+        )
+    return description
+
+
+def _shapes(tensors: Mapping[str, Tensor]) -> dict[str, torch.Size]:
+    return {name: tensor.shape for name, tensor in tensors.items()}
+
+
+def _checksum(tensors: Mapping[str, Tensor]) -> int:
+    checksum = 0
+    for name in sorted(tensors):
+        checksum = zlib.crc32(tensors[name].reshape(-1).view(torch.uint8).numpy().data, checksum)
+    return checksum

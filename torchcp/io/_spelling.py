@@ -1,0 +1,118 @@
+"""Labels as text: what a cell of a file stands for, and how a label is written safely."""
+
+import datetime
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+# A spreadsheet runs a cell that starts with one of these signs, and shows one behind an apostrophe as text.
+_FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")
+_SIGNED_NUMBER = re.compile(r"[+-]\d*\.?\d*([eE][+-]?\d+)?")
+_PLAIN_NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,14})(\.0|\.[0-9]*[1-9])?")
+
+
+def guard(label: Any) -> Any:
+    """A label that a spreadsheet will not take for a formula. `clean` undoes this."""
+    risky = isinstance(label, str) and _FORMULA.match(label) and not _SIGNED_NUMBER.fullmatch(label)
+    return "'" + label if risky else label
+
+
+def clean(cell: str) -> str:
+    """The label in a cell, without the differences that cannot be seen."""
+    cell = unicodedata.normalize("NFC", cell.strip())
+    return cell[1:] if cell.startswith("'") and guard(cell[1:]) == cell else cell
+
+
+def label_column(cells: NDArray[Any], decimal: str = ".") -> pd.Categorical:
+    """Cells of text or of bytes as labels: numbers if no label changes by that. A blank cell is NaN."""
+    if cells.dtype.kind != "S":
+        codes, distinct = pd.factorize(cells)
+    else:
+        codes, distinct = _factorize_bytes(cells)
+        if (integers := _as_integers(np.where(distinct == b"", b"0", distinct))) is not None:
+            return _categorical(codes, integers, distinct == b"")
+        distinct = [cell.decode() for cell in distinct.tolist()]
+    texts = np.array([clean(cell) for cell in distinct], dtype=object)
+    blank = texts == ""
+    typed = _as_numbers(np.where(blank, "0", texts), blank, decimal)
+    return _categorical(codes, texts if typed is None else typed, blank)
+
+
+def respelled(column: pd.Series, known: NDArray[Any] | None) -> pd.Series:
+    """A column in which each label that is spelled like a known one is replaced by it.
+
+    Two files need not agree on types: ids are text in one that has 007, and integers in one that has not.
+    """
+    labels = pd.Categorical(column)
+    if known is None or (known.dtype.kind in "iuf" and labels.categories.dtype.kind in "iuf"):
+        return column
+    by_text = {text: label for label in pd.Index(known) for text in spellings(label)}
+    matched = (
+        next((by_text[text] for text in spellings(label) if text in by_text), label)
+        for label in labels.categories
+    )
+    distinct = np.fromiter(matched, dtype=object)
+    return pd.Series(_categorical(labels.codes, distinct, np.zeros(len(distinct), bool)), index=column.index)
+
+
+def known_texts(per_mode: Iterable[NDArray[Any] | None]) -> set[str]:
+    """The labels that are text, by which a first row of data is told from a header."""
+    arrays = (labels for labels in per_mode if labels is not None and labels.dtype.kind == "O")
+    return {label for labels in arrays for label in labels if isinstance(label, str)}
+
+
+def spellings(label: Any) -> list[str]:
+    """The ways in which a file may write a label, the shortest first."""
+    if isinstance(label, datetime.datetime):
+        full = [label.isoformat(mark, detail) for detail in ("auto", "minutes") for mark in " T"]
+        midnight = [label.date().isoformat()] if label.time() == datetime.time() else []
+        return midnight + (full[:2] if label.second or label.microsecond else full)
+    if isinstance(label, float) and label.is_integer():
+        return [str(int(label)), str(label)]
+    return [str(label)]
+
+
+def _factorize_bytes(cells: NDArray[np.bytes_]) -> tuple[NDArray[np.intp], NDArray[np.bytes_]]:
+    """Hash cells as 64-bit words, which is several times faster than making a string of each."""
+    words = np.ascontiguousarray(cells).view(np.uint64).reshape(len(cells), cells.itemsize // 8).T
+    codes, distinct = pd.factorize(words[0])
+    parts = [distinct]
+    for word in words[1:]:
+        if not word.any():
+            break
+        more, endings = pd.factorize(word)
+        codes, pairs = pd.factorize(codes * len(endings) + more)
+        parts = [*(part[pairs // len(endings)] for part in parts), endings[pairs % len(endings)]]
+    return codes, np.stack(parts, axis=1).view(f"S{8 * len(parts)}")[:, 0]
+
+
+def _as_integers(texts: NDArray[Any]) -> NDArray[np.int64] | None:
+    try:
+        integers = texts.astype(np.int64)
+    except (ValueError, OverflowError):
+        return None
+    written = integers.astype(texts.dtype if texts.dtype.kind == "S" else str)
+    return integers if (written == texts).all() else None
+
+
+def _as_numbers(texts: NDArray[Any], blank: NDArray[np.bool_], decimal: str) -> NDArray[Any] | None:
+    if (integers := _as_integers(texts)) is not None:
+        return integers
+    if not all(_PLAIN_NUMBER.fullmatch(text.replace(decimal, ".")) for text in texts):
+        return None
+    floats = np.array([float(text.replace(decimal, ".")) for text in texts])
+    return floats if len(set(floats[~blank])) == len(set(texts[~blank])) else None
+
+
+def _categorical(
+    codes: NDArray[Any], labels: Sequence[Any] | NDArray[Any], blank: NDArray[np.bool_]
+) -> pd.Categorical:
+    """The column `labels[codes]`, where labels may repeat and the code -1 is blank."""
+    places = np.full(len(labels) + 1, -1, dtype=np.int32)
+    places[:-1][~blank], distinct = pd.factorize(np.asarray(labels)[~blank])
+    return pd.Categorical.from_codes(places[codes], pd.Index(distinct), validate=False)

@@ -1,0 +1,206 @@
+"""Tables in text, Excel and Parquet files, behind one interface."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Hashable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from .._warnings import warn
+from ..data._frame import numbers
+from ._contents import Options, ReadError, ReadWarning
+from ._excel import sheet_text
+from ._fields import SPACES
+from ._files import check_unpacked, optional, reading, suffix_of
+from ._header import Header, find_header, plain_name
+from ._numbers import evident_mark, is_missing
+from ._spelling import label_column
+from ._text import Text, read_text
+
+EXCEL = (".xlsx", ".xlsm")
+PARQUET = (".parquet", ".pq")
+
+
+class Table(ABC):
+    """A table whose columns are known, and whose rows are not yet read."""
+
+    source: Path | str
+    columns: list[str]
+    named: bool = True
+
+    @abstractmethod
+    def _load(self, labels: Sequence[str], numeric: Sequence[str], rest: bool) -> pd.DataFrame: ...
+
+    @abstractmethod
+    def where(self, row: Any) -> str:
+        """The place in the file of the row that has this index in the loaded frame."""
+
+    def load(self, labels: Sequence[str], numeric: Sequence[str], *, rest: bool = False) -> pd.DataFrame:
+        """Columns of labels and columns of floats, and with `rest` all others too. Blank rows are dropped."""
+        frame = self._load(labels, numeric, rest)
+        for name in labels:
+            if (blank := frame[name].isna()).any():
+                raise self.error(
+                    frame.index[blank.argmax()],
+                    f"no label in column {name!r}. Each row must be one entry, with a label for every mode: "
+                    "fill in or delete this row, or name the right columns with modes=",
+                )
+        return frame
+
+    def column(self, key: Hashable) -> str:
+        """The column that has this name, give or take case and spaces, or this position from 0."""
+        if isinstance(key, int) and -len(self.columns) <= key < len(self.columns):
+            key = self.columns[key]
+        matches = [name for name in self.columns if name == key] or self.matches(key)
+        if len(matches) == 1:
+            return matches[0]
+        if matches:
+            raise ReadError(f"{self.source}: two columns are named {key!r}; rename one")
+        raise ReadError(f"{self.source}: there is no column {key!r}; the columns are {self.columns[:30]}")
+
+    def matches(self, key: Hashable) -> list[str]:
+        return [name for name in self.columns if plain_name(name) == plain_name(key)]
+
+    def error(self, row: Any, message: str) -> ReadError:
+        return ReadError(f"{self.source}, {self.where(row)}: {message}")
+
+
+def open_table(
+    path: Path,
+    options: Options,
+    *,
+    least: int,
+    names: Sequence[Hashable | None] = (),
+    labels: Collection[str] = (),
+    text: Text | None = None,
+) -> Table:
+    """Open a table of at least `least` columns. `names` and `labels` help to tell its header from its data."""
+    suffix = suffix_of(path)
+    if suffix in PARQUET:
+        return FrameTable(_read_parquet(path), path)
+    if suffix in (".xls", ".ods", ".numbers"):
+        raise ReadError(f"{path}: {suffix} files are not read; save the sheet as .xlsx or .csv")
+    if suffix in EXCEL:
+        text, options = sheet_text(path, options, least)
+    given = [name for name in names if isinstance(name, str)]
+    text = text or read_text(path, options.encoding)
+    return TextTable(find_header(text, options, least=least, names=given, labels=labels))
+
+
+class FrameTable(Table):
+    def __init__(self, frame: pd.DataFrame, source: Path | str) -> None:
+        self._frame = frame.rename(columns=str).reset_index(drop=True)
+        self.source, self.columns = source, list(self._frame.columns)
+
+    def where(self, row: Any) -> str:
+        return f"row {row + 1}"
+
+    def _load(self, labels: Sequence[str], numeric: Sequence[str], rest: bool) -> pd.DataFrame:
+        frame = self._frame.dropna(how="all")
+        frame = (frame if rest else frame[[*labels, *numeric]]).copy()
+        for name in numeric:
+            column = frame[name]
+            if column.dtype.kind == "O":
+                column = column.astype(object).mask(
+                    column.astype(str).map(is_missing, na_action="ignore").eq(True)
+                )
+            try:
+                frame[name] = numbers(column.set_axis(column.index + 1))
+            except ValueError as error:
+                raise ReadError(f"{self.source}: {error}") from None
+        return frame
+
+
+class TextTable(Table):
+    def __init__(self, header: Header) -> None:
+        self._header, self._fields = header, header.fields
+        self.source, self.columns, self.named = (
+            header.fields.text.path,
+            list(header.names.values()),
+            header.named,
+        )
+
+    def where(self, row: Any) -> str:
+        return f"line {self._fields.line(row)}"
+
+    def _load(self, labels: Sequence[str], numeric: Sequence[str], rest: bool) -> pd.DataFrame:
+        names = self._header.names
+        place = {name: column for column, name in names.items()}
+        if rest and len(place) < len(names):
+            self.column(next(name for name in self.columns if self.columns.count(name) > 1))
+        cells = self._parse([place[name] for name in labels], [place[name] for name in numeric], rest)
+        mark = self._decimal_mark([place[name] for name in numeric])
+        columns: dict[str, Any] = {}
+        for column, name in names.items():
+            if name in labels:
+                columns[name] = label_column(cells[column], mark)
+                self._check_quotes(columns[name])
+            elif rest or name in numeric:
+                columns[name] = cells[column]
+        frame = pd.DataFrame(columns, copy=False)
+        blank = np.logical_and.reduce([frame[name].isna().to_numpy() for name in (*labels, *numeric)])
+        self._check_widths(cells, blank)
+        return frame[~blank] if blank.any() else frame
+
+    def _parse(self, labels: list[int], numeric: list[int], rest: bool) -> dict[int, NDArray[Any]]:
+        """Read labels as bytes of a fixed width: as fast as integers, and 007 stays what it is."""
+        dtypes: dict[int, Any] = dict.fromkeys(range(self._fields.width), "S1")
+        dtypes |= dict.fromkeys(self._header.names if rest else (), object)
+        for column in labels:
+            longest = max(len("".join(cells[column : column + 1]).encode()) for _, cells in self._header.rows)
+            dtypes[column] = "S16" if longest <= 11 else "S32" if longest <= 26 else object
+        cells = self._fields.parse(dtypes, numeric)
+        if cut := [column for column in labels if _is_cut(cells[column])]:
+            cells = self._fields.parse(dtypes | dict.fromkeys(cut, object), numeric)
+        return cells
+
+    def _decimal_mark(self, numeric: list[int]) -> str:
+        texts = [cells[n] for _, cells in self._header.rows for n in numeric if n < len(cells)]
+        return self._fields.options.decimal or evident_mark(texts) or self._fields.usual_mark
+
+    def _check_quotes(self, labels: pd.Categorical) -> None:
+        """Two stray quotes make one label of all the rows between them."""
+        if labels.categories.inferred_type == "string" and self._fields.text.holds(b'"'):
+            for code, label in enumerate(labels.categories.tolist()):
+                if "\n" in label and self._fields.delimiter in label:
+                    row = int((labels.codes == code).argmax())
+                    raise self.error(row, "a quote is not closed on this line; remove it or close it")
+
+    def _check_widths(self, cells: dict[int, NDArray[Any]], blank: NDArray[np.bool_]) -> None:
+        width = max(self._header.names) + 1
+        for column in range(width, self._fields.width):
+            if (surplus := cells[column] != b"").any():
+                raise self.error(
+                    int(surplus.argmax()),
+                    f"more than {width} fields; quote any field that holds the delimiter",
+                )
+        last = cells[width - 1]
+        empty = np.isnan(last) if last.dtype.kind == "f" else last == (b"" if last.dtype.kind == "S" else "")
+        if (empty & ~blank).any() and (short := self._fields.short_record(width, int((~blank).sum()))):
+            remedy = (
+                "write NA for an empty value" if self._fields.delimiter == SPACES else "add the delimiter"
+            )
+            warn(
+                f"{self.source}, line {short.line}: only {len(short.cells)} of {width} fields, so the last was "
+                f"taken to be empty; if that is right, {remedy}",
+                ReadWarning,
+            )
+
+
+def _is_cut(cells: NDArray[Any]) -> bool:
+    """Whether a cell fills its fixed width, so that its end may be lost."""
+    if cells.dtype.kind != "S":
+        return False
+    return bool(np.ascontiguousarray(cells).view(np.uint8)[cells.itemsize - 1 :: cells.itemsize].any())
+
+
+def _read_parquet(path: Path) -> pd.DataFrame:
+    parquet = optional("pyarrow.parquet", "reading Parquet")
+    with reading(path, "a Parquet file"), path.open("rb") as file:
+        source = parquet.ParquetFile(file)
+        check_unpacked(path, 8 * source.metadata.num_rows * source.metadata.num_columns)
+        frame = source.read().to_pandas()
+    return frame if frame.index.names == [None] else frame.reset_index()

@@ -1,0 +1,150 @@
+"""Tables, FROSTT .tns files and Tensor Toolbox text, each written whole or not at all."""
+
+from typing import Any, BinaryIO
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from .._arguments import as_floats
+from ..data import Observations
+from ..models import CP
+from ._contents import PathLike
+from ._convert import plain_factors
+from ._files import atomic, atomic_text, optional, suffix_of
+from ._labelled import as_numpy
+from ._spelling import guard
+from ._tables import EXCEL, PARQUET
+
+DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
+TABLES = (*DELIMITERS, EXCEL[0], *PARQUET)
+MAX_SHEET_ROWS = 2**20 - 1
+
+
+def write_table(frame: pd.DataFrame, path: PathLike) -> None:
+    """Write a table as .csv, .tsv, .xlsx or .parquet. An index is written if it has a name.
+
+    Text that a spreadsheet would run as a formula stays text: in a CSV or TSV file it gets a leading
+    apostrophe, which `read` takes off again.
+
+    Example:
+        >>> path = getfixture("tmp_path") / "table.csv"
+        >>> write_table(pd.DataFrame({"name": ["=1+1"], "value": [-2]}), path)
+        >>> path.read_text()
+        "name,value\\n'=1+1,-2\\n"
+    """
+    suffix = suffix_of(path)
+    if suffix not in TABLES:
+        raise ValueError(
+            f"cannot tell how to write the table {path}: end its name in one of {', '.join(TABLES)}"
+        )
+    frame = frame if frame.index.names == [None] else frame.reset_index()
+    if suffix in PARQUET:
+        optional("pyarrow", "writing Parquet")
+        with atomic(path) as file:
+            _with_text(frame, str).to_parquet(file, index=False)
+    elif suffix in EXCEL:
+        _write_sheet(frame, path)
+    else:
+        with atomic_text(path) as file:
+            guarded = _with_text(frame, guard).rename(columns=guard)
+            guarded.to_csv(file, sep=DELIMITERS[suffix], index=False, lineterminator="\n", mode="wb")
+
+
+def write_tns(data: Observations, path: PathLike) -> None:
+    """Write entries as a FROSTT .tns file: one-based indices and a value a line, without labels or weights.
+
+    Example:
+        >>> path = getfixture("tmp_path") / "data.tns"
+        >>> write_tns(Observations([[0, 1, 2]], [0.5], (1, 2, 3)), path)
+        >>> path.read_text()
+        '1 2 3 0.5\\n'
+    """
+    with atomic_text(path) as file:
+        _write_entries(file, data)
+
+
+def write_toolbox(tensor: Any, path: PathLike) -> None:
+    """Write text for Tensor Toolbox, pyttb and GenTen.
+
+    `Observations` become a sptensor, a model a ktensor, and a dense array a tensor.
+
+    Example:
+        >>> path = getfixture("tmp_path") / "data.txt"
+        >>> write_toolbox(Observations([[0, 1]], [0.5], (2, 2)), path)
+        >>> path.read_text().splitlines()
+        ['sptensor indices-start-at-one', '2', '2 2', '1', '1 2 0.5']
+    """
+    with atomic_text(path) as file:
+        if isinstance(tensor, Observations):
+            _write_header(file, "sptensor indices-start-at-one", tensor.shape, len(tensor))
+            _write_entries(file, tensor)
+        elif isinstance(tensor, CP):
+            factors = plain_factors(tensor)
+            rank = factors[0].shape[1]
+            _write_header(file, "ktensor", tensor.shape, rank, " ".join("1" * rank))
+            for factor in factors:
+                _write_header(file, "matrix", factor.shape)
+                _write_rows(file, pd.DataFrame(factor))
+        else:
+            array = as_numpy(as_floats(tensor, "tensor"))
+            _write_header(file, "tensor", array.shape)
+            _write_rows(file, pd.DataFrame(array.ravel(order="F")))
+
+
+def _write_header(file: BinaryIO, keyword: str, shape: tuple[int, ...], *more: object) -> None:
+    lines = (keyword, len(shape), " ".join(map(str, shape)), *more)
+    file.write("".join(f"{line}\n" for line in lines).encode())
+
+
+def _write_entries(file: BinaryIO, data: Observations) -> None:
+    indices: NDArray[np.int64] = data.indices.cpu().numpy()
+    _write_rows(file, pd.DataFrame(indices + 1).assign(value=as_numpy(data.values)))
+
+
+def _write_rows(file: BinaryIO, rows: pd.DataFrame) -> None:
+    rows.to_csv(file, sep=" ", header=False, index=False, na_rep="NaN", lineterminator="\n", mode="wb")
+
+
+def _with_text(frame: pd.DataFrame, convert: Any) -> pd.DataFrame:
+    """A copy in which `convert` has been applied to each column that holds text."""
+    frame = frame.copy(deep=False)
+    for position, (_, column) in enumerate(list(frame.items())):
+        if column.dtype.kind == "O":
+            codes, distinct = pd.factorize(column)
+            if any(isinstance(label, str) for label in distinct):
+                frame.isetitem(position, np.array([*map(convert, distinct), None], dtype=object)[codes])
+    return frame
+
+
+def _write_sheet(frame: pd.DataFrame, path: PathLike) -> None:
+    openpyxl = optional("openpyxl", "writing an Excel workbook")
+    if len(frame) > MAX_SHEET_ROWS:
+        raise ValueError(
+            f"{len(frame):,} rows are more than a worksheet holds; write a .csv or .parquet file"
+        )
+    book = openpyxl.Workbook()
+    sheet = book.active
+    for row in (frame.columns, *frame.itertuples(index=False)):
+        try:
+            sheet.append([_sheet_value(value) for value in row])
+        except openpyxl.utils.exceptions.IllegalCharacterError:
+            raise ValueError(
+                f"a worksheet cannot hold the control characters in {tuple(row)}; write a .csv file"
+            ) from None
+    for row in sheet.iter_rows():
+        for cell in row:
+            if isinstance(cell.value, str):
+                cell.data_type = "s"  # and not a formula or an error code
+    with atomic(path) as file:
+        book.save(file)
+
+
+def _sheet_value(value: Any) -> Any:
+    """A worksheet has no time zones, and keeps only 15 digits of a number."""
+    if pd.isna(value):
+        return None
+    exact_as_text = getattr(value, "tzinfo", None) or (
+        isinstance(value, int | np.integer) and abs(value) >= 10**15
+    )
+    return str(value) if exact_as_text else value
