@@ -284,7 +284,8 @@ def test_notices_parameters_changed_or_added_from_outside(method):
     x.data.fill_(0)
     assert optimizer.step(closure_of(optimizer, lambda: rosenbrock(x))).item() == 1
     optimizer.add_param_group({"params": [y]})
-    assert run(optimizer, lambda: rosenbrock(x) + y.square().sum()).value < 1e-15
+    assert run(optimizer, lambda: rosenbrock(x) + y.square().sum(), steps=150).value < 1e-15
+    assert optimizer.reason.converged  # although y, whose solution is zero, could creep on
 
 
 @both

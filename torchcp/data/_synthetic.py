@@ -1,4 +1,4 @@
-"""The test problems of the three papers. All are made on the CPU, and none forms a sparse tensor in full."""
+"""The test problems of the three papers. All are made on the CPU, from the known entries alone."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -25,6 +25,7 @@ from ._observations import Observations
 from ._sampling import along_fibers, covering_cells, share_of
 
 _CPU = torch.device("cpu")
+_CHUNK = 1 << 15  # entries whose rows fit in the cache
 _OUTLIER_SHAPE = 50  # of the gamma distribution
 
 
@@ -230,16 +231,17 @@ def _observe(
     outlier_size: float = 0.0,
 ) -> Observations:
     """The model's values at the cells, plus noise and outliers whose norms are relative to theirs."""
-    values = predict(factors, cells)
-    signal = float(torch.linalg.vector_norm(values, dtype=torch.float64))
+    # NumPy mixes float32 and float64 in small buffers, where PyTorch would copy whole operands.
+    values = np.concatenate([predict(factors, chunk).numpy() for chunk in cells.split(_CHUNK)])
+    signal = math.sqrt(np.einsum("i,i", values, values, dtype=np.float64))
 
-    def scaled(draws: np.ndarray, size: float) -> Tensor:
+    def scaled(draws: np.ndarray, size: float) -> np.ndarray:
         draws *= size * signal / np.linalg.norm(draws)
-        return torch.from_numpy(draws).to(values.dtype)
+        return draws
 
     values += scaled(random.standard_normal(len(values)), noise)
     if count := share_of(len(values), outlier_share):
-        hit = torch.from_numpy(random.choice(len(values), count, replace=False))
+        hit = random.choice(len(values), count, replace=False)
         values[hit] += scaled(random.standard_gamma(_OUTLIER_SHAPE, count), outlier_size)
     return Observations(cells, values, [len(factor) for factor in factors], duplicates="keep")
 

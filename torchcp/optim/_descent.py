@@ -21,6 +21,8 @@ _MAX_TRIALS = 30
 _NOISE = 4
 # A failed search is put down to rounding if it missed a decrease of at most this many rounding errors.
 _FLOOR = 100
+# A step too short for the parameters to resolve counts as small, unless it gains this share of the value.
+_CREEP = 0.01
 
 
 class Point(NamedTuple):
@@ -43,11 +45,12 @@ class Secant(TypedDict):
 
 
 class Search(NamedTuple):
-    """The lowest point of a line search, whether the Wolfe conditions were met, and all trials from zero."""
+    """The outcome of a line search."""
 
     point: Point
-    succeeded: bool
-    trials: list[Trial]
+    succeeded: bool  # whether the point meets the Wolfe conditions; if not, it is the lowest one seen
+    trials: list[Trial]  # the first is step zero
+    resolution: float = 0.0  # a shorter step is mostly lost when the parameters are rounded
 
 
 class Descent(Solver):
@@ -183,7 +186,7 @@ class Descent(Solver):
         if self._stalled(flat, start, search):
             return start, end, self._explain_stall(flat, start, search.trials)
         self._learn(_secant(flat, start, end))
-        return start, end, self._reason_at(flat, end) or self._reason_from_progress(flat, start, end)
+        return start, end, self._reason_at(flat, end) or self._reason_from_progress(flat, start, search)
 
     def _propose(self, flat: FlatParameters, start: Point) -> Tensor:
         """Return the first step to try: the subclass's, adapted to the bounds."""
@@ -214,6 +217,7 @@ class Descent(Solver):
         if not (slope < 0 < length < math.inf):
             return Search(start, False, trials)
         noise = _NOISE * _rounding(flat, start) * abs(start.value)
+        resolution = flat.eps * norm(start.position * direction)
         longest = torch.finfo(direction.dtype).max
         lowest = latest = start
 
@@ -238,12 +242,12 @@ class Descent(Solver):
             length,
             flatness=self._flatness,
             max_trials=int(min(_MAX_TRIALS, self._evaluations_left)),
-            resolution=flat.eps * norm(start.position * direction),
+            resolution=resolution,
             narrowest=0.01,
         )
         if accepted is not None and latest.value <= start.value:
-            return Search(latest, True, trials)
-        return Search(lowest, False, trials)
+            return Search(latest, True, trials, resolution)
+        return Search(lowest, False, trials, resolution)
 
     def _stalled(self, flat: FlatParameters, start: Point, search: Search) -> bool:
         """Whether a search neither met its conditions nor made progress worth having."""
@@ -285,13 +289,17 @@ class Descent(Solver):
             return StopReason.GRADIENT_TOLERANCE
         return None
 
-    def _reason_from_progress(self, flat: FlatParameters, start: Point, end: Point) -> StopReason | None:
+    def _reason_from_progress(self, flat: FlatParameters, start: Point, search: Search) -> StopReason | None:
         memory, tol = self._memory, self._options["tol"]
-        small = start.value - end.value <= tol * abs(start.value)
-        memory["small_steps"] = memory["small_steps"] + 1 if small else 0
+        gain, size = start.value - search.point.value, abs(start.value)
+        # At the rounding floor, entries close to zero can still move, and would creep on for ever.
+        creeping = search.trials[-1].step <= search.resolution and gain <= _CREEP * size
+        memory["small_steps"] = memory["small_steps"] + 1 if creeping or gain <= tol * size else 0
         if memory["small_steps"] < _PATIENCE:
             return None
-        return StopReason.PRECISION if tol < _rounding(flat, end) else StopReason.FUNCTION_TOLERANCE
+        if creeping or tol < _rounding(flat, start):
+            return StopReason.PRECISION
+        return StopReason.FUNCTION_TOLERANCE
 
 
 def inverse_curvature(secant: Secant) -> float:
