@@ -1,8 +1,7 @@
-"""The contract that NCG and LBFGS share, and each one's own formula."""
+"""The contract that NCG and LBFGS share."""
 
 import copy
 import io
-import itertools
 import math
 
 import numpy as np
@@ -10,116 +9,10 @@ import pytest
 import scipy.optimize
 import torch
 
+from tests.optim.descent_problems import closure_of, least_squares, rosenbrock, run, tensor, variable
 from torchcp.optim import LBFGS, NCG, StopReason
 
-BETAS = ["hestenes-stiefel", "polak-ribiere", "fletcher-reeves", "dai-yuan"]
 both = pytest.mark.parametrize("method", [NCG, LBFGS])
-
-
-def tensor(values, dtype=torch.float64):
-    return torch.tensor(values, dtype=dtype, device="cpu")
-
-
-def variable(values, dtype=torch.float64):
-    return tensor(values, dtype).requires_grad_()
-
-
-def closure_of(optimizer, function):
-    def closure():
-        optimizer.zero_grad()
-        loss = function()
-        loss.backward()
-        return loss
-
-    return closure
-
-
-def run(optimizer, function, steps=1000):
-    """Step until a stop, checking that no step goes uphill."""
-    closure = closure_of(optimizer, function)
-    for _ in range(steps):
-        before = optimizer.step(closure).item()
-        assert optimizer.value <= before
-        if optimizer.reason is not None:
-            break
-    return optimizer
-
-
-def rosenbrock(x):
-    return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
-
-
-def least_squares(seed=0, size=8, dtype=torch.float64):
-    random = np.random.default_rng(seed)
-    matrix, target = random.normal(size=(2 * size, size)) + 0.5, random.normal(size=2 * size)
-    a, b = tensor(matrix, dtype), tensor(target, dtype)
-    return matrix, target, lambda x: (a @ x - b).square().sum()
-
-
-@pytest.mark.parametrize(("method", "options"), [(LBFGS, {}), *((NCG, {"beta": beta}) for beta in BETAS)])
-def test_rosenbrock(method, options):
-    x = variable([-1.2, 1.0])
-    optimizer = run(method([x], **options), lambda: rosenbrock(x))
-    assert optimizer.reason.converged
-    assert optimizer.iterations < 100
-    assert x.tolist() == pytest.approx([1, 1], abs=1e-9)
-
-
-@pytest.mark.parametrize(("method", "options"), [(LBFGS, {}), *((NCG, {"beta": beta}) for beta in BETAS)])
-def test_exact_steps_finish_a_quadratic_in_n_iterations(method, options):
-    matrix, target, loss = least_squares(size=6)
-    solution = np.linalg.lstsq(matrix, target, rcond=None)[0]
-    x = variable(np.ones(6))
-    optimizer = method([x], **options)
-    optimizer._flatness = 1e-6
-    run(optimizer, lambda: loss(x), steps=5)
-    assert x.tolist() != pytest.approx(solution, abs=1e-4)
-    run(optimizer, lambda: loss(x), steps=1)
-    assert x.tolist() == pytest.approx(solution, abs=1e-9)
-
-
-def path(optimizer, x, function, steps):
-    """The steps made, and the gradients at all points."""
-    points, gradients = [], []
-    for _ in range(steps + 1):
-        points.append(x.detach().numpy().copy())
-        gradients.append(torch.autograd.grad(function(x), x)[0].numpy())
-        run(optimizer, lambda: function(x), steps=1)
-    return np.diff(points, axis=0), np.array(gradients)
-
-
-def unit(vector):
-    return vector / np.linalg.norm(vector)
-
-
-@pytest.mark.parametrize("beta", BETAS)
-def test_ncg_directions_follow_the_formula(beta):
-    loss = least_squares()[2]
-    x = variable(np.ones(8))
-    steps, gradients = path(NCG([x], beta=beta), x, lambda x: loss(x) + x.pow(4).sum(), 8)
-    d, conjugate = -gradients[0], 0
-    for step, (g0, g) in zip(steps[1:], itertools.pairwise(gradients)):
-        y = g - g0
-        values = [g @ y / (d @ y), g @ y / (g0 @ g0), g @ g / (g0 @ g0), g @ g / (d @ y)]
-        restart = abs(g @ g0) >= 0.2 * g @ g
-        d = -g + (0 if restart else values[BETAS.index(beta)]) * d
-        conjugate += not restart
-        assert unit(step) == pytest.approx(unit(d), abs=1e-9)
-    assert conjugate >= 3
-
-
-@pytest.mark.parametrize("history", [1, 3, 20])
-def test_lbfgs_directions_follow_the_dense_update(history):
-    x = variable(np.linspace(-1, 0.5, 5))
-    steps, gradients = path(LBFGS([x], history=history), x, rosenbrock, 12)
-    pairs = list(zip(steps, np.diff(gradients, axis=0)))
-    for now in range(1, 12):
-        s, y = pairs[now - 1]
-        inverse = np.eye(5) * (s @ y) / (y @ y)
-        for s, y in pairs[:now][-history:]:
-            shear = np.eye(5) - np.outer(s, y) / (s @ y)
-            inverse = shear @ inverse @ shear.T + np.outer(s, s) / (s @ y)
-        assert unit(steps[now]) == pytest.approx(unit(-inverse @ gradients[now]), abs=1e-8)
 
 
 @both
