@@ -1,7 +1,10 @@
-"""Solvers: each a ``torch.optim.Optimizer`` that makes one iteration a step and says why it stopped."""
+"""Solvers, each a `torch.optim.Optimizer` whose `step` is one iteration and whose `reason` says when to stop."""
 
+from ._admm import ADMM
+from ._als import ALS
 from ._base import StopReason
 from ._lbfgs import LBFGS
+from ._mm import MM
 from ._ncg import NCG
 
-__all__ = ["LBFGS", "NCG", "StopReason"]
+__all__ = ["ADMM", "ALS", "LBFGS", "MM", "NCG", "StopReason"]

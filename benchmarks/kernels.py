@@ -1,0 +1,67 @@
+"""Loss and gradient beside plain PyTorch."""
+
+import argparse
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from torchcp import CP, Objective, Observations
+from torchcp.losses import WeightedLSLoss
+from torchcp.synthetic import random_problem
+
+from ._harness import Table, fastest, main
+
+
+def cube(options: argparse.Namespace) -> Observations:
+    """The CP-WOPT paper's largest problem, with its entries in random order."""
+    size, missing = (100, 0.95) if options.quick else (1000, 0.995)
+    data = random_problem((size,) * 3, 5, missing=missing).data
+    return data[torch.randperm(len(data), generator=torch.Generator().manual_seed(0))]
+
+
+def plain(data: Observations, rank: int) -> Callable[[], object]:
+    """One evaluation of loss and gradient by `index_select`, product, sum and autograd."""
+    factors = [torch.randn(size, rank, requires_grad=True) for size in data.shape]
+    columns, values = data.indices.T.contiguous(), data.values.float()
+
+    def evaluate() -> tuple[Tensor, ...]:
+        a, b, c = (factor.index_select(0, column) for factor, column in zip(factors, columns))
+        return torch.autograd.grad(((a * b * c).sum(1) - values).square().sum() / 2, factors)
+
+    return evaluate
+
+
+def fused(data: Observations, rank: int) -> Callable[[], object]:
+    objective = Objective(CP(data.shape, rank), data)
+    return lambda: torch.autograd.grad(objective(), list(objective.parameters()))
+
+
+def by_index(data: Observations, rank: int) -> Callable[[], object]:
+    model, loss = CP(data.shape, rank), WeightedLSLoss()
+    return lambda: torch.autograd.grad(loss(model(data.indices), data.values), list(model.parameters()))
+
+
+def tables(options: argparse.Namespace) -> Iterator[Table]:
+    data = cube(options)
+    rows = []
+    for name, ours, part, rank in [
+        ("`Objective`", fused, data, 5),
+        ("`Objective`", fused, data, 16),
+        ("`model(indices)`", by_index, data, 16),
+        ("`model(indices)`", by_index, data[:4096], 16),
+    ]:
+        repeats = 3 if len(part) > 4096 else 300
+        peer, own = fastest(plain(part, rank), repeats), fastest(ours(part, rank), 5 * repeats)
+        rows.append([name, f"{len(part):,}", rank, f"{peer * 1e3:.4g}", f"{own * 1e3:.3g}", f"{peer / own:.3g}x"])
+    yield Table(
+        "Loss and gradient",
+        f"Shape {data.shape}, float32, entries in random order, fastest of several runs. "
+        '"Plain" is `index_select`, product, sum and autograd.',
+        ["path", "entries", "rank", "plain (ms)", "torchcp (ms)", "ratio"],
+        rows,
+    )
+
+
+if __name__ == "__main__":
+    main(tables)

@@ -1,0 +1,179 @@
+"""The alternating direction method of multipliers for a tensor coupled with graphs."""
+
+import math
+from collections.abc import Iterator
+from typing import Literal
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._arguments import check_choice, check_number
+from .._kernels import backend
+from ..objective import Objective
+from . import _admm_printed
+from ._base import StopReason
+from ._blocks import BlockSolver
+from ._rows import ModeProblem, add_diagonal
+
+_LEAST_RHO, _MOST_RHO = 0.05, 1e3
+
+
+class ADMM(BlockSolver):
+    """The solver of CGTF. It also serves all that `ALS` and `MM` do.
+
+    The graph model A diag(d) A' is quartic in A, so it is split into A diag(d) B' with the constraint
+    B = A and a dual variable. A step updates A, B, d and the dual for each mode in turn.
+
+    Args:
+        objective: What to minimise.
+        variant: "exact" solves each row over its known entries and links, under its bounds, and adapts
+            rho so that the objective never rises. "printed" is Algorithm 1 of the paper: it imputes
+            what is missing and splits off the bounds too, and needs many times more steps.
+        rho: The penalty on the splits. For "exact" it is the first value, relative to each graph's
+            curvature, and 1 by default; for "printed" it is absolute and fixed, and 100 by default.
+        tol: Set `reason` once both `residuals` are at most this.
+        accelerate: As for `ALS`; "printed" ignores it.
+
+    Example:
+        >>> from torchcp import CGTF, Objective, synthetic
+        >>> problem = synthetic.coupled_problem((9, 8, 7), 2, graph_modes=(0, 1))
+        >>> solver = ADMM(Objective(CGTF((9, 8, 7), 2), problem.data, graphs=problem.graphs))
+        >>> bool(solver.step() >= solver.step())
+        True
+    """
+
+    _SERVES = ("als", "mm", "admm")
+
+    def __init__(
+        self,
+        objective: Objective,
+        *,
+        variant: Literal["exact", "printed"] = "exact",
+        rho: float | None = None,
+        tol: float = 1e-4,
+        accelerate: bool = True,
+    ) -> None:
+        super().__init__(objective, tol, accelerate)
+        check_choice(variant, "variant", ("exact", "printed"))
+        if variant == "printed":
+            _admm_printed.check(objective)
+        rho = check_number({"exact": 1.0, "printed": 100.0}[variant] if rho is None else rho, "rho", positive=True)
+        self.param_groups[0].update(variant=variant, rho=rho)
+
+    @property
+    def residuals(self) -> tuple[float, float]:
+        """After the last step: how far the split variables are apart (primal) and moved (dual), relatively."""
+        return self._memory.get("residuals", (math.inf, math.inf))
+
+    def _iterate(self) -> StopReason | None:
+        settings, memory = self.param_groups[0], self._memory
+        if settings["variant"] == "exact":
+            return super()._iterate()
+        if not self._undisturbed():
+            memory["splits"] = _admm_printed.start(self.objective)
+        apart, moved = _admm_printed.iterate(self.objective, memory["splits"], settings["rho"])
+        memory.update(value=self._evaluate(), after=[p.detach().clone() for p in settings["params"]])
+        return self._judge(apart, moved) if math.isfinite(memory["value"]) else StopReason.NOT_FINITE
+
+    def _converged(self, relative_gain: float, start: list[Tensor]) -> StopReason | None:
+        memory, factors = self._memory, self.objective.model.factors
+        memory["rho"] = max(memory["rho"] * 0.8, memory["safe_rho"])
+        memory["safe_rho"] = max(memory["safe_rho"] * 0.98, _LEAST_RHO)
+        apart = [(factors[mode], twin) for mode, twin in memory["twins"].items()]
+        moved = list(zip(self._variables(), start))
+        return self._judge(apart, [*moved[: len(factors)], *moved[len(moved) - len(apart) :]])
+
+    def _judge(self, apart: list[tuple[Tensor, Tensor]], moved: list[tuple[Tensor, Tensor]]) -> StopReason | None:
+        residuals = self._memory["residuals"] = (_relative_gap(apart), _relative_gap(moved))
+        return StopReason.RESIDUAL_TOLERANCE if max(residuals) <= self.param_groups[0]["tol"] else None
+
+    def _variables(self) -> list[Tensor]:
+        return [*super()._variables(), *self._memory["duals"].values(), *self._memory["twins"].values()]
+
+    def _restart(self) -> None:
+        """Close the splits, with the duals that make the next update of A a descent step."""
+        objective, memory = self.objective, self._memory
+        memory.setdefault("rho", self.param_groups[0]["rho"])
+        memory.setdefault("safe_rho", _LEAST_RHO)
+        memory.update(twins={}, duals={})
+        for mode, strength in objective._graph_strengths.items():
+            memory["twins"][mode] = objective.model.factors[mode].detach().clone()
+            with torch.enable_grad():
+                factor, twin, weights = self._graph_factors(mode)
+                twin = twin.detach().requires_grad_()
+                (gradient,) = torch.autograd.grad(objective._graph_squares(mode)([factor, twin, weights]), twin)
+            memory["duals"][mode] = strength * gradient
+
+    def _retreat(self) -> bool:
+        memory = self._memory
+        if not memory["twins"] or memory["rho"] >= _MOST_RHO:
+            return False
+        memory.update(safe_rho=min(1.5 * memory["rho"], 2.0), rho=3 * memory["rho"])
+        return True
+
+    def _balance(self) -> None:
+        factors, memory = self.objective.model.factors, self._memory
+        before = {mode: factors[mode].sum(0) for mode in memory["twins"]}
+        super()._balance()
+        for mode, sums in before.items():
+            scales = (factors[mode].sum(0) / sums).nan_to_num_(1, 1, 1)
+            memory["twins"][mode] *= scales
+            memory["duals"][mode] /= scales
+
+    def _sweep(self) -> None:
+        super()._sweep()
+        for mode in self._memory["twins"]:
+            self._update_weights(mode)
+
+    def _update(self, problem: ModeProblem) -> None:
+        mode, memory = problem.mode, self._memory
+        if mode not in memory["twins"] or not problem.factor.requires_grad:
+            return super()._update(problem)
+        (factor, twin, _), dual, rho = self._graph_factors(mode), memory["duals"][mode], self._rho(mode)
+        strength, rank = self.objective._graph_strengths[mode], problem.rank
+
+        def coupled() -> Iterator[tuple[slice, Tensor, Tensor]]:
+            # With as many columns as the tensor's model, biases included, both have the same blocks of rows.
+            squares, extra = self.objective._graph_squares(mode), problem.columns[0].shape[1] - rank
+            links = squares.row_systems([pad(f, (0, extra)) for f in self._graph_factors(mode)], squares.layout(0))
+            for (rows, gram, gradient), (_, link_gram, link_gradient) in zip(problem.systems(), links):
+                own_gram, own_gradient = gram[:, :rank, :rank], gradient[:, :rank]
+                own_gram.add_(link_gram[:, :rank, :rank], alpha=strength)
+                own_gradient.add_(link_gradient[:, :rank], alpha=strength).add_(dual[rows])
+                add_diagonal(own_gram, own_gradient, strength * rho[rows], factor[rows] - twin[rows])
+                yield rows, gram, gradient
+
+        problem.solve(coupled())
+        for rows, gram, gradient in self._graph_systems(mode, 1):
+            gradient.sub_(dual[rows], alpha=1 / strength if strength else 0)
+            add_diagonal(gram, gradient, rho[rows], twin[rows] - factor[rows])
+            twin[rows] += backend(gram).solve_rows(gram, gradient, None)
+        twin.copy_(twin.where(rho > 0, factor))  # where the graph has no say, nothing else would move it
+        dual.addcmul_(rho, factor - twin, value=strength).mul_(rho > 0)
+
+    def _update_weights(self, mode: int) -> None:
+        weights = self.objective._graph_weights(mode)
+        if weights.requires_grad:
+            for _, gram, gradient in self._graph_systems(mode, 2):
+                weights.add_(backend(gram).solve_rows(gram, gradient, -weights[None])[0]).clamp_(min=0)
+
+    def _graph_factors(self, mode: int) -> list[Tensor]:
+        factor, weights = self.objective.model.factors[mode], self.objective._graph_weights(mode)
+        return [factor.detach(), self._memory["twins"][mode], weights.detach()[None]]
+
+    def _graph_systems(self, mode: int, block: int) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        """Row systems of one graph in A, B or d: the blocks 0, 1 and 2."""
+        squares = self.objective._graph_squares(mode)
+        return squares.row_systems(self._graph_factors(mode), squares.layout(block))
+
+    def _rho(self, mode: int) -> Tensor:
+        """The penalty for each element of A: about the graph's curvature there, whatever the scales."""
+        factor, _, weights = self._graph_factors(mode)
+        eigenvalue = (weights * factor.square().sum(0)).square().mean().sqrt()
+        return self.objective._graph_squares(mode).known_share[:, None] * (self._memory["rho"] * eigenvalue * weights)
+
+
+def _relative_gap(pairs: list[tuple[Tensor, Tensor]]) -> float:
+    gaps = [float((a - b).norm(dtype=torch.float64)) / (float(a.norm(dtype=torch.float64)) or 1) for a, b in pairs]
+    return max(gaps, default=0.0)

@@ -1,0 +1,146 @@
+"""The outer loop that the closed-form solvers share: a sweep, a safeguard, and the decision to stop."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._arguments import check_number
+from ..losses._base import MajorisedLoss, is_builtin
+from ..objective import Objective
+from ._base import Solver, StopReason
+from ._rows import ModeProblem, balance
+
+_SLOW = 0.25  # momentum starts once a sweep gains more than this share of what the last one gained
+
+
+def serving_solver(objective: Objective) -> str:
+    """The simplest solver that can minimise this objective."""
+    model, loss = objective.model, objective.loss
+    stored = all(isinstance(p, nn.Parameter) for p in (*model.factors, *model._bias_parameters()))
+    if not stored or not (objective._is_least_squares or (is_builtin(loss) and isinstance(loss, MajorisedLoss))):
+        return "lbfgs"
+    return "admm" if objective.graphs else "als" if objective._is_least_squares else "mm"
+
+
+class BlockSolver(Solver):
+    """A solver whose step updates each mode of an objective's model in turn.
+
+    A sweep that raises the objective is undone. Where progress is slow, sweeps start from a point
+    further along the last move, with Nesterov's weights and a restart after any that is undone.
+    """
+
+    _SERVES: tuple[str, ...]
+
+    def __init__(self, objective: Objective, tol: float, accelerate: bool) -> None:
+        name = type(self).__name__
+        if not isinstance(objective, Objective):
+            raise TypeError(f"{name} takes an Objective, as in {name}(Objective(model, data)), not parameters")
+        if (needed := serving_solver(objective)) not in self._SERVES:
+            obstacle = {
+                "lbfgs": f"{type(objective.loss).__name__} on this model, which has no closed-form update",
+                "admm": "graphs",
+                "mm": type(objective.loss).__name__,
+            }[needed]
+            raise ValueError(f'{name} cannot serve {obstacle}; use {needed.upper()} (solver="{needed}")')
+        if objective._squares.values.dtype not in (torch.float32, torch.float64):
+            raise TypeError(f"{name} needs float32 or float64 for its Gram matrices; call model.float()")
+        defaults = {"tol": check_number(tol, "tol"), "accelerate": accelerate}
+        super().__init__(objective.model.parameters(), defaults)
+        self.objective = objective
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Tensor:  # type: ignore[override]
+        """Make one sweep over the modes, and return the objective after it.
+
+        A closure is not needed. One that is given is called once, as Lightning requires.
+        """
+        if closure is not None:
+            with torch.enable_grad():
+                closure()
+        like = self.objective._squares.values
+        with torch.no_grad(), torch.autocast(like.device.type, enabled=False):
+            self._memory["reason"] = self._iterate()
+        self._memory["iterations"] = self.iterations + 1
+        return like.new_tensor(self._memory["value"], dtype=torch.float64)
+
+    def _iterate(self) -> StopReason | None:
+        memory, settings = self._memory, self.param_groups[0]
+        if not self._undisturbed():
+            self.objective.model.project_()
+            memory.update(value=self._evaluate(), gain=math.inf, run=0, before=None)
+            self._restart()
+        start, value = _copies(self._variables()), memory["value"]
+        if not math.isfinite(value):
+            return StopReason.NOT_FINITE
+
+        pushed = memory["run"] > 0
+        if pushed:
+            for variable, before in zip(self._variables(), memory["before"]):
+                variable.lerp_(before, -memory["run"] / (memory["run"] + 3))
+            self.objective.model.project_()
+        while not (reached := self._attempt()) <= value:
+            for variable, saved in zip(self._variables(), start):
+                variable.copy_(saved)
+            if not pushed and not self._retreat():
+                memory.update(run=0, after=start)
+                return StopReason.PRECISION if math.isfinite(reached) else StopReason.NOT_FINITE
+            self._restart()
+            pushed, memory["run"] = False, 0
+
+        gain = value - reached
+        slow = settings["accelerate"] and (pushed or gain > _SLOW * memory["gain"])
+        memory.update(value=reached, gain=gain, run=memory["run"] + 1 if slow else 0)
+        memory.update(before=start, after=_copies(self._variables()))
+        reason = self._converged(gain / reached if reached else 0.0, start)
+        if reason and pushed:  # momentum can overshoot to an equal value: let a plain sweep confirm
+            memory["run"] = 0
+            return None
+        return reason
+
+    def _undisturbed(self) -> bool:
+        """Whether the parameters and the objective are those that the last step left."""
+        after, signature = self._memory.get("after"), repr((self.objective.settings(), self.objective.loss))
+        same, self._memory["signature"] = self._memory.get("signature") == signature, signature
+        parameters = self.param_groups[0]["params"]
+        return same and after is not None and all(a.dtype == p.dtype and a.equal(p) for a, p in zip(after, parameters))
+
+    def _attempt(self) -> float:
+        if self.iterations and self.param_groups[0]["accelerate"]:
+            self._balance()
+        self._sweep()
+        return self._evaluate()
+
+    def _evaluate(self) -> float:
+        self._memory["evaluations"] = self.evaluations + 1
+        return float(self.objective(precise=True))
+
+    def _variables(self) -> list[Tensor]:
+        """All that a sweep changes, the parameters first."""
+        return self.param_groups[0]["params"]
+
+    def _sweep(self) -> None:
+        for mode in range(len(self.objective.model.shape)):
+            if (problem := ModeProblem(self.objective, mode)).trainable:
+                self._update(problem)
+
+    def _update(self, problem: ModeProblem) -> None:
+        problem.solve(problem.systems())
+
+    def _balance(self) -> None:
+        balance(self.objective)
+
+    def _restart(self) -> None:
+        """Derive any further variables from the parameters."""
+
+    def _retreat(self) -> bool:
+        """Make the sweep more careful after it went uphill, or return False if it cannot be."""
+        return False
+
+    def _converged(self, relative_gain: float, start: list[Tensor]) -> StopReason | None:
+        return StopReason.FUNCTION_TOLERANCE if relative_gain <= self.param_groups[0]["tol"] else None
+
+
+def _copies(tensors: list[Tensor]) -> list[Tensor]:
+    return [tensor.detach().clone() for tensor in tensors]
