@@ -202,15 +202,32 @@ def _describe_label(label: Any) -> Any:
     label = label.item() if isinstance(label, np.generic) else label
     if isinstance(label, str):
         return label
+    if hasattr(label, "freqstr") and hasattr(label, "ordinal"):  # a pandas Period
+        return ["period", [label.ordinal, label.freqstr]]
+    if hasattr(label, "closed_left"):  # a pandas Interval, as from pandas.cut
+        return ["interval", [_describe_label(label.left), _describe_label(label.right), label.closed]]
     for kind, (write, _) in _CODECS.items():
         if isinstance(label, kind):
             return [kind.__name__, write(label)]
     raise TypeError(f"cannot save the label {label!r}: convert such labels to strings, numbers or dates")
 
 
+def _rebuild_label(description: Any) -> Any:
+    if not isinstance(description, list):
+        return description
+    import pandas as pd
+
+    kind, value = description
+    if kind == "period":
+        return pd.Period(ordinal=value[0], freq=value[1])
+    if kind == "interval":
+        left, right = (pd.Index([_rebuild_label(end)])[0] for end in value[:2])  # dates become Timestamps
+        return pd.Interval(left, right, value[2])
+    return next(read for known, (_, read) in _CODECS.items() if known.__name__ == kind)(value)
+
+
 def _rebuild(description: dict[str, Any]) -> NDArray[Any]:
-    readers = {kind.__name__: read for kind, (_, read) in _CODECS.items()}
-    values = (readers[v[0]](v[1]) if isinstance(v, list) else v for v in description["values"])
+    values = map(_rebuild_label, description["values"])
     dtype = np.dtype(description["dtype"])
     if dtype.kind not in "biufmMO":
         raise ValueError(f"labels cannot have dtype {dtype}")

@@ -1,5 +1,6 @@
 """The order in which a person would list labels: 2 before 10, Monday before Friday."""
 
+import itertools
 import re
 from typing import Any
 
@@ -16,7 +17,7 @@ _CALENDARS = (
         *("july", "august", "september", "october", "november", "december"),
     ),
 )
-_DIGITS = re.compile(r"[0-9]+")
+_DIGITS = re.compile(r"([0-9]+)")
 _NUMBER = re.compile(r"[+-]?\d*\.?\d+([eE][+-]?\d+)?")
 _DATE = re.compile(r"(\d\d?)[./-](\d\d?)[./-](\d{4}|\d\d)(?!\d)(.*)")
 _OTHER_TIMES = ("%d %b %Y", "%d-%b-%Y", "%d-%b-%y", "%b %d, %Y", "%d %B %Y", "%B %d, %Y", "%b %Y", "%B %Y")
@@ -32,12 +33,17 @@ def natural_order(labels: pd.Index) -> NDArray[np.intp]:
             return np.arange(len(labels))
     texts = labels.tolist()
     keys = _as_numbers(texts) or _as_calendar(texts) or _as_dates(texts) or _as_times(texts)
-    ranked = list(zip(keys or map(_pad_numbers, texts), texts))
+    ranked: list[Any] = list(zip(keys, texts)) if keys else list(map("\0".join, zip(_padded(texts), texts)))
     return np.array(sorted(range(len(texts)), key=ranked.__getitem__), dtype=np.intp)
 
 
-def _pad_numbers(text: str) -> str:
-    return _DIGITS.sub(lambda digits: digits[0].zfill(24), text.casefold())
+def _padded(texts: list[str]) -> list[str]:
+    """Texts without case and with numbers of one width, done in one piece as there may be millions."""
+    parts = _DIGITS.split("\0".join(texts).casefold())
+    numbers = parts[1::2]
+    parts[1::2] = map(str.zfill, numbers, itertools.repeat(min(max(map(len, numbers), default=0), 40)))
+    padded = "".join(parts).split("\0")
+    return padded if len(padded) == len(texts) else texts
 
 
 def _as_numbers(texts: list[str]) -> list[float] | None:
@@ -58,7 +64,7 @@ def _as_dates(texts: list[str]) -> list[Any] | None:
         return None
     parts = [_DATE.findall(text)[0] for text in texts]
     rests = [rest.strip() for *_, rest in parts]
-    clocks = _as_times(rests) or map(_pad_numbers, rests)
+    clocks = _as_times(rests) or _padded(rests)
     day_first = [(int(year), int(b), int(a), clock) for (a, b, year, _), clock in zip(parts, clocks)]
     month_first = [(year, a, b, clock) for year, b, a, clock in day_first]
     readings = [keys for keys in (day_first, month_first) if all(key[1] <= 12 for key in keys)]

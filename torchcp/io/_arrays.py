@@ -61,7 +61,7 @@ def mat_contents(path: Path, options: Options) -> Contents:
 
 
 def mtx_contents(path: Path, options: Options) -> Contents:
-    text = read_text(path, options.encoding, labelled=False)
+    text = read_text(path, options.encoding, labelled=False).with_plain_spaces()
     data = re.sub(rb"(?m)^[ \t]+|[ \t]+$", b"", text.data).lstrip() + b"\n"
     with reading(path, "a Matrix Market file"):
         _check_market(Text(path, data))
@@ -109,7 +109,7 @@ def _member_shape(archive: Any, name: str) -> tuple[int, ...]:
         and math.prod(shape) * dtype.itemsize > archive.zip.getinfo(f"{name}.npy").file_size
     ):
         raise ValueError(f"{name} is smaller than its shape {shape}")
-    return shape if dtype.kind in "iufc" else ()
+    return shape if dtype.kind in "biufc" else ()
 
 
 def _variable(path: Path, shapes: Mapping[str, Sequence[int]], options: Options) -> str:
@@ -144,6 +144,7 @@ def _dense(path: Path, array: NDArray[Any], name: str) -> Contents:
         shape=array.shape,
         where=lambda cell: f"cell {tuple(indices[cell].tolist())}",
         value=name,
+        dense=True,
     )
 
 

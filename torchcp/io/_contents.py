@@ -83,6 +83,7 @@ class Contents:
     bases: tuple[int, ...] | None = None  # the number that the file gives to each mode's first slice
     table: pd.DataFrame | None = None  # all columns of a table, one row for each cell
     value: str = "value"  # the name of the column or variable
+    dense: bool = False  # the file is an array, so a cell that is not listed is a gap
     toolbox: bool = False  # the file has a Tensor Toolbox header
 
     def observations(self, duplicates: Duplicates = "error") -> Observations:

@@ -9,7 +9,7 @@ from typing import Any
 
 from ._contents import Options, ReadError
 from ._files import check_archive, optional, reading
-from ._spelling import spellings
+from ._spelling import guard, spellings
 from ._text import Text
 
 
@@ -64,4 +64,6 @@ def _check_calculated(path: Path, formulas: list[Any], results: list[Any]) -> No
 
 
 def _text(value: Any) -> str:
+    if isinstance(value, str) and value.startswith("'"):
+        value = guard(value)  # in a workbook the apostrophe is part of the label
     return "" if value is None else " ".join(spellings(value)[0].splitlines())

@@ -3,20 +3,25 @@
 import csv
 import io
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
 from numpy.typing import NDArray
 
 from ._contents import Options, ReadError
-from ._numbers import MISSING_WORDS, BadNumber, evident_mark, parse_numbers
+from ._numbers import MISSING_WORDS, BadNumber, evident_mark, is_number, parse_numbers
 from ._text import Text
 
 SPACES = " "  # as a delimiter: any run of spaces and tabs
+IGNORED = "S1"  # the dtype of a column of which it only matters whether a cell is empty
 
+_BLOCK_BYTES = 2**21
 _MISSING = sorted({"NaN", *MISSING_WORDS, *map(str.upper, MISSING_WORDS), *map(str.title, MISSING_WORDS)})
 # Before version 3.1, the default parser of pandas misses the last bit of some floats.
 _EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
@@ -29,6 +34,14 @@ class Record(NamedTuple):
     @property
     def filled(self) -> int:
         return sum(map(bool, self.cells))
+
+
+def side_by_side(task: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """Map a task that releases the GIL over as many threads as PyTorch uses."""
+    if (threads := min(torch.get_num_threads(), len(items))) < 2:
+        return list(map(task, items))
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(task, items))
 
 
 def records(text: Text, delimiter: str) -> Iterator[Record]:
@@ -65,8 +78,6 @@ class Fields:
     def parse(self, dtypes: Mapping[int, Any], numeric: Sequence[int]) -> dict[int, NDArray[Any]]:
         """Every column: floats for the `numeric` ones, with NaN where empty, and `dtypes` for the rest."""
         head = sample(self.text, self.delimiter)
-        if head and len(head[0].cells) > self.width:  # pandas would make an index of the surplus
-            raise self.ragged(head[0])
         texts = [cells[column] for _, cells in head for column in numeric if column < len(cells)]
         mark = self.options.decimal or evident_mark(texts) or self.usual_mark
         if mark != self.delimiter:
@@ -112,26 +123,48 @@ class Fields:
         )
 
     def _read(self, dtypes: Mapping[int, Any], numeric: Sequence[int], mark: str) -> dict[int, NDArray[Any]]:
-        stream = io.BytesIO(self.text.data)
-        stream.seek(self.text.offset)
-        words = [*_MISSING, *(code for code in self.options.missing_codes if not code[-1:].isdigit())]
+        read_block = partial(self._read_block, dtypes=dtypes, numeric=numeric, mark=mark)
+        for size in (_BLOCK_BYTES, len(self.text.data)):
+            try:
+                blocks = side_by_side(read_block, self.text.blocks(size))
+                return dict(enumerate(side_by_side(_joined, list(zip(*blocks)))))
+            except pd.errors.ParserError as error:
+                failure = error
+                if "EOF inside string" not in str(error):  # else a block may have ended within quotes
+                    break
+        raise self._explain(failure)
+
+    def _read_block(
+        self, block: memoryview, dtypes: Mapping[int, Any], numeric: Sequence[int], mark: str
+    ) -> list[NDArray[Any]]:
+        # pandas takes the width from the first line, and checks the others against it.
+        lines = (self.delimiter.join('"0"' for _ in range(self.width)) + "\n").encode() + block
+        words = [*_MISSING, *(code for code in self.options.missing_codes if not is_number(code))]
+        read = partial(
+            pd.read_csv,
+            header=None,
+            dtype=dtypes,
+            decimal=mark,
+            keep_default_na=False,
+            na_values=dict.fromkeys(numeric, words),
+            skip_blank_lines=False,
+            skipinitialspace=True,
+            low_memory=False,
+            **_EXACT,
+        )
+        if self.delimiter == SPACES:
+            lines = lines.replace(b"\t", b" ")
         try:
-            frame = pd.read_csv(
-                stream,
-                sep=r"\s+" if self.delimiter == SPACES else self.delimiter,
-                header=None,
-                names=range(self.width),
-                dtype=dtypes,
-                decimal=mark,
-                keep_default_na=False,
-                na_values=dict.fromkeys(numeric, words),
-                skip_blank_lines=False,
-                skipinitialspace=True,
-                **_EXACT,
-            )
-        except pd.errors.ParserError as error:
-            raise self._explain(error) from None
-        return {column: frame[column].to_numpy(dtypes[column]) for column in range(self.width)}
+            frame = read(io.BytesIO(lines), sep=self.delimiter)
+        except pd.errors.ParserError:
+            if self.delimiter != SPACES:
+                raise
+            frame = read(io.BytesIO(lines), sep=r"\s+")  # slower, but allows spaces at the end of a line
+        columns = [frame[column].to_numpy(dtypes[column])[1:] for column in range(self.width)]
+        if cut := [column for column, cells in enumerate(columns) if _is_cut(cells)]:
+            wider = {n: f"S{2 * columns[n].itemsize}" if columns[n].itemsize < 32 else object for n in cut}
+            return self._read_block(block, {**dtypes, **wider}, numeric, mark)
+        return columns
 
     def _explain(self, error: Exception) -> ReadError:
         line = self.text.line
@@ -155,3 +188,18 @@ class Fields:
                 int((codes == bad.position).argmax()), f"in column {column + 1}, {bad.reason}"
             ) from None
         return np.append(values, np.nan)[codes]
+
+
+def _is_cut(cells: NDArray[Any]) -> bool:
+    """Whether a label fills its fixed width, so that its end may be lost."""
+    if cells.dtype.kind != "S" or cells.dtype == IGNORED:
+        return False
+    return bool(np.ascontiguousarray(cells).view(np.uint8)[cells.itemsize - 1 :: cells.itemsize].any())
+
+
+def _joined(blocks: Sequence[NDArray[Any]]) -> NDArray[Any]:
+    if any(block.dtype.kind == "O" for block in blocks):
+        blocks = [
+            np.char.decode(block).astype(object) if block.dtype.kind == "S" else block for block in blocks
+        ]
+    return np.concatenate(blocks)

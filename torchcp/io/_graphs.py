@@ -105,7 +105,7 @@ def add_nodes(
     labels, mode, _ = _mode_of(data, mode)
     edges, shape = _read_edges(source, labels[mode], columns, encoding), list(data.shape)
     if (known := labels[mode]) is None:
-        shape[mode] = max(shape[mode], edges.size or int(_numbered(edges, None, index_base).max()) + 1)
+        shape[mode] = max(shape[mode], edges.size or int(_numbered(edges, shape[mode], index_base).max()) + 1)
     else:
         labels = labels.extended(mode, respelled(edges.ends, known).unique())
         shape[mode] = len(labels[mode])  # type: ignore[arg-type]
@@ -179,7 +179,7 @@ def _edge_columns(table: Table, columns: Sequence[Hashable] | None) -> list[str]
 
 def _numbered(edges: _Edges, size: int | None, index_base: int | None) -> NDArray[np.int64]:
     numbers = pd.to_numeric(edges.ends, errors="coerce").to_numpy()
-    if (valid := (numbers >= 0) & (numbers % 1 == 0) & (numbers <= MAX_MODE_SIZE)).all():
+    if (valid := (numbers >= 0) & (numbers == np.floor(numbers)) & (numbers <= MAX_MODE_SIZE)).all():
         given = 1 if edges.size else index_base
         extremes = numbers.min(keepdims=True), numbers.max(keepdims=True)
         [base] = index_bases(edges.table.source, *extremes, None if size is None else [size], given, None)
@@ -187,5 +187,6 @@ def _numbered(edges: _Edges, size: int | None, index_base: int | None) -> NDArra
             return numbers.astype(np.int64) - base
     raise edges.table.error(
         edges.ends.index[valid.argmin()],
-        f"{str(edges.ends.iloc[valid.argmin()])!r} is not the number of a node; to name nodes, give data with labels",
+        f"{str(edges.ends.iloc[valid.argmin()])!r} is not the number of a node; "
+        "to name nodes, give data with labels",
     )

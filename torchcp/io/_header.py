@@ -61,6 +61,7 @@ def find_header(
         named = _is_header(rows[top], rows[top + 1 :], labels, options)
     if named:
         titles, rows = [clean(cell) for cell in rows[top].cells], rows[top + 1 :]
+        rows = rows[1:] if rows and _is_units(rows[0]) else rows
     else:
         while top and rows[top - 1].filled >= 2:  # not a title, but a row with a gap
             top -= 1
@@ -119,7 +120,8 @@ def _without_comments(rows: list[Record], delimiter: str) -> list[Record]:
 def _first_full(rows: Sequence[Record]) -> int:
     """The first row with as many cells as the data has. Titles have fewer."""
     counts = Counter(row.filled for row in rows)
-    full = max((filled for filled in counts if 5 * counts[filled] >= len(rows)), default=max(counts))
+    common = [filled for filled, count in counts.items() if filled > 1 and count >= max(2, len(rows) / 5)]
+    full = max(common or counts)
     for n, row in enumerate(rows):
         lettered = row.filled > 1 and not any(map(is_number, row.cells))
         corner = lettered and not row.cells[0] and row.filled == full - 1  # above the row numbers
@@ -136,6 +138,11 @@ def _is_header(row: Record, below: Sequence[Record], labels: Collection[str], op
         return False
     others = [other for other in below if other.cells != row.cells]
     return not any(cell in _cells(others, column) for column, cell in enumerate(row.cells))
+
+
+def _is_units(row: Record) -> bool:
+    """A row of units, or a rule, under the header: nothing but dashes and bracketed words."""
+    return all(re.fullmatch(r"[-=]*|\[.*\]|\(.*\)", cell) for cell in row.cells)
 
 
 def _cells(rows: Sequence[Record], column: int) -> list[str]:

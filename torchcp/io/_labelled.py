@@ -21,7 +21,8 @@ def to_frame(data: Observations) -> pd.DataFrame:
     """The known entries as a long table: a column for each mode, "value", and "weight" if there are weights.
 
     Example:
-        >>> to_frame(Observations([[0, 1]], [2.5], (1, 2), labels=Labels([["ann"], ["Heat", "Up"]], ["user", "film"])))
+        >>> labels = Labels([["ann"], ["Heat", "Up"]], ["user", "film"])
+        >>> to_frame(Observations([[0, 1]], [2.5], (1, 2), labels=labels))
           user film  value
         0  ann   Up    2.5
     """
@@ -54,9 +55,9 @@ def predict_frame(
 ) -> pd.DataFrame:
     """A table of cells, from a DataFrame or a file, with a column "prediction" added.
 
-    The columns are those named as the model's modes, or else the first ones. A label that the model has never
-    seen is an error, unless the model has biases to fall back on. A mode without labels goes by numbers, which
-    count from `index_base`: by default 1 in a .tns file and 0 elsewhere.
+    The columns are those named as the model's modes, or else the first ones. A label that the model has
+    never seen is an error, unless the model has biases to fall back on. A mode without labels goes by
+    numbers, which count from `index_base`: by default 1 in a .tns file and 0 elsewhere.
 
     Example:
         >>> model = CP.from_factors([[[1.0], [2.0]], [[3.0]]])

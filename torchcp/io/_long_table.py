@@ -1,5 +1,6 @@
 """A table with one entry a row, as the contents of a tensor."""
 
+import unicodedata
 from collections.abc import Sequence
 from typing import Literal
 
@@ -22,7 +23,12 @@ _VALUE_NAMES = ("value", "rating")
 def table_contents(table: Table, options: Options, *, rest: bool = False) -> Contents:
     """Read a table. With `rest`, the columns that are not part of the tensor are kept too."""
     modes, value, weight = _columns(table, options)
-    frame = table.load(modes, [value] if weight is None else [value, weight], rest=rest)
+    try:
+        frame = table.load(modes, [value] if weight is None else [value, weight], rest=rest)
+    except ReadError as error:
+        if options.value is None and str(error).endswith("not a number"):
+            raise ReadError(f"{error}; correct it, or name the column of values with value=") from None
+        raise
     if options.labels is None:
         indices, labels = code_rows(frame, modes)
     else:
@@ -33,6 +39,8 @@ def table_contents(table: Table, options: Options, *, rest: bool = False) -> Con
     )
     if options.modes is None and options.labels is None:
         _check_repeats(table, modes, shape, len(frame))
+    if options.labels is None:
+        _check_twins(table, labels)
     rows = frame.index
     return Contents(
         path=table.source,
@@ -110,8 +118,8 @@ def _columns(table: Table, options: Options) -> tuple[list[str], str, str | None
         raise ReadError(f"{table.source}: {error}") from None
     if len(chosen) > MAX_ORDER:
         raise ReadError(
-            f"{table.source}: {len(chosen)} columns of labels are more than the limit of {MAX_ORDER} modes; name the "
-            "modes with modes=, or reshape a wide table to one entry a row"
+            f"{table.source}: {len(chosen)} columns of labels are more than the limit of {MAX_ORDER} modes; "
+            "name the modes with modes=, or reshape a wide table to one entry a row"
         )
     return list(map(str, chosen)), str(value_column), weight
 
@@ -121,8 +129,21 @@ def _check_repeats(table: Table, modes: Sequence[str], shape: Sequence[int], row
     for name, size in zip(modes, shape):
         if rows >= 20 and size > 0.8 * rows:
             warn(
-                f"{table.source}: column {name!r} was taken for a mode, but has {size:,} labels in {rows:,} rows; "
-                "name the columns of labels with modes=, or reshape a wide table to one entry a row",
+                f"{table.source}: column {name!r} was taken for a mode, but has {size:,} labels in "
+                f"{rows:,} rows; name the modes with modes=, or reshape a wide table to one entry a row",
                 ReadWarning,
             )
             return
+
+
+def _check_twins(table: Table, labels: Labels) -> None:
+    """Labels such as Paris and PARIS stay apart, as ids may differ by case, but are mostly slips."""
+    for name, array in zip(labels.names or (), labels):
+        if array is None or pd.api.types.infer_dtype(array) != "string":
+            continue
+        folded = unicodedata.normalize("NFKC", "\0".join(array) + "\0").casefold().replace(".\0", "\0")
+        keys = folded.split("\0")[:-1]
+        if len(set(keys)) < len(keys) == len(array) and max(map(len, keys)) > 1:
+            repeated = keys[pd.Index(keys).duplicated().argmax()]
+            twins = [label for label, key in zip(array, keys) if key == repeated]
+            warn(f"{table.source}: {twins} in column {name!r} were kept as different labels", ReadWarning)

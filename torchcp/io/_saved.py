@@ -36,8 +36,8 @@ def save(model: CP, path: PathLike) -> None:
     blank = from_description(model.describe(), device="meta")
     if type(blank) is not type(model) or _shapes(blank.state_dict()) != _shapes(tensors):
         raise TypeError(
-            f"load could not rebuild this {type(model).__name__}, which is a subclass or has altered parameters; "
-            "save its state_dict() instead"
+            f"load could not rebuild this {type(model).__name__}, which is a subclass or has altered "
+            "parameters; save its state_dict() instead"
         )
     if model.labels is not None:
         model.labels.check(model.shape)

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 _FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")
 _SIGNED_NUMBER = re.compile(r"[+-]\d*\.?\d*([eE][+-]?\d+)?")
 _PLAIN_NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,14})(\.0|\.[0-9]*[1-9])?")
+_SPREAD = 0x9E3779B97F4A7C15
 
 
 def guard(label: Any) -> Any:
@@ -36,8 +37,8 @@ def label_column(cells: NDArray[Any], decimal: str = ".") -> pd.Categorical:
         codes, distinct = _factorize_bytes(cells)
         if (integers := _as_integers(np.where(distinct == b"", b"0", distinct))) is not None:
             return _categorical(codes, integers, distinct == b"")
-        distinct = [cell.decode() for cell in distinct.tolist()]
-    texts = np.array([clean(cell) for cell in distinct], dtype=object)
+        distinct = b"\0".join(distinct.tolist()).decode().split("\0")
+    texts = np.array(_all_clean(list(distinct)), dtype=object)
     blank = texts == ""
     typed = _as_numbers(np.where(blank, "0", texts), blank, decimal)
     return _categorical(codes, texts if typed is None else typed, blank)
@@ -80,15 +81,27 @@ def spellings(label: Any) -> list[str]:
 def _factorize_bytes(cells: NDArray[np.bytes_]) -> tuple[NDArray[np.intp], NDArray[np.bytes_]]:
     """Hash cells as 64-bit words, which is several times faster than making a string of each."""
     words = np.ascontiguousarray(cells).view(np.uint64).reshape(len(cells), cells.itemsize // 8).T
-    codes, distinct = pd.factorize(words[0])
+    codes, distinct = _factorize_words(words[0])
     parts = [distinct]
     for word in words[1:]:
         if not word.any():
             break
-        more, endings = pd.factorize(word)
-        codes, pairs = pd.factorize(codes * len(endings) + more)
+        more, endings = _factorize_words(word)
+        codes, pairs = _factorize_words((codes * len(endings) + more).view(np.uint64))
         parts = [*(part[pairs // len(endings)] for part in parts), endings[pairs % len(endings)]]
     return codes, np.stack(parts, axis=1).view(f"S{8 * len(parts)}")[:, 0]
+
+
+def _factorize_words(words: NDArray[np.uint64]) -> tuple[NDArray[np.intp], NDArray[np.uint64]]:
+    """Text differs in few bits, on which the hash of pandas collides. An odd factor spreads them."""
+    codes, spread = pd.factorize(words * np.uint64(_SPREAD), size_hint=1024)
+    return codes, spread * np.uint64(pow(_SPREAD, -1, 2**64))
+
+
+def _all_clean(cells: list[str]) -> list[str]:
+    joined = "\0".join(cells)
+    plain = "'" not in joined and unicodedata.is_normalized("NFC", joined)
+    return list(map(str.strip if plain else clean, cells))
 
 
 def _as_integers(texts: NDArray[Any]) -> NDArray[np.int64] | None:
@@ -115,4 +128,5 @@ def _categorical(
     """The column `labels[codes]`, where labels may repeat and the code -1 is blank."""
     places = np.full(len(labels) + 1, -1, dtype=np.int32)
     places[:-1][~blank], distinct = pd.factorize(np.asarray(labels)[~blank])
-    return pd.Categorical.from_codes(places[codes], pd.Index(distinct), validate=False)
+    codes = codes if len(distinct) == len(labels) else places[codes]
+    return pd.Categorical.from_codes(codes, pd.Index(distinct), validate=False)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Hashable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from .._warnings import warn
 from ..data._frame import numbers
 from ._contents import Options, ReadError, ReadWarning
 from ._excel import sheet_text
-from ._fields import SPACES
+from ._fields import IGNORED, SPACES, side_by_side
 from ._files import check_unpacked, optional, reading, suffix_of
 from ._header import Header, find_header, plain_name
 from ._numbers import evident_mark, is_missing
@@ -32,23 +33,21 @@ class Table(ABC):
     named: bool = True
 
     @abstractmethod
-    def _load(self, labels: Sequence[str], numeric: Sequence[str], rest: bool) -> pd.DataFrame: ...
+    def load(self, labels: Sequence[str], numeric: Sequence[str], *, rest: bool = False) -> pd.DataFrame:
+        """Columns of labels and of floats, and with `rest` all others too. Blank rows are dropped."""
 
     @abstractmethod
     def where(self, row: Any) -> str:
         """The place in the file of the row that has this index in the loaded frame."""
 
-    def load(self, labels: Sequence[str], numeric: Sequence[str], *, rest: bool = False) -> pd.DataFrame:
-        """Columns of labels and columns of floats, and with `rest` all others too. Blank rows are dropped."""
-        frame = self._load(labels, numeric, rest)
+    def _check_labelled(self, frame: pd.DataFrame, labels: Sequence[str]) -> None:
         for name in labels:
             if (blank := frame[name].isna()).any():
                 raise self.error(
                     frame.index[blank.argmax()],
-                    f"no label in column {name!r}. Each row must be one entry, with a label for every mode: "
-                    "fill in or delete this row, or name the right columns with modes=",
+                    f"no label in column {name!r}, but each row must be one entry with all its labels; "
+                    "fill in or delete this row",
                 )
-        return frame
 
     def column(self, key: Hashable) -> str:
         """The column that has this name, give or take case and spaces, or this position from 0."""
@@ -77,7 +76,7 @@ def open_table(
     labels: Collection[str] = (),
     text: Text | None = None,
 ) -> Table:
-    """Open a table of at least `least` columns. `names` and `labels` help to tell its header from its data."""
+    """Open a table of at least `least` columns. `names` and `labels` tell its header from its data."""
     suffix = suffix_of(path)
     if suffix in PARQUET:
         return FrameTable(_read_parquet(path), path)
@@ -98,9 +97,10 @@ class FrameTable(Table):
     def where(self, row: Any) -> str:
         return f"row {row + 1}"
 
-    def _load(self, labels: Sequence[str], numeric: Sequence[str], rest: bool) -> pd.DataFrame:
+    def load(self, labels: Sequence[str], numeric: Sequence[str], *, rest: bool = False) -> pd.DataFrame:
         frame = self._frame.dropna(how="all")
         frame = (frame if rest else frame[[*labels, *numeric]]).copy()
+        self._check_labelled(frame, labels)
         for name in numeric:
             column = frame[name]
             if column.dtype.kind == "O":
@@ -126,36 +126,37 @@ class TextTable(Table):
     def where(self, row: Any) -> str:
         return f"line {self._fields.line(row)}"
 
-    def _load(self, labels: Sequence[str], numeric: Sequence[str], rest: bool) -> pd.DataFrame:
+    def load(self, labels: Sequence[str], numeric: Sequence[str], *, rest: bool = False) -> pd.DataFrame:
         names = self._header.names
         place = {name: column for column, name in names.items()}
         if rest and len(place) < len(names):
             self.column(next(name for name in self.columns if self.columns.count(name) > 1))
         cells = self._parse([place[name] for name in labels], [place[name] for name in numeric], rest)
         mark = self._decimal_mark([place[name] for name in numeric])
-        columns: dict[str, Any] = {}
-        for column, name in names.items():
-            if name in labels:
-                columns[name] = label_column(cells[column], mark)
-                self._check_quotes(columns[name])
-            elif rest or name in numeric:
-                columns[name] = cells[column]
+        columns: dict[str, Any] = {
+            name: cells[n] for n, name in names.items() if rest or name in (*labels, *numeric)
+        }
+        columns |= zip(
+            labels, side_by_side(partial(label_column, decimal=mark), [columns[name] for name in labels])
+        )
+        for name in labels:
+            self._check_quotes(columns[name])
         frame = pd.DataFrame(columns, copy=False)
         blank = np.logical_and.reduce([frame[name].isna().to_numpy() for name in (*labels, *numeric)])
-        self._check_widths(cells, blank)
-        return frame[~blank] if blank.any() else frame
+        frame = frame[~blank] if blank.any() else frame
+        self._check_surplus(cells)
+        self._check_labelled(frame, labels)
+        self._check_short(cells, blank)
+        return frame
 
     def _parse(self, labels: list[int], numeric: list[int], rest: bool) -> dict[int, NDArray[Any]]:
         """Read labels as bytes of a fixed width: as fast as integers, and 007 stays what it is."""
-        dtypes: dict[int, Any] = dict.fromkeys(range(self._fields.width), "S1")
+        dtypes: dict[int, Any] = dict.fromkeys(range(self._fields.width), IGNORED)
         dtypes |= dict.fromkeys(self._header.names if rest else (), object)
         for column in labels:
             longest = max(len("".join(cells[column : column + 1]).encode()) for _, cells in self._header.rows)
-            dtypes[column] = "S16" if longest <= 11 else "S32" if longest <= 26 else object
-        cells = self._fields.parse(dtypes, numeric)
-        if cut := [column for column in labels if _is_cut(cells[column])]:
-            cells = self._fields.parse(dtypes | dict.fromkeys(cut, object), numeric)
-        return cells
+            dtypes[column] = next((f"S{size}" for size in (8, 16, 32) if longest < size - size // 8), object)
+        return self._fields.parse(dtypes, numeric)
 
     def _decimal_mark(self, numeric: list[int]) -> str:
         texts = [cells[n] for _, cells in self._header.rows for n in numeric if n < len(cells)]
@@ -169,7 +170,7 @@ class TextTable(Table):
                     row = int((labels.codes == code).argmax())
                     raise self.error(row, "a quote is not closed on this line; remove it or close it")
 
-    def _check_widths(self, cells: dict[int, NDArray[Any]], blank: NDArray[np.bool_]) -> None:
+    def _check_surplus(self, cells: dict[int, NDArray[Any]]) -> None:
         width = max(self._header.names) + 1
         for column in range(width, self._fields.width):
             if (surplus := cells[column] != b"").any():
@@ -177,6 +178,9 @@ class TextTable(Table):
                     int(surplus.argmax()),
                     f"more than {width} fields; quote any field that holds the delimiter",
                 )
+
+    def _check_short(self, cells: dict[int, NDArray[Any]], blank: NDArray[np.bool_]) -> None:
+        width = max(self._header.names) + 1
         last = cells[width - 1]
         empty = np.isnan(last) if last.dtype.kind == "f" else last == (b"" if last.dtype.kind == "S" else "")
         if (empty & ~blank).any() and (short := self._fields.short_record(width, int((~blank).sum()))):
@@ -184,17 +188,10 @@ class TextTable(Table):
                 "write NA for an empty value" if self._fields.delimiter == SPACES else "add the delimiter"
             )
             warn(
-                f"{self.source}, line {short.line}: only {len(short.cells)} of {width} fields, so the last was "
-                f"taken to be empty; if that is right, {remedy}",
+                f"{self.source}, line {short.line}: only {len(short.cells)} of {width} fields, so the last "
+                f"was taken to be empty; if that is right, {remedy}",
                 ReadWarning,
             )
-
-
-def _is_cut(cells: NDArray[Any]) -> bool:
-    """Whether a cell fills its fixed width, so that its end may be lost."""
-    if cells.dtype.kind != "S":
-        return False
-    return bool(np.ascontiguousarray(cells).view(np.uint8)[cells.itemsize - 1 :: cells.itemsize].any())
 
 
 def _read_parquet(path: Path) -> pd.DataFrame:

@@ -11,11 +11,12 @@ from numpy.typing import NDArray
 
 from .._arguments import MAX_MODE_SIZE, MAX_ORDER
 from ._contents import MAX_CELLS, MAX_COLUMNS, Contents, Options, ReadError
-from ._fields import SPACES, Fields, records
+from ._fields import SPACES, Fields, records, side_by_side
 from ._numbers import BadNumber, is_number, parse_numbers
 from ._text import Text
 
 _KINDS = ("sptensor", "tensor", "matrix", "ktensor")
+_TITLE_LINES = 10
 _COMMENT = r"(?m)(#|//|^[ \t]*%).*"
 _SEPARATOR = re.compile(r"\s*[;,]\s+|[\s;]+")
 
@@ -29,7 +30,7 @@ class _Cursor:
     def peek(self) -> list[str]:
         """The words of the next line that has any."""
         for line, self.rest in self.rest.lines():  # noqa: B020
-            line = re.sub(_COMMENT, "", line).strip().strip(",;")
+            line = re.sub(_COMMENT, "", line).replace('"', "").strip().strip(",;")
             if line:
                 return (
                     line.split(",")
@@ -90,9 +91,10 @@ def toolbox_kind(text: Text) -> str | None:
 
 
 def tensor_contents(text: Text, options: Options) -> Contents:
-    cursor = _Cursor(text)
-    while _is_title(cursor.peek()) and not toolbox_kind(cursor.rest):
-        cursor.take("the data")
+    cursor = _Cursor(text.with_plain_spaces())
+    for _ in range(_TITLE_LINES):
+        if _is_title(cursor.peek()) and not toolbox_kind(cursor.rest):
+            cursor.take("the data")
     match toolbox_kind(cursor.rest):
         case None:
             return _frostt(cursor, options)
@@ -154,8 +156,9 @@ def index_bases(
     if zero.any():
         each = ",".join(str(int(not flag)) for flag in zero)
         raise ReadError(
-            f"{path}: it is ambiguous whether the indices are zero-based or one-based, as 0 occurs only in columns "
-            f"{(np.flatnonzero(zero) + 1).tolist()}; pass index_base=0 if all count from 0, or index_base=[{each}]"
+            f"{path}: it is ambiguous whether the indices are zero-based or one-based, as 0 occurs only "
+            f"in columns {(np.flatnonzero(zero) + 1).tolist()}; pass index_base=0 if all count from 0, "
+            f"or index_base=[{each}]"
         )
     if usual is None and not full.any():
         raise ReadError(
@@ -166,8 +169,14 @@ def index_bases(
 
 
 def _is_title(words: list[str]) -> bool:
-    """A title or a row of column names. A damaged entry is still mostly numbers."""
-    return bool(words) and not is_number(words[0]) and 2 * sum(map(is_number, words)) <= len(words)
+    """A title or a row of column names, and not a damaged entry or one with labels."""
+    if not words or is_number(words[0]):
+        return False
+    return 2 * sum(map(is_number, words)) <= len(words) and not (len(words) > 2 and _is_value(words[-1]))
+
+
+def _is_value(word: str) -> bool:
+    return is_number(word) and not re.fullmatch(r"(19|20)\d\d", word)  # titles often end in a year
 
 
 def _frostt(cursor: _Cursor, options: Options) -> Contents:
@@ -191,8 +200,6 @@ def _rows(
     line = next(text.lines(), ("", text))[0]
     if any(map(text.holds, (b"#", b"/", b"%"))):
         text, line = text.without(_COMMENT.encode()), re.sub(_COMMENT, "", line)
-    if any(map(text.holds, (b"\xc2", b"\xe2"))):
-        text = text.without(rb"\xc2\xa0|\xe2\x80[\x80-\x8a\xaf]", b" ")  # spaces of other widths
     commas = width > 1 and (", " in line or (line.count(",") == width - 1 and len(line.split()) == 1))
     fields = Fields(
         text, options.delimiter or (";" if ";" in line else "," if commas else SPACES), width, options
@@ -232,28 +239,29 @@ def _sparse(
         raise ReadError(
             f"{text.path}: the header promises {count or 'some'} entries, but there are {len(values)}"
         )
-    low, high = (np.array([extreme(column) for column in columns]) for extreme in (np.min, np.max))
-    given = declared_base if options.index_base is None else options.index_base
-    bases = (
-        index_bases(text.path, low, high, shape, given, None if toolbox else 1)
-        if low.min() >= 0
-        else [0] * order
-    )
+    low, high = np.array(side_by_side(lambda column: (column.min(), column.max()), columns)).T
+    given: Any = declared_base if options.index_base is None else options.index_base
+    given = (
+        given if low.min() >= 0 or given is not None else low.clip(0, 1) > 0
+    )  # the fault is reported below
+    bases = index_bases(text.path, low, high, shape, given, None if toolbox else 1)
     indices = np.empty((len(values), order), np.int64)
-    for mode, (column, base) in enumerate(zip(columns, bases)):
+
+    def fill(mode: int) -> None:
+        column, base = columns[mode], bases[mode]
         last = (shape[mode] if shape else MAX_MODE_SIZE) - 1 + base
         if not (base <= low[mode] and high[mode] <= last and (column == np.floor(column)).all()):
             row = int(((column >= base) & (column <= last) & (column == np.floor(column))).argmin())
             bound = f"{last:,}" if shape else f"the limit of {last:,}"
-            message = (
-                f"index {column[row]:.15g} in column {mode + 1} is not a whole number from {base} to {bound}"
-            )
-            raise text.error(message, line(row))
+            reason = f"is not a whole number from {base} to {bound}"
+            raise text.error(f"index {column[row]:.15g} in column {mode + 1} {reason}", line(row))
         np.subtract(column, base, out=indices[:, mode], casting="unsafe")
+
+    side_by_side(fill, range(order))
     return Contents(
         path=text.path,
         indices=indices,
-        values=np.array(values),
+        values=values,
         shape=shape or tuple(int(size) for size in high - bases + 1),
         where=lambda row: f"line {line(row)}",
         bases=tuple(map(int, bases)),
@@ -280,8 +288,8 @@ def _dense(cursor: _Cursor, options: Options) -> Contents:
     )
     if layout is None:
         raise ReadError(
-            f"{text.path}: the order of the values is ambiguous, as pyttb lists a matrix by rows and Tensor Toolbox "
-            'by columns; pass layout="rows" or layout="columns"'
+            f"{text.path}: the order of the values is ambiguous, as pyttb lists a matrix by rows and "
+            'Tensor Toolbox by columns; pass layout="rows" or layout="columns"'
         )
     return Contents(
         path=text.path,

@@ -1,6 +1,7 @@
 """Text as people save it, brought to UTF-8 with plain line ends."""
 
 import codecs
+import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -41,6 +42,19 @@ class Text:
         for _ in range(lines):
             offset = self.data.find(b"\n", offset) + 1 or len(self.data)
         return Text(self.path, self.data, offset, self.line + lines)
+
+    def blocks(self, size: int) -> list[memoryview]:
+        """One or more runs of whole lines, of about `size` bytes each."""
+        cuts = [self.offset]
+        while len(cuts) == 1 or cuts[-1] < len(self.data):
+            cuts.append(self.data.find(b"\n", cuts[-1] + size) + 1 or len(self.data))
+        return [memoryview(self.data)[start:end] for start, end in itertools.pairwise(cuts)]
+
+    def with_plain_spaces(self) -> "Text":
+        """The text with ordinary spaces for the no-break and typographic ones of pasted text."""
+        if self.holds(b"\xc2") or self.holds(b"\xe2"):
+            return self.without(rb"\xc2\xa0|\xe2\x80[\x80-\x8a\xaf]", b" ")
+        return self
 
     def holds(self, part: bytes) -> bool:
         return self.data.find(part, self.offset) >= 0

@@ -145,6 +145,6 @@ def _sheet_value(value: Any) -> Any:
     if pd.isna(value):
         return None
     exact_as_text = getattr(value, "tzinfo", None) or (
-        isinstance(value, int | np.integer) and abs(value) >= 10**15
+        isinstance(value, int | np.integer) and abs(int(value)) >= 10**15
     )
     return str(value) if exact_as_text else value

@@ -1,0 +1,111 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import safetensors
+import safetensors.torch
+import torch
+
+from torchcp import CGTF, CP, CPAL1, Labels, load, save
+from torchcp.io import ReadError
+
+LABELS = Labels([["007", "NA", "é"], [5, 2**40], np.array(["2024-01", "2024-03"], "M8[s]")], ["a", "b", "c"])
+CELLS = np.argwhere(np.ones((3, 2, 2)))
+KINDS = {
+    "cp": (CP, {"bias": True, "dtype": torch.float64}),
+    "cpal1": (CPAL1, {"eps": 0.01, "mu": 0.5, "nonnegative": True}),
+    "cgtf": (CGTF, {"graph_modes": (0, 2), "mu": 2.0}),
+}
+
+
+def example(kind):
+    """The models in the folder `saved`, whose files must never be written again."""
+    model_class, options = KINDS[kind]
+    model = model_class((3, 2, 2), 2, device="cpu", **options)
+    for name, parameter in model.named_parameters():
+        values = (np.arange(parameter.numel()) + sum(name.encode()) % 5 + 1) / 7
+        parameter.detach().copy_(torch.from_numpy(values).reshape(parameter.shape))
+    model.labels = LABELS
+    return model
+
+
+def assert_same(loaded, model):
+    assert (type(loaded), loaded.describe(), loaded.labels) == (type(model), model.describe(), model.labels)
+    torch.testing.assert_close(loaded.state_dict(), model.state_dict(), rtol=0, atol=0)
+    assert all(parameter.requires_grad for parameter in loaded.parameters())
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_format_version_1_still_loads(kind):
+    assert_same(load(Path(__file__).with_name("saved") / f"{kind}-v1.safetensors"), example(kind))
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float64])
+def test_a_round_trip_keeps_the_dtype_and_draws_nothing(tmp_path, dtype):
+    model = CP((3, 2), 2, dtype=dtype, device="cpu")
+    state = torch.get_rng_state()
+    save(model, tmp_path / "m")
+    loaded = load(tmp_path / "m")
+    (tmp_path / "m").write_bytes(b"")  # the model must not depend on its file
+    assert_same(loaded, model)
+    assert torch.equal(torch.get_rng_state(), state)
+
+
+def test_a_new_process_predicts_the_same_bits_and_a_kill_leaves_the_old_file(tmp_path):
+    paths = [tmp_path / kind for kind in KINDS]
+    for path in paths:
+        save(example(path.name), path)
+    script = f"""if True:
+        import json, os, signal, sys, torchcp
+        models = [torchcp.load(path) for path in sys.argv[1:]]
+        results = [[m.predict({CELLS.tolist()}).tolist(), m.labels.describe()] for m in models]
+        print(json.dumps(results), flush=True)
+        os.fsync = lambda file: (os.ftruncate(file, 99), os.kill(os.getpid(), signal.SIGTERM))
+        torchcp.save(models[1], sys.argv[1])
+    """
+    child = subprocess.run([sys.executable, "-c", script, *paths], capture_output=True, text=True)
+    assert json.loads(child.stdout) == [
+        [example(k).predict(CELLS).tolist(), LABELS.describe()] for k in KINDS
+    ]
+    assert [path.stat().st_size for path in tmp_path.glob(".*.partial")] == [99]
+    assert_same(load(paths[0]), example("cp"))
+
+
+def test_damage_is_noticed(tmp_path):
+    save(example("cp"), path := tmp_path / "m")
+    whole = path.read_bytes()
+    for damaged in (b"", whole[:5], whole[:100], whole[:-1], whole[:-300] + b"\x55" + whole[-299:]):
+        path.write_bytes(damaged)
+        with pytest.raises(ReadError, match="damaged, cut short or not a saved torchcp model"):
+            load(path)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda description: {**description, "version": 2}, "version 2, which is newer.*upgrade"),
+        (lambda d: {**d, "model": {**d["model"], "rank": 10**12}}, "do not match its description"),
+        (lambda d: {**d, "model": {**d["model"], "kind": "os.system"}}, "kind must be one of"),
+        (lambda _: None, "not one that torchcp.save wrote"),
+    ],
+)
+def test_other_descriptions_are_refused(tmp_path, change, message):
+    save(example("cp"), tmp_path / "m")
+    with safetensors.safe_open(tmp_path / "m", "pt") as file:
+        description = change(json.loads(file.metadata()["torchcp"]))
+    metadata = description and {"torchcp": json.dumps(description)}
+    safetensors.torch.save_file(safetensors.torch.load_file(tmp_path / "m"), tmp_path / "n", metadata)
+    with pytest.raises(ReadError, match=message):
+        load(tmp_path / "n")
+
+
+def test_what_could_not_be_loaded_is_not_saved(tmp_path):
+    class Custom(CP):
+        pass
+
+    with pytest.raises(TypeError, match="subclass"):
+        save(Custom((2, 2), 1, device="cpu"), tmp_path / "m")
+    assert not list(tmp_path.iterdir())

@@ -1,0 +1,179 @@
+"""Which cells of a file to fill, and the file that results."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import scipy.io
+import torch
+from numpy.typing import NDArray
+
+from .._arguments import check_memory
+from ..data import Labels, Observations
+from ..data._checks import cell_keys
+from ..data._containers import CHUNK
+from ._contents import MAX_CELLS, Contents, Options
+from ._files import atomic, optional, suffix_of
+from ._labelled import as_numpy, free_name, label_frame, read_queries
+from ._tables import EXCEL, PARQUET
+from ._write import MAX_SHEET_ROWS, TABLES, write_table, write_tns, write_toolbox
+
+Format = Literal["table", "entries", "array", "arrays"]
+_FORMATS: dict[str, Format] = {
+    **dict.fromkeys(TABLES, "table"),
+    **{".tns": "entries", ".npy": "array", ".npz": "arrays", ".mat": "arrays"},
+}
+
+
+@dataclass
+class Filling:
+    """The cells of the output, with their known values and NaN in the gaps."""
+
+    contents: Contents
+    data: Observations
+    path: Path
+    format: Format
+    indices: NDArray[np.int64]
+    values: NDArray[Any]
+    table: pd.DataFrame | None  # the rows of the input or of the query, which come first
+    bounds: dict[str, NDArray[Any]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.gaps = np.isnan(self.values)
+
+    def fill(
+        self, predict: Callable[[torch.Tensor], Any], interval: Callable[[torch.Tensor], Any] | None
+    ) -> None:
+        if interval is not None:
+            self.bounds = {name: np.full_like(self.values, math.nan) for name in ("low", "high")}
+        rows = np.flatnonzero(self.gaps)
+        for start in range(0, len(rows), CHUNK):
+            part = rows[start : start + CHUNK]
+            indices = torch.from_numpy(self.indices[part])
+            self.values[part] = as_numpy(predict(indices))
+            for bound, values in zip(self.bounds.values(), interval(indices) if interval else ()):
+                bound[part] = as_numpy(values)
+
+    def write(self) -> None:
+        if self.format == "table":
+            write_table(self._frame(), self.path)
+        elif self.format == "entries":
+            entries = Observations(self.indices, self.values, self.data.shape, duplicates="keep")
+            (write_toolbox if self.contents.toolbox else write_tns)(entries, self.path)
+        else:
+            self._write_arrays()
+
+    def _frame(self) -> pd.DataFrame:
+        listed = 0 if self.table is None else len(self.table)
+        added = label_frame(self.indices[listed:], self.data.labels)
+        parts = [part for part in (self.table, added) if part is not None and len(part)]
+        frame = pd.concat(parts or [added], ignore_index=True)
+        value, own = self.contents.value, self.table is self.contents.table and self.table is not None
+        blank = (
+            not own and value in frame and frame[value].astype(object).fillna("").eq("").all()
+        )  # as in many queries
+        frame[value if own or blank else free_name(value, frame)] = self.values
+        for name, column in {"filled": self.gaps, **self.bounds}.items():
+            frame[free_name(name, frame)] = column
+        return frame
+
+    def _write_arrays(self) -> None:
+        """The cells are all there and in order, so each column has only to be reshaped."""
+        marks = {"filled": self.gaps, **self.bounds}
+        columns = {self.contents.value: self.values} | {
+            f"{name}_" if name == self.contents.value else name: column for name, column in marks.items()
+        }
+        arrays: dict[str, Any] = {name: column.reshape(self.data.shape) for name, column in columns.items()}
+        with atomic(self.path) as file:
+            if self.format == "array":
+                np.save(file, arrays[self.contents.value])
+            elif suffix_of(self.path) == ".npz":
+                np.savez(file, **arrays)
+            else:
+                scipy.io.savemat(file, arrays)
+
+
+def plan_filling(
+    contents: Contents,
+    data: Observations,
+    path: Path,
+    *,
+    fill: str | None,
+    query: Path | None,
+    options: Options,
+) -> Filling:
+    """Choose the cells, and refuse an output that cannot be written before any time is spent on a fit."""
+    kind = output_format(path, toolbox=contents.toolbox)
+    if kind != "table" and contents.table is not None:
+        raise ValueError(
+            f"{path} could not hold the table's labels; write a .csv, .tsv, .xlsx or .parquet file"
+        )
+    dense = kind in ("array", "arrays")
+    if dense and (query or fill == "empty"):
+        raise ValueError(f"{path} would hold every cell; to fill only some, write a table or a .tns file")
+    indices, values, table = contents.indices, contents.values.copy(), contents.table
+    if query is not None:
+        table, indices = read_queries(query, data.shape, data.labels, options, strangers=False)
+        values = _known_values(data, indices)
+    elif dense or contents.dense or fill == "absent" or (fill is None and not np.isnan(values).any()):
+        absent = _absent(indices, data.shape)
+        indices = np.concatenate([indices, absent])
+        values = np.concatenate([values, np.full(len(absent), math.nan, values.dtype)])
+    if table is None or kind != "table":  # each cell once, in order
+        indices = indices[np.unique(_keys(indices, data.shape), return_index=True)[1]]
+        values, table = _known_values(data, indices), None
+    if suffix_of(path) in EXCEL and len(indices) > MAX_SHEET_ROWS:
+        raise ValueError(
+            f"{len(indices):,} rows are more than a worksheet holds; write a .csv or .parquet file"
+        )
+    return Filling(contents, data, path, kind, indices, values, table)
+
+
+def output_format(path: Path, *, toolbox: bool = False) -> Format:
+    suffix = suffix_of(path)
+    packed = suffix != path.suffix.lower()
+    if suffix not in _FORMATS or (packed and suffix not in (".csv", ".tsv", ".txt", ".tns")):
+        raise ValueError(f"cannot tell how to write {path}: end its name in one of {' '.join(_FORMATS)}")
+    if suffix in (*EXCEL, *PARQUET):
+        optional("openpyxl" if suffix in EXCEL else "pyarrow", f"writing a {suffix} file")
+    return "entries" if toolbox and suffix == ".txt" else _FORMATS[suffix]
+
+
+def with_numbering(data: Observations, bases: tuple[int, ...] | None) -> Observations:
+    """Data labelled with its file's own index numbers, so that tables and the saved model use them too."""
+    if bases is None:
+        return data
+    check_memory(
+        (sum(data.shape),), 64, torch.device("cpu"), "name the file .txt to have its indices read as labels"
+    )
+    numbers = [np.arange(base, base + size) for base, size in zip(bases, data.shape)]
+    labels = Labels(numbers, None if data.labels is None else data.labels.names)
+    return Observations(data.indices, data.values, data.shape, data.weights, "keep", labels=labels)
+
+
+def _absent(listed: NDArray[np.int64], shape: tuple[int, ...]) -> NDArray[np.int64]:
+    cells, remedy = math.prod(shape), "list the cells to fill with --query, or as rows with an empty value"
+    if cells > MAX_CELLS:
+        raise ValueError(
+            f"the shape {shape} has {cells:,} cells, more than the limit of {MAX_CELLS:,}; {remedy}"
+        )
+    check_memory(shape, 32 * (len(shape) + 2), torch.device("cpu"), remedy)
+    absent = np.ones(shape, dtype=bool)
+    absent[tuple(listed.T)] = False
+    return np.argwhere(absent)
+
+
+def _keys(indices: NDArray[np.int64], shape: tuple[int, ...]) -> NDArray[np.int64]:
+    return cell_keys(torch.from_numpy(indices), shape).numpy()
+
+
+def _known_values(data: Observations, indices: NDArray[np.int64]) -> NDArray[Any]:
+    """The value of each cell, or NaN. Repeats that were kept are averaged."""
+    keys = _keys(np.concatenate([data.indices.numpy(), indices]), data.shape)
+    known = pd.Series(data.values.numpy(), keys[: len(data)])
+    known = known if known.index.is_unique else known.groupby(level=0).mean()
+    return known.reindex(keys[len(data) :]).to_numpy(copy=True)

@@ -1,0 +1,209 @@
+"""Pictures of data, fits and models. They need matplotlib.
+
+Each function draws on the axes it is given, or else on a new pyplot figure, and returns the figure.
+
+Example:
+    >>> from matplotlib.figure import Figure
+    >>> convergence([9.0, 4.0, 3.5], ax=Figure().subplots()).savefig(getfixture("tmp_path") / "fit.png")
+"""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ._arguments import as_floats, as_tensor
+from .data import Graph, Labels, Observations
+from .io._files import optional
+from .io._labelled import as_numpy, mode_names
+from .io._spelling import spellings
+from .models import CP
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+__all__ = ["communities", "convergence", "factors", "missing_pattern", "predictions", "rank_curve"]
+
+_PANEL = (4.2, 3.3)  # inches
+_MAX_BARS = 12  # longer modes are drawn as lines
+_MAX_POINTS = 5_000
+_MAX_PIXELS = 250  # along a side; beyond this, slices share a pixel
+
+
+def factors(model: CP, *, components: int = 6, axes: "Sequence[Axes] | None" = None) -> "Figure":
+    """The strongest components of a model, one panel for each mode, against the mode's labels.
+
+    Each column is scaled to length 1, and the legend gives each component's share of the total strength.
+    """
+    if components < 1:
+        raise ValueError(f"components must be at least 1, got {components}")
+    order = len(model.shape)
+    axes = _new_axes(order) if axes is None else list(axes)
+    if len(axes) != order:
+        raise ValueError(f"axes must hold one Axes for each of the {order} modes, got {len(axes)}")
+    matrices = [as_numpy(factor).astype(np.float64) for factor in model.factors]
+    norms = np.array([np.linalg.norm(matrix, axis=0) for matrix in matrices])
+    strength = norms.prod(axis=0)
+    shown = np.argsort(-strength, kind="stable")[:components]
+    for mode, (ax, matrix) in enumerate(zip(axes, matrices)):
+        for place, component in enumerate(shown):
+            column = matrix[:, component] / (norms[mode, component] or 1)
+            style: Any = {
+                "color": f"C{place}",
+                "label": f"{component}: {strength[component] / (strength.sum() or 1):.0%}",
+            }
+            if len(column) <= _MAX_BARS:
+                width = 0.8 / len(shown)
+                ax.bar(np.arange(len(column)) - 0.4 + (place + 0.5) * width, column, width, **style)
+            else:
+                ax.plot(column, linewidth=1.5 if len(column) <= 200 else 0.5, **style)
+        ax.axhline(0, color="0.6", linewidth=0.6)
+        _label_axis(ax.xaxis, model.labels, model.shape, mode)
+    axes[0].set_ylabel("loading")
+    title = "component" if len(shown) == model.rank else f"{len(shown)} of {model.rank}\ncomponents"
+    axes[-1].legend(title=title, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return _figure(axes[0])
+
+
+def convergence(result: Any, *, ax: "Axes | None" = None) -> "Figure":
+    """The objective at each iteration, from the result of `fit` or from a list of values."""
+    history = as_numpy(as_floats(getattr(result, "history", result), "history"))
+    ax = ax or _new_axes()[0]
+    ax.plot(history, marker="." if len(history) < 50 else None)
+    ax.set(xlabel="iteration", ylabel="objective", title="Convergence")
+    if len(history) and 0 < 10 * history.min() < history.max():
+        ax.set_yscale("log")
+    ax.locator_params(axis="x", integer=True)
+    return _figure(ax)
+
+
+def rank_curve(selection: Any, *, ax: "Axes | None" = None) -> "Figure":
+    """The held-out error at each rank that `select_rank` tried, with its choice marked."""
+    ranks, errors = np.array(sorted(zip(selection.ranks, selection.errors))).T
+    ax = ax or _new_axes()[0]
+    ax.plot(ranks, errors, marker="o")
+    ax.axvline(selection.rank, color="C1", linestyle="--", label=f"chosen: {selection.rank}")
+    ax.set(xlabel="rank", ylabel="held-out error", title="Choice of rank")
+    if 0 < 10 * errors.min() < errors.max():
+        ax.set_yscale("log")
+    ax.locator_params(axis="x", integer=True)
+    ax.legend(frameon=False)
+    return _figure(ax)
+
+
+def predictions(true: Any, predicted: Any, *, ax: "Axes | None" = None) -> "Figure":
+    """Predicted against true values: two arrays, or held-out `Observations` and a model."""
+    if isinstance(true, Observations):
+        true, predicted = (
+            true.values,
+            predicted.predict(true.indices) if hasattr(predicted, "predict") else predicted,
+        )
+    x, y = (as_numpy(as_floats(values, "values")).astype(np.float64).ravel() for values in (true, predicted))
+    if len(x) != len(y):
+        raise ValueError(f"there are {len(x)} true values but {len(y)} predicted ones")
+    x, y = x[known := ~np.isnan(x)], y[known]
+    if not len(x):
+        raise ValueError("there are no true values to draw")
+    ax = ax or _new_axes()[0]
+    shown = np.random.default_rng(0).permutation(len(x))[:_MAX_POINTS]
+    ax.scatter(x[shown], y[shown], s=10, alpha=min(0.8, 20 / math.sqrt(len(shown))), linewidths=0)
+    ax.plot([x.min(), x.max()], [x.min(), x.max()], color="0.3", linewidth=0.8)
+    error = math.sqrt(np.mean((x - y) ** 2))
+    ax.set(xlabel="true", ylabel="predicted", title=f"RMSE {error:.3g} on {len(x):,} entries")
+    return _figure(ax)
+
+
+def missing_pattern(
+    data: Observations, modes: Sequence[int | str] = (0, 1), *, ax: "Axes | None" = None
+) -> "Figure":
+    """For each pair of slices of two modes, the share of its entries that are known."""
+    labels = data.labels or Labels([None] * len(data.shape))
+    pair = [labels.mode(key) for key in modes]
+    if len(pair) != 2 or pair[0] == pair[1]:
+        raise ValueError(f"modes must be two different modes, got {modes}")
+    sizes = [data.shape[mode] for mode in pair]
+    counts = _binned(data.indices[:, pair].cpu().numpy(), sizes)
+    share = 100 * counts / (math.prod(data.shape) / math.prod(sizes))
+    ax = ax or _new_axes()[0]
+    image = _show(ax, share, sizes, "Blues")
+    ax.figure.colorbar(image, ax=ax, label="% known")
+    _label_axis(ax.yaxis, data.labels, data.shape, pair[0])
+    _label_axis(ax.xaxis, data.labels, data.shape, pair[1])
+    ax.set_title(f"{100 * len(data) / math.prod(data.shape):.3g}% of entries known")
+    return _figure(ax)
+
+
+def communities(graph: Graph, membership: Any, mode: int | str = 0, *, ax: "Axes | None" = None) -> "Figure":
+    """A graph's links, with the nodes grouped by community, so that good communities show as dark blocks.
+
+    `membership` is a fitted `CGTF` model, whose `mode` the graph is over, or a number for each node.
+    """
+    if hasattr(membership, "communities"):
+        membership = membership.communities(
+            (membership.labels or Labels([None] * len(membership.shape))).mode(mode)
+        )
+    groups = as_tensor(membership, "membership").cpu().numpy()
+    if groups.shape != (graph.size,):
+        raise ValueError(
+            f"membership must hold a community for each of {graph.size} nodes, got {groups.shape}"
+        )
+    place = np.argsort(np.argsort(groups, kind="stable"))
+    edges, weights = place[graph.edges.cpu().numpy()], as_numpy(graph.weights)
+    density = _binned(edges, [graph.size] * 2, weights)
+    ax = ax or _new_axes()[0]
+    _show(ax, density + density.T, [graph.size] * 2, "Greys")
+    numbers, sizes = np.unique(groups, return_counts=True)
+    ends = sizes.cumsum() - 0.5
+    for colour, (start, end) in enumerate(zip(ends - sizes, ends)):
+        ax.fill(
+            [start, end, end, start], [start, start, end, end], fill=False, color=f"C{colour}", linewidth=1.5
+        )
+    names = [str(number) if number >= 0 else "none" for number in numbers]
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_ticks(ends - sizes / 2, names)
+    ax.set(xlabel="community", aspect="equal", title=f"Links among {graph.size:,} nodes")
+    return _figure(ax)
+
+
+def _new_axes(count: int = 1) -> "list[Axes]":
+    pyplot = optional("matplotlib.pyplot", "plotting")
+    size = (_PANEL[0] * count, _PANEL[1])
+    return list(pyplot.subplots(1, count, figsize=size, layout="constrained", squeeze=False)[1][0])
+
+
+def _figure(ax: Any) -> "Figure":
+    return ax.figure.figure  # through a subfigure, if there is one
+
+
+def _binned(pairs: NDArray[np.int64], sizes: Sequence[int], weights: Any = None) -> NDArray[np.float64]:
+    """The mean weight of a matrix's cells in each pixel, given the cells that are not zero."""
+    starts = [np.linspace(0, size, min(size, _MAX_PIXELS) + 1).round() for size in sizes]
+    totals = np.histogram2d(pairs[:, 0], pairs[:, 1], starts, weights=weights)[0]
+    return totals / np.outer(*map(np.diff, starts))
+
+
+def _show(ax: "Axes", pixels: NDArray[Any], sizes: Sequence[int], cmap: str) -> Any:
+    """An image whose coordinates are indices. A few dense pixels must not wash out the others."""
+    extent = (-0.5, sizes[1] - 0.5, sizes[0] - 0.5, -0.5)
+    top = np.quantile(pixels[pixels > 0], 0.95) if pixels.any() else 1
+    return ax.imshow(
+        pixels, cmap=cmap, vmin=0, vmax=top, aspect="auto", interpolation="nearest", extent=extent
+    )
+
+
+def _label_axis(axis: Any, labels: Labels | None, shape: Sequence[int], mode: int) -> None:
+    """Name an axis after a mode, and mark some of its slices with their labels."""
+    axis.set_label_text(mode_names(labels, len(shape))[mode], parse_math=False)
+    if labels is None or labels[mode] is None:
+        axis.get_major_locator().set_params(integer=True)
+        return
+    ticks = np.arange(0, shape[mode], 1 if shape[mode] <= _MAX_BARS else math.ceil(shape[mode] / 8))
+    texts = [spellings(label)[0] for label in pd.Index(labels.decode(mode, ticks))]
+    texts = [text if len(text) <= 20 else text[:19] + "\N{HORIZONTAL ELLIPSIS}" for text in texts]
+    crowded = axis.axis_name == "x" and len(texts) * max(map(len, texts)) > 32
+    slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+    axis.set_ticks(ticks, texts, parse_math=False, **slant)
