@@ -11,6 +11,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "._warnings": ["ConvergenceWarning", "DataWarning", "DegeneracyWarning", "FitWarning"],
     ".data": ["Graph", "Labels", "Observations"],
+    ".fitting._fit": ["FitResult", "fit"],
     ".io": ["load", "read", "save"],
     ".models": ["CGTF", "CP", "CPAL1"],
     ".objective": ["Objective"],

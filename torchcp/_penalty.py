@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
-import torch
 from torch import Tensor
 
 from .models import CP
@@ -16,14 +15,14 @@ class Penalty:
     """Half the sum, over the modes, of
 
         ridge (sum_i c_i |A[i]|^2 + s sum_i |A[i + 1] - A[i]|^2)
-        + bias_ridge (sum_i b[i]^2 + s sum_i (b[i + 1] - b[i])^2),
+        + bias_ridge[mode] (sum_i b[i]^2 + s sum_i (b[i + 1] - b[i])^2),
 
     with s = smooth[mode] and c_i = (slice i's entries over the mode's mean)^ridge_power. For a mode
     in `context`, the first line is context[mode] sum_i |A[i] - 1|^2 instead, smoothed likewise.
     """
 
     ridge: float = 0.0
-    bias_ridge: float = 0.0
+    bias_ridge: Mapping[int, float] = field(default_factory=dict)
     ridge_power: float = 0.0
     smooth: Mapping[int, float] = field(default_factory=dict)
     context: Mapping[int, float] = field(default_factory=dict)
@@ -31,8 +30,8 @@ class Penalty:
     def strength(self, mode: int) -> float:
         return self.context.get(mode, self.ridge)
 
-    def centre(self, mode: int) -> float:
-        return float(mode in self.context)
+    def bias_strength(self, mode: int) -> float:
+        return self.bias_ridge.get(mode, self.ridge)
 
     def row_weights(self, mode: int, counts: Counts) -> Tensor | None:
         """The c_i, shape (I, 1), or None if all are 1."""
@@ -57,7 +56,6 @@ class Penalty:
                 centred = factor - 1 if mode in self.context else factor
                 sizes = self.sizes(mode, centred, self.row_weights(mode, counts))
                 total = total + self.strength(mode) / 2 * sizes.sum()
-        if self.bias_ridge and model.biases is not None:
-            biases = [self.sizes(mode, bias) for mode, bias in enumerate(model.biases)]
-            total = total + self.bias_ridge / 2 * torch.stack(biases).sum()
+        for mode, bias in enumerate(model.biases or []):
+            total = total + self.bias_strength(mode) / 2 * self.sizes(mode, bias)
         return total

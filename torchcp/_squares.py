@@ -68,7 +68,9 @@ class Squares:
         masked = [a if mask is None else a * mask[:, None] for a, mask in zip(left, self.masks)]
         return cross_gram(masked, right, skip)
 
-    def row_systems(self, factors: Sequence[Tensor], layout: Layout) -> Iterator[tuple[slice, Tensor, Tensor]]:
+    def row_systems(
+        self, factors: Sequence[Tensor], layout: Layout
+    ) -> Iterator[tuple[slice, Tensor, Tensor]]:
         """Blocks of rows of the layout's mode, with the Hessian and gradient of the sum in each row."""
         own, mask = factors[layout.mode], self.masks[layout.mode]
         if self.background:
@@ -130,4 +132,6 @@ class GraphSquares(Squares):
 
 def cross_gram(left: Sequence[Tensor], right: Sequence[Tensor], skip: int | None = None) -> Tensor:
     """The (R, R) inner products of two CP models' components, leaving out the mode `skip`."""
-    return functools.reduce(torch.mul, [a.T @ b for mode, (a, b) in enumerate(zip(left, right)) if mode != skip])
+    return functools.reduce(
+        torch.mul, [a.T @ b for mode, (a, b) in enumerate(zip(left, right)) if mode != skip]
+    )

@@ -1,5 +1,6 @@
 """Model, data, loss and penalties as one differentiable number."""
 
+import copy
 import functools
 from collections.abc import Mapping
 from typing import Any
@@ -40,7 +41,7 @@ class Objective(nn.Module):
         graphs: For a `CGTF`, a graph for each of its `graph_modes`.
         smooth: For ordered modes, how many times the ridge also weighs the differences of
             neighbouring rows.
-        bias_ridge: The strength of the penalty on the biases; by default `ridge`.
+        bias_ridge: For each mode, the strength of the penalty on its biases; by default `ridge`.
         ridge_power: Multiply a row's ridge by its number of entries, over the mode's mean, to this power.
         context: For modes that may carry no signal, the strength with which their factors are drawn
             towards 1, in place of the ridge's pull towards 0.
@@ -62,7 +63,7 @@ class Objective(nn.Module):
         graphs: Mapping[int, Graph] | None = None,
         *,
         smooth: Mapping[int, float] | None = None,
-        bias_ridge: float | None = None,
+        bias_ridge: Mapping[int, float] | None = None,
         ridge_power: float = 0.0,
         context: Mapping[int, float] | None = None,
         distributed: bool = False,
@@ -75,7 +76,7 @@ class Objective(nn.Module):
         self._graph_losses = {mode: GraphLoss(graph) for mode, graph in self.graphs.items()}
         self._penalty = Penalty(
             check_number(ridge, "ridge"),
-            check_number(ridge if bias_ridge is None else bias_ridge, "bias_ridge"),
+            _per_mode(bias_ridge, "bias_ridge", model),
             check_number(ridge_power, "ridge_power"),
             _per_mode(smooth, "smooth", model),
             _per_mode(context, "context", model),
@@ -84,13 +85,12 @@ class Objective(nn.Module):
             raise ValueError("smooth is a multiple of the ridge, which is 0; give a positive ridge too")
         self._distributed = distributed
         self._prepare()
-        self._count = int(self._shards.total(len(data)))
         if self._count == 0:
             raise ValueError("the data has no known entries")
         self._check_loss()
         if isinstance(self.loss, RobustLoss) and self.loss._width is None:
             self.loss = self.loss._for_noise(ASSUMED_NOISE * self._size)
-        self._graph_strengths = {mode: self._graph_strength(graph) for mode, graph in self.graphs.items()}
+        self._weigh_graphs()
 
     @property
     def ridge(self) -> float:
@@ -98,21 +98,49 @@ class Objective(nn.Module):
 
     def settings(self) -> dict[str, Any]:
         """The penalties as plain data: keyword arguments that rebuild this objective."""
-        penalty = self._penalty
-        return {**vars(penalty), "smooth": dict(penalty.smooth), "context": dict(penalty.context)}
+        return {name: copy.copy(value) for name, value in vars(self._penalty).items()}
 
     def forward(self, *, precise: bool = False) -> Tensor:
-        """The objective in the model's dtype, or if `precise` in the float64 in which it is summed."""
+        """The objective in the model's dtype but at least float32, or if `precise` in float64."""
         total = self._data_term() + self._other_terms()
         if getattr(self.loss, "reduction", "mean") != "sum":
             total = total / self._count
-        return total if precise else total.to(self._prepared.values.dtype)
+        return total if precise else total.to(torch.promote_types(self._prepared.values.dtype, torch.float32))
+
+    def _variant(
+        self,
+        model: CP | None = None,
+        *,
+        data: Observations | None = None,
+        loss: nn.Module | None = None,
+        penalty: Penalty | None = None,
+        graphs: bool = True,
+    ) -> "Objective":
+        """An objective with some parts replaced, which shares this one's sorted entries unless given others."""
+        variant = copy.copy(self)
+        variant._modules = dict(self._modules)
+        variant.model = self.model if model is None else model
+        variant._penalty = self._penalty if penalty is None else penalty
+        if not graphs:
+            variant.graphs, variant._graph_strengths = {}, {}
+        if loss is not None:
+            variant.loss = loss
+        if data is not None:
+            variant.data = data
+            variant._prepare()
+        if loss is not None or data is not None:
+            variant._weigh_graphs()
+        return variant
 
     def _data_term(self) -> Tensor:
-        squares, loss = self._squares, self.loss
+        squares = self._squares
         if self._is_least_squares:
             return squares(self.model._columns())
-        prediction = _kernels.predict(self._shards.enter(self.model._columns()), squares.indices)
+        return self._loss_at(_kernels.predict(self._shards.enter(self.model._columns()), squares.indices))
+
+    def _loss_at(self, prediction: Tensor) -> Tensor:
+        """The loss summed over all shards' entries, for given predictions of this one's."""
+        squares, loss = self._squares, self.loss
         if is_builtin(loss):
             total = self._summed_costs(prediction)
         elif len(prediction) == 0:
@@ -121,8 +149,12 @@ class Objective(nn.Module):
             weights = () if squares.weights is None else (squares.weights,)
             total = loss(prediction, squares.values, *weights).double()
             if total.numel() != 1:
-                raise ValueError(f"the loss must return one number, got shape {tuple(total.shape)}; reduce it")
-            total = total.reshape(()) * (1 if getattr(loss, "reduction", "mean") == "sum" else len(prediction))
+                raise ValueError(
+                    f"the loss must return one number, got shape {tuple(total.shape)}; reduce it"
+                )
+            total = total.reshape(()) * (
+                1 if getattr(loss, "reduction", "mean") == "sum" else len(prediction)
+            )
         return self._shards.leave(total)
 
     def _summed_costs(self, prediction: Tensor) -> Tensor:
@@ -162,15 +194,22 @@ class Objective(nn.Module):
         assert isinstance(self.model, CGTF)
         return self.model.graph_weights[str(mode)]
 
+    @torch.inference_mode(False)  # what is prepared outlives a validation loop
     def _prepare(self) -> None:
         like = next(self.model.parameters())
         data = self.data.to(like.device, like.dtype)
         background = self.loss.absent_weight if isinstance(self.loss, ImplicitLoss) else 0.0
         self._shards = Shards(self._distributed, like.device)
-        self._prepared = Squares(data.indices, data.values, data.weights, data.shape, self._shards, background)
+        self._prepared = Squares(
+            data.indices, data.values, data.weights, data.shape, self._shards, background
+        )
+        self._count = int(self._shards.total(len(data)))
         self._slice_counts: dict[int, Tensor] = {}
         for mode in self.graphs:
             self._graph_squares(mode)
+        if self._penalty.ridge_power:  # a compiler cannot trace the counting
+            for mode in range(len(data.shape)):
+                self._counts(mode)
 
     def _counts(self, mode: int) -> Tensor:
         """The number of entries with a positive weight in each slice of a mode."""
@@ -181,7 +220,9 @@ class Objective(nn.Module):
             else:
                 rows = squares.indices[:, mode]
                 rows = rows if squares.weights is None else rows[squares.weights > 0]
-                counts = sum(torch.bincount(part, minlength=squares.shape[mode]) for part in rows.split(CHUNK))
+                counts = sum(
+                    torch.bincount(part, minlength=squares.shape[mode]) for part in rows.split(CHUNK)
+                )
             self._slice_counts[mode] = self._shards.sum(counts).to(squares.values.dtype)
         return self._slice_counts[mode]
 
@@ -196,9 +237,14 @@ class Objective(nn.Module):
         if getattr(self.loss, "reduction", "mean") == "none":
             raise ValueError('an objective is one number: give the loss reduction="mean" or "sum"')
         if isinstance(self.loss, ImplicitLoss) and not is_builtin(self.loss):
-            raise TypeError("absent entries are summed for ImplicitLoss itself only; use it without a subclass")
+            raise TypeError(
+                "absent entries are summed for ImplicitLoss itself only; use it without a subclass"
+            )
         if isinstance(self.loss, EntryLoss):
             self.loss._check_targets(self._prepared.values)
+
+    def _weigh_graphs(self) -> None:
+        self._graph_strengths = {mode: self._graph_strength(graph) for mode, graph in self.graphs.items()}
 
     def _graph_strength(self, graph: Graph) -> float:
         """mu_n: if relative, such that missing a typical edge costs mu times missing a typical entry."""
@@ -207,14 +253,18 @@ class Objective(nn.Module):
         if not self.model.relative or len(edges) == 0:
             return self.model.mu
         squares = self._prepared
-        entries = self._shards.total(len(squares.values) if squares.weights is None else squares.weights.sum())
+        entries = self._shards.total(
+            len(squares.values) if squares.weights is None else squares.weights.sum()
+        )
         centre = 0.0
         if self.model.bias:  # the offset explains the mean
             values = squares.values if squares.weights is None else squares.values * squares.weights
             centre = self._shards.total(values.sum(dtype=torch.float64)) / entries
         loss = self.loss if is_builtin(self.loss) else WeightedLSLoss()
         assert isinstance(loss, EntryLoss)
-        costs = loss._costs(torch.full_like(squares.values, centre, dtype=torch.float64), squares.values.double())
+        costs = loss._costs(
+            torch.full_like(squares.values, centre, dtype=torch.float64), squares.values.double()
+        )
         missed = self._shards.total((costs if squares.weights is None else costs * squares.weights).sum())
         return self.model.mu * (2 * missed / self._count or 1.0) / float(edges.square().mean())
 
@@ -235,10 +285,14 @@ def check_problem(model: CP, data: Observations) -> None:
 def checked_graphs(model: CP, graphs: Mapping[int, Graph] | None) -> dict[int, Graph]:
     if graphs is not None and not isinstance(graphs, Mapping):
         raise TypeError(f"graphs must map modes to graphs, as in {{0: graph}}, got {type(graphs).__name__}")
-    given = {check_mode(mode, len(model.shape), "each key of graphs"): g for mode, g in (graphs or {}).items()}
+    given = {
+        check_mode(mode, len(model.shape), "each key of graphs"): g for mode, g in (graphs or {}).items()
+    }
     modes = tuple(sorted(given))
     if modes and not isinstance(model, CGTF):
-        raise ValueError(f"{type(model).__name__} cannot use graphs; use CGTF(shape, rank, graph_modes={modes})")
+        raise ValueError(
+            f"{type(model).__name__} cannot use graphs; use CGTF(shape, rank, graph_modes={modes})"
+        )
     if isinstance(model, CGTF) and modes != model.graph_modes:
         raise ValueError(
             f"the model has graph_modes={model.graph_modes} but there are graphs for modes {modes}; "

@@ -73,7 +73,9 @@ def _entries(layout: Layout) -> tuple[tuple[Any, ...], bool]:
     return (layout.starts.numpy(), layout.others.numpy(), values, weights, background), plain
 
 
-def _spans(starts: Array, rows: slice, work_each: int, at_most: int | None = None) -> list[tuple[int, int, int]]:
+def _spans(
+    starts: Array, rows: slice, work_each: int, at_most: int | None = None
+) -> list[tuple[int, int, int]]:
     """For each thread: the row that its entries begin in, and their range."""
     offset, end = int(starts[rows.start]), int(starts[rows.stop])
     ranges = [(offset + a, offset + b) for a, b in cuts(end - offset, work_each, at_most=at_most)]
@@ -125,7 +127,9 @@ def sort(indices: Tensor, values: Tensor, weights: Tensor | None, shape: Sequenc
     ranges = cuts(len(numbers), 16, at_most=len(numbers) // shape[mode])
     counts = np.zeros((len(ranges), shape[mode]), np.int64)
     count = kernels.count_rows(_NAMES[coordinates.dtype])
-    _confirm(run(lambda part: count(coordinates, mode, counts[part], *ranges[part]), len(ranges)), indices, shape)
+    _confirm(
+        run(lambda part: count(coordinates, mode, counts[part], *ranges[part]), len(ranges)), indices, shape
+    )
 
     starts = np.concatenate([[0], counts.sum(0).cumsum()])
     places = starts[:-1] + counts.cumsum(0) - counts
@@ -151,7 +155,9 @@ def least_squares(factors: Sequence[Tensor], layout: Layout, gradient: bool) -> 
     (arrays, constants), (entries, plain) = _prepare(factors), _entries(layout)
     (own, rest), rows, width = layout.apart(arrays), layout.rows, constants[1]
     kernel = kernels.least_squares(*constants, gradient, plain)
-    spans = _spans(entries[0], slice(0, rows), width, len(layout) // sum(map(len, rest)) if gradient else None)
+    spans = _spans(
+        entries[0], slice(0, rows), width, len(layout) // sum(map(len, rest)) if gradient else None
+    )
     if gradient:
         shared, private = _zeros((rows + len(spans), width), own.dtype), _private_gradients(rest, len(spans))
     else:  # never written
@@ -184,7 +190,9 @@ def row_systems(factors: Sequence[Tensor], layout: Layout) -> Iterator[tuple[sli
 
         def visit(part: int) -> None:
             buffers = (scratch[part, 0], scratch[part, 1])
-            kernel(own, tuple(rest), entries, (gram, gradient), buffers, rows.start, *spans[part], count + part)
+            kernel(
+                own, tuple(rest), entries, (gram, gradient), buffers, rows.start, *spans[part], count + part
+            )
 
         run(visit, len(spans))
         for part, (row, _, _) in enumerate(spans):

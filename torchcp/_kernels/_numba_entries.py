@@ -65,7 +65,9 @@ def scatter(order: int, width: int, dtype: str, index_type: str) -> Kernel:
 
 @specialised
 def predict_sorted(order: int, width: int, dtype: str) -> Kernel:
-    def kernel(own: Any, factors: Any, starts: Any, others: Any, out: Any, row: int, first: int, last: int) -> None:
+    def kernel(
+        own: Any, factors: Any, starts: Any, others: Any, out: Any, row: int, first: int, last: int
+    ) -> None:
         while first < last:
             end = min(starts[row + 1], last)
             current = load(own, row, width)
@@ -80,7 +82,9 @@ def predict_sorted(order: int, width: int, dtype: str) -> Kernel:
 def least_squares(order: int, width: int, dtype: str, gradient: bool, plain: bool) -> Kernel:
     """`plain` promises no weights and no background, which is the common case and the fastest."""
 
-    def kernel(own: Any, factors: Any, entries: Any, sums: Any, row: int, first: int, last: int, spill: int) -> float:
+    def kernel(
+        own: Any, factors: Any, entries: Any, sums: Any, row: int, first: int, last: int, spill: int
+    ) -> float:
         starts, others, values, weights, background = entries
         own_gradient, gradients = sums
         one, cost, slot = full(own, 1, width), 0.0, spill
@@ -117,7 +121,16 @@ def row_systems(order: int, width: int, dtype: str, lanes: int, plain: bool) -> 
     across = width // lanes
 
     def kernel(
-        own: Any, factors: Any, entries: Any, sums: Any, scratch: Any, base: int, row: int, first: int, last: int, spill: int
+        own: Any,
+        factors: Any,
+        entries: Any,
+        sums: Any,
+        scratch: Any,
+        base: int,
+        row: int,
+        first: int,
+        last: int,
+        spill: int,
     ) -> None:
         starts, others, values, weights, background = entries
         gram, gradient = sums

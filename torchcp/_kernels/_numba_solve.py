@@ -56,7 +56,9 @@ def _at_least(vector: Any, bound: Any) -> Any:
 def solve_rows(dtype: str, rounds: int) -> Kernel:
     """With no `rounds` there are no bounds. The systems may have any strides."""
 
-    def kernel(systems: Any, out: Any, matrices: Any, vectors: Any, share: float, first: int, last: int) -> None:
+    def kernel(
+        systems: Any, out: Any, matrices: Any, vectors: Any, share: float, first: int, last: int
+    ) -> None:
         grams, gradients, lowers = systems
         gram, triangle = matrices
         gradient, lower, step, direction, free, pivots = vectors

@@ -41,7 +41,9 @@ def _spread(context: Any, builder: Any, value: Any, source: Any, vector: Vector)
     return builder.shuffle_vector(lane, blank, ir.VectorType(_INT, vector.lanes)(None))
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any, row_length: int | None = None) -> Any:
+def _address(
+    context: Any, builder: Any, signature: Any, arguments: Any, row_length: int | None = None
+) -> Any:
     """The address of matrix[row, 0], from the first two arguments."""
     matrix = context.make_array(signature.args[0])(context, builder, arguments[0])
     row = context.cast(builder, arguments[1], signature.args[1], types.intp)

@@ -6,6 +6,7 @@ from typing import Any, Literal
 from torch import Tensor, nn
 
 from .._arguments import check_choice
+from .._kernels._autograd import widened
 
 Reduction = Literal["mean", "sum", "none"]
 
@@ -19,13 +20,21 @@ class EntryLoss(nn.Module):
         self.reduction = reduction
 
     def forward(self, prediction: Tensor, target: Tensor, weight: Tensor | None = None) -> Tensor:
-        """The loss. What `target` holds where `weight` is zero, even NaN, has no effect."""
+        """The loss, in at least float32. What `target` holds where `weight` is zero has no effect."""
         if prediction.shape != target.shape:
             raise ValueError(
                 f"prediction and target must have the same shape, got {tuple(prediction.shape)} "
                 f"and {tuple(target.shape)}"
             )
+        prediction = widened(prediction)
+        target = widened(target) if target.is_floating_point() else target.to(prediction.dtype)
         if weight is not None:
+            sizes = zip(weight.shape[::-1], target.shape[::-1])
+            if weight.ndim > target.ndim or any(own != 1 and own != size for own, size in sizes):
+                raise ValueError(
+                    f"weight must broadcast to the target's shape {tuple(target.shape)}, "
+                    f"got {tuple(weight.shape)}"
+                )
             target = target.masked_fill(weight == 0, 0)
         self._check_targets(target)
         costs = self._costs(prediction, target)
@@ -43,7 +52,11 @@ class EntryLoss(nn.Module):
 
     def _options(self) -> dict[str, Any]:
         """The constructor's arguments, as plain data."""
-        return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters if hasattr(self, name)}
+        return {
+            name: getattr(self, name)
+            for name in inspect.signature(type(self)).parameters
+            if hasattr(self, name)
+        }
 
     def _check_targets(self, target: Tensor) -> None:
         """Raise if the loss is not defined for these values."""

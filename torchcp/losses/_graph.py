@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from .._kernels._autograd import widened
 from .._squares import GraphSquares
 from ..data import Graph
 
@@ -33,11 +34,13 @@ class GraphLoss(nn.Module):
             raise ValueError(f"factor must have shape ({self.graph.size}, rank), got {tuple(factor.shape)}")
         if weights is not None and weights.shape != factor.shape[1:]:
             raise ValueError(f"weights must have shape ({factor.shape[1]},), got {tuple(weights.shape)}")
+        factor = widened(factor)
         weights = torch.ones_like(factor[0]) if weights is None else weights.to(factor.dtype)
         return self._squares(factor)([factor, factor, weights[None]]).to(factor.dtype)
 
     def _squares(self, like: Tensor) -> GraphSquares:
         values = self._prepared.values
         if (values.device, values.dtype) != (like.device, like.dtype):
-            self._prepared = GraphSquares(self.graph.to(like.device, like.dtype))
+            with torch.inference_mode(False):  # the pairs outlive a validation loop
+                self._prepared = GraphSquares(self.graph.to(like.device, like.dtype))
         return self._prepared

@@ -69,7 +69,9 @@ class SmoothedL1Loss(RobustLoss):
     _WIDTH_PER_NOISE = 0.3
 
     def __init__(self, eps: float | None = None, reduction: Reduction = "mean") -> None:
-        super().__init__(None if eps is None else math.sqrt(check_number(eps, "eps", positive=True)), reduction)
+        super().__init__(
+            None if eps is None else math.sqrt(check_number(eps, "eps", positive=True)), reduction
+        )
         self._eps = eps
 
     @property

@@ -58,7 +58,9 @@ class ADMM(BlockSolver):
         check_choice(variant, "variant", ("exact", "printed"))
         if variant == "printed":
             _admm_printed.check(objective)
-        rho = check_number({"exact": 1.0, "printed": 100.0}[variant] if rho is None else rho, "rho", positive=True)
+        rho = check_number(
+            {"exact": 1.0, "printed": 100.0}[variant] if rho is None else rho, "rho", positive=True
+        )
         self.param_groups[0].update(variant=variant, rho=rho)
 
     @property
@@ -84,7 +86,9 @@ class ADMM(BlockSolver):
         moved = list(zip(self._variables(), start))
         return self._judge(apart, [*moved[: len(factors)], *moved[len(moved) - len(apart) :]])
 
-    def _judge(self, apart: list[tuple[Tensor, Tensor]], moved: list[tuple[Tensor, Tensor]]) -> StopReason | None:
+    def _judge(
+        self, apart: list[tuple[Tensor, Tensor]], moved: list[tuple[Tensor, Tensor]]
+    ) -> StopReason | None:
         residuals = self._memory["residuals"] = (_relative_gap(apart), _relative_gap(moved))
         return StopReason.RESIDUAL_TOLERANCE if max(residuals) <= self.param_groups[0]["tol"] else None
 
@@ -102,7 +106,9 @@ class ADMM(BlockSolver):
             with torch.enable_grad():
                 factor, twin, weights = self._graph_factors(mode)
                 twin = twin.detach().requires_grad_()
-                (gradient,) = torch.autograd.grad(objective._graph_squares(mode)([factor, twin, weights]), twin)
+                (gradient,) = torch.autograd.grad(
+                    objective._graph_squares(mode)([factor, twin, weights]), twin
+                )
             memory["duals"][mode] = strength * gradient
 
     def _retreat(self) -> bool:
@@ -123,20 +129,23 @@ class ADMM(BlockSolver):
 
     def _sweep(self) -> None:
         super()._sweep()
-        for mode in self._memory["twins"]:
-            self._update_weights(mode)
+        for mode, twin in self._memory["twins"].items():
+            fit_graph_weights(self.objective, mode, twin)
 
     def _update(self, problem: ModeProblem) -> None:
         mode, memory = problem.mode, self._memory
         if mode not in memory["twins"] or not problem.factor.requires_grad:
             return super()._update(problem)
         (factor, twin, _), dual, rho = self._graph_factors(mode), memory["duals"][mode], self._rho(mode)
+        squares = self.objective._graph_squares(mode)
         strength, rank = self.objective._graph_strengths[mode], problem.rank
 
         def coupled() -> Iterator[tuple[slice, Tensor, Tensor]]:
             # With as many columns as the tensor's model, biases included, both have the same blocks of rows.
-            squares, extra = self.objective._graph_squares(mode), problem.columns[0].shape[1] - rank
-            links = squares.row_systems([pad(f, (0, extra)) for f in self._graph_factors(mode)], squares.layout(0))
+            extra = problem.columns[0].shape[1] - rank
+            links = squares.row_systems(
+                [pad(f, (0, extra)) for f in self._graph_factors(mode)], squares.layout(0)
+            )
             for (rows, gram, gradient), (_, link_gram, link_gradient) in zip(problem.systems(), links):
                 own_gram, own_gradient = gram[:, :rank, :rank], gradient[:, :rank]
                 own_gram.add_(link_gram[:, :rank, :rank], alpha=strength)
@@ -145,35 +154,37 @@ class ADMM(BlockSolver):
                 yield rows, gram, gradient
 
         problem.solve(coupled())
-        for rows, gram, gradient in self._graph_systems(mode, 1):
+        for rows, gram, gradient in squares.row_systems(self._graph_factors(mode), squares.layout(1)):
             gradient.sub_(dual[rows], alpha=1 / strength if strength else 0)
             add_diagonal(gram, gradient, rho[rows], twin[rows] - factor[rows])
             twin[rows] += backend(gram).solve_rows(gram, gradient, None)
         twin.copy_(twin.where(rho > 0, factor))  # where the graph has no say, nothing else would move it
         dual.addcmul_(rho, factor - twin, value=strength).mul_(rho > 0)
 
-    def _update_weights(self, mode: int) -> None:
-        weights = self.objective._graph_weights(mode)
-        if weights.requires_grad:
-            for _, gram, gradient in self._graph_systems(mode, 2):
-                weights.add_(backend(gram).solve_rows(gram, gradient, -weights[None])[0]).clamp_(min=0)
-
     def _graph_factors(self, mode: int) -> list[Tensor]:
         factor, weights = self.objective.model.factors[mode], self.objective._graph_weights(mode)
         return [factor.detach(), self._memory["twins"][mode], weights.detach()[None]]
-
-    def _graph_systems(self, mode: int, block: int) -> Iterator[tuple[slice, Tensor, Tensor]]:
-        """Row systems of one graph in A, B or d: the blocks 0, 1 and 2."""
-        squares = self.objective._graph_squares(mode)
-        return squares.row_systems(self._graph_factors(mode), squares.layout(block))
 
     def _rho(self, mode: int) -> Tensor:
         """The penalty for each element of A: about the graph's curvature there, whatever the scales."""
         factor, _, weights = self._graph_factors(mode)
         eigenvalue = (weights * factor.square().sum(0)).square().mean().sqrt()
-        return self.objective._graph_squares(mode).known_share[:, None] * (self._memory["rho"] * eigenvalue * weights)
+        return self.objective._graph_squares(mode).known_share[:, None] * (
+            self._memory["rho"] * eigenvalue * weights
+        )
+
+
+def fit_graph_weights(objective: Objective, mode: int, twin: Tensor) -> None:
+    """Set d >= 0 so that A diag(d) twin' is nearest to the mode's graph."""
+    squares, weights = objective._graph_squares(mode), objective._graph_weights(mode)
+    if weights.requires_grad:
+        factors = [objective.model.factors[mode].detach(), twin.detach(), weights.detach()[None]]
+        for _, gram, gradient in squares.row_systems(factors, squares.layout(2)):
+            weights.add_(backend(gram).solve_rows(gram, gradient, -factors[2])[0]).clamp_(min=0)
 
 
 def _relative_gap(pairs: list[tuple[Tensor, Tensor]]) -> float:
-    gaps = [float((a - b).norm(dtype=torch.float64)) / (float(a.norm(dtype=torch.float64)) or 1) for a, b in pairs]
+    gaps = [
+        float((a - b).norm(dtype=torch.float64)) / (float(a.norm(dtype=torch.float64)) or 1) for a, b in pairs
+    ]
     return max(gaps, default=0.0)

@@ -20,7 +20,9 @@ def serving_solver(objective: Objective) -> str:
     """The simplest solver that can minimise this objective."""
     model, loss = objective.model, objective.loss
     stored = all(isinstance(p, nn.Parameter) for p in (*model.factors, *model._bias_parameters()))
-    if not stored or not (objective._is_least_squares or (is_builtin(loss) and isinstance(loss, MajorisedLoss))):
+    if not stored or not (
+        objective._is_least_squares or (is_builtin(loss) and isinstance(loss, MajorisedLoss))
+    ):
         return "lbfgs"
     return "admm" if objective.graphs else "als" if objective._is_least_squares else "mm"
 
@@ -37,7 +39,9 @@ class BlockSolver(Solver):
     def __init__(self, objective: Objective, tol: float, accelerate: bool) -> None:
         name = type(self).__name__
         if not isinstance(objective, Objective):
-            raise TypeError(f"{name} takes an Objective, as in {name}(Objective(model, data)), not parameters")
+            raise TypeError(
+                f"{name} takes an Objective, as in {name}(Objective(model, data)), not parameters"
+            )
         if (needed := serving_solver(objective)) not in self._SERVES:
             obstacle = {
                 "lbfgs": f"{type(objective.loss).__name__} on this model, which has no closed-form update",
@@ -104,7 +108,11 @@ class BlockSolver(Solver):
         after, signature = self._memory.get("after"), repr((self.objective.settings(), self.objective.loss))
         same, self._memory["signature"] = self._memory.get("signature") == signature, signature
         parameters = self.param_groups[0]["params"]
-        return same and after is not None and all(a.dtype == p.dtype and a.equal(p) for a, p in zip(after, parameters))
+        return (
+            same
+            and after is not None
+            and all(a.dtype == p.dtype and a.equal(p) for a, p in zip(after, parameters))
+        )
 
     def _attempt(self) -> float:
         if self.iterations and self.param_groups[0]["accelerate"]:

@@ -38,7 +38,7 @@ class ModeProblem:
         def by_column(of_factor: float, of_bias: float) -> Tensor:
             return self.current.new_tensor(([of_factor] * self.rank + [of_bias])[self.free])
 
-        self.strength = by_column(penalty.strength(mode), penalty.bias_ridge)
+        self.strength = by_column(penalty.strength(mode), penalty.bias_strength(mode))
         self.floor = by_column(0.0, -torch.inf) if model.nonnegative and self.factor.requires_grad else None
         self.centred = self.current - by_column(1.0, 0.0) if mode in penalty.context else self.current
         self.smooth = penalty.smooth.get(mode, 0.0)
@@ -103,7 +103,9 @@ class ModeProblem:
         if (lower := self._lower(slice(None))) is None:
             return _solve_banded(gram, link, gradient)
         step = torch.zeros_like(gradient)
-        for half in range(2 * _BOUNDED_SWEEPS):  # even and odd rows in turn: neither has a neighbour of its kind
+        for half in range(
+            2 * _BOUNDED_SWEEPS
+        ):  # even and odd rows in turn: neither has a neighbour of its kind
             rows = slice(half % 2, None, 2)
             slope = gradient + (gram @ step[:, :, None])[:, :, 0] + pull(step) - neighbours * link * step
             step[rows] += backend(gram).solve_rows(gram[rows], slope[rows], (lower - step)[rows].clamp(max=0))
@@ -126,7 +128,9 @@ def _solve_banded(gram: Tensor, link: Tensor, gradient: Tensor) -> Tensor:
     bands[0] = np.where(bands[0] > 0, bands[0] * (1 + damping(gram.dtype)), 1)
     slope = gradient.double().cpu().numpy().ravel()
     try:
-        step = scipy.linalg.solveh_banded(bands.reshape(width + 1, -1), -slope, lower=True, check_finite=False)
+        step = scipy.linalg.solveh_banded(
+            bands.reshape(width + 1, -1), -slope, lower=True, check_finite=False
+        )
     except np.linalg.LinAlgError:  # singular to rounding: leave the mode for this sweep
         return torch.zeros_like(gradient)
     return torch.from_numpy(step).to(gradient).reshape(rows, width)

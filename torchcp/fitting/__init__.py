@@ -1,0 +1,1 @@
+"""Starts, the choice of penalties and rank, and the loops that run a solver."""

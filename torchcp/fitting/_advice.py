@@ -1,0 +1,105 @@
+"""Errors and warnings about a problem before it is fitted, and about the result after."""
+
+import torch
+from torch import Tensor
+
+from .._matching import congruence
+from .._warnings import ConvergenceWarning, DataWarning, DegeneracyWarning, warn
+from ..losses import BernoulliLoss, PoissonLoss
+from ..objective import Objective
+from ..optim import StopReason
+from ._gauge import component_sizes, data_size
+
+_CANCELLING = -0.85  # the congruence at which two components count as degenerate
+_NAMED = 5
+
+
+def check_trainable(objective: Objective) -> None:
+    like = objective._squares.values
+    if like.dtype not in (torch.float32, torch.float64):
+        raise TypeError(
+            f"fitting needs float32 or float64, and the model is {like.dtype}; call model.float()"
+        )
+    if not any(parameter.requires_grad for parameter in objective.model.parameters()):
+        raise ValueError("every parameter has requires_grad=False, which leaves nothing to fit; unfreeze one")
+    limit, size = torch.finfo(like.dtype).max ** 0.4, data_size(objective)
+    lost = objective._shards.total(objective.data.values.any()) and not objective._shards.total(like.any())
+    if lost or not 1 / limit < size < limit:
+        remedy = "rescale the data" + (" or use dtype=torch.float64" if like.dtype == torch.float32 else "")
+        raise ValueError(
+            f"the values are too {'large' if size > limit else 'small'} to square in {like.dtype}; {remedy}"
+        )
+
+
+def unknown_slices(objective: Objective, mode: int) -> Tensor:
+    """The slices that nothing informs: no entry, link, neighbour or bias."""
+    empty = objective._counts(mode) == 0
+    if objective.model.bias or objective._squares.background or objective._penalty.smooth.get(mode):
+        return torch.zeros_like(empty)
+    if mode in objective.graphs:
+        graph = objective.graphs[mode]
+        empty[graph.edges[graph.weights > 0].flatten().to(empty.device)] = False
+    return empty
+
+
+def before_fit(objective: Objective) -> None:
+    model, labels, shards = objective.model, objective.data.labels, objective._shards
+    for mode in range(len(model.shape)):
+        if empty := unknown_slices(objective, mode).nonzero()[:, 0].tolist():
+            names = empty[:_NAMED] if labels is None else labels.decode(mode, empty[:_NAMED]).tolist()
+            listed = ", ".join(map(str, names)) + (
+                f" and {len(empty) - _NAMED:,} more" if len(empty) > _NAMED else ""
+            )
+            title = f"mode {mode}" + (
+                f" ({labels.names[mode]})" if labels is not None and labels.names else ""
+            )
+            warn(
+                f"{title} has empty slices, with no known entries, at index {listed}. They are predicted as "
+                "the mode's average slice; smooth=, bias=True or a graph can do better",
+                DataWarning,
+            )
+
+    sizes = [size for size, factor in zip(model.shape, model.factors) if factor.requires_grad]
+    parameters = model.rank * (sum(sizes) - len(sizes) + 1)
+    if len(model.shape) == len(sizes) == 2:
+        rank = min(model.rank, *sizes)
+        parameters = rank * (sum(sizes) - rank)
+    supported = model.bias or objective.graphs or objective._squares.background
+    if objective._count < parameters and not supported:
+        warn(
+            f"too few entries for rank {model.rank}: {objective._count:,} are known and the model has "
+            f"{parameters:,} free parameters, so its factors are not determined; lower the rank",
+            DataWarning,
+        )
+
+    if model.nonnegative and not model.bias and not isinstance(objective.loss, PoissonLoss | BernoulliLoss):
+        if negative := int(shards.total((objective._squares.values < 0).count_nonzero())):
+            warn(
+                f"{negative:,} of {objective._count:,} values are negative, which a non-negative model cannot "
+                "reach; unless that is noise, shift the data or use a model without the constraint",
+                DataWarning,
+            )
+
+
+def after_fit(objective: Objective, reason: StopReason, history: list[float]) -> None:
+    if not reason.converged and history:
+        change = abs(history[-2] / history[-1] - 1) if len(history) > 1 and history[-1] else None
+        warn(
+            f"the fit did not converge: it stopped at {reason} after {len(history)} iterations"
+            + ("" if change is None else f", with the objective still changing by {change:.1e} of itself")
+            + '; raise max_iter or tol, or go on with init="keep"',
+            ConvergenceWarning,
+        )
+    model = objective.model
+    if len(model.shape) > 2:
+        factors, sizes = [factor.detach().double() for factor in model.factors], component_sizes(model)
+        large = sizes > data_size(objective)  # to cancel, both must outgrow the data
+        cosines = congruence(factors, factors) * (large & large[:, None])
+        if cosines.min() < _CANCELLING:
+            first, second = sorted(divmod(int(cosines.argmin()), model.rank))
+            warn(
+                f"components {first} and {second} are degenerate: they all but cancel (congruence "
+                f"{cosines.min():.2f}), so do not interpret them; lower the rank, raise the ridge or use "
+                "nonnegative=True",
+                DegeneracyWarning,
+            )

@@ -1,0 +1,135 @@
+"""The automatic start, which also yields a first guess at the penalties and at a robust loss's width."""
+
+import copy
+import dataclasses
+import math
+
+import torch
+from torch import nn
+
+from .._penalty import Penalty
+from ..losses._base import is_builtin
+from ..losses._robust import RobustLoss
+from ..models import CP
+from ..objective import Objective
+from ._evidence import bias_ridges, curvature, evidence_ridge, follow_noise, start_biases
+from ._gauge import Gauge, data_size, sweeps_within
+from ._search import Found, least_noise, search
+from ._solvers import polish, value_of
+from ._starts import mean_rows, random_start, snmf_start, stand_in, start_graph_weights
+
+PLENTIFUL = 50  # entries for each parameter, beyond which the choice of a ridge hardly matters
+_ROUNDS = 8
+
+
+@dataclasses.dataclass(frozen=True)
+class Guess:
+    """An objective whose model is started, and whose penalties and loss are set from that start.
+
+    `settled` says that validation is unlikely to find better penalties.
+    """
+
+    objective: Objective
+    found: Found
+    settled: bool
+    noise: float
+
+
+def auto_start(
+    objective: Objective,
+    loss: nn.Module,
+    random: torch.Generator,
+    *,
+    validate: bool = False,
+    previous: Guess | None = None,
+) -> Guess:
+    """Start the objective's model in place. `loss` is the user's, which may leave its width open.
+
+    With `validate`, an unsettled guess has the highest ridge under which all components live, from
+    which validation can go down. Any other has the evidence's.
+    """
+    model, proxy, gauge = objective.model, stand_in(objective), Gauge(objective)
+    proxy._penalty = dataclasses.replace(proxy._penalty, smooth={})
+    if all(parameter.requires_grad for parameter in (*model.factors, *model._bias_parameters())):
+        if model.bias:
+            start_biases(proxy, gauge)
+        found = search(proxy, random, previous and (previous.objective.model, previous.found))
+    else:  # frozen factors pin the components down, and leave no room for spare ones
+        random_start(proxy, random)
+        found = Found(0.01 * gauge.sampling * data_size(proxy), clear=False)
+    plentiful = gauge.entries_per_parameter(model.rank) >= PLENTIFUL and not objective._squares.background
+    settled = found.clear or plentiful
+
+    proxy._penalty = dataclasses.replace(proxy._penalty, ridge=gauge.ridge(found.level))
+    noise = follow_noise(proxy, gauge)
+    if settled or not validate:
+        noise = _follow_evidence(proxy, gauge, noise)
+    noise = max(noise, least_noise(proxy) if isinstance(loss, RobustLoss) else 0.0)
+    started = (
+        objective._variant(loss=loss._for_noise(noise))
+        if isinstance(loss, RobustLoss)
+        else objective._variant()
+    )
+    if not is_builtin(loss):
+        _rescale_for_own_loss(started)
+    factor = curvature(started, max(noise, least_noise(proxy)))
+    started._penalty = dataclasses.replace(scaled(proxy._penalty, factor), smooth=objective._penalty.smooth)
+    if started.graphs:
+        _couple(started, random)
+    return Guess(started, found, settled, noise)
+
+
+def scaled(penalty: Penalty, factor: float) -> Penalty:
+    return dataclasses.replace(
+        penalty,
+        ridge=factor * penalty.ridge,
+        bias_ridge={mode: factor * value for mode, value in penalty.bias_ridge.items()},
+        context={mode: factor * value for mode, value in penalty.context.items()},
+    )
+
+
+def adopt(model: CP, source: CP) -> None:
+    for ours, theirs in zip(model.parameters(), source.parameters()):
+        ours.copy_(theirs)
+
+
+def _follow_evidence(proxy: Objective, gauge: Gauge, noise: float) -> float:
+    """Lower the ridge, and a robust loss's width, for as long as the noise falls with them."""
+    for _ in range(_ROUNDS):
+        biases = bias_ridges(proxy, gauge, noise)
+        ridge = min(evidence_ridge(proxy, gauge, noise), gauge.ridge(0.5 * gauge.sampling * noise))
+        proxy._penalty = dataclasses.replace(proxy._penalty, ridge=ridge, bias_ridge=biases)
+        polish(proxy, sweeps_within(proxy, proxy.model.rank, 2e10, least=3, most=30), tol=1e-2)
+        noise, before = follow_noise(proxy, gauge), noise
+        if not noise < 0.7 * before:
+            break
+    return noise
+
+
+def _rescale_for_own_loss(objective: Objective) -> None:
+    """A user's loss may read the output as a logarithm or a logit, for which the data's scale is too large."""
+    model, best = objective.model, copy.deepcopy(objective.model)
+    plain, lowest = objective._variant(penalty=Penalty(), graphs=False), math.inf
+    for _ in range(12):
+        if (value := value_of(plain)) < lowest:
+            lowest = value
+            adopt(best, model)
+        elif math.isfinite(lowest):
+            break
+        free = [factor for factor in model.factors if factor.requires_grad]
+        for parameter in [*free[:1], *(bias for bias in model._bias_parameters() if bias.requires_grad)]:
+            parameter /= 3
+    adopt(model, best)
+
+
+def _couple(objective: Objective, random: torch.Generator) -> None:
+    """Bring in the graphs: from the tensor's start or from their own, whichever does better."""
+    model = objective.model
+    for mode in objective.graphs:
+        mean_rows(model, mode, objective._counts(mode) == 0)
+    start_graph_weights(objective)
+    if sweeps := sweeps_within(objective, model.rank, 5e9, least=0, most=30) // 10 * 10:
+        rival = objective._variant(copy.deepcopy(model))
+        snmf_start(rival, random)
+        if polish(rival, sweeps) < polish(objective, sweeps):
+            adopt(model, rival.model)

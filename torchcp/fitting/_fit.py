@@ -1,0 +1,211 @@
+"""`fit`: train a model in place."""
+
+import copy
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import nn
+
+from .._arguments import check_count, check_number
+from ..data import Graph, Observations
+from ..metrics import factor_match_score
+from ..models import CP
+from ..objective import Objective
+from ..optim import StopReason
+from ..optim._blocks import BlockSolver
+from . import _advice
+from ._auto import adopt
+from ._finish import finish
+from ._gauge import component_sizes
+from ._prepare import Init, Ridge, Smooth, generator, prepare, restart, training_mode
+from ._progress import progress_bar
+from ._solvers import SolverChoice, iterate, make_solver, value_of
+
+_PAPER_ITERATIONS, _SWEEPS = 500, 1000
+
+
+@dataclass(frozen=True)
+class FitResult:
+    """How the best start of a fit went.
+
+    Attributes:
+        reason: Why the solver stopped.
+        history: The objective after each iteration.
+        evaluations: How often the solver evaluated the objective.
+        solver: The solver's name.
+        loss: The loss, with the width that was chosen for a robust one.
+        settings: The penalties that were used: `Objective(model, data, loss, graphs=graphs, **settings)`
+            is what was minimised.
+        validation_history: The mean loss on the validation entries after each iteration, if given.
+        start_values: The objective that each start reached.
+        agreement: The factor match score of each other start with the best. Values near 1 say that
+            the factors can be trusted.
+    """
+
+    reason: StopReason
+    history: list[float] = field(repr=False)
+    evaluations: int
+    solver: str
+    loss: nn.Module
+    settings: dict[str, Any]
+    validation_history: list[float] = field(repr=False)
+    start_values: list[float]
+    agreement: list[float]
+
+    @property
+    def converged(self) -> bool:
+        return self.reason.converged
+
+    @property
+    def iterations(self) -> int:
+        return len(self.history)
+
+    @property
+    def value(self) -> float:
+        """The objective at the end."""
+        return min(self.start_values)
+
+    @property
+    def ridge(self) -> float:
+        return self.settings["ridge"]
+
+
+def fit(
+    model: CP,
+    data: Observations,
+    graphs: Mapping[int, Graph] | None = None,
+    loss: nn.Module | None = None,
+    solver: SolverChoice = "auto",
+    init: Init = "auto",
+    ridge: Ridge = "auto",
+    validation: Observations | None = None,
+    starts: int = 1,
+    max_iter: int | None = None,
+    tol: float | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+    *,
+    smooth: Smooth = None,
+    distributed: bool = False,
+) -> FitResult:
+    """Fit the model to the known entries, in place, by minimising an `Objective`.
+
+    Args:
+        model: A `CP`, `CPAL1` or `CGTF`. Parameters with `requires_grad=False` stay as they are.
+        data: The known entries; they are cast to the model's dtype and device.
+        graphs: For a `CGTF`, a `Graph` for each of its graph modes.
+        loss: By default the model's own. Any module `loss(prediction, target[, weight])` will do.
+        solver: "als", "mm", "admm", "lbfgs" or "ncg"; "auto" takes the first of these that serves the
+            problem. A function from the objective to a solver sets further options.
+        init: "auto" searches among spare components; "nvecs" takes the n-mode singular vectors, "snmf"
+            factorises the graphs, "random" draws factors, and "keep" goes on from the model as it is.
+        ridge: The penalty on the factors. "auto" chooses it from `data`, or by `validation` if given.
+        validation: Entries that are not fitted, by which "auto" penalties are chosen.
+        starts: How many starts to make; the lowest objective wins. After the first they are random,
+            or further searches for `init="auto"`.
+        max_iter: The most iterations of the solver in each start: 500 for "ncg" and "lbfgs", else 1000.
+        tol: The solver's tolerance, in place of its default.
+        seed: The seed of every random draw.
+        progress: Whether to show a bar; by default on a terminal or in a notebook.
+        smooth: Ordered modes, by number or name, along which the factors should be smooth. A mapping
+            also gives their strengths, as multiples of the ridge.
+        distributed: `data` is this rank's shard, and all ranks of the default process group fit together.
+
+    Example:
+        >>> from torchcp import CP, synthetic
+        >>> from torchcp.metrics import factor_match_score
+        >>> problem = synthetic.random_problem((50, 40, 30), rank=5, missing=0.95)
+        >>> model = CP((50, 40, 30), rank=5)
+        >>> fit(model, problem.data).converged, factor_match_score(problem.factors, model.factors) > 0.98
+        (True, True)
+    """
+    starts = check_count(starts, "starts")
+    max_iter = None if max_iter is None else check_count(max_iter, "max_iter", 0)
+    tol = None if tol is None else check_number(tol, "tol")
+    with progress_bar(progress, "starting") as bar:
+        objective = prepare(
+            model,
+            data,
+            graphs,
+            loss,
+            solver=solver,
+            init=init,
+            ridge=ridge,
+            smooth=smooth,
+            validation=validation,
+            seed=seed,
+            distributed=distributed,
+        )
+        with training_mode(model):
+            held = None if validation is None else objective._variant(graphs=False)._variant(data=validation)
+            runs, random = [], generator(seed + 1)
+            for start in range(starts):
+                bar.set_description("fitting" if starts == 1 else f"start {start + 1} of {starts}")
+                if start:
+                    restart(objective, init, random)
+                runs.append(_run(objective, held, solver, max_iter, tol, bar))
+            best = min(runs, key=lambda run: run.value)
+            adopt(model, best.model)
+            if best.value == math.inf:
+                raise FloatingPointError(
+                    "the objective is NaN or infinite at the start; check the loss, and the model's "
+                    'parameters if init="keep"'
+                )
+            others = [run.model for run in runs if run is not best and run.value < math.inf]
+            comparable = bool(component_sizes(model).any())
+            agreement = [factor_match_score(model.factors, other.factors) for other in others if comparable]
+            finish(objective, canonical=init != "keep")
+            _advice.after_fit(objective, best.reason, best.history)
+    return FitResult(
+        best.reason,
+        best.history,
+        best.evaluations,
+        best.solver,
+        objective.loss,
+        objective.settings(),
+        best.validation_history,
+        [run.value for run in runs],
+        agreement,
+    )
+
+
+@dataclass(frozen=True)
+class _Run:
+    model: CP
+    value: float
+    reason: StopReason
+    history: list[float]
+    validation_history: list[float]
+    evaluations: int
+    solver: str
+
+
+def _run(
+    objective: Objective,
+    held: Objective | None,
+    choice: SolverChoice,
+    max_iter: int | None,
+    tol: float | None,
+    bar: Any,
+) -> _Run:
+    solver, history, validation_history = make_solver(choice, objective, tol), [], []
+    if max_iter is None:
+        max_iter = _SWEEPS if isinstance(solver, BlockSolver) else _PAPER_ITERATIONS
+    for value in iterate(solver, objective, max_iter):
+        history.append(value)
+        if held is not None:
+            validation_history.append(float(held._data_term()) / held._count)
+        bar.set_postfix_str(f"objective {value:.6g}", refresh=False)
+        bar.update()
+    value = history[-1] if history else value_of(objective)
+    return _Run(
+        copy.deepcopy(objective.model),
+        value if math.isfinite(value) else math.inf,
+        solver.reason or StopReason.MAX_ITERATIONS,
+        history,
+        validation_history,
+        solver.evaluations,
+        type(solver).__name__.lower(),
+    )

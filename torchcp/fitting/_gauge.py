@@ -1,0 +1,93 @@
+"""The natural units of a problem, in which starts and penalties are chosen."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .. import _kernels
+from .._scale import CHUNK, median_size
+from ..losses._robust import RobustLoss
+from ..models import CP
+from ..objective import Objective
+
+MEDIAN_TO_DEVIATION = 1.4826  # for Gaussian noise
+
+
+class Gauge:
+    """Sizes of components and of noise, all as root mean squares over the entries.
+
+    Attributes:
+        modes: Those that carry a component's scale: all but the context modes.
+        weight: The sum of all weights.
+        sampling: The size of a component that fits noise of size 1 by chance.
+    """
+
+    def __init__(self, objective: Objective) -> None:
+        squares, shape = objective._squares, objective.model.shape
+        self.modes = [mode for mode in range(len(shape)) if mode not in objective._penalty.context]
+        self.cells = float(math.prod(shape[mode] for mode in self.modes))
+        self.entries = float(math.prod(shape) if squares.background else objective._count)
+        listed = len(squares.values) if squares.weights is None else squares.weights.sum(dtype=torch.float64)
+        self.weight = objective._shards.total(listed) + squares.background * (self.entries - objective._count)
+        self.rows = sum(shape[mode] for mode in self.modes)
+        self.sampling = math.sqrt(self.rows / self.entries)
+
+    def ridge(self, level: float) -> float:
+        """The least-squares ridge that removes components up to about this size."""
+        return self.weight / self.cells * self._column_norm(level) ** (2 * len(self.modes) - 2)
+
+    def entries_per_parameter(self, rank: int) -> float:
+        return self.entries / (rank * self.rows)
+
+    def draw(self, model: CP, size: float, random: torch.Generator, rank: int | None = None) -> list[Tensor]:
+        """Random factors for the model, whose components have the given size."""
+        like, factors = model.factors[0], []
+        for mode, rows in enumerate(model.shape):
+            shape = (rows, model.rank if rank is None else rank)
+            if mode in self.modes:  # drawn alike for every dtype and device
+                factor = torch.randn(shape, generator=random, dtype=torch.float32, device="cpu").to(like)
+                factor *= self._column_norm(size) / math.sqrt(rows)
+            else:
+                factor = like.new_ones(shape)
+            factors.append(factor.abs_() if model.nonnegative else factor)
+        return factors
+
+    def _column_norm(self, size: float) -> float:
+        return (size * math.sqrt(self.cells)) ** (1 / len(self.modes))
+
+
+def component_sizes(model: CP) -> Tensor:
+    """The root mean square of each component over all cells, in float64."""
+    norms = [
+        factor.detach().norm(dim=0, dtype=torch.float64) / math.sqrt(len(factor)) for factor in model.factors
+    ]
+    return torch.stack(norms).prod(0)
+
+
+def data_size(objective: Objective) -> float:
+    """The root mean square of the values, or 1 if they are all zero."""
+    values = objective._squares.values
+    squares = sum(float(part.norm(dtype=torch.float64)) ** 2 for part in values.split(CHUNK))
+    return math.sqrt(objective._shards.total(squares) / objective._count) or 1.0
+
+
+def predictions(objective: Objective) -> Tensor:
+    """The model's output at this shard's entries."""
+    return _kernels.predict(objective.model._columns(), objective._squares.indices)
+
+
+def residual_size(objective: Objective, gauge: Gauge) -> float:
+    """The residuals' root mean square; under a robust loss, that of those which are no outliers."""
+    squares = objective._squares
+    if isinstance(objective.loss, RobustLoss):
+        residuals = predictions(objective).sub_(squares.values)
+        return MEDIAN_TO_DEVIATION * median_size(residuals, objective._shards, squares.weights)
+    return math.sqrt(2 * max(float(squares(objective.model._columns())), 0.0) / gauge.weight)
+
+
+def sweeps_within(objective: Objective, rank: int, work: float, least: int, most: int) -> int:
+    """How many sweeps at this rank fit into a budget of multiply-adds. It is no time, so fits repeat."""
+    width, shape = max(rank, 16), objective.model.shape
+    listed = objective._count * len(shape) + 6 * sum(len(graph.edges) for graph in objective.graphs.values())
+    return int(min(max(work / (width**2 * (listed + sum(shape) * width)), least), most))

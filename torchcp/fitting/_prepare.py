@@ -1,0 +1,160 @@
+"""From the user's choices to an objective whose model is ready for a solver."""
+
+import contextlib
+import copy
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Literal
+
+import torch
+from torch import nn
+
+from .._arguments import check_choice, check_count, check_mode
+from ..data import Graph, Observations
+from ..losses._robust import RobustLoss
+from ..models import CP, CPAL1
+from ..objective import Objective, check_problem
+from . import _advice
+from ._auto import adopt, auto_start
+from ._gauge import sweeps_within
+from ._holdout import LEAST_ENTRIES, hold_out, missing_pattern
+from ._solvers import SolverChoice, make_solver, polish
+from ._starts import random_start, singular_vector_start, snmf_start
+from ._tuning import FIRST_SMOOTH, Questions, predictable, tune
+
+Init = Literal["auto", "nvecs", "random", "snmf", "keep"]
+Ridge = float | Literal["auto"]
+Smooth = int | str | Sequence[int | str] | Mapping[int | str, float | Literal["auto"]] | None
+
+_STARTS = {"nvecs": singular_vector_start, "random": random_start, "snmf": snmf_start}
+
+
+@contextlib.contextmanager
+def training_mode(model: CP) -> Iterator[None]:
+    """No graph is recorded but by closures, and the caller's autocast does not reach Gram matrices."""
+    device = next(model.parameters()).device.type
+    with torch.inference_mode(False), torch.no_grad(), torch.autocast(device, enabled=False):
+        yield
+
+
+def generator(seed: int) -> torch.Generator:
+    return torch.Generator("cpu").manual_seed(check_count(seed, "seed", 0))
+
+
+def prepare(
+    model: CP,
+    data: Observations,
+    graphs: Mapping[int, Graph] | None = None,
+    loss: nn.Module | None = None,
+    *,
+    solver: SolverChoice | None = None,
+    init: Init = "auto",
+    ridge: Ridge = "auto",
+    smooth: Smooth = None,
+    validation: Observations | None = None,
+    seed: int = 0,
+    distributed: bool = False,
+) -> Objective:
+    """Check the problem, settle all that is "auto", and start the model in place.
+
+    `solver` is only checked against the problem. An error leaves the model as it was.
+    """
+    check_problem(model, data)
+    check_choice(init, "init", ("auto", *_STARTS, "keep"))
+    if isinstance(ridge, str):
+        check_choice(ridge, "ridge", ("auto",))
+        ridge = model.mu if isinstance(model, CPAL1) and model.mu is not None else ridge
+    if validation is not None:
+        check_problem(model, validation)
+    loss, strengths = model.default_loss() if loss is None else loss, smoothness(smooth, data)
+    questions = Questions(
+        isinstance(ridge, str), [mode for mode, value in strengths.items() if value is None]
+    )
+    first = {mode: FIRST_SMOOTH if value is None else value for mode, value in strengths.items()}
+    random = generator(seed)
+    with training_mode(model):
+        given = 1.0 if isinstance(ridge, str) else ridge
+        objective = Objective(model, data, loss, given, graphs, smooth=first, distributed=distributed)
+        _advice.check_trainable(objective)
+        if solver is not None:
+            make_solver(solver, objective)
+        if not all(isinstance(factor, nn.Parameter) for factor in model.factors):
+            # A parametrised factor cannot be written to, so the model's own start has to serve.
+            check_choice(init, "with parametrised factors, init", ("auto", "keep"))
+            return objective._variant(
+                penalty=dataclasses.replace(objective._penalty, ridge=0.0 if questions.ridge else given)
+            )
+        _advice.before_fit(objective)
+
+        scout = objective._variant(copy.deepcopy(model))
+        open_width = isinstance(loss, RobustLoss) and loss._width is None
+        if init == "auto" or questions.ridge or questions.smooth or open_width:
+            scout = _settle(scout, loss, questions, validation, seed, random)
+        if init in _STARTS:
+            _STARTS[init](scout, random)
+        if init != "keep":
+            adopt(model, scout.model)
+        model.labels = model.labels if data.labels is None else data.labels
+        return scout._variant(model)
+
+
+def restart(objective: Objective, init: Init, random: torch.Generator) -> None:
+    """Give the model a further start: another search after "auto", or else a random one as in the papers."""
+    if init == "auto":
+        auto_start(objective, objective.loss, random, validate=True)
+    else:
+        random_start(objective, random)
+
+
+def smoothness(smooth: Smooth, data: Observations) -> dict[int, float | None]:
+    """The smooth modes by number, each with its strength or None for "auto"."""
+    if not isinstance(smooth, Mapping):
+        modes = [] if smooth is None else [smooth] if isinstance(smooth, int | str) else smooth
+        if not isinstance(modes, Sequence):
+            raise TypeError(f"smooth must list the ordered modes, or map them to strengths, got {smooth!r}")
+        smooth = dict.fromkeys(modes, "auto")
+
+    def number(mode: int | str) -> int:
+        if isinstance(mode, str) and data.labels is not None:
+            return data.labels.mode(mode)
+        return check_mode(mode, len(data.shape), "each mode in smooth")
+
+    return {number(mode): None if value == "auto" else value for mode, value in smooth.items()}
+
+
+def _settle(
+    objective: Objective,
+    loss: nn.Module,
+    questions: Questions,
+    validation: Observations | None,
+    seed: int,
+    random: torch.Generator,
+) -> Objective:
+    """Search on all entries; where that leaves the penalties in doubt, validate them."""
+    asked = bool(questions.ridge or questions.smooth)
+    can_validate = asked and (validation is not None or objective._count >= LEAST_ENTRIES)
+    guess = auto_start(objective, loss, random, validate=can_validate)
+    started = guess.objective if questions.ridge else guess.objective._variant(penalty=objective._penalty)
+    if not can_validate or (guess.settled and not questions.smooth and validation is None):
+        return started
+
+    train, held = objective, validation
+    if held is None:
+        objective._squares.release()
+        fibers = missing_pattern(objective.data, objective._shards).main
+        part, held = hold_out(objective.data, None if objective._squares.background else fibers, seed)
+        if not objective._shards.total(len(part)):
+            return started
+        train = objective._variant(data=part)
+    held = predictable(train, held)
+    if not objective._shards.total(len(held)):
+        return started
+    best = tune(train, held, loss, questions, random).best
+    if validation is None:
+        train._squares.release()
+    tuned = objective._variant(best.model, loss=best.loss, penalty=best._penalty)
+    if best._penalty.context:  # the first start does not have this form
+        return tuned
+    rivals = [tuned, tuned._variant(started.model)]
+    sweeps = sweeps_within(objective, objective.model.rank, 4e9, least=3, most=30)
+    return min(rivals, key=lambda rival: polish(rival, sweeps))

@@ -1,0 +1,164 @@
+"""The papers' starts: random factors, n-mode singular vectors, and symmetric NMF of the graphs."""
+
+import copy
+import math
+from collections.abc import Iterable
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+import torch
+from torch import Tensor
+
+from .._matching import best_assignment, congruence
+from ..data import Observations
+from ..data._observations import fiber_keys
+from ..losses import WeightedLSLoss
+from ..losses._base import EntryLoss
+from ..losses._robust import RobustLoss
+from ..models import CP
+from ..objective import Objective
+from ..optim import LBFGS
+from ..optim._admm import fit_graph_weights
+from ._gauge import Gauge, data_size
+from ._solvers import polish
+
+_DENSE_GRAM = 256  # rows up to which a Gram matrix is formed and decomposed whole
+_SNMF_ITERATIONS = 200
+
+
+def stand_in(objective: Objective) -> Objective:
+    """An objective without graphs that sweeps can minimise, and whose solution is a good start."""
+    loss, plain = objective.loss, objective._variant(graphs=False)
+    if objective._is_least_squares or isinstance(loss, RobustLoss):
+        return plain
+    data = copy.copy(objective.data)
+    data.values = loss._linearised(data.values) if isinstance(loss, EntryLoss) else data.values
+    return plain._variant(data=data, loss=WeightedLSLoss())
+
+
+def random_start(objective: Objective, random: torch.Generator) -> None:
+    """Gaussian factors, or their magnitudes, on the scale of the data."""
+    _begin(objective, _drawn(objective, random))
+
+
+def singular_vector_start(objective: Objective, random: torch.Generator) -> None:
+    """For each mode, the leading left singular vectors of the unfolding with zeros in its gaps."""
+    if objective._shards.active:
+        raise ValueError('init="nvecs" needs all entries in one process; use init="auto" or "random"')
+    factors, data = _drawn(objective, random), stand_in(objective).data
+    for mode in Gauge(objective).modes:
+        vectors = leading_vectors(data, mode, factors[mode].shape[1], random).to(factors[mode])
+        columns = factors[mode][:, : vectors.shape[1]]  # any beyond the unfolding's rank stay random
+        columns.copy_(
+            (vectors.abs() if objective.model.nonnegative else vectors) * factors[mode].norm(dim=0).mean()
+        )
+    _begin(objective, factors)
+
+
+def leading_vectors(data: Observations, mode: int, count: int, random: torch.Generator) -> Tensor:
+    """Up to `count` left singular vectors of an unfolding, which has a column for each known fiber only."""
+    values, size = data.values.double().cpu().numpy(), data.shape[mode]
+    if data.weights is not None:
+        values = values * (data.weights > 0).cpu().numpy()
+    if not values.any():
+        return torch.empty(size, 0, device="cpu")
+    fibers, columns = np.unique(fiber_keys(data, mode).cpu().numpy(), return_inverse=True)
+    cells = (data.indices[:, mode].cpu().numpy(), columns)
+    unfolding = scipy.sparse.csr_array((values / np.abs(values).max(), cells), (size, len(fibers)))
+    if size <= max(_DENSE_GRAM, 2 * count + 1):
+        squares, vectors = np.linalg.eigh((unfolding @ unfolding.T).toarray())
+    else:
+        operator = scipy.sparse.linalg.aslinearoperator(unfolding)
+        guess = torch.randn(size, generator=random, dtype=torch.float64, device="cpu").numpy()
+        squares, vectors = scipy.sparse.linalg.eigsh(operator @ operator.T, count, v0=guess, tol=1e-8)
+    order = np.argsort(-squares)[:count]
+    vectors = vectors[:, order[squares[order] > 1e-12 * squares.max()]]
+    return torch.from_numpy(vectors * np.where((vectors**3).sum(0) < 0, -1, 1))
+
+
+def snmf_start(objective: Objective, random: torch.Generator) -> None:
+    """Factorise each graph by itself, as the CGTF paper does, and match the components across modes.
+
+    The factor of one graph is held while the tensor finds the other modes. The columns of each further
+    graph are then assigned to those that they resemble.
+    """
+    if not objective.graphs:
+        raise ValueError('init="snmf" factorises graphs, and there are none; use init="auto"')
+    model, tensor = objective.model, stand_in(objective)
+    random_start(objective, random)
+    held = []
+    try:
+        for mode in objective.graphs:
+            if not (factor := model.factors[mode]).requires_grad:
+                continue
+            found = _symmetric_factor(objective, mode, random)
+            if held:
+                found = found[:, best_assignment(congruence([factor], [found]))[1]]
+            found *= (factor.norm(dim=0) / found.norm(dim=0)).nan_to_num(0, 0)
+            # The paper's exact zeros would be hard to leave, and nodes without links have only those.
+            factor.copy_(found + 0.01 * factor)
+            held.append(factor.requires_grad_(False))
+            polish(tensor, 10)
+    finally:
+        for factor in held:
+            factor.requires_grad_(True)
+    start_graph_weights(objective)
+
+
+def start_graph_weights(objective: Objective) -> None:
+    """The best d_n for the factors as they are."""
+    for mode in objective.graphs:
+        if (weights := objective._graph_weights(mode)).requires_grad:
+            weights.zero_()
+            fit_graph_weights(objective, mode, objective.model.factors[mode])
+
+
+def mean_rows(model: CP, mode: int, empty: Tensor) -> None:
+    """Give the slices of which nothing is known the mean of the others' rows."""
+    factor = model.factors[mode]
+    if factor.requires_grad and empty.any() and not empty.all():
+        factor[empty] = factor[~empty].mean(0)
+
+
+def _symmetric_factor(objective: Objective, mode: int, random: torch.Generator) -> Tensor:
+    """A non-negative H for which H H' is near the graph."""
+    squares, like = objective._graph_squares(mode), objective.model.factors[mode]
+    mean = float(squares.values.sum(dtype=torch.float64)) / (
+        float(squares.known_share.sum()) * len(like) or 1.0
+    )
+    factor = torch.rand(like.shape, generator=random, dtype=torch.float32, device="cpu").to(like)
+    factor = factor.mul_(2 * math.sqrt(mean / like.shape[1])).requires_grad_()
+    solver = LBFGS([{"params": [factor], "nonnegative": True}], tol=1e-5)
+
+    def closure() -> Tensor:
+        solver.zero_grad()
+        value = squares([factor, factor, torch.ones_like(like[:1])])
+        value.backward()
+        return value
+
+    while solver.reason is None and solver.iterations < _SNMF_ITERATIONS:
+        solver.step(closure)
+    return factor.detach()
+
+
+def _drawn(objective: Objective, random: torch.Generator) -> list[Tensor]:
+    model, tensor = objective.model, stand_in(objective)
+    size = tensor._size if isinstance(tensor.loss, RobustLoss) else data_size(tensor)
+    return Gauge(objective).draw(
+        model, size / (model.rank if model.nonnegative else math.sqrt(model.rank)), random
+    )
+
+
+def _begin(objective: Objective, factors: Iterable[Tensor]) -> None:
+    model = objective.model
+    for parameter, value in zip(model.factors, factors):
+        if parameter.requires_grad:
+            parameter.copy_(value)
+    for bias in model._bias_parameters():
+        if bias.requires_grad:
+            bias.zero_()
+    if model.offset is not None and model.offset.requires_grad:
+        values = stand_in(objective)._squares.values
+        model.offset.fill_(objective._shards.total(values.sum(dtype=torch.float64)) / objective._count)
+    start_graph_weights(objective)
