@@ -1,0 +1,52 @@
+"""Compile the Triton kernels for sm_80, with the arguments that the back end launches them with.
+
+test_triton.py runs this in a process of its own. It prints a line for each kernel.
+"""
+
+import os
+import types
+
+import torch
+import triton
+from triton.backends.compiler import GPUTarget
+
+from torchcp._kernels import _triton
+
+run = triton.JITFunction.run
+
+
+def compile_without_running(kernel, *arguments, warmup, **options):
+    binary = run(kernel, *arguments, warmup=True, **options)
+    assert binary.asm["cubin"]
+    assert "tf32" not in binary.asm["ptx"]
+    assert binary.metadata.shared <= 48 * 1024  # what every GPU offers
+    print(kernel.__name__)
+
+
+def compile_all(order, rank, dtype, weighted):
+    factors = [torch.ones(2, rank, dtype=dtype)] * order
+    indices, values = torch.zeros(3, order, dtype=torch.int64), torch.ones(3, dtype=dtype)
+    layout = _triton.sort(indices, values, values if weighted else None, (2,) * order, 0)
+    _triton.predict(factors, indices)
+    _triton.scatter(factors, indices, values)
+    _triton.predict_sorted(factors, layout)
+    _triton.least_squares(factors, layout, weighted)
+    list(_triton.row_systems(factors, layout))
+
+
+if __name__ == "__main__":
+    triton.JITFunction.run = compile_without_running
+    triton.runtime.driver.set_active(
+        types.SimpleNamespace(
+            get_current_device=lambda: 0,
+            get_current_stream=lambda device: 0,
+            get_current_target=lambda: GPUTarget("cuda", 80, 32),
+        )
+    )
+    cases = [(3, 5, torch.float32, True), (2, 1, torch.float64, False)]
+    if os.environ.get("TORCHCP_EXHAUSTIVE") == "1":
+        sizes = [(2, 1), (3, 16), (4, 17), (5, 64), (6, 130), (3, 2000)]
+        dtypes = (torch.float32, torch.float64)
+        cases = [(*size, dtype, weighted) for size in sizes for dtype in dtypes for weighted in (True, False)]
+    for case in cases:
+        compile_all(*case)

@@ -1,0 +1,309 @@
+"""What every back end must compute, against autograd, dense algebra and SciPy.
+
+With TRITON_INTERPRET=1 the Triton kernels take the tests on the CPU; test_triton.py runs that.
+With TORCHCP_EXHAUSTIVE=1 every order from 2 to 6 meets every rank from 1 to 130 in both dtypes.
+"""
+
+import dataclasses
+import importlib
+import itertools
+import math
+import os
+
+import numpy as np
+import pytest
+import scipy.optimize
+import torch
+
+from torchcp._kernels import _layout, _numba, _reference, _threads
+
+SINGLE, DOUBLE = torch.float32, torch.float64
+NEEDS_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+
+if os.environ.get("TRITON_INTERPRET") == "1":
+    BACK_ENDS = ["triton-cpu"]
+else:
+    ON_GPU = [pytest.param(name, marks=NEEDS_GPU) for name in ("triton-cuda", "reference-cuda")]
+    BACK_ENDS = ["reference-cpu", "numba-cpu", *ON_GPU]
+
+if os.environ.get("TORCHCP_EXHAUSTIVE") == "1":
+    UNSORTED = SORTED = list(itertools.product(range(2, 7), range(1, 131), (SINGLE, DOUBLE)))
+else:  # each costs a compilation of every kernel
+    UNSORTED = [(2, 1, DOUBLE), (3, 5, SINGLE), (4, 17, DOUBLE), (6, 130, SINGLE)]
+    SORTED = [(2, 1, DOUBLE), (3, 5, SINGLE), (5, 33, SINGLE)]
+
+
+@pytest.fixture(params=BACK_ENDS)
+def back_end(request):
+    name, device = request.param.split("-")
+    return importlib.import_module(f"torchcp._kernels._{name}"), device
+
+
+@pytest.fixture
+def in_pieces(monkeypatch):
+    """Make small problems span several threads, chunks and blocks of rows."""
+    monkeypatch.setattr(_threads, "_WORK_PER_THREAD", 1)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    monkeypatch.setattr(_reference, "_CHUNK_NUMBERS", 1000)
+    monkeypatch.setattr(_layout, "_BLOCK_NUMBERS", 1)
+
+
+class Problem:
+    """Random factors and entries, and what autograd makes of them in float64 on the CPU."""
+
+    def __init__(
+        self, back_end, shape, rank=5, dtype=DOUBLE, *, rows=None, mode=0, weighted=False, background=0.0
+    ):
+        self.kernels, self.device = back_end
+        self.shape, self.dtype, self.mode, self.background = shape, dtype, mode, background
+        random = np.random.default_rng(rank)
+        count = 40 if rows is None else len(rows)
+        indices = random.integers(shape, size=(count, len(shape)))
+        indices[:, mode] = indices[:, mode] if rows is None else random.permutation(rows)
+        self.indices = torch.from_numpy(indices)
+        self.factors = [self.rounded(random.normal(size=(size, rank))).requires_grad_() for size in shape]
+        self.values = self.rounded(random.normal(size=count))
+        self.weights = self.rounded(random.random(count) * (random.random(count) > 0.2)) if weighted else None
+
+    def rounded(self, array):
+        return torch.from_numpy(array).to(self.dtype).double()
+
+    def given(self, tensor):
+        """A tensor as the back end gets it."""
+        if tensor is None:
+            return None
+        return tensor.detach().to(self.device, self.dtype if tensor.is_floating_point() else None, copy=True)
+
+    def model(self):
+        return [self.given(factor) for factor in self.factors]
+
+    def layout(self):
+        entries = map(self.given, (self.indices, self.values, self.weights))
+        return dataclasses.replace(
+            _reference.sort(*entries, self.shape, self.mode), background=self.background
+        )
+
+    def prediction(self):
+        return math.prod(factor[column] for factor, column in zip(self.factors, self.indices.T)).sum(1)
+
+    def cost(self):
+        prediction, weights = self.prediction(), 1 if self.weights is None else self.weights
+        return (weights * (prediction - self.values) ** 2 - self.background * prediction**2).sum() / 2
+
+    def hessians(self):
+        """Rows are independent, so the Hessian's blocks come from one column of the gradient at a time."""
+        own = self.factors[self.mode]
+        (gradient,) = torch.autograd.grad(self.cost(), own, create_graph=True)
+        units = torch.from_numpy(np.eye(own.shape[1]))
+        return torch.autograd.grad(gradient.sum(0), own, units, is_grads_batched=True)[0].transpose(0, 1)
+
+    def expect(self, actual, expected, dtype=None):
+        assert (actual.device.type, actual.dtype) == (self.device, dtype or self.dtype)
+        size = float(expected.detach().abs().max()) if expected.numel() else 0
+        tolerance = 100 * torch.finfo(self.dtype).eps * size
+        torch.testing.assert_close(actual.cpu().double(), expected.detach(), rtol=0, atol=tolerance)
+
+    def check_unsorted(self, index_type=torch.int64):
+        indices, prediction = self.given(self.indices).to(index_type), self.prediction()
+        self.expect(self.kernels.predict(self.model(), indices), prediction)
+        gradients = self.kernels.scatter(self.model(), indices, self.given(self.values))
+        for pair in zip(gradients, torch.autograd.grad(prediction, self.factors, self.values), strict=True):
+            self.expect(*pair)
+
+    def check_sorted(self):
+        model, layout, order = self.model(), self.layout(), self.indices[:, self.mode].argsort(stable=True)
+        self.expect(self.kernels.predict_sorted(model, layout), self.prediction()[order])
+
+        expected = torch.autograd.grad(self.cost(), self.factors)
+        cost, gradients = self.kernels.least_squares(model, layout, True)
+        self.expect(cost, self.cost(), DOUBLE)
+        for pair in zip(gradients, expected, strict=True):
+            self.expect(*pair)
+
+        blocks, grams, gradients = zip(*self.kernels.row_systems(model, layout))
+        assert blocks == tuple(layout.blocks(model[0].shape[1]))
+        self.expect(torch.cat(grams), self.hessians())
+        self.expect(torch.cat(gradients), expected[self.mode])
+        assert all(map(torch.equal, model, self.model())), "the factors were modified"
+
+    def check_cost_alone(self):
+        cost, gradients = self.kernels.least_squares(self.model(), self.layout(), False)
+        self.expect(cost, self.cost(), DOUBLE)
+        assert gradients == []
+
+
+@pytest.mark.parametrize(("order", "rank", "dtype"), UNSORTED, ids=str)
+def test_orders_and_ranks_unsorted(back_end, order, rank, dtype):
+    Problem(back_end, (2, 3, 4, 5, 3, 2)[:order], rank, dtype).check_unsorted()
+
+
+@pytest.mark.parametrize(("order", "rank", "dtype"), SORTED, ids=str)
+def test_orders_and_ranks_sorted(back_end, order, rank, dtype):
+    Problem(back_end, (2, 3, 4, 5, 3, 2)[:order], rank, dtype, mode=rank % order).check_sorted()
+
+
+@pytest.mark.parametrize(
+    ("mode", "weighted", "background"), [(0, False, 0.0), (1, True, 0.0), (2, False, 0.1), (1, True, 0.1)]
+)
+def test_weights_and_background(back_end, mode, weighted, background):
+    problem = Problem(back_end, (4, 5, 3), mode=mode, weighted=weighted, background=background)
+    problem.check_sorted()
+    problem.check_cost_alone()
+
+
+ROWS = {
+    "no entries": [],
+    "one entry": [70],
+    "empty rows at both ends and in between": [3] * 20 + [4] + [100] * 20 + [101] * 5,
+    "one row holds everything": [64] * 600,
+    "a crowded row among light ones": [0, 1, 2] + [63] * 600 + [64, 128, 129, 139],
+    "rows end where threads do": [5] * 128 + [6] * 128 + [9] * 128,
+}
+
+
+@pytest.mark.parametrize("rows", ROWS)
+def test_uneven_rows_across_threads_and_blocks(back_end, in_pieces, rows):
+    problem = Problem(back_end, (3, 140, 4), rows=ROWS[rows], mode=1, weighted=True, background=0.1)
+    assert len(list(problem.layout().blocks(5))) == 3
+    problem.check_unsorted()
+    problem.check_sorted()
+    problem.check_cost_alone()
+
+
+def test_int32_indices_and_strided_arguments(back_end):
+    problem = Problem(back_end, (4, 5, 3))
+    problem.check_unsorted(torch.int32)
+    model = [factor.T.contiguous().T for factor in problem.model()]
+    indices = problem.given(problem.indices).T.contiguous().T
+    problem.expect(problem.kernels.predict(model, indices), problem.prediction())
+    gradients = problem.kernels.scatter(model, indices, model[0].new_ones(()).expand(len(indices)))
+    for pair in zip(gradients, torch.autograd.grad(problem.prediction().sum(), problem.factors)):
+        problem.expect(*pair)
+
+
+def test_a_factor_of_more_than_two_to_the_31_numbers(back_end):
+    kernels, device = back_end
+    rows = 2**28 + 2
+    try:  # pages that are never touched take no memory
+        long = torch.empty(rows, 8, dtype=SINGLE, device=device)
+    except RuntimeError:
+        pytest.skip("cannot reserve 8 GiB")
+    long[-1] = 3
+    factors = [long.new_ones(1, 8), long, long.new_ones(1, 8)]
+    indices = torch.tensor([[0, rows - 1, 0]], dtype=torch.int32, device=device)
+    layout = _reference.sort(indices, long.new_zeros(1), None, (1, rows, 1), 0)  # holds int32 indices
+    assert kernels.predict_sorted(factors, layout).tolist() == [24]
+
+
+def test_a_nan_reaches_only_the_entries_that_use_it(back_end):
+    problem = Problem(back_end, (4, 5, 3))
+    model = problem.model()
+    model[1][0, 2] = math.nan
+    prediction = problem.kernels.predict(model, problem.given(problem.indices))
+    assert torch.equal(prediction.isnan().cpu(), problem.indices[:, 1] == 0)
+    assert problem.kernels.least_squares(model, problem.layout(), False)[0].isnan()
+
+
+@pytest.mark.parametrize(("mode", "weighted"), [(0, False), (1, True), (2, True)])
+def test_sort_is_stable_and_keeps_entries_whole(back_end, in_pieces, mode, weighted):
+    problem = Problem(back_end, (9, 9, 9), rows=[1] * 70 + [2, 7] * 15, mode=mode, weighted=weighted)
+    entries = map(problem.given, (problem.indices, problem.values, problem.weights))
+    layout = problem.kernels.sort(*entries, problem.shape, mode)
+    order = np.argsort(problem.indices[:, mode].numpy(), kind="stable")
+    assert layout.starts.tolist() == [0, 0, 70, 85, 85, 85, 85, 85, 100, 100]
+    assert layout.indices().tolist() == problem.indices[order].tolist()
+    assert layout.values.tolist() == problem.values[order].tolist()
+    assert layout.weights.tolist() == problem.weights[order].tolist() if weighted else layout.weights is None
+
+
+@pytest.mark.parametrize(("column", "index"), [(0, -1), (0, 4), (2, -1), (2, 3), (2, 2**32)])
+def test_sort_refuses_an_index_out_of_range(back_end, column, index):
+    problem = Problem(back_end, (4, 5, 3))
+    problem.indices[17, column] = index
+    with pytest.raises(IndexError, match=rf"indices\[17\] has index {index}, out of range for mode {column}"):
+        problem.kernels.sort(
+            problem.given(problem.indices), problem.given(problem.values), None, (4, 5, 3), 0
+        )
+
+
+def test_back_ends_have_the_primitives_of_the_reference(back_end):
+    primitives = [
+        "predict",
+        "scatter",
+        "sort",
+        "predict_sorted",
+        "least_squares",
+        "row_systems",
+        "solve_rows",
+    ]
+    for name in primitives:
+        code, defined = getattr(back_end[0], name).__code__, getattr(_reference, name).__code__
+        assert code.co_varnames[: code.co_argcount] == defined.co_varnames[: defined.co_argcount]
+
+
+def regressions(count, equations, rank):
+    random = np.random.default_rng(rank)
+    return random.normal(size=(count, equations, rank)) + 0.5, random.normal(size=(count, equations))
+
+
+def step(back_end, design, target, start, *, bounded=False, dtype=DOUBLE):
+    """One solve for min |design @ x - target| from `start`, and if bounded with x >= 0."""
+    kernels, device = back_end
+    gram = design.mT @ design
+    gradient = np.einsum("bij,bj->bi", gram, start) - np.einsum("bki,bk->bi", design, target)
+    arguments = [torch.from_numpy(array).to(device, dtype, copy=True) for array in (gram, gradient, -start)]
+    result = kernels.solve_rows(*arguments[:2], arguments[2] if bounded else None)
+    assert (result.dtype, result.device.type) == (dtype, device)
+    return start + result.cpu().numpy()
+
+
+def squared_errors(design, target, solution):
+    return np.square(np.einsum("bki,bi->bk", design, solution) - target).sum(1)
+
+
+@pytest.mark.parametrize(("rank", "dtype"), [(1, DOUBLE), (5, SINGLE), (33, DOUBLE), (130, DOUBLE)], ids=str)
+def test_solve_rows_is_least_squares(back_end, in_pieces, rank, dtype):
+    design, target = regressions(19, 3 * rank + 2, rank)
+    expected = [np.linalg.lstsq(a, b)[0] for a, b in zip(design, target)]
+    solution = step(back_end, design, target, np.zeros((19, rank)), dtype=dtype)
+    np.testing.assert_allclose(solution, expected, atol=1e-8 if dtype == DOUBLE else 1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("dtype", [SINGLE, DOUBLE], ids=str)
+@pytest.mark.parametrize("scale", [1e-6, 1.0, 1e6])
+def test_singular_systems_reach_the_least_error(back_end, dtype, scale):
+    design, target = regressions(4, 12, 5)
+    design[0, 2:] = 0  # fewer equations than unknowns
+    design[1, :, 3] = design[1, :, 0]  # a repeated component
+    design[2, :, 1] = 0  # a dead component
+    design[3] = 0  # an empty row
+    design, target = scale * design, scale * target
+    solution = step(back_end, design, target, np.ones((4, 5)), dtype=dtype)
+    best = np.array([np.linalg.lstsq(a, b)[0] for a, b in zip(design, target)])
+    np.testing.assert_allclose(
+        squared_errors(design, target, solution), squared_errors(design, target, best), 1e-5
+    )
+    assert np.abs(solution).max() < 10
+    assert solution[2, 1] == 1 and (solution[3] == 1).all()
+
+
+@pytest.mark.parametrize(("rank", "equations"), [(1, 4), (5, 12), (20, 30), (6, 3)])
+def test_repeated_bounded_solves_descend_to_nnls(back_end, in_pieces, rank, equations):
+    design, target = regressions(19, equations, rank)
+    solution = np.ones((19, rank))
+    for _ in range(12):
+        before = squared_errors(design, target, solution)
+        solution = step(back_end, design, target, solution, bounded=True)
+        assert (solution >= 0).all()
+        assert (squared_errors(design, target, solution) <= before + 1e-12).all()
+    best = np.array([scipy.optimize.nnls(a, b)[0] for a, b in zip(design, target)])
+    np.testing.assert_allclose(
+        squared_errors(design, target, solution), squared_errors(design, target, best), 1e-9, 1e-12
+    )
+
+
+def test_numba_gives_the_same_bits_each_time(in_pieces):
+    problem = Problem((_numba, "cpu"), (4, 5, 3), dtype=SINGLE, rows=[0, 1, 1, 3] * 500)
+    runs = [_numba.least_squares(problem.model(), problem.layout(), True) for _ in range(5)]
+    for cost, gradients in runs[1:]:
+        assert cost == runs[0][0] and all(map(torch.equal, gradients, runs[0][1]))

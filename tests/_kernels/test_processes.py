@@ -1,0 +1,121 @@
+"""The CPU kernels among threads, across a fork, and in installations that cannot be written to."""
+
+import json
+import multiprocessing
+import os
+import shutil
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from torch.utils.data import DataLoader
+
+import torchcp
+from torchcp import CP, Objective, Observations
+from torchcp._kernels import _threads
+
+
+@pytest.fixture
+def threaded(monkeypatch):
+    monkeypatch.setattr(_threads, "_WORK_PER_THREAD", 1)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+
+
+def objective_for(seed):
+    random = np.random.default_rng(seed)
+    model = CP.from_factors(random.normal(size=(size, 3)) for size in (20, 15, 10))
+    return Objective(model, Observations.from_dense(random.normal(size=model.shape)))
+
+
+def evaluate(objective):
+    """The value and gradient, by the fused kernel and by index."""
+    model, data = objective.model, objective.data
+    values = [objective(), objective.loss(model(data.indices), data.values)]
+    numbers = [[value, *torch.autograd.grad(value, list(model.factors))] for value in values]
+    return np.stack([torch.cat([part.detach().flatten() for part in parts]) for parts in numbers])
+
+
+def test_python_threads_at_once(threaded):
+    seeds = [0, 0, 0, 1, 2, 3]  # three threads share an objective, whose entries are not sorted yet
+    objectives, barrier = {seed: objective_for(seed) for seed in seeds}, threading.Barrier(len(seeds))
+
+    def work(seed):
+        barrier.wait(60)
+        return [evaluate(objectives[seed]) for _ in range(10)]
+
+    with ThreadPoolExecutor(len(seeds)) as pool:
+        results = list(pool.map(work, seeds))
+    for seed, repeats in zip(seeds, results):
+        np.testing.assert_array_equal(repeats, [evaluate(objective_for(seed))] * 10)
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:This process .* is multi-threaded", "ignore:This DataLoader will create")
+def test_forked_workers_after_the_parent_has_used_its_pool(threaded):
+    objectives = [objective_for(seed) for seed in range(4)]
+    expected = [evaluate(objective).tolist() for objective in objectives]
+    loader = DataLoader(
+        objectives,
+        batch_size=None,
+        collate_fn=lambda objective: evaluate(objective).tolist(),
+        num_workers=2,
+        multiprocessing_context="fork",
+        timeout=60,
+    )
+    assert list(loader) == expected
+
+
+PROGRAM = """
+import json, sys, torch, torchcp
+from numba.core import event
+from torchcp._kernels import backend
+
+model = torchcp.CP.from_factors([torch.ones(2, 1), torch.ones(2, 1)])
+with event.install_recorder("numba:compile") as compilations:
+    if "solve" in sys.argv:  # this kernel is typed ahead of its first call, unlike the others
+        gram = torch.ones(2, 1, 1)
+        model.factors[0].data += backend(gram).solve_rows(gram, torch.full((2, 1), -2.0), None)
+    value = model([1, 1]).item()
+print(json.dumps([torchcp.__file__, round(value, 3), len(compilations.buffer) > 0, "triton" in sys.modules]))
+"""
+
+
+@pytest.fixture
+def installation(tmp_path):
+    """A copy of the package beside which nothing can be cached.
+
+    Permissions would not stop root, so a file stands wherever a cache folder would go.
+    """
+    package = tmp_path / "site" / "torchcp"
+    shutil.copytree(Path(torchcp.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+    for source in package.rglob("__init__.py"):
+        source.with_name("__pycache__").touch()
+    return package
+
+
+def run(installation, home, *arguments):
+    """The program's result, whether it compiled anything, and whether it imported Triton."""
+    variables = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
+    variables |= {"HOME": str(home), "XDG_CACHE_HOME": str(home / "cache")}
+    command = [sys.executable, "-W", "error", "-c", PROGRAM, *arguments]
+    done = subprocess.run(command, cwd=installation.parent, env=variables, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    source, *report = json.loads(done.stdout)
+    assert Path(source).parent.samefile(installation)
+    return report
+
+
+def test_a_read_only_installation_caches_at_home_and_a_second_process_compiles_nothing(
+    installation, tmp_path
+):
+    assert run(installation, tmp_path, "solve") == [3, True, False]
+    assert run(installation, tmp_path, "solve") == [3, False, False]
+
+
+def test_nothing_writable_at_all(installation):
+    assert run(installation, installation / "__pycache__") == [1, True, False]
