@@ -75,7 +75,7 @@ def check_range(indices: Tensor, shape: Sequence[int], name: str = "indices") ->
         return
     for mode, size in enumerate(shape):
         column = indices[:, mode]
-        if low < 0 or int(column.max()) >= size:
+        if low < 0 or (high >= size and int(column.max()) >= size):
             for entry in ((column < 0) | (column >= size)).nonzero()[:1, 0].tolist():
                 raise OutOfRangeError(
                     f"{name}[{entry}] has index {int(column[entry])}, out of range for mode {mode} of size "
@@ -98,7 +98,9 @@ def check_number(value: Any, name: str, *, positive: bool = False) -> float:
         raise TypeError(f"{name} must be a number, got {value!r}")
     number = float(value)
     if not math.isfinite(number) or number < 0 or (positive and number == 0):
-        raise ValueError(f"{name} must be finite and {'positive' if positive else 'not negative'}, got {value}")
+        raise ValueError(
+            f"{name} must be finite and {'positive' if positive else 'not negative'}, got {value}"
+        )
     return number
 
 

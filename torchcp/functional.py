@@ -1,7 +1,8 @@
 """The CP model as functions of factors that may come from anywhere, such as an encoder network."""
 
+import contextlib
 import functools
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -9,8 +10,9 @@ from torch import Tensor
 from torch.nn.functional import embedding
 
 from . import _kernels
-from ._arguments import as_indices, check_memory, check_range
-from ._kernels._dispatch import traced
+from ._arguments import as_indices, check_memory, check_mode
+from ._kernels._autograd import checked, widened
+from ._kernels._dispatch import copied, traced
 
 __all__ = ["components", "predict", "to_dense"]
 
@@ -31,17 +33,18 @@ def predict(factors: Iterable[Tensor], indices: Any, *, sparse: Collection[int] 
         tensor([11., 17.])
     """
     matrices, flat, batch = _arguments(factors, indices)
+    sparse = _modes(sparse, len(matrices))
     if traced(flat, *matrices):
         return _kernels.predict(matrices, flat).reshape(batch)
-    long = [mode for mode, matrix in enumerate(matrices) if mode in sparse or len(matrix) > _LONG * len(flat)]
-    if long:
-        check_range(flat, [len(matrix) for matrix in matrices])
-        compact = flat.clone()
+    limit = _LONG * flat.shape[0]
+    if long := [n for n, m in enumerate(matrices) if n in sparse or (m.shape[0] > limit and copied(m))]:
+        dtype, compact = matrices[0].dtype, checked(flat, matrices).clone()
         for mode in long:
-            matrices[mode] = embedding(flat[:, mode], matrices[mode], sparse=mode in sparse)
+            matrices[mode] = _lookup(matrices[mode], flat[:, mode], mode in sparse)
             compact[:, mode] = torch.arange(len(flat), device=flat.device)
-        flat = compact
-    values = _kernels.predict(matrices, flat)
+        values = _kernels.predict([widened(matrix) for matrix in matrices], compact).to(dtype)
+    else:
+        values = _kernels.predict(matrices, flat)
     return values if len(batch) == 1 else values.reshape(batch)
 
 
@@ -53,10 +56,8 @@ def components(factors: Iterable[Tensor], indices: Any, *, sparse: Collection[in
         tensor([3., 8.])
     """
     matrices, flat, batch = _arguments(factors, indices)
-    if not traced(flat, *matrices):
-        check_range(flat, [len(matrix) for matrix in matrices])
-    rows = [embedding(flat[:, mode], matrix, sparse=mode in sparse) for mode, matrix in enumerate(matrices)]
-    return functools.reduce(torch.mul, rows).reshape(*batch, matrices[0].shape[1])
+    rows = _lookups(matrices, checked(flat, matrices), _modes(sparse, len(matrices)))
+    return functools.reduce(torch.mul, rows).to(matrices[0].dtype).reshape(*batch, matrices[0].shape[1])
 
 
 def to_dense(factors: Iterable[Tensor]) -> Tensor:
@@ -82,7 +83,39 @@ def to_dense(factors: Iterable[Tensor]) -> Tensor:
     while cut < len(shape) - 1 and rows(shape[:cut]) < rows(shape[cut + 1 :]):
         cut += 1
     left, right = functools.reduce(khatri_rao, matrices[:cut]), functools.reduce(khatri_rao, matrices[cut:])
-    return (left @ right.T).reshape(shape)
+    kind = left.device.type
+    # Entries must not depend on whether they are asked for by index, which autocast leaves alone.
+    autocast = kind != "meta" and torch.is_autocast_enabled(kind)
+    with torch.autocast(kind, enabled=False) if autocast else contextlib.nullcontext():
+        return (left @ right.T).reshape(shape)
+
+
+def _lookup(table: Tensor, rows: Tensor, sparse: bool) -> Tensor:
+    """Rows of a matrix or vector in at least single precision, in which their gradients are then summed."""
+
+    def take(rows: Tensor) -> Tensor:
+        if not sparse:
+            return table.index_select(0, rows)
+        return (
+            embedding(rows, table, sparse=True)
+            if table.ndim == 2
+            else table.gather(0, rows.long(), sparse_grad=True)
+        )
+
+    if traced(table, rows):
+        return widened(table).index_select(0, rows)
+    if table.dtype.itemsize >= 4:
+        return take(rows)
+    distinct, places = rows.unique(return_inverse=True)
+    return widened(take(distinct)).index_select(0, places)
+
+
+def _lookups(tables: Sequence[Tensor], indices: Tensor, sparse: Collection[int]) -> list[Tensor]:
+    """For each mode, the rows of its table at the (Q, N) indices, which have been checked."""
+    return [
+        _lookup(table, rows, mode in sparse)
+        for mode, (table, rows) in enumerate(zip(tables, indices.unbind(1)))
+    ]
 
 
 def _matrices(factors: Iterable[Tensor]) -> list[Tensor]:
@@ -92,13 +125,21 @@ def _matrices(factors: Iterable[Tensor]) -> list[Tensor]:
     first = matrices[0]
     if any(m.ndim != 2 or m.shape[1] != first.shape[1] or m.shape[1] == 0 for m in matrices):
         shapes = [tuple(matrix.shape) for matrix in matrices]
-        raise ValueError(f"factors must be matrices with the same number of columns, at least 1, got {shapes}")
+        raise ValueError(
+            f"factors must be matrices with the same number of columns, at least 1, got {shapes}"
+        )
     if any(matrix.device != first.device for matrix in matrices):
         raise ValueError(f"factors must be on one device, got {[str(m.device) for m in matrices]}")
     if any(matrix.dtype != first.dtype for matrix in matrices):  # under autocast, an encoder's is narrower
         dtype = torch.float64 if any(m.dtype == torch.float64 for m in matrices) else torch.float32
         matrices = [matrix.to(dtype) for matrix in matrices]
     return matrices
+
+
+def _modes(sparse: Collection[int], order: int) -> tuple[int, ...]:
+    if not isinstance(sparse, Iterable):
+        raise TypeError(f"sparse must list modes, as in sparse=[0], got {sparse!r}")
+    return tuple(sorted({check_mode(mode, order, "each mode in sparse") for mode in sparse}))
 
 
 def _arguments(factors: Iterable[Tensor], indices: Any) -> tuple[list[Tensor], Tensor, torch.Size]:

@@ -4,6 +4,7 @@ Kernels serve values and first derivatives. Whatever has to look inside (a compi
 second derivative) gets the reference, which is right under any nesting of transforms.
 """
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,37 +17,57 @@ from ._dispatch import backend, traced
 from ._layout import Layout
 
 
+def widened(tensor: Tensor) -> Tensor:
+    """The tensor in at least single precision: a sum in half precision stalls after a few hundred terms."""
+    return tensor if tensor.dtype.itemsize >= 4 else tensor.float()
+
+
+def checked(indices: Tensor, tables: Sequence[Tensor]) -> Tensor:
+    """The (Q, N) indices, such that using them fails unless each is a row of its mode's table."""
+    sizes = [table.shape[0] for table in tables]
+    if not traced(indices):
+        check_range(indices, sizes)
+        return indices
+    columns = indices.unbind(1)
+    outside = torch.stack([(column < 0) | (column >= size) for column, size in zip(columns, sizes)], 1)
+    # Compiled lookups wrap a negative index around, and abort the process on one past the end if they
+    # are threaded. So they get safe indices, and the verdict is a single number.
+    if torch.compiler.is_compiling() and not torch._C._are_functorch_transforms_active():
+        torch._assert_async(
+            ~outside.any(), "an index is out of range; indices are zero-based, never negative"
+        )
+        return indices.masked_fill(outside, 0)
+    # `vmap` has no rule for assertions, so a lookup in a table of zeros is made to fail instead.
+    zero = indices.new_zeros(2).index_select(0, 2 * outside.any()[None])
+    return torch.where(outside, 0, indices) + zero
+
+
 def predict(factors: Sequence[Tensor], indices: Tensor) -> Tensor:
     """The model's value at each row of the (Q, N) indices, which are checked against the factors."""
+    if factors[0].dtype.itemsize < 4:
+        return predict([widened(factor) for factor in factors], indices).to(factors[0].dtype)
     if traced(indices, *factors):
-        # Compiled code would wrap a negative index around; one past the end it refuses.
-        ends = [torch.full_like(indices[:, 0], factor.shape[0]) for factor in factors]
-        return _reference.components(factors, torch.where(indices < 0, torch.stack(ends, 1), indices)).sum(1)
-    if not indices.is_cpu or backend(factors[0]) is _reference:  # the CPU kernels check as they go
-        check_range(indices, [len(factor) for factor in factors])
-    return _Predict.apply(indices, *factors)
+        return _reference.components(factors, checked(indices, factors)).sum(1)
+    # The CPU kernels check as they go.
+    return _Predict.apply(indices if indices.is_cpu else checked(indices, factors), *factors)
 
 
 def cost(factors: Sequence[Tensor], layout: Layout) -> Tensor:
     """The layout's least-squares cost in float64, with its gradient from the same pass."""
+    if factors[0].dtype.itemsize < 4:
+        weights = None if layout.weights is None else widened(layout.weights)
+        layout = dataclasses.replace(layout, values=widened(layout.values), weights=weights)
+        factors = [widened(factor) for factor in factors]
     if traced(*factors):
-        return _open_cost(factors, layout)
-    if not torch.is_grad_enabled() and not any(map(_has_tangent, factors)):
-        return backend(factors[0]).least_squares(factors, layout, False)[0]
-    return _Cost.apply(layout, *factors)
-
-
-def _open_cost(factors: Sequence[Tensor], layout: Layout) -> Tensor:
-    return _reference.entry_costs(_reference.components(factors, layout.indices()).sum(1), layout)[0]
-
-
-def _has_tangent(tensor: Tensor) -> bool:
-    return torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None
+        return _reference.entry_costs(_reference.components(factors, layout.indices()).sum(1), layout)[0]
+    if torch.is_grad_enabled() and any(factor.requires_grad for factor in factors):
+        return _Cost.apply(layout, *factors)
+    return backend(factors[0]).least_squares(factors, layout, False)[0]
 
 
 def _opaque(gradient: Tensor) -> bool:
     """Whether a kernel may consume this gradient: it is not to be differentiated, batched or traced."""
-    if torch.is_grad_enabled() or traced(gradient) or _has_tangent(gradient):
+    if torch.is_grad_enabled() or traced(gradient):
         return False
     try:
         gradient.data_ptr()
@@ -59,21 +80,13 @@ class _Predict(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, indices: Tensor, *factors: Tensor) -> Tensor:
         context.save_for_backward(indices, *factors)
-        context.save_for_forward(indices, *factors)
         return backend(factors[0]).predict(factors, indices)
 
     @staticmethod
     def backward(context: Any, slopes: Tensor) -> tuple[Tensor | None, ...]:
         indices, *factors = context.saved_tensors
-        primitives = backend(slopes) if _opaque(slopes) and not any(map(_has_tangent, factors)) else _reference
+        primitives = backend(slopes) if _opaque(slopes) else _reference
         return None, *primitives.scatter(factors, indices, slopes)
-
-    @staticmethod
-    def jvp(context: Any, _: None, *tangents: Tensor) -> Tensor:
-        indices, *factors = context.saved_tensors
-        # The model is linear in each factor.
-        swapped = ([*factors[:mode], tangent, *factors[mode + 1 :]] for mode, tangent in enumerate(tangents))
-        return torch.stack([predict(each, indices) for each in swapped]).sum(0)
 
 
 class _Cost(torch.autograd.Function):
@@ -87,12 +100,6 @@ class _Cost(torch.autograd.Function):
     @staticmethod
     def backward(context: Any, scale: Tensor) -> tuple[Tensor | None, ...]:
         factors, gradients = context.saved_tensors, context.gradients
-        if torch.is_grad_enabled() or any(map(_has_tangent, factors)):
-            indices = context.layout.indices()
-            slopes = _reference.entry_costs(_reference.predict(factors, indices), context.layout)[1]
-            gradients = _reference.scatter(factors, indices, slopes)
+        if torch.is_grad_enabled():  # these gradients will be differentiated in their turn
+            gradients = _reference.least_squares(factors, context.layout, True)[1]
         return None, *(gradient * scale.to(gradient.dtype) for gradient in gradients)
-
-    @staticmethod
-    def jvp(context: Any, _: None, *tangents: Tensor) -> Tensor:
-        return torch.stack([(g * t).sum(dtype=torch.float64) for g, t in zip(context.gradients, tangents)]).sum()

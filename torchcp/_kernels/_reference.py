@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
+from .._arguments import check_range
 from ._layout import Layout
 
 _CHUNK_NUMBERS = 1 << 22
@@ -37,8 +38,10 @@ def _chunks(first: int, last: int, numbers_each: int) -> list[slice]:
 
 
 def _design(factors: Sequence[Tensor], indices: Tensor, mode: int) -> Tensor:
-    others = [other for other in range(len(factors)) if other != mode]
-    return components([factors[other] for other in others], indices[:, others])
+    rows = [
+        factor.index_select(0, indices[:, other]) for other, factor in enumerate(factors) if other != mode
+    ]
+    return functools.reduce(operator.mul, rows)
 
 
 def predict(factors: Sequence[Tensor], indices: Tensor) -> Tensor:
@@ -49,16 +52,27 @@ def predict(factors: Sequence[Tensor], indices: Tensor) -> Tensor:
 
 def scatter(factors: Sequence[Tensor], indices: Tensor, slopes: Tensor) -> list[Tensor]:
     """The gradient of `slopes @ predict(factors, indices)` with respect to each factor."""
-    gradients = [torch.zeros_like(factor) for factor in factors]
+    gradients: list[Tensor] = []
     for chunk in _chunks(0, indices.shape[0], factors[0].shape[1]):
-        for mode, gradient in enumerate(gradients):
-            terms = slopes[chunk, None] * _design(factors, indices[chunk], mode)
-            gradients[mode] = gradient.index_add(0, indices[chunk, mode], terms)
+        _add_gradients(gradients, factors, indices[chunk], slopes[chunk])
     return gradients
+
+
+def _add_gradients(
+    gradients: list[Tensor], factors: Sequence[Tensor], indices: Tensor, slopes: Tensor
+) -> None:
+    """Add a chunk's part to the gradients. The first chunk creates them, batched under `vmap` as it is."""
+    for mode, factor in enumerate(factors):
+        terms = slopes[:, None] * _design(factors, indices, mode)
+        if mode < len(gradients):
+            gradients[mode].index_add_(0, indices[:, mode], terms)
+        else:
+            gradients.append(torch.zeros_like(factor).index_add(0, indices[:, mode], terms))
 
 
 def sort(indices: Tensor, values: Tensor, weights: Tensor | None, shape: Sequence[int], mode: int) -> Layout:
     """The entries by their index in `mode`; those of one row keep their order."""
+    check_range(indices, shape)  # whoever reads a layout trusts it
     rows, order = indices[:, mode].sort(stable=True)
     starts = torch.searchsorted(rows, torch.arange(shape[mode] + 1, dtype=rows.dtype, device=rows.device))
     others = torch.stack([indices[order, other].int() for other in range(len(shape)) if other != mode], dim=1)
@@ -78,7 +92,9 @@ def weighted_cost(prediction: Tensor, values: Tensor, weights: Tensor | None, ba
     return (squares - background * prediction.double().square()).sum() / 2
 
 
-def entry_costs(prediction: Tensor, layout: Layout, chunk: slice = slice(None)) -> tuple[Tensor, Tensor, Tensor]:
+def entry_costs(
+    prediction: Tensor, layout: Layout, chunk: slice = slice(None)
+) -> tuple[Tensor, Tensor, Tensor]:
     """The total cost of a range of entries, and each one's first and second derivative."""
     values, background = layout.values[chunk], layout.background
     weights = torch.ones_like(values) if layout.weights is None else layout.weights[chunk]
@@ -89,13 +105,13 @@ def entry_costs(prediction: Tensor, layout: Layout, chunk: slice = slice(None)) 
 def least_squares(factors: Sequence[Tensor], layout: Layout, gradient: bool) -> tuple[Tensor, list[Tensor]]:
     """The layout's cost in float64 and, if asked for, its gradient with respect to each factor."""
     total = factors[0].new_zeros((), dtype=torch.float64)
-    gradients = [torch.zeros_like(factor) for factor in factors] if gradient else []
+    gradients: list[Tensor] = []
     for chunk in _chunks(0, len(layout), factors[0].shape[1]):
         indices = layout.indices(chunk.start, chunk.stop)
         cost, slopes, _ = entry_costs(predict(factors, indices), layout, chunk)
         total = total + cost
         if gradient:
-            gradients = [a + b for a, b in zip(gradients, scatter(factors, indices, slopes))]
+            _add_gradients(gradients, factors, indices, slopes)
     return total, gradients
 
 

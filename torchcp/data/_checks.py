@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arguments import as_floats
+from .._arguments import as_floats, as_indices, as_tensor
 
 DUPLICATES = ("error", "mean", "sum", "last", "keep")
 
@@ -45,6 +45,27 @@ def per_entry(array: Any, name: str, indices: Tensor, *, signed: bool = True) ->
         where = tuple(indices[first(numbers < 0)].tolist())
         raise ValueError(f"{name} must not be negative, but is at {where}; clip or shift them to 0 and above")
     return numbers
+
+
+def positions(chosen: Any, count: int, name: str) -> Tensor:
+    """A list of positions among `count` items, from such a list or a mask. Their range is not checked."""
+    chosen = as_tensor(sorted(chosen) if isinstance(chosen, set | frozenset) else chosen, name).reshape(-1)
+    if chosen.dtype != torch.bool:
+        return as_indices(chosen[:, None] if len(chosen) else chosen, 1, name)[:, 0]
+    if len(chosen) != count:
+        raise ValueError(f"a mask of {name} must have length {count}, got {len(chosen)}")
+    return chosen.nonzero()[:, 0]
+
+
+def destination(
+    device: torch.device | str | torch.dtype | None, dtype: torch.dtype | None
+) -> tuple[torch.device | str | None, torch.dtype | None]:
+    """The arguments of a `to` method, which like a tensor's may be given a dtype alone."""
+    if isinstance(device, torch.dtype):
+        device, dtype = None, device
+    if dtype is not None and not dtype.is_floating_point:
+        raise TypeError(f"dtype must be a floating-point type, such as torch.float32, got {dtype}")
+    return device, dtype
 
 
 def cell_keys(indices: Tensor, shape: Sequence[int]) -> Tensor:
@@ -96,6 +117,6 @@ def merge_duplicates(
     if weights is not None:
         total = reduce(weights, "sum")
         if rule == "mean":
-            merged = torch.where(total > 0, reduce(weights * values, "sum") / total, merged)
+            merged = torch.where(total > 0, reduce(weights * values, "sum") / total, merged).to(values.dtype)
         weights = (total if rule == "mean" else total / counts)[order]
     return indices[firsts], per_entry(merged[order], "values", indices[firsts]), weights

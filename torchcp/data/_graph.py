@@ -7,9 +7,9 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from .._arguments import as_indices, as_tensor, check_choice, check_count, check_memory, check_range
-from ._checks import cell_keys, first, per_entry
-from ._observations import Observations, known_cells
+from .._arguments import as_indices, check_choice, check_count, check_memory, check_range
+from ._checks import cell_keys, destination, first, per_entry, positions
+from ._observations import known_cells, stored_entries
 
 Symmetrize = Literal["max", "mean", "sum"] | None
 _REDUCTIONS = {None: "amax", "max": "amax", "mean": "mean", "sum": "sum"}
@@ -35,7 +35,7 @@ class Graph:
     _unknown_links: Tensor  # (U, 2) with i < j: exceptions to absent="zero"
     _known_nodes: Tensor  # (size,) bool
 
-    def __init__(self) -> None:
+    def __init__(self, *_: object) -> None:
         raise TypeError("build a Graph with Graph.from_edges, Graph.from_dense or Graph.from_sparse")
 
     @classmethod
@@ -72,13 +72,21 @@ class Graph:
         size = check_count(size, "size")
         edges = _pairs(edges, size, "edges")
         weights = torch.ones(len(edges), device=edges.device) if weights is None else weights
-        edges, weights = _undirected(edges, per_entry(weights, "weights", edges, signed=False), size, symmetrize)
+        edges, weights = _undirected(
+            edges, per_entry(weights, "weights", edges, signed=False), size, symmetrize
+        )
         known = torch.ones(size, dtype=torch.bool, device=edges.device)
         if unknown_nodes is not None:
-            known[_nodes(unknown_nodes, size).to(edges.device)] = False
-        unknown = _pairs([] if unknown_links is None else unknown_links, size, "unknown_links").to(edges.device)
+            nodes = positions(unknown_nodes, size, "unknown_nodes")
+            check_range(nodes[:, None], (size,), "unknown_nodes")
+            known[nodes.to(edges.device)] = False
+        unknown = _pairs([] if unknown_links is None else unknown_links, size, "unknown_links").to(
+            edges.device
+        )
         unknown, _ = _undirected(unknown, weights.new_zeros(len(unknown)), size, "max")
-        listed = known[edges].all(1) & ~torch.isin(cell_keys(edges, (size, size)), cell_keys(unknown, (size, size)))
+        listed = known[edges].all(1) & ~torch.isin(
+            cell_keys(edges, (size, size)), cell_keys(unknown, (size, size))
+        )
 
         graph = cls.__new__(cls)
         graph.size, graph.absent, graph._known_nodes = size, absent, known
@@ -117,20 +125,35 @@ class Graph:
     def from_sparse(
         cls, s: Any, *, absent: Literal["zero", "missing"] = "zero", symmetrize: Symmetrize = None
     ) -> "Graph":
-        """A graph whose edges are the stored entries of a square PyTorch or SciPy sparse matrix."""
-        stored = Observations.from_sparse(s, duplicates="keep")
-        if len(stored.shape) != 2 or stored.shape[0] != stored.shape[1]:
-            raise ValueError(f"a graph's matrix must be square, got shape {stored.shape}")
-        return cls.from_edges(stored.indices, stored.shape[0], stored.values, absent, symmetrize=symmetrize)
+        """A graph whose edges are the stored entries of a square PyTorch or SciPy sparse matrix.
+
+        The matrix must be symmetric, or store one triangle only.
+        """
+        indices, values, shape = stored_entries(s)
+        if len(shape) != 2 or shape[0] != shape[1]:
+            raise ValueError(f"a graph's matrix must be square, got shape {shape}")
+        edges = _pairs(indices, shape[0], "indices")
+        weights = per_entry(values, "weights", edges, signed=False)
+        if absent == "zero" and (edges[:, 0] < edges[:, 1]).any() and (edges[:, 0] > edges[:, 1]).any():
+            # With both triangles in use, a pair that is stored one way only has weight zero the other way.
+            lone = edges.flip(1)[~torch.isin(cell_keys(edges.flip(1), shape), cell_keys(edges, shape))]
+            edges, weights = torch.cat([edges, lone]), torch.cat([weights, weights.new_zeros(len(lone))])
+        return cls.from_edges(edges, shape[0], weights, absent, symmetrize=symmetrize)
 
     def __repr__(self) -> str:
         return f"Graph(size={self.size}, edges={len(self.edges):,}, absent={self.absent!r})"
 
-    def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Graph":
+    def to(
+        self, device: torch.device | str | torch.dtype | None = None, dtype: torch.dtype | None = None
+    ) -> "Graph":
         """The same graph on another device, or with weights of another floating-point dtype."""
+        device, dtype = destination(device, dtype)
         moved = copy.copy(self)
         moved.edges, moved.weights = self.edges.to(device), self.weights.to(device, dtype)
-        moved._unknown_links, moved._known_nodes = self._unknown_links.to(device), self._known_nodes.to(device)
+        moved._unknown_links, moved._known_nodes = (
+            self._unknown_links.to(device),
+            self._known_nodes.to(device),
+        )
         return moved
 
     def to_dense(self) -> Tensor:
@@ -149,17 +172,6 @@ def _pairs(pairs: Any, size: int, name: str) -> Tensor:
     pairs = as_indices(pairs, 2, name).long().reshape(-1, 2)
     check_range(pairs, (size, size), name)
     return pairs
-
-
-def _nodes(nodes: Any, size: int) -> Tensor:
-    nodes = as_tensor(sorted(nodes) if isinstance(nodes, set) else nodes, "unknown_nodes").reshape(-1)
-    if nodes.dtype == torch.bool:
-        if len(nodes) != size:
-            raise ValueError(f"a mask of unknown_nodes must have length {size}, got {len(nodes)}")
-        return nodes
-    column = as_indices(nodes[:, None] if len(nodes) else nodes, 1, "unknown_nodes")
-    check_range(column, (size,), "unknown_nodes")
-    return column[:, 0]
 
 
 def _undirected(edges: Tensor, weights: Tensor, size: int, symmetrize: Symmetrize) -> tuple[Tensor, Tensor]:

@@ -20,7 +20,7 @@ from .._arguments import (
     check_range,
     check_shape,
 )
-from ._checks import DUPLICATES, cell_keys, merge_duplicates, per_entry
+from ._checks import DUPLICATES, cell_keys, destination, merge_duplicates, per_entry, positions
 from ._labels import Labels
 
 Duplicates = Literal["error", "mean", "sum", "last", "keep"]
@@ -92,7 +92,9 @@ class Observations:
         indices = known.nonzero().contiguous()
         if weights is not None:
             weights = as_floats(weights, "weights").to(x.device)
-            if weights.ndim > x.ndim or any(w not in (1, n) for w, n in zip(weights.shape[::-1], x.shape[::-1])):
+            if weights.ndim > x.ndim or any(
+                w not in (1, n) for w, n in zip(weights.shape[::-1], x.shape[::-1])
+            ):
                 raise ValueError(f"weights must have the shape {tuple(x.shape)}, got {tuple(weights.shape)}")
             weights = weights.expand(x.shape)[known]
         return cls(indices, x[known], x.shape, weights, "keep", labels=labels)
@@ -100,19 +102,7 @@ class Observations:
     @classmethod
     def from_sparse(cls, s: Any, *, duplicates: Duplicates = "error") -> "Observations":
         """The stored entries of a PyTorch or SciPy sparse array, stored zeros included."""
-        if isinstance(s, Tensor) and s.layout != torch.strided:
-            if s.dense_dim():
-                raise ValueError("hybrid sparse tensors are not supported; make every dimension sparse")
-            coo = s.detach().to_sparse_coo()
-            # The public accessors need coalescing, which would add duplicates up in silence.
-            return cls(coo._indices().T.contiguous(), coo._values(), s.shape, duplicates=duplicates)
-        if hasattr(s, "tocoo"):
-            coo = s.tocoo()
-            return cls(np.stack(coo.coords, axis=1), coo.data, s.shape, duplicates=duplicates)
-        raise TypeError(
-            f"expected a PyTorch or SciPy sparse array, got {type(s).__name__}; "
-            "for a dense array use Observations.from_dense"
-        )
+        return cls(*stored_entries(s), duplicates=duplicates)
 
     @classmethod
     def from_frame(
@@ -141,9 +131,7 @@ class Observations:
     def __getitem__(self, entries: Any) -> "Observations":
         """The entries chosen by a slice, a mask or a list of positions. There may be none."""
         if not isinstance(entries, slice):
-            entries = as_tensor(entries, "entries").to(self.indices.device).reshape(-1)
-            entries = entries.nonzero()[:, 0] if entries.dtype == torch.bool else entries
-            entries = entries if len(entries) else slice(0)
+            entries = positions(entries, len(self), "entries").to(self.indices.device)
         part = copy.copy(self)
         part.indices, part.values = self.indices[entries], self.values[entries]
         part.weights = None if self.weights is None else self.weights[entries]
@@ -153,16 +141,19 @@ class Observations:
 
     def __repr__(self) -> str:
         share = len(self) / math.prod(self.shape)
-        return f"Observations(shape={self.shape}, known={len(self):,} ({100 * share:.3g}%), {self.values.dtype})"
+        return (
+            f"Observations(shape={self.shape}, known={len(self):,} ({100 * share:.3g}%), {self.values.dtype})"
+        )
 
-    def to(self, device: torch.device | str | None = None, dtype: torch.dtype | None = None) -> "Observations":
+    def to(
+        self, device: torch.device | str | torch.dtype | None = None, dtype: torch.dtype | None = None
+    ) -> "Observations":
         """The same entries on another device, or with values of another floating-point dtype."""
-        if isinstance(device, torch.dtype):
-            device, dtype = None, device
+        device, dtype = destination(device, dtype)
         moved = copy.copy(self)
         moved.indices, moved.values = self.indices.to(device), self.values.to(device, dtype)
         moved.weights = None if self.weights is None else self.weights.to(device, dtype)
-        narrowed = moved.values.itemsize < self.values.itemsize
+        narrowed = moved.values.itemsize < self.values.itemsize and not moved.values.is_meta
         if narrowed and any(n is not None and n.isinf().any() for n in (moved.values, moved.weights)):
             raise ValueError(f"the data overflows {dtype}; rescale it or use dtype=torch.float64")
         return moved
@@ -190,7 +181,9 @@ class Observations:
         if fibers is None:
             count, group = len(self), None
         else:
-            distinct, group = fiber_keys(self, check_mode(fibers, len(self.shape))).unique(return_inverse=True)
+            distinct, group = fiber_keys(self, check_mode(fibers, len(self.shape))).unique(
+                return_inverse=True
+            )
             count = len(distinct)
         if count < 2:
             raise ValueError("a split needs at least two entries or fibers, one for each part")
@@ -207,6 +200,24 @@ def fiber_keys(data: Observations, mode: int) -> Tensor:
     """A number for each entry, shared by those in the same fiber along `mode`."""
     others = [other for other in range(len(data.shape)) if other != mode]
     return cell_keys(data.indices[:, others], [data.shape[other] for other in others])
+
+
+def stored_entries(s: Any) -> tuple[Any, Any, tuple[int, ...]]:
+    """The coordinates, values and shape of a sparse array."""
+    if isinstance(s, Tensor) and s.layout != torch.strided:
+        if s.dense_dim():
+            raise ValueError("hybrid sparse tensors are not supported; make every dimension sparse")
+        coo = s.detach().to_sparse_coo()
+        # The public accessors need coalescing, which would add duplicates up in silence.
+        return coo._indices().T.contiguous(), coo._values(), tuple(s.shape)
+    if hasattr(s, "tocoo"):
+        matrix = s.tocoo()
+        # SciPy 1.12 has `row` and `col` only.
+        coordinates = matrix.coords if hasattr(matrix, "coords") else (matrix.row, matrix.col)
+        return np.stack(coordinates, axis=1), matrix.data, s.shape
+    raise TypeError(
+        f"expected a PyTorch or SciPy sparse array, got {type(s).__name__}; for a dense array use from_dense"
+    )
 
 
 def known_cells(x: Any, mask: Any, name: str = "x") -> tuple[Tensor, Tensor]:

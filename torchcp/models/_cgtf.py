@@ -1,6 +1,6 @@
 """The CP model coupled with graphs."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import torch
@@ -48,6 +48,8 @@ class CGTF(CP):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(shape, rank, bias=bias, nonnegative=True, sparse=sparse, device=device, dtype=dtype)
+        if not isinstance(graph_modes, Collection):
+            raise TypeError(f"graph_modes must list modes, as in graph_modes=[0], got {graph_modes!r}")
         modes = {check_mode(mode, len(self.shape), "each of graph_modes") for mode in graph_modes}
         if not modes or len(modes) != len(graph_modes):
             raise ValueError(
@@ -59,11 +61,6 @@ class CGTF(CP):
         self.graph_weights = nn.ParameterDict(
             {str(mode): self.factors[0].new_ones(self.rank) for mode in self.graph_modes}
         )
-
-    def reset_parameters(self) -> None:
-        super().reset_parameters()
-        for weights in self.graph_weights.values():
-            nn.init.ones_(weights)
 
     def links(self, mode: int, pairs: Any) -> Tensor:
         """The modelled similarity of pairs of nodes, known or not: (..., 2) -> (...)."""
@@ -86,6 +83,11 @@ class CGTF(CP):
         if mode not in self.graph_modes:
             raise ValueError(f"mode {mode} has no graph; the model's graph_modes are {self.graph_modes}")
         return self.graph_weights[str(mode)]
+
+    def _reset_others(self) -> None:
+        super()._reset_others()
+        for weights in self.graph_weights.values():
+            nn.init.ones_(weights)
 
     def _bounded_parameters(self) -> list[Tensor]:
         return [*self.factors, *self.graph_weights.values()]

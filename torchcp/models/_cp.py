@@ -7,7 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from .. import functional
-from .._arguments import as_floats, as_indices, check_count, check_memory, check_mode, check_range, check_shape
+from .._arguments import as_floats, as_indices, check_count, check_memory, check_range, check_shape
+from .._kernels._autograd import checked
+from .._kernels._dispatch import traced
 from ..data import Labels
 from ..losses import WeightedLSLoss
 
@@ -21,7 +23,8 @@ class CP(nn.Module):
         bias: Add a global offset and a bias for each index of each mode.
         nonnegative: Keep the factors at or above zero. The package's solvers see to that; after a
             step of any other optimizer, call `project_`.
-        sparse: Modes whose factors get sparse gradients from `forward`, or True for all.
+        sparse: Modes whose factors and biases get sparse gradients from `forward`. With True all
+            parameters do, so that `SparseAdam` can take them all.
 
     Attributes:
         factors: One (I_n, R) matrix for each mode. All scale lives here.
@@ -49,7 +52,7 @@ class CP(nn.Module):
         self.shape, self.rank = check_shape(shape), check_count(rank, "rank")
         self.bias, self.nonnegative = bool(bias), bool(nonnegative)
         modes = range(len(self.shape) if sparse else 0) if isinstance(sparse, bool) else sparse
-        self.sparse = tuple(check_mode(mode, len(self.shape), "each mode in sparse") for mode in modes)
+        self.sparse = functional._modes(modes, len(self.shape))
         self.labels: Labels | None = None
         like = torch.empty(0, device=device, dtype=dtype)
         if not like.is_floating_point():
@@ -58,7 +61,8 @@ class CP(nn.Module):
         self.factors = nn.ParameterList(like.new_empty(size, self.rank) for size in self.shape)
         self.biases = nn.ParameterList(like.new_empty(size) for size in self.shape) if bias else None
         self.offset = nn.Parameter(like.new_empty(())) if bias else None
-        CP.reset_parameters(self)
+        self._draw_factors()
+        CP._reset_others(self)
 
     @classmethod
     def from_factors(cls, factors: Iterable[Any]) -> Self:
@@ -70,29 +74,28 @@ class CP(nn.Module):
         model = cls([len(matrix) for matrix in matrices], first.shape[1], device="meta", dtype=first.dtype)
         for factor, matrix in zip(model._zeroed(first.device).factors, matrices):
             factor.detach().copy_(matrix)
+        model._reset_others()
         return model
 
-    @torch.no_grad()
     def reset_parameters(self) -> None:
         """Draw factors from torch's generator, so that entries are about 0.1 in size, and zero the biases."""
-        if self.factors[0].is_meta:
-            return
-        for factor in self.factors:
-            factor.normal_(std=(0.01 / self.rank) ** (0.5 / len(self.shape)))
-            if self.nonnegative:
-                factor.abs_()
-        for bias in self._bias_parameters():
-            bias.zero_()
+        self._draw_factors()
+        self._reset_others()
 
     def forward(self, indices: Any) -> Tensor:
         """The entries at zero-based coordinates: (..., N) -> (...)."""
         values = functional.predict(self.factors, indices, sparse=self.sparse)
-        if self.biases is None:
+        if self.biases is None or self.offset is None:
             return values
-        indices = as_indices(indices, len(self.shape)).to(values.device)
-        for mode, bias in enumerate(self.biases):
-            values = values + bias.index_select(0, indices[..., mode].reshape(-1)).reshape(values.shape)
-        return values + self.offset
+        flat = as_indices(indices, len(self.shape)).to(values.device).reshape(-1, len(self.shape))
+        biases: list[Tensor] = list(self.biases)
+        offset: Tensor = self.offset
+        if traced(flat, offset):  # an eager `predict` has already raised on a bad index
+            flat = checked(flat, biases)
+        elif len(self.sparse) == len(self.shape):
+            offset = offset.gather(0, flat.new_zeros((), dtype=torch.int64), sparse_grad=True)
+        shift = sum(functional._lookups(biases, flat, self.sparse), offset)
+        return (values + shift.reshape(values.shape)).to(values.dtype)
 
     def components(self, indices: Any) -> Tensor:
         """Each component's part of the entries, without biases: (..., N) -> (..., R)."""
@@ -156,6 +159,20 @@ class CP(nn.Module):
             before, after = (factor.new_ones(factor.shape[0], count) for count in (place, order - 1 - place))
             columns.append(torch.cat([factor, before, own[:, None], after], dim=1))
         return columns
+
+    @torch.no_grad()
+    def _draw_factors(self) -> None:
+        if self.factors[0].is_meta:  # drawing there would import the compiler, which takes a second
+            return
+        for factor in self.factors:
+            factor.normal_(std=(0.01 / self.rank) ** (0.5 / len(self.shape)))
+            if self.nonnegative:
+                factor.abs_()
+
+    def _reset_others(self) -> None:
+        """Give all parameters but the factors their neutral values."""
+        for bias in self._bias_parameters():
+            nn.init.zeros_(bias)
 
     def _bias_parameters(self) -> list[Tensor]:
         return [] if self.biases is None or self.offset is None else [*self.biases, self.offset]

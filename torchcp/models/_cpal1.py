@@ -41,7 +41,9 @@ class CPAL1(CP):
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(shape, rank, bias=bias, nonnegative=nonnegative, sparse=sparse, device=device, dtype=dtype)
+        super().__init__(
+            shape, rank, bias=bias, nonnegative=nonnegative, sparse=sparse, device=device, dtype=dtype
+        )
         self.eps = None if eps is None else check_number(eps, "eps", positive=True)
         self.mu = None if mu is None else check_number(mu, "mu")
 
