@@ -11,7 +11,8 @@ from torch.nn.functional import embedding
 
 from . import _kernels
 from ._arguments import as_indices, check_memory, check_mode
-from ._kernels._autograd import checked, widened
+from ._kernels._autograd import widened
+from ._kernels._bounds import checked
 from ._kernels._dispatch import copied, traced
 
 __all__ = ["components", "predict", "to_dense"]

@@ -308,6 +308,7 @@ PATHS = {
     "make_fx": lambda module: make_fx(module)(CELLS[1:]),
     "export": exported,
     "compile": compiled,
+    "compile of vmap": lambda module: compiled(func.vmap(lambda cell: module(cell))),
 }
 
 
@@ -321,5 +322,5 @@ def test_traced_paths_take_new_indices_and_refuse_bad_ones(path, head):
     for mode, index in [(0, -1), (0, 4), (2, 2), (1, -math.prod(SHAPE))]:
         cells = CELLS[:14].clone()
         cells[3, mode] = index
-        with pytest.raises((IndexError, RuntimeError), match=r"out of (range|bounds)"):
+        with pytest.raises((IndexError, RuntimeError), match="out of range"):
             function(cells)

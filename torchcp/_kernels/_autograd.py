@@ -11,8 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._arguments import check_range
 from . import _reference
+from ._bounds import checked
 from ._dispatch import backend, traced
 from ._layout import Layout
 
@@ -20,26 +20,6 @@ from ._layout import Layout
 def widened(tensor: Tensor) -> Tensor:
     """The tensor in at least single precision: a sum in half precision stalls after a few hundred terms."""
     return tensor if tensor.dtype.itemsize >= 4 else tensor.float()
-
-
-def checked(indices: Tensor, tables: Sequence[Tensor]) -> Tensor:
-    """The (Q, N) indices, such that using them fails unless each is a row of its mode's table."""
-    sizes = [table.shape[0] for table in tables]
-    if not traced(indices):
-        check_range(indices, sizes)
-        return indices
-    columns = indices.unbind(1)
-    outside = torch.stack([(column < 0) | (column >= size) for column, size in zip(columns, sizes)], 1)
-    # Compiled lookups wrap a negative index around, and abort the process on one past the end if they
-    # are threaded. So they get safe indices, and the verdict is a single number.
-    if torch.compiler.is_compiling() and not torch._C._are_functorch_transforms_active():
-        torch._assert_async(
-            ~outside.any(), "an index is out of range; indices are zero-based, never negative"
-        )
-        return indices.masked_fill(outside, 0)
-    # `vmap` has no rule for assertions, so a lookup in a table of zeros is made to fail instead.
-    zero = indices.new_zeros(2).index_select(0, 2 * outside.any()[None])
-    return torch.where(outside, 0, indices) + zero
 
 
 def predict(factors: Sequence[Tensor], indices: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from .. import functional
 from .._arguments import as_floats, as_indices, check_count, check_memory, check_range, check_shape
-from .._kernels._autograd import checked
+from .._kernels._bounds import checked
 from .._kernels._dispatch import traced
 from ..data import Labels
 from ..losses import WeightedLSLoss
