@@ -83,3 +83,10 @@ def test_bad_tables_are_refused(changes, modes, message):
     frame = pd.DataFrame({"a": ["x", "y"], "b": 1, "v": 1.0}).assign(**changes)
     with pytest.raises(ValueError, match=message):
         Observations.from_frame(frame, modes, "v")
+
+
+@pytest.mark.parametrize("repeats", [2, 256, 257])
+def test_a_repeated_row_is_found_however_often_it_repeats(repeats):
+    users = np.r_[np.arange(1000), [7] * (repeats - 1)]
+    with pytest.raises(ValueError, match="entries 7 and 1000 have duplicate"):
+        Observations.from_frame(pd.DataFrame({"user": users, "item": 0, "value": 1.0}))

@@ -82,9 +82,27 @@ def cell_keys(indices: Tensor, shape: Sequence[int]) -> Tensor:
 def count_distinct(keys: Tensor) -> int:
     if bool((keys[1:] > keys[:-1]).all()):
         return len(keys)
-    # NumPy sorts integers several times faster than PyTorch does on a CPU.
-    ordered = torch.from_numpy(np.sort(keys.numpy())) if keys.is_cpu else keys.sort().values
-    return 1 + int((ordered[1:] != ordered[:-1]).count_nonzero())
+    if not keys.is_cpu:
+        return len(keys.unique())
+    shared = _sharing_a_bucket(keys.numpy())
+    shared.sort()  # NumPy sorts integers several times faster than PyTorch does on a CPU
+    return len(keys) - int(np.count_nonzero(shared[1:] == shared[:-1]))
+
+
+def _sharing_a_bucket(keys: np.ndarray) -> np.ndarray:
+    """A copy of the keys without most of those that occur once, which halves the time to find repeats."""
+    bits = len(keys).bit_length() + 2
+    parts = np.array_split(keys, 1 + len(keys) // 2**16)
+
+    def buckets(part: np.ndarray) -> np.ndarray:
+        return (part.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(64 - bits)).view(np.int64)
+
+    counts = np.zeros(2**bits, np.uint8)
+    for part in parts:
+        np.add.at(counts, buckets(part), np.uint8(1))
+    if counts.sum(dtype=np.uint32) != len(keys):  # a count has wrapped round
+        return keys.copy()
+    return np.concatenate([part[counts[buckets(part)] > 1] for part in parts])
 
 
 def merge_duplicates(
