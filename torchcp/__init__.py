@@ -11,10 +11,11 @@ __version__ = "0.1.0"
 _HOMES = {
     "._warnings": ["ConvergenceWarning", "DataWarning", "DegeneracyWarning", "FitWarning"],
     ".data": ["Graph", "Labels", "Observations"],
-    ".fitting._fit": ["FitResult", "fit"],
+    ".fitting": ["Completion", "FitResult", "RankSelection", "complete", "fit", "fit_completion", "select_rank"],
     ".io": ["load", "read", "save"],
     ".models": ["CGTF", "CP", "CPAL1"],
     ".objective": ["Objective"],
+    ".recommend": ["fold_in", "top_k"],
 }
 _SUBMODULES = [
     "data",

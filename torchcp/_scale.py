@@ -8,6 +8,7 @@ from torch import Tensor
 from ._shards import Shards
 
 CHUNK = 1 << 20  # entries handled at once where a temporary of full length would cost too much memory
+MEDIAN_TO_DEVIATION = 1.4826  # from the median magnitude of Gaussian noise to its standard deviation
 _BINS, _BINS_PER_E = 4096, 48
 
 

@@ -269,13 +269,17 @@ class Objective(nn.Module):
         return self.model.mu * (2 * missed / self._count or 1.0) / float(edges.square().mean())
 
 
-def check_problem(model: CP, data: Observations) -> None:
-    if not isinstance(model, CP):
-        raise TypeError(f"model must be a CP, CPAL1 or CGTF, got {type(model).__name__}")
+def check_data(data: Observations) -> None:
     if not isinstance(data, Observations):
         raise TypeError(
             f"data must be Observations, got {type(data).__name__}; for an array use Observations.from_dense"
         )
+
+
+def check_problem(model: CP, data: Observations) -> None:
+    if not isinstance(model, CP):
+        raise TypeError(f"model must be a CP, CPAL1 or CGTF, got {type(model).__name__}")
+    check_data(data)
     if model.shape != data.shape:
         raise ValueError(
             f"the model's shape {model.shape} differs from the data's {data.shape}; build it with data.shape"

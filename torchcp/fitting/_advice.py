@@ -8,7 +8,7 @@ from .._warnings import ConvergenceWarning, DataWarning, DegeneracyWarning, warn
 from ..losses import BernoulliLoss, PoissonLoss
 from ..objective import Objective
 from ..optim import StopReason
-from ._gauge import component_sizes, data_size
+from ._gauge import component_sizes, data_size, free_parameters
 
 _CANCELLING = -0.85  # the congruence at which two components count as degenerate
 _NAMED = 5
@@ -60,10 +60,7 @@ def before_fit(objective: Objective) -> None:
             )
 
     sizes = [size for size, factor in zip(model.shape, model.factors) if factor.requires_grad]
-    parameters = model.rank * (sum(sizes) - len(sizes) + 1)
-    if len(model.shape) == len(sizes) == 2:
-        rank = min(model.rank, *sizes)
-        parameters = rank * (sum(sizes) - rank)
+    parameters = free_parameters(sizes, model.rank)
     supported = model.bias or objective.graphs or objective._squares.background
     if objective._count < parameters and not supported:
         warn(

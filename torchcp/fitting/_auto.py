@@ -18,21 +18,16 @@ from ._search import Found, least_noise, search
 from ._solvers import polish, value_of
 from ._starts import mean_rows, random_start, snmf_start, stand_in, start_graph_weights
 
-PLENTIFUL = 50  # entries for each parameter, beyond which the choice of a ridge hardly matters
 _ROUNDS = 8
 
 
 @dataclasses.dataclass(frozen=True)
 class Guess:
-    """An objective whose model is started, and whose penalties and loss are set from that start.
-
-    `settled` says that validation is unlikely to find better penalties.
-    """
+    """An objective whose model is started, and whose penalties and loss are set from that start."""
 
     objective: Objective
     found: Found
-    settled: bool
-    noise: float
+    least_ridge: float  # what the evidence asks for, below which validation would only chase noise
 
 
 def auto_start(
@@ -45,8 +40,8 @@ def auto_start(
 ) -> Guess:
     """Start the objective's model in place. `loss` is the user's, which may leave its width open.
 
-    With `validate`, an unsettled guess has the highest ridge under which all components live, from
-    which validation can go down. Any other has the evidence's.
+    The guess has the evidence's ridge. With `validate`, and unless the components are clear, it has the
+    highest ridge under which they all live, from which validation can go down.
     """
     model, proxy, gauge = objective.model, stand_in(objective), Gauge(objective)
     proxy._penalty = dataclasses.replace(proxy._penalty, smooth={})
@@ -57,12 +52,10 @@ def auto_start(
     else:  # frozen factors pin the components down, and leave no room for spare ones
         random_start(proxy, random)
         found = Found(0.01 * gauge.sampling * data_size(proxy), clear=False)
-    plentiful = gauge.entries_per_parameter(model.rank) >= PLENTIFUL and not objective._squares.background
-    settled = found.clear or plentiful
 
     proxy._penalty = dataclasses.replace(proxy._penalty, ridge=gauge.ridge(found.level))
     noise = follow_noise(proxy, gauge)
-    if settled or not validate:
+    if found.clear or not validate:
         noise = _follow_evidence(proxy, gauge, noise)
     noise = max(noise, least_noise(proxy) if isinstance(loss, RobustLoss) else 0.0)
     started = (
@@ -76,7 +69,7 @@ def auto_start(
     started._penalty = dataclasses.replace(scaled(proxy._penalty, factor), smooth=objective._penalty.smooth)
     if started.graphs:
         _couple(started, random)
-    return Guess(started, found, settled, noise)
+    return Guess(started, found, min(factor * evidence_ridge(proxy, gauge, noise), started.ridge) / 2)
 
 
 def scaled(penalty: Penalty, factor: float) -> Penalty:

@@ -1,8 +1,12 @@
 """The form in which a fitted model is handed back."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import torch
 from torch import nn
 
+from ..losses._base import EntryLoss, is_builtin
 from ..objective import Objective
 from ..optim._rows import balance
 from ._advice import unknown_slices
@@ -12,12 +16,13 @@ from ._starts import mean_rows
 
 @torch.no_grad()
 def finish(objective: Objective, *, canonical: bool = True) -> None:
-    """Fill the slices that nothing informs, and put the components in their canonical form.
+    """Note the settings, fill the slices that nothing informs, and put the components in their canonical form.
 
     That form has the largest component first, equal penalties in all of a component's modes, and
     columns with a positive sum of cubes in every mode but the last.
     """
     model = objective.model
+    model.fit_settings = _settings(objective)
     if not all(isinstance(factor, nn.Parameter) for factor in model.factors):
         return
     for mode in range(len(model.shape)):
@@ -31,3 +36,19 @@ def finish(objective: Objective, *, canonical: bool = True) -> None:
         signs = 1 - 2 * (model.factors[mode].double().pow(3).sum(0) < 0).to(model.factors[mode].dtype)
         model._rescale(mode, signs)
         model._rescale(last, signs)
+
+
+def _settings(objective: Objective) -> dict[str, Any]:
+    """What `fold_in` needs to treat new rows as the fit treated the old ones, as JSON data."""
+
+    def plain(value: Any) -> Any:
+        return {str(key): item for key, item in value.items()} if isinstance(value, Mapping) else value
+
+    loss, modes = objective.loss, range(len(objective.model.shape))
+    known = isinstance(loss, EntryLoss) and is_builtin(loss)
+    return {
+        "penalty": {name: plain(value) for name, value in objective.settings().items()},
+        "loss": {"kind": type(loss).__name__, **loss._options()} if known else None,
+        "mean_counts": [float(objective._counts(mode).clamp(min=1).mean()) for mode in modes],
+        "graph_strengths": plain(objective._graph_strengths),
+    }

@@ -20,7 +20,7 @@ from ._auto import adopt
 from ._finish import finish
 from ._gauge import component_sizes
 from ._prepare import Init, Ridge, Smooth, generator, prepare, restart, training_mode
-from ._progress import progress_bar
+from ._progress import Bar, progress_bar
 from ._solvers import SolverChoice, iterate, make_solver, value_of
 
 _PAPER_ITERATIONS, _SWEEPS = 500, 1000
@@ -138,7 +138,7 @@ def fit(
             seed=seed,
             distributed=distributed,
         )
-        with training_mode(model):
+        with training_mode(objective._squares.values.device):
             held = None if validation is None else objective._variant(graphs=False)._variant(data=validation)
             runs, random = [], generator(seed + 1)
             for start in range(starts):
@@ -188,7 +188,7 @@ def _run(
     choice: SolverChoice,
     max_iter: int | None,
     tol: float | None,
-    bar: Any,
+    bar: Bar,
 ) -> _Run:
     solver, history, validation_history = make_solver(choice, objective, tol), [], []
     if max_iter is None:

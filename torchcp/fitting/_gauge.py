@@ -1,17 +1,17 @@
 """The natural units of a problem, in which starts and penalties are chosen."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from .. import _kernels
-from .._scale import CHUNK, median_size
+from .._scale import CHUNK, MEDIAN_TO_DEVIATION, median_size
 from ..losses._robust import RobustLoss
 from ..models import CP
 from ..objective import Objective
 
-MEDIAN_TO_DEVIATION = 1.4826  # for Gaussian noise
 
 
 class Gauge:
@@ -63,6 +63,14 @@ def component_sizes(model: CP) -> Tensor:
         factor.detach().norm(dim=0, dtype=torch.float64) / math.sqrt(len(factor)) for factor in model.factors
     ]
     return torch.stack(norms).prod(0)
+
+
+def free_parameters(sizes: Sequence[int], rank: int) -> int:
+    """The degrees of freedom of a CP model with modes of these sizes."""
+    if len(sizes) == 2:
+        rank = min(rank, *sizes)
+        return rank * (sum(sizes) - rank)
+    return rank * (sum(sizes) - len(sizes) + 1)
 
 
 def data_size(objective: Objective) -> float:

@@ -13,7 +13,7 @@ from ..data import Observations
 from ..data._checks import count_distinct
 from ..data._observations import fiber_keys
 
-FOLDS = 10
+_PARTS = 20
 LEAST_ENTRIES = 100  # with fewer, a tenth says nothing
 
 
@@ -65,14 +65,15 @@ def _known_fibers(data: Observations, mode: int, shards: Shards) -> int | None:
 
 
 def hold_out(
-    data: Observations, fibers: int | None, seed: int, fold: int = 0
+    data: Observations, fibers: int | None, seed: int, parts: range = range(2)
 ) -> tuple[Observations, Observations]:
-    """Nine tenths of the entries, or of the fibers along a mode, and the tenth numbered `fold`.
+    """Cut the entries, or the fibers along a mode, into twenty parts; return the rest and the given parts.
 
     The choice is a hash of the coordinates, so it depends neither on order nor on sharding.
     """
     modes = [mode for mode in range(len(data.shape)) if mode != fibers]
-    held = torch.cat([_hash(part[:, modes], seed) % FOLDS == fold for part in data.indices.split(CHUNK)])
+    numbers = (_hash(chunk[:, modes], seed) % _PARTS for chunk in data.indices.split(CHUNK))
+    held = torch.cat([(number >= parts.start) & (number < parts.stop) for number in numbers])
     return _compact(data, ~held), _compact(data, held)
 
 

@@ -16,7 +16,7 @@ from ..models import CP, CPAL1
 from ..objective import Objective, check_problem
 from . import _advice
 from ._auto import adopt, auto_start
-from ._gauge import sweeps_within
+from ._gauge import Gauge, sweeps_within
 from ._holdout import LEAST_ENTRIES, hold_out, missing_pattern
 from ._solvers import SolverChoice, make_solver, polish
 from ._starts import random_start, singular_vector_start, snmf_start
@@ -26,14 +26,14 @@ Init = Literal["auto", "nvecs", "random", "snmf", "keep"]
 Ridge = float | Literal["auto"]
 Smooth = int | str | Sequence[int | str] | Mapping[int | str, float | Literal["auto"]] | None
 
+_PLENTIFUL = 50  # entries for each parameter, beyond which the choice of a ridge hardly matters
 _STARTS = {"nvecs": singular_vector_start, "random": random_start, "snmf": snmf_start}
 
 
 @contextlib.contextmanager
-def training_mode(model: CP) -> Iterator[None]:
+def training_mode(device: torch.device) -> Iterator[None]:
     """No graph is recorded but by closures, and the caller's autocast does not reach Gram matrices."""
-    device = next(model.parameters()).device.type
-    with torch.inference_mode(False), torch.no_grad(), torch.autocast(device, enabled=False):
+    with torch.inference_mode(False), torch.no_grad(), torch.autocast(device.type, enabled=False):
         yield
 
 
@@ -72,7 +72,7 @@ def prepare(
     )
     first = {mode: FIRST_SMOOTH if value is None else value for mode, value in strengths.items()}
     random = generator(seed)
-    with training_mode(model):
+    with training_mode(next(model.parameters()).device):
         given = 1.0 if isinstance(ridge, str) else ridge
         objective = Objective(model, data, loss, given, graphs, smooth=first, distributed=distributed)
         _advice.check_trainable(objective)
@@ -132,10 +132,12 @@ def _settle(
 ) -> Objective:
     """Search on all entries; where that leaves the penalties in doubt, validate them."""
     asked = bool(questions.ridge or questions.smooth)
-    can_validate = asked and (validation is not None or objective._count >= LEAST_ENTRIES)
-    guess = auto_start(objective, loss, random, validate=can_validate)
+    insisted = validation is not None or bool(questions.smooth) or bool(objective._squares.background)
+    thin = Gauge(objective).entries_per_parameter(objective.model.rank) < _PLENTIFUL
+    validate = asked and (insisted or thin) and (validation is not None or objective._count >= LEAST_ENTRIES)
+    guess = auto_start(objective, loss, random, validate=validate)
     started = guess.objective if questions.ridge else guess.objective._variant(penalty=objective._penalty)
-    if not can_validate or (guess.settled and not questions.smooth and validation is None):
+    if not validate or (guess.found.clear and not insisted):
         return started
 
     train, held = objective, validation

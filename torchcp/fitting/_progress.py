@@ -4,7 +4,10 @@ import sys
 from typing import Any
 
 
-def progress_bar(progress: bool | None, description: str, total: int | None = None, unit: str = "it") -> Any:
+Bar = Any  # tqdm, or what stands in for it
+
+
+def progress_bar(progress: bool | None, description: str, total: int | None = None, unit: str = "it") -> Bar:
     """A tqdm bar; with `progress=None` it is silent unless on a terminal or in a notebook."""
     notebook = "ipykernel" in sys.modules
     if progress is None:

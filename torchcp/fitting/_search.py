@@ -29,7 +29,7 @@ _FALL, _FALL_WHEN_CROWDED = 0.9, 0.995
 _PATIENCE = 10  # sweeps that a removed component gets before it is drawn anew
 _MOMENTUM = 0.7
 _DUPLICATE = 0.95  # congruence above which two components are one
-_WORK = 6e10
+_WORK = 3e10
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,8 @@ def search(objective: Objective, random: torch.Generator, previous: tuple[CP, Fo
 
     # A matrix has no local minima to escape from. For a tensor, thinner data needs a longer search.
     crowded_sweeps = 3 if order == 2 else min(10 + int(600 / gauge.entries_per_parameter(rank)), 200)
-    for _ in range(sweeps_within(objective, pool.model.rank, _WORK, least=20, most=400)):
+    work, least = (_WORK, 20) if previous is None else (_WORK / 10, 8)
+    for _ in range(sweeps_within(objective, pool.model.rank, work, least, most=400)):
         pool.replenish(level)
         pool.sweep(level)
         merged, noise = pool.merge_duplicates(), pool.measure()
@@ -84,7 +85,7 @@ class _Pool:
 
     def __init__(self, objective: Objective, random: torch.Generator) -> None:
         narrow, like = objective.model, objective.model.factors[0]
-        rank = narrow.rank + min(2 * narrow.rank + 1, max(11, narrow.rank // 2))
+        rank = narrow.rank + min(2 * narrow.rank + 1, max(11, narrow.rank // 4))
         options = {
             "shape": narrow.shape,
             "rank": rank,

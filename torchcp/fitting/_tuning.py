@@ -17,7 +17,7 @@ from ._gauge import Gauge, component_sizes, predictions, sweeps_within
 from ._solvers import polish
 
 FIRST_SMOOTH = 10.0
-_BETTER = 1 - 2e-4  # a trial must gain this much, or more sweeps alone could win
+_BETTER = 1 - 5e-4  # a trial must gain this much, or more sweeps alone could win
 _MOST_STEPS = 12
 _WORK = 4e9  # of one trial
 
@@ -42,6 +42,8 @@ class Tuner:
         self.attempt(penalty or self.best._penalty)
 
     def attempt(self, penalty: Penalty) -> bool:
+        if penalty.ridge < min(self.guess.least_ridge, self.best.ridge) and self.error < math.inf:
+            return False
         model, origin = copy.deepcopy(self.best.model), self.guess.objective.model
         # Under a higher ridge a component may have gone for good; a lower one might have kept it.
         gone = component_sizes(model) < 1e-3 * component_sizes(origin)

@@ -1,0 +1,250 @@
+"""The choice of the rank, and of biases, from the training entries alone."""
+
+import copy
+import dataclasses
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+
+from .._arguments import check_choice, check_count
+from .._kernels import predict
+from ..data import Graph, Observations
+from ..losses import CauchyLoss, WeightedLSLoss
+from ..models import CP, from_description
+from ..objective import Objective, check_data
+from . import _advice
+from ._auto import auto_start
+from ._gauge import data_size, free_parameters
+from ._holdout import hold_out, missing_pattern
+from ._prepare import Smooth, generator, smoothness, training_mode
+from ._progress import Bar, progress_bar
+from ._solvers import polish
+from ._tuning import FIRST_SMOOTH, Questions, Tuner, predictable, tune
+
+MAX_RANK = 64
+LEAST_TO_HOLD_OUT = 300  # with fewer entries, generalised cross-validation stands in
+
+
+@dataclass(frozen=True)
+class RankSelection:
+    """The error at each rank that was tried, and the lowest rank that is not clearly worse than the best.
+
+    Attributes:
+        errors: The root mean square error on held-out entries, or the mean absolute one for robust
+            fits and for held-out fibers, where a few large errors would drown the rest.
+        bias: Whether the models have biases.
+        fibers: The mode along which whole fibers were held out, or None for single entries.
+    """
+
+    rank: int
+    ranks: list[int]
+    errors: list[float]
+    bias: bool
+    fibers: int | None
+
+
+def select_rank(
+    data: Observations,
+    *,
+    max_rank: int = MAX_RANK,
+    robust: bool = False,
+    bias: bool | Literal["auto"] = False,
+    nonnegative: bool = False,
+    graphs: Mapping[int, Graph] | None = None,
+    smooth: Smooth = None,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> RankSelection:
+    """Fit growing ranks, each with its own ridge, until the error on held-out entries stops falling.
+
+    A tenth of the data is held out: whole fibers if that is how most of the data is missing.
+
+    Example:
+        >>> from torchcp import synthetic
+        >>> select_rank(synthetic.random_problem((20, 20, 20), rank=2, missing=0.5).data).rank
+        2
+    """
+    family = Family(data, robust, nonnegative, graphs, smooth)
+    with training_mode(data.values.device), progress_bar(progress, "choosing the rank", unit="fit") as bar:
+        fibers = missing_pattern(data, family.all._shards).main
+        return choose(family, fibers, None, check_count(max_rank, "max_rank"), bias, seed, bar)[1]
+
+
+class Family:
+    """The models among which rank and biases are chosen, on one set of entries.
+
+    They work in float32, which is twice as fast, unless they are `precise` or the values need the range.
+    """
+
+    def __init__(
+        self, data: Observations, robust: bool, nonnegative: bool, graphs: Mapping[int, Graph] | None, smooth: Smooth, precise: bool = False
+    ) -> None:
+        check_data(data)
+        self.data, self.robust = data, robust
+        self._options = robust, nonnegative, graphs, smooth
+        self.loss: nn.Module = CauchyLoss() if robust else WeightedLSLoss()
+        self.form = {"kind": "CGTF", "graph_modes": list(graphs)} if graphs else {"kind": "CP", "nonnegative": nonnegative}
+        moderate = 1e-10 < float(data.values.abs().max()) < 1e10
+        self.dtype = torch.float32 if moderate and not precise else torch.float64
+        strengths = smoothness(smooth, data)
+        self.questions = Questions(True, [mode for mode, value in strengths.items() if value is None])
+        first = {mode: FIRST_SMOOTH if value is None else value for mode, value in strengths.items()}
+        self.all = Objective(self.model(1, False), data, self.loss, 1.0, graphs, smooth=first)
+        _advice.check_trainable(self.all)
+        self.size = self.all._size if robust else data_size(self.all)
+
+    def refined(self, error: float) -> "Family | None":
+        """The same family in float64, if the data has digits that a fit with this error has lost to float32."""
+        if self.dtype.itemsize < self.data.values.itemsize and error < 1e-3 * self.size:
+            return Family(self.data, *self._options, precise=True)
+        return None
+
+    def model(self, rank: int, bias: bool) -> CP:
+        description = {**self.form, "shape": self.data.shape, "rank": rank, "bias": bias}
+        return from_description(description, device=self.data.values.device, dtype=self.dtype)
+
+    def objective(self, rank: int, bias: bool, like: Objective | None = None) -> Objective:
+        """A blank model on all entries, or on those of `like` and under its penalties."""
+        objective = (like or self.all)._variant(self.model(rank, bias))
+        objective._weigh_graphs()
+        return objective
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A tuned fit, and its squared or absolute error at each held-out entry."""
+
+    family: Family
+    objective: Objective
+    costs: Tensor
+    tuner: Tuner | None
+
+    @property
+    def cost(self) -> float:
+        return float(self.costs.mean())
+
+    def clearly_beats(self, other: "Candidate", floor: float) -> bool:
+        """By more than the standard error of the difference, half a percent, and rounding."""
+        gains = other.costs - self.costs
+        chance = float(gains.std()) / math.sqrt(len(gains)) if self.tuner and len(gains) > 1 else 0.0
+        return float(gains.mean()) > max(chance, (0.005 if self.tuner else 0.1) * self.cost, floor)
+
+
+def choose(
+    family: Family, fibers: int | None, rank: int | None, max_rank: int, bias: bool | str, seed: int, bar: Bar
+) -> tuple[Candidate, RankSelection]:
+    """The best fit to most of the entries. With a `rank`, only the biases and penalties are chosen."""
+    check_choice(bias, "bias", (True, False, "auto"))
+    ladder = _Ladder(family, fibers, bias is True, seed, bar)
+    best = ladder.fit(rank) if rank else ladder.climb(max_rank)
+    if bias == "auto" and best.tuner is not None:
+        biased = ladder.with_biases()
+        if biased.fit(best.objective.model.rank).clearly_beats(best, max(ladder.floor, 0.02 * best.cost)):
+            ladder, best = biased, biased.fit(rank) if rank else biased.climb(max_rank)
+    if (precise := family.refined(ladder.error(best))) is not None:
+        return choose(precise, fibers, rank, max_rank, bias, seed, bar)
+    best = ladder.finished(best)
+    ranks = sorted(ladder.tried)
+    errors = [ladder.error(ladder.tried[each]) for each in ranks]
+    return best, RankSelection(best.objective.model.rank, ranks, errors, ladder.bias, fibers)
+
+
+class _Ladder:
+    """Fits at one rank after another, each started from the nearest one before it."""
+
+    def __init__(self, family: Family, fibers: int | None, bias: bool, seed: int, bar: Bar) -> None:
+        self.family, self.bias, self.random, self.bar = family, bias, generator(seed), bar
+        self.tried: dict[int, Candidate] = {}
+        self.train, self.held = family.all, None
+        if len(family.data) >= LEAST_TO_HOLD_OUT:
+            part, held = hold_out(family.data, fibers, seed)
+            train = family.objective(1, bias)._variant(data=part)
+            if len(part) and len(held := predictable(train, held)):
+                self.train, self.held = train, held
+        rounding = torch.finfo(family.dtype).eps ** 0.6 * family.size
+        self.power = 1 if family.robust or fibers is not None else 2
+        self.floor = rounding**self.power
+
+    def error(self, candidate: Candidate) -> float:
+        return candidate.cost ** (1 / self.power)
+
+    def with_biases(self) -> "_Ladder":
+        twin = copy.copy(self)
+        twin.bias, twin.tried = True, {}
+        return twin
+
+    def fit(self, rank: int) -> Candidate:
+        if rank not in self.tried:
+            self.bar.set_description(f"trying rank {rank}")
+            self.tried[rank] = self._fit(rank)
+            self.bar.update()
+        return self.tried[rank]
+
+    def climb(self, max_rank: int) -> Candidate:
+        leader, rank, misses = self.fit(1), 1, 0
+        while misses < (3 if rank < 8 else 2) and rank < max_rank and leader.cost > self.floor:
+            rank = min(rank + max(1, 2 ** rank.bit_length() // 4), max_rank)  # 1 2 3 4 6 8 12 16 24 32
+            while not self._supported(rank) and rank not in self.tried:
+                rank -= 1
+            if rank in self.tried:
+                break
+            better = self.fit(rank).clearly_beats(leader, self.floor)
+            leader, misses = (self.fit(rank), 0) if better else (leader, misses + 1)
+        # The ladder skips ranks, so bisect between the first that is good enough and the one below it.
+        best = min(self.tried.values(), key=lambda candidate: candidate.cost)
+        high = min(rank for rank, each in self.tried.items() if not best.clearly_beats(each, self.floor))
+        low = max((rank for rank in self.tried if rank < high), default=0)
+        # Up high, a few components matter only where the error falls off a cliff at the true rank.
+        while high - low > 1 and (high <= 16 or self.tried[low].cost > 2 * best.cost):
+            middle = (low + high) // 2
+            low, high = (middle, high) if best.clearly_beats(self.fit(middle), self.floor) else (low, middle)
+        return self.tried[high]
+
+    def finished(self, candidate: Candidate) -> Candidate:
+        """With the penalties tuned that the climb only carries along."""
+        if candidate.tuner is None or (candidate.tuner.guess.found.clear and not self.family.questions.smooth):
+            return candidate
+        candidate.tuner.tune_ridge(2.0)
+        candidate.tuner.tune_rest(self.family.questions)
+        return self._scored(candidate.tuner.best, candidate.tuner)
+
+    def _supported(self, rank: int) -> bool:
+        shape = self.family.data.shape
+        if rank > math.prod(shape) // max(shape):  # no tensor of this shape has a higher rank
+            return False
+        propped = self.held is not None and (self.bias or bool(self.train.graphs))
+        return propped or free_parameters(shape, rank) < self.train._count
+
+    def _fit(self, rank: int) -> Candidate:
+        family = self.family
+        if self.held is None:
+            objective = auto_start(family.objective(rank, self.bias), family.loss, self.random).objective
+            polish(objective, 200, tol=1e-6)
+            return self._scored(objective, None)
+        if not self.tried:
+            blank = family.objective(rank, self.bias, self.train)
+            tuner = tune(blank, self.held, family.loss, family.questions, self.random)
+            return self._scored(tuner.best, tuner)
+        nearest = self.tried[min(self.tried, key=lambda other: (abs(other - rank), -other))]
+        assert nearest.tuner is not None
+        previous = dataclasses.replace(nearest.tuner.guess, objective=nearest.objective)
+        blank = family.objective(rank, self.bias, self.train)._variant(penalty=nearest.objective._penalty)
+        guess = auto_start(blank, family.loss, self.random, validate=True, previous=previous)
+        tuner = Tuner(guess, self.held)
+        if not guess.found.clear:
+            tuner.tune_ridge(4.0)
+        return self._scored(tuner.best, tuner)
+
+    def _scored(self, objective: Objective, tuner: Tuner | None) -> Candidate:
+        model, data = objective.model, self.family.data if self.held is None else self.held
+        residuals = (predict(model._columns(), data.indices) - data.values).double()
+        if self.held is None:
+            residuals /= max(1 - free_parameters(model.shape, model.rank) / len(data), 0.01)
+        costs = residuals.abs() ** self.power
+        if data.weights is not None and data.weights.any():
+            costs *= data.weights / data.weights.mean()
+        return Candidate(self.family, objective, costs, tuner)
