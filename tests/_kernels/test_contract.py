@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import torch
+from torch.overrides import TorchFunctionMode
 
 from torchcp._kernels import _layout, _numba, _reference, _threads
 
@@ -307,3 +308,21 @@ def test_numba_gives_the_same_bits_each_time(in_pieces):
     runs = [_numba.least_squares(problem.model(), problem.layout(), True) for _ in range(5)]
     for cost, gradients in runs[1:]:
         assert cost == runs[0][0] and all(map(torch.equal, gradients, runs[0][1]))
+
+
+def test_the_reference_holds_a_chunk_of_entries_at_a_time(in_pieces):
+    problem = Problem((_reference, "cpu"), (4, 5, 3), rank=8, rows=[0, 1] * 500)
+    model, layout, sizes = problem.model(), problem.layout(), []
+
+    class Sizes(TorchFunctionMode):
+        def __torch_function__(self, function, types, arguments=(), options=None):
+            result = function(*arguments, **options or {})
+            sizes.append(result.numel() if isinstance(result, torch.Tensor) else 0)
+            return result
+
+    with Sizes():
+        _reference.scatter(model, problem.indices, _reference.predict(model, problem.indices))
+        _reference.predict_sorted(model, layout)
+        _reference.least_squares(model, layout, True)
+        list(_reference.row_systems(model, layout))
+    assert max(sizes) == 1000  # entries x rank would be 8,000

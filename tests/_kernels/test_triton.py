@@ -21,8 +21,9 @@ pytestmark = pytest.mark.skipif(importlib.util.find_spec("triton") is None, reas
 def outputs():
     """What the interpreter's and the compiler's processes print; they run side by side."""
     files = [HERE / "test_contract.py", HERE / "test_cuda.py"]
-    # Sorting and solving are the reference's own, and ADMM's step covers what the other solvers call.
-    selection = "not (test_sort or solve_rows or singular or nnls or -ALS or -MM or -LBFGS)"
+    selection = "not (test_sort or solve_rows or singular or nnls)"  # these are the reference's own
+    if os.environ.get("TORCHCP_EXHAUSTIVE") != "1":
+        selection += " and not (test_solvers or test_a_model or reference_holds or test_numba)"
     with ThreadPoolExecutor(2) as pool:
         yield {
             "interpreter": pool.submit(python, "-m", "pytest", "-v", "-k", selection, *files, interpret="1"),
@@ -39,7 +40,7 @@ def python(*arguments, interpret):
 
 def test_the_interpreter_meets_the_contract(outputs):
     report = outputs["interpreter"].result()
-    assert "[triton-cpu] PASSED" in report and "[interpreter-ADMM] PASSED" in report
+    assert "[triton-cpu] PASSED" in report and "[interpreter-torch.float32] PASSED" in report
 
 
 def test_every_kernel_compiles_for_sm_80(outputs):

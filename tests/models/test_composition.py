@@ -1,9 +1,10 @@
 """Models, losses and objectives under PyTorch's transforms and compilers, against a dense transcription.
 
-With TORCHCP_EXHAUSTIVE=1 the compiler's back end is Inductor, which needs a C++ compiler and minutes.
+With TORCHCP_EXHAUSTIVE=1 every case is compiled, and by Inductor, which needs a C++ compiler and minutes.
 """
 
 import copy
+import itertools
 import math
 import os
 import pickle
@@ -20,7 +21,8 @@ from tests.models.dense import dense, randomised
 from torchcp import CGTF, CP, Graph, Objective, Observations
 from torchcp.losses import GraphLoss, HuberLoss, ImplicitLoss, WeightedLSLoss
 
-COMPILER = "inductor" if os.environ.get("TORCHCP_EXHAUSTIVE") == "1" else "aot_eager"
+EXHAUSTIVE = os.environ.get("TORCHCP_EXHAUSTIVE") == "1"
+COMPILER = "inductor" if EXHAUSTIVE else "aot_eager"
 SHAPE = (4, 3, 2)
 RANDOM = np.random.default_rng(0)
 CELLS = torch.from_numpy(np.indices(SHAPE).reshape(3, -1).T[RANDOM.permutation(24)[:15]])
@@ -187,7 +189,7 @@ def test_finite_differences(case):
     assert torch.autograd.gradgradcheck(function, vector, fast_mode=True)
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", CASES if EXHAUSTIVE else ["to_dense", "robust", "coupled"])
 def test_a_compiled_module_is_one_graph(case):
     ours, formula = build(case)
     torch.compiler.reset()
@@ -312,10 +314,15 @@ PATHS = {
 }
 
 
-@pytest.mark.parametrize("path", PATHS)
-@pytest.mark.parametrize("head", [False, True], ids=["forward", "components"])
-def test_traced_paths_take_new_indices_and_refuse_bad_ones(path, head):
-    module = Head(randomised(cp())) if head else randomised(cp(True))
+LEFT_OUT = [] if EXHAUSTIVE else [("compile", "components"), ("compile of vmap", "forward")]
+
+
+@pytest.mark.parametrize(
+    ("path", "method"),
+    [pair for pair in itertools.product(PATHS, ["forward", "components"]) if pair not in LEFT_OUT],
+)
+def test_traced_paths_take_new_indices_and_refuse_bad_ones(path, method):
+    module = Head(randomised(cp())) if method == "components" else randomised(cp(True))
     function = PATHS[path](module)
     for count in (14,) if path == "make_fx" else (14, 8):
         torch.testing.assert_close(function(CELLS[:count]), module(CELLS[:count]))

@@ -30,6 +30,7 @@ class CP(nn.Module):
         factors: One (I_n, R) matrix for each mode. All scale lives here.
         biases, offset: One (I_n,) vector for each mode, and a scalar; None without `bias`.
         labels: The labels of the data that the model was fitted to, or None.
+        fit_settings: The penalties and loss that `fit` used, as plain JSON data for `fold_in`; or None.
 
     Example:
         >>> model = CP((50, 40, 30), rank=5)
@@ -54,6 +55,7 @@ class CP(nn.Module):
         modes = range(len(self.shape) if sparse else 0) if isinstance(sparse, bool) else sparse
         self.sparse = functional._modes(modes, len(self.shape))
         self.labels: Labels | None = None
+        self.fit_settings: dict[str, Any] | None = None
         like = torch.empty(0, device=device, dtype=dtype)
         if not like.is_floating_point():
             raise TypeError(f"dtype must be a floating-point type, such as torch.float32, got {dtype}")
