@@ -1,0 +1,104 @@
+"""From the user's names for modes and slices to a model's indices."""
+
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeGuard
+
+import torch
+from torch import Tensor
+
+from .._arguments import check_mode
+from ..data import Labels, Observations
+from ..models import CP
+
+Mode = int | str
+Modes = Mode | Sequence[Mode]
+
+
+def check_model(model: CP) -> None:
+    if not isinstance(model, CP):
+        raise TypeError(f"model must be a CP, CPAL1 or CGTF, got {type(model).__name__}")
+
+
+def check_finite(model: CP) -> None:
+    if not all(parameter.isfinite().all() for parameter in model.parameters()):
+        raise ValueError("the model has NaN or infinite parameters; fit it again")
+
+
+def check_observations(data: Observations, name: str) -> None:
+    if not isinstance(data, Observations):
+        raise TypeError(
+            f"{name} must be Observations, got {type(data).__name__}; for a table use Observations.from_frame"
+        )
+
+
+def labels_of(owner: CP | Observations) -> Labels:
+    return owner.labels or Labels([None] * len(owner.shape))
+
+
+def names_of(owner: CP | Observations) -> tuple[str, ...]:
+    """The columns that stand for the modes in a table."""
+    return labels_of(owner).names or tuple(f"mode{mode}" for mode in range(len(owner.shape)))
+
+
+def mode_of(owner: CP | Observations, mode: Mode, name: str = "mode") -> int:
+    return labels_of(owner).mode(mode) if isinstance(mode, str) else check_mode(mode, len(owner.shape), name)
+
+
+def modes_of(owner: CP | Observations, modes: Modes, name: str) -> list[int]:
+    listed = [modes] if isinstance(modes, str) or not isinstance(modes, Iterable) else modes
+    return sorted({mode_of(owner, mode, f"each mode in {name}") for mode in listed})
+
+
+def is_table(source: Any) -> TypeGuard[Any]:
+    """Whether ids are given by label: as a DataFrame, a named Series or a mapping of columns."""
+    pandas = sys.modules.get("pandas")
+    return isinstance(source, Mapping) or bool(
+        pandas and isinstance(source, pandas.DataFrame | pandas.Series)
+    )
+
+
+def as_frame(table: Any, needed: Sequence[str], name: str) -> Any:
+    """The table as a DataFrame that has the needed columns. A mapping's single labels are repeated."""
+    import pandas as pd
+
+    if isinstance(table, Mapping):
+        table = {key: ids.tolist() if isinstance(ids, Tensor) else ids for key, ids in table.items()}
+        table = table if any(map(pd.api.types.is_list_like, table.values())) else [table]
+    frame = pd.DataFrame(table).rename(columns=str)
+    for column in needed:
+        if list(frame.columns).count(column) != 1:
+            raise ValueError(
+                f"{name} must have one column {column!r}, as the model has such a mode; "
+                f"the columns are {list(frame.columns)}"
+            )
+    return frame
+
+
+def encode(labels: Labels, mode: int, ids: Any, *, strict: bool = False) -> Tensor:
+    """The indices of some labels. One never seen is -1, or if `strict` an error."""
+    return torch.from_numpy(labels.encode(mode, ids, unknown="error" if strict else "mark"))
+
+
+def matched_modes(model: CP, data: Observations, name: str) -> list[int]:
+    """For each of the model's modes, the data's: that of the same name, or else in the same place."""
+    if len(data.shape) != len(model.shape):
+        raise ValueError(
+            f"{name} has {len(data.shape)} modes and the model {len(model.shape)}; give it the same"
+        )
+    ours, theirs = names_of(model), names_of(data)
+    return [theirs.index(mode) for mode in ours] if set(ours) == set(theirs) else list(range(len(ours)))
+
+
+def recoded(model: CP, data: Observations, name: str, labels: Labels | None = None) -> Tensor:
+    """The entries' indices in the model's numbering, or in that of `labels`, with -1 for an unknown label.
+
+    A mode is matched by label where both sides have labels, and otherwise by index.
+    """
+    ours, theirs, columns = labels or labels_of(model), labels_of(data), []
+    for mode, source in enumerate(matched_modes(model, data, name)):
+        column = data.indices[:, source]
+        if ours[mode] is not None and theirs[source] is not None and ours[mode] is not theirs[source]:
+            column = encode(ours, mode, theirs[source]).to(column.device)[column]
+        columns.append(column)
+    return torch.stack(columns, dim=1).to(model.factors[0].device)

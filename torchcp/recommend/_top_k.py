@@ -1,0 +1,261 @@
+"""The best items for a query, and the items most like a given one."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._arguments import as_indices, as_tensor, check_count, check_memory, check_range
+from .._kernels._autograd import widened
+from .._squares import cross_gram
+from .._warnings import DataWarning, warn
+from ..data._checks import first, positions
+from ..models import CP
+from ._groups import ItemsOfQueries
+from ._ids import (
+    Mode,
+    Modes,
+    as_frame,
+    check_finite,
+    check_model,
+    check_observations,
+    encode,
+    is_table,
+    labels_of,
+    mode_of,
+    modes_of,
+    names_of,
+    recoded,
+)
+from ._select import largest_products
+
+
+@torch.no_grad()
+def top_k(
+    model: CP,
+    queries: Any,
+    mode: Mode = 1,
+    k: int = 10,
+    exclude: Any = None,
+    *,
+    seen_by: Modes | None = None,
+    average: Modes = (),
+    among: Any = None,
+) -> Any:
+    """For each query, the `k` slices of `mode` for which the model's output is highest, best first.
+
+    The search is exact, and holds a few megabytes of scores at a time. Equal scores come in no set order.
+
+    Args:
+        model: A `CP`, `CPAL1` or `CGTF`.
+        queries: Indices of shape (B, N), whose column `mode` is ignored. Or labels: a DataFrame, or a mapping
+            such as `{"user": ["ann", "bob"], "year": 2018}`, with a column for each other mode. If the model
+            has biases, a query with index -1 or an unknown label is answered from those, as by `CP.predict`.
+        mode: The mode to rank, by number or name.
+        k: The length of a list.
+        exclude: Entries that have been seen, as `Observations` or a table of labels.
+        seen_by: The modes in which an entry of `exclude` must agree with a query for its item to be left
+            out. By default all, so that a film seen on a Friday is offered again for a Sunday;
+            `seen_by="user"` leaves it out in every context.
+        average: Modes over whose slices the score is averaged. A query's id for them is ignored.
+        among: The only items to offer: labels if the queries are labels, or else indices or a mask.
+
+    Returns:
+        For indices, `(scores, items)`, each of shape (B, min(k, size of the mode)); a query that runs out of
+        candidates ends in scores of -inf and items of -1. For labels, a DataFrame with a row for each
+        recommendation: the query's labels, "rank" from 1, the item's label and "score".
+
+    Example:
+        >>> from torchcp import Observations
+        >>> model = CP.from_factors([[[1.0], [-1.0]], [[1.0], [3.0], [2.0]]])
+        >>> top_k(model, [[0, 0], [1, 0]], k=2, exclude=Observations([[0, 1]], [3.0], (2, 3)))[1].tolist()
+        [[2, 0], [0, 2]]
+    """
+    check_model(model)
+    mode, averaged = mode_of(model, mode), modes_of(model, average, "average")
+    given = [other for other in range(len(model.shape)) if other != mode and other not in averaged]
+    by = given if seen_by is None else modes_of(model, seen_by, "seen_by")
+    if mode in averaged or not set(by) <= set(given):
+        raise ValueError(
+            f"mode, average and seen_by must name different modes, got {mode}, {averaged} and {by}"
+        )
+    frame, indices = _read_queries(model, queries, given)
+    vectors, constants = _query_vectors(model, indices, given, averaged)
+    items, seen = widened(model.factors[mode]), None
+    if exclude is not None:
+        seen = ItemsOfQueries(indices, _seen_entries(model, exclude, mode, by), mode, by, len(items))
+    shifts = None if model.biases is None else widened(model.biases[mode])
+    if among is not None:
+        barred = ~_offered(model, mode, among, by_label=frame is not None)
+        shifts = (items.new_zeros(len(items)) if shifts is None else shifts).masked_fill(barred, -math.inf)
+    scores, found = largest_products(vectors, items, shifts, _length(k, vectors, items), seen)
+    if not (scores.add_(constants[:, None]) < math.inf).all():
+        check_finite(model)  # only now, since it takes longer than a query does
+        raise FloatingPointError(
+            f"the scores overflow {scores.dtype}; rescale the model or call model.double()"
+        )
+    return (
+        (scores, found)
+        if frame is None
+        else _listed(model, mode, frame, names_of(model)[mode], scores, found)
+    )
+
+
+@torch.no_grad()
+def similar(model: CP, items: Any, mode: Mode = 1, k: int = 10, *, among: Any = None) -> Any:
+    """For each item, the `k` others of its mode that the model treats most alike.
+
+    Likeness is the cosine between two whole slices of the model, without biases. Unlike the cosine between
+    rows of the factor, it does not depend on how a component's scale is shared among the modes. An item whose
+    slice is zero has no neighbours and is nobody's.
+
+    Args:
+        items: Indices of shape (B,), or labels as in `{"film": ["Heat", "Up"]}`.
+
+    The other arguments and the result are those of `top_k`. In a DataFrame the neighbour is "similar".
+
+    Example:
+        >>> model = CP.from_factors([torch.eye(2), [[1.0, 0.0], [0.0, 1.0], [2.0, 1.0]]])
+        >>> similar(model, [0], k=2)[1].tolist()
+        [[2, 1]]
+    """
+    check_model(model)
+    check_finite(model)
+    mode, frame = mode_of(model, mode), None
+    if is_table(items):
+        name = names_of(model)[mode]
+        frame = as_frame(items, [name], "items")[[name]]
+        items = encode(labels_of(model), mode, frame[name], strict=True)
+    asked = _indices(model, items, None, "items")
+    check_range(asked, model.shape[mode : mode + 1], "items")
+
+    directions = _slice_directions(model, mode)
+    informed = directions.any(1)
+    offered = (
+        informed if among is None else informed & _offered(model, mode, among, by_label=frame is not None)
+    )
+    shifts = directions.new_zeros(len(directions)).masked_fill_(~offered, -math.inf)
+    vectors, itself = directions[asked[:, 0]], ItemsOfQueries(asked, asked, 0, [0], len(directions))
+    scores, found = largest_products(vectors, directions, shifts, _length(k, vectors, directions), itself)
+    blank = ~informed[asked]
+    scores, found = scores.clamp_(max=1).masked_fill_(blank, -math.inf), found.masked_fill_(blank, -1)
+    return (scores, found) if frame is None else _listed(model, mode, frame, "similar", scores, found)
+
+
+def _slice_directions(model: CP, mode: int) -> Tensor:
+    """Unit vectors, or zeros, with the same angles between them as the mode's slices."""
+    factors = [factor.double() for factor in model.factors]
+    gram = cross_gram(factors, factors, skip=mode)
+    norms = gram.diagonal().sqrt()
+    # As cosines, a small component's part is not lost in the rounding of a large one's.
+    values, basis = torch.linalg.eigh((gram / norms / norms[:, None]).nan_to_num(0))
+    rows = (factors[mode] * norms) @ (basis * values.clamp(min=0).sqrt())
+    return (rows / rows.norm(dim=1, keepdim=True)).nan_to_num(0).to(widened(model.factors[mode][:0]).dtype)
+
+
+def _indices(model: CP, ids: Any, order: int | None, name: str) -> Tensor:
+    """Indices of shape (B, order) on the model's device; without an order, a list becomes one column."""
+    try:
+        indices = as_tensor(ids, name)
+    except TypeError:
+        example = f"{{{names_of(model)[0]!r}: [...]}}"
+        raise TypeError(f"{name} must be integer indices; give labels by mode, as in {example}") from None
+    if indices.ndim != (1 if order is None else 2) and indices.shape != (0,):
+        wanted = "(B,)" if order is None else f"(B, {order}), a row for each query and a column for each mode"
+        raise ValueError(f"{name} must have shape {wanted}, got {tuple(indices.shape)}")
+    columns = as_indices(indices[:, None] if order is None and len(indices) else indices, order or 1, name)
+    return columns.to(model.factors[0].device, torch.int64)
+
+
+def _read_queries(model: CP, queries: Any, given: Sequence[int]) -> tuple[Any, Tensor]:
+    """The queries' labels, if they have any, and their indices: -1 if never seen, and 0 where ignored."""
+    names, frame = [names_of(model)[mode] for mode in given], None
+    if is_table(queries):
+        frame = as_frame(queries, names, "queries")[names]
+        chosen = _encoded(model, frame, given, strict=not model.bias)
+        for mode, name in zip(given, names):
+            if (unknown := chosen[:, mode] < 0).any():
+                warn(
+                    f"{int(unknown.sum()):,} of {len(frame):,} queries have a {name} that the model has "
+                    f"never seen, such as {frame[name].tolist()[first(unknown)]!r}. They are answered from "
+                    "the biases alone; fold_in adds new labels, and average= leaves a context open",
+                    DataWarning,
+                )
+    else:
+        indices = _indices(model, queries, len(model.shape), "queries")
+        chosen = torch.zeros_like(indices)
+        chosen[:, given] = indices[:, given]
+    if not model.bias and (chosen == -1).any():
+        raise ValueError("index -1 is an id never seen, for which only a model with bias=True can recommend")
+    check_range(chosen.masked_fill(chosen == -1, 0), model.shape, "queries")
+    return frame, chosen
+
+
+def _encoded(model: CP, frame: Any, modes: Sequence[int], *, strict: bool) -> Tensor:
+    """A table's rows as (rows, N) indices, with 0 outside the given modes."""
+    indices = model.factors[0].new_zeros(len(frame), len(model.shape), dtype=torch.int64)
+    for mode in modes:
+        indices[:, mode] = encode(labels_of(model), mode, frame[names_of(model)[mode]], strict=strict)
+    return indices
+
+
+def _query_vectors(
+    model: CP, indices: Tensor, given: Sequence[int], averaged: Sequence[int]
+) -> tuple[Tensor, Tensor]:
+    """What each query multiplies an item's row by, shape (B, R), and what it adds to every item's score."""
+    vectors = widened(model.factors[0].new_ones(len(indices), model.rank))
+    constants = vectors.new_zeros(len(indices)) + (0 if model.offset is None else model.offset)
+    for mode in given:
+        rows = indices[:, mode]
+        vectors *= model.factors[mode][rows] * (rows >= 0)[:, None]
+        if model.biases is not None:
+            constants += model.biases[mode][rows] * (rows >= 0)
+    for mode in averaged:
+        vectors *= model.factors[mode].mean(0, dtype=vectors.dtype)
+        if model.biases is not None:
+            constants += model.biases[mode].mean(dtype=vectors.dtype)
+    return vectors, constants
+
+
+def _seen_entries(model: CP, exclude: Any, mode: int, by: Sequence[int]) -> Tensor:
+    """The indices of the excluded entries, without those whose labels the model lacks."""
+    needed = [*by, mode]
+    if is_table(exclude):
+        frame = as_frame(exclude, [names_of(model)[other] for other in needed], "exclude")
+        entries = _encoded(model, frame, needed, strict=False)
+    else:
+        check_observations(exclude, "exclude")
+        entries = recoded(model, exclude, "exclude")
+    check_range(entries.clamp(min=0), model.shape, "exclude")
+    return entries[(entries[:, needed] >= 0).all(1)]
+
+
+def _offered(model: CP, mode: int, among: Any, *, by_label: bool) -> Tensor:
+    size = model.shape[mode]
+    chosen = (
+        encode(labels_of(model), mode, among, strict=True) if by_label else positions(among, size, "among")
+    )
+    check_range(chosen[:, None], (size,), "among")
+    flags = model.factors[0].new_zeros(size, dtype=torch.bool)
+    return flags.index_fill_(0, chosen.to(flags.device, torch.int64), True)
+
+
+def _length(k: int, queries: Tensor, items: Tensor) -> int:
+    length = min(check_count(k, "k"), len(items))
+    check_memory((len(queries), length), 8 + items.itemsize, items.device, "lower k or ask in batches")
+    return length
+
+
+def _listed(model: CP, mode: int, queries: Any, name: str, scores: Tensor, items: Tensor) -> Any:
+    """The lists as a long table."""
+    found = items.cpu().numpy()
+    rows, ranks = (found >= 0).nonzero()
+    table = queries.iloc[rows].reset_index(drop=True)
+    labels = labels_of(model).decode(mode, found[rows, ranks])
+    for column, values in (("rank", ranks + 1), (name, labels), ("score", scores.cpu().numpy()[rows, ranks])):
+        while column in table.columns:  # a mode may itself be called "rank" or "score"
+            column += "_"
+        table[column] = values
+    return table
