@@ -53,7 +53,8 @@ def factors(model: CP, *, components: int = 6, axes: "Sequence[Axes] | None" = N
         for place, component in enumerate(shown):
             column = matrix[:, component] / (norms[mode, component] or 1)
             style: Any = {
-                "color": f"C{place}",
+                "color": f"C{component}" if model.rank <= 10 else f"C{place}",
+                "zorder": 2 + 1 / (1 + place),  # the strongest on top
                 "label": f"{component}: {strength[component] / (strength.sum() or 1):.0%}",
             }
             if len(column) <= _MAX_BARS:
@@ -75,6 +76,7 @@ def convergence(result: Any, *, ax: "Axes | None" = None) -> "Figure":
     ax = ax or _new_axes()[0]
     ax.plot(history, marker="." if len(history) < 50 else None)
     ax.set(xlabel="iteration", ylabel="objective", title="Convergence")
+    ax.ticklabel_format(axis="y", useOffset=False)
     if len(history) and 0 < 10 * history.min() < history.max():
         ax.set_yscale("log")
     ax.locator_params(axis="x", integer=True)
@@ -130,7 +132,9 @@ def missing_pattern(
     share = 100 * counts / (math.prod(data.shape) / math.prod(sizes))
     ax = ax or _new_axes()[0]
     image = _show(ax, share, sizes, "Blues")
-    ax.figure.colorbar(image, ax=ax, label="% known")
+    ax.figure.colorbar(
+        image, ax=ax, label="% known", extend="max" if share.max() > image.norm.vmax else "neither"
+    )
     _label_axis(ax.yaxis, data.labels, data.shape, pair[0])
     _label_axis(ax.xaxis, data.labels, data.shape, pair[1])
     ax.set_title(f"{100 * len(data) / math.prod(data.shape):.3g}% of entries known")
@@ -158,10 +162,9 @@ def communities(graph: Graph, membership: Any, mode: int | str = 0, *, ax: "Axes
     _show(ax, density + density.T, [graph.size] * 2, "Greys")
     numbers, sizes = np.unique(groups, return_counts=True)
     ends = sizes.cumsum() - 0.5
-    for colour, (start, end) in enumerate(zip(ends - sizes, ends)):
-        ax.fill(
-            [start, end, end, start], [start, start, end, end], fill=False, color=f"C{colour}", linewidth=1.5
-        )
+    for number, start, end in zip(numbers, ends - sizes, ends):
+        colour = f"C{int(number)}" if number >= 0 else "0.6"
+        ax.fill([start, end, end, start], [start, start, end, end], fill=False, color=colour, linewidth=1.5)
     names = [str(number) if number >= 0 else "none" for number in numbers]
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_ticks(ends - sizes / 2, names)
@@ -189,7 +192,7 @@ def _binned(pairs: NDArray[np.int64], sizes: Sequence[int], weights: Any = None)
 def _show(ax: "Axes", pixels: NDArray[Any], sizes: Sequence[int], cmap: str) -> Any:
     """An image whose coordinates are indices. A few dense pixels must not wash out the others."""
     extent = (-0.5, sizes[1] - 0.5, sizes[0] - 0.5, -0.5)
-    top = np.quantile(pixels[pixels > 0], 0.95) if pixels.any() else 1
+    top = np.quantile(pixels[pixels > 0], 0.98) if pixels.any() else 1
     return ax.imshow(
         pixels, cmap=cmap, vmin=0, vmax=top, aspect="auto", interpolation="nearest", extent=extent
     )

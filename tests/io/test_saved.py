@@ -9,7 +9,7 @@ import safetensors
 import safetensors.torch
 import torch
 
-from torchcp import CGTF, CP, CPAL1, Labels, load, save
+from torchcp import CGTF, CP, CPAL1, Labels, Observations, fit, load, save
 from torchcp.io import ReadError
 
 LABELS = Labels([["007", "NA", "é"], [5, 2**40], np.array(["2024-01", "2024-03"], "M8[s]")], ["a", "b", "c"])
@@ -28,12 +28,13 @@ def example(kind):
     for name, parameter in model.named_parameters():
         values = (np.arange(parameter.numel()) + sum(name.encode()) % 5 + 1) / 7
         parameter.detach().copy_(torch.from_numpy(values).reshape(parameter.shape))
-    model.labels = LABELS
+    model.labels, model.fit_settings = LABELS, None
     return model
 
 
 def assert_same(loaded, model):
     assert (type(loaded), loaded.describe(), loaded.labels) == (type(model), model.describe(), model.labels)
+    assert loaded.fit_settings == model.fit_settings
     torch.testing.assert_close(loaded.state_dict(), model.state_dict(), rtol=0, atol=0)
     assert all(parameter.requires_grad for parameter in loaded.parameters())
 
@@ -52,6 +53,14 @@ def test_a_round_trip_keeps_the_dtype_and_draws_nothing(tmp_path, dtype):
     (tmp_path / "m").write_bytes(b"")  # the model must not depend on its file
     assert_same(loaded, model)
     assert torch.equal(torch.get_rng_state(), state)
+
+
+def test_a_fitted_model_keeps_its_settings(tmp_path):
+    model = CP((3, 2, 2), 1, device="cpu")
+    fit(model, Observations.from_dense(example("cp").to_dense(), labels=LABELS), ridge=0.1)
+    save(model, tmp_path / "m")
+    assert model.fit_settings
+    assert_same(load(tmp_path / "m"), model)
 
 
 def test_a_new_process_predicts_the_same_bits_and_a_kill_leaves_the_old_file(tmp_path):

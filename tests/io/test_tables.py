@@ -39,6 +39,7 @@ VARIANTS = {
     "quoted thousands": CLEAN.replace("1250.25", '"1,250.25"'),
     "hint for Excel": "sep=;\n" + EUROPEAN,
     "title": "Ratings, as of May\n\n" + CLEAN,
+    "title with delimiters": "Ratings, north, all shops, final\n\n" + CLEAN,
     "padded title": "Ratings;;;\nExported:;2024;;\n;;;\n" + EUROPEAN,
     "comments": "# made by a script, twice, in May\n# " + CLEAN,
     "blank rows": "\n" + CLEAN.replace("\nbob", "\n\n,,,\n  \nbob") + "\n\n",
@@ -139,6 +140,7 @@ def test_a_second_file_is_coded_against_the_first(saved):
         ("a,b,v\n", "no data"),
         ("a,b,v\nx,y,\n", "no known values"),
         ("a,v\nx,1\n", "two or more columns"),
+        ("count,a,b\n5,1,1\n", "may be in 'count' or in the last column"),
         ("a,a,v\nx,y,1\n", "two columns are named 'a'"),
         ("a,b,v\nx,y,1\n\nx,z,4 stars\n", "line 4: .*'4 stars' is not a number"),
         ('a,b,v\n"x\ny",y,1\nx,z,inf\n', "line 4: .*infinite"),
@@ -148,6 +150,8 @@ def test_a_second_file_is_coded_against_the_first(saved):
         ("a,b,v\n" + "x,y,1\n" * 300 + "x,z,3,5\n", "line 302: expected 3 fields, found 4"),
         ('a,b,v\nx,y,1\n"x,z,3\nw,z,3\n', "line 3: "),
         ('a,b,v\nx,y,1\n"x,z,3\nw",z,3\n', "line 3: a quote is not closed"),
+        ('a,b,value,note\nx,y,1,a\nx,w,1,"b\nx,z,3,c\nw,z,3,"d\n', "line 3: a quote is not closed"),
+        (b"PK\x03\x04\0", "a zip archive"),
         ("a;b;v\nx;y;1\nx;z;1.200\n", "line 3: .*'1.200' is ambiguous"),
         ("a\tb\tv\nx\ty\t1,200\n", "line 2: .*'1,200' is ambiguous"),
         ("a;b;v\nx;y;1,5\nx;z;2.5\n", "line 3: .*decimal mark"),
@@ -164,6 +168,11 @@ def test_faults_are_named_with_their_line(saved, text, message):
         read(saved(text))
 
 
+def test_an_ignored_column_may_span_lines(saved):
+    path = saved('a,b,v,note\nx,y,-9.5,"good, but\nlong, slow, dull"\nx,z,2,\n')
+    assert rows(read(path, ["a", "b"], "v", missing="-9,5")) == [["x", "z", 2]]
+
+
 def test_the_decimal_mark_can_be_named(saved):
     path = saved("a;b;v\nx;y;1.200\n")
     assert [read(path, decimal=mark).values.item() for mark in ".,"] == [1.2, 1200]
@@ -173,6 +182,7 @@ def test_the_decimal_mark_can_be_named(saved):
     ("text", "message"),
     [
         ("a,b,v\nx,y,1\nx,2\n", "line 3: only 2 of 3 fields"),
+        ("site,may,june,july\na,1.5,2.5,3\nb,2.5,3.5,4\nc,0.5,1.5,2\n", "wide table"),
         ("a,b,v\nParis,y,1\nPARIS,y,2\n", "kept as different labels"),
         ("a,time,v\n" + "".join(f"x,{n},1\n" for n in range(30)), "'time' was taken for a mode"),
     ],

@@ -40,6 +40,10 @@ def test_dialects(saved, dialect):
     assert data.values.tolist() == [1.5, 0, -4e-3]
 
 
+def test_a_header_marks_a_tensor_under_any_name(saved):
+    assert read(saved("3\n5 5 5\n" + ENTRIES, "x.txt")).shape == (5, 5, 5)
+
+
 def test_options(saved):
     data = read(saved("1 0 5\n2 1 0\n", "x.tns"), ["a", "b"], index_base=[1, 0], shape=(4, 2), missing=0)
     assert (data.indices.tolist(), data.shape, data.labels.names) == ([[0, 0]], (4, 2), ("a", "b"))

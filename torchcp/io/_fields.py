@@ -1,5 +1,6 @@
 """Lines of delimited fields, parsed by pandas, with errors that name the line."""
 
+import collections
 import csv
 import io
 import itertools
@@ -21,7 +22,7 @@ from ._text import Text
 SPACES = " "  # as a delimiter: any run of spaces and tabs
 IGNORED = "S1"  # the dtype of a column of which it only matters whether a cell is empty
 
-_BLOCK_BYTES = 2**21
+_BLOCK_BYTES = 2**23
 _MISSING = sorted({"NaN", *MISSING_WORDS, *map(str.upper, MISSING_WORDS), *map(str.title, MISSING_WORDS)})
 # Before version 3.1, the default parser of pandas misses the last bit of some floats.
 _EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
@@ -44,21 +45,21 @@ def side_by_side(task: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         return list(pool.map(task, items))
 
 
-def records(text: Text, delimiter: str) -> Iterator[Record]:
+def records(text: Text, delimiter: str, *, strict: bool = False) -> Iterator[Record]:
     """Split lines in Python, one record for each row that pandas gives: for a sample, or to find a fault."""
     stream = io.BytesIO(text.data)
     stream.seek(text.offset)
     lines: Iterator[str] = map(bytes.decode, stream)
     if delimiter == SPACES:
         lines = (line.replace("\t", " ").strip(" \n") + "\n" for line in lines)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
     line = text.line
     try:
         for cells in reader:
             yield Record(line, [cell.strip() for cell in cells])
             line = text.line + reader.line_num
     except csv.Error as error:
-        raise text.error(f"a quote is never closed, or a field is too long ({error})", line) from None
+        raise text.error(f"a quote is not closed, or a field is too long ({error})", line) from None
 
 
 def sample(text: Text, delimiter: str, count: int = 200) -> list[Record]:
@@ -108,6 +109,11 @@ class Fields:
         remedy = "; quote any field that holds the delimiter" if found > self.width else ""
         remedy = "" if self.delimiter == SPACES else remedy
         return self.text.error(f"expected {self.width} fields, found {found}{remedy}", record.line)
+
+    def check_quotes(self, rows: int) -> None:
+        """Where fields span lines, make sure that they are not the rows between two stray quotes."""
+        if self.text.holds(b'"') and self.text.data.count(b"\n", self.text.offset, -1) >= rows:
+            collections.deque(records(self.text, self.delimiter, strict=True), maxlen=0)
 
     def short_record(self, width: int, rows: int) -> Record | None:
         """The first record with fewer fields than `width`, given the number of rows that are not blank."""

@@ -73,6 +73,8 @@ def read_bytes(path: Path) -> bytes:
     """The bytes of a text file, unpacked if its first bytes say that it is compressed."""
     check_unpacked(path, path.stat().st_size)
     data = path.read_bytes()
+    if data.startswith(b"PK\x03\x04"):
+        raise ReadError(f"{path}: a zip archive; unpack it, or end its name in .xlsx or .npz if it is one")
     for magic, unpack in _PACKERS.values():
         if re.match(magic, data):
             unpacked = io.BytesIO()

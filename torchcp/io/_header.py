@@ -125,7 +125,15 @@ def _first_full(rows: Sequence[Record]) -> int:
     for n, row in enumerate(rows):
         lettered = row.filled > 1 and not any(map(is_number, row.cells))
         corner = lettered and not row.cells[0] and row.filled == full - 1  # above the row numbers
-        if row.filled >= full or (corner and n + 1 < len(rows) and rows[n + 1].cells[0]):
+        below = rows[n + 1] if n + 1 < len(rows) else row
+        set_apart = (
+            lettered
+            and below.line > row.line + 1
+            and not any(is_number(cell) or is_missing(cell) for cell in below.cells)
+        )
+        if set_apart and below.filled >= full and any(map(is_number, rows[-1].cells)):
+            continue  # a title that happens to hold delimiters, then a blank line, then the header
+        if row.filled >= full or (corner and below.cells[0]):
             return n
     return 0
 

@@ -18,6 +18,7 @@ from ._spelling import respelled
 from ._tables import Table
 
 _VALUE_NAMES = ("value", "rating")
+_MEASURES = ("count", "score", "amount", "quantity", "measurement")  # as a mode, these would be a surprise
 
 
 def table_contents(table: Table, options: Options, *, rest: bool = False) -> Contents:
@@ -38,7 +39,7 @@ def table_contents(table: Table, options: Options, *, rest: bool = False) -> Con
         for mode, array in enumerate(labels)
     )
     if options.modes is None and options.labels is None:
-        _check_repeats(table, modes, shape, len(frame))
+        _check_repeats(table, labels, len(frame))
     if options.labels is None:
         _check_twins(table, labels)
     rows = frame.index
@@ -112,6 +113,12 @@ def _columns(table: Table, options: Options) -> tuple[list[str], str, str | None
             if name not in [*(modes or ()), weight]
         ]
         value = likely[0] if len(likely) == 1 else None
+    if value is None and modes is None:
+        for name in (name for key in _MEASURES for name in table.matches(key)):
+            if name not in (table.columns[-1], weight):
+                raise ReadError(
+                    f"{table.source}: the values may be in {name!r} or in the last column; pass value="
+                )
     try:
         chosen, value_column = choose_columns(table.columns, modes, value, weight)
     except ValueError as error:
@@ -124,10 +131,10 @@ def _columns(table: Table, options: Options) -> tuple[list[str], str, str | None
     return list(map(str, chosen)), str(value_column), weight
 
 
-def _check_repeats(table: Table, modes: Sequence[str], shape: Sequence[int], rows: int) -> None:
+def _check_repeats(table: Table, labels: Labels, rows: int) -> None:
     """Row numbers, time stamps and the values of a wide table look like modes, but hardly repeat."""
-    for name, size in zip(modes, shape):
-        if rows >= 20 and size > 0.8 * rows:
+    for name, array in zip(labels.names or (), labels):
+        if array is not None and (size := len(array)) > 0.8 * rows >= (2 if array.dtype.kind == "f" else 16):
             warn(
                 f"{table.source}: column {name!r} was taken for a mode, but has {size:,} labels in "
                 f"{rows:,} rows; name the modes with modes=, or reshape a wide table to one entry a row",

@@ -74,11 +74,12 @@ def parse_numbers(
 
 def without_codes(values: NDArray[Any], codes: Sequence[str]) -> NDArray[Any]:
     """Floats with NaN in place of the numbers that stand for a missing value."""
-    coded = [code for code in codes if "." in _marks(_tidy(code)) or _tidy(code) in _WORDS]
+    coded = [code for code in codes if is_number(code) or _tidy(code) in _WORDS]
     if not coded:
         return values
     with np.errstate(over="ignore"):
-        numbers = parse_numbers(coded, decimal=".").astype(values.dtype)
+        numbers = [parse_numbers([code], decimal=evident_mark([code]) or ".") for code in coded]
+        numbers = [number.astype(values.dtype) for number in numbers]
     return np.where(np.isin(values, numbers), values.dtype.type(math.nan), values)
 
 

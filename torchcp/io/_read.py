@@ -13,7 +13,7 @@ from ._files import suffix_of
 from ._long_table import table_contents
 from ._numbers import without_codes
 from ._tables import EXCEL, PARQUET, open_table
-from ._tensor_text import tensor_contents, toolbox_kind
+from ._tensor_text import has_header, tensor_contents
 from ._text import read_text
 
 ARRAYS = {".npy": npy_contents, ".npz": npz_contents, ".mat": mat_contents, ".mtx": mtx_contents}
@@ -95,7 +95,7 @@ def read_contents(source: PathLike, options: Options, *, rest: bool = False) -> 
     text = None
     if suffix not in (*EXCEL, *PARQUET, ".xls", ".ods"):
         text = read_text(path, options.encoding, labelled=suffix != ".tns")
-        if suffix == ".tns" or toolbox_kind(text):
+        if suffix == ".tns" or has_header(text):
             return _dressed(tensor_contents(text, options), options)
     names = [*(options.modes or ()), options.value, options.weight]
     table = open_table(path, options, least=3, names=names, text=text)

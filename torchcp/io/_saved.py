@@ -43,7 +43,12 @@ def save(model: CP, path: PathLike) -> None:
         model.labels.check(model.shape)
         text = json.dumps(model.labels.describe(), separators=(",", ":"))
         tensors[_LABELS] = torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8)
-    description = {"version": FORMAT_VERSION, "model": model.describe(), "crc32": _checksum(tensors)}
+    description = {
+        "version": FORMAT_VERSION,
+        "model": model.describe(),
+        "fit_settings": model.fit_settings,
+        "crc32": _checksum(tensors),
+    }
     with atomic(path) as file:
         file.write(safetensors.torch.save(tensors, {_KEY: json.dumps(description)}))
 
@@ -67,6 +72,7 @@ def load(path: PathLike, *, device: torch.device | str = "cpu") -> CP:
         if _shapes(model.state_dict()) != _shapes(tensors):
             raise ValueError("its tensors do not match its description")
         model.load_state_dict(tensors, assign=True)
+        model.fit_settings = description["fit_settings"]
         if labels is not None:
             model.labels = Labels.from_description(json.loads(labels.numpy().tobytes()))
             model.labels.check(model.shape)

@@ -144,6 +144,7 @@ class TextTable(Table):
         frame = pd.DataFrame(columns, copy=False)
         blank = np.logical_and.reduce([frame[name].isna().to_numpy() for name in (*labels, *numeric)])
         frame = frame[~blank] if blank.any() else frame
+        self._fields.check_quotes(len(blank))
         self._check_surplus(cells)
         self._check_labelled(frame, labels)
         self._check_short(cells, blank)

@@ -17,6 +17,7 @@ from ._text import Text
 
 _KINDS = ("sptensor", "tensor", "matrix", "ktensor")
 _TITLE_LINES = 10
+_ROWS_IN_CACHE = 2**15
 _COMMENT = r"(?m)(#|//|^[ \t]*%).*"
 _SEPARATOR = re.compile(r"\s*[;,]\s+|[\s;]+")
 
@@ -88,6 +89,15 @@ def toolbox_kind(text: Text) -> str | None:
     words = [word.casefold() for word in _Cursor(text).peek()]
     keyword = words and words[0] in _KINDS and all(word.startswith("indices-start-at") for word in words[1:])
     return words[0] if keyword else None
+
+
+def has_header(text: Text) -> bool:
+    """Whether a file starts as a tensor's text does: with a keyword, or with an order and the sizes."""
+    cursor = _Cursor(text)
+    if len(first := cursor.peek()) != 1 or not first[0].isdecimal():
+        return toolbox_kind(text) is not None
+    cursor.take("the order")
+    return str(len(sizes := cursor.peek())) == first[0] and all(map(str.isdecimal, sizes))
 
 
 def tensor_contents(text: Text, options: Options) -> Contents:
@@ -239,25 +249,20 @@ def _sparse(
         raise ReadError(
             f"{text.path}: the header promises {count or 'some'} entries, but there are {len(values)}"
         )
+    given = declared_base if options.index_base is None else options.index_base
     low, high = np.array(side_by_side(lambda column: (column.min(), column.max()), columns)).T
-    given: Any = declared_base if options.index_base is None else options.index_base
-    given = (
-        given if low.min() >= 0 or given is not None else low.clip(0, 1) > 0
-    )  # the fault is reported below
+    if given is None and not low.min() >= 0:  # there is a fault to report, which no base would mend
+        given = [int(least != 0) for least in low]
     bases = index_bases(text.path, low, high, shape, given, None if toolbox else 1)
-    indices = np.empty((len(values), order), np.int64)
-
-    def fill(mode: int) -> None:
-        column, base = columns[mode], bases[mode]
-        last = (shape[mode] if shape else MAX_MODE_SIZE) - 1 + base
-        if not (base <= low[mode] and high[mode] <= last and (column == np.floor(column)).all()):
-            row = int(((column >= base) & (column <= last) & (column == np.floor(column))).argmin())
-            bound = f"{last:,}" if shape else f"the limit of {last:,}"
-            reason = f"is not a whole number from {base} to {bound}"
-            raise text.error(f"index {column[row]:.15g} in column {mode + 1} {reason}", line(row))
-        np.subtract(column, base, out=indices[:, mode], casting="unsafe")
-
-    side_by_side(fill, range(order))
+    lasts = np.add(shape or MAX_MODE_SIZE, bases - 1)
+    indices = _whole(columns, bases) if ((bases <= low) & (high <= lasts)).all() else None
+    if indices is None:
+        cells = np.stack(columns, axis=1)
+        row, mode = np.argwhere(~((cells >= bases) & (cells <= lasts) & (cells == np.floor(cells))))[0]
+        reason = (
+            f"is not a whole number from {bases[mode]} to {'' if shape else 'the limit of '}{lasts[mode]:,}"
+        )
+        raise text.error(f"index {cells[row, mode]:.15g} in column {mode + 1} {reason}", line(row))
     return Contents(
         path=text.path,
         indices=indices,
@@ -267,6 +272,19 @@ def _sparse(
         bases=tuple(map(int, bases)),
         toolbox=toolbox,
     )
+
+
+def _whole(columns: list[NDArray[Any]], bases: NDArray[np.int64]) -> NDArray[np.int64] | None:
+    """Columns of floats as zero-based indices, or None if one has a fraction."""
+    indices = np.empty((len(columns[0]), len(columns)), np.int64)
+
+    def convert(start: int) -> bool:
+        rows = slice(start, start + _ROWS_IN_CACHE)
+        cells = np.stack([column[rows] - base for column, base in zip(columns, bases)], axis=1)
+        indices[rows] = cells
+        return np.array_equal(indices[rows], cells)
+
+    return indices if all(side_by_side(convert, range(0, len(indices), _ROWS_IN_CACHE))) else None
 
 
 def _dense(cursor: _Cursor, options: Options) -> Contents:
