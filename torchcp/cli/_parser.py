@@ -1,0 +1,172 @@
+"""The arguments of the `torchcp` command."""
+
+import argparse
+from pathlib import Path
+from typing import NoReturn
+
+from .. import __version__
+
+LIGHTNING_COMMANDS = ("fit", "validate", "test", "predict")
+MAX_RANK = 10_000
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def parser() -> argparse.ArgumentParser:
+    # No abbreviations: a flag added later would break scripts that used them.
+    root = _Parser(prog="torchcp", description="Tensor completion for PyTorch.", allow_abbrev=False)
+    root.add_argument("--version", action="version", version=f"torchcp {__version__}")
+    commands = root.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary, add_arguments in (
+        ("complete", "fill the gaps in a table or a tensor file", _complete_arguments),
+        ("apply", "predict a table of cells with a saved model", _apply_arguments),
+    ):
+        command = commands.add_parser(
+            name, help=summary, description=f"{summary.capitalize()}.", allow_abbrev=False
+        )
+        add_arguments(command)
+        command.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+        command.add_argument("--traceback", action="store_true", help="show where an error arose")
+    for name in LIGHTNING_COMMANDS:
+        commands.add_parser(name, help=f"run Lightning's {name} from a YAML --config")
+    return root
+
+
+def _complete_arguments(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("input", type=Path, metavar="INPUT", help=".csv .tsv .xlsx .parquet .tns .txt .npy .npz .mat or .mtx")
+    add("-o", "--output", type=Path, required=True, help="the filled data; its suffix chooses the format")
+
+    add = command.add_argument_group("what to fill").add_mutually_exclusive_group().add_argument
+    add(
+        "--fill",
+        choices=("empty", "absent"),
+        help="the rows whose value is empty, or also every combination of labels that has no row "
+        "(default: empty if there are such rows, else absent)",
+    )
+    add("--query", type=Path, metavar="FILE", help="only the cells that this table lists")
+
+    add = command.add_argument_group("the model").add_argument
+    add(
+        "--rank",
+        type=_rank,
+        default="auto",
+        metavar="R",
+        help="components (default: chosen on held-out entries)",
+    )
+    add("--robust", action="store_true", help="resist outliers among the known values")
+    add("--nonnegative", action="store_true", help="keep the factors at or above zero")
+    add("--smooth", type=_names, metavar="A,B", help="ordered modes along which values change gradually")
+    add(
+        "--graph",
+        type=_graph,
+        action="append",
+        default=[],
+        metavar="MODE=FILE",
+        help="an edge list or .mtx file that links similar labels of a mode; may be repeated",
+    )
+    add("--symmetrize", choices=("max", "mean", "sum"), help="how to combine an edge's two directions")
+    add("--seed", type=int, default=0, help="of every random draw (default: 0)")
+
+    add = command.add_argument_group("more output").add_argument
+    add(
+        "--interval",
+        type=_level,
+        nargs="?",
+        const=0.9,
+        metavar="LEVEL",
+        help="add bounds that should hold this share of the true values (default: 0.9)",
+    )
+    add("--save-model", type=Path, metavar="FILE", help="save the model for torchcp apply and torchcp.load")
+    add(
+        "--plot", type=Path, metavar="FILE", help="draw the gaps, the fit and the factors (.png .svg or .pdf)"
+    )
+
+    add = command.add_argument_group("reading INPUT").add_argument
+    add("--modes", type=_names, metavar="A,B,C", help="the columns of labels (default: all but the value)")
+    add(
+        "--value",
+        metavar="V",
+        help="the column or array of values (default: value, rating or the last column)",
+    )
+    add("--weight", metavar="W", help="a column of weights")
+    add(
+        "--missing",
+        action="append",
+        metavar="CODE",
+        help="a code for a gap, such as 0 or -999; may be repeated",
+    )
+    add(
+        "--duplicates",
+        choices=("error", "mean", "sum", "last", "keep"),
+        default="error",
+        help="what becomes of repeated cells (default: error)",
+    )
+    add("--layout", choices=("rows", "columns"), help="the order of the values in a matrix's text")
+    _text_arguments(command)
+
+
+def _apply_arguments(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("model", type=Path, metavar="MODEL", help="a file from torchcp complete --save-model or torchcp.save")
+    add("input", type=Path, metavar="QUERY", help="a table with a column of labels for each mode")
+    add("-o", "--output", type=Path, required=True, help="the table with a column of predictions added")
+    add(
+        "--modes",
+        type=_names,
+        metavar="A,B,C",
+        help="the columns of labels, if not named as the model's modes",
+    )
+    _text_arguments(command)
+
+
+def _text_arguments(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("where a file is ambiguous").add_argument
+    add("--index-base", type=_bases, metavar="0|1", help="the first index, or one for each mode: 1,1,0")
+    add(
+        "--delimiter",
+        type=_delimiter,
+        metavar="CHAR",
+        help="what separates fields: a character, tab or space",
+    )
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, a point or a comma")
+    add("--encoding", metavar="NAME", help="of text that is not UTF-8, such as cp1252")
+    add("--sheet", metavar="NAME", help="the worksheet of a workbook")
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+def _rank(text: str) -> int | str:
+    if text != "auto" and not (text.isdecimal() and 1 <= int(text) <= MAX_RANK):
+        raise argparse.ArgumentTypeError(
+            f"expected auto or a whole number from 1 to {MAX_RANK}, got {text!r}"
+        )
+    return text if text == "auto" else int(text)
+
+
+def _level(text: str) -> float:
+    if not (text.replace(".", "", 1).isdecimal() and 0 < float(text) < 1):
+        raise argparse.ArgumentTypeError(f"expected a share between 0 and 1, such as 0.9, got {text!r}")
+    return float(text)
+
+
+def _graph(text: str) -> tuple[str, Path]:
+    mode, _, path = text.partition("=")
+    if not path:
+        raise argparse.ArgumentTypeError(f"expected MODE=FILE, such as user=friends.csv, got {text!r}")
+    return mode, Path(path)
+
+
+def _bases(text: str) -> int | list[int]:
+    if not set(bases := _names(text)) <= {"0", "1"}:
+        raise argparse.ArgumentTypeError(f"expected 0 or 1, or one of them for each mode, got {text!r}")
+    return int(text) if len(bases) == 1 else list(map(int, bases))
+
+
+def _delimiter(text: str) -> str:
+    return {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
