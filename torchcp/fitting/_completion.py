@@ -213,7 +213,7 @@ def _ensemble(best: Candidate, selection: RankSelection, seed: int, bar: Bar) ->
         scored.append((held, _average(models).predict(held.indices)))
 
     for fold in range(2, 2 + folds):  # the parts before these chose the rank
-        part, held = hold_out(family.data, selection.fibers, seed, range(fold, fold + 1))
+        part, held = hold_out(family.all, selection.fibers, seed, range(fold, fold + 1))
         if not len(part):
             continue
         train, models = tuned._variant(data=part), []
@@ -260,7 +260,7 @@ def _average(models: Sequence[CP]) -> CP:
             whole.copy_(torch.cat(parts) * len(models) ** (2 / len(first.shape) - 1))
         else:
             whole.copy_(torch.stack(parts).mean(0))
-    average.labels = first.labels
+    average.labels, average.fit_settings = first.labels, first.fit_settings
     return average
 
 

@@ -12,6 +12,7 @@ from .._shards import Shards
 from ..data import Observations
 from ..data._checks import count_distinct
 from ..data._observations import fiber_keys
+from ..objective import Objective
 
 _PARTS = 20
 LEAST_ENTRIES = 100  # with fewer, a tenth says nothing
@@ -46,9 +47,7 @@ def missing_pattern(data: Observations, shards: Shards) -> Pattern:
         if fibers is None or size == 1 or missing <= 0:
             continue
         empty = 1 - fibers * size / cells
-        beyond_chance = (
-            empty - missing**size > 0.05 * missing and empty > 2 * missing**size - missing**size * empty
-        )
+        beyond_chance = empty > 1.5 * missing**size + 0.05 * missing
         if known > 0.5 * fibers * size and beyond_chance and empty / missing > best.share:
             best = Pattern(mode, empty / missing)
     return best
@@ -65,15 +64,26 @@ def _known_fibers(data: Observations, mode: int, shards: Shards) -> int | None:
 
 
 def hold_out(
-    data: Observations, fibers: int | None, seed: int, parts: range = range(2)
+    objective: Objective, fibers: int | None, seed: int, parts: range = range(2)
 ) -> tuple[Observations, Observations]:
     """Cut the entries, or the fibers along a mode, into twenty parts; return the rest and the given parts.
 
-    The choice is a hash of the coordinates, so it depends neither on order nor on sharding.
+    Where a graph stands in for slices without entries, whole slices are held out too. The choice is a
+    hash of the coordinates, so it depends neither on the entries' order nor on their sharding.
     """
+    data = objective.data
     modes = [mode for mode in range(len(data.shape)) if mode != fibers]
-    numbers = (_hash(chunk[:, modes], seed) % _PARTS for chunk in data.indices.split(CHUNK))
-    held = torch.cat([(number >= parts.start) & (number < parts.stop) for number in numbers])
+    cold = {mode: float((objective._counts(mode) == 0).float().mean()) for mode in objective.graphs}
+
+    def chosen(indices: Tensor) -> Tensor:
+        part = _hash(indices[:, modes], seed) % _PARTS
+        flags = (part >= parts.start) & (part < parts.stop)
+        for mode, share in cold.items():
+            place = (_hash(indices[:, [mode]], seed + mode) / 2**31 - parts.start / _PARTS) % 1
+            flags |= place < min(share, 1.5 * len(parts) / _PARTS)
+        return flags
+
+    held = torch.cat([chosen(indices) for indices in data.indices.split(CHUNK)])
     return _compact(data, ~held), _compact(data, held)
 
 

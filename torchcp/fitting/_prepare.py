@@ -144,7 +144,7 @@ def _settle(
     if held is None:
         objective._squares.release()
         fibers = missing_pattern(objective.data, objective._shards).main
-        part, held = hold_out(objective.data, None if objective._squares.background else fibers, seed)
+        part, held = hold_out(objective, None if objective._squares.background else fibers, seed)
         if not objective._shards.total(len(part)):
             return started
         train = objective._variant(data=part)

@@ -161,7 +161,7 @@ class _Ladder:
         self.tried: dict[int, Candidate] = {}
         self.train, self.held = family.all, None
         if len(family.data) >= LEAST_TO_HOLD_OUT:
-            part, held = hold_out(family.data, fibers, seed)
+            part, held = hold_out(family.all, fibers, seed)
             train = family.objective(1, bias)._variant(data=part)
             if len(part) and len(held := predictable(train, held)):
                 self.train, self.held = train, held
@@ -236,7 +236,7 @@ class _Ladder:
         guess = auto_start(blank, family.loss, self.random, validate=True, previous=previous)
         tuner = Tuner(guess, self.held)
         if not guess.found.clear:
-            tuner.tune_ridge(4.0)
+            tuner.find_ridge(4.0)
         return self._scored(tuner.best, tuner)
 
     def _scored(self, objective: Objective, tuner: Tuner | None) -> Candidate:

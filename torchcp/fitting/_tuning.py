@@ -7,17 +7,21 @@ import math
 from collections.abc import Callable, Collection
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from .._penalty import Penalty
 from ..data import Observations
+from ..losses._base import EntryLoss, is_builtin
+from ..models import CGTF
 from ..objective import Objective
 from ._auto import Guess, auto_start
-from ._gauge import Gauge, component_sizes, predictions, sweeps_within
+from ._gauge import Gauge, component_sizes, predictions, residual_size, sweeps_within
 from ._solvers import polish
+from ._starts import stand_in
 
 FIRST_SMOOTH = 10.0
-_BETTER = 1 - 5e-4  # a trial must gain this much, or more sweeps alone could win
+_LEAST_GAIN = 5e-4  # a trial must gain this share of the error, or more sweeps alone could win
+_THIN = 10  # entries for each parameter, below which a model is expected to overfit
 _MOST_STEPS = 12
 _WORK = 4e9  # of one trial
 
@@ -32,39 +36,39 @@ class Questions:
     smooth: Collection[int] = ()
 
 
+@dataclasses.dataclass(frozen=True)
+class _Score:
+    """The error on held-out entries, and this shard's part of it by entry if it has such parts."""
+
+    error: float
+    costs: Tensor | None = None
+
+
 class Tuner:
     """A coordinate search over the penalties, in which each trial starts from the best model so far."""
 
     def __init__(self, guess: Guess, held: Observations, penalty: Penalty | None = None) -> None:
-        self.guess, self.best, self.error = guess, guess.objective, math.inf
+        self.guess, self.best = guess, guess.objective
         self.held = guess.objective._variant(graphs=False)._variant(data=held)
         self.sweeps = sweeps_within(self.best, self.best.model.rank, _WORK, least=4, most=40)
-        self.attempt(penalty or self.best._penalty)
+        self.best, self.score = self._trial(penalty or self.best._penalty)
 
-    def attempt(self, penalty: Penalty) -> bool:
-        if penalty.ridge < min(self.guess.least_ridge, self.best.ridge) and self.error < math.inf:
+    def attempt(self, penalty: Penalty, *, favoured: bool = False) -> bool:
+        """Take the penalty if it does clearly better or, if it is `favoured`, not clearly worse."""
+        if penalty.ridge < min(self.guess.least_ridge, self.best.ridge):
             return False
-        model, origin = copy.deepcopy(self.best.model), self.guess.objective.model
-        # Under a higher ridge a component may have gone for good; a lower one might have kept it.
-        gone = component_sizes(model) < 1e-3 * component_sizes(origin)
-        for ours, theirs in zip(model.factors, origin.factors):
-            ours[:, gone] = theirs[:, gone]
-        trial = self.best._variant(model, penalty=penalty)
-        polish(trial, self.sweeps)
-        error = self._error(trial)
-        better = error < _BETTER * self.error or self.error == math.inf
-        if better:
-            self.best, self.error = trial, error
-        return better
+        trial, score = self._trial(penalty)
+        taken = not self._beats(self.score, score) if favoured else self._beats(score, self.score)
+        if taken:
+            self.best, self.score = trial, score
+        return taken
 
     def walk(self, change: Change, *factors: float) -> None:
         """Divide, or else multiply, by the first factor while that helps; then try each finer one once."""
         for number, factor in enumerate(factors):
             for step in (1 / factor, factor):
                 steps = 0
-                while steps < (1 if number else _MOST_STEPS) and self.attempt(
-                    change(self.best._penalty, step)
-                ):
+                while steps < (1 if number else _MOST_STEPS) and self.attempt(change(self.best._penalty, step)):
                     steps += 1
                 if steps:
                     break
@@ -72,37 +76,93 @@ class Tuner:
     def tune_ridge(self, *factors: float) -> None:
         self.walk(lambda penalty, step: dataclasses.replace(penalty, ridge=step * penalty.ridge), *factors)
 
+    def find_ridge(self, *factors: float) -> None:
+        """Tune the ridge from what theory favours, since the error is flat over long stretches.
+
+        On thin data that is the ridge which removes what fits noise, and otherwise the evidence's.
+        """
+        gauge, ridge = Gauge(self.best), 2 * self.guess.least_ridge
+        thin = gauge.entries_per_parameter(self.best.model.rank) < _THIN or self.best._squares.background
+        if thin and not self.guess.found.clear:
+            proxy = stand_in(self.best if self.best._squares.background else self.held._variant(self.best.model))
+            level = gauge.sampling * residual_size(proxy, Gauge(proxy))
+            ridge = max(self.guess.curvature * gauge.ridge(level), self.best.ridge)
+        if not ridge / 2 <= self.best.ridge <= 2 * ridge:
+            self.attempt(dataclasses.replace(self.best._penalty, ridge=ridge), favoured=True)
+        self.tune_ridge(*factors)
+
     def tune_rest(self, questions: Questions) -> None:
         if questions.ridge and self._skewed():
             for power in (0.5, 1.0):
                 rival = copy.copy(self)
-                rival.error = math.inf
-                rival.attempt(dataclasses.replace(self.best._penalty, ridge_power=power))
+                rival.best, rival.score = self._trial(dataclasses.replace(self.best._penalty, ridge_power=power))
                 rival.tune_ridge(1.5)
-                if not rival.error < _BETTER * self.error:
+                if not self._beats(rival.score, self.score):
                     break
-                self.best, self.error = rival.best, rival.error
+                self.best, self.score = rival.best, rival.score
         for mode in self.best._penalty.context:
             self.walk(_scaling("context", mode), 10.0)
         for mode in questions.smooth:
             self.walk(_scaling("smooth", mode), 5.0)
         if questions.ridge:
-            self.tune_ridge(*((2.0, 1.3) if questions.smooth else (1.25,)))
+            if questions.smooth:
+                self.tune_ridge(2.0)
+            self._interpolate_ridge(1.3)
+
+    def _interpolate_ridge(self, factor: float) -> None:
+        """Move to the low point of a parabola through three errors, if it rises clearly on either side."""
+
+        def times(power: float) -> Penalty:
+            return dataclasses.replace(self.best._penalty, ridge=self.best.ridge * factor**power)
+
+        below, above = (self._trial(times(power))[1] for power in (-1, 1))
+        bend = below.error - 2 * self.score.error + above.error
+        if bend > 0 and (self._beats(self.score, below) or self._beats(self.score, above)):
+            self.attempt(times(min(max((below.error - above.error) / (2 * bend), -1), 1)), favoured=True)
+
+    def scored(self, trial: Objective) -> _Score:
+        held, shards = self.held._variant(trial.model), trial._shards
+        predicted, squares = predictions(held), held._squares
+        if trial._squares.background:
+            # For implicit feedback: the angle between predictions and held-out entries, over all absent cells.
+            columns = [column.double() for column in trial.model._columns()]
+            everywhere = float(trial._squares.masked_gram(columns, columns).sum())
+            absent = everywhere - shards.total(predictions(trial).double().square().sum())
+            aligned = shards.total(predicted.double() @ squares.values.double())
+            return _Score(math.sqrt(max(absent, 0.0)) / aligned if aligned > 0 else math.inf)
+        if not (isinstance(held.loss, EntryLoss) and is_builtin(held.loss)):
+            return _Score(float(held._loss_at(predicted)) / held._count)
+        costs = held.loss._costs(predicted.double(), squares.values.double())
+        costs = costs if squares.weights is None else costs * squares.weights
+        return _Score(shards.total(costs.sum()) / held._count, costs)
+
+    def _trial(self, penalty: Penalty) -> tuple[Objective, _Score]:
+        model, origin = copy.deepcopy(self.best.model), self.guess.objective.model
+        # Under a higher ridge a component may have gone for good; a lower one might have kept it.
+        gone = component_sizes(model) < 1e-3 * component_sizes(origin)
+        for ours, theirs in zip([*model.factors, *_graph_weights(model)], [*origin.factors, *_graph_weights(origin)]):
+            ours[..., gone] = theirs[..., gone]
+        trial = self.best._variant(model, penalty=penalty)
+        polish(trial, self.sweeps)
+        return trial, self.scored(trial)
+
+    def _beats(self, one: _Score, other: _Score) -> bool:
+        """Whether the first error is lower by more than the standard error of the difference."""
+        if not math.isfinite(one.error) or not math.isfinite(other.error):
+            return math.isfinite(one.error)
+        gain, count = other.error - one.error, self.held._count
+        chance = min(2 / count, 0.1) * abs(one.error)
+        if one.costs is not None and other.costs is not None:
+            chance = math.sqrt(self.held._shards.total((other.costs - one.costs - gain).square().sum())) / count
+        return gain > max(chance, _LEAST_GAIN * abs(one.error))
 
     def _skewed(self) -> bool:
         counts = (self.best._counts(mode) for mode in Gauge(self.best).modes)
         return any(len(count) > 1 and count.std() > 0.5 * count.mean() for count in counts)
 
-    def _error(self, trial: Objective) -> float:
-        held = self.held._variant(trial.model)
-        if not trial._squares.background:
-            return float(held._data_term()) / held._count
-        # For implicit feedback: the angle between predictions and held-out entries, over all absent cells.
-        shards, columns = trial._shards, [column.double() for column in trial.model._columns()]
-        everywhere = float(trial._squares.masked_gram(columns, columns).sum())
-        absent = everywhere - shards.total(predictions(trial).double().square().sum())
-        aligned = shards.total(predictions(held).double() @ held._squares.values.double())
-        return math.sqrt(max(absent, 0.0)) / aligned if aligned > 0 else 1e300
+
+def _graph_weights(model: nn.Module) -> list[Tensor]:
+    return list(model.graph_weights.values()) if isinstance(model, CGTF) else []
 
 
 def _scaling(name: str, mode: int) -> Change:
@@ -125,9 +185,9 @@ def tune(
         )
         tuners.append(Tuner(guess, held, None if questions.ridge else penalty))
         if questions.ridge:
-            tuners[-1].tune_ridge(3.0, 1.7)
+            tuners[-1].find_ridge(3.0, 1.7)
     # Robust losses differ in width between starts, so the errors are compared under one of them.
-    best = min(tuners, key=lambda tuner: tuners[0]._error(tuner.best))
+    best = min(tuners, key=lambda tuner: tuners[0].scored(tuner.best).error)
     best.tune_rest(questions)
     return best
 

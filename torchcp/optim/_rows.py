@@ -1,6 +1,7 @@
 """The exact update of one mode with the others fixed, on which ALS, MM and ADMM all stand."""
 
 import dataclasses
+import math
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -16,6 +17,7 @@ from ..objective import Objective
 Systems = Iterable[tuple[slice, Tensor, Tensor]]  # blocks of rows, with their Gram matrices and gradients
 
 _BOUNDED_SWEEPS = 10
+_LEAST_SHARE = 1e-8
 
 
 class ModeProblem:
@@ -147,10 +149,16 @@ def balance(objective: Objective) -> None:
     if len(modes) > 1:
         weights = [penalty.row_weights(mode, objective._counts) for mode in modes]
         sizes = torch.stack([penalty.sizes(n, model.factors[n], w) for n, w in zip(modes, weights)]).log_()
-        # A component that is zero in some mode has no scale to share.
-        scales = ((sizes.mean(0) - sizes) / 2).exp_().nan_to_num_(1, 1, 1).where(sizes.isfinite().all(0), 1)
-        for mode, scale in zip(modes, scales.to(model.factors[0].dtype)):
-            model._rescale(mode, scale)
+        shared = sizes.mean(0)
+        for mode, size in zip(modes, sizes):
+            target = shared
+            if mode in objective.graphs:
+                # A component that only a graph uses would shrink for ever while its d grows to match.
+                typical = 2 / len(modes) * math.log(objective._size * math.sqrt(math.prod(model.shape)))
+                target = shared.clamp(min=typical + math.log(_LEAST_SHARE))
+            # A component that is zero in some mode has no scale to share.
+            scales = ((target - size) / 2).exp().where(target.isfinite() & size.isfinite(), 1)
+            model._rescale(mode, scales.to(model.factors[0].dtype))
     if model.biases is not None and model.offset is not None and model.offset.requires_grad:
         for bias in model.biases:
             if bias.requires_grad:
