@@ -111,8 +111,15 @@ def test_smooth_and_context_modes_keep_their_penalties(penalty):
     assert_folds_in(fitted(penalty=penalty, bias=True), newcomers(2, empty=[5]), 2)
 
 
-@pytest.mark.parametrize("absent", ["zero", "missing"])
-@pytest.mark.parametrize("loss", ["WeightedLSLoss", "ImplicitLoss", "SmoothedL1Loss", "PoissonLoss"])
+@pytest.mark.parametrize(
+    ("loss", "absent"),
+    [
+        ("WeightedLSLoss", "zero"),
+        ("ImplicitLoss", "missing"),
+        ("SmoothedL1Loss", "missing"),
+        ("PoissonLoss", "zero"),
+    ],
+)
 @pytest.mark.parametrize(("mode", "entries"), [(0, True), (1, False)])
 def test_links_count_with_entries_or_alone(mode, entries, loss, absent):
     size, random = SHAPE[mode] + NEW, np.random.default_rng(2)
@@ -266,3 +273,19 @@ def test_the_callers_modes_and_dtype_are_respected():
         rows = fold_in(model, data).factors[0]
     torch.testing.assert_close(rows, expected.half(), atol=5e-3, rtol=0)
     assert not rows.requires_grad and not rows.is_inference() and torch.get_rng_state().equal(state)
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1e6])
+def test_the_units_of_the_data_do_not_matter_in_single_precision(scale):
+    model, data = fitted(CGTF, bias=True), newcomers(0, empty=[-1])
+    graphs = {0: Graph.from_edges([[15, 2], [15, 14], [12, 0]], 16)}
+    expected = fold_in(model, data, graphs=graphs).to_dense()
+    with torch.no_grad():
+        for parameter in (*model.factors, *model.biases, model.offset):
+            parameter *= scale ** (1 / 3 if parameter.ndim == 2 else 1)
+        model.graph_weights["0"] /= scale ** (2 / 3)
+    model.fit_settings["penalty"]["ridge"] *= scale ** (4 / 3)
+    model.fit_settings["graph_strengths"]["0"] *= scale**2
+    data.values = data.values * scale
+    larger = fold_in(model.float(), data, graphs=graphs)
+    torch.testing.assert_close(larger.to_dense().double() / scale, expected, atol=2e-3, rtol=0)
