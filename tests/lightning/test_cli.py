@@ -1,0 +1,125 @@
+import csv
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import torch
+
+import torchcp
+from torchcp import synthetic
+from torchcp.cli import main
+from torchcp.io import predict_frame
+from torchcp.metrics import factor_match_score
+
+CONFIGS = Path(__file__).parents[2] / "lightning_configs"
+QUIET = ["--trainer.enable_progress_bar=false", "--trainer.enable_model_summary=false"]
+
+# These are Lightning's own.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Starting from v1.9.0, `tensorboardX`",
+    "ignore:The dirpath has changed",
+    "ignore::DeprecationWarning:pytorch_lightning",
+    "ignore:(?s).*JsonargparseDeprecationWarning",
+)
+
+
+def run(command, config, *arguments):
+    assert main([command, "--config", str(CONFIGS / config), *QUIET, *arguments]) == 0
+
+
+def logged(name):
+    *_, log = sorted(Path("lightning_logs").glob("*/metrics.csv"))
+    with log.open() as file:
+        return [float(row[name]) for row in csv.DictReader(file) if row[name]]
+
+
+def test_every_config_has_a_test():
+    tested_here, under_ddp = {"cp_wopt", "cpal1", "cgtf", "minibatch", "ratings", "gpu"}, {"ddp"}
+    assert {path.stem for path in CONFIGS.glob("*.yaml")} == tested_here | under_ddp
+
+
+@pytest.mark.filterwarnings("ignore:.* values are negative")
+@pytest.mark.parametrize(
+    ("config", "problem"),
+    [
+        ("cp_wopt.yaml", lambda: synthetic.random_problem((50, 40, 30), 5, missing=0.7)),
+        ("cpal1.yaml", lambda: synthetic.outlier_problem((30, 30, 30), 3, share=0.2, size=2.0)),
+        ("cgtf.yaml", lambda: synthetic.coupled_problem((35, 35, 30), 4)),
+        ("minibatch.yaml", lambda: synthetic.random_problem((100, 80, 60), 3, missing=0.9)),
+    ],
+)
+def test_a_config_recovers_the_factors(config, problem):
+    run("fit", config, "--output", "model.safetensors")
+    assert factor_match_score(problem().factors, torchcp.load("model.safetensors").factors) > 0.95
+
+
+@pytest.mark.parametrize(
+    "accelerator",
+    [
+        "cpu",
+        pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")),
+    ],
+)
+def test_the_gpu_config_on_a_smaller_problem(accelerator):
+    smaller = '--data.arguments={"shape": [40, 30, 20], "rank": 5, "missing": 0.5}'
+    run("fit", "gpu.yaml", f"--trainer.accelerator={accelerator}", smaller)
+    spread = synthetic.random_problem((40, 30, 20), 5, missing=0.5).data.values.std()
+    assert logged("val_rmse")[-1] < 0.12 * spread
+
+
+def test_ratings_from_fit_to_predictions():
+    run("fit", "ratings.yaml", "-o", "model.safetensors")
+    error = logged("val_rmse")[-1]
+    assert error < 0.6 * pd.read_csv(CONFIGS / "ratings.csv")["rating"].std()
+
+    (checkpoint,) = Path("lightning_logs").glob("*/checkpoints/*.ckpt")
+    saved_config = checkpoint.parents[1].resolve() / "config.yaml"
+    run("validate", saved_config, f"--ckpt_path={checkpoint}")
+    assert logged("val_rmse") == pytest.approx([error])
+    run("test", saved_config, f"--ckpt_path={checkpoint}")
+    assert logged("test_rmse") == pytest.approx([error], rel=0.5)
+    run("predict", "ratings.yaml", f"--ckpt_path={checkpoint}", "-o", "predictions.csv")
+    expected = predict_frame(torchcp.load("model.safetensors"), CONFIGS / "queries.csv")
+    pd.testing.assert_frame_equal(
+        pd.read_csv("predictions.csv"), expected, check_dtype=False, check_categorical=False
+    )
+
+
+@pytest.mark.filterwarnings("ignore::torchcp.FitWarning")
+def test_a_config_with_a_graph_file_and_any_optimizer():
+    Path("friends.csv").write_text("source,target\nu1,u2\nu2,loner\n")
+    Path("own.yaml").write_text(f"""
+        model:
+          model: {{class_path: torchcp.CGTF, init_args: {{rank: 2, graph_modes: [0]}}}}
+          loss: {{class_path: torchcp.losses.HuberLoss, init_args: {{delta: 1}}}}
+          optimizer: {{class_path: torch.optim.Adagrad, init_args: {{lr: 0.1}}}}
+          smooth: [time]
+          init: random
+          ridge: 0.1
+        data:
+          class_path: torchcp.lightning.FileDataModule
+          init_args:
+            train: {CONFIGS / "ratings.csv"}
+            graphs: [{{path: friends.csv, mode: user, unknown: add}}]
+            test: 0.1
+            batch_size: 300
+        trainer: {{accelerator: cpu, max_epochs: 2, log_every_n_steps: 1}}
+    """)
+    run("fit", Path("own.yaml").resolve())
+    assert logged("train_loss")[1] < logged("train_loss")[0]
+    (checkpoint,) = Path("lightning_logs").glob("*/checkpoints/*.ckpt")
+    run("predict", checkpoint.parents[1].resolve() / "config.yaml", f"--ckpt_path={checkpoint}")
+    assert pd.read_csv("predictions.csv").columns.tolist() == ["user", "film", "time", "prediction"]
+
+
+@pytest.mark.parametrize(
+    ("command", "arguments", "message"),
+    [
+        ("test", [], "test needs a trained model; pass --ckpt_path"),
+        ("fit", ["--data.value=stars"], ".*ratings.csv.*stars.*"),
+        ("fit", ["--trainer.precision=bf16-mixed"], 'precision="bf16-mixed" does not suit .*'),
+    ],
+)
+def test_a_fault_is_one_line(command, arguments, message):
+    with pytest.raises(SystemExit, match=rf"\Atorchcp: error: {message}\Z"):
+        run(command, "ratings.yaml", *arguments)

@@ -1,0 +1,16 @@
+"""Training with `pytorch_lightning`. For a `lightning.pytorch` Trainer, see `torchcp.lightning.pytorch`."""
+
+from ._batches import Batch
+from ._configured import FileDataModule, GraphFile, SyntheticDataModule
+from ._mapped import MappedEntries
+from ._standalone import CompletionDataModule, CompletionModule
+
+__all__ = [
+    "Batch",
+    "CompletionDataModule",
+    "CompletionModule",
+    "FileDataModule",
+    "GraphFile",
+    "MappedEntries",
+    "SyntheticDataModule",
+]

@@ -1,0 +1,208 @@
+"""Data modules whose arguments are plain enough for a YAML file."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+import pandas as pd
+from jsonargparse.typing import path_type
+
+from .. import synthetic
+from .._arguments import check_choice, check_mode
+from ..data import Graph, Observations
+from ..data._graph import Symmetrize
+from ..data._observations import Duplicates
+from ..io import add_nodes, read, read_graph
+from ..io._contents import Options, PathLike
+from ..io._labelled import read_queries
+from ._data import Entries
+from ._mapped import MappedEntries
+from ._standalone import CompletionDataModule
+
+if TYPE_CHECKING:
+    Source = PathLike
+else:  # the parser takes a path of this type from the folder of the config file that names it
+    Source = path_type("r")
+
+_PROBLEMS: dict[str, Any] = {
+    "random": synthetic.random_problem,
+    "outlier": synthetic.outlier_problem,
+    "coupled": synthetic.coupled_problem,
+}
+
+
+@dataclass
+class GraphFile:
+    """A graph's file, with the arguments of `torchcp.io.read_graph`.
+
+    `unknown` may also be "add", which gives the data an empty slice for each node that only the graph knows.
+    """
+
+    path: Source
+    mode: int | str = 0
+    columns: list[int | str] | None = None
+    unknown: Literal["error", "drop", "add"] = "error"
+    absent: Literal["zero", "missing"] = "zero"
+    symmetrize: Symmetrize = None
+    index_base: int | None = None
+    encoding: str | None = None
+
+    def __post_init__(self) -> None:
+        check_choice(self.unknown, "unknown", ("error", "drop", "add"))
+
+    def _widen(self, data: Observations) -> Observations:
+        return add_nodes(data, self.path, self.mode, **self._format) if self.unknown == "add" else data
+
+    def _read(self, data: Observations) -> tuple[int, Graph]:
+        unknown: Any = "error" if self.unknown == "add" else self.unknown
+        graph = read_graph(
+            self.path,
+            data,
+            self.mode,
+            unknown=unknown,
+            absent=self.absent,
+            symmetrize=self.symmetrize,
+            **self._format,
+        )
+        mode = self.mode if data.labels is None else data.labels.mode(self.mode)
+        return check_mode(mode, len(data.shape)), graph
+
+    @property
+    def _format(self) -> dict[str, Any]:
+        return {"columns": self.columns, "index_base": self.index_base, "encoding": self.encoding}
+
+
+class FileDataModule(CompletionDataModule):
+    """A `CompletionDataModule` that reads its entries with `torchcp.read`, whose options it shares.
+
+    Args:
+        train: A file, or a folder of `MappedEntries`, which also needs `shape`.
+        validation: Such a file or folder, or the share of `train` to hold out.
+        graphs: The files of the graphs.
+        test: As `validation`.
+        predict: A table of the cells to predict. Labels never seen need a model with biases.
+
+    The last three arguments are those of `CompletionDataModule`.
+
+    Attributes:
+        queries: The table that `predict` names, with all of its columns; or None.
+
+    Example:
+        >>> path = getfixture("tmp_path") / "ratings.csv"
+        >>> _ = path.write_text("user,film,rating\\nann,Up,4\\nbob,Up,3\\nbob,Heat,5\\n")
+        >>> FileDataModule(path).shape
+        (2, 2)
+    """
+
+    def __init__(
+        self,
+        train: Source,
+        validation: float | Source | None = None,
+        graphs: list[GraphFile] | None = None,
+        *,
+        test: float | Source | None = None,
+        predict: Source | None = None,
+        modes: list[int | str] | None = None,
+        value: int | str | None = None,
+        weight: int | str | None = None,
+        missing: float | str | list[float | str] | None = None,
+        duplicates: Duplicates = "error",
+        shape: list[int] | None = None,
+        index_base: int | list[int] | None = None,
+        layout: Literal["rows", "columns"] | None = None,
+        delimiter: str | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        sheet: str | None = None,
+        batch_size: int | None = None,
+        shuffle: bool = True,
+        seed: int = 0,
+    ) -> None:
+        text: dict[str, Any] = {"index_base": index_base, "delimiter": delimiter, "encoding": encoding}
+        numbers: dict[str, Any] = {"missing": missing, "layout": layout, "decimal": decimal, "sheet": sheet}
+
+        def entries(path: Source, **like: Any) -> Entries:
+            if not Path(path).is_dir():
+                return read(
+                    path, modes, value, weight=weight, duplicates=duplicates, **text, **numbers, **like
+                )
+            if like["shape"] is None:
+                raise ValueError(
+                    f"{Path(path)} is a folder of mapped entries, which needs the argument shape"
+                )
+            return MappedEntries(path, like["shape"])
+
+        def held(source: float | Source | None) -> Entries | float | None:
+            if source is None or isinstance(source, int | float):
+                return source
+            return entries(source, shape=data.shape, labels=labels)
+
+        data, read_graphs = _with_graphs(entries(train, shape=shape), graphs or [])
+        labels = data.labels if isinstance(data, Observations) else None
+        self.queries: pd.DataFrame | None = None
+        indices = None
+        if predict is not None:
+            self.queries, indices = read_queries(
+                Path(predict), data.shape, labels, Options(**text), strangers=True
+            )
+        super().__init__(
+            data,
+            held(validation),
+            read_graphs,
+            test=held(test),
+            predict=indices,
+            batch_size=batch_size,
+            shuffle=shuffle,
+            seed=seed,
+        )
+
+
+def _with_graphs(entries: Entries, files: list[GraphFile]) -> tuple[Entries, dict[int, Graph] | None]:
+    """The entries with the slices that the graphs add, and the graphs by mode."""
+    if not files:
+        return entries, None
+    if isinstance(entries, MappedEntries):  # the shape is given, and a graph asks for no more than that
+        nodes = Observations([[0] * len(entries.shape)], [0.0], entries.shape)
+    else:
+        for file in files:
+            entries = file._widen(entries)
+        nodes = entries
+    graphs = dict(file._read(nodes) for file in files)
+    if len(graphs) < len(files):
+        raise ValueError("two graphs have the same mode; give each its own, or join their files")
+    return entries, graphs
+
+
+class SyntheticDataModule(CompletionDataModule):
+    """A `CompletionDataModule` that generates one of the papers' problems.
+
+    Args:
+        problem: Which of `random_problem`, `outlier_problem` and `coupled_problem` in `torchcp.synthetic`.
+        arguments: That function's arguments.
+        validation: The share of the known entries to hold out for validation.
+        test: The share to hold out for testing.
+        batch_size: The most entries of a rank in one training step; by default all.
+        seed: The seed of the held-out shares and of the batches.
+
+    Attributes:
+        problem: The generated `Problem`, with its true factors.
+
+    Example:
+        >>> SyntheticDataModule("random", {"shape": [9, 8, 7], "rank": 2, "missing": 0.5}).shape
+        (9, 8, 7)
+    """
+
+    def __init__(
+        self,
+        problem: Literal["random", "outlier", "coupled"],
+        arguments: dict[str, Any],
+        validation: float | None = None,
+        *,
+        test: float | None = None,
+        batch_size: int | None = None,
+        seed: int = 0,
+    ) -> None:
+        check_choice(problem, "problem", _PROBLEMS)
+        self.problem: synthetic.Problem = _PROBLEMS[problem](**arguments)
+        data, graphs = self.problem.data, self.problem.graphs or None
+        super().__init__(data, validation, graphs, test=test, batch_size=batch_size, seed=seed)

@@ -1,0 +1,170 @@
+"""The hooks of the data module, which both of Lightning's namespaces share."""
+
+import math
+import numbers
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import torch
+
+from .._arguments import as_indices, check_count
+from ..data import Graph, Labels, Observations
+from ._batches import Batch, Blocks, RandomBlocks, block, columns, part_of, shuffled
+from ._mapped import MappedEntries
+
+Entries = Observations | MappedEntries
+
+_SCORED_AT_ONCE = 1 << 20
+
+
+class DataHooks:
+    trainer: Any
+
+    def __init__(
+        self,
+        train: Entries,
+        validation: Entries | float | None = None,
+        graphs: Mapping[int, Graph] | None = None,
+        *,
+        test: Entries | float | None = None,
+        predict: Any = None,
+        batch_size: int | None = None,
+        shuffle: bool = True,
+        sharded: bool = False,
+        seed: int = 0,
+    ) -> None:
+        """
+        Args:
+            train: The entries to fit.
+            validation: Entries to score after each epoch, by which "auto" penalties are also chosen; or
+                the share of `train` to hold out for that.
+            graphs: For a `CGTF`, a `Graph` for each of its graph modes. Every rank holds them whole.
+            test: Entries for `Trainer.test`, or the share of `train` to hold out for it.
+            predict: The (Q, N) indices for `Trainer.predict`; by default those of `test` or `validation`.
+            batch_size: The most entries of a rank in one training step; by default all.
+            shuffle: Cut the batches from a copy of the entries in random order. Pass False if they are
+                in random order already, to save the copy. The order of the batches is random either way.
+            sharded: The entries given are this rank's own, of any number. By default every rank is given
+                the same entries, and takes an even range of them.
+            seed: The seed of the held-out shares and of the batches.
+        """
+        super().__init__()
+        self.seed = check_count(seed, "seed", 0)
+        self.batch_size = None if batch_size is None else check_count(batch_size, "batch_size")
+        self.graphs, self.shuffle, self.sharded = graphs, shuffle, sharded
+        _check_entries(train, "train", train)
+        train, self.test = _hold_out(train, test, "test", self.seed)
+        self.train, self.validation = _hold_out(train, validation, "validation", self.seed + 1)
+        if isinstance(predict, Observations):
+            _check_entries(predict, "predict", train)
+            predict = predict.indices
+        order = len(train.shape)
+        self.predict = None if predict is None else as_indices(predict, order, "predict").reshape(-1, order)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The size of each mode."""
+        return self.train.shape
+
+    @property
+    def labels(self) -> Labels | None:
+        """The labels of the training entries, if they have any."""
+        return self.train.labels if isinstance(self.train, Observations) else None
+
+    def setup(self, stage: str) -> None:
+        # Lightning warns of an empty loader, and of a hook that is absent before this point.
+        if (
+            stage == "fit"
+            and self.validation is None
+            and type(self).val_dataloader is DataHooks.val_dataloader
+        ):
+            vars(self)["val_dataloader"] = None
+
+    def teardown(self, stage: str) -> None:
+        vars(self).pop("val_dataloader", None)
+
+    def on_exception(self, exception: BaseException) -> None:
+        vars(self).pop("val_dataloader", None)
+
+    def train_dataloader(self) -> Iterable[Any]:
+        if self.batch_size is None:
+            # The one step of an epoch needs no entries: the objective has them, sorted and on the device.
+            return Blocks(Batch(torch.empty(0, len(self.shape), dtype=torch.int64, device="cpu")), 1)
+        own = self._shard(self.train)
+        entries = columns(shuffled(own, self.seed) if self.shuffle else own)
+        # Lightning restores the state of a loader only from a checkpoint taken in mid-epoch.
+        served = 0 if self.trainer is None else self.trainer.fit_loop.total_batch_idx + 1
+        return RandomBlocks(entries, self._block_count(entries, self.batch_size), self.seed, served)
+
+    def val_dataloader(self) -> Iterable[Batch]:
+        if self.validation is None and self.trainer is not None and self.trainer.state.fn == "fit":
+            return []
+        return self._scored(self.validation, "validation")
+
+    def test_dataloader(self) -> Iterable[Batch]:
+        return self._scored(self.test, "test")
+
+    def predict_dataloader(self) -> Iterable[Batch]:
+        if self.predict is None:
+            return self._scored(self.validation if self.test is None else self.test, "predict")
+        entries = block(Batch(self.predict), *self._place())
+        return Blocks(entries, self._block_count(entries, _SCORED_AT_ONCE))
+
+    def _scored(self, entries: Entries | None, name: str) -> Blocks:
+        if entries is None:
+            raise ValueError(f"the data module has no {name} entries; give it the argument {name}")
+        own = columns(self._shard(entries))
+        return Blocks(own, self._block_count(own, _SCORED_AT_ONCE))
+
+    def _place(self) -> tuple[int, int]:
+        """Which of how many ranges of the given entries is this rank's."""
+        if self.sharded or self.trainer is None:
+            return 0, 1
+        return self.trainer.global_rank, self.trainer.world_size
+
+    def _shard(self, entries: Entries) -> Observations:
+        if isinstance(entries, MappedEntries):
+            return entries.shard(*self._place())
+        return entries[part_of(len(entries), *self._place())]
+
+    def _block_count(self, entries: Batch, size: int) -> int:
+        """The same number on all ranks, or one would wait for a step that another never takes."""
+        count = max(math.ceil(len(entries.indices) / size), 1)
+        if self.trainer is None or self.trainer.world_size == 1:
+            return count
+        most = torch.tensor(count, device=self.trainer.strategy.root_device)
+        torch.distributed.all_reduce(most, torch.distributed.ReduceOp.MAX)
+        return int(most)
+
+
+def _hold_out(
+    train: Entries, given: Entries | float | None, name: str, seed: int
+) -> tuple[Entries, Entries | None]:
+    """What is left for training, and the entries that an argument gives or asks for."""
+    if given is None:
+        return train, None
+    if not isinstance(given, numbers.Real):
+        return train, _check_entries(given, name, train)
+    if isinstance(train, MappedEntries):
+        raise TypeError(f"a share of mapped entries cannot be held out; give {name} a folder of its own")
+    return train.split(float(given), seed)
+
+
+def _check_entries(entries: object, name: str, train: Entries) -> Entries:
+    if not isinstance(entries, Observations | MappedEntries):
+        raise TypeError(
+            f"{name} must be Observations or MappedEntries, got {type(entries).__name__}; "
+            "for an array use Observations.from_dense, and for a file torchcp.read"
+        )
+    if entries.shape != train.shape:
+        raise ValueError(
+            f"{name} has shape {entries.shape} and train {train.shape}; build it with train's shape or labels"
+        )
+    if differ(getattr(entries, "labels", None), getattr(train, "labels", None)):
+        raise ValueError(f"{name} is coded with other labels than train; read it with labels=train.labels")
+    return entries
+
+
+def differ(ours: Labels | None, theirs: Labels | None) -> bool:
+    """Whether two sets of labels give the same index different meanings."""
+    return ours is not None and theirs is not None and ours is not theirs and ours != theirs

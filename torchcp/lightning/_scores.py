@@ -1,0 +1,71 @@
+"""Scores of held-out entries, summed over batches and ranks."""
+
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor, nn
+from torchmetrics import MeanAbsoluteError, MeanSquaredError, Metric, MetricCollection
+
+from .._kernels._autograd import widened
+from ..losses._base import EntryLoss
+from ..models import CP
+from ._minibatch import summed_loss
+
+
+def in_data_units(loss: nn.Module | None, output: Tensor) -> Tensor:
+    return loss.mean(output) if isinstance(loss, EntryLoss) else output
+
+
+class MeanLoss(Metric):
+    """Unlike `MeanMetric`, it takes empty batches and hides no NaN."""
+
+    total: Tensor
+    count: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.add_state("total", torch.tensor(0.0), dist_reduce_fx="sum")
+        self.add_state("count", torch.tensor(0), dist_reduce_fx="sum")
+
+    def update(self, total: Tensor, count: int) -> None:
+        self.total += total
+        self.count += count
+
+    def compute(self) -> Tensor:
+        return self.total / self.count
+
+
+class Scores(nn.Module):
+    """The mean loss, and metrics of the predictions of the entries whose weight is not zero."""
+
+    def __init__(self, prefix: str, metrics: Mapping[str, Metric] | None) -> None:
+        super().__init__()
+        self.prefix = prefix
+        self.loss = MeanLoss().set_dtype(torch.float64)
+        # In float32 a sum stalls after some millions of terms, and squares of large data overflow.
+        errors = {"rmse": MeanSquaredError(squared=False), "mae": MeanAbsoluteError()}
+        named = {name: metric.set_dtype(torch.float64) for name, metric in errors.items()}
+        named.update({name: metric.clone() for name, metric in (metrics or {}).items()})
+        self.metrics = MetricCollection(dict(named), prefix=prefix, compute_groups=False)
+
+    def update(self, model: CP, loss: nn.Module | None, batch: Sequence[Tensor | None]) -> None:
+        indices, values, weights = (*batch, None)[:3]
+        assert values is not None
+        output = widened(model.predict(indices))
+        values = values.to(output.dtype)
+        if loss is not None:
+            total = summed_loss(loss, output, values, None if weights is None else weights.to(output.dtype))
+            self.loss.update(total, len(values))
+        predictions = in_data_units(loss, output)
+        if weights is not None:
+            predictions, values = predictions[weights > 0], values[weights > 0]
+        self.metrics.update(predictions.double(), values.double())
+
+    def collect(self) -> dict[str, Tensor]:
+        """The scores of all that was seen since the last `reset`. All ranks must call it."""
+        scores = self.metrics.compute()
+        return {f"{self.prefix}loss": self.loss.compute(), **scores} if self.loss.update_called else scores
+
+    def reset(self) -> None:
+        self.loss.reset()
+        self.metrics.reset()

@@ -1,0 +1,235 @@
+"""The module's arguments and what it has learnt, and their way into and out of checkpoints."""
+
+import copy
+import inspect
+import operator
+from collections.abc import Callable, Iterable, Mapping
+from typing import IO, TYPE_CHECKING, Any, Self
+
+import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
+from torchmetrics import Metric
+
+from .._arguments import check_choice, check_count, check_number
+from ..data import Labels
+from ..fitting._finish import finish
+from ..fitting._prepare import Init, Ridge, Smooth, training_mode
+from ..fitting._solvers import SOLVERS, SolverChoice
+from ..io._contents import PathLike
+from ..models import CP
+from ..objective import Objective
+from ..optim import StopReason
+from . import _checkpoint
+from ._checkpoint import Record
+from ._scores import Scores
+
+if TYPE_CHECKING:
+    from pytorch_lightning import LightningModule as Base
+else:
+    Base = object  # the thin class of each namespace adds its own LightningModule
+
+
+class ModuleState(Base):
+    _objective: Objective | None
+
+    def __init__(
+        self,
+        model: CP,
+        solver: SolverChoice = "auto",
+        *,
+        loss: nn.Module | None = None,
+        init: Init = "auto",
+        ridge: Ridge = "auto",
+        smooth: Smooth = None,
+        tol: float | None = None,
+        seed: int = 0,
+        learning_rate: float = 0.02,
+        optimizer: Callable[[Iterable], Optimizer] | None = None,
+        scheduler: Callable[[Optimizer], LRScheduler] | None = None,
+        metrics: Mapping[str, Metric] | None = None,
+    ) -> None:
+        """
+        Args:
+            model: A `CP`, `CPAL1` or `CGTF`.
+            solver: One of those of `fit`, or "adam". With mini-batches "auto" is "adam".
+            loss: By default the model's own.
+            init: The start, as in `fit`. A module that has been fitted goes on from where it is.
+            ridge: The penalty on the factors, as in `fit`.
+            smooth: Ordered modes along which the factors should be smooth, as in `fit`.
+            tol: The solver's tolerance, in place of its default.
+            seed: The seed of the start.
+            learning_rate: For "adam", the step as a share of each parameter's size at the start.
+            optimizer: A function from the parameters to any PyTorch optimizer, in place of `solver`.
+            scheduler: A function from the optimizer to a scheduler, which steps after each epoch.
+            metrics: Further torchmetrics by name, logged beside "rmse" and "mae".
+        """
+        super().__init__()
+        if not isinstance(model, CP):
+            raise TypeError(f"model must be a CP, CPAL1 or CGTF, got {type(model).__name__}")
+        if not callable(solver):
+            check_choice(solver, "solver", (*SOLVERS, "adam"))
+        if optimizer is not None and solver != "auto":
+            raise ValueError("optimizer takes the place of solver; pass only one of the two")
+        if not (optimizer is None or callable(optimizer)):
+            raise TypeError("optimizer must be a function of the parameters, such as torch.optim.Adam itself")
+        self.model, self.loss = model, model.default_loss() if loss is None else loss
+        self.reason: StopReason | None = None
+        self.history: list[float] = []
+        # A checkpoint can hold the options, but not the code.
+        self._code: dict[str, Any] = {
+            "solver": solver if callable(solver) else None,
+            "optimizer": optimizer,
+            "scheduler": scheduler,
+        }
+        self._options: dict[str, Any] = {
+            "solver": "auto" if callable(solver) else str(solver),
+            "loss": _checkpoint.describe_loss(self.loss),
+            "init": init,
+            "ridge": ridge if isinstance(ridge, str) else check_number(ridge, "ridge"),
+            "smooth": _plain_smooth(smooth),
+            "tol": None if tol is None else check_number(tol, "tol"),
+            "seed": check_count(seed, "seed", 0),
+            "learning_rate": check_number(learning_rate, "learning_rate", positive=True),
+        }
+        self._validation_scores, self._test_scores = Scores("val_", metrics), Scores("test_", metrics)
+        self._lost: list[str] = []  # the user's own code that a checkpoint names but could not hold
+        self._settled: Record | None = None
+        self._iterate: Record | None = None
+        self._optimizer_name: str | None = None
+        self._epoch_losses: list[Tensor] = []
+        self._hold(None)
+
+    def _hold(self, objective: Objective | None) -> None:
+        """Keep the objective of a running fit, but not as a submodule, which would repeat the weights."""
+        vars(self)["_objective"] = objective
+
+    @property
+    def settings(self) -> dict[str, Any] | None:
+        return None if self._settled is None else copy.deepcopy(self._settled["settings"])
+
+    def _question(self) -> Record:
+        """All that settled penalties depend on, beside the data."""
+        asked = {name: self._options[name] for name in ("loss", "ridge", "smooth")}
+        return {"model": self.model.describe(), **asked}
+
+    def _settle(self, objective: Objective) -> None:
+        loss = _checkpoint.describe_loss(objective.loss)
+        self._settled = {"question": self._question(), "loss": loss, "settings": objective.settings()}
+
+    def _settled_loss(self) -> nn.Module | None:
+        """The loss with the width that was chosen for it, or None if it is lost."""
+        settled = self._settled
+        if settled and settled["loss"] and settled["question"]["loss"] == self._options["loss"]:
+            return _checkpoint.rebuild_loss(settled["loss"])
+        return None if "loss" in self._lost else self.loss
+
+    def _finish(self, model: CP) -> None:
+        assert self._objective is not None
+        with training_mode(self.device):
+            finish(self._objective._variant(model), canonical=self._options["init"] != "keep")
+
+    def _finished(self, weights: Mapping[str, Tensor] | None = None) -> CP:
+        """A copy of the model, or of one with these weights, as the fit would hand it back now."""
+        with training_mode(self.device):
+            model = copy.deepcopy(self.model, {id(self.model.labels): self.model.labels})
+            if weights is not None:
+                model.load_state_dict(weights)
+        self._finish(model)
+        return model
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        model, iterate = self.model, self._iterate
+        if self._objective is not None:  # any checkpoint may be the last, and so must predict as a fit does
+            weights = _checkpoint.model_weights(checkpoint)
+            model = self._finished(weights)
+            iterate = _checkpoint.pair(weights, model.state_dict())
+            checkpoint["state_dict"].update(model.state_dict(prefix="model."))
+        custom = {name: code is not None for name, code in self._code.items()}
+        custom.update(model=not _checkpoint.can_rebuild(model), loss=self._options["loss"] is None)
+        checkpoint[_checkpoint.KEY] = {
+            "version": _checkpoint.FORMAT_VERSION,
+            "model": model.describe(),
+            "labels": None if model.labels is None else model.labels.describe(),
+            "fit_settings": model.fit_settings,
+            "frozen": [name for name, parameter in model.named_parameters() if not parameter.requires_grad],
+            "options": dict(self._options),
+            "custom": [name for name, own in custom.items() if own or name in self._lost],
+            "settled": self._settled,
+            "optimizer": self._optimizer_name,
+            "reason": None if self.reason is None else self.reason.value,
+            "history": list(self.history),
+            "iterate": iterate if "optimizer_states" in checkpoint else None,
+        }
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        record, model = _checkpoint.record_of(checkpoint), self.model
+        saved = (tuple(record["model"]["shape"]), record["model"]["rank"])
+        if saved != (model.shape, model.rank):
+            raise ValueError(
+                f"the checkpoint's model has shape {saved[0]} and rank {saved[1]}, but this one has "
+                f"{model.shape} and {model.rank}; use the data and rank that it was trained with"
+            )
+        # Lightning loads the weights before it applies precision="64-true", which would round them.
+        dtype = next(iter(_checkpoint.model_weights(checkpoint).values())).dtype
+        model.to(torch.promote_types(dtype, next(model.parameters()).dtype))
+        model.labels = None if record["labels"] is None else Labels.from_description(record["labels"])
+        model.fit_settings = record["fit_settings"]
+        self._settled, self.history = record["settled"], list(record["history"])
+        self.reason = None if record["reason"] is None else StopReason(record["reason"])
+        resuming = self._trainer is not None and self.trainer.state.fn == "fit"
+        self._iterate = _checkpoint.iterate_of(checkpoint) if resuming else None
+        self._optimizer_name = record["optimizer"] if resuming else None
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: PathLike | IO[bytes],
+        map_location: Any = None,
+        *,
+        strict: bool = True,
+        weights_only: bool = True,
+        **arguments: Any,
+    ) -> Self:
+        """The module that wrote a checkpoint, ready to predict or to be fitted further.
+
+        Any argument of the constructor can be replaced. A checkpoint holds no code, so a model class of
+        your own must be passed again, and so must a loss, optimizer or scheduler of yours to fit further.
+        """
+        checkpoint = _checkpoint.read(checkpoint_path, map_location, weights_only)
+        record = _checkpoint.record_of(checkpoint)
+        options, given = dict(record["options"]), set(arguments)
+        if given & {"solver", "optimizer"}:  # either one takes the place of both
+            options["solver"], given = "auto", given | {"solver", "optimizer"}
+        lost = [name for name in record["custom"] if name not in given]
+        if "model" in lost:
+            raise TypeError("the checkpoint's model is a subclass or is parametrised; pass one as model=")
+        options["loss"] = options["loss"] and _checkpoint.rebuild_loss(options["loss"])
+        options["model"] = arguments.get("model") or _checkpoint.rebuild_model(checkpoint)
+        options.update(checkpoint.get("hyper_parameters", {}))  # those that a subclass has saved
+        accepted = inspect.signature(cls.__init__).parameters
+        if all(parameter.kind != parameter.VAR_KEYWORD for parameter in accepted.values()):
+            options = {name: value for name, value in options.items() if name in accepted}
+        module = cls(**{**options, **arguments})
+        weights = checkpoint["state_dict"]
+        if "loss" in lost:
+            module._options["loss"] = None
+            weights = {name: tensor for name, tensor in weights.items() if not name.startswith("loss.")}
+        module._lost = lost
+        module.on_load_checkpoint(checkpoint)
+        module.load_state_dict(weights, strict=strict)
+        return module.to(next(module.model.parameters()).device)
+
+
+def _plain_smooth(smooth: Smooth) -> Any:
+    """The same choice without NumPy's numbers, which `weights_only` would refuse."""
+
+    def mode(key: Any) -> int | str:
+        return str(key) if isinstance(key, str) else operator.index(key)
+
+    if isinstance(smooth, Mapping):
+        return {mode(key): s if s == "auto" else check_number(s, "smooth") for key, s in smooth.items()}
+    if isinstance(smooth, Iterable) and not isinstance(smooth, str):
+        return [mode(key) for key in smooth]
+    return None if smooth is None else [mode(smooth)]
