@@ -8,16 +8,21 @@ from torch import Tensor
 
 from torchcp import CP, Objective, Observations
 from torchcp.losses import WeightedLSLoss
-from torchcp.synthetic import random_problem
+from torchcp.synthetic import Problem, random_problem
 
 from ._harness import Table, fastest, main
 
 
-def cube(options: argparse.Namespace) -> Observations:
+def cube_problem(options: argparse.Namespace, seed: int = 0) -> Problem:
     """The CP-WOPT paper's largest problem, with its entries in random order."""
     size, missing = (100, 0.95) if options.quick else (1000, 0.995)
-    data = random_problem((size,) * 3, 5, missing=missing).data
-    return data[torch.randperm(len(data), generator=torch.Generator().manual_seed(0))]
+    problem = random_problem((size,) * 3, 5, missing=missing, seed=seed)
+    order = torch.randperm(len(problem.data), generator=torch.Generator().manual_seed(seed))
+    return Problem(problem.data[order], problem.factors)
+
+
+def cube(options: argparse.Namespace) -> Observations:
+    return cube_problem(options).data
 
 
 def plain(data: Observations, rank: int) -> Callable[[], object]:
@@ -53,7 +58,9 @@ def tables(options: argparse.Namespace) -> Iterator[Table]:
     ]:
         repeats = 3 if len(part) > 4096 else 300
         peer, own = fastest(plain(part, rank), repeats), fastest(ours(part, rank), 5 * repeats)
-        rows.append([name, f"{len(part):,}", rank, f"{peer * 1e3:.4g}", f"{own * 1e3:.3g}", f"{peer / own:.3g}x"])
+        rows.append(
+            [name, f"{len(part):,}", rank, f"{peer * 1e3:.4g}", f"{own * 1e3:.3g}", f"{peer / own:.3g}x"]
+        )
     yield Table(
         "Loss and gradient",
         f"Shape {data.shape}, float32, entries in random order, fastest of several runs. "

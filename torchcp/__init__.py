@@ -11,7 +11,15 @@ __version__ = "0.1.0"
 _HOMES = {
     "._warnings": ["ConvergenceWarning", "DataWarning", "DegeneracyWarning", "FitWarning"],
     ".data": ["Graph", "Labels", "Observations"],
-    ".fitting": ["Completion", "FitResult", "RankSelection", "complete", "fit", "fit_completion", "select_rank"],
+    ".fitting": [
+        "Completion",
+        "FitResult",
+        "RankSelection",
+        "complete",
+        "fit",
+        "fit_completion",
+        "select_rank",
+    ],
     ".io": ["load", "read", "save"],
     ".models": ["CGTF", "CP", "CPAL1"],
     ".objective": ["Objective"],

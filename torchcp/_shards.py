@@ -41,6 +41,13 @@ class Shards:
             return float(number)
         return float(self.sum(torch.tensor(float(number), dtype=torch.float64, device=self.device)))
 
+    def largest(self, number: float) -> float:
+        if not self.active:
+            return number
+        tensor = torch.tensor(number, dtype=torch.float64, device=self.device)
+        distributed.all_reduce(tensor, distributed.ReduceOp.MAX)
+        return float(tensor)
+
     def enter(self, parameters: Sequence[Tensor]) -> Sequence[Tensor]:
         """Replicated parameters for use on this rank's entries; their gradients are summed over ranks."""
         return _Enter.apply(self, *parameters) if self.active else parameters

@@ -37,7 +37,9 @@ def outlier_scores(model: CP, data: Observations) -> Tensor:
     if not len(sizes):
         return sizes
     # Where most entries fit exactly, rounding errors must not pass for outliers.
-    rounding = torch.finfo(prediction.dtype).eps ** 0.5 * median_size(data.values, Shards(False, sizes.device))
+    rounding = torch.finfo(prediction.dtype).eps ** 0.5 * median_size(
+        data.values, Shards(False, sizes.device)
+    )
     return sizes / (max(MEDIAN_TO_DEVIATION * float(sizes.median()), rounding) or 1.0)
 
 
@@ -62,7 +64,9 @@ def core_consistency(model: CP, data: Observations) -> float:
         )
     norms = torch.stack([factor.double().norm(dim=0) for factor in model.factors])
     alive = norms.prod(0) > 0
-    shares = (norms.prod(0) ** (1 / order) / norms).where(alive, 0)  # the score depends on how scale is shared
+    shares = (norms.prod(0) ** (1 / order) / norms).where(
+        alive, 0
+    )  # the score depends on how scale is shared
     factors = [factor.double() * share for factor, share in zip(model.factors, shares)]
     data = data.to(norms.device, torch.float64)
     gram, slope = norms.new_zeros(size, size), norms.new_zeros(size)

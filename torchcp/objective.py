@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -204,6 +204,9 @@ class Objective(nn.Module):
             data.indices, data.values, data.weights, data.shape, self._shards, background
         )
         self._count = int(self._shards.total(len(data)))
+        self._weight = self._shards.total(
+            len(data) if data.weights is None else data.weights.sum(dtype=torch.float64)
+        )
         self._slice_counts: dict[int, Tensor] = {}
         for mode in self.graphs:
             self._graph_squares(mode)
@@ -225,6 +228,18 @@ class Objective(nn.Module):
                 )
             self._slice_counts[mode] = self._shards.sum(counts).to(squares.values.dtype)
         return self._slice_counts[mode]
+
+    def _average(self, function: Callable[[Tensor], Tensor] = lambda values: values) -> float:
+        """The weighted mean of a function of the values, over all shards and in float64."""
+        squares, total = self._squares, 0.0
+        for first in range(0, len(squares.values), CHUNK):
+            numbers = function(squares.values[first : first + CHUNK].double())
+            total += float(
+                numbers.sum()
+                if squares.weights is None
+                else numbers @ squares.weights[first : first + CHUNK].double()
+            )
+        return self._shards.total(total) / (self._weight or 1.0)
 
     @functools.cached_property
     def _size(self) -> float:
@@ -252,21 +267,10 @@ class Objective(nn.Module):
         edges = graph.weights[graph.weights > 0].double()
         if not self.model.relative or len(edges) == 0:
             return self.model.mu
-        squares = self._prepared
-        entries = self._shards.total(
-            len(squares.values) if squares.weights is None else squares.weights.sum()
-        )
-        centre = 0.0
-        if self.model.bias:  # the offset explains the mean
-            values = squares.values if squares.weights is None else squares.values * squares.weights
-            centre = self._shards.total(values.sum(dtype=torch.float64)) / entries
-        loss = self.loss if is_builtin(self.loss) else WeightedLSLoss()
-        assert isinstance(loss, EntryLoss)
-        costs = loss._costs(
-            torch.full_like(squares.values, centre, dtype=torch.float64), squares.values.double()
-        )
-        missed = self._shards.total((costs if squares.weights is None else costs * squares.weights).sum())
-        return self.model.mu * (2 * missed / self._count or 1.0) / float(edges.square().mean())
+        centre = self._average() if self.model.bias else 0.0  # the offset explains the mean
+        loss = self.loss if isinstance(self.loss, EntryLoss) and is_builtin(self.loss) else WeightedLSLoss()
+        missed = self._average(lambda values: loss._costs(torch.full_like(values, centre), values))
+        return self.model.mu * (2 * missed * self._weight / self._count or 1.0) / float(edges.square().mean())
 
 
 def check_data(data: Observations) -> None:

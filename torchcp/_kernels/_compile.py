@@ -8,11 +8,14 @@ from typing import Any
 
 import numba
 
+from ._vector import FLAGS
+
 Kernel = Callable[..., Any]
 
 # Kernels allocate nothing, so they need no reference counting, which would cost atomics in inner loops.
-_OPTIONS: dict[str, Any] = {"nogil": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-inlined = numba.extending.register_jitable(forceinline=True, _nrt=False, error_model="numpy")
+_SHARED: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "fastmath": set(FLAGS)}
+_OPTIONS: dict[str, Any] = {"nogil": True, "no_cfunc_wrapper": True, **_SHARED}
+inlined = numba.extending.register_jitable(forceinline=True, **_SHARED)
 
 
 @functools.cache

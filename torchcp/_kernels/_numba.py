@@ -26,7 +26,7 @@ _NAMES = {np.dtype(name): name for name in ("float32", "float64", "int32", "int6
 
 
 def _width(rank: int) -> int:
-    step = 8 if rank <= 32 else 16 if rank <= 64 else 32
+    step = 8 if rank <= 8 else 16 if rank <= 96 else 32
     return -(-rank // step) * step
 
 
@@ -80,6 +80,12 @@ def _spans(
     offset, end = int(starts[rows.start]), int(starts[rows.stop])
     ranges = [(offset + a, offset + b) for a, b in cuts(end - offset, work_each, at_most=at_most)]
     return [(min(int(starts.searchsorted(a, "right")), rows.stop) - 1, a, b) for a, b in ranges]
+
+
+def _scratch(like: Array) -> tuple[Array, Array, Array]:
+    """One thread's room for a batch's design rows, the same weighted, and a number for each entry."""
+    room = _zeros((3, kernels.BATCH, like.shape[1]), like.dtype)
+    return room[0], room[1], room[2].reshape(-1)
 
 
 def _private_gradients(factors: Sequence[Array], parts: int) -> list[tuple[Array, ...]]:
@@ -143,11 +149,11 @@ def sort(indices: Tensor, values: Tensor, weights: Tensor | None, shape: Sequenc
 
 
 def predict_sorted(factors: Sequence[Tensor], layout: Layout) -> Tensor:
-    arrays, constants = _prepare(factors)
-    own, rest = layout.apart(arrays)
-    starts, others, out = layout.starts.numpy(), layout.others.numpy(), np.empty(len(layout), own.dtype)
-    kernel, spans = kernels.predict_sorted(*constants), _spans(starts, slice(0, layout.rows), constants[1])
-    run(lambda part: kernel(own, tuple(rest), starts, others, out, *spans[part]), len(spans))
+    (arrays, constants), (entries, _) = _prepare(factors), _entries(layout)
+    (own, rest), width = layout.apart(arrays), constants[1]
+    kernel, spans = kernels.predict_sorted(*constants), _spans(entries[0], slice(0, layout.rows), width)
+    out = np.empty(len(layout), own.dtype)
+    run(lambda part: kernel(own, tuple(rest), entries, _scratch(own), out, *spans[part]), len(spans))
     return torch.from_numpy(out)
 
 
@@ -164,7 +170,9 @@ def least_squares(factors: Sequence[Tensor], layout: Layout, gradient: bool) -> 
         shared, private = own, [tuple(rest)] * len(spans)
 
     def visit(part: int) -> float:
-        return kernel(own, tuple(rest), entries, (shared, private[part]), *spans[part], rows + part)
+        return kernel(
+            own, tuple(rest), entries, _scratch(own), (shared, private[part]), *spans[part], rows + part
+        )
 
     cost = torch.from_numpy(np.array(sum(run(visit, len(spans)))))
     if not gradient:
@@ -186,13 +194,10 @@ def row_systems(factors: Sequence[Tensor], layout: Layout) -> Iterator[tuple[sli
         count, spans = rows.stop - rows.start, _spans(entries[0], rows, width * width // 4)
         gram = _zeros((count + len(spans), width, width), own.dtype)
         gradient = _zeros((count + len(spans), width), own.dtype)
-        scratch = _zeros((len(spans), 2, kernels.BATCH, width), own.dtype)
 
         def visit(part: int) -> None:
-            buffers = (scratch[part, 0], scratch[part, 1])
-            kernel(
-                own, tuple(rest), entries, (gram, gradient), buffers, rows.start, *spans[part], count + part
-            )
+            sums, spill = (gram, gradient), count + part
+            kernel(own, tuple(rest), entries, _scratch(own), sums, *spans[part], spill, rows.start)
 
         run(visit, len(spans))
         for part, (row, _, _) in enumerate(spans):
@@ -212,7 +217,7 @@ def solve_rows(gram: Tensor, gradient: Tensor, lower: Tensor | None) -> Tensor:
     out, ranges = np.empty((count, rank), grams.dtype), cuts(count, rank**3 * (1 + rounds) // 2)
 
     def solve(part: int) -> None:
-        matrices = tuple(_zeros((2, rank * rank, lanes), np.dtype("float64")))
+        matrices = tuple(_zeros((2, rank * (rank + 1) // 2, lanes), np.dtype("float64")))
         vectors = tuple(_zeros((_numba_solve.VECTORS, rank, lanes), np.dtype("float64")))
         kernel(systems, out, matrices, vectors, damping(gram.dtype), *ranges[part])
 

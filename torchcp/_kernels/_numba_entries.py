@@ -3,49 +3,86 @@
 `factors` is a tuple of contiguous matrices padded with zeros to `width` columns. An empty array
 stands for absent weights. Kernels over a layout take the entries `first:last`, which begin in `row`.
 That row may be shared with another thread, so its sums go to the slot `spill` and not to its own.
+
+They go through a row in batches, and through a batch in several short loops. One long loop would
+wait for each entry's prediction before it could use it.
 """
 
 from typing import Any
 
 from ._compile import Kernel, inlined, specialised
-from ._vector import TILE, add_outer, full, load, store, tile_of, total
+from ._vector import TILE, add_outer, dots, full, integers, load, store, tile_of, total
 
-BATCH = 64  # entries whose design rows wait in the first-level cache for the Gram update
+BATCH = 64  # entries whose design rows wait in the first-level cache
 
 
 @inlined
-def _product(start: Any, factors: Any, indices: Any, entry: int, skip: int, width: int) -> Any:
-    """`start` times the entry's row of each factor but the one numbered `skip`."""
+def _product(start: Any, factors: Any, rows: Any, skip: int, width: int) -> Any:
+    """`start` times the given row of each factor but the one numbered `skip`."""
     for mode in range(len(factors)):
         if mode != skip:
-            start = start * load(factors[mode], indices[entry, mode], width)
+            start = start * load(factors[mode], rows[mode], width)
     return start
 
 
 @inlined
-def _add_gradients(start: Any, factors: Any, indices: Any, entry: int, gradients: Any, width: int) -> None:
+def _add_gradients(start: Any, factors: Any, rows: Any, gradients: Any, width: int) -> None:
     for mode in range(len(factors)):
-        row = indices[entry, mode]
-        term = _product(start, factors, indices, entry, mode, width)
-        store(gradients[mode], row, load(gradients[mode], row, width) + term)
+        term = _product(start, factors, rows, mode, width)
+        store(gradients[mode], rows[mode], load(gradients[mode], rows[mode], width) + term)
 
 
 @inlined
-def _inside(factors: Any, indices: Any, entry: int) -> bool:
+def _inside(factors: Any, rows: Any) -> bool:
     inside = True
     for mode in range(len(factors)):
-        inside &= (indices[entry, mode] >= 0) & (indices[entry, mode] < len(factors[mode]))
+        inside &= (rows[mode] >= 0) & (rows[mode] < len(factors[mode]))
     return inside
+
+
+@inlined
+def _predict_batch(
+    current: Any, factors: Any, others: Any, start: int, count: int, scratch: Any, rest: int, width: int
+) -> None:
+    """Leave the design rows and predictions of a batch in the scratch space."""
+    designs, _, numbers = scratch
+    for k in range(count):
+        store(
+            designs,
+            k,
+            _product(full(designs, 1, width), factors, integers(others, start + k, rest), -1, width),
+        )
+    for k in range(0, count, TILE):
+        store(numbers, k // TILE, dots(designs, k, current))
+
+
+@inlined
+def _slopes(entries: Any, start: int, count: int, numbers: Any, plain: bool) -> float:
+    """Turn a batch's predictions into the derivatives of its cost, and return twice that cost."""
+    _, _, values, weights, background = entries
+    values, weights, cost = values[start:], weights[start:], 0.0
+    for k in range(count):
+        prediction = numbers[k]
+        slope = residual = prediction - values[k]
+        if not plain and len(weights):
+            slope *= weights[k]
+        cost += 1.0 * slope * residual
+        if not plain:
+            slope -= background * prediction
+            cost -= 1.0 * background * prediction * prediction
+        numbers[k] = slope
+    return cost
 
 
 @specialised
 def predict(order: int, width: int, dtype: str, index_type: str) -> Kernel:
     def kernel(factors: Any, indices: Any, out: Any, first: int, last: int) -> bool:
-        one = full(out, 1, width)
-        for entry in range(first, last):
-            if not _inside(factors, indices, entry):
+        one, out = full(out, 1, width), out[first:last]
+        for k in range(len(out)):
+            rows = integers(indices, first + k, order)
+            if not _inside(factors, rows):
                 return False
-            out[entry] = total(_product(one, factors, indices, entry, -1, width))
+            out[k] = total(_product(one, factors, rows, -1, width))
         return True
 
     return kernel
@@ -54,10 +91,12 @@ def predict(order: int, width: int, dtype: str, index_type: str) -> Kernel:
 @specialised
 def scatter(order: int, width: int, dtype: str, index_type: str) -> Kernel:
     def kernel(factors: Any, indices: Any, slopes: Any, gradients: Any, first: int, last: int) -> bool:
-        for entry in range(first, last):
-            if not _inside(factors, indices, entry):
+        slopes = slopes[first:last]
+        for k in range(len(slopes)):
+            rows = integers(indices, first + k, order)
+            if not _inside(factors, rows):
                 return False
-            _add_gradients(full(slopes, slopes[entry], width), factors, indices, entry, gradients, width)
+            _add_gradients(full(slopes, slopes[k], width), factors, rows, gradients, width)
         return True
 
     return kernel
@@ -65,14 +104,21 @@ def scatter(order: int, width: int, dtype: str, index_type: str) -> Kernel:
 
 @specialised
 def predict_sorted(order: int, width: int, dtype: str) -> Kernel:
+    rest = order - 1
+
     def kernel(
-        own: Any, factors: Any, starts: Any, others: Any, out: Any, row: int, first: int, last: int
+        own: Any, factors: Any, entries: Any, scratch: Any, out: Any, row: int, first: int, last: int
     ) -> None:
+        starts, others, numbers = entries[0], entries[1], scratch[2]
         while first < last:
             end = min(starts[row + 1], last)
-            current = load(own, row, width)
-            for entry in range(first, end):
-                out[entry] = total(_product(current, factors, others, entry, -1, width))
+            for start in range(first, end, BATCH):
+                batch = out[start : min(start + BATCH, end)]
+                _predict_batch(
+                    load(own, row, width), factors, others, start, len(batch), scratch, rest, width
+                )
+                for k in range(len(batch)):
+                    batch[k] = numbers[k]
             row, first = row + 1, end
 
     return kernel
@@ -81,31 +127,37 @@ def predict_sorted(order: int, width: int, dtype: str) -> Kernel:
 @specialised
 def least_squares(order: int, width: int, dtype: str, gradient: bool, plain: bool) -> Kernel:
     """`plain` promises no weights and no background, which is the common case and the fastest."""
+    rest = order - 1
 
     def kernel(
-        own: Any, factors: Any, entries: Any, sums: Any, row: int, first: int, last: int, spill: int
+        own: Any,
+        factors: Any,
+        entries: Any,
+        scratch: Any,
+        sums: Any,
+        row: int,
+        first: int,
+        last: int,
+        spill: int,
     ) -> float:
-        starts, others, values, weights, background = entries
+        starts, others = entries[:2]
+        designs, _, slopes = scratch
         own_gradient, gradients = sums
-        one, cost, slot = full(own, 1, width), 0.0, spill
+        cost, slot = 0.0, spill
         while first < last:
-            end = min(starts[row + 1], last)
-            current, row_gradient = load(own, row, width), full(own, 0, width)
-            for entry in range(first, end):
-                design = _product(one, factors, others, entry, -1, width)
-                prediction = total(current * design)
-                slope = residual = prediction - values[entry]
-                if not plain and len(weights):
-                    slope *= weights[entry]
-                cost += 1.0 * slope * residual
-                if not plain:
-                    slope -= background * prediction
-                    cost -= 1.0 * background * prediction * prediction
+            end, current = min(starts[row + 1], last), load(own, row, width)
+            for start in range(first, end, BATCH):
+                count, batch_gradient = min(BATCH, end - start), full(own, 0, width)
+                _predict_batch(current, factors, others, start, count, scratch, rest, width)
+                cost += _slopes(entries, start, count, slopes, plain)
                 if gradient:
-                    row_gradient += slope * design
-                    _add_gradients(slope * current, factors, others, entry, gradients, width)
-            if gradient:
-                store(own_gradient, slot, row_gradient)
+                    for k in range(count):
+                        slope = full(own, slopes[k], width)
+                        batch_gradient += slope * load(designs, k, width)
+                        _add_gradients(
+                            slope * current, factors, integers(others, start + k, rest), gradients, width
+                        )
+                    store(own_gradient, slot, load(own_gradient, slot, width) + batch_gradient)
             row, slot, first = row + 1, row + 1, end
         return cost / 2
 
@@ -114,48 +166,43 @@ def least_squares(order: int, width: int, dtype: str, gradient: bool, plain: boo
 
 @specialised
 def row_systems(order: int, width: int, dtype: str, lanes: int, plain: bool) -> Kernel:
-    """Gram matrices come out in tiles of TILE x lanes on and above the diagonal, which are then mirrored.
+    """Gram matrices are built in tiles of TILE x lanes on and above the diagonal, and then mirrored.
 
-    `gram` and the scratch arrays are seen as matrices of `lanes` columns; slots count from row `base`.
+    For that, `gram` and the design rows are read as matrices of `lanes` columns. Slots count from row `base`.
     """
-    across = width // lanes
+    rest, across = order - 1, width // lanes
 
     def kernel(
         own: Any,
         factors: Any,
         entries: Any,
-        sums: Any,
         scratch: Any,
-        base: int,
+        sums: Any,
         row: int,
         first: int,
         last: int,
         spill: int,
+        base: int,
     ) -> None:
-        starts, others, values, weights, background = entries
+        starts, others, _, weights, background = entries
+        designs, weighted, slopes = scratch
         gram, gradient = sums
-        designs, weighted = scratch
-        one, slot = full(own, 1, width), spill
+        slot = spill
         while first < last:
-            end = min(starts[row + 1], last)
-            current = load(own, row, width)
+            end, current = min(starts[row + 1], last), load(own, row, width)
             for start in range(first, end, BATCH):
                 count, batch_gradient = min(BATCH, end - start), full(own, 0, width)
+                _predict_batch(current, factors, others, start, count, scratch, rest, width)
+                _slopes(entries, start, count, slopes, plain)
+                curved = plain
                 for k in range(count):
-                    design = _product(one, factors, others, start + k, -1, width)
-                    prediction = total(current * design)
-                    slope = prediction - values[start + k]
-                    store(designs, k, design)
+                    batch_gradient += slopes[k] * load(designs, k, width)
                     if not plain:
-                        scaled = design * (1 - background)
-                        if len(weights):
-                            slope *= weights[start + k]
-                            scaled = design * (weights[start + k] - background)
-                        slope -= background * prediction
-                        store(weighted, k, scaled)
-                    batch_gradient += slope * design
+                        curvature = (weights[start + k] if len(weights) else 1) - background
+                        curved |= curvature != 0  # a graph's edge weighs what the background does
+                        store(weighted, k, curvature * load(designs, k, width))
                 store(gradient, slot, load(gradient, slot, width) + batch_gradient)
-                for top in range(0, width, TILE):
+                for top in range(0, width if curved else 0, TILE):
                     for column in range(top // lanes, across):
                         tile = tile_of(full(own, 0, lanes))
                         for k in range(count):

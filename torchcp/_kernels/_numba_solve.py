@@ -1,7 +1,7 @@
 """A Numba kernel for many small symmetric systems, in float64.
 
 Each lane of a vector holds another row's system, so one kernel serves every rank at full width.
-A matrix of vectors is stored by rows: its element (i, j) is the row `i * rank + j` of an array.
+Of a matrix of vectors, only the lower triangle is stored.
 """
 
 from typing import Any
@@ -10,40 +10,47 @@ from ._compile import Kernel, inlined, specialised
 from ._vector import full, if_greater, load, store
 
 LANES = 8
-VECTORS = 6  # scratch vectors of length `rank`, beside two matrices
+VECTORS = 7  # scratch vectors of length `rank`, beside two matrices
 
 
 @inlined
-def _newton(gram: Any, slope: Any, free: Any, triangle: Any, pivots: Any, share: float, rank: int) -> None:
+def _place(i: int, j: int) -> int:
+    return (i * (i + 1) >> 1) + j
+
+
+@inlined
+def _newton(gram: Any, slope: Any, free: Any, scratch: Any, share: float, rank: int) -> None:
     """Overwrite `slope` with -gram^-1 slope among the variables where `free` is 1, through L D L'."""
+    triangle, scaled, pivots = scratch
     for i in range(rank):
-        for j in range(i + 1):
-            element = load(gram, j * rank + i, LANES)
-            for k in range(j):  # the upper triangle holds L D transposed, the lower one L
-                element -= load(triangle, k * rank + i, LANES) * load(triangle, j * rank + k, LANES)
+        own = _place(i, 0)
+        for j in range(i + 1):  # `scaled` holds row i of L D
+            element, other = load(gram, own + j, LANES), _place(j, 0)
+            for k in range(j):
+                element -= load(scaled, k, LANES) * load(triangle, other + k, LANES)
+            store(scaled, j, element)
             if j < i:
-                store(triangle, j * rank + i, element)
-                store(triangle, i * rank + j, element * load(pivots, j, LANES))
-            else:  # damping keeps a true pivot above this floor; one below it is rounding alone
-                floor = if_greater(load(gram, i * rank + i, LANES), 0, load(gram, i * rank + i, LANES), 0)
-                store(pivots, i, if_greater(element, floor * (share / 2), load(free, i, LANES) / element, 0))
-    for i in range(rank):
+                store(triangle, own + j, element * load(pivots, j, LANES))
+        # Damping keeps a true pivot above this floor; one below it is rounding alone.
+        floor = _at_least(0, load(gram, own + i, LANES) * (share / 2))
+        store(pivots, i, if_greater(element, floor, load(free, i, LANES) / element, 0))
         element = load(slope, i, LANES)
         for k in range(i):
-            element -= load(triangle, i * rank + k, LANES) * load(slope, k, LANES)
+            element -= load(triangle, own + k, LANES) * load(slope, k, LANES)
         store(slope, i, element)
-    for i in range(rank - 1, -1, -1):
-        element = 0 - load(slope, i, LANES) * load(pivots, i, LANES)
-        for k in range(i + 1, rank):
-            element -= load(triangle, k * rank + i, LANES) * load(slope, k, LANES)
-        store(slope, i, element)
+    for i in range(rank):
+        store(slope, i, 0 - load(slope, i, LANES) * load(pivots, i, LANES))
+    for i in range(rank - 1, 0, -1):
+        element, own = load(slope, i, LANES), _place(i, 0)
+        for k in range(i):
+            store(slope, k, load(slope, k, LANES) - load(triangle, own + k, LANES) * element)
 
 
 @inlined
 def _slope(gram: Any, gradient: Any, step: Any, i: int, rank: int) -> Any:
     slope = load(gradient, i, LANES)
     for k in range(rank):
-        slope += load(gram, min(i, k) * rank + max(i, k), LANES) * load(step, k, LANES)
+        slope += load(gram, _place(max(i, k), min(i, k)), LANES) * load(step, k, LANES)
     return slope
 
 
@@ -61,30 +68,30 @@ def solve_rows(dtype: str, rounds: int) -> Kernel:
     ) -> None:
         grams, gradients, lowers = systems
         gram, triangle = matrices
-        gradient, lower, step, direction, free, pivots = vectors
+        gradient, lower, step, direction, free, scaled, pivots = vectors
         rank = out.shape[1]
         for start in range(first, last, LANES):
             count = min(LANES, last - start)
             for lane in range(count):
                 for i in range(rank):
-                    for j in range(i, rank):
-                        gram[i * rank + j, lane] = grams[start + lane, i, j]
-                    gram[i * rank + i, lane] *= 1 + share
+                    for j in range(i + 1):
+                        gram[_place(i, j), lane] = grams[start + lane, i, j]
+                    gram[_place(i, i), lane] *= 1 + share
                     gradient[i, lane] = gradients[start + lane, i]
                     step[i, lane] = 0 if rounds else gradient[i, lane]
                     lower[i, lane] = lowers[start + lane, i] if rounds else 0
                     free[i, lane] = 1
             if rounds == 0:
-                _newton(gram, step, free, triangle, pivots, share, rank)
+                _newton(gram, step, free, (triangle, scaled, pivots), share, rank)
             for _ in range(rounds):
                 for i in range(rank):
-                    curvature, bound = load(gram, i * rank + i, LANES), load(lower, i, LANES)
+                    curvature, bound = load(gram, _place(i, i), LANES), load(lower, i, LANES)
                     move = if_greater(curvature, 0, _slope(gram, gradient, step, i, rank) / curvature, 0)
                     store(step, i, _at_least(load(step, i, LANES) - move, bound))
                     store(free, i, if_greater(load(step, i, LANES), bound, 1, 0))
                 for i in range(rank):
                     store(direction, i, _slope(gram, gradient, step, i, rank))
-                _newton(gram, direction, free, triangle, pivots, share, rank)
+                _newton(gram, direction, free, (triangle, scaled, pivots), share, rank)
                 room = full(step, 1, LANES)
                 for i in range(rank):
                     gap, fall = load(step, i, LANES) - load(lower, i, LANES), 0 - load(direction, i, LANES)

@@ -5,18 +5,21 @@ length fixed at compile time. It has + - * / with another vector or a number, an
 Nothing checks bounds.
 """
 
+import functools
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 TILE = 8  # rows of a matrix that `add_outer` keeps in registers
-_FLAGS = ("contract", "reassoc", "nsz")  # fused and reordered arithmetic, but NaN stays NaN
+FLAGS = ("contract", "reassoc", "nsz")  # fused and reordered arithmetic, but NaN stays NaN
 _INT = ir.IntType(32)
+intrinsic: Any = extending.intrinsic  # its result is called without `typing`, which type checkers cannot tell
 
 
 class Vector(types.Type):
@@ -100,9 +103,57 @@ def total(typing: Any, vector: Any) -> Any:
         name = f"llvm.vector.reduce.fadd.v{vector.lanes}f{vector.dtype.bitwidth}"
         kind = ir.FunctionType(scalar, [scalar, arguments[0].type])
         reduce = cgutils.get_or_insert_function(builder.module, kind, name)
-        return builder.call(reduce, [scalar(-0.0), arguments[0]], fastmath=_FLAGS)
+        return builder.call(reduce, [scalar(-0.0), arguments[0]], fastmath=FLAGS)
 
     return vector.dtype(vector), generate
+
+
+@intrinsic
+def dots(typing: Any, matrix: Any, first: Any, vector: Any) -> Any:
+    """The inner products of a vector with TILE rows from `first` on, as one vector.
+
+    Adding up all rows together takes a third of the shuffles of one `total` for each, and no long chain.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def pick(left: Any, right: Any, lanes: list[int]) -> Any:
+            return builder.shuffle_vector(left, right, ir.VectorType(_INT, len(lanes))(lanes))
+
+        start = _address(context, builder, signature, arguments, vector.lanes)
+        rows = []
+        for k in range(TILE):
+            place = builder.gep(start, [_INT(k * vector.lanes)], inbounds=True)
+            pointer = builder.bitcast(place, arguments[2].type.as_pointer())
+            row = builder.fmul(
+                builder.load(pointer, align=vector.dtype.bitwidth // 8), arguments[2], flags=FLAGS
+            )
+            for size in (math.gcd(vector.lanes, 2 * TILE), TILE):  # fold whole registers first
+                parts = [pick(row, row, list(range(at, at + size))) for at in range(0, row.type.count, size)]
+                row = functools.reduce(lambda a, b: builder.fadd(a, b, flags=FLAGS), parts)
+            rows.append(row)
+        # Each round halves the vectors and the lanes that belong to one row.
+        for left in ([0, 2, 8, 10, 4, 6, 12, 14], [0, 2, 8, 10, 4, 6, 12, 14], [0, 1, 2, 3, 8, 9, 10, 11]):
+            right = [lane + (1 if len(rows) > 2 else 4) for lane in left]
+            pairs = zip(rows[::2], rows[1::2])
+            rows = [builder.fadd(pick(a, b, left), pick(a, b, right), flags=FLAGS) for a, b in pairs]
+        return rows[0]
+
+    return Vector(vector.dtype, TILE)(matrix, first, vector), generate
+
+
+@intrinsic(prefer_literal=True)
+def integers(typing: Any, matrix: Any, row: Any, count: Any) -> Any:
+    """A row of a contiguous matrix that has exactly `count` columns of integers, as a tuple."""
+    if not isinstance(count, types.IntegerLiteral):
+        return None
+    numbers = types.UniTuple(matrix.dtype, count.literal_value)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        start = _address(context, builder, signature, arguments, numbers.count)
+        loaded = [builder.load(builder.gep(start, [_INT(k)], inbounds=True)) for k in range(numbers.count)]
+        return context.make_tuple(builder, numbers, loaded)
+
+    return numbers(matrix, row, count), generate
 
 
 @intrinsic
@@ -137,7 +188,7 @@ def add_outer(typing: Any, numbers: Any, start: Any, vector: Any, tile: Any) -> 
         for k, row in enumerate(cgutils.unpack_tuple(builder, arguments[3])):
             number = builder.load(builder.gep(first, [_INT(k)], inbounds=True))
             spread = _spread(context, builder, number, numbers.dtype, vector)
-            rows.append(builder.fadd(row, builder.fmul(spread, arguments[2], flags=_FLAGS), flags=_FLAGS))
+            rows.append(builder.fadd(row, builder.fmul(spread, arguments[2], flags=FLAGS), flags=FLAGS))
         return context.make_tuple(builder, tile, rows)
 
     return tile(numbers, start, vector, tile), generate
@@ -150,7 +201,7 @@ def _define(instruction: str, *operators: Callable[..., Any]) -> None:
 
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             a, b = (_spread(context, builder, *pair, vector) for pair in zip(arguments, signature.args))
-            return getattr(builder, instruction)(a, b, flags=_FLAGS)
+            return getattr(builder, instruction)(a, b, flags=FLAGS)
 
         return vector(left, right), generate
 

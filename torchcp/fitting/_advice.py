@@ -32,9 +32,9 @@ def check_trainable(objective: Objective) -> None:
 
 
 def unknown_slices(objective: Objective, mode: int) -> Tensor:
-    """The slices that nothing informs: no entry, link, neighbour or bias."""
+    """The slices that nothing informs: no entry and no link."""
     empty = objective._counts(mode) == 0
-    if objective.model.bias or objective._squares.background or objective._penalty.smooth.get(mode):
+    if objective._squares.background:
         return torch.zeros_like(empty)
     if mode in objective.graphs:
         graph = objective.graphs[mode]
@@ -45,6 +45,8 @@ def unknown_slices(objective: Objective, mode: int) -> Tensor:
 def before_fit(objective: Objective) -> None:
     model, labels, shards = objective.model, objective.data.labels, objective._shards
     for mode in range(len(model.shape)):
+        if model.bias or objective._penalty.smooth.get(mode):  # these have a sound answer of their own
+            continue
         if empty := unknown_slices(objective, mode).nonzero()[:, 0].tolist():
             names = empty[:_NAMED] if labels is None else labels.decode(mode, empty[:_NAMED]).tolist()
             listed = ", ".join(map(str, names)) + (

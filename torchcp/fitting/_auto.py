@@ -27,7 +27,6 @@ class Guess:
 
     objective: Objective
     found: Found
-    least_ridge: float  # what the evidence asks for, below which validation would only chase noise
     curvature: float  # the loss's, relative to least squares
 
 
@@ -68,11 +67,11 @@ def auto_start(
         _rescale_for_own_loss(started)
     factor = curvature(started, max(noise, least_noise(proxy)))
     started._penalty = dataclasses.replace(scaled(proxy._penalty, factor), smooth=objective._penalty.smooth)
-    evidence = min(factor * evidence_ridge(proxy, gauge, noise), started.ridge)
     if started.graphs:  # they may support components that the tensor alone would lose to the ridge
+        evidence = min(factor * evidence_ridge(proxy, gauge, noise), started.ridge)
         started._penalty = dataclasses.replace(started._penalty, ridge=evidence)
         _couple(started, random)
-    return Guess(started, found, evidence / 2, factor)
+    return Guess(started, found, factor)
 
 
 def scaled(penalty: Penalty, factor: float) -> Penalty:

@@ -74,7 +74,10 @@ class Completion:
             mean = (data.values.double().sum() - truth.sum()) / max(len(data) - len(truth), 1)
             self.error = math.sqrt((main.predictions - truth).square().mean())
             self.baseline_error = math.sqrt((mean - truth).square().mean())
-        self._data, self._ensembles = data, sorted(ensembles, key=lambda each: each.selection.fibers is not None)
+        self._data, self._ensembles = (
+            data,
+            sorted(ensembles, key=lambda each: each.selection.fibers is not None),
+        )
 
     def __repr__(self) -> str:
         return f"Completion(rank={self.rank}, error={self.error}, baseline_error={self.baseline_error})"
@@ -139,7 +142,7 @@ def fit_completion(
             kinds.append(pattern.mode if pattern.main is None else None)
         chosen = [choose(family, fibers, given, MAX_RANK, bias, seed, bar) for fibers in kinds]
         _advice.before_fit(chosen[0][0].family.all._variant(chosen[0][0].objective.model))
-        ensembles = [_ensemble(best, selection, seed, bar) for best, selection in chosen]
+        ensembles = [_ensemble(best, selection, _WORK / len(chosen), seed, bar) for best, selection in chosen]
     return Completion(data, ensembles, given is None)
 
 
@@ -195,14 +198,14 @@ def complete(
     return gaps.fill(completion.predict)
 
 
-def _ensemble(best: Candidate, selection: RankSelection, seed: int, bar: Bar) -> _Ensemble:
+def _ensemble(best: Candidate, selection: RankSelection, work: float, seed: int, bar: Bar) -> _Ensemble:
     """Fit afresh without each of a few new folds, score on them, and then let every fit see all entries.
 
     The fold that chose the rank flatters it, so it is used only if the fits are too costly to repeat.
     """
     family, tuned, rank, random = best.family, best.objective, best.objective.model.rank, generator(seed + 1)
-    sweeps = sweeps_within(tuned, rank, 1.5e10, least=10, most=100)
-    folds = sweeps_within(tuned, rank, _WORK, least=0, most=_MOST_FOLDS) if best.tuner else 0
+    sweeps = sweeps_within(tuned, rank, 1e10, least=10, most=100)
+    folds = sweeps_within(tuned, rank, work, least=0, most=_MOST_FOLDS) if best.tuner else 0
     clear = best.tuner is None or best.tuner.guess.found.clear
     fits: list[CP] = []
     scored: list[tuple[Observations, Tensor]] = []
@@ -230,7 +233,8 @@ def _ensemble(best: Candidate, selection: RankSelection, seed: int, bar: Bar) ->
         score(tuned, best.tuner.held.data, [tuned.model])
 
     values = []
-    for model in (fits := fits or [tuned.model]):
+    fits.append(tuned.model)
+    for model in fits:
         member = family.all._variant(model, loss=tuned.loss, penalty=tuned._penalty)
         values.append(polish(member, sweeps, tol=1e-6 if clear else 1e-4))
         finish(member)

@@ -56,9 +56,8 @@ def start_biases(objective: Objective, gauge: Gauge) -> None:
     plain = from_description(description, device=like.device, dtype=like.dtype)
     plain.factors.requires_grad_(False)
     assert plain.offset is not None
-    values = objective._squares.values
     if not isinstance(objective.loss, RobustLoss) and not objective._squares.background:
-        plain.offset.fill_(objective._shards.total(values.sum(dtype=torch.float64)) / objective._count)
+        plain.offset.fill_(objective._average())
     ridges = dict.fromkeys(range(len(model.shape)), 5 * gauge.weight / gauge.entries)
     biases = objective._variant(plain)
     for _ in range(_BIAS_ROUNDS):

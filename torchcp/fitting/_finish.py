@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from ..losses._base import EntryLoss, is_builtin
 from ..objective import Objective
@@ -26,7 +26,12 @@ def finish(objective: Objective, *, canonical: bool = True) -> None:
     if not all(isinstance(factor, nn.Parameter) for factor in model.factors):
         return
     for mode in range(len(model.shape)):
-        mean_rows(model, mode, unknown_slices(objective, mode))
+        empty = unknown_slices(objective, mode)
+        if objective._penalty.smooth.get(mode):
+            for parameter in (model.factors[mode], *model._bias_parameters()[mode : mode + 1]):
+                _interpolate(parameter, empty)
+        elif not model.bias:
+            mean_rows(model, mode, empty)
     if not canonical or not all(parameter.requires_grad for parameter in model.parameters()):
         return
     balance(objective)
@@ -36,6 +41,16 @@ def finish(objective: Objective, *, canonical: bool = True) -> None:
         signs = 1 - 2 * (model.factors[mode].double().pow(3).sum(0) < 0).to(model.factors[mode].dtype)
         model._rescale(mode, signs)
         model._rescale(last, signs)
+
+
+def _interpolate(rows: Tensor, empty: Tensor) -> None:
+    """Join the rows on either side of each gap by a straight line, which the ridge would let sag."""
+    known, gaps = (~empty).nonzero()[:, 0], empty.nonzero()[:, 0]
+    if rows.requires_grad and len(known):
+        place = torch.searchsorted(known, gaps)
+        before, after = known[(place - 1).clamp(min=0)], known[place.clamp(max=len(known) - 1)]
+        share = ((gaps - before) / (after - before).clamp(min=1)).to(rows.dtype)
+        rows[gaps] = rows[before].lerp(rows[after], share.reshape(-1, *[1] * (rows.ndim - 1)))
 
 
 def _settings(objective: Objective) -> dict[str, Any]:

@@ -7,11 +7,10 @@ import torch
 from torch import Tensor
 
 from .. import _kernels
-from .._scale import CHUNK, MEDIAN_TO_DEVIATION, median_size
+from .._scale import MEDIAN_TO_DEVIATION, median_size
 from ..losses._robust import RobustLoss
 from ..models import CP
 from ..objective import Objective
-
 
 
 class Gauge:
@@ -28,8 +27,7 @@ class Gauge:
         self.modes = [mode for mode in range(len(shape)) if mode not in objective._penalty.context]
         self.cells = float(math.prod(shape[mode] for mode in self.modes))
         self.entries = float(math.prod(shape) if squares.background else objective._count)
-        listed = len(squares.values) if squares.weights is None else squares.weights.sum(dtype=torch.float64)
-        self.weight = objective._shards.total(listed) + squares.background * (self.entries - objective._count)
+        self.weight = objective._weight + squares.background * (self.entries - objective._count)
         self.rows = sum(shape[mode] for mode in self.modes)
         self.sampling = math.sqrt(self.rows / self.entries)
 
@@ -74,10 +72,8 @@ def free_parameters(sizes: Sequence[int], rank: int) -> int:
 
 
 def data_size(objective: Objective) -> float:
-    """The root mean square of the values, or 1 if they are all zero."""
-    values = objective._squares.values
-    squares = sum(float(part.norm(dtype=torch.float64)) ** 2 for part in values.split(CHUNK))
-    return math.sqrt(objective._shards.total(squares) / objective._count) or 1.0
+    """The weighted root mean square of the values, or 1 if they are all zero."""
+    return math.sqrt(objective._average(torch.square)) or 1.0
 
 
 def predictions(objective: Objective) -> Tensor:

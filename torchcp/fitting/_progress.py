@@ -3,7 +3,6 @@
 import sys
 from typing import Any
 
-
 Bar = Any  # tqdm, or what stands in for it
 
 

@@ -81,13 +81,23 @@ class Family:
     """
 
     def __init__(
-        self, data: Observations, robust: bool, nonnegative: bool, graphs: Mapping[int, Graph] | None, smooth: Smooth, precise: bool = False
+        self,
+        data: Observations,
+        robust: bool,
+        nonnegative: bool,
+        graphs: Mapping[int, Graph] | None,
+        smooth: Smooth,
+        precise: bool = False,
     ) -> None:
         check_data(data)
         self.data, self.robust = data, robust
         self._options = robust, nonnegative, graphs, smooth
         self.loss: nn.Module = CauchyLoss() if robust else WeightedLSLoss()
-        self.form = {"kind": "CGTF", "graph_modes": list(graphs)} if graphs else {"kind": "CP", "nonnegative": nonnegative}
+        self.form = (
+            {"kind": "CGTF", "graph_modes": list(graphs)}
+            if graphs
+            else {"kind": "CP", "nonnegative": nonnegative}
+        )
         moderate = 1e-10 < float(data.values.abs().max()) < 1e10
         self.dtype = torch.float32 if moderate and not precise else torch.float64
         strengths = smoothness(smooth, data)
@@ -143,7 +153,9 @@ def choose(
     best = ladder.fit(rank) if rank else ladder.climb(max_rank)
     if bias == "auto" and best.tuner is not None:
         biased = ladder.with_biases()
-        if biased.fit(best.objective.model.rank).clearly_beats(best, max(ladder.floor, 0.02 * best.cost)):
+        if biased.fit(rank or min(best.objective.model.rank, 4)).clearly_beats(
+            best, max(ladder.floor, 0.02 * best.cost)
+        ):
             ladder, best = biased, biased.fit(rank) if rank else biased.climb(max_rank)
     if (precise := family.refined(ladder.error(best))) is not None:
         return choose(precise, fibers, rank, max_rank, bias, seed, bar)
@@ -206,7 +218,9 @@ class _Ladder:
 
     def finished(self, candidate: Candidate) -> Candidate:
         """With the penalties tuned that the climb only carries along."""
-        if candidate.tuner is None or (candidate.tuner.guess.found.clear and not self.family.questions.smooth):
+        if candidate.tuner is None or (
+            candidate.tuner.guess.found.clear and not self.family.questions.smooth
+        ):
             return candidate
         candidate.tuner.tune_ridge(2.0)
         candidate.tuner.tune_rest(self.family.questions)
@@ -217,7 +231,7 @@ class _Ladder:
         if rank > math.prod(shape) // max(shape):  # no tensor of this shape has a higher rank
             return False
         propped = self.held is not None and (self.bias or bool(self.train.graphs))
-        return propped or free_parameters(shape, rank) < self.train._count
+        return propped or free_parameters(shape, rank) < self.train._count * (0.6 if self.held is None else 1)
 
     def _fit(self, rank: int) -> Candidate:
         family = self.family
@@ -242,8 +256,8 @@ class _Ladder:
     def _scored(self, objective: Objective, tuner: Tuner | None) -> Candidate:
         model, data = objective.model, self.family.data if self.held is None else self.held
         residuals = (predict(model._columns(), data.indices) - data.values).double()
-        if self.held is None:
-            residuals /= max(1 - free_parameters(model.shape, model.rank) / len(data), 0.01)
+        if self.held is None:  # a power above cross-validation's 1, since spare components pick their noise
+            residuals /= max(1 - free_parameters(model.shape, model.rank) / len(data), 0.01) ** 1.5
         costs = residuals.abs() ** self.power
         if data.weights is not None and data.weights.any():
             costs *= data.weights / data.weights.mean()

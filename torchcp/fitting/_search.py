@@ -29,7 +29,7 @@ _FALL, _FALL_WHEN_CROWDED = 0.9, 0.995
 _PATIENCE = 10  # sweeps that a removed component gets before it is drawn anew
 _MOMENTUM = 0.7
 _DUPLICATE = 0.95  # congruence above which two components are one
-_WORK = 3e10
+_WORK = 2e10
 
 
 @dataclass(frozen=True)

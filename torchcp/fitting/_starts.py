@@ -159,6 +159,5 @@ def _begin(objective: Objective, factors: Iterable[Tensor]) -> None:
         if bias.requires_grad:
             bias.zero_()
     if model.offset is not None and model.offset.requires_grad:
-        values = stand_in(objective)._squares.values
-        model.offset.fill_(objective._shards.total(values.sum(dtype=torch.float64)) / objective._count)
+        model.offset.fill_(stand_in(objective)._average())
     start_graph_weights(objective)

@@ -10,11 +10,13 @@ import torch
 from torch import Tensor, nn
 
 from .._penalty import Penalty
+from .._squares import cross_gram
 from ..data import Observations
 from ..losses._base import EntryLoss, is_builtin
 from ..models import CGTF
 from ..objective import Objective
 from ._auto import Guess, auto_start
+from ._evidence import evidence_ridge, noise_level
 from ._gauge import Gauge, component_sizes, predictions, residual_size, sweeps_within
 from ._solvers import polish
 from ._starts import stand_in
@@ -55,8 +57,8 @@ class Tuner:
 
     def attempt(self, penalty: Penalty, *, favoured: bool = False) -> bool:
         """Take the penalty if it does clearly better or, if it is `favoured`, not clearly worse."""
-        if penalty.ridge < min(self.guess.least_ridge, self.best.ridge):
-            return False
+        if penalty.ridge < self.best.ridge and penalty.ridge < self._evidence() / 2:
+            return False  # below what the evidence asks for, validation would only chase noise
         trial, score = self._trial(penalty)
         taken = not self._beats(self.score, score) if favoured else self._beats(score, self.score)
         if taken:
@@ -68,7 +70,9 @@ class Tuner:
         for number, factor in enumerate(factors):
             for step in (1 / factor, factor):
                 steps = 0
-                while steps < (1 if number else _MOST_STEPS) and self.attempt(change(self.best._penalty, step)):
+                while steps < (1 if number else _MOST_STEPS) and self.attempt(
+                    change(self.best._penalty, step)
+                ):
                     steps += 1
                 if steps:
                     break
@@ -81,21 +85,32 @@ class Tuner:
 
         On thin data that is the ridge which removes what fits noise, and otherwise the evidence's.
         """
-        gauge, ridge = Gauge(self.best), 2 * self.guess.least_ridge
+        gauge, ridge = Gauge(self.best), self._evidence()
         thin = gauge.entries_per_parameter(self.best.model.rank) < _THIN or self.best._squares.background
         if thin and not self.guess.found.clear:
-            proxy = stand_in(self.best if self.best._squares.background else self.held._variant(self.best.model))
+            proxy = stand_in(
+                self.best if self.best._squares.background else self.held._variant(self.best.model)
+            )
             level = gauge.sampling * residual_size(proxy, Gauge(proxy))
             ridge = max(self.guess.curvature * gauge.ridge(level), self.best.ridge)
         if not ridge / 2 <= self.best.ridge <= 2 * ridge:
             self.attempt(dataclasses.replace(self.best._penalty, ridge=ridge), favoured=True)
         self.tune_ridge(*factors)
+        # On data without noise the residual falls with the ridge, and the evidence with its square.
+        for _ in range(_MOST_STEPS):
+            ridge = self._evidence()
+            if not ridge < self.best.ridge / 100 or not self.attempt(
+                dataclasses.replace(self.best._penalty, ridge=ridge)
+            ):
+                break
 
     def tune_rest(self, questions: Questions) -> None:
         if questions.ridge and self._skewed():
             for power in (0.5, 1.0):
                 rival = copy.copy(self)
-                rival.best, rival.score = self._trial(dataclasses.replace(self.best._penalty, ridge_power=power))
+                rival.best, rival.score = self._trial(
+                    dataclasses.replace(self.best._penalty, ridge_power=power)
+                )
                 rival.tune_ridge(1.5)
                 if not self._beats(rival.score, self.score):
                     break
@@ -124,12 +139,7 @@ class Tuner:
         held, shards = self.held._variant(trial.model), trial._shards
         predicted, squares = predictions(held), held._squares
         if trial._squares.background:
-            # For implicit feedback: the angle between predictions and held-out entries, over all absent cells.
-            columns = [column.double() for column in trial.model._columns()]
-            everywhere = float(trial._squares.masked_gram(columns, columns).sum())
-            absent = everywhere - shards.total(predictions(trial).double().square().sum())
-            aligned = shards.total(predicted.double() @ squares.values.double())
-            return _Score(math.sqrt(max(absent, 0.0)) / aligned if aligned > 0 else math.inf)
+            return _Score(_misalignment(trial, held, predicted))
         if not (isinstance(held.loss, EntryLoss) and is_builtin(held.loss)):
             return _Score(float(held._loss_at(predicted)) / held._count)
         costs = held.loss._costs(predicted.double(), squares.values.double())
@@ -140,7 +150,9 @@ class Tuner:
         model, origin = copy.deepcopy(self.best.model), self.guess.objective.model
         # Under a higher ridge a component may have gone for good; a lower one might have kept it.
         gone = component_sizes(model) < 1e-3 * component_sizes(origin)
-        for ours, theirs in zip([*model.factors, *_graph_weights(model)], [*origin.factors, *_graph_weights(origin)]):
+        for ours, theirs in zip(
+            [*model.factors, *_graph_weights(model)], [*origin.factors, *_graph_weights(origin)]
+        ):
             ours[..., gone] = theirs[..., gone]
         trial = self.best._variant(model, penalty=penalty)
         polish(trial, self.sweeps)
@@ -153,12 +165,38 @@ class Tuner:
         gain, count = other.error - one.error, self.held._count
         chance = min(2 / count, 0.1) * abs(one.error)
         if one.costs is not None and other.costs is not None:
-            chance = math.sqrt(self.held._shards.total((other.costs - one.costs - gain).square().sum())) / count
+            chance = (
+                math.sqrt(self.held._shards.total((other.costs - one.costs - gain).square().sum())) / count
+            )
         return gain > max(chance, _LEAST_GAIN * abs(one.error))
+
+    def _evidence(self) -> float:
+        proxy, gauge = stand_in(self.best), Gauge(self.best)
+        return self.guess.curvature * evidence_ridge(proxy, gauge, noise_level(proxy, gauge))
 
     def _skewed(self) -> bool:
         counts = (self.best._counts(mode) for mode in Gauge(self.best).modes)
         return any(len(count) > 1 and count.std() > 0.5 * count.mean() for count in counts)
+
+
+def _misalignment(trial: Objective, held: Objective, predicted: Tensor) -> float:
+    """For implicit feedback: one over the mean cosine between predictions and held-out entries.
+
+    It is taken over the absent cells of each slice of mode 0, so that heavy users do not decide alone.
+    """
+
+    def by_row(objective: Objective, numbers: Tensor) -> Tensor:
+        sums = numbers.new_zeros(trial.model.shape[0]).index_add_(
+            0, objective._squares.indices[:, 0], numbers
+        )
+        return trial._shards.sum(sums)
+
+    columns, values = [column.double() for column in trial.model._columns()], held._squares.values.double()
+    everywhere = (columns[0] @ cross_gram(columns, columns, skip=0) * columns[0]).sum(1)
+    absent = everywhere - by_row(trial, predictions(trial).double().square())
+    cosines = by_row(held, predicted * values) / (absent * by_row(held, values.square())).sqrt()
+    aligned = float(cosines.nan_to_num(0, 0, 0).mean())
+    return 1 / aligned if aligned > 0 else math.inf
 
 
 def _graph_weights(model: nn.Module) -> list[Tensor]:
@@ -199,9 +237,8 @@ def _contexts(train: Objective) -> list[dict[int, float]]:
         return [{}]
     longest = tuple(sorted(sorted(range(order), key=model.shape.__getitem__)[-2:]))
     pairs = list(itertools.combinations(range(3), 2)) if order == 3 else sorted({(0, 1), longest})
-    values, gauge = train._squares.values.double(), Gauge(train)
-    mean = train._shards.total(values.sum()) / train._count
-    variance = train._shards.total((values - mean).square().sum()) / train._count or 1.0
+    mean, gauge = train._average(), Gauge(train)
+    variance = train._average(lambda values: (values - mean).square()) or 1.0
     strength = 1000 * variance * gauge.weight / gauge.entries  # a prior deviation of 3% from 1
     return [{}, *({mode: strength for mode in range(order) if mode not in pair} for pair in pairs)]
 

@@ -1,5 +1,6 @@
 """What the losses on entries share."""
 
+import functools
 import inspect
 from typing import Any, Literal
 
@@ -52,11 +53,7 @@ class EntryLoss(nn.Module):
 
     def _options(self) -> dict[str, Any]:
         """The constructor's arguments, as plain data."""
-        return {
-            name: getattr(self, name)
-            for name in inspect.signature(type(self)).parameters
-            if hasattr(self, name)
-        }
+        return {name: getattr(self, name) for name in _argument_names(type(self)) if hasattr(self, name)}
 
     def _check_targets(self, target: Tensor) -> None:
         """Raise if the loss is not defined for these values."""
@@ -75,6 +72,11 @@ class MajorisedLoss(EntryLoss):
     def _parabola(self, prediction: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
         """The curvature c and centre y of c (p - y)^2 / 2 + constant. It may overwrite `prediction`."""
         raise NotImplementedError
+
+
+@functools.cache
+def _argument_names(kind: type) -> list[str]:
+    return list(inspect.signature(kind).parameters)
 
 
 def is_builtin(loss: nn.Module) -> bool:

@@ -97,7 +97,7 @@ class _Imputed:
         self.indices = layout.indices()
         self.slopes = entry_costs(backend(model[0]).predict_sorted(model, layout), layout)[1]
         heaviest = 1.0 if layout.weights is None or not len(layout) else float(layout.weights.max())
-        self.weight = max(1 + squares.shards.total(max(heaviest - 1, 0)), squares.background)
+        self.weight = max(squares.shards.largest(heaviest), 1.0, squares.background)
 
     def system(self, factors: Sequence[Tensor], mode: int) -> tuple[Tensor, Tensor]:
         """M'M and X M, for the array's unfolding X and the Khatri-Rao product M of the other factors."""

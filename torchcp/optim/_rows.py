@@ -145,7 +145,11 @@ def balance(objective: Objective) -> None:
     the offset. Sweeps alone would take thousands of iterations over this.
     """
     model, penalty = objective.model, objective._penalty
-    modes = [n for n, factor in enumerate(model.factors) if factor.requires_grad and n not in penalty.context]
+    pinned = {
+        *penalty.context,
+        *(n for n in objective.graphs if not objective._graph_weights(n).requires_grad),
+    }
+    modes = [n for n, factor in enumerate(model.factors) if factor.requires_grad and n not in pinned]
     if len(modes) > 1:
         weights = [penalty.row_weights(mode, objective._counts) for mode in modes]
         sizes = torch.stack([penalty.sizes(n, model.factors[n], w) for n, w in zip(modes, weights)]).log_()

@@ -1,0 +1,91 @@
+"""Run the benchmarks and write their tables into docs/benchmarks.md."""
+
+import argparse
+import importlib
+import os
+import platform
+import re
+from pathlib import Path
+
+import torch
+
+from ._harness import in_new_process, parser
+
+PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
+SECTIONS = {
+    "kernels": "Kernels",
+    "speed": "Whole fits beside peers",
+    "scale": "Scale",
+    "recovery": "Finding the right answer",
+    "birmingham": "Birmingham car parks",
+    "papers": "The papers' experiments",
+    "recommenders": "Recommenders",
+    "training": "Lightning and mini-batches",
+    "reading": "Reading files",
+    "gpu": "GPU",
+}
+INTRODUCTION = """# Benchmarks
+
+This page is written by
+
+```sh
+pip install ".[bench]"
+python -m benchmarks --data DIR --splatt BINARY
+```
+
+Naming sections, as in `python -m benchmarks papers`, rewrites only those, and `python -m benchmarks.papers`
+prints one without writing. `--quick` runs small sizes and writes nothing. Every ratio comes from one run on
+an otherwise idle machine.
+
+`BINARY` is [SPLATT](https://github.com/ShadenSmith/splatt), branch `sc16`. `DIR` holds data sets that are not
+part of the project:
+
+| folder | files | credit |
+| --- | --- | --- |
+| `birmingham` | `tensor.mat`, `random_tensor.mat`, `random_matrix.mat` | Birmingham City Council; masks from xinychen/transdim |
+| `uclaf` | `aaai10.uclaf.data.mat` | Zheng, Cao, Zheng, Xie and Yang, 2010 |
+| `geant` | `geant23.npz` (`X`: 23x23x309) | Uhlig, Quoitin, Lepropre and Balon, 2006 |
+| `eeg` | `eeg.npz` (`X`: 64 channels x 256 samples x 100 trials) | H. Begleiter, UCI repository |
+| `ml-latest-small` | `ratings.csv`, `movies.csv` | GroupLens (Harper and Konstan, 2015) |
+| `filmtrust` | `ratings.txt`, `trust.txt` | Guo, Zhang and Yorke-Smith, 2013 |
+"""
+
+
+def machine() -> str:
+    info = Path("/proc/cpuinfo")
+    name = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    processor = name[1] if name else platform.processor()
+    vectors = torch.backends.cpu.get_cpu_capability()
+    return f"{processor} ({vectors}), {os.cpu_count()} cores, PyTorch {torch.__version__}"
+
+
+def section(name: str, options: argparse.Namespace) -> str:
+    tables = []
+    for table in importlib.import_module(f"benchmarks.{name}").tables(options):
+        print(table, flush=True)
+        tables.append(str(table))
+    if not tables:
+        return "Not measured.\n"
+    return "\n".join([f"`python -m benchmarks {name}` on {machine()}.\n", *tables])
+
+
+def main() -> None:
+    arguments = parser()
+    arguments.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; all by default")
+    options = arguments.parse_args()
+    if unknown := set(options.sections) - set(SECTIONS):
+        arguments.error(f"no such section: {', '.join(unknown)}")
+    for name in options.sections or SECTIONS:
+        text = in_new_process(section, name, options)
+        if not options.quick:
+            page = PAGE.read_text() if PAGE.exists() else ""
+            bodies = dict(re.findall(r"^## ([^\n]*)\n\n(.*?)\n?(?=^## |\Z)", page, re.MULTILINE | re.DOTALL))
+            bodies[SECTIONS[name]] = text
+            parts = [
+                f"## {title}\n\n{bodies[title].strip()}\n" for title in SECTIONS.values() if title in bodies
+            ]
+            PAGE.write_text("\n".join([INTRODUCTION, *parts]))
+
+
+if __name__ == "__main__":
+    main()

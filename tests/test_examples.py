@@ -1,0 +1,45 @@
+import matplotlib
+import numpy as np
+import pytest
+
+from examples import cold_start, eeg, foreground, geant, kinetic
+
+matplotlib.use("agg")
+
+
+def is_picture(path):
+    return path.read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_demo_is_far_better_than_the_mean(tmp_path):
+    error, baseline = kinetic.main(tmp_path / "figure.png")
+    assert error < 0.1 * baseline
+    assert is_picture(tmp_path / "figure.png")
+
+
+def test_the_robust_fit_finds_the_background(tmp_path):
+    errors = foreground.main(tmp_path / "figure.png", size=(24, 32, 20))
+    assert errors["CPAL1"] < 0.02 * errors["least squares"]
+
+
+def test_the_graph_helps_new_users(tmp_path):
+    errors = cold_start.main(tmp_path / "figure.png")
+    assert errors["CGTF"] < 0.3 * errors["CP"]
+
+
+def test_traffic_of_rank_two_is_recovered(tmp_path):
+    random = np.random.default_rng(0)
+    (tmp_path / "geant").mkdir()
+    logarithm = np.einsum("ir,jr,kr->ijk", *(random.random((size, 2)) for size in (8, 8, 20)))
+    np.savez(tmp_path / "geant" / "geant23.npz", X=np.expm1(logarithm))
+    assert max(geant.main(tmp_path, tmp_path / "figure.png", 1, (0.0, 0.5)).values()) < 1e-3
+
+
+@pytest.mark.filterwarnings("ignore::torchcp.FitWarning")
+def test_three_rhythms_survive_missing_channels(tmp_path):
+    random = np.random.default_rng(0)
+    (tmp_path / "eeg").mkdir()
+    rhythms = np.sin(2 * np.pi * np.outer(np.arange(128) / eeg.RATE, [8, 20, 44]))
+    signals = np.einsum("ir,jr,kr->ijk", random.random((20, 3)), rhythms, random.random((8, 3)))
+    np.savez(tmp_path / "eeg" / "eeg.npz", X=signals, subject=np.arange(8))
+    assert eeg.main(tmp_path, tmp_path / "figure.png", 1, (1,))[1] > 0.9
