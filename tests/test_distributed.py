@@ -77,7 +77,10 @@ def outcome(model, history, settings):
 
 def by_fit(name, share=None):
     kind, data, options = FITS[name]
-    model, graphs = kind(SHAPE, 2, dtype=torch.float64), COUPLED.graphs if kind is CGTF else None
+    model, graphs = (
+        kind(SHAPE, 2, dtype=torch.float64, device="cpu"),
+        COUPLED.graphs if kind is CGTF else None,
+    )
     options = {"init": "random", "ridge": 1e-3, "max_iter": 8, **options}
     result = fit(model, shard(data, share), graphs, distributed=share is not None, **options)
     return outcome(model, result.history, result.settings)
@@ -102,7 +105,7 @@ def by_lightning(name, share=None):
     options = {"init": "random", "ridge": 1e-3, **options}
     train, validation = (shard(part, share) for part in data.split(0.1))
     graphs, batch_size = COUPLED.graphs if kind is CGTF else None, options.pop("batch_size", None)
-    module = CompletionModule(kind(SHAPE, 2, dtype=torch.float64), **options)
+    module = CompletionModule(kind(SHAPE, 2, dtype=torch.float64, device="cpu"), **options)
     run = trainer(6, 1 if share is None else 2)
     run.fit(
         module,
@@ -116,7 +119,7 @@ def resumed(share, **options):
     """The weights of a run, and of one that is cut in two. Each rank draws other weights at first."""
 
     def run(epochs, *callbacks, resume=None):
-        module = CompletionModule(CP(SHAPE, 2), options["solver"], init="random", ridge=1e-3)
+        module = CompletionModule(CP(SHAPE, 2, device="cpu"), options["solver"], init="random", ridge=1e-3)
         data = CompletionDataModule(shard(PLAIN, share), batch_size=options.get("batch_size"), sharded=True)
         trainer(epochs, 2, *callbacks).fit(module, datamodule=data, ckpt_path=resume)
         return outcome(module.model, module.history, module.settings)
@@ -126,7 +129,9 @@ def resumed(share, **options):
 
 
 def mapped(folder, ranks):
-    module = CompletionModule(CP(SHAPE, 2, dtype=torch.float64), "als", init="random", ridge=1e-3)
+    module = CompletionModule(
+        CP(SHAPE, 2, dtype=torch.float64, device="cpu"), "als", init="random", ridge=1e-3
+    )
     trainer(4, ranks).fit(module, datamodule=CompletionDataModule(MappedEntries(folder, SHAPE)))
     held = len(module.trainer.optimizers[0].objective.data)
     return {"weights": module.model.state_dict(), "held": held}
@@ -134,7 +139,7 @@ def mapped(folder, ranks):
 
 def kept_start():
     torch.manual_seed(torch.distributed.get_rank())
-    module = CompletionModule(CP(SHAPE, 2), "lbfgs", init="keep", ridge=0)
+    module = CompletionModule(CP(SHAPE, 2, device="cpu"), "lbfgs", init="keep", ridge=0)
     trainer(3, 2).fit(module, datamodule=CompletionDataModule(PLAIN))
     return module.model.state_dict()
 

@@ -27,7 +27,7 @@ VERSION_1 = Path(__file__).parent / "saved" / "version-1.ckpt"
 
 
 def model(kind=CP, **options):
-    return kind(SHAPE, 2, dtype=torch.float64, **options)
+    return kind(SHAPE, 2, dtype=torch.float64, device="cpu", **options)
 
 
 def saver(**options):
@@ -78,7 +78,7 @@ RUNS = {
     [
         *((name, 4, {}) for name in RUNS),
         ("lbfgs", 5, {"every_n_train_steps": 2}),
-        ("als", 5, {"save_on_train_epoch_end": False}),
+        ("mm", 5, {"save_on_train_epoch_end": False}),
         ("adam", 5, {"save_on_train_epoch_end": False}),
         ("adam", 7, {"every_n_train_steps": 3}),
         ("adam", 9, {"every_n_train_steps": 4}),
@@ -108,7 +108,7 @@ def test_a_killed_run_resumes_bit_for_bit(trainer, name, kill, saving):
 @pytest.mark.parametrize("saved_after", [False, True])
 def test_a_finished_run_can_be_extended_bit_for_bit(trainer, saved_after):
     def run(epochs, resume=None):
-        module = CompletionModule(CP(SHAPE, 2), "lbfgs", init="random", ridge=1e-4)
+        module = CompletionModule(CP(SHAPE, 2, device="cpu"), "lbfgs", init="random", ridge=1e-4)
         fitter = trainer(epochs, saver(), precision="64-true")
         fitter.fit(module, datamodule=CompletionDataModule(DATA, 0.1), ckpt_path=resume)
         if saved_after:
@@ -206,7 +206,7 @@ def test_a_checkpoint_of_another_run_is_refused(trainer):
     trainer(1, saver()).fit(CompletionModule(model(), "als", ridge=0), datamodule=data)
     for module, message in [
         (CompletionModule(model(), "ncg", ridge=0), "state of ALS, not of NCG"),
-        (CompletionModule(CP(SHAPE, 3), "als", ridge=0), "and rank 2, but this one"),
+        (CompletionModule(CP(SHAPE, 3, device="cpu"), "als", ridge=0), "and rank 2, but this one"),
     ]:
         with pytest.raises(ValueError, match=message):
             trainer(2, saver()).fit(module, datamodule=data, ckpt_path="saved/run.ckpt")

@@ -24,7 +24,8 @@ pytestmark = pytest.mark.filterwarnings(
 
 
 def run(command, config, *arguments):
-    assert main([command, "--config", str(CONFIGS / config), *QUIET, *arguments]) == 0
+    with torch.device("cpu"):
+        assert main([command, "--config", str(CONFIGS / config), *QUIET, *arguments]) == 0
 
 
 def logged(name):

@@ -79,7 +79,7 @@ def test_mini_batches_neither_copy_nor_sort_the_mapped_entries(tmp_path, trainer
                 assert any(np.shares_memory(column.numpy(), array) for array in maps)
             return super().training_step(batch, batch_idx)
 
-    module = Watched(CP(SHAPE, 2), init="random", ridge=1e-4)
+    module = Watched(CP(SHAPE, 2, device="cpu"), init="random", ridge=1e-4)
     trainer(2).fit(module, datamodule=CompletionDataModule(entries, batch_size=200, shuffle=False))
     assert module.history[1] < module.history[0]
 
@@ -120,7 +120,9 @@ def test_bad_arguments(arguments, error, message):
 )
 def test_a_stage_without_entries_says_so(trainer, stage, name):
     with pytest.raises(ValueError, match=f"no {name} entries"):
-        getattr(trainer(), stage)(CompletionModule(CP(SHAPE, 2)), datamodule=CompletionDataModule(DATA))
+        getattr(trainer(), stage)(
+            CompletionModule(CP(SHAPE, 2, device="cpu")), datamodule=CompletionDataModule(DATA)
+        )
 
 
 def test_files_share_the_labels_of_the_training_table(tmp_path):

@@ -20,7 +20,7 @@ PENALTIES = {"ridge": 0.3, "bias_ridge": {1: 2.0}, "ridge_power": 0.5, "context"
 
 
 def model(kind=CP, **options):
-    return kind(SHAPE, 2, dtype=torch.float64, **options)
+    return kind(SHAPE, 2, dtype=torch.float64, device="cpu", **options)
 
 
 def gradients(value, model):
@@ -105,7 +105,7 @@ def test_any_optimizer_takes_the_steps_of_a_plain_loop_and_keeps_the_bounds(trai
 
 def test_the_trainers_options_serve_mini_batches(trainer, tmp_path):
     plateau = functools.partial(torch.optim.lr_scheduler.ReduceLROnPlateau, patience=0, threshold=0.99)
-    module = CompletionModule(CP(SHAPE, 2), init="random", ridge=0, scheduler=plateau)
+    module = CompletionModule(CP(SHAPE, 2, device="cpu"), init="random", ridge=0, scheduler=plateau)
     options = {"precision": "bf16-mixed", "gradient_clip_val": 1.0, "accumulate_grad_batches": 2}
     run = trainer(3, logger=pl.loggers.CSVLogger(tmp_path), log_every_n_steps=1, **options)
     run.fit(module, datamodule=CompletionDataModule(DATA, 0.1, batch_size=160))

@@ -26,7 +26,7 @@ unconverged = pytest.mark.filterwarnings("ignore::torchcp.ConvergenceWarning")
 
 
 def model(kind=CP, **options):
-    return kind(SHAPE, 2, dtype=torch.float64, **options)
+    return kind(SHAPE, 2, dtype=torch.float64, device="cpu", **options)
 
 
 class LogCosh(nn.Module):
@@ -82,7 +82,8 @@ def test_the_epoch_limit_warns_but_early_stopping_does_not(trainer):
         trainer(2).fit(module, datamodule=data)
     assert module.reason is StopReason.MAX_ITERATIONS
 
-    run = trainer(500, pl.callbacks.EarlyStopping("val_rmse", min_delta=1.0, patience=2))
+    with torch.device("cpu"):
+        run = trainer(500, pl.callbacks.EarlyStopping("val_rmse", min_delta=1.0, patience=2))
     run.fit(module, datamodule=data)
     assert (run.current_epoch, module.reason, len(module.history)) == (3, None, 5)
     assert module.history[2] < module.history[1]  # the second fit went on from the first
@@ -94,8 +95,8 @@ def test_a_logger_gets_one_objective_for_each_iteration(trainer, tmp_path):
     logger = pl.loggers.CSVLogger(tmp_path)
     trainer(4, logger=logger, log_every_n_steps=1).fit(module, datamodule=CompletionDataModule(DATA))
     with open(f"{logger.log_dir}/metrics.csv") as file:
-        logged = [float(row["train_loss"]) for row in csv.DictReader(file)]
-    assert logged == pytest.approx(module.history)
+        logged = [(int(row["step"]), float(row["train_loss"])) for row in csv.DictReader(file)]
+    assert logged == list(enumerate(module.history))
     assert logger.experiment.hparams["ridge"] == module.settings["ridge"] > 0
 
 
@@ -103,7 +104,9 @@ def test_scores_and_predictions_are_in_the_units_of_the_data(trainer):
     generator = torch.Generator().manual_seed(0)
     counts = torch.poisson(torch.full((len(DATA),), 5.0, device="cpu"), generator).double()
     weights = torch.arange(len(DATA), device="cpu") % 3
-    module = CompletionModule(model(), loss=PoissonLoss(), metrics={"r2": R2Score()})
+    with torch.device("cpu"):
+        metrics = {"r2": R2Score()}
+    module = CompletionModule(model(), loss=PoissonLoss(), metrics=metrics)
     held = Observations(DATA.indices, counts, SHAPE, weights)
     data = CompletionDataModule(DATA, held, test=held)
     output = module(DATA.indices).detach()
@@ -186,7 +189,7 @@ def test_what_would_break_a_line_search_is_refused(trainer, options, setting, ba
         ({"solver": "als", "loss": LogCosh()}, ValueError, "ALS cannot serve LogCosh"),
         ({"scheduler": torch.optim.lr_scheduler.LinearLR}, ValueError, "ALS has no learning rate"),
         ({"model": model(nonnegative=True), "optimizer": NCG}, ValueError, "must know the bounds"),
-        ({"model": CP((12, 10, 9), 2)}, ValueError, "differs from the data's"),
+        ({"model": CP((12, 10, 9), 2, device="cpu")}, ValueError, "differs from the data's"),
     ],
 )
 def test_bad_arguments(trainer, options, error, message):

@@ -190,7 +190,7 @@ class ModuleHooks(ModuleState):
         with self.trainer.model.no_sync() if summed else contextlib.nullcontext():  # type: ignore[union-attr, operator]
             optimizer.step(closure=optimizer_closure)
         if isinstance(solver := self.trainer.optimizers[0], Solver):
-            self._record(solver.value)
+            self._record(solver.value, self.global_step)  # which has yet to count this step
             self._heed(solver)
         else:
             self.model.project_()
@@ -206,31 +206,31 @@ class ModuleHooks(ModuleState):
         self._epoch_losses.append(outputs["loss"] * trainer.accumulate_grad_batches)
         interval = trainer.log_every_n_steps  # type: ignore[attr-defined]
         if self.loggers and trainer.global_step % interval == 0:
-            self._report("batch_loss", float(self._epoch_losses[-1]))
+            self._report("batch_loss", float(self._epoch_losses[-1]), self.global_step - 1)
 
     def on_train_epoch_end(self) -> None:
         if self._epoch_losses:
             mean = torch.stack(self._epoch_losses).double().mean()
             self._epoch_losses.clear()
-            self._record(self._running._shards.total(mean) / self.trainer.world_size)
+            self._record(self._running._shards.total(mean) / self.trainer.world_size, self.global_step - 1)
 
-    def _record(self, value: float | None) -> None:
+    def _record(self, value: float | None, step: int) -> None:
         if value is None or not math.isfinite(value):
             raise FloatingPointError(
                 "the objective is NaN or infinite; check the loss, the learning rate if there is one, and "
                 'the model\'s parameters if init="keep"'
             )
         self.history.append(value)
-        self._report("train_loss", value)
+        self._report("train_loss", value, step)
 
-    def _report(self, name: str, value: float) -> None:
-        """What `self.log` does, without its rounding to float32 and its cost of a fast iteration's tenth."""
+    def _report(self, name: str, value: float, step: int) -> None:
+        """What `self.log` does, but in float64 and without its cost, which a fast iteration would feel."""
         trainer = self.trainer
         score = torch.tensor(value, dtype=torch.float64, device="cpu")
         trainer.callback_metrics[name] = trainer.logged_metrics[name] = score
         trainer.progress_bar_metrics[name] = value
         for logger in self.loggers:
-            logger.log_metrics({name: value, "epoch": self.current_epoch}, step=self.global_step - 1)
+            logger.log_metrics({name: value, "epoch": self.current_epoch}, step=step)
 
     def on_train_end(self) -> None:
         objective, trainer = self._running, self.trainer
@@ -281,7 +281,8 @@ class ModuleHooks(ModuleState):
         self._scored = (model, self._settled_loss())
 
     def _end_scoring(self, scores: Scores) -> None:
-        self.log_dict(scores.collect(), prog_bar=True, sync_dist=True)
+        with self.device:  # Lightning makes its accumulators on the default device
+            self.log_dict(scores.collect(), prog_bar=True, sync_dist=True)
         del self._scored
 
     def on_predict_start(self) -> None:

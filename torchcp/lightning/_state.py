@@ -45,7 +45,7 @@ class ModuleState(Base):
         smooth: Smooth = None,
         tol: float | None = None,
         seed: int = 0,
-        learning_rate: float = 0.02,
+        learning_rate: float = 0.05,
         optimizer: Callable[[Iterable], Optimizer] | None = None,
         scheduler: Callable[[Optimizer], LRScheduler] | None = None,
         metrics: Mapping[str, Metric] | None = None,
@@ -93,7 +93,8 @@ class ModuleState(Base):
             "seed": check_count(seed, "seed", 0),
             "learning_rate": check_number(learning_rate, "learning_rate", positive=True),
         }
-        self._validation_scores, self._test_scores = Scores("val_", metrics), Scores("test_", metrics)
+        with torch.device("cpu"):  # torchmetrics takes no device; Lightning moves them with the model
+            self._validation_scores, self._test_scores = Scores("val_", metrics), Scores("test_", metrics)
         self._lost: list[str] = []  # the user's own code that a checkpoint names but could not hold
         self._settled: Record | None = None
         self._iterate: Record | None = None
