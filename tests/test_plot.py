@@ -25,8 +25,18 @@ def test_factors_show_the_strongest_components_against_labels():
     )  # which would fail on $a_$ as a formula
     assert [bar.get_height() for bar in axes[0].patches] == pytest.approx([0.6, 0.8, 1, 0])
     assert [text.get_text() for text in axes[0].get_xticklabels()] == ["$a_$", "b"]
-    assert axes[1].get_xticklabels()[1].get_text() == "1970-01-04"
+    assert axes[1].get_xticklabels()[1].get_text() == "1970-01-05"
     assert [text.get_text() for text in axes[1].get_legend().texts] == ["2: 98%", "0: 2%"]
+
+
+def test_float_labels_are_short_and_exact_enough():
+    model = CP.from_factors([np.ones((2, 1)), np.ones((8, 1))])
+    model.labels = Labels([[1 / 3, 2019.0], 1000 + np.arange(8) / 4])
+    axes = Figure().subplots(1, 2)
+    plot.factors(model, axes=axes)
+    ticks = [[text.get_text() for text in ax.get_xticklabels()] for ax in axes]
+    assert ticks == [["0.3333", "2019"], ["1000", "1000.5", "1001", "1001.5"]]
+    assert (len(axes[0].patches), len(axes[1].patches)) == (2, 0)
 
 
 def test_convergence_opens_a_figure_when_given_none():

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 __all__ = ["communities", "convergence", "factors", "missing_pattern", "predictions", "rank_curve"]
 
 _PANEL = (4.2, 3.3)  # inches
-_MAX_BARS = 12  # longer modes are drawn as lines
+_MAX_BARS = 12  # for names; longer modes are drawn as lines, and so are numbered ones of half that length
 _MAX_POINTS = 5_000
 _MAX_PIXELS = 250  # along a side; beyond this, slices share a pixel
 
@@ -57,7 +57,7 @@ def factors(model: CP, *, components: int = 6, axes: "Sequence[Axes] | None" = N
                 "zorder": 2 + 1 / (1 + place),  # the strongest on top
                 "label": f"{component}: {strength[component] / (strength.sum() or 1):.0%}",
             }
-            if len(column) <= _MAX_BARS:
+            if len(column) <= (_MAX_BARS if _is_text(model.labels, mode) else _MAX_BARS // 2):
                 width = 0.8 / len(shown)
                 ax.bar(np.arange(len(column)) - 0.4 + (place + 0.5) * width, column, width, **style)
             else:
@@ -198,15 +198,25 @@ def _show(ax: "Axes", pixels: NDArray[Any], sizes: Sequence[int], cmap: str) -> 
     )
 
 
+def _is_text(labels: Labels | None, mode: int) -> bool:
+    return labels is not None and pd.api.types.infer_dtype(labels.decode(mode, [0])) == "string"
+
+
 def _label_axis(axis: Any, labels: Labels | None, shape: Sequence[int], mode: int) -> None:
     """Name an axis after a mode, and mark some of its slices with their labels."""
     axis.set_label_text(mode_names(labels, len(shape))[mode], parse_math=False)
     if labels is None or labels[mode] is None:
         axis.get_major_locator().set_params(integer=True)
         return
-    ticks = np.arange(0, shape[mode], 1 if shape[mode] <= _MAX_BARS else math.ceil(shape[mode] / 8))
-    texts = [spellings(label)[0] for label in pd.Index(labels.decode(mode, ticks))]
+    named = _is_text(labels, mode)
+    ticks = np.arange(0, shape[mode], math.ceil(shape[mode] / (_MAX_BARS if named else 6)))
+    shown = pd.Index(labels.decode(mode, ticks))
+    texts = [spellings(label)[0] for label in shown]
+    if shown.dtype.kind == "f":  # four digits, or as many as tell the labels apart
+        roundings = ([f"{float(f'{label:.{digits}g}'):.15g}" for label in shown] for digits in range(4, 18))
+        texts = next((rounded for rounded in roundings if len(set(rounded)) == len(shown)), texts)
     texts = [text if len(text) <= 20 else text[:19] + "\N{HORIZONTAL ELLIPSIS}" for text in texts]
-    crowded = axis.axis_name == "x" and len(texts) * max(map(len, texts)) > 32
+    inches = axis.axes.bbox.width / axis.axes.figure.dpi
+    crowded = axis.axis_name == "x" and len(texts) * (1 + max(map(len, texts))) > 10 * inches
     slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
     axis.set_ticks(ticks, texts, parse_math=False, **slant)
