@@ -42,7 +42,7 @@ part of the project:
 
 | folder | files | credit |
 | --- | --- | --- |
-| `birmingham` | `tensor.mat`, `random_tensor.mat`, `random_matrix.mat` | Birmingham City Council; masks from xinychen/transdim |
+| `birmingham` | `tensor.mat`, `random_{tensor,matrix}.mat` | Birmingham City Council; transdim |
 | `uclaf` | `aaai10.uclaf.data.mat` | Zheng, Cao, Zheng, Xie and Yang, 2010 |
 | `geant` | `geant23.npz` (`X`: 23x23x309) | Uhlig, Quoitin, Lepropre and Balon, 2006 |
 | `eeg` | `eeg.npz` (`X`: 64 channels x 256 samples x 100 trials) | H. Begleiter, UCI repository |

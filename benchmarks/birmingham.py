@@ -47,8 +47,9 @@ def tables(options: argparse.Namespace) -> Iterator[Table]:
         rows.append(row)
     yield Table(
         "RMSE on hidden entries",
-        "30 parks x 77 days x 18 times. The first three columns are transdim's published figures, not run here. "
-        "`fit_completion` is what `complete(x)` runs, with no options; rank and ridge are its own choice.",
+        "30 parks x 77 days x 18 times. The first three columns are transdim's published figures, not run "
+        "here. `fit_completion` is what `complete(x)` runs, with no options; rank and ridge are its own "
+        "choice.",
         ["hidden", "TF-ALS", "BGCP", "BTMF", "torchcp", "its 90% intervals cover", "with `smooth=(1, 2)`"],
         rows,
     )

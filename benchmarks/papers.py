@@ -49,8 +49,9 @@ def moderate(problems: int, fibers: int | None, sizes: list[tuple[int, int, int]
         rows.append(["x".join(map(str, shape)), solver, *cells])
     return Table(
         "CP-WOPT, " + ("section 5.3: missing entries" if fibers is None else "appendix B: missing fibers"),
-        f"Median FMS of {problems} problems by share missing; rank 5, 10% noise, no ridge. Singular vectors and four "
-        "random starts, of which the lowest objective is taken, where the paper takes the highest FMS.",
+        f"Median FMS of {problems} problems by share missing; rank 5, 10% noise, no ridge. Singular vectors "
+        "and four random starts, of which the lowest objective is taken, where the paper takes the highest "
+        "FMS.",
         ["shape", "solver", *(f"{share:.0%}" for share in shares)],
         rows,
     )
@@ -84,8 +85,8 @@ def large(quick: bool) -> Table:
     cases = [(100, 0.9)] if quick else [(500, 0.99), (1000, 0.995)]
     return Table(
         "CP-WOPT, section 5.4: large problems",
-        "NCG from the singular vectors without a ridge, restarted at random while the objective is above twice "
-        "the noise's. Memory is the whole process's.",
+        "NCG from the singular vectors without a ridge, restarted at random while the objective is above "
+        "twice the noise's. Memory is the whole process's.",
         ["shape", "entries", "FMS", "restarts", "seconds", "peak GB"],
         [in_new_process(large_case, *case) for case in cases],
     )
@@ -104,8 +105,8 @@ def outliers(problems: int, size: int) -> Table:
         rows.append([share, gamma, *(f"{score:.3f}" for score in np.median(scores, axis=0))])
     return Table(
         "CPAL1, section 3: outliers",
-        f"Median FMS of {problems} problems, {size}x{size}x{size} at rank 5, by default `fit`. A share eta of the "
-        "entries has outliers whose norm is gamma times the tensor's.",
+        f"Median FMS of {problems} problems, {size}x{size}x{size} at rank 5, by default `fit`. A share eta "
+        "of the entries has outliers whose norm is gamma times the tensor's.",
         ["eta", "gamma", "least squares", "CPAL1", "CPAL1, half missing", "Cauchy, half missing"],
         rows,
     )
@@ -130,8 +131,9 @@ def coupled(problems: int) -> Table:
         rows.append([setting["snr"], where, *(f"{error:.2g}" for error in np.median(errors, axis=0))])
     return Table(
         "CGTF, section 4.1: a tensor with three graphs",
-        f"Median NMSE against the noise-free tensor over {problems} problems, by default `fit`: 35x35x30, rank 4, "
-        "70% of entries and half the links missing. Without a graph an absent slab gets the average slab.",
+        f"Median NMSE against the noise-free tensor over {problems} problems, by default `fit`: 35x35x30, "
+        "rank 4, 70% of entries and half the links missing. Without a graph an absent slab gets the "
+        "average slab.",
         ["SNR (dB)", "scored on", "CP", "non-negative CP", "CGTF"],
         rows,
     )
@@ -168,8 +170,9 @@ def uclaf(folder: Path, masks: int) -> Table:
         rows.append([f"{missing:.0%}", *(f"{mean:.3f}" for mean in np.mean(errors, axis=0)), printed])
     return Table(
         "CGTF, section 4.2: UCLAF",
-        f"Held-out NMSE of the binary 164x168x5 tensor at rank 4, mean of {masks} masks. CP's ridge is the best of "
-        "five on validation entries; CGTF is a default `fit`. The paper does not say which entries it scores.",
+        f"Held-out NMSE of the binary 164x168x5 tensor at rank 4, mean of {masks} masks. CP's ridge is the "
+        "best of five on validation entries; CGTF is a default `fit`. The paper does not say which entries "
+        "it scores.",
         ["missing", "ridge CP", "CGTF", "the paper's CGTF"],
         rows,
     )
@@ -179,16 +182,18 @@ def applications(folder: Path, repeats: int) -> Iterator[Table]:
     scores = geant.completion_scores(geant.load(folder), repeats)
     yield Table(
         "CP-WOPT, section 5.6: GEANT traffic",
-        f"Mean TCS of {repeats} masks by share missing; log1p of 23x23x309 at rank 2, by default `fit`. With none "
-        "missing it is the model's relative error. The paper, on a month of data, has 0.31 and 0.33 at 95%.",
+        f"Mean TCS of {repeats} masks by share missing; log1p of 23x23x309 at rank 2, by default `fit`. "
+        "With none missing it is the model's relative error. The paper, on a month of data, has 0.31 and "
+        "0.33 at 95%.",
         [f"{share:.0%}" for share in scores],
         [[f"{score:.3f}" for score in scores.values()]],
     )
     matches = eeg.match_scores(eeg.load(folder), repeats)[1]
     yield Table(
         "CP-WOPT, section 5.5: EEG",
-        f"Mean FMS of {repeats} masks against the fit to all data, by channels missing of 64 in each measurement; "
-        "wavelet magnitudes at rank 3. The paper, on another recording, has 0.996, 0.978, 0.948, 0.895 and 0.646.",
+        f"Mean FMS of {repeats} masks against the fit to all data, by channels missing of 64 in each "
+        "measurement; wavelet magnitudes at rank 3. The paper, on another recording, has 0.996, 0.978, "
+        "0.948, 0.895 and 0.646.",
         list(map(str, matches)),
         [[f"{score:.3f}" for score in matches.values()]],
     )

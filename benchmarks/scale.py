@@ -40,8 +40,8 @@ def growth(options: argparse.Namespace) -> Table:
         rows.append([f"{entries:,}", rank, f"{seconds:.2f}", f"{memory:.0f}", f"{score:.4f}"])
     return Table(
         "Ten times the entries",
-        f"A default `fit` of {size}x{size}x{size} with true rank 5, each in a new process. At rank 32 the solver "
-        "stops after two sweeps, which follow the whole start.",
+        f"A default `fit` of {size}x{size}x{size} with true rank 5, each in a new process. At rank 32 the "
+        "solver stops after two sweeps, which follow the whole start.",
         ["entries", "rank", "seconds", "peak bytes an entry beyond the input", "FMS"],
         rows,
     )
@@ -69,8 +69,8 @@ def skew(options: argparse.Namespace) -> Table:
         rows.append([name, shape, f"{first:.3f}", f"{sweep:.3f}", f"{gradient:.3f}"])
     return Table(
         "Skewed data",
-        f"{entries:,} entries at rank 16 in float32; seconds. Under the power law, index k of each mode is drawn "
-        "with a chance proportional to 1/k.",
+        f"{entries:,} entries at rank 16 in float32; seconds. Under the power law, index k of each mode is "
+        "drawn with a chance proportional to 1/k.",
         ["indices", "shape", "sorting and first sweep", "ALS sweep", "value and gradient"],
         rows,
     )
@@ -125,8 +125,8 @@ def tables(options: argparse.Namespace) -> Iterator[Table]:
     users = 3200 if options.quick else 200_000
     yield Table(
         "CGTF with a large graph",
-        f"{users:,} users x {users // 100:,} items x 24, {25 * users:,} entries, {10 * users:,} edges, rank 16. "
-        "Memory is the whole process's, data and imports included. Steps are means of 8.",
+        f"{users:,} users x {users // 100:,} items x 24, {25 * users:,} entries, {10 * users:,} edges, rank "
+        "16. Memory is the whole process's, data and imports included. Steps are means of 8.",
         ["default fit", "peak memory", "ALS sweep", "ADMM iteration", "ratio"],
         [in_new_process(fit_social, users)],
     )

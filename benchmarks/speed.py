@@ -156,8 +156,8 @@ def dense_peers(options: argparse.Namespace) -> Table:
         rows.append([f"{missing:.0%}", *cells, f"{min(times[:2]) / times[2]:.0f}x"])
     return Table(
         "Beside TensorLy and pyttb",
-        f"Shape {shape}, rank 5, 10% noise, medians of 3 problems. Each starts from a dense array and a mask: "
-        "TensorLy's `parafac`, pyttb's `gcp_opt` with L-BFGS-B, and a default `fit`.",
+        f"Shape {shape}, rank 5, 10% noise, medians of 3 problems. Each starts from a dense array and a "
+        "mask: TensorLy's `parafac`, pyttb's `gcp_opt` with L-BFGS-B, and a default `fit`.",
         ["missing", "TensorLy", "pyttb", "torchcp", "against the faster"],
         rows,
     )

@@ -32,9 +32,8 @@ def main(output: Path) -> tuple[float, float]:
     print(f"rank {RANK}, {result.iterations} iterations of {result.solver}, stopped at {result.reason}")
     print(f"{'held-out error':<20}{'RMSE':>8}{'relative':>10}")
     for name, guess in {"torchcp": filled, "fill with the mean": mean}.items():
-        print(
-            f"{name:<20}{rmse(hidden.values, guess):8.1f}{tensor_completion_score(hidden.values, guess):10.3f}"
-        )
+        error, relative = rmse(hidden.values, guess), tensor_completion_score(hidden.values, guess)
+        print(f"{name:<20}{error:8.1f}{relative:10.3f}")
 
     figure, axes = plt.subplot_mosaic(
         "ABT;CDT", figsize=(12, 5.5), width_ratios=(1, 1, 1.5), layout="constrained"

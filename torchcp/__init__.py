@@ -4,52 +4,61 @@ Names are imported on first use, so that the command line answers before PyTorch
 """
 
 import importlib
+import pkgutil
 from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ._warnings import ConvergenceWarning, DataWarning, DegeneracyWarning, FitWarning
+    from .data import Graph, Labels, Observations
+    from .fitting import Completion, FitResult, RankSelection, complete, fit, fit_completion, select_rank
+    from .io import load, read, save
+    from .models import CGTF, CP, CPAL1
+    from .objective import Objective
+    from .recommend import fold_in, top_k
 
 __version__ = "0.1.0"
 
-_HOMES = {
-    "._warnings": ["ConvergenceWarning", "DataWarning", "DegeneracyWarning", "FitWarning"],
-    ".data": ["Graph", "Labels", "Observations"],
-    ".fitting": [
-        "Completion",
-        "FitResult",
-        "RankSelection",
-        "complete",
-        "fit",
-        "fit_completion",
-        "select_rank",
-    ],
-    ".io": ["load", "read", "save"],
-    ".models": ["CGTF", "CP", "CPAL1"],
-    ".objective": ["Objective"],
-    ".recommend": ["fold_in", "top_k"],
-}
-_SUBMODULES = [
-    "data",
-    "diagnostics",
-    "functional",
-    "io",
-    "lightning",
-    "losses",
-    "metrics",
-    "models",
-    "optim",
-    "plot",
-    "recommend",
-    "synthetic",
+__all__ = [
+    "CGTF",
+    "CP",
+    "CPAL1",
+    "Completion",
+    "ConvergenceWarning",
+    "DataWarning",
+    "DegeneracyWarning",
+    "FitResult",
+    "FitWarning",
+    "Graph",
+    "Labels",
+    "Objective",
+    "Observations",
+    "RankSelection",
+    "complete",
+    "fit",
+    "fit_completion",
+    "fold_in",
+    "load",
+    "read",
+    "save",
+    "select_rank",
+    "top_k",
 ]
-__all__ = sorted(name for names in _HOMES.values() for name in names)
+
+_HOMES = ("._warnings", ".data", ".models", ".objective", ".fitting", ".recommend", ".io")  # lightest first
+
+
+def _submodules() -> list[str]:
+    return [module.name for module in pkgutil.iter_modules(__path__) if not module.name.startswith("_")]
 
 
 def __getattr__(name: str) -> Any:
-    if name in _SUBMODULES:
+    if name in __all__:
+        homes = (importlib.import_module(home, __name__) for home in _HOMES)
+        return globals().setdefault(name, next(getattr(home, name) for home in homes if hasattr(home, name)))
+    if name in _submodules():
         return importlib.import_module(f".{name}", __name__)
-    for home, names in _HOMES.items():
-        if name in names:
-            return globals().setdefault(name, getattr(importlib.import_module(home, __name__), name))
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    return [*__all__, *_SUBMODULES]
+    return [*__all__, *_submodules()]

@@ -116,7 +116,7 @@ class Objective(nn.Module):
         penalty: Penalty | None = None,
         graphs: bool = True,
     ) -> "Objective":
-        """An objective with some parts replaced, which shares this one's sorted entries unless given others."""
+        """An objective with some parts replaced; unless given `data`, it shares this one's sorted entries."""
         variant = copy.copy(self)
         variant._modules = dict(self._modules)
         variant.model = self.model if model is None else model
@@ -223,9 +223,8 @@ class Objective(nn.Module):
             else:
                 rows = squares.indices[:, mode]
                 rows = rows if squares.weights is None else rows[squares.weights > 0]
-                counts = sum(
-                    torch.bincount(part, minlength=squares.shape[mode]) for part in rows.split(CHUNK)
-                )
+                parts = (torch.bincount(part, minlength=squares.shape[mode]) for part in rows.split(CHUNK))
+                counts = functools.reduce(torch.add, parts)
             self._slice_counts[mode] = self._shards.sum(counts).to(squares.values.dtype)
         return self._slice_counts[mode]
 

@@ -5,7 +5,6 @@ from torch import Tensor
 
 from .._matching import congruence
 from .._warnings import ConvergenceWarning, DataWarning, DegeneracyWarning, warn
-from ..losses import BernoulliLoss, PoissonLoss
 from ..objective import Objective
 from ..optim import StopReason
 from ._gauge import component_sizes, data_size, free_parameters
@@ -71,13 +70,13 @@ def before_fit(objective: Objective) -> None:
             DataWarning,
         )
 
-    if model.nonnegative and not model.bias and not isinstance(objective.loss, PoissonLoss | BernoulliLoss):
-        if negative := int(shards.total((objective._squares.values < 0).count_nonzero())):
-            warn(
-                f"{negative:,} of {objective._count:,} values are negative, which a non-negative model cannot "
-                "reach; unless that is noise, shift the data or use a model without the constraint",
-                DataWarning,
-            )
+    positive = model.nonnegative and not model.bias
+    if positive and (negative := int(shards.total((objective._squares.values < 0).count_nonzero()))):
+        warn(
+            f"{negative:,} of {objective._count:,} values are negative, which a non-negative model cannot "
+            "reach; unless that is noise, shift the data or use a model without the constraint",
+            DataWarning,
+        )
 
 
 def after_fit(objective: Objective, reason: StopReason, history: list[float]) -> None:

@@ -48,7 +48,9 @@ def auto_start(
     if all(parameter.requires_grad for parameter in (*model.factors, *model._bias_parameters())):
         if model.bias:
             start_biases(proxy, gauge)
-        found = search(proxy, random, previous and (previous.objective.model, previous.found))
+        found = search(
+            proxy, random, None if previous is None else (previous.objective.model, previous.found)
+        )
     else:  # frozen factors pin the components down, and leave no room for spare ones
         random_start(proxy, random)
         found = Found(0.01 * gauge.sampling * data_size(proxy), clear=False)
@@ -65,7 +67,7 @@ def auto_start(
     )
     if not is_builtin(loss):
         _rescale_for_own_loss(started)
-    factor = curvature(started, max(noise, least_noise(proxy)))
+    factor = 1.0 if started._is_least_squares else curvature(started, max(noise, least_noise(proxy)))
     started._penalty = dataclasses.replace(scaled(proxy._penalty, factor), smooth=objective._penalty.smooth)
     if started.graphs:  # they may support components that the tensor alone would lose to the ridge
         evidence = min(factor * evidence_ridge(proxy, gauge, noise), started.ridge)
@@ -102,7 +104,7 @@ def _follow_evidence(proxy: Objective, gauge: Gauge, noise: float) -> float:
 
 
 def _rescale_for_own_loss(objective: Objective) -> None:
-    """A user's loss may read the output as a logarithm or a logit, for which the data's scale is too large."""
+    """A user's loss may read the output as a logarithm or a logit, which needs a smaller start."""
     model, best = objective.model, copy.deepcopy(objective.model)
     plain, lowest = objective._variant(penalty=Penalty(), graphs=False), math.inf
     for _ in range(12):

@@ -105,7 +105,8 @@ class Completion:
         others = [other for other in range(len(data.shape)) if other != mode]
         asked = as_indices(indices, len(data.shape)).to(data.indices).reshape(-1, len(data.shape))
         keys = cell_keys(asked[:, others], [data.shape[other] for other in others])
-        return torch.where(torch.isin(keys, fiber_keys(data, mode)).reshape(answers[0].shape), *answers)
+        partly_known = torch.isin(keys, fiber_keys(data, mode)).reshape(answers[0].shape)
+        return torch.where(partly_known, answers[0], answers[1])
 
 
 def fit_completion(

@@ -76,8 +76,6 @@ def curvature(objective: Objective, step: float) -> float:
 
     A penalty that suits least squares suits another loss when multiplied by this.
     """
-    if objective._is_least_squares:
-        return 1.0
     centre = predictions(objective)
     above, level, below = (float(objective._loss_at(centre + shift)) for shift in (step, 0.0, -step))
     ratio = (above - 2 * level + below) / (step**2 * Gauge(objective).weight)

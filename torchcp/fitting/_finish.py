@@ -16,7 +16,7 @@ from ._starts import mean_rows
 
 @torch.no_grad()
 def finish(objective: Objective, *, canonical: bool = True) -> None:
-    """Note the settings, fill the slices that nothing informs, and put the components in their canonical form.
+    """Note the settings, fill the slices that nothing informs, and put the components in canonical form.
 
     That form has the largest component first, equal penalties in all of a component's modes, and
     columns with a positive sum of cubes in every mode but the last.
@@ -60,10 +60,11 @@ def _settings(objective: Objective) -> dict[str, Any]:
         return {str(key): item for key, item in value.items()} if isinstance(value, Mapping) else value
 
     loss, modes = objective.loss, range(len(objective.model.shape))
-    known = isinstance(loss, EntryLoss) and is_builtin(loss)
     return {
         "penalty": {name: plain(value) for name, value in objective.settings().items()},
-        "loss": {"kind": type(loss).__name__, **loss._options()} if known else None,
+        "loss": {"kind": type(loss).__name__, **loss._options()}
+        if isinstance(loss, EntryLoss) and is_builtin(loss)
+        else None,
         "mean_counts": [float(objective._counts(mode).clamp(min=1).mean()) for mode in modes],
         "graph_strengths": plain(objective._graph_strengths),
     }

@@ -108,7 +108,7 @@ class Family:
         self.size = self.all._size if robust else data_size(self.all)
 
     def refined(self, error: float) -> "Family | None":
-        """The same family in float64, if the data has digits that a fit with this error has lost to float32."""
+        """The same family in float64, if a fit with this error loses digits of the data to float32."""
         if self.dtype.itemsize < self.data.values.itemsize and error < 1e-3 * self.size:
             return Family(self.data, *self._options, precise=True)
         return None

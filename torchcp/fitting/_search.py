@@ -10,11 +10,13 @@ import dataclasses
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._matching import congruence
 from .._squares import cross_gram
+from ..data import Observations
 from ..losses import HuberLoss
 from ..losses._robust import RobustLoss
 from ..models import CP, from_description
@@ -30,6 +32,7 @@ _PATIENCE = 10  # sweeps that a removed component gets before it is drawn anew
 _MOMENTUM = 0.7
 _DUPLICATE = 0.95  # congruence above which two components are one
 _WORK = 2e10
+_SMALLEST_SAMPLE = 30_000  # below this, a sweep's fixed costs are most of it
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,34 @@ def search(objective: Objective, random: torch.Generator, previous: tuple[CP, Fo
     """Set the objective's model to the strongest components found; go on from an earlier search if given.
 
     The loss must be least squares or a robust one. Graphs, smoothness and the ridge are ignored.
+    Where data is plentiful a sample serves, and a larger one if that leaves the components unclear.
     """
+    gauge, work = Gauge(objective), _WORK if previous is None else _WORK / 10
+    # Power iterations need a multiple of the root of the cell count, and least squares of the parameters.
+    enough = max(40 * math.sqrt(gauge.cells), 30 * objective.model.rank * gauge.rows, _SMALLEST_SAMPLE)
+    for size in (enough, 6 * enough):
+        stride = 1 if objective._squares.background else int(objective._count / size)
+        if stride < 3:
+            return _search(objective, random, previous, work)
+        sample = objective._variant(graphs=False)._variant(data=_sample(objective.data, stride, random))
+        found = _search(sample, random, previous, work)
+        if found.clear:
+            break
+        previous = objective.model, found
+    return Found(found.level / math.sqrt(stride), found.clear)
+
+
+def _sample(data: Observations, stride: int, random: torch.Generator) -> Observations:
+    """One random entry of every `stride`; a fixed step could fall in with the data's order."""
+    # A generator of its own, because shards differ in length and must draw the same components afterwards.
+    offsets = np.random.default_rng(int(torch.randint(2**31, (), generator=random, device="cpu")))
+    count = len(data) // stride
+    return data[stride * np.arange(count) + offsets.integers(stride, size=count)]
+
+
+def _search(
+    objective: Objective, random: torch.Generator, previous: tuple[CP, Found] | None, work: float
+) -> Found:
     model, rank = objective.model, objective.model.rank
     pool = _Pool(objective, random)
     gauge, order = pool.gauge, len(pool.gauge.modes)
@@ -62,8 +92,9 @@ def search(objective: Objective, random: torch.Generator, previous: tuple[CP, Fo
 
     # A matrix has no local minima to escape from. For a tensor, thinner data needs a longer search.
     crowded_sweeps = 3 if order == 2 else min(10 + int(600 / gauge.entries_per_parameter(rank)), 200)
-    work, least = (_WORK, 20) if previous is None else (_WORK / 10, 8)
-    for _ in range(sweeps_within(objective, pool.model.rank, work, least, most=400)):
+    for _ in range(
+        sweeps_within(objective, pool.model.rank, work, least=20 if work == _WORK else 8, most=400)
+    ):
         pool.replenish(level)
         pool.sweep(level)
         merged, noise = pool.merge_duplicates(), pool.measure()

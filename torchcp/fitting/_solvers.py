@@ -1,6 +1,8 @@
 """Solvers by name, and the loop that runs one."""
 
+import functools
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -26,7 +28,7 @@ def make_solver(choice: SolverChoice, objective: Objective, tol: float | None = 
         return solver
     check_choice(choice, "solver", SOLVERS)
     name = serving_solver(objective) if choice == "auto" else choice
-    options = {} if tol is None else {"tol": check_number(tol, "tol")}
+    options: dict[str, Any] = {} if tol is None else {"tol": check_number(tol, "tol")}
     if name in ("als", "mm", "admm"):
         return {"als": ALS, "mm": MM, "admm": ADMM}[name](objective, **options)
     bounded = {id(parameter) for parameter in objective.model._bounded_parameters()}
@@ -47,8 +49,9 @@ def iterate(solver: Solver, objective: Objective, max_iter: int) -> Iterator[flo
         value.backward(inputs=[p for p in objective.model.parameters() if p.requires_grad])
         return value
 
+    step = solver.step if isinstance(solver, BlockSolver) else functools.partial(solver.step, closure)
     for _ in range(max_iter):
-        solver.step(None if isinstance(solver, BlockSolver) else closure)
+        step()
         assert solver.value is not None
         yield solver.value
         if solver.reason is not None:

@@ -87,7 +87,7 @@ def snmf_start(objective: Objective, random: torch.Generator) -> None:
         raise ValueError('init="snmf" factorises graphs, and there are none; use init="auto"')
     model, tensor = objective.model, stand_in(objective)
     random_start(objective, random)
-    held = []
+    held: list[Tensor] = []
     try:
         for mode in objective.graphs:
             if not (factor := model.factors[mode]).requires_grad:

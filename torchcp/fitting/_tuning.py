@@ -5,6 +5,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Collection
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -206,7 +207,8 @@ def _graph_weights(model: nn.Module) -> list[Tensor]:
 def _scaling(name: str, mode: int) -> Change:
     def change(penalty: Penalty, step: float) -> Penalty:
         strengths = getattr(penalty, name)
-        return dataclasses.replace(penalty, **{name: {**strengths, mode: step * strengths[mode]}})
+        changes: dict[str, Any] = {name: {**strengths, mode: step * strengths[mode]}}
+        return dataclasses.replace(penalty, **changes)
 
     return change
 

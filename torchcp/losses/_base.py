@@ -53,7 +53,8 @@ class EntryLoss(nn.Module):
 
     def _options(self) -> dict[str, Any]:
         """The constructor's arguments, as plain data."""
-        return {name: getattr(self, name) for name in _argument_names(type(self)) if hasattr(self, name)}
+        kind: type = type(self)
+        return {name: getattr(self, name) for name in _argument_names(kind) if hasattr(self, name)}
 
     def _check_targets(self, target: Tensor) -> None:
         """Raise if the loss is not defined for these values."""

@@ -1,4 +1,4 @@
-"""Solvers, each a `torch.optim.Optimizer` whose `step` is one iteration and whose `reason` says when to stop."""
+"""Solvers: each a `torch.optim.Optimizer` whose `step` is one iteration and whose `reason` says to stop."""
 
 from ._admm import ADMM
 from ._als import ALS

@@ -65,7 +65,7 @@ class ADMM(BlockSolver):
 
     @property
     def residuals(self) -> tuple[float, float]:
-        """After the last step: how far the split variables are apart (primal) and moved (dual), relatively."""
+        """How far the split variables are apart (primal) and last moved (dual), relative to their size."""
         return self._memory.get("residuals", (math.inf, math.inf))
 
     def _iterate(self) -> StopReason | None:

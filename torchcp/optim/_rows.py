@@ -168,4 +168,4 @@ def balance(objective: Objective) -> None:
             if bias.requires_grad:
                 mean = bias.mean()
                 bias -= mean
-                model.offset += mean
+                model.offset.add_(mean)
