@@ -1,15 +1,9 @@
 """Run the benchmarks and write their tables into docs/benchmarks.md."""
 
-import argparse
-import importlib
-import os
-import platform
 import re
 from pathlib import Path
 
-import torch
-
-from ._harness import in_new_process, parser
+from ._harness import in_new_process, parser, section
 
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 SECTIONS = {
@@ -49,24 +43,6 @@ part of the project:
 | `ml-latest-small` | `ratings.csv`, `movies.csv` | GroupLens (Harper and Konstan, 2015) |
 | `filmtrust` | `ratings.txt`, `trust.txt` | Guo, Zhang and Yorke-Smith, 2013 |
 """
-
-
-def machine() -> str:
-    info = Path("/proc/cpuinfo")
-    name = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    processor = name[1] if name else platform.processor()
-    vectors = torch.backends.cpu.get_cpu_capability()
-    return f"{processor} ({vectors}), {os.cpu_count()} cores, PyTorch {torch.__version__}"
-
-
-def section(name: str, options: argparse.Namespace) -> str:
-    tables = []
-    for table in importlib.import_module(f"benchmarks.{name}").tables(options):
-        print(table, flush=True)
-        tables.append(str(table))
-    if not tables:
-        return "Not measured.\n"
-    return "\n".join([f"`python -m benchmarks {name}` on {machine()}.\n", *tables])
 
 
 def main() -> None:

@@ -1,13 +1,19 @@
 """What every benchmark shares: options, timing, peak memory and Markdown tables."""
 
 import argparse
+import importlib
 import multiprocessing
+import os
+import platform
+import re
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
+
+import torch
 
 T = TypeVar("T")
 
@@ -38,6 +44,25 @@ def parser() -> argparse.ArgumentParser:
 def main(tables: Callable[[argparse.Namespace], Iterator[Table]]) -> None:
     for table in tables(parser().parse_args()):
         print(table, flush=True)
+
+
+def machine() -> str:
+    info = Path("/proc/cpuinfo")
+    name = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    processor = name[1] if name else platform.processor()
+    vectors = torch.backends.cpu.get_cpu_capability()
+    return f"{processor} ({vectors}), {os.cpu_count()} cores, PyTorch {torch.__version__}"
+
+
+def section(name: str, options: argparse.Namespace) -> str:
+    """One module's tables as Markdown, printed as they come."""
+    tables = []
+    for table in importlib.import_module(f"benchmarks.{name}").tables(options):
+        print(table, flush=True)
+        tables.append(str(table))
+    if not tables:
+        return "Not measured.\n"
+    return "\n".join([f"`python -m benchmarks {name}` on {machine()}.\n", *tables])
 
 
 def timed(function: Callable[[], T]) -> tuple[float, T]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
+from ._kernels._autograd import widened
 from .models import CP
 
 Counts = Callable[[int], Tensor]  # the number of known entries in each slice of a mode
@@ -42,12 +43,12 @@ class Penalty:
 
     def sizes(self, mode: int, columns: Tensor, row_weights: Tensor | None = None) -> Tensor:
         """For each column, the bracket that the strength multiplies, in float64."""
-        columns = columns.double()
+        columns = widened(columns)
         squares = columns.square()
         sizes = (squares if row_weights is None else row_weights * squares).sum(0)
         if mode in self.smooth:
             sizes = sizes + self.smooth[mode] * columns.diff(dim=0).square().sum(0)
-        return sizes
+        return sizes.double()
 
     def __call__(self, model: CP, counts: Counts) -> Tensor | float:
         total: Tensor | float = 0.0

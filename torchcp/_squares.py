@@ -14,6 +14,8 @@ from ._kernels._reference import weighted_cost
 from ._shards import Shards
 from .data import Graph
 
+_BLOCK = 2048
+
 
 class Squares:
     """Half of sum w (p - y)^2 over listed entries, plus `background` p^2 over the cells not listed.
@@ -80,10 +82,9 @@ class Squares:
             gram, gradient = self.shards.sum_each([gram, gradient])
             if self.background:
                 gradient += pull[rows]
-                if mask is None:
-                    gram += shared
-                else:
-                    gram.addcmul_(mask[rows, None, None], shared)
+                gram += shared
+                if mask is not None:  # such rows have no listed entries either
+                    gram[mask[rows] == 0] = 0
             yield rows, gram, gradient
 
 
@@ -133,5 +134,14 @@ class GraphSquares(Squares):
 def cross_gram(left: Sequence[Tensor], right: Sequence[Tensor], skip: int | None = None) -> Tensor:
     """The (R, R) inner products of two CP models' components, leaving out the mode `skip`."""
     return functools.reduce(
-        torch.mul, [a.T @ b for mode, (a, b) in enumerate(zip(left, right)) if mode != skip]
+        torch.mul, [_inner(a, b) for mode, (a, b) in enumerate(zip(left, right)) if mode != skip]
     )
+
+
+def _inner(left: Tensor, right: Tensor) -> Tensor:
+    """left' right. BLAS is ten times faster on a batch of short blocks than on one very tall pair."""
+    whole = left.shape[0] // _BLOCK * _BLOCK
+    product = left[whole:].T @ right[whole:]
+    if whole:
+        product = product + (left[:whole].unflatten(0, (-1, _BLOCK)).mT @ right[:whole].unflatten(0, (-1, _BLOCK))).sum(0)
+    return product

@@ -121,7 +121,9 @@ class Problem:
         for pair in zip(gradients, expected, strict=True):
             self.expect(*pair)
 
-        blocks, grams, gradients = zip(*self.kernels.row_systems(model, layout))
+        blocks, grams, gradients = zip(
+            *((rows, a.clone(), b.clone()) for rows, a, b in self.kernels.row_systems(model, layout))
+        )
         assert blocks == tuple(layout.blocks(model[0].shape[1]))
         self.expect(torch.cat(grams), self.hessians())
         self.expect(torch.cat(gradients), expected[self.mode])

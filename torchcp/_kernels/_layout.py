@@ -9,7 +9,7 @@ from torch import Tensor
 
 T = TypeVar("T")
 
-_BLOCK_NUMBERS = 1 << 21  # the Gram matrices of one block of rows stay within the last-level cache
+_BLOCK_NUMBERS = 1 << 20  # the Gram matrices of one block of rows stay in the cache
 
 
 @dataclass(frozen=True, eq=False)

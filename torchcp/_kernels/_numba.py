@@ -5,6 +5,7 @@ summed by NumPy, because PyTorch's workers would keep spinning on the cores that
 """
 
 import functools
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -22,6 +23,7 @@ from ._reference import BOUNDED_ROUNDS, damping
 from ._threads import cuts, run
 
 Array = NDArray[Any]
+_CACHE_LINE = 64
 _NAMES = {np.dtype(name): name for name in ("float32", "float64", "int32", "int64")}  # dtype.name is slow
 
 
@@ -37,9 +39,8 @@ def _register_bytes() -> int:
 
 def _zeros(shape: tuple[int, ...], dtype: Any) -> Array:
     """Zeros that start on a cache line, so that no padded row straddles two."""
-    array = torch.empty(shape, dtype=getattr(torch, _NAMES[dtype]), device="cpu").numpy()
-    array.fill(0)
-    return array
+    memory = np.zeros(math.prod(shape) * dtype.itemsize + _CACHE_LINE, np.uint8)
+    return np.ndarray(shape, dtype, memory, -memory.ctypes.data % _CACHE_LINE)
 
 
 def _array(tensor: Tensor) -> Array:
@@ -190,22 +191,29 @@ def row_systems(factors: Sequence[Tensor], layout: Layout) -> Iterator[tuple[sli
     lanes = int(np.gcd(width, _register_bytes() // own.itemsize))
     kernel = kernels.row_systems(*constants, lanes, plain)
 
+    blocks = list(layout.blocks(rank))
+    slots = blocks[0].stop + torch.get_num_threads()
+    # One buffer serves all blocks, because fresh pages cost more than the arithmetic on short rows.
+    grams, gradients = _zeros((slots, width, width), own.dtype), _zeros((slots, width), own.dtype)
+
     def block(rows: slice) -> tuple[slice, Tensor, Tensor]:
-        count, spans = rows.stop - rows.start, _spans(entries[0], rows, width * width // 4)
-        gram = _zeros((count + len(spans), width, width), own.dtype)
-        gradient = _zeros((count + len(spans), width), own.dtype)
+        count = rows.stop - rows.start
+        spans = _spans(entries[0], rows, width * width // 4, at_most=slots - count)
+        if rows.start:
+            grams.fill(0)
+            gradients.fill(0)
 
         def visit(part: int) -> None:
-            sums, spill = (gram, gradient), count + part
+            sums, spill = (grams, gradients), count + part
             kernel(own, tuple(rest), entries, _scratch(own), sums, *spans[part], spill, rows.start)
 
         run(visit, len(spans))
         for part, (row, _, _) in enumerate(spans):
-            gram[row - rows.start] += gram[count + part]
-            gradient[row - rows.start] += gradient[count + part]
-        return rows, torch.from_numpy(gram[:count, :rank, :rank]), torch.from_numpy(gradient[:count, :rank])
+            grams[row - rows.start] += grams[count + part]
+            gradients[row - rows.start] += gradients[count + part]
+        return rows, torch.from_numpy(grams[:count, :rank, :rank]), torch.from_numpy(gradients[:count, :rank])
 
-    return map(block, layout.blocks(rank))
+    return map(block, blocks)
 
 
 def solve_rows(gram: Tensor, gradient: Tensor, lower: Tensor | None) -> Tensor:

@@ -7,7 +7,7 @@ Of a matrix of vectors, only the lower triangle is stored.
 from typing import Any
 
 from ._compile import Kernel, inlined, specialised
-from ._vector import full, if_greater, load, store
+from ._vector import full, if_greater, load, store, total
 
 LANES = 8
 VECTORS = 7  # scratch vectors of length `rank`, beside two matrices
@@ -99,6 +99,12 @@ def solve_rows(dtype: str, rounds: int) -> Kernel:
                 for i in range(rank):
                     moved = load(step, i, LANES) + room * load(direction, i, LANES)
                     store(step, i, _at_least(moved, load(lower, i, LANES)))
+                doubt = 1 - room  # the solution is exact if no step was cut short and no bound pulls inwards
+                for i in range(rank):
+                    pull = if_greater(_slope(gram, gradient, step, i, rank), 0, 0, 1)
+                    doubt += pull * (1 - load(free, i, LANES))
+                if total(doubt) == 0:
+                    break
             for lane in range(count):
                 for i in range(rank):
                     out[start + lane, i] = step[i, lane]

@@ -119,7 +119,8 @@ def row_systems(factors: Sequence[Tensor], layout: Layout) -> Iterator[tuple[sli
     """For each of the layout's blocks of B rows: the rows, and their cost's Hessian and gradient.
 
     With the other factors fixed the cost is quadratic in each row, so these (B, R, R) Gram matrices
-    and (B, R) gradients are the rows' normal equations. The caller may overwrite both.
+    and (B, R) gradients are the rows' normal equations. The caller may overwrite both, and so
+    may the next block.
     """
     rank = factors[0].shape[1]
     for rows in layout.blocks(rank):

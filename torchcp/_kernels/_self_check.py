@@ -42,7 +42,7 @@ def _results(kernels: ModuleType, device: torch.device, dtype: torch.dtype) -> I
     cost, gradients = kernels.least_squares(factors, layout, True)
     yield "the cost of least_squares", cost
     yield "the gradient of least_squares", _joined(gradients)
-    _, grams, gradients = zip(*kernels.row_systems(factors, layout))
+    grams, gradients = zip(*((a.clone(), b.clone()) for _, a, b in kernels.row_systems(factors, layout)))
     yield "the Gram matrix of row_systems", _joined(grams)
     yield "the gradient of row_systems", _joined(gradients)
 

@@ -96,8 +96,8 @@ class Observations:
                 w not in (1, n) for w, n in zip(weights.shape[::-1], x.shape[::-1])
             ):
                 raise ValueError(f"weights must have the shape {tuple(x.shape)}, got {tuple(weights.shape)}")
-            weights = weights.expand(x.shape)[known]
-        return cls(indices, x[known], x.shape, weights, "keep", labels=labels)
+            weights = weights.expand(x.shape)[indices.unbind(1)]
+        return cls(indices, x[indices.unbind(1)], x.shape, weights, "keep", labels=labels)
 
     @classmethod
     def from_sparse(cls, s: Any, *, duplicates: Duplicates = "error") -> "Observations":

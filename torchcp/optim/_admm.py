@@ -32,7 +32,8 @@ class ADMM(BlockSolver):
             what is missing and splits off the bounds too, and needs many times more steps.
         rho: The penalty on the splits. For "exact" it is the first value, relative to each graph's
             curvature, and 1 by default; for "printed" it is absolute and fixed, and 100 by default.
-        tol: Set `reason` once both `residuals` are at most this.
+        tol: Set `reason` once both `residuals` are at most this, or a step of "exact" gains at most
+            10 tol^2 of the objective.
         accelerate: As for `ALS`; "printed" ignores it.
 
     Example:
@@ -84,7 +85,10 @@ class ADMM(BlockSolver):
         memory["safe_rho"] = max(memory["safe_rho"] * 0.98, _LEAST_RHO)
         apart = [(factors[mode], twin) for mode, twin in memory["twins"].items()]
         moved = list(zip(self._variables(), start))
-        return self._judge(apart, [*moved[: len(factors)], *moved[len(moved) - len(apart) :]])
+        reason = self._judge(apart, [*moved[: len(factors)], *moved[len(moved) - len(apart) :]])
+        # Components that only a graph uses can drift for ever along a valley that is all but level.
+        level = relative_gain <= self.param_groups[0]["tol"] ** 2 * 10
+        return reason or (StopReason.FUNCTION_TOLERANCE if level else None)
 
     def _judge(
         self, apart: list[tuple[Tensor, Tensor]], moved: list[tuple[Tensor, Tensor]]
@@ -185,6 +189,6 @@ def fit_graph_weights(objective: Objective, mode: int, twin: Tensor) -> None:
 
 def _relative_gap(pairs: list[tuple[Tensor, Tensor]]) -> float:
     gaps = [
-        float((a - b).norm(dtype=torch.float64)) / (float(a.norm(dtype=torch.float64)) or 1) for a, b in pairs
+        float((a - b).norm()) / (float(a.norm()) or 1) for a, b in pairs
     ]
     return max(gaps, default=0.0)

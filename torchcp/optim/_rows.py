@@ -63,7 +63,7 @@ class ModeProblem:
     def solve(self, systems: Systems) -> None:
         """Move the parameters to the solution of the systems."""
         if self.smooth:
-            _, grams, gradients = zip(*systems)
+            grams, gradients = zip(*((gram.clone(), gradient.clone()) for _, gram, gradient in systems))
             self._move(slice(None), self._joint_step(torch.cat(grams), torch.cat(gradients)))
             return
         for rows, gram, gradient in systems:
