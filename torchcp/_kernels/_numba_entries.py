@@ -11,9 +11,10 @@ wait for each entry's prediction before it could use it.
 from typing import Any
 
 from ._compile import Kernel, inlined, specialised
-from ._vector import TILE, add_outer, dots, full, integers, load, store, tile_of, total
+from ._vector import TILE, add_outer, dots, full, integers, load, prefetch, store, tile_of, total
 
 BATCH = 64  # entries whose design rows wait in the first-level cache
+_CACHED, _AHEAD = 1 << 18, 32
 
 
 @inlined
@@ -46,6 +47,10 @@ def _predict_batch(
 ) -> None:
     """Leave the design rows and predictions of a batch in the scratch space."""
     designs, _, numbers = scratch
+    for mode in range(rest):
+        if len(factors[mode]) * width > _CACHED:  # ask for the rows of the entries that come next
+            for entry in range(start + _AHEAD, min(start + _AHEAD + count, len(others))):
+                prefetch(factors[mode], integers(others, entry, rest)[mode])
     for k in range(count):
         store(
             designs,

@@ -81,6 +81,19 @@ def store(typing: Any, matrix: Any, row: Any, vector: Any) -> Any:
     return types.void(matrix, row, vector), generate
 
 
+@intrinsic
+def prefetch(typing: Any, matrix: Any, row: Any) -> Any:
+    """Ask for the start of a row to be brought into the cache."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        pointer = builder.bitcast(_address(context, builder, signature, arguments), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT, _INT, _INT])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(hint, [pointer, _INT(0), _INT(3), _INT(1)])  # to read, into every level, as data
+
+    return types.void(matrix, row), generate
+
+
 @intrinsic(prefer_literal=True)
 def full(typing: Any, like: Any, value: Any, lanes: Any) -> Any:
     """A vector with the dtype of the array `like` and `value` in every lane."""
