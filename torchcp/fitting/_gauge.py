@@ -12,6 +12,8 @@ from ..losses._robust import RobustLoss
 from ..models import CP
 from ..objective import Objective
 
+_USUAL_KURTOSIS = 9  # of a product of two Gaussians
+
 
 class Gauge:
     """Sizes of components and of noise, all as root mean squares over the entries.
@@ -74,6 +76,15 @@ def free_parameters(sizes: Sequence[int], rank: int) -> int:
 def data_size(objective: Objective) -> float:
     """The weighted root mean square of the values, or 1 if they are all zero."""
     return math.sqrt(objective._average(torch.square)) or 1.0
+
+
+def support(objective: Objective) -> float:
+    """Entries for each parameter, counting fewer where a few large values hold most of the signal."""
+    entries, size = Gauge(objective).entries_per_parameter(objective.model.rank), data_size(objective)
+    if isinstance(objective.loss, RobustLoss):  # those would be the outliers
+        return entries
+    kurtosis = objective._average(lambda values: (values / size).square_().square_())
+    return entries / max(kurtosis / _USUAL_KURTOSIS, 1)
 
 
 def predictions(objective: Objective) -> Tensor:

@@ -16,7 +16,7 @@ from ..models import CP, CPAL1
 from ..objective import Objective, check_problem
 from . import _advice
 from ._auto import adopt, auto_start
-from ._gauge import Gauge, sweeps_within
+from ._gauge import support, sweeps_within
 from ._holdout import LEAST_ENTRIES, hold_out, missing_pattern
 from ._solvers import SolverChoice, make_solver, polish
 from ._starts import random_start, singular_vector_start, snmf_start
@@ -133,7 +133,7 @@ def _settle(
     """Search on all entries; where that leaves the penalties in doubt, validate them."""
     asked = bool(questions.ridge or questions.smooth)
     insisted = validation is not None or bool(questions.smooth) or bool(objective._squares.background)
-    thin = Gauge(objective).entries_per_parameter(objective.model.rank) < _PLENTIFUL
+    thin = support(objective) < _PLENTIFUL
     validate = asked and (insisted or thin) and (validation is not None or objective._count >= LEAST_ENTRIES)
     guess = auto_start(objective, loss, random, validate=validate)
     started = guess.objective if questions.ridge else guess.objective._variant(penalty=objective._penalty)

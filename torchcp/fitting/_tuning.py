@@ -18,7 +18,7 @@ from ..models import CGTF
 from ..objective import Objective
 from ._auto import Guess, auto_start
 from ._evidence import evidence_ridge, noise_level
-from ._gauge import Gauge, component_sizes, predictions, residual_size, sweeps_within
+from ._gauge import Gauge, component_sizes, predictions, residual_size, support, sweeps_within
 from ._solvers import polish
 from ._starts import stand_in
 
@@ -55,24 +55,25 @@ class Tuner:
         self.held = guess.objective._variant(graphs=False)._variant(data=held)
         self.sweeps = sweeps_within(self.best, self.best.model.rank, _WORK, least=4, most=40)
         self.best, self.score = self._trial(penalty or self.best._penalty)
+        self.lowest_evidence = math.inf
 
-    def attempt(self, penalty: Penalty, *, favoured: bool = False) -> bool:
-        """Take the penalty if it does clearly better or, if it is `favoured`, not clearly worse."""
-        if penalty.ridge < self.best.ridge and penalty.ridge < self._evidence() / 2:
-            return False  # below what the evidence asks for, validation would only chase noise
+    def attempt(self, penalty: Penalty, doubt: float = 1.0) -> bool:
+        """Take the penalty if it gains more than `doubt` standard errors; below 0, it may lose that many."""
+        if penalty.ridge < self.best.ridge and penalty.ridge < self._evidence() / 10:
+            return False  # far below what the evidence asks for, validation would only chase noise
         trial, score = self._trial(penalty)
-        taken = not self._beats(self.score, score) if favoured else self._beats(score, self.score)
-        if taken:
+        if taken := self._beats(score, self.score, doubt):
             self.best, self.score = trial, score
         return taken
 
     def walk(self, change: Change, *factors: float) -> None:
         """Divide, or else multiply, by the first factor while that helps; then try each finer one once."""
         for number, factor in enumerate(factors):
+            doubt = float(factor >= 2)  # a small step that chance has favoured does no harm
             for step in (1 / factor, factor):
                 steps = 0
                 while steps < (1 if number else _MOST_STEPS) and self.attempt(
-                    change(self.best._penalty, step)
+                    change(self.best._penalty, step), doubt
                 ):
                     steps += 1
                 if steps:
@@ -87,7 +88,7 @@ class Tuner:
         On thin data that is the ridge which removes what fits noise, and otherwise the evidence's.
         """
         gauge, ridge = Gauge(self.best), self._evidence()
-        thin = gauge.entries_per_parameter(self.best.model.rank) < _THIN or self.best._squares.background
+        thin = support(self.best) < _THIN or self.best._squares.background
         if thin and not self.guess.found.clear:
             proxy = stand_in(
                 self.best if self.best._squares.background else self.held._variant(self.best.model)
@@ -95,7 +96,7 @@ class Tuner:
             level = gauge.sampling * residual_size(proxy, Gauge(proxy))
             ridge = max(self.guess.curvature * gauge.ridge(level), self.best.ridge)
         if not ridge / 2 <= self.best.ridge <= 2 * ridge:
-            self.attempt(dataclasses.replace(self.best._penalty, ridge=ridge), favoured=True)
+            self.attempt(dataclasses.replace(self.best._penalty, ridge=ridge), doubt=-1)
         self.tune_ridge(*factors)
         # On data without noise the residual falls with the ridge, and the evidence with its square.
         for _ in range(_MOST_STEPS):
@@ -107,13 +108,12 @@ class Tuner:
 
     def tune_rest(self, questions: Questions) -> None:
         if questions.ridge and self._skewed():
-            for power in (0.5, 1.0):
+            # A ridge that grows with the root of a row's entries is the usual best on skewed data.
+            for power, doubt in ((0.5, -1.0), (1.0, 1.0)):
                 rival = copy.copy(self)
-                rival.best, rival.score = self._trial(
-                    dataclasses.replace(self.best._penalty, ridge_power=power)
-                )
-                rival.tune_ridge(1.5)
-                if not self._beats(rival.score, self.score):
+                rival.best, rival.score = self._trial(self._with_power(power))
+                rival.tune_ridge(1.3)
+                if not self._beats(rival.score, self.score, doubt):
                     break
                 self.best, self.score = rival.best, rival.score
         for mode in self.best._penalty.context:
@@ -121,20 +121,16 @@ class Tuner:
         for mode in questions.smooth:
             self.walk(_scaling("smooth", mode), 5.0)
         if questions.ridge:
-            if questions.smooth:
-                self.tune_ridge(2.0)
-            self._interpolate_ridge(1.3)
+            self.tune_ridge(2.0 if questions.smooth else 1.3, 1.12)
 
-    def _interpolate_ridge(self, factor: float) -> None:
-        """Move to the low point of a parabola through three errors, if it rises clearly on either side."""
-
-        def times(power: float) -> Penalty:
-            return dataclasses.replace(self.best._penalty, ridge=self.best.ridge * factor**power)
-
-        below, above = (self._trial(times(power))[1] for power in (-1, 1))
-        bend = below.error - 2 * self.score.error + above.error
-        if bend > 0 and (self._beats(self.score, below) or self._beats(self.score, above)):
-            self.attempt(times(min(max((below.error - above.error) / (2 * bend), -1), 1)), favoured=True)
+    def _with_power(self, power: float) -> Penalty:
+        """The penalty with another `ridge_power`, and the ridge that a typical entry's rows have now."""
+        best, modes = self.best, Gauge(self.best).modes
+        ridge = best.ridge
+        for counts in map(best._counts, modes):
+            ratios = (counts / counts.clamp(min=1).mean()) ** (power - best._penalty.ridge_power)
+            ridge /= float(counts @ ratios / counts.sum()) ** (1 / len(modes))
+        return dataclasses.replace(best._penalty, ridge=ridge, ridge_power=power)
 
     def scored(self, trial: Objective) -> _Score:
         held, shards = self.held._variant(trial.model), trial._shards
@@ -159,8 +155,8 @@ class Tuner:
         polish(trial, self.sweeps)
         return trial, self.scored(trial)
 
-    def _beats(self, one: _Score, other: _Score) -> bool:
-        """Whether the first error is lower by more than the standard error of the difference."""
+    def _beats(self, one: _Score, other: _Score, doubt: float = 1.0) -> bool:
+        """Whether the first error is lower by more than `doubt` standard errors of the difference."""
         if not math.isfinite(one.error) or not math.isfinite(other.error):
             return math.isfinite(one.error)
         gain, count = other.error - one.error, self.held._count
@@ -169,11 +165,15 @@ class Tuner:
             chance = (
                 math.sqrt(self.held._shards.total((other.costs - one.costs - gain).square().sum())) / count
             )
-        return gain > max(chance, _LEAST_GAIN * abs(one.error))
+        least = _LEAST_GAIN * abs(one.error)
+        return gain > (doubt * max(chance, least) if doubt else least)
 
     def _evidence(self) -> float:
+        """The lowest ridge that the evidence has asked for; that of a shrunken model is far too high."""
         proxy, gauge = stand_in(self.best), Gauge(self.best)
-        return self.guess.curvature * evidence_ridge(proxy, gauge, noise_level(proxy, gauge))
+        ridge = self.guess.curvature * evidence_ridge(proxy, gauge, noise_level(proxy, gauge))
+        self.lowest_evidence = min(self.lowest_evidence, ridge)
+        return self.lowest_evidence
 
     def _skewed(self) -> bool:
         counts = (self.best._counts(mode) for mode in Gauge(self.best).modes)

@@ -22,7 +22,7 @@ from ._text import Text
 SPACES = " "  # as a delimiter: any run of spaces and tabs
 IGNORED = "S1"  # the dtype of a column of which it only matters whether a cell is empty
 
-_BLOCK_BYTES = 2**23
+_BLOCK_BYTES = 2**21
 _MISSING = sorted({"NaN", *MISSING_WORDS, *map(str.upper, MISSING_WORDS), *map(str.title, MISSING_WORDS)})
 # Before version 3.1, the default parser of pandas misses the last bit of some floats.
 _EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
@@ -154,18 +154,19 @@ class Fields:
             keep_default_na=False,
             na_values=dict.fromkeys(numeric, words),
             skip_blank_lines=False,
-            skipinitialspace=True,
             low_memory=False,
             **_EXACT,
         )
         if self.delimiter == SPACES:
             lines = lines.replace(b"\t", b" ")
+        # Skipping spaces slows the parser by half, and most files have none to skip.
+        padded = b" " in lines and (self.delimiter != SPACES or _has_wide_gap(lines))
         try:
-            frame = read(io.BytesIO(lines), sep=self.delimiter)
+            frame = read(io.BytesIO(lines), sep=self.delimiter, skipinitialspace=padded)
         except pd.errors.ParserError:
             if self.delimiter != SPACES:
                 raise
-            frame = read(io.BytesIO(lines), sep=r"\s+")  # slower, but allows spaces at the end of a line
+            frame = read(io.BytesIO(lines), sep=r"\s+", skipinitialspace=True)  # slower, but allows spaces at the end of a line
         columns = [frame[column].to_numpy(dtypes[column])[1:] for column in range(self.width)]
         if cut := [column for column, cells in enumerate(columns) if _is_cut(cells)]:
             wider = {n: f"S{2 * columns[n].itemsize}" if columns[n].itemsize < 32 else object for n in cut}
@@ -194,6 +195,12 @@ class Fields:
                 int((codes == bad.position).argmax()), f"in column {column + 1}, {bad.reason}"
             ) from None
         return np.append(values, np.nan)[codes]
+
+
+def _has_wide_gap(lines: bytes) -> bool:
+    """Whether a space follows another, or a line end."""
+    characters = np.frombuffer(lines, np.uint8)
+    return bool(((characters[1:] == ord(" ")) & (characters[:-1] <= ord(" "))).any())
 
 
 def _is_cut(cells: NDArray[Any]) -> bool:
