@@ -80,7 +80,7 @@ def test_every_penalty_follows_its_formula():
     expected = ((known * (dense(model) - x) ** 2).sum() + factors + biases) / 2
     objective = Objective(model, data, WeightedLSLoss("sum"), 0.5, **options)
     assert_same_function(objective(), expected, model)
-    assert objective.settings() == {"ridge": 0.5, **options}
+    assert objective.settings() == {"ridge": 0.5, "coupling": 1.0, **options}
 
 
 def test_implicit_feedback_counts_absent_cells_as_weak_zeros():
@@ -95,12 +95,12 @@ def test_graphs_enter_with_mu(relative):
     x, known, data = problem()
     g = torch.rand(6, 6, dtype=torch.float64)
     g = (g + g.T).fill_diagonal_(0)
-    model = randomised(CGTF(SHAPE, 2, graph_modes=(0,), mu=0.3, relative=relative))
+    model = randomised(CGTF(SHAPE, 2, graph_modes=(0,), mu=0.6, relative=relative))
     a, d = model.factors[0], model.graph_weights["0"]
     links = ((a * d @ a.T - g) ** 2 * (1 - torch.eye(6))).sum()
     mu = 0.3 * (data.values.square().mean() / g[g > 0].square().mean() if relative else 1)
     expected = ((known * (dense(model) - x) ** 2).sum() + mu * links) / 2
-    objective = Objective(model, data, WeightedLSLoss("sum"), graphs={0: Graph.from_dense(g)})
+    objective = Objective(model, data, WeightedLSLoss("sum"), graphs={0: Graph.from_dense(g)}, coupling=0.5)
     assert_same_function(objective(), expected, model)
 
 

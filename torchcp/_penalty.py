@@ -27,6 +27,7 @@ class Penalty:
     ridge_power: float = 0.0
     smooth: Mapping[int, float] = field(default_factory=dict)
     context: Mapping[int, float] = field(default_factory=dict)
+    coupling: float = 1.0  # a factor on the graphs' losses, which the objective applies
 
     def strength(self, mode: int) -> float:
         return self.context.get(mode, self.ridge)

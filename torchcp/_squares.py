@@ -143,5 +143,7 @@ def _inner(left: Tensor, right: Tensor) -> Tensor:
     whole = left.shape[0] // _BLOCK * _BLOCK
     product = left[whole:].T @ right[whole:]
     if whole:
-        product = product + (left[:whole].unflatten(0, (-1, _BLOCK)).mT @ right[:whole].unflatten(0, (-1, _BLOCK))).sum(0)
+        product = product + (
+            left[:whole].unflatten(0, (-1, _BLOCK)).mT @ right[:whole].unflatten(0, (-1, _BLOCK))
+        ).sum(0)
     return product

@@ -45,6 +45,7 @@ class Objective(nn.Module):
         ridge_power: Multiply a row's ridge by its number of entries, over the mode's mean, to this power.
         context: For modes that may carry no signal, the strength with which their factors are drawn
             towards 1, in place of the ridge's pull towards 0.
+        coupling: A factor on the model's `mu`.
         distributed: `data` is this rank's shard, and sums run over the default process group.
 
     Example:
@@ -66,6 +67,7 @@ class Objective(nn.Module):
         bias_ridge: Mapping[int, float] | None = None,
         ridge_power: float = 0.0,
         context: Mapping[int, float] | None = None,
+        coupling: float = 1.0,
         distributed: bool = False,
     ) -> None:
         super().__init__()
@@ -80,6 +82,7 @@ class Objective(nn.Module):
             check_number(ridge_power, "ridge_power"),
             _per_mode(smooth, "smooth", model),
             _per_mode(context, "context", model),
+            check_number(coupling, "coupling"),
         )
         if any(self._penalty.smooth.values()) and not ridge:
             raise ValueError("smooth is a multiple of the ridge, which is 0; give a positive ridge too")
@@ -122,7 +125,7 @@ class Objective(nn.Module):
         variant.model = self.model if model is None else model
         variant._penalty = self._penalty if penalty is None else penalty
         if not graphs:
-            variant.graphs, variant._graph_strengths = {}, {}
+            variant.graphs, variant._graph_scales = {}, {}
         if loss is not None:
             variant.loss = loss
         if data is not None:
@@ -257,10 +260,14 @@ class Objective(nn.Module):
         if isinstance(self.loss, EntryLoss):
             self.loss._check_targets(self._prepared.values)
 
-    def _weigh_graphs(self) -> None:
-        self._graph_strengths = {mode: self._graph_strength(graph) for mode, graph in self.graphs.items()}
+    @property
+    def _graph_strengths(self) -> dict[int, float]:
+        return {mode: self._penalty.coupling * scale for mode, scale in self._graph_scales.items()}
 
-    def _graph_strength(self, graph: Graph) -> float:
+    def _weigh_graphs(self) -> None:
+        self._graph_scales = {mode: self._graph_scale(graph) for mode, graph in self.graphs.items()}
+
+    def _graph_scale(self, graph: Graph) -> float:
         """mu_n: if relative, such that missing a typical edge costs mu times missing a typical entry."""
         assert isinstance(self.model, CGTF)
         edges = graph.weights[graph.weights > 0].double()

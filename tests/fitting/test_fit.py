@@ -145,6 +145,22 @@ def test_graphs_predict_absent_slabs(options):
     assert min(float(parameter.detach().min()) for parameter in model.parameters()) >= 0
 
 
+def test_a_noise_free_matrix_near_the_limit_is_not_left_shrunken():
+    problem = random_problem((30, 25), 2, missing=0.6, noise=0, seed=3)
+    fit(model := CP((30, 25), 2), problem.data)
+    assert nmse(to_dense(problem.factors), model.to_dense()) < 1e-6
+
+
+@negative_noise
+def test_an_unrelated_graph_is_weakened():
+    problem = random_problem((30, 12, 10), 2, missing=0.8, noise=0.3, nonnegative=True)
+    groups = torch.arange(30) % 2
+    graph = torchcp.Graph.from_dense((groups[:, None] == groups).float())
+    result = fit(model := CGTF((30, 12, 10), 2, graph_modes=(0,)), problem.data, {0: graph})
+    assert result.settings["coupling"] < 1
+    assert nmse(to_dense(problem.factors), model.to_dense()) < 0.1
+
+
 @negative_noise
 @unfinished
 def test_a_function_can_build_the_solver():

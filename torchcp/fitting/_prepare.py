@@ -155,7 +155,7 @@ def _settle(
     if validation is None:
         train._squares.release()
     tuned = objective._variant(best.model, loss=best.loss, penalty=best._penalty)
-    if best._penalty.context:  # the first start does not have this form
+    if best._penalty.context or best._penalty.coupling != 1:  # the first start does not have this form
         return tuned
     rivals = [tuned, tuned._variant(started.model)]
     sweeps = sweeps_within(objective, objective.model.rank, 4e9, least=3, most=30)

@@ -25,6 +25,7 @@ from ._starts import stand_in
 FIRST_SMOOTH = 10.0
 _LEAST_GAIN = 5e-4  # a trial must gain this share of the error, or more sweeps alone could win
 _THIN = 10  # entries for each parameter, below which a model is expected to overfit
+_WEAK_COUPLING = 0.05
 _MOST_STEPS = 12
 _WORK = 4e9  # of one trial
 
@@ -217,17 +218,25 @@ def tune(
     train: Objective, held: Observations, loss: nn.Module, questions: Questions, random: torch.Generator
 ) -> Tuner:
     """Start copies of the model on `train`, and answer the questions by the error on `held`."""
-    tuners = []
-    for context in _contexts(train) if questions.ridge else [{}]:
-        penalty = dataclasses.replace(train._penalty, context=context)
-        guess = auto_start(
-            train._variant(copy.deepcopy(train.model), penalty=penalty), loss, random, validate=True
+
+    def started(penalty: Penalty) -> Tuner:
+        blank = train._variant(copy.deepcopy(train.model), penalty=penalty)
+        tuner = Tuner(
+            auto_start(blank, loss, random, validate=True), held, None if questions.ridge else penalty
         )
-        tuners.append(Tuner(guess, held, None if questions.ridge else penalty))
         if questions.ridge:
-            tuners[-1].find_ridge(3.0, 1.7)
+            tuner.find_ridge(3.0, 1.7)
+        return tuner
+
+    contexts = _contexts(train) if questions.ridge else [{}]
+    tuners = [started(dataclasses.replace(train._penalty, context=context)) for context in contexts]
     # Robust losses differ in width between starts, so the errors are compared under one of them.
     best = min(tuners, key=lambda tuner: tuners[0].scored(tuner.best).error)
+    model = train.model
+    if questions.ridge and isinstance(model, CGTF) and model.relative and model.mu == 1 and best.sweeps > 4:
+        # A graph that has little to do with the tensor takes components for itself, for good.
+        weak = started(dataclasses.replace(best.best._penalty, coupling=_WEAK_COUPLING))
+        best = weak if best._beats(best.scored(weak.best), best.score, doubt=0.5) else best
     best.tune_rest(questions)
     return best
 

@@ -188,7 +188,5 @@ def fit_graph_weights(objective: Objective, mode: int, twin: Tensor) -> None:
 
 
 def _relative_gap(pairs: list[tuple[Tensor, Tensor]]) -> float:
-    gaps = [
-        float((a - b).norm()) / (float(a.norm()) or 1) for a, b in pairs
-    ]
+    gaps = [float((a - b).norm()) / (float(a.norm()) or 1) for a, b in pairs]
     return max(gaps, default=0.0)
