@@ -2,14 +2,19 @@
 
 import argparse
 import itertools
+import multiprocessing
+import operator
 import warnings
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from statistics import median
 from typing import Any
 
 import numpy as np
 import scipy.io
+import torch
 
 import torchcp
 from examples import eeg, geant
@@ -19,7 +24,7 @@ from torchcp.losses import CauchyLoss
 from torchcp.metrics import factor_match_score, nmse
 from torchcp.synthetic import Problem, coupled_problem, outlier_problem, random_problem
 
-from ._harness import Table, in_new_process, main, peak_memory, timed
+from ._harness import Table, in_new_process, main, peak_memory
 
 SIZES = [(50, 40, 30), (100, 80, 60), (150, 120, 90)]
 
@@ -59,26 +64,19 @@ def moderate(problems: int, fibers: int | None, sizes: list[tuple[int, int, int]
 
 def large_case(size: int, missing: float) -> list[object]:
     """Start from singular vectors; while the fit leaves more than the known noise, start again at random."""
-    warnings.simplefilter("ignore", torchcp.FitWarning)
-    problem, seconds = random_problem((size,) * 3, 5, missing=missing), 0.0
+    work_alone()
+    problem, evaluations = random_problem((size,) * 3, 5, missing=missing), 0
     model, noise = CP(problem.data.shape, 5), 0.1**2 / 2 * float(problem.data.values.square().mean())
     for restart in range(10):
-        options = {"solver": "ncg", "init": "random" if restart else "nvecs", "ridge": 0, "seed": restart}
-        took, result = timed(
-            lambda options=options: torchcp.fit(model, problem.data, progress=False, **options)
+        init = "random" if restart else "nvecs"
+        result = torchcp.fit(
+            model, problem.data, solver="ncg", init=init, ridge=0, seed=restart, progress=False
         )
-        seconds += took
+        evaluations += result.evaluations
         if result.value < 2 * noise:
             break
-    score = factor_match_score(problem.factors, model.factors)
-    return [
-        f"{size}^3",
-        f"{len(problem.data):,}",
-        f"{score:.4f}",
-        restart,
-        f"{seconds:.0f}",
-        f"{peak_memory() / 1e9:.2f}",
-    ]
+    score, memory = factor_match_score(problem.factors, model.factors), peak_memory() / 1e9
+    return [f"{size}^3", f"{len(problem.data):,}", f"{score:.4f}", restart, evaluations, f"{memory:.2f}"]
 
 
 def large(quick: bool) -> Table:
@@ -87,7 +85,7 @@ def large(quick: bool) -> Table:
         "CP-WOPT, section 5.4: large problems",
         "NCG from the singular vectors without a ridge, restarted at random while the objective is above "
         "twice the noise's. Memory is the whole process's.",
-        ["shape", "entries", "FMS", "restarts", "seconds", "peak GB"],
+        ["shape", "entries", "FMS", "restarts", "evaluations", "peak GB"],
         [in_new_process(large_case, *case) for case in cases],
     )
 
@@ -178,9 +176,9 @@ def uclaf(folder: Path, masks: int) -> Table:
     )
 
 
-def applications(folder: Path, repeats: int) -> Iterator[Table]:
+def traffic(folder: Path, repeats: int) -> Table:
     scores = geant.completion_scores(geant.load(folder), repeats)
-    yield Table(
+    return Table(
         "CP-WOPT, section 5.6: GEANT traffic",
         f"Mean TCS of {repeats} masks by share missing; log1p of 23x23x309 at rank 2, by default `fit`. "
         "With none missing it is the model's relative error. The paper, on a month of data, has 0.31 and "
@@ -188,8 +186,11 @@ def applications(folder: Path, repeats: int) -> Iterator[Table]:
         [f"{share:.0%}" for share in scores],
         [[f"{score:.3f}" for score in scores.values()]],
     )
+
+
+def brain(folder: Path, repeats: int) -> Table:
     matches = eeg.match_scores(eeg.load(folder), repeats)[1]
-    yield Table(
+    return Table(
         "CP-WOPT, section 5.5: EEG",
         f"Mean FMS of {repeats} masks against the fit to all data, by channels missing of 64 in each "
         "measurement; wavelet magnitudes at rank 3. The paper, on another recording, has 0.996, 0.978, "
@@ -199,18 +200,26 @@ def applications(folder: Path, repeats: int) -> Iterator[Table]:
     )
 
 
-def tables(options: argparse.Namespace) -> Iterator[Table]:
+def work_alone() -> None:
     warnings.simplefilter("ignore", torchcp.FitWarning)
-    few, many = (1, 1) if options.quick else (5, 10)
-    yield moderate(few, None, SIZES[:1] if options.quick else SIZES)
-    yield moderate(few, 2, SIZES[:1] if options.quick else SIZES[:2])
-    yield large(options.quick)
-    if options.data:
-        yield from applications(options.data, 1 if options.quick else 3)
-    yield outliers(many, 15 if options.quick else 50)
-    yield coupled(few)
-    if options.data:
-        yield uclaf(options.data / "uclaf", few)
+    torch.set_num_threads(1)
+
+
+def tables(options: argparse.Namespace) -> Iterator[Table]:
+    few, some, many = (1, 1, 1) if options.quick else (3, 5, 10)
+    real = options.data is not None
+    experiments = [
+        partial(moderate, some, None, SIZES[:1] if options.quick else SIZES),
+        partial(moderate, few, 2, SIZES[:1] if options.quick else SIZES[:2]),
+        partial(large, options.quick),
+        *([partial(brain, options.data, few), partial(traffic, options.data, few)] if real else []),
+        partial(outliers, many, 15 if options.quick else 50),
+        partial(coupled, some),
+        *([partial(uclaf, options.data / "uclaf", some)] if real else []),
+    ]
+    # Nothing here is timed, so the experiments run side by side.
+    with ProcessPoolExecutor(None, multiprocessing.get_context("spawn"), work_alone) as pool:
+        yield from pool.map(operator.call, experiments)
 
 
 if __name__ == "__main__":

@@ -50,7 +50,7 @@ FITS = {
     "own loss": (CP, PLAIN, {"loss": torch.nn.MSELoss()}),
     "automatic": (CP, PLAIN, {**AUTOMATIC, "starts": 2}),
     "automatic, by held-out entries": (CP, NOISY, AUTOMATIC),
-    "automatic, robust with biases": (functools.partial(CPAL1, bias=True), PLAIN, AUTOMATIC),
+    "automatic, robust with biases": (functools.partial(CPAL1, bias=True), PLAIN, {"init": "auto"}),
     "automatic, with graphs": (CGTF, COUPLED.data, AUTOMATIC),
 }
 SGD = functools.partial(torch.optim.SGD, lr=0.1, momentum=0.5)

@@ -180,7 +180,7 @@ def test_both_variants_reach_the_same_objective():
     _, _, data, graphs = problem(4, True)
     model = CGTF(SHAPE, RANK, **DOUBLE)
     exact = run(ADMM(Objective(copy.deepcopy(model), data, graphs=graphs), tol=1e-6), 500)
-    printed = run(ADMM(Objective(model, data, graphs=graphs), variant="printed", rho=1.0, tol=1e-5), 1500)
+    printed = run(ADMM(Objective(model, data, graphs=graphs), variant="printed", rho=1.0, tol=1e-5), 400)
     assert printed[-1] == pytest.approx(exact[-1], rel=1e-2)
     assert len(exact) < len(printed)
 

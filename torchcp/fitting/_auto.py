@@ -13,7 +13,7 @@ from ..losses._robust import RobustLoss
 from ..models import CP
 from ..objective import Objective
 from ._evidence import bias_ridges, curvature, evidence_ridge, follow_noise, start_biases
-from ._gauge import Gauge, data_size, sweeps_within
+from ._gauge import Gauge, data_size, residual_size, sweeps_within
 from ._search import Found, least_noise, search
 from ._solvers import polish, value_of
 from ._starts import mean_rows, random_start, snmf_start, stand_in, start_graph_weights
@@ -28,6 +28,7 @@ class Guess:
     objective: Objective
     found: Found
     curvature: float  # the loss's, relative to least squares
+    strained: bool  # whether the graphs pull the factors away from what the tensor asks for
 
 
 def auto_start(
@@ -66,14 +67,18 @@ def auto_start(
         else objective._variant()
     )
     if not is_builtin(loss):
-        _rescale_for_own_loss(started)
+        scale = _rescale_for_own_loss(started)
+        noise *= scale
+        proxy._penalty = dataclasses.replace(proxy._penalty, ridge=gauge.ridge(0.1 * gauge.sampling * noise))
     factor = 1.0 if started._is_least_squares else curvature(started, max(noise, least_noise(proxy)))
     started._penalty = dataclasses.replace(scaled(proxy._penalty, factor), smooth=objective._penalty.smooth)
+    strained = False
     if started.graphs:  # they may support components that the tensor alone would lose to the ridge
         evidence = min(factor * evidence_ridge(proxy, gauge, noise), started.ridge)
         started._penalty = dataclasses.replace(started._penalty, ridge=evidence)
         _couple(started, random)
-    return Guess(started, found, factor)
+        strained = residual_size(stand_in(started), gauge) > 1.05 * noise
+    return Guess(started, found, factor, strained)
 
 
 def scaled(penalty: Penalty, factor: float) -> Penalty:
@@ -103,13 +108,14 @@ def _follow_evidence(proxy: Objective, gauge: Gauge, noise: float) -> float:
     return noise
 
 
-def _rescale_for_own_loss(objective: Objective) -> None:
-    """A user's loss may read the output as a logarithm or a logit, which needs a smaller start."""
+def _rescale_for_own_loss(objective: Objective) -> float:
+    """Shrink the start while that helps, since a user's loss may read it as a logarithm or a logit."""
     model, best = objective.model, copy.deepcopy(objective.model)
     plain, lowest = objective._variant(penalty=Penalty(), graphs=False), math.inf
-    for _ in range(12):
+    scale = 1.0
+    for thirds in range(12):
         if (value := value_of(plain)) < lowest:
-            lowest = value
+            lowest, scale = value, 3.0**-thirds
             adopt(best, model)
         elif math.isfinite(lowest):
             break
@@ -117,6 +123,7 @@ def _rescale_for_own_loss(objective: Objective) -> None:
         for parameter in [*free[:1], *(bias for bias in model._bias_parameters() if bias.requires_grad)]:
             parameter /= 3
     adopt(model, best)
+    return scale
 
 
 def _couple(objective: Objective, random: torch.Generator) -> None:

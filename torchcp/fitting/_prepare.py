@@ -134,10 +134,10 @@ def _settle(
     asked = bool(questions.ridge or questions.smooth)
     insisted = validation is not None or bool(questions.smooth) or bool(objective._squares.background)
     thin = support(objective) < _PLENTIFUL
-    validate = asked and (insisted or thin) and (validation is not None or objective._count >= LEAST_ENTRIES)
-    guess = auto_start(objective, loss, random, validate=validate)
+    possible = asked and (validation is not None or objective._count >= LEAST_ENTRIES)
+    guess = auto_start(objective, loss, random, validate=possible and (insisted or thin))
     started = guess.objective if questions.ridge else guess.objective._variant(penalty=objective._penalty)
-    if not validate or (guess.found.clear and not insisted):
+    if not possible or not (insisted or guess.strained or (thin and not guess.found.clear)):
         return started
 
     train, held = objective, validation

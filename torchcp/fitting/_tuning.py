@@ -56,7 +56,8 @@ class Tuner:
         self.held = guess.objective._variant(graphs=False)._variant(data=held)
         self.sweeps = sweeps_within(self.best, self.best.model.rank, _WORK, least=4, most=40)
         self.best, self.score = self._trial(penalty or self.best._penalty)
-        self.lowest_evidence = math.inf
+        # The evidence reads residuals, which under a user's loss may mean nothing.
+        self.lowest_evidence = math.inf if is_builtin(self.best.loss) else self.best.ridge
 
     def attempt(self, penalty: Penalty, doubt: float = 1.0) -> bool:
         """Take the penalty if it gains more than `doubt` standard errors; below 0, it may lose that many."""
