@@ -7,6 +7,7 @@ import re
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from statistics import median
@@ -135,6 +136,11 @@ def torchcp_fit(x: np.ndarray, known: np.ndarray) -> list[Any]:
     return default_fit(Observations.from_dense(x, known > 0))
 
 
+def at_rest(method: Callable[..., list[Any]], *arrays: np.ndarray) -> tuple[float, list[Any]]:
+    time.sleep(0.5)  # the last method's BLAS threads spin for a while, and would slow this one
+    return timed(lambda: method(*arrays))
+
+
 def dense_peers(options: argparse.Namespace) -> Table:
     logging.disable(logging.WARNING)  # pyttb logs one for each evaluation
     shape, rows = (30, 24, 18) if options.quick else (150, 120, 90), []
@@ -147,7 +153,7 @@ def dense_peers(options: argparse.Namespace) -> Table:
             problem = random_problem(shape, 5, missing=missing, seed=seed, dtype=torch.float64)
             x = problem.data.to_dense().numpy()
             arrays = np.nan_to_num(x), (~np.isnan(x)).astype(float)
-            results = [timed(lambda method=method, arrays=arrays: method(*arrays)) for method in methods]
+            results = [at_rest(method, *arrays) for method in methods]
             runs.append(
                 [(seconds, factor_match_score(problem.factors, factors)) for seconds, factors in results]
             )

@@ -77,7 +77,7 @@ def auto_start(
         evidence = min(factor * evidence_ridge(proxy, gauge, noise), started.ridge)
         started._penalty = dataclasses.replace(started._penalty, ridge=evidence)
         _couple(started, random)
-        strained = residual_size(stand_in(started), gauge) > 1.05 * noise
+        strained = residual_size(stand_in(started), gauge) > 1.01 * noise
     return Guess(started, found, factor, strained)
 
 

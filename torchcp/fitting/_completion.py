@@ -30,7 +30,7 @@ from ._tuning import predictable
 
 _MINORITY = 0.1  # a kind of gap below this share of all gaps gets no fits of its own
 _MOST_FOLDS, _FITS_PER_FOLD = 4, 2
-_WORK = 2e9  # that one sweep of each fold may cost together
+_WORK = 1.7e9  # that one sweep of each fold may cost together
 
 
 @dataclass(frozen=True)
@@ -237,7 +237,7 @@ def _ensemble(best: Candidate, selection: RankSelection, work: float, seed: int,
     fits.append(tuned.model)
     for model in fits:
         member = family.all._variant(model, loss=tuned.loss, penalty=tuned._penalty)
-        values.append(polish(member, sweeps, tol=1e-6 if clear else 1e-4))
+        values.append(polish(member, sweeps, tol=1e-6) if clear else polish(member, sweeps // 3))
         finish(member)
         model.labels = family.data.labels
         model.to(torch.promote_types(family.dtype, family.data.values.dtype))

@@ -27,7 +27,7 @@ _LEAST_GAIN = 5e-4  # a trial must gain this share of the error, or more sweeps 
 _THIN = 10  # entries for each parameter, below which a model is expected to overfit
 _WEAK_COUPLING = 0.05
 _MOST_STEPS = 12
-_WORK = 4e9  # of one trial
+_WORK = 2.5e9  # of one trial
 
 Change = Callable[[Penalty, float], Penalty]
 
@@ -234,10 +234,11 @@ def tune(
     # Robust losses differ in width between starts, so the errors are compared under one of them.
     best = min(tuners, key=lambda tuner: tuners[0].scored(tuner.best).error)
     model = train.model
-    if questions.ridge and isinstance(model, CGTF) and model.relative and model.mu == 1 and best.sweeps > 4:
+    default_mu = isinstance(model, CGTF) and model.relative and model.mu == 1
+    if questions.ridge and default_mu and best.guess.strained:
         # A graph that has little to do with the tensor takes components for itself, for good.
         weak = started(dataclasses.replace(best.best._penalty, coupling=_WEAK_COUPLING))
-        best = weak if best._beats(best.scored(weak.best), best.score, doubt=0.5) else best
+        best = weak if best._beats(best.scored(weak.best), best.score, doubt=0) else best
     best.tune_rest(questions)
     return best
 
