@@ -24,6 +24,11 @@ def test_the_true_rank_is_found(rank, fibers, noise):
     assert selection.errors[selection.ranks.index(rank)] < 1.05 * min(selection.errors) + 1e-6
 
 
+def test_shrinkage_at_a_higher_rank_does_not_hide_the_true_one():
+    data = random_problem((50, 40, 30), 5, missing=0.8, seed=8).data
+    assert select_rank(data, max_rank=12).rank == 5
+
+
 @pytest.mark.parametrize("fibers", [None, 0, 1, 2])
 @pytest.mark.parametrize("missing", [0.1, 0.8])
 def test_held_out_entries_are_missing_as_the_gaps_are(fibers, missing):

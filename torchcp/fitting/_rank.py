@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Literal
 
@@ -26,6 +26,7 @@ from ._solvers import polish
 from ._tuning import FIRST_SMOOTH, Questions, Tuner, predictable, tune
 
 MAX_RANK = 64
+_NEAR, _CLIFF = 1.03, 1.5  # costs over the lowest
 LEAST_TO_HOLD_OUT = 300  # with fewer entries, generalised cross-validation stands in
 
 
@@ -141,6 +142,8 @@ class Candidate:
         """By more than the standard error of the difference, half a percent, and rounding."""
         gains = other.costs - self.costs
         chance = float(gains.std()) / math.sqrt(len(gains)) if self.tuner and len(gains) > 1 else 0.0
+        if other.tuner is not None and other.tuner.guess.found.clear:
+            chance *= 3  # its search saw nothing more, and one of many rivals will win by luck
         return float(gains.mean()) > max(chance, (0.005 if self.tuner else 0.1) * self.cost, floor)
 
 
@@ -206,14 +209,27 @@ class _Ladder:
                 break
             better = self.fit(rank).clearly_beats(leader, self.floor)
             leader, misses = (self.fit(rank), 0) if better else (leader, misses + 1)
-        # The ladder skips ranks, so bisect between the first that is good enough and the one below it.
+        return self._lowest_good_rank()
+
+    def _lowest_good_rank(self) -> Candidate:
+        """The climb skips ranks, so bisect between the first that is good enough and the one below it."""
         best = min(self.tried.values(), key=lambda candidate: candidate.cost)
-        high = min(rank for rank, each in self.tried.items() if not best.clearly_beats(each, self.floor))
-        low = max((rank for rank in self.tried if rank < high), default=0)
-        # Up high, a few components matter only where the error falls off a cliff at the true rank.
-        while high - low > 1 and (high <= 16 or self.tried[low].cost > 2 * best.cost):
+
+        def bracket(good: Callable[[Candidate], bool]) -> tuple[int, int]:
+            high = min(rank for rank, each in self.tried.items() if good(each))
+            return max((rank for rank in self.tried if rank < high), default=0), high
+
+        def near(candidate: Candidate) -> bool:
+            return candidate.cost <= _NEAR * best.cost + self.floor
+
+        # Where the error falls off a cliff, its foot is the rank; what more components gain is shrinkage.
+        low, high = bracket(near)
+        cliff = low > 0 and self.tried[low].cost > _CLIFF * best.cost
+        good = near if cliff else lambda candidate: not best.clearly_beats(candidate, self.floor)
+        low, high = bracket(good)
+        while high - low > 1 and (cliff or high <= 16):  # higher up, a few components hardly matter
             middle = (low + high) // 2
-            low, high = (middle, high) if best.clearly_beats(self.fit(middle), self.floor) else (low, middle)
+            low, high = (low, middle) if good(self.fit(middle)) else (middle, high)
         return self.tried[high]
 
     def finished(self, candidate: Candidate) -> Candidate:
