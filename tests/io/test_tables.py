@@ -198,7 +198,7 @@ def test_limits_on_lines_and_on_unpacked_size(saved, monkeypatch):
     with pytest.raises(ReadError, match="line 7: longer than the limit"):
         read(saved(CLEAN + "x" * 101))
     with pytest.raises(ReadError, match="unpacks to more than the limit"):
-        read(saved(gzip.compress(b"\n" * 10**6)))
+        read(saved(gzip.compress(b"\n" * 10**6, mtime=0)))
 
 
 def workbook(path, **sheets):
