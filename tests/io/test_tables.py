@@ -51,7 +51,7 @@ VARIANTS = {
     "row of units": f"{HEADER}\n-,-,(h),[stars]\n{BODY}",
     "true minus": CLEAN.replace("-", "\N{MINUS SIGN}"),
     **{f"gap as {gap}": CLEAN.replace("8,\n", f"8,{gap}\n") for gap in ("NA", " nUll ", "#N/A", "?", "-")},
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "bzip2": bz2.compress(CLEAN.encode()),
     "xz": lzma.compress(CLEAN.encode()),
 }
@@ -157,7 +157,7 @@ def test_a_second_file_is_coded_against_the_first(saved):
         ("a;b;v\nx;y;1,5\nx;z;2.5\n", "line 3: .*decimal mark"),
         ("a,b,v\nx,y,1\nx\0,z,2\n", "line 3: a NUL byte"),
         ("a,b,v\né,y,1\n".encode() + "é,z,2\n".encode("cp1252"), "line 3: .*not UTF-8"),
-        (gzip.compress(CLEAN.encode())[:-9], "cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cut short"),
         (",".join(f"c{n}" for n in range(40)) + "\n" + "1," * 39 + "1\n", "limit of 32 modes"),
         ("1," * 20_000, "limit of 16,384 columns"),
     ],

@@ -28,7 +28,7 @@ DIALECTS = {
     "a gap": ENTRIES + "1 2 2 NaN\n",
     "UTF-16": ENTRIES.encode("utf-16"),
     "code page": ("# café\n" + ENTRIES).encode("cp1252"),
-    "gzip": gzip.compress(ENTRIES.encode()),
+    "gzip": gzip.compress(ENTRIES.encode(), mtime=0),
 }
 
 
