@@ -235,10 +235,14 @@ def tune(
     best = min(tuners, key=lambda tuner: tuners[0].scored(tuner.best).error)
     model = train.model
     default_mu = isinstance(model, CGTF) and model.relative and model.mu == 1
-    if questions.ridge and default_mu and best.guess.strained:
+    if questions.ridge and default_mu and (best.guess.strained or best.sweeps > 4):
         # A graph that has little to do with the tensor takes components for itself, for good.
         weak = started(dataclasses.replace(best.best._penalty, coupling=_WEAK_COUPLING))
-        best = weak if best._beats(best.scored(weak.best), best.score, doubt=0) else best
+        best = (
+            weak
+            if best._beats(best.scored(weak.best), best.score, doubt=0 if best.guess.strained else 0.5)
+            else best
+        )
     best.tune_rest(questions)
     return best
 
