@@ -21,6 +21,7 @@ class Shards:
             )
         self.active = active
         self.device = device
+        self.process = distributed.get_rank() if active else 0
 
     def sum(self, tensor: Tensor) -> Tensor:
         if self.active:

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from ._arguments import as_floats
+from ._problem import check_problem
 from ._scale import MEDIAN_TO_DEVIATION, median_size
 from ._shards import Shards
 from .data import Observations
 from .models import CP
-from .objective import check_problem
 
 __all__ = ["Intervals", "core_consistency", "outlier_scores"]
 

@@ -3,7 +3,8 @@ import pytest
 import torch
 
 import torchcp
-from torchcp import CP, Objective, Observations, complete, fit_completion, select_rank
+from torchcp import CP, Observations, complete, fit_completion, select_rank
+from torchcp._problem import Problem
 from torchcp._shards import Shards
 from torchcp.data._observations import fiber_keys
 from torchcp.fitting._holdout import hold_out, missing_pattern
@@ -34,7 +35,7 @@ def test_shrinkage_at_a_higher_rank_does_not_hide_the_true_one():
 def test_held_out_entries_are_missing_as_the_gaps_are(fibers, missing):
     data = random_problem(SHAPE, 1, missing=missing, fibers=fibers).data
     assert missing_pattern(data, ALONE).main == fibers
-    train, held = hold_out(Objective(CP(SHAPE, 1), data), fibers, seed=0)
+    train, held = hold_out(Problem(CP(SHAPE, 1), data), fibers, seed=0)
     assert len(train) + len(held) == len(data)
     assert 0.02 < len(held) / len(data) < 0.2
     if fibers is not None:

@@ -6,6 +6,7 @@ import pytorch_lightning as pl
 import torch
 
 from torchcp import CGTF, CP, Objective, Observations, synthetic
+from torchcp._problem import Problem
 from torchcp.lightning import CompletionDataModule, CompletionModule
 from torchcp.lightning._minibatch import estimate
 from torchcp.losses import HuberLoss, ImplicitLoss, WeightedLSLoss
@@ -28,16 +29,16 @@ def gradients(value, model):
 
 
 @pytest.mark.parametrize(
-    "objective",
+    "problem",
     [
-        Objective(model(), DATA),
-        Objective(model(bias=True), WEIGHTED, HuberLoss(0.1, "sum"), smooth={0: 2.0}, **PENALTIES),
-        Objective(model(bias=True, sparse=True), WEIGHTED, **PENALTIES),
-        Objective(model(sparse=[0]), DATA, WeightedLSLoss("sum"), ridge=0.3),
-        Objective(model(bias=True), WEIGHTED, ImplicitLoss(0.2), ridge=0.3),
-        Objective(model(), WEIGHTED, ImplicitLoss(0.2)),
-        Objective(model(CGTF), COUPLED.data, ridge=0.3, graphs=COUPLED.graphs),
-        Objective(model(), DATA[:3], torch.nn.L1Loss()),
+        Problem(model(), DATA),
+        Problem(model(bias=True), WEIGHTED, HuberLoss(0.1, "sum"), smooth={0: 2.0}, **PENALTIES),
+        Problem(model(bias=True, sparse=True), WEIGHTED, **PENALTIES),
+        Problem(model(sparse=[0]), DATA, WeightedLSLoss("sum"), ridge=0.3),
+        Problem(model(bias=True), WEIGHTED, ImplicitLoss(0.2), ridge=0.3),
+        Problem(model(), WEIGHTED, ImplicitLoss(0.2)),
+        Problem(model(CGTF), COUPLED.data, ridge=0.3, graphs=COUPLED.graphs),
+        Problem(model(), DATA[:3], torch.nn.L1Loss()),
     ],
     ids=[
         "plain",
@@ -50,13 +51,13 @@ def gradients(value, model):
         "own loss",
     ],
 )
-def test_the_mean_over_an_epoch_is_the_objective(objective):
-    for bias in objective.model._bias_parameters():
+def test_the_mean_over_an_epoch_is_the_objective(problem):
+    for bias in problem.model._bias_parameters():
         torch.nn.init.normal_(bias)
-    loader = CompletionDataModule(objective.data, batch_size=100).train_dataloader()
-    mean = sum(estimate(objective, batch, len(loader)) for batch in loader) / len(loader)
-    torch.testing.assert_close(mean, objective())
-    torch.testing.assert_close(gradients(mean, objective.model), gradients(objective(), objective.model))
+    loader = CompletionDataModule(problem.data, batch_size=100).train_dataloader()
+    mean = sum(estimate(problem, batch, len(loader)) for batch in loader) / len(loader)
+    torch.testing.assert_close(mean, problem.value())
+    torch.testing.assert_close(gradients(mean, problem.model), gradients(problem.value(), problem.model))
 
 
 @pytest.mark.parametrize("sparse", [False, True])

@@ -217,11 +217,20 @@ def row_systems(factors: Sequence[Tensor], layout: Layout) -> Iterator[tuple[sli
 
 
 def solve_rows(gram: Tensor, gradient: Tensor, lower: Tensor | None) -> Tensor:
+    if lower is None:
+        return _row_steps(gram, gradient, gradient, rounds=0, noisy=False)
+    return _row_steps(gram, gradient, lower, rounds=BOUNDED_ROUNDS, noisy=False)
+
+
+def draw_rows(gram: Tensor, gradient: Tensor, noise: Tensor) -> Tensor:
+    return _row_steps(gram, gradient, noise, rounds=0, noisy=True)
+
+
+def _row_steps(gram: Tensor, gradient: Tensor, extra: Tensor, *, rounds: int, noisy: bool) -> Tensor:
     grams, gradients = gram.numpy(), gradient.numpy()
     (count, rank), lanes = gradients.shape, _numba_solve.LANES
-    systems = (grams, gradients, gradients if lower is None else lower.numpy())
-    rounds = 0 if lower is None else BOUNDED_ROUNDS
-    kernel = _numba_solve.solve_rows(_NAMES[grams.dtype], rounds)
+    systems = (grams, gradients, extra.numpy())
+    kernel = _numba_solve.solve_rows(_NAMES[grams.dtype], rounds, noisy)
     out, ranges = np.empty((count, rank), grams.dtype), cuts(count, rank**3 * (1 + rounds) // 2)
 
     def solve(part: int) -> None:

@@ -4,6 +4,7 @@ Each lane of a vector holds another row's system, so one kernel serves every ran
 Of a matrix of vectors, only the lower triangle is stored.
 """
 
+import math
 from typing import Any
 
 from ._compile import Kernel, inlined, specialised
@@ -19,8 +20,8 @@ def _place(i: int, j: int) -> int:
 
 
 @inlined
-def _newton(gram: Any, slope: Any, free: Any, scratch: Any, share: float, rank: int) -> None:
-    """Overwrite `slope` with -gram^-1 slope among the variables where `free` is 1, through L D L'."""
+def _eliminate(gram: Any, slope: Any, free: Any, scratch: Any, share: float, rank: int) -> None:
+    """Factorise gram = L D L' where `free` is 1, and overwrite `slope` with -(L D)^-1 slope."""
     triangle, scaled, pivots = scratch
     for i in range(rank):
         own = _place(i, 0)
@@ -40,6 +41,11 @@ def _newton(gram: Any, slope: Any, free: Any, scratch: Any, share: float, rank: 
         store(slope, i, element)
     for i in range(rank):
         store(slope, i, 0 - load(slope, i, LANES) * load(pivots, i, LANES))
+
+
+@inlined
+def _substitute(triangle: Any, slope: Any, rank: int) -> None:
+    """Overwrite `slope` with L'^-1 slope. After `_eliminate`, that is the Newton step."""
     for i in range(rank - 1, 0, -1):
         element, own = load(slope, i, LANES), _place(i, 0)
         for k in range(i):
@@ -60,13 +66,13 @@ def _at_least(vector: Any, bound: Any) -> Any:
 
 
 @specialised
-def solve_rows(dtype: str, rounds: int) -> Kernel:
-    """With no `rounds` there are no bounds. The systems may have any strides."""
+def solve_rows(dtype: str, rounds: int, noisy: bool) -> Kernel:
+    """The third of the systems holds bounds if there are `rounds`, or noise if `noisy`. Any strides serve."""
 
     def kernel(
         systems: Any, out: Any, matrices: Any, vectors: Any, share: float, first: int, last: int
     ) -> None:
-        grams, gradients, lowers = systems
+        grams, gradients, extras = systems
         gram, triangle = matrices
         gradient, lower, step, direction, free, scaled, pivots = vectors
         rank = out.shape[1]
@@ -79,10 +85,14 @@ def solve_rows(dtype: str, rounds: int) -> Kernel:
                     gram[_place(i, i), lane] *= 1 + share
                     gradient[i, lane] = gradients[start + lane, i]
                     step[i, lane] = 0 if rounds else gradient[i, lane]
-                    lower[i, lane] = lowers[start + lane, i] if rounds else 0
+                    lower[i, lane] = extras[start + lane, i] if rounds else 0
                     free[i, lane] = 1
             if rounds == 0:
-                _newton(gram, step, free, (triangle, scaled, pivots), share, rank)
+                _eliminate(gram, step, free, (triangle, scaled, pivots), share, rank)
+                for lane in range(count if noisy else 0):
+                    for i in range(rank):
+                        step[i, lane] += math.sqrt(pivots[i, lane]) * extras[start + lane, i]
+                _substitute(triangle, step, rank)
             for _ in range(rounds):
                 for i in range(rank):
                     curvature, bound = load(gram, _place(i, i), LANES), load(lower, i, LANES)
@@ -91,7 +101,8 @@ def solve_rows(dtype: str, rounds: int) -> Kernel:
                     store(free, i, if_greater(load(step, i, LANES), bound, 1, 0))
                 for i in range(rank):
                     store(direction, i, _slope(gram, gradient, step, i, rank))
-                _newton(gram, direction, free, (triangle, scaled, pivots), share, rank)
+                _eliminate(gram, direction, free, (triangle, scaled, pivots), share, rank)
+                _substitute(triangle, direction, rank)
                 room = full(step, 1, LANES)
                 for i in range(rank):
                     gap, fall = load(step, i, LANES) - load(lower, i, LANES), 0 - load(direction, i, LANES)

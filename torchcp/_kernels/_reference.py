@@ -163,3 +163,18 @@ def solve_rows(gram: Tensor, gradient: Tensor, lower: Tensor | None) -> Tensor:
         room = torch.where(direction < 0, (lower - step) / direction, 1).amin(1, keepdim=True)
         step = torch.maximum(step + room.clamp(max=1) * direction, lower)
     return step.to(dtype)
+
+
+def draw_rows(gram: Tensor, gradient: Tensor, noise: Tensor) -> Tensor:
+    """For each row, the step of `solve_rows` plus L'^-1 noise, where gram = L L' is positive definite.
+
+    With standard normal noise, the step is a draw from the normal distribution whose precision is `gram`.
+    """
+    dtype, gram = gram.dtype, gram.to(torch.float64, copy=True)
+    gram.diagonal(dim1=1, dim2=2).mul_(1 + damping(dtype))
+    root, failed = torch.linalg.cholesky_ex(gram)
+    whitened = noise[:, :, None] - torch.linalg.solve_triangular(
+        root, gradient[:, :, None].double(), upper=False
+    )
+    step = torch.linalg.solve_triangular(root.mT, whitened, upper=True)[:, :, 0]
+    return step.masked_fill(failed[:, None] > 0, 0).to(dtype)  # a row that is singular to rounding stays

@@ -13,9 +13,18 @@ from torch import Tensor
 
 from . import _triton_entries as kernels
 from ._layout import Layout
-from ._reference import solve_rows, sort
+from ._reference import draw_rows, solve_rows, sort
 
-__all__ = ["least_squares", "predict", "predict_sorted", "row_systems", "scatter", "solve_rows", "sort"]
+__all__ = [
+    "draw_rows",
+    "least_squares",
+    "predict",
+    "predict_sorted",
+    "row_systems",
+    "scatter",
+    "solve_rows",
+    "sort",
+]
 
 _BLOCK_NUMBERS = 1024  # entries x width of one program, which keeps a few such arrays in registers
 _GRAM_BLOCK = 32  # entries in one matrix product

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from .._matching import congruence
+from .._problem import Problem
 from .._warnings import ConvergenceWarning, DataWarning, DegeneracyWarning, warn
-from ..objective import Objective
 from ..optim import StopReason
 from ._gauge import component_sizes, data_size, free_parameters
 
@@ -13,16 +13,18 @@ _CANCELLING = -0.85  # the congruence at which two components count as degenerat
 _NAMED = 5
 
 
-def check_trainable(objective: Objective) -> None:
-    like = objective._squares.values
+def check_trainable(problem: Problem) -> None:
+    like = problem.entries.squares.values
     if like.dtype not in (torch.float32, torch.float64):
         raise TypeError(
             f"fitting needs float32 or float64, and the model is {like.dtype}; call model.float()"
         )
-    if not any(parameter.requires_grad for parameter in objective.model.parameters()):
+    if not any(parameter.requires_grad for parameter in problem.model.parameters()):
         raise ValueError("every parameter has requires_grad=False, which leaves nothing to fit; unfreeze one")
-    limit, size = torch.finfo(like.dtype).max ** 0.4, data_size(objective)
-    lost = objective._shards.total(objective.data.values.any()) and not objective._shards.total(like.any())
+    limit, size = torch.finfo(like.dtype).max ** 0.4, data_size(problem)
+    lost = problem.entries.shards.total(problem.data.values.any()) and not problem.entries.shards.total(
+        like.any()
+    )
     if lost or not 1 / limit < size < limit:
         remedy = "rescale the data" + (" or use dtype=torch.float64" if like.dtype == torch.float32 else "")
         raise ValueError(
@@ -30,23 +32,23 @@ def check_trainable(objective: Objective) -> None:
         )
 
 
-def unknown_slices(objective: Objective, mode: int) -> Tensor:
+def unknown_slices(problem: Problem, mode: int) -> Tensor:
     """The slices that nothing informs: no entry and no link."""
-    empty = objective._counts(mode) == 0
-    if objective._squares.background:
+    empty = problem.entries.counts(mode) == 0
+    if problem.entries.squares.background:
         return torch.zeros_like(empty)
-    if mode in objective.graphs:
-        graph = objective.graphs[mode]
+    if mode in problem.graphs:
+        graph = problem.graphs[mode]
         empty[graph.edges[graph.weights > 0].flatten().to(empty.device)] = False
     return empty
 
 
-def before_fit(objective: Objective) -> None:
-    model, labels, shards = objective.model, objective.data.labels, objective._shards
+def before_fit(problem: Problem) -> None:
+    model, labels, shards = problem.model, problem.data.labels, problem.entries.shards
     for mode in range(len(model.shape)):
-        if model.bias or objective._penalty.smooth.get(mode):  # these have a sound answer of their own
+        if model.bias or problem.penalty.smooth.get(mode):  # these have a sound answer of their own
             continue
-        if empty := unknown_slices(objective, mode).nonzero()[:, 0].tolist():
+        if empty := unknown_slices(problem, mode).nonzero()[:, 0].tolist():
             names = empty[:_NAMED] if labels is None else labels.decode(mode, empty[:_NAMED]).tolist()
             listed = ", ".join(map(str, names)) + (
                 f" and {len(empty) - _NAMED:,} more" if len(empty) > _NAMED else ""
@@ -62,24 +64,24 @@ def before_fit(objective: Objective) -> None:
 
     sizes = [size for size, factor in zip(model.shape, model.factors) if factor.requires_grad]
     parameters = free_parameters(sizes, model.rank)
-    supported = model.bias or objective.graphs or objective._squares.background
-    if objective._count < parameters and not supported:
+    supported = model.bias or problem.graphs or problem.entries.squares.background
+    if problem.entries.count < parameters and not supported:
         warn(
-            f"too few entries for rank {model.rank}: {objective._count:,} are known and the model has "
-            f"{parameters:,} free parameters, so its factors are not determined; lower the rank",
+            f"too few entries for rank {model.rank}: {problem.entries.count:,} are known and the model "
+            f"has {parameters:,} free parameters, so its factors are not determined; lower the rank",
             DataWarning,
         )
 
     positive = model.nonnegative and not model.bias
-    if positive and (negative := int(shards.total((objective._squares.values < 0).count_nonzero()))):
+    if positive and (negative := int(shards.total((problem.entries.squares.values < 0).count_nonzero()))):
         warn(
-            f"{negative:,} of {objective._count:,} values are negative, which a non-negative model cannot "
-            "reach; unless that is noise, shift the data or use a model without the constraint",
+            f"{negative:,} of {problem.entries.count:,} values are negative, which a non-negative model "
+            "cannot reach; unless that is noise, shift the data or use a model without the constraint",
             DataWarning,
         )
 
 
-def after_fit(objective: Objective, reason: StopReason, history: list[float]) -> None:
+def after_fit(problem: Problem, reason: StopReason, history: list[float]) -> None:
     if not reason.converged and history:
         change = abs(history[-2] / history[-1] - 1) if len(history) > 1 and history[-1] else None
         warn(
@@ -88,10 +90,10 @@ def after_fit(objective: Objective, reason: StopReason, history: list[float]) ->
             + '; raise max_iter or tol, or go on with init="keep"',
             ConvergenceWarning,
         )
-    model = objective.model
+    model = problem.model
     if len(model.shape) > 2:
         factors, sizes = [factor.detach().double() for factor in model.factors], component_sizes(model)
-        large = sizes > data_size(objective)  # to cancel, both must outgrow the data
+        large = sizes > data_size(problem)  # to cancel, both must outgrow the data
         cosines = congruence(factors, factors) * (large & large[:, None])
         if cosines.min() < _CANCELLING:
             first, second = sorted(divmod(int(cosines.argmin()), model.rank))

@@ -7,11 +7,10 @@ import math
 import torch
 from torch import nn
 
-from .._penalty import Penalty
+from .._problem import Penalty, Problem
 from ..losses._base import is_builtin
 from ..losses._robust import RobustLoss
 from ..models import CP
-from ..objective import Objective
 from ._evidence import bias_ridges, curvature, evidence_ridge, follow_noise, start_biases
 from ._gauge import Gauge, data_size, residual_size, sweeps_within
 from ._search import Found, least_noise, search
@@ -25,14 +24,14 @@ _ROUNDS = 8
 class Guess:
     """An objective whose model is started, and whose penalties and loss are set from that start."""
 
-    objective: Objective
+    problem: Problem
     found: Found
     curvature: float  # the loss's, relative to least squares
     strained: bool  # whether the graphs pull the factors away from what the tensor asks for
 
 
 def auto_start(
-    objective: Objective,
+    problem: Problem,
     loss: nn.Module,
     random: torch.Generator,
     *,
@@ -44,38 +43,34 @@ def auto_start(
     The guess has the evidence's ridge. With `validate`, and unless the components are clear, it has the
     highest ridge under which they all live, from which validation can go down.
     """
-    model, proxy, gauge = objective.model, stand_in(objective), Gauge(objective)
-    proxy._penalty = dataclasses.replace(proxy._penalty, smooth={})
+    model, proxy, gauge = problem.model, stand_in(problem), Gauge(problem)
+    proxy.penalty = dataclasses.replace(proxy.penalty, smooth={})
     if all(parameter.requires_grad for parameter in (*model.factors, *model._bias_parameters())):
         if model.bias:
             start_biases(proxy, gauge)
-        found = search(
-            proxy, random, None if previous is None else (previous.objective.model, previous.found)
-        )
+        found = search(proxy, random, None if previous is None else (previous.problem.model, previous.found))
     else:  # frozen factors pin the components down, and leave no room for spare ones
         random_start(proxy, random)
         found = Found(0.01 * gauge.sampling * data_size(proxy), clear=False)
 
-    proxy._penalty = dataclasses.replace(proxy._penalty, ridge=gauge.ridge(found.level))
+    proxy.penalty = dataclasses.replace(proxy.penalty, ridge=gauge.ridge(found.level))
     noise = follow_noise(proxy, gauge)
     if found.clear or not validate:
         noise = _follow_evidence(proxy, gauge, noise)
     noise = max(noise, least_noise(proxy) if isinstance(loss, RobustLoss) else 0.0)
     started = (
-        objective._variant(loss=loss._for_noise(noise))
-        if isinstance(loss, RobustLoss)
-        else objective._variant()
+        problem.variant(loss=loss._for_noise(noise)) if isinstance(loss, RobustLoss) else problem.variant()
     )
     if not is_builtin(loss):
         scale = _rescale_for_own_loss(started)
         noise *= scale
-        proxy._penalty = dataclasses.replace(proxy._penalty, ridge=gauge.ridge(0.1 * gauge.sampling * noise))
-    factor = 1.0 if started._is_least_squares else curvature(started, max(noise, least_noise(proxy)))
-    started._penalty = dataclasses.replace(scaled(proxy._penalty, factor), smooth=objective._penalty.smooth)
+        proxy.penalty = dataclasses.replace(proxy.penalty, ridge=gauge.ridge(0.1 * gauge.sampling * noise))
+    factor = 1.0 if started.data_term.is_least_squares else curvature(started, max(noise, least_noise(proxy)))
+    started.penalty = dataclasses.replace(scaled(proxy.penalty, factor), smooth=problem.penalty.smooth)
     strained = False
     if started.graphs:  # they may support components that the tensor alone would lose to the ridge
         evidence = min(factor * evidence_ridge(proxy, gauge, noise), started.ridge)
-        started._penalty = dataclasses.replace(started._penalty, ridge=evidence)
+        started.penalty = dataclasses.replace(started.penalty, ridge=evidence)
         _couple(started, random)
         strained = residual_size(stand_in(started), gauge) > 1.01 * noise
     return Guess(started, found, factor, strained)
@@ -95,12 +90,12 @@ def adopt(model: CP, source: CP) -> None:
         ours.copy_(theirs)
 
 
-def _follow_evidence(proxy: Objective, gauge: Gauge, noise: float) -> float:
+def _follow_evidence(proxy: Problem, gauge: Gauge, noise: float) -> float:
     """Lower the ridge, and a robust loss's width, for as long as the noise falls with them."""
     for _ in range(_ROUNDS):
         biases = bias_ridges(proxy, gauge, noise)
         ridge = min(evidence_ridge(proxy, gauge, noise), gauge.ridge(0.5 * gauge.sampling * noise))
-        proxy._penalty = dataclasses.replace(proxy._penalty, ridge=ridge, bias_ridge=biases)
+        proxy.penalty = dataclasses.replace(proxy.penalty, ridge=ridge, bias_ridge=biases)
         polish(proxy, sweeps_within(proxy, proxy.model.rank, 2e10, least=3, most=30), tol=1e-2)
         noise, before = follow_noise(proxy, gauge), noise
         if not noise < 0.7 * before:
@@ -108,10 +103,10 @@ def _follow_evidence(proxy: Objective, gauge: Gauge, noise: float) -> float:
     return noise
 
 
-def _rescale_for_own_loss(objective: Objective) -> float:
+def _rescale_for_own_loss(problem: Problem) -> float:
     """Shrink the start while that helps, since a user's loss may read it as a logarithm or a logit."""
-    model, best = objective.model, copy.deepcopy(objective.model)
-    plain, lowest = objective._variant(penalty=Penalty(), graphs=False), math.inf
+    model, best = problem.model, copy.deepcopy(problem.model)
+    plain, lowest = problem.variant(penalty=Penalty(), graphs=False), math.inf
     scale = 1.0
     for thirds in range(12):
         if (value := value_of(plain)) < lowest:
@@ -126,14 +121,14 @@ def _rescale_for_own_loss(objective: Objective) -> float:
     return scale
 
 
-def _couple(objective: Objective, random: torch.Generator) -> None:
+def _couple(problem: Problem, random: torch.Generator) -> None:
     """Bring in the graphs: from the tensor's start or from their own, whichever does better."""
-    model = objective.model
-    for mode in objective.graphs:
-        mean_rows(model, mode, objective._counts(mode) == 0)
-    start_graph_weights(objective)
-    if sweeps := sweeps_within(objective, model.rank, 5e9, least=0, most=30) // 10 * 10:
-        rival = objective._variant(copy.deepcopy(model))
+    model = problem.model
+    for mode in problem.graphs:
+        mean_rows(model, mode, problem.entries.counts(mode) == 0)
+    start_graph_weights(problem)
+    if sweeps := sweeps_within(problem, model.rank, 5e9, least=0, most=30) // 10 * 10:
+        rival = problem.variant(copy.deepcopy(model))
         snmf_start(rival, random)
-        if polish(rival, sweeps) < polish(objective, sweeps):
+        if polish(rival, sweeps) < polish(problem, sweeps):
             adopt(model, rival.model)

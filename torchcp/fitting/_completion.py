@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from .._arguments import as_indices, check_choice, check_count
+from .._problem import Problem
 from ..data import Graph, Observations
 from ..data._checks import cell_keys
 from ..data._containers import unpack
 from ..data._observations import fiber_keys
 from ..diagnostics import Intervals
 from ..models import CP, from_description
-from ..objective import Objective
 from . import _advice
 from ._auto import auto_start
 from ._finish import finish
@@ -137,12 +137,12 @@ def fit_completion(
     given = None if rank == "auto" else check_count(rank, "rank")
     family = Family(data, robust, nonnegative, graphs, smooth)
     with training_mode(data.values.device), progress_bar(progress, "completing", unit="fit") as bar:
-        pattern = missing_pattern(data, family.all._shards)
+        pattern = missing_pattern(data, family.all.entries.shards)
         kinds = [pattern.main]
         if _MINORITY < pattern.share < 1 - _MINORITY:
             kinds.append(pattern.mode if pattern.main is None else None)
         chosen = [choose(family, fibers, given, MAX_RANK, bias, seed, bar) for fibers in kinds]
-        _advice.before_fit(chosen[0][0].family.all._variant(chosen[0][0].objective.model))
+        _advice.before_fit(chosen[0][0].family.all.variant(chosen[0][0].problem.model))
         ensembles = [_ensemble(best, selection, _WORK / len(chosen), seed, bar) for best, selection in chosen]
     return Completion(data, ensembles, given is None)
 
@@ -204,7 +204,7 @@ def _ensemble(best: Candidate, selection: RankSelection, work: float, seed: int,
 
     The fold that chose the rank flatters it, so it is used only if the fits are too costly to repeat.
     """
-    family, tuned, rank, random = best.family, best.objective, best.objective.model.rank, generator(seed + 1)
+    family, tuned, rank, random = best.family, best.problem, best.problem.model.rank, generator(seed + 1)
     sweeps = sweeps_within(tuned, rank, 1e10, least=10, most=100)
     folds = sweeps_within(tuned, rank, work, least=0, most=_MOST_FOLDS) if best.tuner else 0
     clear = best.tuner is None or best.tuner.guess.found.clear
@@ -212,7 +212,7 @@ def _ensemble(best: Candidate, selection: RankSelection, work: float, seed: int,
     scored: list[tuple[Observations, Tensor]] = []
     bar.set_description(f"fitting rank {rank}")
 
-    def score(train: Objective, held: Observations, models: list[CP]) -> None:
+    def score(train: Problem, held: Observations, models: list[CP]) -> None:
         held = predictable(train, held)
         scored.append((held, _average(models).predict(held.indices)))
 
@@ -220,9 +220,9 @@ def _ensemble(best: Candidate, selection: RankSelection, work: float, seed: int,
         part, held = hold_out(family.all, selection.fibers, seed, range(fold, fold + 1))
         if not len(part):
             continue
-        train, models = tuned._variant(data=part), []
+        train, models = tuned.variant(data=part), []
         for _ in range(1 if clear else _FITS_PER_FOLD):
-            member = train._variant(copy.deepcopy(tuned.model))
+            member = train.variant(copy.deepcopy(tuned.model))
             if not clear:
                 auto_start(member, member.loss, random, validate=True)
             polish(member, sweeps)
@@ -236,7 +236,7 @@ def _ensemble(best: Candidate, selection: RankSelection, work: float, seed: int,
     values = []
     fits.append(tuned.model)
     for model in fits:
-        member = family.all._variant(model, loss=tuned.loss, penalty=tuned._penalty)
+        member = family.all.variant(model, loss=tuned.loss, penalty=tuned.penalty)
         values.append(polish(member, sweeps, tol=1e-6) if clear else polish(member, sweeps // 3))
         finish(member)
         model.labels = family.data.labels

@@ -6,37 +6,37 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._problem import Problem
 from ..losses._base import EntryLoss, is_builtin
-from ..objective import Objective
-from ..optim._rows import balance
+from ..optim._balance import balance
 from ._advice import unknown_slices
 from ._gauge import Gauge, component_sizes
 from ._starts import mean_rows
 
 
 @torch.no_grad()
-def finish(objective: Objective, *, canonical: bool = True) -> None:
+def finish(problem: Problem, *, canonical: bool = True) -> None:
     """Note the settings, fill the slices that nothing informs, and put the components in canonical form.
 
     That form has the largest component first, equal penalties in all of a component's modes, and
     columns with a positive sum of cubes in every mode but the last.
     """
-    model = objective.model
-    model.fit_settings = _settings(objective)
+    model = problem.model
+    model.fit_settings = _settings(problem)
     if not all(isinstance(factor, nn.Parameter) for factor in model.factors):
         return
     for mode in range(len(model.shape)):
-        empty = unknown_slices(objective, mode)
-        if objective._penalty.smooth.get(mode):
+        empty = unknown_slices(problem, mode)
+        if problem.penalty.smooth.get(mode):
             for parameter in (model.factors[mode], *model._bias_parameters()[mode : mode + 1]):
                 _interpolate(parameter, empty)
         elif not model.bias:
             mean_rows(model, mode, empty)
     if not canonical or not all(parameter.requires_grad for parameter in model.parameters()):
         return
-    balance(objective)
+    balance(problem)
     model._reorder(component_sizes(model).argsort(descending=True, stable=True))
-    *modes, last = Gauge(objective).modes
+    *modes, last = Gauge(problem).modes
     for mode in modes:
         signs = 1 - 2 * (model.factors[mode].double().pow(3).sum(0) < 0).to(model.factors[mode].dtype)
         model._rescale(mode, signs)
@@ -53,18 +53,18 @@ def _interpolate(rows: Tensor, empty: Tensor) -> None:
         rows[gaps] = rows[before].lerp(rows[after], share.reshape(-1, *[1] * (rows.ndim - 1)))
 
 
-def _settings(objective: Objective) -> dict[str, Any]:
+def _settings(problem: Problem) -> dict[str, Any]:
     """What `fold_in` needs to treat new rows as the fit treated the old ones, as JSON data."""
 
     def plain(value: Any) -> Any:
         return {str(key): item for key, item in value.items()} if isinstance(value, Mapping) else value
 
-    loss, modes = objective.loss, range(len(objective.model.shape))
+    loss, modes = problem.loss, range(len(problem.model.shape))
     return {
-        "penalty": {name: plain(value) for name, value in objective.settings().items()},
+        "penalty": {name: plain(value) for name, value in problem.settings().items()},
         "loss": {"kind": type(loss).__name__, **loss._options()}
         if isinstance(loss, EntryLoss) and is_builtin(loss)
         else None,
-        "mean_counts": [float(objective._counts(mode).clamp(min=1).mean()) for mode in modes],
-        "graph_strengths": plain(objective._graph_strengths),
+        "mean_counts": [float(problem.entries.counts(mode).clamp(min=1).mean()) for mode in modes],
+        "graph_strengths": plain(problem.graph_strengths),
     }

@@ -9,12 +9,12 @@ from typing import Any
 from torch import nn
 
 from .._arguments import check_count, check_number
+from .._problem import Problem
 from ..data import Graph, Observations
 from ..metrics import factor_match_score
 from ..models import CP
-from ..objective import Objective
 from ..optim import StopReason
-from ..optim._blocks import BlockSolver
+from ..optim._blocks import SweepSolver
 from . import _advice
 from ._auto import adopt
 from ._finish import finish
@@ -125,7 +125,7 @@ def fit(
     max_iter = None if max_iter is None else check_count(max_iter, "max_iter", 0)
     tol = None if tol is None else check_number(tol, "tol")
     with progress_bar(progress, "starting") as bar:
-        objective = prepare(
+        problem = prepare(
             model,
             data,
             graphs,
@@ -138,14 +138,14 @@ def fit(
             seed=seed,
             distributed=distributed,
         )
-        with training_mode(objective._squares.values.device):
-            held = None if validation is None else objective._variant(graphs=False)._variant(data=validation)
+        with training_mode(problem.entries.squares.values.device):
+            held = None if validation is None else problem.variant(graphs=False).variant(data=validation)
             runs, random = [], generator(seed + 1)
             for start in range(starts):
                 bar.set_description("fitting" if starts == 1 else f"start {start + 1} of {starts}")
                 if start:
-                    restart(objective, init, random)
-                runs.append(_run(objective, held, solver, max_iter, tol, bar))
+                    restart(problem, init, random)
+                runs.append(_run(problem, held, solver, max_iter, tol, bar))
             best = min(runs, key=lambda run: run.value)
             adopt(model, best.model)
             if best.value == math.inf:
@@ -156,15 +156,15 @@ def fit(
             others = [run.model for run in runs if run is not best and run.value < math.inf]
             comparable = bool(component_sizes(model).any())
             agreement = [factor_match_score(model.factors, other.factors) for other in others if comparable]
-            finish(objective, canonical=init != "keep")
-            _advice.after_fit(objective, best.reason, best.history)
+            finish(problem, canonical=init != "keep")
+            _advice.after_fit(problem, best.reason, best.history)
     return FitResult(
         best.reason,
         best.history,
         best.evaluations,
         best.solver,
-        objective.loss,
-        objective.settings(),
+        problem.loss,
+        problem.settings(),
         best.validation_history,
         [run.value for run in runs],
         agreement,
@@ -183,25 +183,25 @@ class _Run:
 
 
 def _run(
-    objective: Objective,
-    held: Objective | None,
+    problem: Problem,
+    held: Problem | None,
     choice: SolverChoice,
     max_iter: int | None,
     tol: float | None,
     bar: Bar,
 ) -> _Run:
-    solver, history, validation_history = make_solver(choice, objective, tol), [], []
+    solver, history, validation_history = make_solver(choice, problem, tol), [], []
     if max_iter is None:
-        max_iter = _SWEEPS if isinstance(solver, BlockSolver) else _PAPER_ITERATIONS
-    for value in iterate(solver, objective, max_iter):
+        max_iter = _SWEEPS if isinstance(solver, SweepSolver) else _PAPER_ITERATIONS
+    for value in iterate(solver, problem, max_iter):
         history.append(value)
         if held is not None:
-            validation_history.append(float(held._data_term()) / held._count)
+            validation_history.append(float(held.data_term.value(held.model)) / held.entries.count)
         bar.set_postfix_str(f"objective {value:.6g}", refresh=False)
         bar.update()
-    value = history[-1] if history else value_of(objective)
+    value = history[-1] if history else value_of(problem)
     return _Run(
-        copy.deepcopy(objective.model),
+        copy.deepcopy(problem.model),
         value if math.isfinite(value) else math.inf,
         solver.reason or StopReason.MAX_ITERATIONS,
         history,

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from .. import _kernels
+from .._problem import Problem
 from .._scale import MEDIAN_TO_DEVIATION, median_size
 from ..losses._robust import RobustLoss
 from ..models import CP
-from ..objective import Objective
 
 _USUAL_KURTOSIS = 9  # of a product of two Gaussians
 
@@ -24,12 +24,12 @@ class Gauge:
         sampling: The size of a component that fits noise of size 1 by chance.
     """
 
-    def __init__(self, objective: Objective) -> None:
-        squares, shape = objective._squares, objective.model.shape
-        self.modes = [mode for mode in range(len(shape)) if mode not in objective._penalty.context]
+    def __init__(self, problem: Problem) -> None:
+        squares, shape = problem.entries.squares, problem.model.shape
+        self.modes = [mode for mode in range(len(shape)) if mode not in problem.penalty.context]
         self.cells = float(math.prod(shape[mode] for mode in self.modes))
-        self.entries = float(math.prod(shape) if squares.background else objective._count)
-        self.weight = objective._weight + squares.background * (self.entries - objective._count)
+        self.entries = float(math.prod(shape) if squares.background else problem.entries.count)
+        self.weight = problem.entries.weight + squares.background * (self.entries - problem.entries.count)
         self.rows = sum(shape[mode] for mode in self.modes)
         self.sampling = math.sqrt(self.rows / self.entries)
 
@@ -73,36 +73,38 @@ def free_parameters(sizes: Sequence[int], rank: int) -> int:
     return rank * (sum(sizes) - len(sizes) + 1)
 
 
-def data_size(objective: Objective) -> float:
+def data_size(problem: Problem) -> float:
     """The weighted root mean square of the values, or 1 if they are all zero."""
-    return math.sqrt(objective._average(torch.square)) or 1.0
+    return math.sqrt(problem.entries.average(torch.square)) or 1.0
 
 
-def support(objective: Objective) -> float:
+def support(problem: Problem) -> float:
     """Entries for each parameter, counting fewer where a few large values hold most of the signal."""
-    entries, size = Gauge(objective).entries_per_parameter(objective.model.rank), data_size(objective)
-    if isinstance(objective.loss, RobustLoss):  # those would be the outliers
+    entries, size = Gauge(problem).entries_per_parameter(problem.model.rank), data_size(problem)
+    if isinstance(problem.loss, RobustLoss):  # those would be the outliers
         return entries
-    kurtosis = objective._average(lambda values: (values / size).square_().square_())
+    kurtosis = problem.entries.average(lambda values: (values / size).square_().square_())
     return entries / max(kurtosis / _USUAL_KURTOSIS, 1)
 
 
-def predictions(objective: Objective) -> Tensor:
+def predictions(problem: Problem) -> Tensor:
     """The model's output at this shard's entries."""
-    return _kernels.predict(objective.model._columns(), objective._squares.indices)
+    return _kernels.predict(problem.model._columns(), problem.entries.squares.indices)
 
 
-def residual_size(objective: Objective, gauge: Gauge) -> float:
+def residual_size(problem: Problem, gauge: Gauge) -> float:
     """The residuals' root mean square; under a robust loss, that of those which are no outliers."""
-    squares = objective._squares
-    if isinstance(objective.loss, RobustLoss):
-        residuals = predictions(objective).sub_(squares.values)
-        return MEDIAN_TO_DEVIATION * median_size(residuals, objective._shards, squares.weights)
-    return math.sqrt(2 * max(float(squares(objective.model._columns())), 0.0) / gauge.weight)
+    squares = problem.entries.squares
+    if isinstance(problem.loss, RobustLoss):
+        residuals = predictions(problem).sub_(squares.values)
+        return MEDIAN_TO_DEVIATION * median_size(residuals, problem.entries.shards, squares.weights)
+    return math.sqrt(2 * max(float(squares(problem.model._columns())), 0.0) / gauge.weight)
 
 
-def sweeps_within(objective: Objective, rank: int, work: float, least: int, most: int) -> int:
+def sweeps_within(problem: Problem, rank: int, work: float, least: int, most: int) -> int:
     """How many sweeps at this rank fit into a budget of multiply-adds. It is no time, so fits repeat."""
-    width, shape = max(rank, 16), objective.model.shape
-    listed = objective._count * len(shape) + 6 * sum(len(graph.edges) for graph in objective.graphs.values())
+    width, shape = max(rank, 16), problem.model.shape
+    listed = problem.entries.count * len(shape) + 6 * sum(
+        len(graph.edges) for graph in problem.graphs.values()
+    )
     return int(min(max(work / (width**2 * (listed + sum(shape) * width)), least), most))

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._problem import Problem
 from .._scale import CHUNK
 from .._shards import Shards
 from ..data import Observations
 from ..data._checks import count_distinct
 from ..data._observations import fiber_keys
-from ..objective import Objective
 
 _PARTS = 20
 LEAST_ENTRIES = 100  # with fewer, a tenth says nothing
@@ -64,16 +64,16 @@ def _known_fibers(data: Observations, mode: int, shards: Shards) -> int | None:
 
 
 def hold_out(
-    objective: Objective, fibers: int | None, seed: int, parts: range = range(2)
+    problem: Problem, fibers: int | None, seed: int, parts: range = range(2)
 ) -> tuple[Observations, Observations]:
     """Cut the entries, or the fibers along a mode, into twenty parts; return the rest and the given parts.
 
     Where a graph stands in for slices without entries, whole slices are held out too. The choice is a
     hash of the coordinates, so it depends neither on the entries' order nor on their sharding.
     """
-    data = objective.data
+    data = problem.data
     modes = [mode for mode in range(len(data.shape)) if mode != fibers]
-    cold = {mode: float((objective._counts(mode) == 0).float().mean()) for mode in objective.graphs}
+    cold = {mode: float((problem.entries.counts(mode) == 0).float().mean()) for mode in problem.graphs}
 
     def chosen(indices: Tensor) -> Tensor:
         part = _hash(indices[:, modes], seed) % _PARTS

@@ -10,10 +10,10 @@ import torch
 from torch import nn
 
 from .._arguments import check_choice, check_count, check_mode
+from .._problem import Problem, check_problem
 from ..data import Graph, Observations
 from ..losses._robust import RobustLoss
 from ..models import CP, CPAL1
-from ..objective import Objective, check_problem
 from . import _advice
 from ._auto import adopt, auto_start
 from ._gauge import support, sweeps_within
@@ -54,7 +54,7 @@ def prepare(
     validation: Observations | None = None,
     seed: int = 0,
     distributed: bool = False,
-) -> Objective:
+) -> Problem:
     """Check the problem, settle all that is "auto", and start the model in place.
 
     `solver` is only checked against the problem. An error leaves the model as it was.
@@ -74,19 +74,19 @@ def prepare(
     random = generator(seed)
     with training_mode(next(model.parameters()).device):
         given = 1.0 if isinstance(ridge, str) else ridge
-        objective = Objective(model, data, loss, given, graphs, smooth=first, distributed=distributed)
-        _advice.check_trainable(objective)
+        problem = Problem(model, data, loss, given, graphs, smooth=first, distributed=distributed)
+        _advice.check_trainable(problem)
         if solver is not None:
-            make_solver(solver, objective)
+            make_solver(solver, problem)
         if not all(isinstance(factor, nn.Parameter) for factor in model.factors):
             # A parametrised factor cannot be written to, so the model's own start has to serve.
             check_choice(init, "with parametrised factors, init", ("auto", "keep"))
-            return objective._variant(
-                penalty=dataclasses.replace(objective._penalty, ridge=0.0 if questions.ridge else given)
+            return problem.variant(
+                penalty=dataclasses.replace(problem.penalty, ridge=0.0 if questions.ridge else given)
             )
-        _advice.before_fit(objective)
+        _advice.before_fit(problem)
 
-        scout = objective._variant(copy.deepcopy(model))
+        scout = problem.variant(copy.deepcopy(model))
         open_width = isinstance(loss, RobustLoss) and loss._width is None
         if init == "auto" or questions.ridge or questions.smooth or open_width:
             scout = _settle(scout, loss, questions, validation, seed, random)
@@ -95,15 +95,15 @@ def prepare(
         if init != "keep":
             adopt(model, scout.model)
         model.labels = model.labels if data.labels is None else data.labels
-        return scout._variant(model)
+        return scout.variant(model)
 
 
-def restart(objective: Objective, init: Init, random: torch.Generator) -> None:
+def restart(problem: Problem, init: Init, random: torch.Generator) -> None:
     """Give the model a further start: another search after "auto", or else a random one as in the papers."""
     if init == "auto":
-        auto_start(objective, objective.loss, random, validate=True)
+        auto_start(problem, problem.loss, random, validate=True)
     else:
-        random_start(objective, random)
+        random_start(problem, random)
 
 
 def smoothness(smooth: Smooth, data: Observations) -> dict[int, float | None]:
@@ -123,40 +123,40 @@ def smoothness(smooth: Smooth, data: Observations) -> dict[int, float | None]:
 
 
 def _settle(
-    objective: Objective,
+    problem: Problem,
     loss: nn.Module,
     questions: Questions,
     validation: Observations | None,
     seed: int,
     random: torch.Generator,
-) -> Objective:
+) -> Problem:
     """Search on all entries; where that leaves the penalties in doubt, validate them."""
     asked = bool(questions.ridge or questions.smooth)
-    insisted = validation is not None or bool(questions.smooth) or bool(objective._squares.background)
-    thin = support(objective) < _PLENTIFUL
-    possible = asked and (validation is not None or objective._count >= LEAST_ENTRIES)
-    guess = auto_start(objective, loss, random, validate=possible and (insisted or thin))
-    started = guess.objective if questions.ridge else guess.objective._variant(penalty=objective._penalty)
+    insisted = validation is not None or bool(questions.smooth) or bool(problem.entries.squares.background)
+    thin = support(problem) < _PLENTIFUL
+    possible = asked and (validation is not None or problem.entries.count >= LEAST_ENTRIES)
+    guess = auto_start(problem, loss, random, validate=possible and (insisted or thin))
+    started = guess.problem if questions.ridge else guess.problem.variant(penalty=problem.penalty)
     if not possible or not (insisted or guess.strained or (thin and not guess.found.clear)):
         return started
 
-    train, held = objective, validation
+    train, held = problem, validation
     if held is None:
-        objective._squares.release()
-        fibers = missing_pattern(objective.data, objective._shards).main
-        part, held = hold_out(objective, None if objective._squares.background else fibers, seed)
-        if not objective._shards.total(len(part)):
+        problem.entries.squares.release()
+        fibers = missing_pattern(problem.data, problem.entries.shards).main
+        part, held = hold_out(problem, None if problem.entries.squares.background else fibers, seed)
+        if not problem.entries.shards.total(len(part)):
             return started
-        train = objective._variant(data=part)
+        train = problem.variant(data=part)
     held = predictable(train, held)
-    if not objective._shards.total(len(held)):
+    if not problem.entries.shards.total(len(held)):
         return started
     best = tune(train, held, loss, questions, random).best
     if validation is None:
-        train._squares.release()
-    tuned = objective._variant(best.model, loss=best.loss, penalty=best._penalty)
-    if best._penalty.context or best._penalty.coupling != 1:  # the first start does not have this form
+        train.entries.squares.release()
+    tuned = problem.variant(best.model, loss=best.loss, penalty=best.penalty)
+    if best.penalty.context or best.penalty.coupling != 1:  # the first start does not have this form
         return tuned
-    rivals = [tuned, tuned._variant(started.model)]
-    sweeps = sweeps_within(objective, objective.model.rank, 4e9, least=3, most=30)
+    rivals = [tuned, tuned.variant(started.model)]
+    sweeps = sweeps_within(problem, problem.model.rank, 4e9, least=3, most=30)
     return min(rivals, key=lambda rival: polish(rival, sweeps))

@@ -12,10 +12,10 @@ from torch import Tensor, nn
 
 from .._arguments import check_choice, check_count
 from .._kernels import predict
+from .._problem import Problem, check_data
 from ..data import Graph, Observations
 from ..losses import CauchyLoss, WeightedLSLoss
 from ..models import CP, from_description
-from ..objective import Objective, check_data
 from . import _advice
 from ._auto import auto_start
 from ._gauge import data_size, free_parameters
@@ -71,7 +71,7 @@ def select_rank(
     """
     family = Family(data, robust, nonnegative, graphs, smooth)
     with training_mode(data.values.device), progress_bar(progress, "choosing the rank", unit="fit") as bar:
-        fibers = missing_pattern(data, family.all._shards).main
+        fibers = missing_pattern(data, family.all.entries.shards).main
         return choose(family, fibers, None, check_count(max_rank, "max_rank"), bias, seed, bar)[1]
 
 
@@ -104,9 +104,9 @@ class Family:
         strengths = smoothness(smooth, data)
         self.questions = Questions(True, [mode for mode, value in strengths.items() if value is None])
         first = {mode: FIRST_SMOOTH if value is None else value for mode, value in strengths.items()}
-        self.all = Objective(self.model(1, False), data, self.loss, 1.0, graphs, smooth=first)
+        self.all = Problem(self.model(1, False), data, self.loss, 1.0, graphs, smooth=first)
         _advice.check_trainable(self.all)
-        self.size = self.all._size if robust else data_size(self.all)
+        self.size = self.all.entries.size if robust else data_size(self.all)
 
     def refined(self, error: float) -> "Family | None":
         """The same family in float64, if a fit with this error loses digits of the data to float32."""
@@ -118,11 +118,11 @@ class Family:
         description = {**self.form, "shape": self.data.shape, "rank": rank, "bias": bias}
         return from_description(description, device=self.data.values.device, dtype=self.dtype)
 
-    def objective(self, rank: int, bias: bool, like: Objective | None = None) -> Objective:
+    def problem(self, rank: int, bias: bool, like: Problem | None = None) -> Problem:
         """A blank model on all entries, or on those of `like` and under its penalties."""
-        objective = (like or self.all)._variant(self.model(rank, bias))
-        objective._weigh_graphs()
-        return objective
+        problem = (like or self.all).variant(self.model(rank, bias))
+        problem.weigh_graphs()
+        return problem
 
 
 @dataclass(frozen=True)
@@ -130,7 +130,7 @@ class Candidate:
     """A tuned fit, and its squared or absolute error at each held-out entry."""
 
     family: Family
-    objective: Objective
+    problem: Problem
     costs: Tensor
     tuner: Tuner | None
 
@@ -156,7 +156,7 @@ def choose(
     best = ladder.fit(rank) if rank else ladder.climb(max_rank)
     if bias == "auto" and best.tuner is not None:
         biased = ladder.with_biases()
-        if biased.fit(rank or min(best.objective.model.rank, 4)).clearly_beats(
+        if biased.fit(rank or min(best.problem.model.rank, 4)).clearly_beats(
             best, max(ladder.floor, 0.02 * best.cost)
         ):
             ladder, best = biased, biased.fit(rank) if rank else biased.climb(max_rank)
@@ -165,7 +165,7 @@ def choose(
     best = ladder.finished(best)
     ranks = sorted(ladder.tried)
     errors = [ladder.error(ladder.tried[each]) for each in ranks]
-    return best, RankSelection(best.objective.model.rank, ranks, errors, ladder.bias, fibers)
+    return best, RankSelection(best.problem.model.rank, ranks, errors, ladder.bias, fibers)
 
 
 class _Ladder:
@@ -177,7 +177,7 @@ class _Ladder:
         self.train, self.held = family.all, None
         if len(family.data) >= LEAST_TO_HOLD_OUT:
             part, held = hold_out(family.all, fibers, seed)
-            train = family.objective(1, bias)._variant(data=part)
+            train = family.problem(1, bias).variant(data=part)
             if len(part) and len(held := predictable(train, held)):
                 self.train, self.held = train, held
         rounding = torch.finfo(family.dtype).eps ** 0.6 * family.size
@@ -247,34 +247,36 @@ class _Ladder:
         if rank > math.prod(shape) // max(shape):  # no tensor of this shape has a higher rank
             return False
         propped = self.held is not None and (self.bias or bool(self.train.graphs))
-        return propped or free_parameters(shape, rank) < self.train._count * (0.6 if self.held is None else 1)
+        return propped or free_parameters(shape, rank) < self.train.entries.count * (
+            0.6 if self.held is None else 1
+        )
 
     def _fit(self, rank: int) -> Candidate:
         family = self.family
         if self.held is None:
-            objective = auto_start(family.objective(rank, self.bias), family.loss, self.random).objective
-            polish(objective, 200, tol=1e-6)
-            return self._scored(objective, None)
+            problem = auto_start(family.problem(rank, self.bias), family.loss, self.random).problem
+            polish(problem, 200, tol=1e-6)
+            return self._scored(problem, None)
         if not self.tried:
-            blank = family.objective(rank, self.bias, self.train)
+            blank = family.problem(rank, self.bias, self.train)
             tuner = tune(blank, self.held, family.loss, family.questions, self.random)
             return self._scored(tuner.best, tuner)
         nearest = self.tried[min(self.tried, key=lambda other: (abs(other - rank), -other))]
         assert nearest.tuner is not None
-        previous = dataclasses.replace(nearest.tuner.guess, objective=nearest.objective)
-        blank = family.objective(rank, self.bias, self.train)._variant(penalty=nearest.objective._penalty)
+        previous = dataclasses.replace(nearest.tuner.guess, problem=nearest.problem)
+        blank = family.problem(rank, self.bias, self.train).variant(penalty=nearest.problem.penalty)
         guess = auto_start(blank, family.loss, self.random, validate=True, previous=previous)
         tuner = Tuner(guess, self.held)
         if not guess.found.clear:
             tuner.find_ridge(4.0)
         return self._scored(tuner.best, tuner)
 
-    def _scored(self, objective: Objective, tuner: Tuner | None) -> Candidate:
-        model, data = objective.model, self.family.data if self.held is None else self.held
+    def _scored(self, problem: Problem, tuner: Tuner | None) -> Candidate:
+        model, data = problem.model, self.family.data if self.held is None else self.held
         residuals = (predict(model._columns(), data.indices) - data.values).double()
         if self.held is None:  # a power above cross-validation's 1, since spare components pick their noise
             residuals /= max(1 - free_parameters(model.shape, model.rank) / len(data), 0.01) ** 1.5
         costs = residuals.abs() ** self.power
         if data.weights is not None and data.weights.any():
             costs *= data.weights / data.weights.mean()
-        return Candidate(self.family, objective, costs, tuner)
+        return Candidate(self.family, problem, costs, tuner)

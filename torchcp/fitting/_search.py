@@ -15,13 +15,13 @@ import torch
 from torch import Tensor
 
 from .._matching import congruence
+from .._problem import Problem
 from .._squares import cross_gram
 from ..data import Observations
 from ..losses import HuberLoss
 from ..losses._robust import RobustLoss
 from ..models import CP, from_description
-from ..objective import Objective
-from ..optim._rows import ModeProblem, balance
+from ..optim._balance import balance
 from ._gauge import Gauge, component_sizes, residual_size, sweeps_within
 
 # Sizes are in units of the level, and levels in units of what fits the residual by chance.
@@ -43,24 +43,24 @@ class Found:
     clear: bool
 
 
-def search(objective: Objective, random: torch.Generator, previous: tuple[CP, Found] | None = None) -> Found:
+def search(problem: Problem, random: torch.Generator, previous: tuple[CP, Found] | None = None) -> Found:
     """Set the objective's model to the strongest components found; go on from an earlier search if given.
 
     The loss must be least squares or a robust one. Graphs, smoothness and the ridge are ignored.
     Where data is plentiful a sample serves, and a larger one if that leaves the components unclear.
     """
-    gauge, work = Gauge(objective), _WORK if previous is None else _WORK / 10
+    gauge, work = Gauge(problem), _WORK if previous is None else _WORK / 10
     # Power iterations need a multiple of the root of the cell count, and least squares of the parameters.
-    enough = max(40 * math.sqrt(gauge.cells), 30 * objective.model.rank * gauge.rows, _SMALLEST_SAMPLE)
+    enough = max(40 * math.sqrt(gauge.cells), 30 * problem.model.rank * gauge.rows, _SMALLEST_SAMPLE)
     for size in (enough, 6 * enough):
-        stride = 1 if objective._squares.background else int(objective._count / size)
+        stride = 1 if problem.entries.squares.background else int(problem.entries.count / size)
         if stride < 3:
-            return _search(objective, random, previous, work)
-        sample = objective._variant(graphs=False)._variant(data=_sample(objective.data, stride, random))
+            return _search(problem, random, previous, work)
+        sample = problem.variant(graphs=False).variant(data=_sample(problem.data, stride, random))
         found = _search(sample, random, previous, work)
         if found.clear:
             break
-        previous = objective.model, found
+        previous = problem.model, found
     return Found(found.level / math.sqrt(stride), found.clear)
 
 
@@ -73,14 +73,15 @@ def _sample(data: Observations, stride: int, random: torch.Generator) -> Observa
 
 
 def _search(
-    objective: Objective, random: torch.Generator, previous: tuple[CP, Found] | None, work: float
+    problem: Problem, random: torch.Generator, previous: tuple[CP, Found] | None, work: float
 ) -> Found:
-    model, rank = objective.model, objective.model.rank
-    pool = _Pool(objective, random)
+    model, rank = problem.model, problem.model.rank
+    pool = _Pool(problem, random)
     gauge, order = pool.gauge, len(pool.gauge.modes)
     noise = pool.measure()
     floor = (
-        max(noise, objective._size * 1e-3 if model.bias else 0.0) * torch.finfo(model.factors[0].dtype).eps
+        max(noise, problem.entries.size * 1e-3 if model.bias else 0.0)
+        * torch.finfo(model.factors[0].dtype).eps
     )
     level = gauge.sampling * noise
     if previous is not None:
@@ -92,9 +93,7 @@ def _search(
 
     # A matrix has no local minima to escape from. For a tensor, thinner data needs a longer search.
     crowded_sweeps = 3 if order == 2 else min(10 + int(600 / gauge.entries_per_parameter(rank)), 200)
-    for _ in range(
-        sweeps_within(objective, pool.model.rank, work, least=20 if work == _WORK else 8, most=400)
-    ):
+    for _ in range(sweeps_within(problem, pool.model.rank, work, least=20 if work == _WORK else 8, most=400)):
         pool.replenish(level)
         pool.sweep(level)
         merged, noise = pool.merge_duplicates(), pool.measure()
@@ -114,8 +113,8 @@ def _search(
 class _Pool:
     """A model with spare components, and the moves of the search on it."""
 
-    def __init__(self, objective: Objective, random: torch.Generator) -> None:
-        narrow, like = objective.model, objective.model.factors[0]
+    def __init__(self, problem: Problem, random: torch.Generator) -> None:
+        narrow, like = problem.model, problem.model.factors[0]
         rank = narrow.rank + min(2 * narrow.rank + 1, max(11, narrow.rank // 4))
         options = {
             "shape": narrow.shape,
@@ -125,9 +124,9 @@ class _Pool:
         }
         self.model = from_description({"kind": "CP", **options}, device=like.device, dtype=like.dtype)
         _copy_biases(narrow, self.model)
-        penalty = dataclasses.replace(objective._penalty, smooth={})
-        self.objective = objective._variant(self.model, penalty=penalty, graphs=False)
-        self.gauge, self.random, self.factors = Gauge(objective), random, list(self.model.factors)
+        penalty = dataclasses.replace(problem.penalty, smooth={})
+        self.problem = problem.variant(self.model, penalty=penalty, graphs=False)
+        self.gauge, self.random, self.factors = Gauge(problem), random, list(self.model.factors)
         self.idle = like.new_zeros(rank, dtype=torch.int64)
         self.last: tuple[list[Tensor], Tensor] | None = None
 
@@ -139,20 +138,19 @@ class _Pool:
 
     def measure(self) -> float:
         """The size of the residual, to which a robust loss is also narrowed."""
-        noise = residual_size(self.objective, self.gauge)
-        if isinstance(self.objective.loss, RobustLoss):
-            self.objective.loss = HuberLoss()._for_noise(max(noise, least_noise(self.objective)))
+        noise = residual_size(self.problem, self.gauge)
+        if isinstance(self.problem.loss, RobustLoss):
+            self.problem.loss = HuberLoss()._for_noise(max(noise, least_noise(self.problem)))
         return noise
 
     def sweep(self, level: float) -> None:
-        objective = self.objective
-        objective._penalty = dataclasses.replace(objective._penalty, ridge=self.gauge.ridge(level))
+        problem = self.problem
+        problem.penalty = dataclasses.replace(problem.penalty, ridge=self.gauge.ridge(level))
         for mode, factor in enumerate(self.factors):
-            problem = ModeProblem(objective, mode)
-            problem.solve(problem.systems())
+            problem.rows(mode).solve()
             if len(self.factors) > 3 and mode in self.gauge.modes:
                 self._lift(factor, level)
-        balance(objective)
+        balance(problem)
 
     def _lift(self, factor: Tensor, level: float) -> None:
         """Keep removed components from underflowing within a sweep, as they would at high orders."""
@@ -213,9 +211,9 @@ def strongest(model: CP, count: int) -> list[int]:
     return kept
 
 
-def least_noise(objective: Objective) -> float:
+def least_noise(problem: Problem) -> float:
     """The noise below which a robust loss is not narrowed, since its weights would outrun the dtype."""
-    return objective._size * math.sqrt(torch.finfo(objective._squares.values.dtype).eps)
+    return problem.entries.size * math.sqrt(torch.finfo(problem.entries.squares.values.dtype).eps)
 
 
 def _copy_biases(source: CP, target: CP) -> None:

@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 from .._matching import best_assignment, congruence
+from .._problem import Problem
 from ..data import Observations
 from ..data._observations import fiber_keys
 from ..losses import WeightedLSLoss
 from ..losses._base import EntryLoss
 from ..losses._robust import RobustLoss
 from ..models import CP
-from ..objective import Objective
 from ..optim import LBFGS
 from ..optim._admm import fit_graph_weights
 from ._gauge import Gauge, data_size
@@ -27,33 +27,33 @@ _DENSE_GRAM = 256  # rows up to which a Gram matrix is formed and decomposed who
 _SNMF_ITERATIONS = 200
 
 
-def stand_in(objective: Objective) -> Objective:
+def stand_in(problem: Problem) -> Problem:
     """An objective without graphs that sweeps can minimise, and whose solution is a good start."""
-    loss, plain = objective.loss, objective._variant(graphs=False)
-    if objective._is_least_squares or isinstance(loss, RobustLoss):
+    loss, plain = problem.loss, problem.variant(graphs=False)
+    if problem.data_term.is_least_squares or isinstance(loss, RobustLoss):
         return plain
-    data = copy.copy(objective.data)
+    data = copy.copy(problem.data)
     data.values = loss._linearised(data.values) if isinstance(loss, EntryLoss) else data.values
-    return plain._variant(data=data, loss=WeightedLSLoss())
+    return plain.variant(data=data, loss=WeightedLSLoss())
 
 
-def random_start(objective: Objective, random: torch.Generator) -> None:
+def random_start(problem: Problem, random: torch.Generator) -> None:
     """Gaussian factors, or their magnitudes, on the scale of the data."""
-    _begin(objective, _drawn(objective, random))
+    _begin(problem, _drawn(problem, random))
 
 
-def singular_vector_start(objective: Objective, random: torch.Generator) -> None:
+def singular_vector_start(problem: Problem, random: torch.Generator) -> None:
     """For each mode, the leading left singular vectors of the unfolding with zeros in its gaps."""
-    if objective._shards.active:
+    if problem.entries.shards.active:
         raise ValueError('init="nvecs" needs all entries in one process; use init="auto" or "random"')
-    factors, data = _drawn(objective, random), stand_in(objective).data
-    for mode in Gauge(objective).modes:
+    factors, data = _drawn(problem, random), stand_in(problem).data
+    for mode in Gauge(problem).modes:
         vectors = leading_vectors(data, mode, factors[mode].shape[1], random).to(factors[mode])
         columns = factors[mode][:, : vectors.shape[1]]  # any beyond the unfolding's rank stay random
         columns.copy_(
-            (vectors.abs() if objective.model.nonnegative else vectors) * factors[mode].norm(dim=0).mean()
+            (vectors.abs() if problem.model.nonnegative else vectors) * factors[mode].norm(dim=0).mean()
         )
-    _begin(objective, factors)
+    _begin(problem, factors)
 
 
 def leading_vectors(data: Observations, mode: int, count: int, random: torch.Generator) -> Tensor:
@@ -77,22 +77,22 @@ def leading_vectors(data: Observations, mode: int, count: int, random: torch.Gen
     return torch.from_numpy(vectors * np.where((vectors**3).sum(0) < 0, -1, 1))
 
 
-def snmf_start(objective: Objective, random: torch.Generator) -> None:
+def snmf_start(problem: Problem, random: torch.Generator) -> None:
     """Factorise each graph by itself, as the CGTF paper does, and match the components across modes.
 
     The factor of one graph is held while the tensor finds the other modes. The columns of each further
     graph are then assigned to those that they resemble.
     """
-    if not objective.graphs:
+    if not problem.graphs:
         raise ValueError('init="snmf" factorises graphs, and there are none; use init="auto"')
-    model, tensor = objective.model, stand_in(objective)
-    random_start(objective, random)
+    model, tensor = problem.model, stand_in(problem)
+    random_start(problem, random)
     held: list[Tensor] = []
     try:
-        for mode in objective.graphs:
+        for mode in problem.graphs:
             if not (factor := model.factors[mode]).requires_grad:
                 continue
-            found = _symmetric_factor(objective, mode, random)
+            found = _symmetric_factor(problem, mode, random)
             if held:
                 found = found[:, best_assignment(congruence([factor], [found]))[1]]
             found *= (factor.norm(dim=0) / found.norm(dim=0)).nan_to_num(0, 0)
@@ -103,15 +103,15 @@ def snmf_start(objective: Objective, random: torch.Generator) -> None:
     finally:
         for factor in held:
             factor.requires_grad_(True)
-    start_graph_weights(objective)
+    start_graph_weights(problem)
 
 
-def start_graph_weights(objective: Objective) -> None:
+def start_graph_weights(problem: Problem) -> None:
     """The best d_n for the factors as they are."""
-    for mode in objective.graphs:
-        if (weights := objective._graph_weights(mode)).requires_grad:
+    for mode in problem.graphs:
+        if (weights := problem.graph_weights(mode)).requires_grad:
             weights.zero_()
-            fit_graph_weights(objective, mode, objective.model.factors[mode])
+            fit_graph_weights(problem, mode, problem.model.factors[mode])
 
 
 def mean_rows(model: CP, mode: int, empty: Tensor) -> None:
@@ -121,9 +121,9 @@ def mean_rows(model: CP, mode: int, empty: Tensor) -> None:
         factor[empty] = factor[~empty].mean(0)
 
 
-def _symmetric_factor(objective: Objective, mode: int, random: torch.Generator) -> Tensor:
+def _symmetric_factor(problem: Problem, mode: int, random: torch.Generator) -> Tensor:
     """A non-negative H for which H H' is near the graph."""
-    squares, like = objective._graph_squares(mode), objective.model.factors[mode]
+    squares, like = problem.graph_squares(mode), problem.model.factors[mode]
     mean = float(squares.values.sum(dtype=torch.float64)) / (
         float(squares.known_share.sum()) * len(like) or 1.0
     )
@@ -142,16 +142,16 @@ def _symmetric_factor(objective: Objective, mode: int, random: torch.Generator) 
     return factor.detach()
 
 
-def _drawn(objective: Objective, random: torch.Generator) -> list[Tensor]:
-    model, tensor = objective.model, stand_in(objective)
-    size = tensor._size if isinstance(tensor.loss, RobustLoss) else data_size(tensor)
-    return Gauge(objective).draw(
+def _drawn(problem: Problem, random: torch.Generator) -> list[Tensor]:
+    model, tensor = problem.model, stand_in(problem)
+    size = tensor.entries.size if isinstance(tensor.loss, RobustLoss) else data_size(tensor)
+    return Gauge(problem).draw(
         model, size / (model.rank if model.nonnegative else math.sqrt(model.rank)), random
     )
 
 
-def _begin(objective: Objective, factors: Iterable[Tensor]) -> None:
-    model = objective.model
+def _begin(problem: Problem, factors: Iterable[Tensor]) -> None:
+    model = problem.model
     for parameter, value in zip(model.factors, factors):
         if parameter.requires_grad:
             parameter.copy_(value)
@@ -159,5 +159,5 @@ def _begin(objective: Objective, factors: Iterable[Tensor]) -> None:
         if bias.requires_grad:
             bias.zero_()
     if model.offset is not None and model.offset.requires_grad:
-        model.offset.fill_(stand_in(objective)._average())
-    start_graph_weights(objective)
+        model.offset.fill_(stand_in(problem).entries.average())
+    start_graph_weights(problem)

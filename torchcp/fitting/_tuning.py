@@ -10,12 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._penalty import Penalty
+from .._problem import Penalty, Problem
 from .._squares import cross_gram
 from ..data import Observations
 from ..losses._base import EntryLoss, is_builtin
 from ..models import CGTF
-from ..objective import Objective
 from ._auto import Guess, auto_start
 from ._evidence import evidence_ridge, noise_level
 from ._gauge import Gauge, component_sizes, predictions, residual_size, support, sweeps_within
@@ -52,10 +51,10 @@ class Tuner:
     """A coordinate search over the penalties, in which each trial starts from the best model so far."""
 
     def __init__(self, guess: Guess, held: Observations, penalty: Penalty | None = None) -> None:
-        self.guess, self.best = guess, guess.objective
-        self.held = guess.objective._variant(graphs=False)._variant(data=held)
+        self.guess, self.best = guess, guess.problem
+        self.held = guess.problem.variant(graphs=False).variant(data=held)
         self.sweeps = sweeps_within(self.best, self.best.model.rank, _WORK, least=4, most=40)
-        self.best, self.score = self._trial(penalty or self.best._penalty)
+        self.best, self.score = self._trial(penalty or self.best.penalty)
         # The evidence reads residuals, which under a user's loss may mean nothing.
         self.lowest_evidence = math.inf if is_builtin(self.best.loss) else self.best.ridge
 
@@ -75,7 +74,7 @@ class Tuner:
             for step in (1 / factor, factor):
                 steps = 0
                 while steps < (1 if number else _MOST_STEPS) and self.attempt(
-                    change(self.best._penalty, step), doubt
+                    change(self.best.penalty, step), doubt
                 ):
                     steps += 1
                 if steps:
@@ -90,21 +89,21 @@ class Tuner:
         On thin data that is the ridge which removes what fits noise, and otherwise the evidence's.
         """
         gauge, ridge = Gauge(self.best), self._evidence()
-        thin = support(self.best) < _THIN or self.best._squares.background
+        thin = support(self.best) < _THIN or self.best.entries.squares.background
         if thin and not self.guess.found.clear:
             proxy = stand_in(
-                self.best if self.best._squares.background else self.held._variant(self.best.model)
+                self.best if self.best.entries.squares.background else self.held.variant(self.best.model)
             )
             level = gauge.sampling * residual_size(proxy, Gauge(proxy))
             ridge = max(self.guess.curvature * gauge.ridge(level), self.best.ridge)
         if not ridge / 2 <= self.best.ridge <= 2 * ridge:
-            self.attempt(dataclasses.replace(self.best._penalty, ridge=ridge), doubt=-1)
+            self.attempt(dataclasses.replace(self.best.penalty, ridge=ridge), doubt=-1)
         self.tune_ridge(*factors)
         # On data without noise the residual falls with the ridge, and the evidence with its square.
         for _ in range(_MOST_STEPS):
             ridge = self._evidence()
             if not ridge < self.best.ridge / 100 or not self.attempt(
-                dataclasses.replace(self.best._penalty, ridge=ridge)
+                dataclasses.replace(self.best.penalty, ridge=ridge)
             ):
                 break
 
@@ -118,7 +117,7 @@ class Tuner:
                 if not self._beats(rival.score, self.score, doubt):
                     break
                 self.best, self.score = rival.best, rival.score
-        for mode in self.best._penalty.context:
+        for mode in self.best.penalty.context:
             self.walk(_scaling("context", mode), 10.0)
         for mode in questions.smooth:
             self.walk(_scaling("smooth", mode), 5.0)
@@ -129,31 +128,31 @@ class Tuner:
         """The penalty with another `ridge_power`, and the ridge that a typical entry's rows have now."""
         best, modes = self.best, Gauge(self.best).modes
         ridge = best.ridge
-        for counts in map(best._counts, modes):
-            ratios = (counts / counts.clamp(min=1).mean()) ** (power - best._penalty.ridge_power)
+        for counts in map(best.entries.counts, modes):
+            ratios = (counts / counts.clamp(min=1).mean()) ** (power - best.penalty.ridge_power)
             ridge /= float(counts @ ratios / counts.sum()) ** (1 / len(modes))
-        return dataclasses.replace(best._penalty, ridge=ridge, ridge_power=power)
+        return dataclasses.replace(best.penalty, ridge=ridge, ridge_power=power)
 
-    def scored(self, trial: Objective) -> _Score:
-        held, shards = self.held._variant(trial.model), trial._shards
-        predicted, squares = predictions(held), held._squares
-        if trial._squares.background:
+    def scored(self, trial: Problem) -> _Score:
+        held, shards = self.held.variant(trial.model), trial.entries.shards
+        predicted, squares = predictions(held), held.entries.squares
+        if trial.entries.squares.background:
             return _Score(_misalignment(trial, held, predicted))
         if not (isinstance(held.loss, EntryLoss) and is_builtin(held.loss)):
-            return _Score(float(held._loss_at(predicted)) / held._count)
+            return _Score(float(held.data_term.value_at(predicted)) / held.entries.count)
         costs = held.loss._costs(predicted.double(), squares.values.double())
         costs = costs if squares.weights is None else costs * squares.weights
-        return _Score(shards.total(costs.sum()) / held._count, costs)
+        return _Score(shards.total(costs.sum()) / held.entries.count, costs)
 
-    def _trial(self, penalty: Penalty) -> tuple[Objective, _Score]:
-        model, origin = copy.deepcopy(self.best.model), self.guess.objective.model
+    def _trial(self, penalty: Penalty) -> tuple[Problem, _Score]:
+        model, origin = copy.deepcopy(self.best.model), self.guess.problem.model
         # Under a higher ridge a component may have gone for good; a lower one might have kept it.
         gone = component_sizes(model) < 1e-3 * component_sizes(origin)
         for ours, theirs in zip(
             [*model.factors, *_graph_weights(model)], [*origin.factors, *_graph_weights(origin)]
         ):
             ours[..., gone] = theirs[..., gone]
-        trial = self.best._variant(model, penalty=penalty)
+        trial = self.best.variant(model, penalty=penalty)
         polish(trial, self.sweeps)
         return trial, self.scored(trial)
 
@@ -161,11 +160,12 @@ class Tuner:
         """Whether the first error is lower by more than `doubt` standard errors of the difference."""
         if not math.isfinite(one.error) or not math.isfinite(other.error):
             return math.isfinite(one.error)
-        gain, count = other.error - one.error, self.held._count
+        gain, count = other.error - one.error, self.held.entries.count
         chance = min(2 / count, 0.1) * abs(one.error)
         if one.costs is not None and other.costs is not None:
             chance = (
-                math.sqrt(self.held._shards.total((other.costs - one.costs - gain).square().sum())) / count
+                math.sqrt(self.held.entries.shards.total((other.costs - one.costs - gain).square().sum()))
+                / count
             )
         least = _LEAST_GAIN * abs(one.error)
         return gain > (doubt * max(chance, least) if doubt else least)
@@ -178,23 +178,26 @@ class Tuner:
         return self.lowest_evidence
 
     def _skewed(self) -> bool:
-        counts = (self.best._counts(mode) for mode in Gauge(self.best).modes)
+        counts = (self.best.entries.counts(mode) for mode in Gauge(self.best).modes)
         return any(len(count) > 1 and count.std() > 0.5 * count.mean() for count in counts)
 
 
-def _misalignment(trial: Objective, held: Objective, predicted: Tensor) -> float:
+def _misalignment(trial: Problem, held: Problem, predicted: Tensor) -> float:
     """For implicit feedback: one over the mean cosine between predictions and held-out entries.
 
     It is taken over the absent cells of each slice of mode 0, so that heavy users do not decide alone.
     """
 
-    def by_row(objective: Objective, numbers: Tensor) -> Tensor:
+    def by_row(problem: Problem, numbers: Tensor) -> Tensor:
         sums = numbers.new_zeros(trial.model.shape[0]).index_add_(
-            0, objective._squares.indices[:, 0], numbers
+            0, problem.entries.squares.indices[:, 0], numbers
         )
-        return trial._shards.sum(sums)
+        return trial.entries.shards.sum(sums)
 
-    columns, values = [column.double() for column in trial.model._columns()], held._squares.values.double()
+    columns, values = (
+        [column.double() for column in trial.model._columns()],
+        held.entries.squares.values.double(),
+    )
     everywhere = (columns[0] @ cross_gram(columns, columns, skip=0) * columns[0]).sum(1)
     absent = everywhere - by_row(trial, predictions(trial).double().square())
     cosines = by_row(held, predicted * values) / (absent * by_row(held, values.square())).sqrt()
@@ -216,12 +219,12 @@ def _scaling(name: str, mode: int) -> Change:
 
 
 def tune(
-    train: Objective, held: Observations, loss: nn.Module, questions: Questions, random: torch.Generator
+    train: Problem, held: Observations, loss: nn.Module, questions: Questions, random: torch.Generator
 ) -> Tuner:
     """Start copies of the model on `train`, and answer the questions by the error on `held`."""
 
     def started(penalty: Penalty) -> Tuner:
-        blank = train._variant(copy.deepcopy(train.model), penalty=penalty)
+        blank = train.variant(copy.deepcopy(train.model), penalty=penalty)
         tuner = Tuner(
             auto_start(blank, loss, random, validate=True), held, None if questions.ridge else penalty
         )
@@ -230,14 +233,14 @@ def tune(
         return tuner
 
     contexts = _contexts(train) if questions.ridge else [{}]
-    tuners = [started(dataclasses.replace(train._penalty, context=context)) for context in contexts]
+    tuners = [started(dataclasses.replace(train.penalty, context=context)) for context in contexts]
     # Robust losses differ in width between starts, so the errors are compared under one of them.
     best = min(tuners, key=lambda tuner: tuners[0].scored(tuner.best).error)
     model = train.model
     default_mu = isinstance(model, CGTF) and model.relative and model.mu == 1
     if questions.ridge and default_mu and (best.guess.strained or best.sweeps > 4):
         # A graph that has little to do with the tensor takes components for itself, for good.
-        weak = started(dataclasses.replace(best.best._penalty, coupling=_WEAK_COUPLING))
+        weak = started(dataclasses.replace(best.best.penalty, coupling=_WEAK_COUPLING))
         best = (
             weak
             if best._beats(best.scored(weak.best), best.score, doubt=0 if best.guess.strained else 0.5)
@@ -247,23 +250,23 @@ def tune(
     return best
 
 
-def _contexts(train: Objective) -> list[dict[int, float]]:
+def _contexts(train: Problem) -> list[dict[int, float]]:
     """With biases, modes beyond a pair may be mere context, which should leave the pair's model alone."""
     model, order = train.model, len(train.model.shape)
     if not model.bias or order == 2 or not all(factor.requires_grad for factor in model.factors):
         return [{}]
     longest = tuple(sorted(sorted(range(order), key=model.shape.__getitem__)[-2:]))
     pairs = list(itertools.combinations(range(3), 2)) if order == 3 else sorted({(0, 1), longest})
-    mean, gauge = train._average(), Gauge(train)
-    variance = train._average(lambda values: (values - mean).square()) or 1.0
+    mean, gauge = train.entries.average(), Gauge(train)
+    variance = train.entries.average(lambda values: (values - mean).square()) or 1.0
     strength = 1000 * variance * gauge.weight / gauge.entries  # a prior deviation of 3% from 1
     return [{}, *({mode: strength for mode in range(order) if mode not in pair} for pair in pairs)]
 
 
-def predictable(train: Objective, held: Observations) -> Observations:
+def predictable(train: Problem, held: Observations) -> Observations:
     """The held-out entries without those in a slice of which the model can know nothing."""
     keep = torch.ones_like(held.values, dtype=torch.bool)
     for mode in range(0 if train.model.bias else len(held.shape)):
-        if mode not in train.graphs and mode not in train._penalty.smooth:
-            keep &= train._counts(mode).to(keep.device)[held.indices[:, mode]] > 0
+        if mode not in train.graphs and mode not in train.penalty.smooth:
+            keep &= train.entries.counts(mode).to(keep.device)[held.indices[:, mode]] > 0
     return held[keep]

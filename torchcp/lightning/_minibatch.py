@@ -8,12 +8,11 @@ from torch.optim import Adam, Optimizer, SparseAdam
 
 from .. import _kernels
 from .._kernels._reference import weighted_cost
-from .._penalty import Penalty
+from .._problem import Penalty, Problem
 from .._squares import Squares
 from ..fitting._gauge import data_size
 from ..fitting._starts import stand_in
 from ..functional import _lookups
-from ..objective import Objective
 from ._batches import Batch
 
 _EPS = 1e-8  # Adam's usual one, for a loss and parameters of size 1
@@ -36,28 +35,28 @@ class _QuickPenalty(Penalty):
         return columns.flatten().dot(columns.flatten())
 
 
-def estimate(objective: Objective, batch: Batch, batches: int) -> Tensor:
+def estimate(problem: Problem, batch: Batch, batches: int) -> Tensor:
     """A number whose mean, over `batches` batches that hold each entry once, is the objective."""
-    model, squares = objective.model, objective._prepared
-    listed = _listed(objective, batch)
+    model, squares = problem.model, problem.entries.squares
+    listed = _listed(problem, batch)
     if model.sparse:
-        total = batches * (listed + _shared_penalty(objective, batch))
+        total = batches * (listed + _shared_penalty(problem, batch))
     else:
-        quick = objective._variant(penalty=_QuickPenalty(**objective.settings()))
-        total = batches * listed + quick._other_terms()
+        quick = problem.variant(penalty=_QuickPenalty(**problem.settings()))
+        total = batches * listed + sum(term.value(model) for term in quick.regularisers)
     if squares.background:
         wide = [column.double() for column in model._columns()]
         total = total + squares.background / 2 * squares.masked_gram(wide, wide).sum()
-    return total / _divisor(objective)
+    return total / problem.divisor
 
 
-def _listed(objective: Objective, batch: Batch) -> Tensor:
+def _listed(problem: Problem, batch: Batch) -> Tensor:
     """The loss summed over the batch, less the background of its cells."""
-    model, squares = objective.model, objective._prepared
+    model, squares = problem.model, problem.entries.squares
     assert batch.values is not None
     values = batch.values.to(squares.values.dtype)
     weights = None if batch.weights is None else batch.weights.to(values.dtype)
-    plain = objective._is_least_squares and not (model.bias or model.sparse)
+    plain = problem.data_term.is_least_squares and not (model.bias or model.sparse)
     if plain and values.is_cpu and sum(model.shape) <= len(values):
         # With so few rows, sorting by the shortest mode costs less than the pass that it saves.
         own = Squares(batch.indices, values, weights, model.shape, squares.shards, squares.background)
@@ -65,23 +64,23 @@ def _listed(objective: Objective, batch: Batch) -> Tensor:
     output = model(batch.indices).to(values.dtype)
     if squares.background:
         return weighted_cost(output, values, weights, squares.background)
-    return summed_loss(objective.loss, output, values, weights)
+    return summed_loss(problem.loss, output, values, weights)
 
 
-def check_sparse(objective: Objective) -> None:
+def check_sparse(problem: Problem) -> None:
     """Refuse what would make the gradients of a sparse model dense, or cannot add them up."""
-    if objective.graphs or objective._penalty.smooth or objective._prepared.background:
+    if problem.graphs or problem.penalty.smooth or problem.entries.squares.background:
         raise ValueError(
             "graphs, smooth and ImplicitLoss reach every row in every step, so gradients cannot be sparse; "
             "build the model with sparse=False"
         )
-    if objective._shards.active:
+    if problem.entries.shards.active:
         raise ValueError("DDP averages dense gradients only; build the model with sparse=False")
 
 
-def _shared_penalty(objective: Objective, batch: Batch) -> Tensor | float:
+def _shared_penalty(problem: Problem, batch: Batch) -> Tensor | float:
     """The batch's part of the penalty, if the entries of a slice share that of its row evenly."""
-    model, penalty = objective.model, objective._penalty
+    model, penalty = problem.model, problem.penalty
     modes = range(len(model.shape))
     if not any(penalty.strength(mode) or penalty.bias_strength(mode) for mode in modes):
         return 0.0
@@ -91,29 +90,25 @@ def _shared_penalty(objective: Objective, batch: Batch) -> Tensor | float:
     for mode, rows in zip(modes, batch.indices.unbind(1)):
         centred = factors[mode] - 1 if mode in penalty.context else factors[mode]
         costs = penalty.strength(mode) * centred.square().sum(1)
-        if (row_weights := penalty.row_weights(mode, objective._counts)) is not None:
+        if (row_weights := penalty.row_weights(mode, problem.entries.counts)) is not None:
             costs = costs * row_weights[rows, 0]
         if biases is not None:
             costs = costs + penalty.bias_strength(mode) * biases[mode].square()
-        shares = costs / objective._counts(mode)[rows].clamp(min=1)
+        shares = costs / problem.entries.counts(mode)[rows].clamp(min=1)
         total = total + (shares if batch.weights is None else shares * (batch.weights > 0)).sum() / 2
     return total
 
 
-def _divisor(objective: Objective) -> int:
-    return 1 if getattr(objective.loss, "reduction", "mean") == "sum" else objective._count
-
-
 @torch.no_grad()
-def relative_adam(objective: Objective, rate: float, *, sparse: bool, fused: bool) -> Optimizer:
+def relative_adam(problem: Problem, rate: float, *, sparse: bool, fused: bool) -> Optimizer:
     """Adam with steps of `rate` times each parameter's size, which the scale of the data cannot upset."""
-    model, output_size = objective.model, data_size(stand_in(objective))
+    model, output_size = problem.model, data_size(stand_in(problem))
     biases = {id(bias) for bias in model._bias_parameters()}
     # The cost of a miss as large as the data sets the scale of the gradients.
-    zero = objective._prepared.values.new_zeros(1)
-    unit = abs(float(summed_loss(objective.loss, zero + output_size, zero, None)))
+    zero = problem.entries.squares.values.new_zeros(1)
+    unit = abs(float(summed_loss(problem.loss, zero + output_size, zero, None)))
     unit = unit if 0 < unit < math.inf else 1.0
-    unit *= objective._count / _divisor(objective)
+    unit *= problem.entries.count / problem.divisor
     groups = []
     for parameter in model.parameters():
         if parameter.requires_grad:

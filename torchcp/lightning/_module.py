@@ -11,15 +11,15 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
+from .._problem import Problem
 from .._warnings import ConvergenceWarning, warn
 from ..fitting import _advice
 from ..fitting._prepare import prepare, training_mode
 from ..fitting._solvers import make_solver, value_of
 from ..models import CP
-from ..objective import Objective
 from ..optim import StopReason
 from ..optim._base import Solver
-from ..optim._blocks import BlockSolver
+from ..optim._blocks import SweepSolver
 from . import _checkpoint, _minibatch
 from ._batches import Batch
 from ._data import DataHooks, differ
@@ -85,8 +85,8 @@ class ModuleHooks(ModuleState):
         # This is the first hook to find the model on its device, in its dtype and alike on all ranks.
         if self.trainer.world_size > 1 and not isinstance(self.trainer.model, DistributedDataParallel):
             raise ValueError('every rank needs the whole model; use strategy="ddp"')
-        objective = self._prepare()
-        optimizer = self._make_optimizer(objective)
+        problem = self._prepare()
+        optimizer = self._make_optimizer(problem)
         name = type(optimizer).__name__
         if self._optimizer_name not in (None, name):
             raise ValueError(
@@ -94,7 +94,7 @@ class ModuleHooks(ModuleState):
                 "to change the solver, fit load_from_checkpoint(path, solver=...) without ckpt_path"
             )
         self._optimizer_name = name
-        self._hold(objective)
+        self._hold(problem)
         if self._code["scheduler"] is None:
             return optimizer
         if isinstance(optimizer, Solver):
@@ -104,15 +104,15 @@ class ModuleHooks(ModuleState):
             schedule["monitor"] = "train_loss" if self._data.validation is None else "val_loss"
         return {"optimizer": optimizer, "lr_scheduler": schedule}
 
-    def _prepare(self) -> Objective:
+    def _prepare(self) -> Problem:
         data, options, distributed = self._data, self._options, self.trainer.world_size > 1
         train, fitted = data._shard(data.train), self._settled is not None
         if fitted:
             self._check_labels()
         if self._settled is not None and self._settled["question"] == self._question():
             loss, settings = self._settled_loss(), self._settled["settings"]
-            return Objective(self.model, train, loss, graphs=data.graphs, distributed=distributed, **settings)
-        objective = prepare(
+            return Problem(self.model, train, loss, graphs=data.graphs, distributed=distributed, **settings)
+        problem = prepare(
             self.model,
             train,
             data.graphs,
@@ -125,20 +125,20 @@ class ModuleHooks(ModuleState):
             seed=options["seed"],
             distributed=distributed,
         )
-        self._settle(objective)
-        return objective
+        self._settle(problem)
+        return problem
 
-    def _make_optimizer(self, objective: Objective) -> Optimizer:
+    def _make_optimizer(self, problem: Problem) -> Optimizer:
         options, sparse = self._options, bool(self.model.sparse and self._data.batch_size)
         if self._names_a_solver:
-            return make_solver(self._code["solver"] or options["solver"], objective, options["tol"])
+            return make_solver(self._code["solver"] or options["solver"], problem, options["tol"])
         if self._data.batch_size is not None:
-            objective._squares.release()  # only the start had a use for sorted entries
+            problem.entries.squares.release()  # only the start had a use for sorted entries
         if sparse:
-            _minibatch.check_sparse(objective)
+            _minibatch.check_sparse(problem)
         if self._code["optimizer"] is None:
             fused = not self.trainer.gradient_clip_val  # under mixed precision Lightning would not clip
-            return _minibatch.relative_adam(objective, options["learning_rate"], sparse=sparse, fused=fused)
+            return _minibatch.relative_adam(problem, options["learning_rate"], sparse=sparse, fused=fused)
         optimizer = self._code["optimizer"]([p for p in self.model.parameters() if p.requires_grad])
         if isinstance(optimizer, Solver | torch.optim.LBFGS):
             self._check_line_search()
@@ -155,9 +155,9 @@ class ModuleHooks(ModuleState):
             )
 
     @property
-    def _running(self) -> Objective:
-        assert self._objective is not None
-        return self._objective
+    def _running(self) -> Problem:
+        assert self._problem is not None
+        return self._problem
 
     def on_train_start(self) -> None:
         if self._iterate is not None:
@@ -175,10 +175,10 @@ class ModuleHooks(ModuleState):
             logger.log_hyperparams({**self.model.describe(), **chosen, "ridge": self._running.ridge})
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        if isinstance(self.trainer.optimizers[0], BlockSolver):  # it evaluates the objective by itself
+        if isinstance(self.trainer.optimizers[0], SweepSolver):  # it evaluates the objective by itself
             return torch.zeros((), device=self.device, requires_grad=True)
         if self._data.batch_size is None:
-            return self._running(precise=True)
+            return self._running.value()
         batches = len(self.trainer.train_dataloader) * self.trainer.world_size  # type: ignore[arg-type]
         return _minibatch.estimate(self._running, batch, batches)
 
@@ -212,7 +212,9 @@ class ModuleHooks(ModuleState):
         if self._epoch_losses:
             mean = torch.stack(self._epoch_losses).double().mean()
             self._epoch_losses.clear()
-            self._record(self._running._shards.total(mean) / self.trainer.world_size, self.global_step - 1)
+            self._record(
+                self._running.entries.shards.total(mean) / self.trainer.world_size, self.global_step - 1
+            )
 
     def _record(self, value: float | None, step: int) -> None:
         if value is None or not math.isfinite(value):
@@ -233,7 +235,7 @@ class ModuleHooks(ModuleState):
             logger.log_metrics({name: value, "epoch": self.current_epoch}, step=step)
 
     def on_train_end(self) -> None:
-        objective, trainer = self._running, self.trainer
+        problem, trainer = self._running, self.trainer
         iterate = _checkpoint.snapshot(self.model)
         self._finish(self.model)
         self._iterate = _checkpoint.pair(iterate, self.model.state_dict())
@@ -249,7 +251,7 @@ class ModuleHooks(ModuleState):
                 ConvergenceWarning,
             )
         with training_mode(self.device):
-            _advice.after_fit(objective, self.reason or StopReason.MAX_ITERATIONS, history=[])
+            _advice.after_fit(problem, self.reason or StopReason.MAX_ITERATIONS, history=[])
 
     def teardown(self, stage: str) -> None:
         self._hold(None)
@@ -274,10 +276,10 @@ class ModuleHooks(ModuleState):
 
     def _begin_scoring(self, scores: Scores) -> None:
         scores.reset()
-        if self._objective is None:
+        if self._problem is None:
             self._check_labels()
         # Within a fit, the scores are those that a checkpoint written now would get.
-        model: CP = self.model if self._objective is None else self._finished()
+        model: CP = self.model if self._problem is None else self._finished()
         self._scored = (model, self._settled_loss())
 
     def _end_scoring(self, scores: Scores) -> None:

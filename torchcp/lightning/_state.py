@@ -13,13 +13,13 @@ from torch.optim.lr_scheduler import LRScheduler
 from torchmetrics import Metric
 
 from .._arguments import check_choice, check_count, check_number
+from .._problem import Problem
 from ..data import Labels
 from ..fitting._finish import finish
 from ..fitting._prepare import Init, Ridge, Smooth, training_mode
 from ..fitting._solvers import SOLVERS, SolverChoice
 from ..io._contents import PathLike
 from ..models import CP
-from ..objective import Objective
 from ..optim import StopReason
 from . import _checkpoint
 from ._checkpoint import Record
@@ -32,7 +32,7 @@ else:
 
 
 class ModuleState(Base):
-    _objective: Objective | None
+    _problem: Problem | None
 
     def __init__(
         self,
@@ -102,9 +102,9 @@ class ModuleState(Base):
         self._epoch_losses: list[Tensor] = []
         self._hold(None)
 
-    def _hold(self, objective: Objective | None) -> None:
-        """Keep the objective of a running fit, but not as a submodule, which would repeat the weights."""
-        vars(self)["_objective"] = objective
+    def _hold(self, problem: Problem | None) -> None:
+        """Keep the problem of a running fit."""
+        self._problem = problem
 
     @property
     def settings(self) -> dict[str, Any] | None:
@@ -115,9 +115,9 @@ class ModuleState(Base):
         asked = {name: self._options[name] for name in ("loss", "ridge", "smooth")}
         return {"model": self.model.describe(), **asked}
 
-    def _settle(self, objective: Objective) -> None:
-        loss = _checkpoint.describe_loss(objective.loss)
-        self._settled = {"question": self._question(), "loss": loss, "settings": objective.settings()}
+    def _settle(self, problem: Problem) -> None:
+        loss = _checkpoint.describe_loss(problem.loss)
+        self._settled = {"question": self._question(), "loss": loss, "settings": problem.settings()}
 
     def _settled_loss(self) -> nn.Module | None:
         """The loss with the width that was chosen for it, or None if it is lost."""
@@ -127,9 +127,9 @@ class ModuleState(Base):
         return None if "loss" in self._lost else self.loss
 
     def _finish(self, model: CP) -> None:
-        assert self._objective is not None
+        assert self._problem is not None
         with training_mode(self.device):
-            finish(self._objective._variant(model), canonical=self._options["init"] != "keep")
+            finish(self._problem.variant(model), canonical=self._options["init"] != "keep")
 
     def _finished(self, weights: Mapping[str, Tensor] | None = None) -> CP:
         """A copy of the model, or of one with these weights, as the fit would hand it back now."""
@@ -142,7 +142,7 @@ class ModuleState(Base):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         model, iterate = self.model, self._iterate
-        if self._objective is not None:  # any checkpoint may be the last, and so must predict as a fit does
+        if self._problem is not None:  # any checkpoint may be the last, and so must predict as a fit does
             weights = _checkpoint.model_weights(checkpoint)
             model = self._finished(weights)
             iterate = _checkpoint.pair(weights, model.state_dict())

@@ -10,11 +10,11 @@ from torch.nn.functional import pad
 
 from .._arguments import check_choice, check_number
 from .._kernels import backend
+from .._problem import Problem, RowSystems, add_diagonal
 from ..objective import Objective
 from . import _admm_printed
 from ._base import StopReason
 from ._blocks import BlockSolver
-from ._rows import ModeProblem, add_diagonal
 
 _LEAST_RHO, _MOST_RHO = 0.05, 1e3
 
@@ -58,7 +58,7 @@ class ADMM(BlockSolver):
         super().__init__(objective, tol, accelerate)
         check_choice(variant, "variant", ("exact", "printed"))
         if variant == "printed":
-            _admm_printed.check(objective)
+            _admm_printed.check(self._problem)
         rho = check_number(
             {"exact": 1.0, "printed": 100.0}[variant] if rho is None else rho, "rho", positive=True
         )
@@ -74,13 +74,13 @@ class ADMM(BlockSolver):
         if settings["variant"] == "exact":
             return super()._iterate()
         if not self._undisturbed():
-            memory["splits"] = _admm_printed.start(self.objective)
-        apart, moved = _admm_printed.iterate(self.objective, memory["splits"], settings["rho"])
+            memory["splits"] = _admm_printed.start(self._problem)
+        apart, moved = _admm_printed.iterate(self._problem, memory["splits"], settings["rho"])
         memory.update(value=self._evaluate(), after=[p.detach().clone() for p in settings["params"]])
         return self._judge(apart, moved) if math.isfinite(memory["value"]) else StopReason.NOT_FINITE
 
     def _converged(self, relative_gain: float, start: list[Tensor]) -> StopReason | None:
-        memory, factors = self._memory, self.objective.model.factors
+        memory, factors = self._memory, self._problem.model.factors
         memory["rho"] = max(memory["rho"] * 0.8, memory["safe_rho"])
         memory["safe_rho"] = max(memory["safe_rho"] * 0.98, _LEAST_RHO)
         apart = [(factors[mode], twin) for mode, twin in memory["twins"].items()]
@@ -101,18 +101,16 @@ class ADMM(BlockSolver):
 
     def _restart(self) -> None:
         """Close the splits, with the duals that make the next update of A a descent step."""
-        objective, memory = self.objective, self._memory
+        problem, memory = self._problem, self._memory
         memory.setdefault("rho", self.param_groups[0]["rho"])
         memory.setdefault("safe_rho", _LEAST_RHO)
         memory.update(twins={}, duals={})
-        for mode, strength in objective._graph_strengths.items():
-            memory["twins"][mode] = objective.model.factors[mode].detach().clone()
+        for mode, strength in problem.graph_strengths.items():
+            memory["twins"][mode] = problem.model.factors[mode].detach().clone()
             with torch.enable_grad():
                 factor, twin, weights = self._graph_factors(mode)
                 twin = twin.detach().requires_grad_()
-                (gradient,) = torch.autograd.grad(
-                    objective._graph_squares(mode)([factor, twin, weights]), twin
-                )
+                (gradient,) = torch.autograd.grad(problem.graph_squares(mode)([factor, twin, weights]), twin)
             memory["duals"][mode] = strength * gradient
 
     def _retreat(self) -> bool:
@@ -123,7 +121,7 @@ class ADMM(BlockSolver):
         return True
 
     def _balance(self) -> None:
-        factors, memory = self.objective.model.factors, self._memory
+        factors, memory = self._problem.model.factors, self._memory
         before = {mode: factors[mode].sum(0) for mode in memory["twins"]}
         super()._balance()
         for mode, sums in before.items():
@@ -134,30 +132,30 @@ class ADMM(BlockSolver):
     def _sweep(self) -> None:
         super()._sweep()
         for mode, twin in self._memory["twins"].items():
-            fit_graph_weights(self.objective, mode, twin)
+            fit_graph_weights(self._problem, mode, twin)
 
-    def _update(self, problem: ModeProblem) -> None:
-        mode, memory = problem.mode, self._memory
-        if mode not in memory["twins"] or not problem.factor.requires_grad:
-            return super()._update(problem)
+    def _update(self, systems: RowSystems) -> None:
+        mode, memory = systems.block.mode, self._memory
+        if mode not in memory["twins"] or not systems.block.factor.requires_grad:
+            return super()._update(systems)
         (factor, twin, _), dual, rho = self._graph_factors(mode), memory["duals"][mode], self._rho(mode)
-        squares = self.objective._graph_squares(mode)
-        strength, rank = self.objective._graph_strengths[mode], problem.rank
+        squares = self._problem.graph_squares(mode)
+        strength, rank = self._problem.graph_strengths[mode], systems.block.rank
 
         def coupled() -> Iterator[tuple[slice, Tensor, Tensor]]:
             # With as many columns as the tensor's model, biases included, both have the same blocks of rows.
-            extra = problem.columns[0].shape[1] - rank
+            extra = systems.block.columns[0].shape[1] - rank
             links = squares.row_systems(
                 [pad(f, (0, extra)) for f in self._graph_factors(mode)], squares.layout(0)
             )
-            for (rows, gram, gradient), (_, link_gram, link_gradient) in zip(problem.systems(), links):
+            for (rows, gram, gradient), (_, link_gram, link_gradient) in zip(systems, links):
                 own_gram, own_gradient = gram[:, :rank, :rank], gradient[:, :rank]
                 own_gram.add_(link_gram[:, :rank, :rank], alpha=strength)
                 own_gradient.add_(link_gradient[:, :rank], alpha=strength).add_(dual[rows])
                 add_diagonal(own_gram, own_gradient, strength * rho[rows], factor[rows] - twin[rows])
                 yield rows, gram, gradient
 
-        problem.solve(coupled())
+        systems.solve(coupled())
         for rows, gram, gradient in squares.row_systems(self._graph_factors(mode), squares.layout(1)):
             gradient.sub_(dual[rows], alpha=1 / strength if strength else 0)
             add_diagonal(gram, gradient, rho[rows], twin[rows] - factor[rows])
@@ -166,23 +164,23 @@ class ADMM(BlockSolver):
         dual.addcmul_(rho, factor - twin, value=strength).mul_(rho > 0)
 
     def _graph_factors(self, mode: int) -> list[Tensor]:
-        factor, weights = self.objective.model.factors[mode], self.objective._graph_weights(mode)
+        factor, weights = self._problem.model.factors[mode], self._problem.graph_weights(mode)
         return [factor.detach(), self._memory["twins"][mode], weights.detach()[None]]
 
     def _rho(self, mode: int) -> Tensor:
         """The penalty for each element of A: about the graph's curvature there, whatever the scales."""
         factor, _, weights = self._graph_factors(mode)
         eigenvalue = (weights * factor.square().sum(0)).square().mean().sqrt()
-        return self.objective._graph_squares(mode).known_share[:, None] * (
+        return self._problem.graph_squares(mode).known_share[:, None] * (
             self._memory["rho"] * eigenvalue * weights
         )
 
 
-def fit_graph_weights(objective: Objective, mode: int, twin: Tensor) -> None:
+def fit_graph_weights(problem: Problem, mode: int, twin: Tensor) -> None:
     """Set d >= 0 so that A diag(d) twin' is nearest to the mode's graph."""
-    squares, weights = objective._graph_squares(mode), objective._graph_weights(mode)
+    squares, weights = problem.graph_squares(mode), problem.graph_weights(mode)
     if weights.requires_grad:
-        factors = [objective.model.factors[mode].detach(), twin.detach(), weights.detach()[None]]
+        factors = [problem.model.factors[mode].detach(), twin.detach(), weights.detach()[None]]
         for _, gram, gradient in squares.row_systems(factors, squares.layout(2)):
             weights.add_(backend(gram).solve_rows(gram, gradient, -factors[2])[0]).clamp_(min=0)
 

@@ -10,28 +10,28 @@ from torch import Tensor
 
 from .._kernels import backend
 from .._kernels._reference import entry_costs
+from .._problem import Problem
 from .._squares import Squares, cross_gram
-from ..objective import Objective
 
 Splits = dict[str, dict[int, Tensor]]
 Pairs = list[tuple[Tensor, Tensor]]
 
 
-def check(objective: Objective) -> None:
-    model, penalty = objective.model, objective._penalty
+def check(problem: Problem) -> None:
+    model, penalty = problem.model, problem.penalty
     extended = model.bias or penalty.smooth or penalty.context or penalty.ridge_power
     frozen = not all(parameter.requires_grad for parameter in model.parameters())
-    if extended or frozen or not model.nonnegative or not objective._is_least_squares:
+    if extended or frozen or not model.nonnegative or not problem.data_term.is_least_squares:
         raise ValueError(
             'variant="printed" serves the paper\'s problem only: least squares on a non-negative model, '
             'without biases, frozen factors or penalties beyond a plain ridge; use variant="exact"'
         )
 
 
-def start(objective: Objective) -> Splits:
+def start(problem: Problem) -> Splits:
     """The variables beside the model, which holds the non-negative copies of A and d."""
-    factors = dict(enumerate(objective.model.project_().factors))
-    weights = {mode: objective._graph_weights(mode) for mode in objective.graphs}
+    factors = dict(enumerate(problem.model.project_().factors))
+    weights = {mode: problem.graph_weights(mode) for mode in problem.graphs}
     twins = {mode: factors[mode] for mode in weights}
     splits: Splits = {}
     for name, tensors in {"factors": factors, "twins": twins, "weights": weights}.items():
@@ -40,7 +40,7 @@ def start(objective: Objective) -> Splits:
     return splits
 
 
-def iterate(objective: Objective, splits: Splits, rho: float) -> tuple[Pairs, Pairs]:
+def iterate(problem: Problem, splits: Splits, rho: float) -> tuple[Pairs, Pairs]:
     """Make one iteration. Return the pairs that should agree, and the auxiliaries with their old values."""
     factors, twins, weights = splits["factors"], splits["twins"], splits["weights"]
 
@@ -49,29 +49,29 @@ def iterate(objective: Objective, splits: Splits, rho: float) -> tuple[Pairs, Pa
 
     def graph_system(mode: int, block: int) -> tuple[Tensor, Tensor]:
         gram, target = graphs[mode].system(graph_factors(mode), block)
-        return objective._graph_strengths[mode] * gram, objective._graph_strengths[mode] * target
+        return problem.graph_strengths[mode] * gram, problem.graph_strengths[mode] * target
 
     def solve(gram: Tensor, target: Tensor, diagonal: float) -> Tensor:
         identity = torch.eye(len(gram), dtype=gram.dtype, device=gram.device)
         return torch.linalg.solve_ex(gram + diagonal * identity, target, left=False).result
 
-    tensor = _Imputed(objective._squares, list(factors.values()))  # (7e)
-    graphs = {mode: _Imputed(objective._graph_squares(mode), graph_factors(mode)) for mode in twins}  # (7f)
-    copies = [(factors, "factors_duals", n, factor) for n, factor in enumerate(objective.model.factors)]
-    copies += [(weights, "weights_duals", mode, objective._graph_weights(mode)) for mode in twins]
+    tensor = _Imputed(problem.entries.squares, list(factors.values()))  # (7e)
+    graphs = {mode: _Imputed(problem.graph_squares(mode), graph_factors(mode)) for mode in twins}  # (7f)
+    copies = [(factors, "factors_duals", n, factor) for n, factor in enumerate(problem.model.factors)]
+    copies += [(weights, "weights_duals", mode, problem.graph_weights(mode)) for mode in twins]
     before = [*twins.values(), *(copy.clone() for *_, copy in copies)]
 
-    for mode, clipped in enumerate(objective.model.factors):
+    for mode, clipped in enumerate(problem.model.factors):
         gram, target = tensor.system(list(factors.values()), mode)
         target += rho * clipped - splits["factors_duals"][mode]
         if mode not in twins:
-            factors[mode] = solve(gram, target, objective.ridge + rho)
+            factors[mode] = solve(gram, target, problem.ridge + rho)
             continue
         link_gram, link_target = graph_system(mode, 0)
         target += link_target + rho * twins[mode] - splits["twins_duals"][mode]
-        factors[mode] = solve(gram + link_gram, target, objective.ridge + 2 * rho)  # (7a)
+        factors[mode] = solve(gram + link_gram, target, problem.ridge + 2 * rho)  # (7a)
         gram, target = graph_system(mode, 2)
-        target += rho * objective._graph_weights(mode) - splits["weights_duals"][mode]
+        target += rho * problem.graph_weights(mode) - splits["weights_duals"][mode]
         weights[mode] = solve(gram, target, rho)[0]  # (7b)
         gram, target = graph_system(mode, 1)
         twins[mode] = solve(gram, target + rho * factors[mode] + splits["twins_duals"][mode], rho)  # (7c)

@@ -25,6 +25,8 @@ class StopReason(StrEnum):
     """The primal and dual residuals fell to the tolerance."""
     PRECISION = "precision"
     """Any further descent is smaller than the dtype's rounding error."""
+    SAMPLED = "sampled"
+    """The sampler has made all of its sweeps."""
     LINE_SEARCH = "line_search"
     """No lower point was found where the gradient promised one."""
     MAX_ITERATIONS = "max_iterations"
@@ -42,6 +44,7 @@ class StopReason(StrEnum):
             StopReason.GRADIENT_TOLERANCE,
             StopReason.RESIDUAL_TOLERANCE,
             StopReason.PRECISION,
+            StopReason.SAMPLED,
         )
 
 

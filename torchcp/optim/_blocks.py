@@ -8,50 +8,41 @@ import torch
 from torch import Tensor, nn
 
 from .._arguments import check_number
+from .._problem import Problem, RowSystems
 from ..losses._base import MajorisedLoss, is_builtin
-from ..objective import Objective
+from ..objective import Objective, problem_of
+from ._balance import balance
 from ._base import Solver, StopReason
-from ._rows import ModeProblem, balance
 
 _SLOW = 0.25  # momentum starts once a sweep gains more than this share of what the last one gained
 
 
-def serving_solver(objective: Objective) -> str:
+def serving_solver(problem: Problem) -> str:
     """The simplest solver that can minimise this objective."""
-    model, loss = objective.model, objective.loss
+    model, loss = problem.model, problem.loss
     stored = all(isinstance(p, nn.Parameter) for p in (*model.factors, *model._bias_parameters()))
     if not stored or not (
-        objective._is_least_squares or (is_builtin(loss) and isinstance(loss, MajorisedLoss))
+        problem.data_term.is_least_squares or (is_builtin(loss) and isinstance(loss, MajorisedLoss))
     ):
         return "lbfgs"
-    return "admm" if objective.graphs else "als" if objective._is_least_squares else "mm"
+    return "admm" if problem.graphs else "als" if problem.data_term.is_least_squares else "mm"
 
 
-class BlockSolver(Solver):
-    """A solver whose step updates each mode of an objective's model in turn.
+class SweepSolver(Solver):
+    """A solver that takes an `Objective`, and whose step visits each mode of its model in turn."""
 
-    A sweep that raises the objective is undone. Where progress is slow, sweeps start from a point
-    further along the last move, with Nesterov's weights and a restart after any that is undone.
-    """
-
-    _SERVES: tuple[str, ...]
-
-    def __init__(self, objective: Objective, tol: float, accelerate: bool) -> None:
+    def __init__(self, objective: Objective, defaults: dict[str, Any]) -> None:
         name = type(self).__name__
         if not isinstance(objective, Objective):
             raise TypeError(
                 f"{name} takes an Objective, as in {name}(Objective(model, data)), not parameters"
             )
-        if (needed := serving_solver(objective)) not in self._SERVES:
-            obstacle = {
-                "lbfgs": f"{type(objective.loss).__name__} on this model, which has no closed-form update",
-                "admm": "graphs",
-                "mm": type(objective.loss).__name__,
-            }[needed]
+        problem = problem_of(objective)
+        if (obstacle := self._obstacle(problem)) is not None:
+            needed = serving_solver(problem)
             raise ValueError(f'{name} cannot serve {obstacle}; use {needed.upper()} (solver="{needed}")')
-        if objective._squares.values.dtype not in (torch.float32, torch.float64):
+        if problem.entries.squares.values.dtype not in (torch.float32, torch.float64):
             raise TypeError(f"{name} needs float32 or float64 for its Gram matrices; call model.float()")
-        defaults = {"tol": check_number(tol, "tol"), "accelerate": accelerate}
         super().__init__(objective.model.parameters(), defaults)
         self.objective = objective
 
@@ -63,16 +54,52 @@ class BlockSolver(Solver):
         if closure is not None:
             with torch.enable_grad():
                 closure()
-        like = self.objective._squares.values
+        like = self._problem.entries.squares.values
         with torch.no_grad(), torch.autocast(like.device.type, enabled=False):
             self._memory["reason"] = self._iterate()
         self._memory["iterations"] = self.iterations + 1
         return like.new_tensor(self._memory["value"], dtype=torch.float64)
 
+    @property
+    def _problem(self) -> Problem:
+        return problem_of(self.objective)
+
+    def _evaluate(self) -> float:
+        self._memory["evaluations"] = self.evaluations + 1
+        return float(self.objective(precise=True))
+
+    def _obstacle(self, problem: Problem) -> str | None:
+        """What keeps this solver from the problem, or None."""
+        raise NotImplementedError
+
+    def _iterate(self) -> StopReason | None:
+        raise NotImplementedError
+
+
+class BlockSolver(SweepSolver):
+    """A solver that minimises over each mode in turn.
+
+    A sweep that raises the objective is undone. Where progress is slow, sweeps start from a point
+    further along the last move, with Nesterov's weights and a restart after any that is undone.
+    """
+
+    _SERVES: tuple[str, ...]
+
+    def __init__(self, objective: Objective, tol: float, accelerate: bool) -> None:
+        super().__init__(objective, {"tol": check_number(tol, "tol"), "accelerate": accelerate})
+
+    def _obstacle(self, problem: Problem) -> str | None:
+        if (needed := serving_solver(problem)) in self._SERVES:
+            return None
+        loss = type(problem.loss).__name__
+        return {"lbfgs": f"{loss} on this model, which has no closed-form update", "admm": "graphs"}.get(
+            needed, loss
+        )
+
     def _iterate(self) -> StopReason | None:
         memory, settings = self._memory, self.param_groups[0]
         if not self._undisturbed():
-            self.objective.model.project_()
+            self._problem.model.project_()
             memory.update(value=self._evaluate(), gain=math.inf, run=0, before=None)
             self._restart()
         start, value = _copies(self._variables()), memory["value"]
@@ -83,7 +110,7 @@ class BlockSolver(Solver):
         if pushed:
             for variable, before in zip(self._variables(), memory["before"]):
                 variable.lerp_(before, -memory["run"] / (memory["run"] + 3))
-            self.objective.model.project_()
+            self._problem.model.project_()
         while not (reached := self._attempt()) <= value:
             for variable, saved in zip(self._variables(), start):
                 variable.copy_(saved)
@@ -105,7 +132,7 @@ class BlockSolver(Solver):
 
     def _undisturbed(self) -> bool:
         """Whether the parameters and the objective are those that the last step left."""
-        after, signature = self._memory.get("after"), repr((self.objective.settings(), self.objective.loss))
+        after, signature = self._memory.get("after"), repr((self._problem.settings(), self._problem.loss))
         same, self._memory["signature"] = self._memory.get("signature") == signature, signature
         parameters = self.param_groups[0]["params"]
         return (
@@ -120,24 +147,20 @@ class BlockSolver(Solver):
         self._sweep()
         return self._evaluate()
 
-    def _evaluate(self) -> float:
-        self._memory["evaluations"] = self.evaluations + 1
-        return float(self.objective(precise=True))
-
     def _variables(self) -> list[Tensor]:
         """All that a sweep changes, the parameters first."""
         return self.param_groups[0]["params"]
 
     def _sweep(self) -> None:
-        for mode in range(len(self.objective.model.shape)):
-            if (problem := ModeProblem(self.objective, mode)).trainable:
-                self._update(problem)
+        for mode in range(len(self._problem.model.shape)):
+            if (systems := self._problem.rows(mode)).block.trainable:
+                self._update(systems)
 
-    def _update(self, problem: ModeProblem) -> None:
-        problem.solve(problem.systems())
+    def _update(self, systems: RowSystems) -> None:
+        systems.solve()
 
     def _balance(self) -> None:
-        balance(self.objective)
+        balance(self._problem)
 
     def _restart(self) -> None:
         """Derive any further variables from the parameters."""

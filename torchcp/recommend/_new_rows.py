@@ -8,17 +8,15 @@ import torch
 from torch import Tensor, nn
 
 from .._kernels._autograd import widened
-from .._penalty import Counts, Penalty
+from .._problem import Counts, Penalty, Problem
 from .._squares import GraphSquares
 from .._warnings import ConvergenceWarning, warn
 from ..data import Graph, Observations
 from ..fitting._solvers import iterate, make_solver
 from ..losses import CauchyLoss, HuberLoss, ImplicitLoss
 from ..models import CGTF, CP, from_description
-from ..objective import Objective
 from ..optim import LBFGS, StopReason
 from ..optim._blocks import serving_solver
-from ..optim._rows import ModeProblem
 from ._newcomers import Newcomers
 
 _TOLERANCE = 1e-9  # tighter than a fit's: one row is a small share of the objective
@@ -38,12 +36,12 @@ class _NewRowsPenalty(Penalty):
 
 
 class NewRows:
-    """A small model in which only the new rows are free, under an `Objective` on their entries.
+    """A small model in which only the new rows are free, in a `Problem` on their entries.
 
     Attributes:
         known: The fitted model.
         loss: As it was given, perhaps with an open width.
-        objective: That of the small model.
+        problem: That of the small model.
         factor: The new rows, which start as the mean of the old ones.
         parameters: Those rows, and their biases if there are any.
         scales: What `factor` is multiplied by in the fitted model's units.
@@ -58,7 +56,7 @@ class NewRows:
         self.has_entries = newcomers.entries is not None
         entries = newcomers.entries or _no_entries(known, newcomers, background)
         model, entries = _excerpt(known, entries.to(self.old.device), self.mode, whole=bool(background))
-        self.loss, self.objective = loss, Objective(model, entries, loss)
+        self.loss, self.problem = loss, Problem(model, entries, loss)
         self.parameters = [parameter.requires_grad_() for parameter in of_mode(model, self.mode)]
         self.factor = self.parameters[0]
         self.reset(slice(None))
@@ -69,7 +67,7 @@ class NewRows:
     def rescale(self, scales: Tensor) -> None:
         """Measure the new rows in other units, so that one ridge acts on each column in those."""
         self.scales = scales
-        self.objective.model.factors[self.mode - 1].mul_(scales)
+        self.problem.model.factors[self.mode - 1].mul_(scales)
         self.reset(slice(None))
 
     def penalise(
@@ -85,7 +83,7 @@ class NewRows:
         # The fixed modes' penalties are constants, which would only blunt the tolerance.
         modes, mode = dict.fromkeys(range(len(self.known.shape)), 0.0), self.mode
         unpenalised = {other: 0.0 for other in modes if other != mode}
-        self.objective._penalty = _NewRowsPenalty(
+        self.problem.penalty = _NewRowsPenalty(
             ridge=ridge,
             bias_ridge={**modes, mode: bias_ridge},
             ridge_power=power,
@@ -96,9 +94,9 @@ class NewRows:
 
     def uninformed(self) -> Tensor:
         """The rows that neither data nor a fallback on biases, zeros or neighbours speaks for."""
-        objective = self.objective
-        blank = objective._counts(self.mode) == 0
-        if self.known.bias or objective._squares.background or objective._penalty.smooth:
+        problem = self.problem
+        blank = problem.entries.counts(self.mode) == 0
+        if self.known.bias or problem.entries.squares.background or problem.penalty.smooth:
             return torch.zeros_like(blank)
         if self.graph is not None:
             linked = self.graph.edges[self.graph.weights > 0].flatten().to(blank.device) - len(self.old)
@@ -110,14 +108,14 @@ class NewRows:
 
     def solve(self) -> None:
         """Sweeps where they serve; then L-BFGS, if the loss needs it or new rows are tied to old ones."""
-        objective = self.objective
-        if isinstance(objective.loss, CauchyLoss):  # not convex, so it starts from its convex cousin
-            _sweep(objective._variant(loss=HuberLoss(objective.loss.scale)))
-        by_sweeps = serving_solver(objective) != "lbfgs"
-        reason = _sweep(objective) if by_sweeps else None
+        problem = self.problem
+        if isinstance(problem.loss, CauchyLoss):  # not convex, so it starts from its convex cousin
+            _sweep(problem.variant(loss=HuberLoss(problem.loss.scale)))
+        by_sweeps = serving_solver(problem) != "lbfgs"
+        reason = _sweep(problem) if by_sweeps else None
         if self.graph is not None:  # zero, where the ridge has sent these, is a saddle of the graph's loss
-            self.reset(objective._counts(self.mode) == 0)
-        if not by_sweeps or self.graph is not None or objective._penalty.smooth:
+            self.reset(problem.entries.counts(self.mode) == 0)
+        if not by_sweeps or self.graph is not None or problem.penalty.smooth:
             reason = self._descend()
         if reason is StopReason.NOT_FINITE:
             raise FloatingPointError("the loss on new_data is NaN or infinite; check its units, and the loss")
@@ -130,8 +128,8 @@ class NewRows:
 
     def _descend(self) -> StopReason | None:
         """L-BFGS, in units that even out the curvature, in which rows can differ a thousandfold."""
-        objective, links = self.objective, None if self.graph is None else _Links(self, self.graph)
-        blocks = ModeProblem(objective, self.mode).systems()
+        problem, links = self.problem, None if self.graph is None else _Links(self, self.graph)
+        blocks = problem.rows(self.mode)
         curvature = torch.cat([gram.diagonal(dim1=1, dim2=2).clone() for _, gram, _ in blocks])
         if links is not None:
             curvature[:, : self.known.rank] += links.curvature * self.scales.square()
@@ -142,7 +140,7 @@ class NewRows:
         solver = LBFGS(
             [{"params": [x], "nonnegative": flag} for x, flag in zip(free, bounded)], tol=_TOLERANCE
         )
-        entries = 1 if getattr(objective.loss, "reduction", "mean") == "sum" else objective._count
+        entries = problem.divisor
 
         def place() -> None:
             for parameter, variable, unit in zip(parameters, free, units):
@@ -150,7 +148,7 @@ class NewRows:
 
         def closure() -> Tensor:
             place()
-            value = objective(precise=True) * entries + sum(self._seams())
+            value = problem.value() * entries + sum(self._seams())
             if links is not None:
                 value = value + links(self.factor * self.scales)
             for variable, gradient, unit in zip(free, torch.autograd.grad(value, parameters), units):
@@ -164,7 +162,7 @@ class NewRows:
 
     def _seams(self) -> Iterator[Tensor]:
         """Along a smooth mode, the penalties on the step from the last old row to the first new one."""
-        penalty, mode = self.objective._penalty, self.mode
+        penalty, mode = self.problem.penalty, self.mode
         if smooth := penalty.smooth.get(mode):
             strengths = penalty.strength(mode), penalty.bias_strength(mode)
             for new, old, strength in zip(self.parameters, of_mode(self.known, mode), strengths):
@@ -197,9 +195,9 @@ def of_mode(model: CP, mode: int) -> list[Tensor]:
     return [model.factors[mode], *([] if model.biases is None else [model.biases[mode]])]
 
 
-def _sweep(objective: Objective) -> StopReason | None:
-    solver = make_solver("auto", objective, _TOLERANCE)
-    for _ in iterate(solver, objective, _MOST_STEPS):
+def _sweep(problem: Problem) -> StopReason | None:
+    solver = make_solver("auto", problem, _TOLERANCE)
+    for _ in iterate(solver, problem, _MOST_STEPS):
         pass
     return solver.reason
 

@@ -9,13 +9,12 @@ import torch
 from torch import Tensor, nn
 
 from .. import losses
+from .._problem import Problem
 from .._squares import cross_gram
 from ..fitting._evidence import curvature
 from ..losses import BernoulliLoss, PoissonLoss, WeightedLSLoss
 from ..losses._robust import ASSUMED_NOISE, RobustLoss
 from ..models import CGTF, CP
-from ..objective import Objective
-from ..optim._rows import ModeProblem
 from ._new_rows import NewRows
 
 _TRIMMINGS = 10
@@ -48,7 +47,7 @@ def set_fitted_prior(rows: NewRows, settings: Mapping[str, Any], ridge: float | 
 
 def set_estimated_prior(rows: NewRows, ridge: float | None) -> None:
     """Take new rows to be Gaussian with the old ones' mean squares; the ridge is the noise's variance."""
-    known, objective = rows.known, rows.objective
+    known, problem = rows.known, rows.problem
     size = _entry_size(known)
     if rows.graph is not None:
         assert isinstance(known, CGTF)
@@ -62,15 +61,15 @@ def set_estimated_prior(rows: NewRows, ridge: float | None) -> None:
     rows.rescale(rows.old.double().square().mean(0).sqrt().to(rows.old.dtype))
     old_biases = None if known.biases is None else known.biases[rows.mode].double()
     spread = max(0.0 if old_biases is None else float(old_biases.square().mean().sqrt()), 1e-4 * size)
-    if isinstance(objective.loss, PoissonLoss | BernoulliLoss):  # a likelihood needs no noise level
+    if isinstance(problem.loss, PoissonLoss | BernoulliLoss):  # a likelihood needs no noise level
         strength = 1.0
     elif not rows.has_entries:
         strength = (ASSUMED_NOISE * size) ** 2
     else:
         noise = _noise(rows, spread) or ASSUMED_NOISE * size
         if isinstance(rows.loss, RobustLoss):
-            objective.loss = rows.loss._for_noise(noise)
-        strength = noise**2 * curvature(objective, noise)
+            problem.loss = rows.loss._for_noise(noise)
+        strength = noise**2 * curvature(problem, noise)
     rows.penalise(strength, strength / spread**2)
 
 
@@ -85,34 +84,33 @@ def _noise(rows: NewRows, spread: float) -> float:
 
     Under a robust loss, residuals are cut back to that noise, round by round.
     """
-    objective, robust = rows.objective, isinstance(rows.loss, RobustLoss)
-    data, values = copy.copy(objective.data), objective._squares.values
+    problem, robust = rows.problem, isinstance(rows.loss, RobustLoss)
+    data, values = copy.copy(problem.data), problem.entries.squares.values
     for _ in range(_TRIMMINGS if robust else 1):
-        loss = objective.loss if objective._is_least_squares else WeightedLSLoss()
+        loss = problem.loss if problem.data_term.is_least_squares else WeightedLSLoss()
         for parameter in rows.parameters:
             parameter.zero_()
-        variance = _likeliest_variance(Objective(objective.model, data, loss), rows.mode, spread)
+        variance = _likeliest_variance(Problem(problem.model, data, loss), rows.mode, spread)
         rows.penalise(variance, variance / spread**2)
-        problem = ModeProblem(objective._variant(data=data, loss=loss), rows.mode)
-        problem.solve(problem.systems())
-        prediction, limit = objective.model(data.indices), _TRIM * math.sqrt(variance)
+        problem.variant(data=data, loss=loss).rows(rows.mode).solve()
+        prediction, limit = problem.model(data.indices), _TRIM * math.sqrt(variance)
         data.values = prediction + (values - prediction).clamp(-limit, limit)
     return math.sqrt(variance)
 
 
-def _likeliest_variance(objective: Objective, mode: int, spread: float) -> float:
+def _likeliest_variance(problem: Problem, mode: int, spread: float) -> float:
     """The noise's variance v with the highest evidence, for rows now zero and a priori standard normal.
 
     With a row's Gram matrix U diag(e) U', its gradient U g, and the sum of squares s of all n entries,
     minus twice the log evidence is  n log v + sum log(1 + e / v) + (s - sum g^2 / (e + v)) / v.
     """
-    squares, model = objective._squares, objective.model
-    count = math.prod(model.shape) if squares.background else objective._count
+    squares, model = problem.entries.squares, problem.model
+    count = math.prod(model.shape) if squares.background else problem.entries.count
     total = 2 * float(squares(model._columns()))
     if not 0 < total < math.inf:
         return 0.0
     eigenvalues, pulls = [], []
-    for _, gram, gradient in ModeProblem(objective, mode).systems():
+    for _, gram, gradient in problem.rows(mode):
         units = gram.new_tensor([1.0] * model.rank + [spread] * model.bias, dtype=torch.float64)
         values, basis = torch.linalg.eigh(gram * units * units[:, None])
         eigenvalues.append(values.clamp(min=0))

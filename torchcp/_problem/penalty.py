@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from ._kernels._autograd import widened
-from .models import CP
+from .._kernels._autograd import widened
+from ..models import CP
 
 Counts = Callable[[int], Tensor]  # the number of known entries in each slice of a mode
 
@@ -27,7 +27,7 @@ class Penalty:
     ridge_power: float = 0.0
     smooth: Mapping[int, float] = field(default_factory=dict)
     context: Mapping[int, float] = field(default_factory=dict)
-    coupling: float = 1.0  # a factor on the graphs' losses, which the objective applies
+    coupling: float = 1.0  # a factor on the graphs' losses, which the problem applies
 
     def strength(self, mode: int) -> float:
         return self.context.get(mode, self.ridge)

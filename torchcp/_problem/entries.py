@@ -1,0 +1,63 @@
+"""The known entries of a problem, ready for the kernels, and their sums over all ranks."""
+
+import functools
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._scale import CHUNK, median_size
+from .._shards import Shards
+from .._squares import Squares
+from ..data import Observations
+
+
+class Entries:
+    """This rank's entries in the dtype and on the device of `like`. Problems on the same data share one.
+
+    Attributes:
+        squares: The entries, which it sorts by a mode on first use.
+        count, weight: Their number and total weight, over all ranks.
+    """
+
+    @torch.inference_mode(False)  # what is prepared outlives a validation loop
+    def __init__(self, data: Observations, like: Tensor, background: float, distributed: bool) -> None:
+        data = data.to(like.device, like.dtype)
+        self.shards = Shards(distributed, like.device)
+        self.squares = Squares(data.indices, data.values, data.weights, data.shape, self.shards, background)
+        self.count = int(self.shards.total(len(data)))
+        self.weight = self.shards.total(
+            len(data) if data.weights is None else data.weights.sum(dtype=torch.float64)
+        )
+        self._slice_counts: dict[int, Tensor] = {}
+
+    def counts(self, mode: int) -> Tensor:
+        """The number of entries with a positive weight in each slice of a mode."""
+        squares = self.squares
+        if mode not in self._slice_counts:
+            if squares.weights is None and mode in squares._layouts:
+                counts = squares.layout(mode).starts.diff()
+            else:
+                rows = squares.indices[:, mode]
+                rows = rows if squares.weights is None else rows[squares.weights > 0]
+                parts = (torch.bincount(part, minlength=squares.shape[mode]) for part in rows.split(CHUNK))
+                counts = functools.reduce(torch.add, parts)
+            self._slice_counts[mode] = self.shards.sum(counts).to(squares.values.dtype)
+        return self._slice_counts[mode]
+
+    def average(self, function: Callable[[Tensor], Tensor] = lambda values: values) -> float:
+        """The weighted mean of a function of the values, in float64."""
+        squares, total = self.squares, 0.0
+        for first in range(0, len(squares.values), CHUNK):
+            numbers = function(squares.values[first : first + CHUNK].double())
+            total += float(
+                numbers.sum()
+                if squares.weights is None
+                else numbers @ squares.weights[first : first + CHUNK].double()
+            )
+        return self.shards.total(total) / (self.weight or 1.0)
+
+    @functools.cached_property
+    def size(self) -> float:
+        """The median magnitude of the values that are not zero, or 1 if all are."""
+        return median_size(self.squares.values, self.shards, self.squares.weights) or 1.0

@@ -1,0 +1,99 @@
+"""The normal equations of one mode's rows, on which ALS, MM, ADMM and Gibbs all stand."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+
+import numpy as np
+import scipy.linalg
+import torch
+from torch import Tensor
+
+from .._kernels import backend
+from .._kernels._reference import damping
+from .block import Block, neighbour_sums
+from .terms import DataTerm, Prior
+
+Systems = Iterable[tuple[slice, Tensor, Tensor]]  # ranges of rows, with their Gram matrices and gradients
+RowStep = Callable[[Tensor, Tensor, Tensor | None], Tensor]  # from Gram matrices, gradients and lowest steps
+
+_BOUNDED_SWEEPS = 10
+
+
+class RowSystems:
+    """The sum of some terms as a quadratic in one block. Iterating gives each row's own equations.
+
+    Attributes:
+        link: Minus the Hessian between neighbouring rows, or None if the rows are independent.
+    """
+
+    def __init__(self, block: Block, data: DataTerm, priors: Sequence[Prior]) -> None:
+        self.block, self._data = block, data
+        self._shares = [prior.quadratic(block) for prior in priors]
+        links = [share.link for share in self._shares if share.link is not None]
+        self.link = torch.stack(links).sum(0) if links else None
+
+    def __iter__(self) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        for rows, gram, gradient in self._data.row_systems(self.block):
+            for share in self._shares:
+                share.add_to(rows, gram, gradient)
+            yield rows, gram, gradient
+
+    def solve(self, systems: Systems | None = None) -> None:
+        """Move the block to the minimum; `systems` may be these equations with more added to them."""
+        block, systems = self.block, self if systems is None else systems
+        solve_rows = backend(block.current).solve_rows
+        if self.link is None or block.floor is not None:
+            self.update(solve_rows, systems, _BOUNDED_SWEEPS)
+        else:
+            block.move(slice(None), _solve_banded(*_gathered(systems), self.link))
+
+    def update(self, row_step: RowStep, systems: Systems | None = None, sweeps: int = 1) -> None:
+        """Move each row by a step that is computed from its equations given all other rows.
+
+        Linked rows take turns for some `sweeps`, the even ones and then the odd: neither has a neighbour of
+        its own kind.
+        """
+        block, systems = self.block, self if systems is None else systems
+        if self.link is None:
+            for rows, gram, gradient in systems:
+                block.move(rows, row_step(gram, gradient, block.lower(rows)))
+            return
+        (gram, gradient), lower = _gathered(systems), block.lower(slice(None))
+        step = torch.zeros_like(gradient)
+        for turn in range(2 * sweeps):
+            rows = slice(turn % 2, None, 2)
+            slope = gradient[rows] - neighbour_sums(step)[rows] @ self.link if turn else gradient[rows]
+            if turn > 1:
+                slope += (gram[rows] @ step[rows, :, None])[:, :, 0]
+            room = None if lower is None else (lower - step)[rows].clamp(max=0)
+            step[rows] += row_step(gram[rows], slope, room)
+        block.move(slice(None), step)
+
+
+def add_diagonal(gram: Tensor, gradient: Tensor, curvature: Tensor, offset: Tensor) -> None:
+    """Add sum curvature (x - x0)^2 / 2 to row systems, where `offset` is x - x0."""
+    gram.diagonal(dim1=1, dim2=2).add_(curvature)
+    gradient.addcmul_(curvature, offset)
+
+
+def _gathered(systems: Systems) -> tuple[Tensor, Tensor]:
+    """The equations of all rows at once. Each range is copied, because the next may reuse its memory."""
+    grams, gradients = zip(*((gram.clone(), gradient.clone()) for _, gram, gradient in systems))
+    return (grams[0], gradients[0]) if len(grams) == 1 else (torch.cat(grams), torch.cat(gradients))
+
+
+def _solve_banded(gram: Tensor, gradient: Tensor, link: Tensor) -> Tensor:
+    """The Newton step for diagonal blocks `gram` and off-diagonal blocks -link, which must be diagonal."""
+    blocks, (rows, width) = gram.double().cpu().numpy(), gradient.shape
+    bands = np.zeros((width + 1, rows, width))
+    for offset in range(width):
+        bands[offset, :, : width - offset] = blocks.diagonal(-offset, 1, 2)
+    bands[width, :-1] = -link.diagonal().cpu().numpy()
+    bands[0] = np.where(bands[0] > 0, bands[0] * (1 + damping(gram.dtype)), 1)
+    slope = gradient.double().cpu().numpy().ravel()
+    try:
+        step = scipy.linalg.solveh_banded(
+            bands.reshape(width + 1, -1), -slope, lower=True, check_finite=False
+        )
+    except np.linalg.LinAlgError:  # singular to rounding: leave the mode for this sweep
+        return torch.zeros_like(gradient)
+    return torch.from_numpy(step).to(gradient).reshape(rows, width)

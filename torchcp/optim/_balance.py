@@ -1,0 +1,42 @@
+"""Moves that lower the penalties and change no prediction."""
+
+import math
+
+import torch
+
+from .._problem import Problem
+
+_LEAST_SHARE = 1e-8
+
+
+def balance(problem: Problem) -> None:
+    """Use the freedoms that leave all predictions alone to lower the penalties as far as they go.
+
+    Scale moves between a component's modes until each pays the same, and the biases' means move into
+    the offset. Sweeps alone would take thousands of iterations over this.
+    """
+    model, penalty = problem.model, problem.penalty
+    pinned = {
+        *penalty.context,
+        *(n for n in problem.graphs if not problem.graph_weights(n).requires_grad),
+    }
+    modes = [n for n, factor in enumerate(model.factors) if factor.requires_grad and n not in pinned]
+    if len(modes) > 1:
+        weights = [penalty.row_weights(mode, problem.entries.counts) for mode in modes]
+        sizes = torch.stack([penalty.sizes(n, model.factors[n], w) for n, w in zip(modes, weights)]).log_()
+        shared = sizes.mean(0)
+        for mode, size in zip(modes, sizes):
+            target = shared
+            if mode in problem.graphs:
+                # A component that only a graph uses would shrink for ever while its d grows to match.
+                typical = 2 / len(modes) * math.log(problem.entries.size * math.sqrt(math.prod(model.shape)))
+                target = shared.clamp(min=typical + math.log(_LEAST_SHARE))
+            # A component that is zero in some mode has no scale to share.
+            scales = ((target - size) / 2).exp().where(target.isfinite() & size.isfinite(), 1)
+            model._rescale(mode, scales.to(model.factors[0].dtype))
+    if model.biases is not None and model.offset is not None and model.offset.requires_grad:
+        for bias in model.biases:
+            if bias.requires_grad:
+                mean = bias.mean()
+                bias -= mean
+                model.offset.add_(mean)
