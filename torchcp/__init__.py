@@ -8,9 +8,10 @@ import pkgutil
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ._completion import Completion, complete, fit_completion
     from ._warnings import ConvergenceWarning, DataWarning, DegeneracyWarning, FitWarning
     from .data import Graph, Labels, Observations
-    from .fitting import Completion, FitResult, RankSelection, complete, fit, fit_completion, select_rank
+    from .fitting import FitResult, RankSelection, fit, select_rank
     from .io import load, read, save
     from .models import CGTF, CP, CPAL1
     from .objective import Objective

@@ -131,6 +131,17 @@ def check_mode(mode: Any, order: int, name: str = "mode") -> int:
     return number % order
 
 
+def check_device(device: Any) -> torch.device:
+    """The device, once it has shown that it can hold a number."""
+    try:
+        checked = torch.device(device)
+        torch.zeros(1, device=checked).item()
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:  # each back end has its own way
+        reason = str(error).splitlines()[0].rstrip(".")
+        raise ValueError(f'cannot compute on device {device!r} ({reason}); use device="cpu"') from None
+    return checked
+
+
 def check_memory(shape: Sequence[int], itemsize: int, device: torch.device, remedy: str) -> None:
     """Refuse an array larger than the device's memory, before anything is allocated."""
     if device.type == "cuda":

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from .. import plot
+from .._completion import Completion, fit_completion
 from ..data import Graph, Observations
-from ..fitting import Completion, fit_completion
 from ..io import add_nodes, load, read_graph, save, write_table
 from ..io._contents import Contents, Options
 from ..io._files import atomic, check_target, optional
@@ -57,14 +57,12 @@ def complete(arguments: Namespace) -> None:
         graphs=graphs or None,
         smooth=smooth,
         nonnegative=arguments.nonnegative,
+        bounds=arguments.bounds,
+        device=arguments.device,
         seed=arguments.seed,
         progress=False if arguments.quiet else None,
     )
-    if completion.error is None:
-        say(f"Rank {completion.rank}. There are too few entries to measure a held-out error.")
-    else:
-        errors = f"{completion.error:.4g}, against {completion.baseline_error:.4g} for the mean"
-        say(f"Rank {completion.rank}. Held-out error (RMSE) {errors}.")
+    say(_summary(completion))
 
     filling.fill(
         completion.predict, arguments.interval and partial(completion.interval, level=arguments.interval)
@@ -87,6 +85,21 @@ def apply(arguments: Namespace) -> None:
 
 
 COMMANDS = {"complete": complete, "apply": apply}
+
+
+def _summary(completion: Completion) -> str:
+    if completion.error is None:
+        return f"Rank {completion.rank}. There are too few entries to measure a held-out error."
+    *first, last = (
+        f"{error:.4g} for {name if name == 'interpolation' else f'the {name}'}"
+        for name, error in completion.baselines.items()
+    )
+    against = f"against {', '.join(first)} and {last}"
+    summary = f"Rank {completion.rank}. Held-out error (RMSE) {completion.error:.4g}, {against}."
+    if len(completion.errors) > 1:
+        kinds = ", ".join(f"{error:.4g} for {name}" for name, error in completion.errors.items())
+        summary += f"\nThat is for the most frequent kind of gap. By kind it is {kinds}."
+    return summary
 
 
 def _reporter(arguments: Namespace) -> Any:

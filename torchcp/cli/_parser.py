@@ -1,6 +1,8 @@
 """The arguments of the `torchcp` command."""
 
 import argparse
+import math
+import re
 from pathlib import Path
 from typing import NoReturn
 
@@ -35,6 +37,17 @@ def parser() -> argparse.ArgumentParser:
     return root
 
 
+def with_attached_bounds(argv: list[str]) -> list[str]:
+    """Spell `--bounds -5,5` as `--bounds=-5,5`, since argparse takes a leading minus for a flag."""
+    joined: list[str] = []
+    for word in argv:
+        if joined[-1:] == ["--bounds"] and re.match(r"-[^-].*,", word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
+
+
 def _complete_arguments(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("input", type=Path, metavar="INPUT", help=".csv .tsv .xlsx .parquet .tns .txt .npy .npz .mat or .mtx")
@@ -55,11 +68,17 @@ def _complete_arguments(command: argparse.ArgumentParser) -> None:
         type=_rank,
         default="auto",
         metavar="R",
-        help="components (default: chosen on held-out entries)",
+        help="components (default: inferred from the data)",
     )
     add("--robust", action="store_true", help="resist outliers among the known values")
-    add("--nonnegative", action="store_true", help="keep the factors at or above zero")
-    add("--smooth", type=_names, metavar="A,B", help="ordered modes along which values change gradually")
+    add("--nonnegative", action="store_true", help="keep the factors and the fills at or above zero")
+    add(
+        "--bounds",
+        type=_bounds,
+        metavar="LOW,HIGH",
+        help="keep the fills within this range; an end may be left empty, as in 0,",
+    )
+    add("--smooth", type=_names, metavar="A,B", help="modes to take as ordered, beside those that are found")
     add(
         "--graph",
         type=_graph,
@@ -70,6 +89,7 @@ def _complete_arguments(command: argparse.ArgumentParser) -> None:
     )
     add("--symmetrize", choices=("max", "mean", "sum"), help="how to combine an edge's two directions")
     add("--seed", type=int, default=0, help="of every random draw (default: 0)")
+    add("--device", metavar="NAME", help="where to compute, such as cuda (default: cpu)")
 
     add = command.add_argument_group("more output").add_argument
     add(
@@ -153,6 +173,19 @@ def _level(text: str) -> float:
     if not (text.replace(".", "", 1).isdecimal() and 0 < float(text) < 1):
         raise argparse.ArgumentTypeError(f"expected a share between 0 and 1, such as 0.9, got {text!r}")
     return float(text)
+
+
+def _bounds(text: str) -> tuple[float, float]:
+    try:
+        low, high = (
+            open_end if end.lower() in ("", "none") else float(end)
+            for end, open_end in zip(_names(text), (-math.inf, math.inf), strict=True)
+        )
+    except ValueError:
+        low = high = math.nan
+    if not low <= high:
+        raise argparse.ArgumentTypeError(f"expected LOW,HIGH in that order, such as 0,100 or 0, got {text!r}")
+    return low, high
 
 
 def _graph(text: str) -> tuple[str, Path]:

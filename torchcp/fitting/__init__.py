@@ -1,7 +1,39 @@
-"""Starts, the choice of penalties and rank, and the loops that run a solver."""
+"""Starts, the choice of penalties and rank, and the loops that run a solver.
 
-from ._completion import Completion, complete, fit_completion
+The names in `__all__` are public. The others serve the layers above.
+"""
+
+import importlib
+from typing import Any
+
+from ._advice import describe_slices as describe_slices
+from ._auto import search_start as search_start
+from ._finish import finish as finish
+from ._finish import interpolate_rows as interpolate_rows
 from ._fit import FitResult, fit
+from ._gauge import free_parameters as free_parameters
+from ._gauge import relative_residual as relative_residual
+from ._gauge import sweeps_within as sweeps_within
+from ._holdout import coordinate_hash as coordinate_hash
+from ._holdout import subset as subset
+from ._prepare import Smooth as Smooth
+from ._prepare import generator as generator
+from ._prepare import prepare as prepare
+from ._prepare import smoothness as smoothness
+from ._prepare import training_mode as training_mode
+from ._progress import Bar as Bar
+from ._progress import progress_bar as progress_bar
+from ._rank import MAX_RANK as MAX_RANK
 from ._rank import RankSelection, select_rank
+from ._rank import blank_model as blank_model
+from ._rank import rank_selection as rank_selection
+from ._solvers import polish as polish
 
 __all__ = ["Completion", "FitResult", "RankSelection", "complete", "fit", "fit_completion", "select_rank"]
+
+
+def __getattr__(name: str) -> Any:
+    """Completion lives in the layer above, and can be imported from here too."""
+    if name in __all__:
+        return getattr(importlib.import_module(".._completion", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

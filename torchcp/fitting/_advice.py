@@ -6,6 +6,7 @@ from torch import Tensor
 from .._matching import congruence
 from .._problem import Problem
 from .._warnings import ConvergenceWarning, DataWarning, DegeneracyWarning, warn
+from ..data import Observations
 from ..optim import StopReason
 from ._gauge import component_sizes, data_size, free_parameters
 
@@ -43,22 +44,24 @@ def unknown_slices(problem: Problem, mode: int) -> Tensor:
     return empty
 
 
+def describe_slices(data: Observations, mode: int, empty: Tensor) -> str:
+    """A sentence that names a mode and the first of its empty slices."""
+    labels, places = data.labels, empty.nonzero()[:, 0].tolist()
+    names = places[:_NAMED] if labels is None else labels.decode(mode, places[:_NAMED]).tolist()
+    more = f" and {len(places) - _NAMED:,} more" if len(places) > _NAMED else ""
+    title = f"mode {mode}" + (f" ({labels.names[mode]})" if labels is not None and labels.names else "")
+    return f"{title} has empty slices, with no known entries, at index {', '.join(map(str, names))}{more}"
+
+
 def before_fit(problem: Problem) -> None:
-    model, labels, shards = problem.model, problem.data.labels, problem.entries.shards
+    model, shards = problem.model, problem.entries.shards
     for mode in range(len(model.shape)):
         if model.bias or problem.penalty.smooth.get(mode):  # these have a sound answer of their own
             continue
-        if empty := unknown_slices(problem, mode).nonzero()[:, 0].tolist():
-            names = empty[:_NAMED] if labels is None else labels.decode(mode, empty[:_NAMED]).tolist()
-            listed = ", ".join(map(str, names)) + (
-                f" and {len(empty) - _NAMED:,} more" if len(empty) > _NAMED else ""
-            )
-            title = f"mode {mode}" + (
-                f" ({labels.names[mode]})" if labels is not None and labels.names else ""
-            )
+        if (empty := unknown_slices(problem, mode)).any():
             warn(
-                f"{title} has empty slices, with no known entries, at index {listed}. They are predicted as "
-                "the mode's average slice; smooth=, bias=True or a graph can do better",
+                f"{describe_slices(problem.data, mode, empty)}. They are predicted as the mode's average slice; "
+                "smooth=, bias=True or a graph can do better",
                 DataWarning,
             )
 

@@ -76,6 +76,11 @@ def auto_start(
     return Guess(started, found, factor, strained)
 
 
+def search_start(problem: Problem, random: torch.Generator, loss: nn.Module | None = None) -> Problem:
+    """Start the model in place, and return its problem under the penalties that the evidence asks for."""
+    return auto_start(problem, problem.loss if loss is None else loss, random).problem
+
+
 def scaled(penalty: Penalty, factor: float) -> Penalty:
     return dataclasses.replace(
         penalty,

@@ -15,22 +15,25 @@ from ._starts import mean_rows
 
 
 @torch.no_grad()
-def finish(problem: Problem, *, canonical: bool = True) -> None:
+def finish(problem: Problem, *, canonical: bool = True, sampled: bool = False) -> None:
     """Note the settings, fill the slices that nothing informs, and put the components in canonical form.
 
     That form has the largest component first, equal penalties in all of a component's modes, and
-    columns with a positive sum of cubes in every mode but the last.
+    columns with a positive sum of cubes in every mode but the last. A model that was `sampled` under
+    learned priors has no penalties to note, and those priors have filled its empty slices.
     """
     model = problem.model
-    model.fit_settings = _settings(problem)
+    learned = sampled and not problem.ridge
+    model.fit_settings = None if learned else _settings(problem)
     if not all(isinstance(factor, nn.Parameter) for factor in model.factors):
         return
     for mode in range(len(model.shape)):
         empty = unknown_slices(problem, mode)
         if problem.penalty.smooth.get(mode):
             for parameter in (model.factors[mode], *model._bias_parameters()[mode : mode + 1]):
-                _interpolate(parameter, empty)
-        elif not model.bias:
+                if parameter.requires_grad:
+                    interpolate_rows(parameter, empty)
+        elif not model.bias and not learned:
             mean_rows(model, mode, empty)
     if not canonical or not all(parameter.requires_grad for parameter in model.parameters()):
         return
@@ -43,10 +46,10 @@ def finish(problem: Problem, *, canonical: bool = True) -> None:
         model._rescale(last, signs)
 
 
-def _interpolate(rows: Tensor, empty: Tensor) -> None:
+def interpolate_rows(rows: Tensor, empty: Tensor) -> None:
     """Join the rows on either side of each gap by a straight line, which the ridge would let sag."""
     known, gaps = (~empty).nonzero()[:, 0], empty.nonzero()[:, 0]
-    if rows.requires_grad and len(known):
+    if len(known):
         place = torch.searchsorted(known, gaps)
         before, after = known[(place - 1).clamp(min=0)], known[place.clamp(max=len(known) - 1)]
         share = ((gaps - before) / (after - before).clamp(min=1)).to(rows.dtype)

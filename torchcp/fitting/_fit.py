@@ -13,7 +13,8 @@ from .._problem import Problem
 from ..data import Graph, Observations
 from ..metrics import factor_match_score
 from ..models import CP
-from ..optim import StopReason
+from ..optim import Gibbs, StopReason
+from ..optim._base import Solver
 from ..optim._blocks import SweepSolver
 from . import _advice
 from ._auto import adopt
@@ -98,7 +99,8 @@ def fit(
         graphs: For a `CGTF`, a `Graph` for each of its graph modes.
         loss: By default the model's own. Any module `loss(prediction, target[, weight])` will do.
         solver: "als", "mm", "admm", "lbfgs" or "ncg"; "auto" takes the first of these that serves the
-            problem. A function from the objective to a solver sets further options.
+            problem. "gibbs" samples, learns its own priors unless `ridge` is a number, and leaves the
+            posterior mean in the model. A function from the objective to a solver sets further options.
         init: "auto" searches among spare components; "nvecs" takes the n-mode singular vectors, "snmf"
             factorises the graphs, "random" draws factors, and "keep" goes on from the model as it is.
         ridge: The penalty on the factors. "auto" chooses it from `data`, or by `validation` if given.
@@ -106,6 +108,7 @@ def fit(
         starts: How many starts to make; the lowest objective wins. After the first they are random,
             or further searches for `init="auto"`.
         max_iter: The most iterations of the solver in each start: 500 for "ncg" and "lbfgs", else 1000.
+            For "gibbs" it is the number of sweeps, 200 by default.
         tol: The solver's tolerance, in place of its default.
         seed: The seed of every random draw.
         progress: Whether to show a bar; by default on a terminal or in a notebook.
@@ -145,7 +148,8 @@ def fit(
                 bar.set_description("fitting" if starts == 1 else f"start {start + 1} of {starts}")
                 if start:
                     restart(problem, init, random)
-                runs.append(_run(problem, held, solver, max_iter, tol, bar))
+                stepper = make_solver(solver, problem, tol, seed=seed + start, sweeps=max_iter)
+                runs.append(_run(problem, held, stepper, max_iter, bar))
             best = min(runs, key=lambda run: run.value)
             adopt(model, best.model)
             if best.value == math.inf:
@@ -156,7 +160,7 @@ def fit(
             others = [run.model for run in runs if run is not best and run.value < math.inf]
             comparable = bool(component_sizes(model).any())
             agreement = [factor_match_score(model.factors, other.factors) for other in others if comparable]
-            finish(problem, canonical=init != "keep")
+            finish(problem, canonical=init != "keep", sampled=isinstance(stepper, Gibbs))
             _advice.after_fit(problem, best.reason, best.history)
     return FitResult(
         best.reason,
@@ -182,16 +186,11 @@ class _Run:
     solver: str
 
 
-def _run(
-    problem: Problem,
-    held: Problem | None,
-    choice: SolverChoice,
-    max_iter: int | None,
-    tol: float | None,
-    bar: Bar,
-) -> _Run:
-    solver, history, validation_history = make_solver(choice, problem, tol), [], []
-    if max_iter is None:
+def _run(problem: Problem, held: Problem | None, solver: Solver, max_iter: int | None, bar: Bar) -> _Run:
+    history, validation_history = [], []
+    if max_iter is None and isinstance(solver, Gibbs):
+        max_iter = solver.defaults["sweeps"]
+    elif max_iter is None:
         max_iter = _SWEEPS if isinstance(solver, SweepSolver) else _PAPER_ITERATIONS
     for value in iterate(solver, problem, max_iter):
         history.append(value)

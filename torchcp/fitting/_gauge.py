@@ -101,6 +101,10 @@ def residual_size(problem: Problem, gauge: Gauge) -> float:
     return math.sqrt(2 * max(float(squares(problem.model._columns())), 0.0) / gauge.weight)
 
 
+def relative_residual(problem: Problem) -> float:
+    return residual_size(problem, Gauge(problem)) / data_size(problem)
+
+
 def sweeps_within(problem: Problem, rank: int, work: float, least: int, most: int) -> int:
     """How many sweeps at this rank fit into a budget of multiply-adds. It is no time, so fits repeat."""
     width, shape = max(rank, 16), problem.model.shape

@@ -76,18 +76,19 @@ def hold_out(
     cold = {mode: float((problem.entries.counts(mode) == 0).float().mean()) for mode in problem.graphs}
 
     def chosen(indices: Tensor) -> Tensor:
-        part = _hash(indices[:, modes], seed) % _PARTS
+        part = coordinate_hash(indices[:, modes], seed) % _PARTS
         flags = (part >= parts.start) & (part < parts.stop)
         for mode, share in cold.items():
-            place = (_hash(indices[:, [mode]], seed + mode) / 2**31 - parts.start / _PARTS) % 1
+            place = (coordinate_hash(indices[:, [mode]], seed + mode) / 2**31 - parts.start / _PARTS) % 1
             flags |= place < min(share, 1.5 * len(parts) / _PARTS)
         return flags
 
     held = torch.cat([chosen(indices) for indices in data.indices.split(CHUNK)])
-    return _compact(data, ~held), _compact(data, held)
+    return subset(data, ~held), subset(data, held)
 
 
-def _hash(indices: Tensor, seed: int) -> Tensor:
+def coordinate_hash(indices: Tensor, seed: int) -> Tensor:
+    """A number below 2^31 for each row, which looks random."""
     state = indices.new_full((len(indices),), seed % 2**31, dtype=torch.int64)
     for column in indices.unbind(1):
         for multiplier in (0x2545F4914F6CDD1D, 0x5851F42D4C957F2D):  # odd, so a product loses nothing
@@ -96,7 +97,7 @@ def _hash(indices: Tensor, seed: int) -> Tensor:
     return (state >> 20) & (2**31 - 1)
 
 
-def _compact(data: Observations, chosen: Tensor) -> Observations:
+def subset(data: Observations, chosen: Tensor) -> Observations:
     """Chosen entries with int32 indices, and without a full-length temporary."""
     part = copy.copy(data)
     pieces = list(zip(data.indices.split(CHUNK), chosen.split(CHUNK)))

@@ -10,10 +10,11 @@ import torch
 from torch import nn
 
 from .._arguments import check_choice, check_count, check_mode
-from .._problem import Problem, check_problem
+from .._problem import Penalty, Problem, check_problem
 from ..data import Graph, Observations
 from ..losses._robust import RobustLoss
 from ..models import CP, CPAL1
+from ..optim import Gibbs
 from . import _advice
 from ._auto import adopt, auto_start
 from ._gauge import support, sweeps_within
@@ -54,10 +55,12 @@ def prepare(
     validation: Observations | None = None,
     seed: int = 0,
     distributed: bool = False,
+    advise: bool = True,
 ) -> Problem:
     """Check the problem, settle all that is "auto", and start the model in place.
 
-    `solver` is only checked against the problem. An error leaves the model as it was.
+    `solver` is checked against the problem, and a sampler learns its priors in place of an "auto" ridge.
+    Without `advise` there are no warnings. An error leaves the model as it was.
     """
     check_problem(model, data)
     check_choice(init, "init", ("auto", *_STARTS, "keep"))
@@ -76,19 +79,23 @@ def prepare(
         given = 1.0 if isinstance(ridge, str) else ridge
         problem = Problem(model, data, loss, given, graphs, smooth=first, distributed=distributed)
         _advice.check_trainable(problem)
-        if solver is not None:
-            make_solver(solver, problem)
+        sampled = solver is not None and isinstance(make_solver(solver, problem), Gibbs)
         if not all(isinstance(factor, nn.Parameter) for factor in model.factors):
             # A parametrised factor cannot be written to, so the model's own start has to serve.
             check_choice(init, "with parametrised factors, init", ("auto", "keep"))
             return problem.variant(
                 penalty=dataclasses.replace(problem.penalty, ridge=0.0 if questions.ridge else given)
             )
-        _advice.before_fit(problem)
+        if advise:
+            _advice.before_fit(problem)
 
         scout = problem.variant(copy.deepcopy(model))
         open_width = isinstance(loss, RobustLoss) and loss._width is None
-        if init == "auto" or questions.ridge or questions.smooth or open_width:
+        if sampled and questions.ridge:
+            if init == "auto":
+                scout = auto_start(scout, loss, random, validate=True).problem
+            scout.penalty = Penalty()
+        elif init == "auto" or questions.ridge or questions.smooth or open_width:
             scout = _settle(scout, loss, questions, validation, seed, random)
         if init in _STARTS:
             _STARTS[init](scout, random)

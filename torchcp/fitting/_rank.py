@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from .._arguments import check_choice, check_count
 from .._kernels import predict
 from .._problem import Problem, check_data
+from .._shards import Shards
 from ..data import Graph, Observations
 from ..losses import CauchyLoss, WeightedLSLoss
 from ..models import CP, from_description
@@ -69,16 +70,71 @@ def select_rank(
         >>> select_rank(synthetic.random_problem((20, 20, 20), rank=2, missing=0.5).data).rank
         2
     """
-    family = Family(data, robust, nonnegative, graphs, smooth)
+    return rank_selection(
+        data,
+        max_rank=check_count(max_rank, "max_rank"),
+        robust=robust,
+        bias=bias,
+        nonnegative=nonnegative,
+        graphs=graphs,
+        smooth=smooth,
+        seed=seed,
+        progress=progress,
+    )
+
+
+def rank_selection(
+    data: Observations,
+    *,
+    robust: bool,
+    bias: bool | Literal["auto"],
+    nonnegative: bool,
+    graphs: Mapping[int, Graph] | None,
+    smooth: Smooth,
+    seed: int,
+    max_rank: int = MAX_RANK,
+    progress: bool | None = None,
+    marked: int | None = None,
+) -> RankSelection:
+    """What `select_rank` does. A `marked` rank joins the curve, and stands in the place of the choice."""
+    check_choice(bias, "bias", (True, False, "auto"))
+    family: Family | None = Family(data, robust, nonnegative, graphs, smooth)
     with training_mode(data.values.device), progress_bar(progress, "choosing the rank", unit="fit") as bar:
-        fibers = missing_pattern(data, family.all.entries.shards).main
-        return choose(family, fibers, None, check_count(max_rank, "max_rank"), bias, seed, bar)[1]
+        fibers = missing_pattern(data, Shards(False, data.values.device)).main
+        while family is not None:
+            ladder = _Ladder(family, fibers, bias is True, seed, bar)
+            best = ladder.climb(max_rank)
+            if bias == "auto" and best.tuner is not None:
+                biased = ladder.with_biases()
+                margin = max(ladder.floor, 0.02 * best.cost)
+                if biased.fit(min(best.problem.model.rank, 4)).clearly_beats(best, margin):
+                    ladder, best = biased, biased.climb(max_rank)
+            family = family.refined(ladder.error(best))
+        rank = ladder.fit(marked or best.problem.model.rank).problem.model.rank
+    ranks = sorted(ladder.tried)
+    return RankSelection(
+        rank, ranks, [ladder.error(ladder.tried[each]) for each in ranks], ladder.bias, fibers
+    )
+
+
+def blank_model(
+    data: Observations, rank: int, bias: bool, nonnegative: bool, graphs: Mapping[int, Graph] | None
+) -> CP:
+    """A model of zeros for the data: in float32, which is twice as fast, unless the values need more range."""
+    form = (
+        {"kind": "CGTF", "graph_modes": list(graphs)}
+        if graphs
+        else {"kind": "CP", "nonnegative": nonnegative}
+    )
+    dtype = torch.float32 if 1e-10 < float(data.values.abs().max()) < 1e10 else torch.float64
+    description = {**form, "shape": data.shape, "rank": rank, "bias": bias}
+    return from_description(description, device=data.values.device, dtype=dtype)
 
 
 class Family:
     """The models among which rank and biases are chosen, on one set of entries.
 
-    They work in float32, which is twice as fast, unless they are `precise` or the values need the range.
+    They are those of `blank_model`, or in float64 if `precise`.
     """
 
     def __init__(
@@ -94,13 +150,8 @@ class Family:
         self.data, self.robust = data, robust
         self._options = robust, nonnegative, graphs, smooth
         self.loss: nn.Module = CauchyLoss() if robust else WeightedLSLoss()
-        self.form = (
-            {"kind": "CGTF", "graph_modes": list(graphs)}
-            if graphs
-            else {"kind": "CP", "nonnegative": nonnegative}
-        )
-        moderate = 1e-10 < float(data.values.abs().max()) < 1e10
-        self.dtype = torch.float32 if moderate and not precise else torch.float64
+        self._precise = precise
+        self.dtype = self.model(1, False).factors[0].dtype
         strengths = smoothness(smooth, data)
         self.questions = Questions(True, [mode for mode, value in strengths.items() if value is None])
         first = {mode: FIRST_SMOOTH if value is None else value for mode, value in strengths.items()}
@@ -115,8 +166,8 @@ class Family:
         return None
 
     def model(self, rank: int, bias: bool) -> CP:
-        description = {**self.form, "shape": self.data.shape, "rank": rank, "bias": bias}
-        return from_description(description, device=self.data.values.device, dtype=self.dtype)
+        model = blank_model(self.data, rank, bias, *self._options[1:3])
+        return model.double() if self._precise else model
 
     def problem(self, rank: int, bias: bool, like: Problem | None = None) -> Problem:
         """A blank model on all entries, or on those of `like` and under its penalties."""
@@ -129,7 +180,6 @@ class Family:
 class Candidate:
     """A tuned fit, and its squared or absolute error at each held-out entry."""
 
-    family: Family
     problem: Problem
     costs: Tensor
     tuner: Tuner | None
@@ -145,27 +195,6 @@ class Candidate:
         if other.tuner is not None and other.tuner.guess.found.clear:
             chance *= 3  # its search saw nothing more, and one of many rivals will win by luck
         return float(gains.mean()) > max(chance, (0.005 if self.tuner else 0.1) * self.cost, floor)
-
-
-def choose(
-    family: Family, fibers: int | None, rank: int | None, max_rank: int, bias: bool | str, seed: int, bar: Bar
-) -> tuple[Candidate, RankSelection]:
-    """The best fit to most of the entries. With a `rank`, only the biases and penalties are chosen."""
-    check_choice(bias, "bias", (True, False, "auto"))
-    ladder = _Ladder(family, fibers, bias is True, seed, bar)
-    best = ladder.fit(rank) if rank else ladder.climb(max_rank)
-    if bias == "auto" and best.tuner is not None:
-        biased = ladder.with_biases()
-        if biased.fit(rank or min(best.problem.model.rank, 4)).clearly_beats(
-            best, max(ladder.floor, 0.02 * best.cost)
-        ):
-            ladder, best = biased, biased.fit(rank) if rank else biased.climb(max_rank)
-    if (precise := family.refined(ladder.error(best))) is not None:
-        return choose(precise, fibers, rank, max_rank, bias, seed, bar)
-    best = ladder.finished(best)
-    ranks = sorted(ladder.tried)
-    errors = [ladder.error(ladder.tried[each]) for each in ranks]
-    return best, RankSelection(best.problem.model.rank, ranks, errors, ladder.bias, fibers)
 
 
 class _Ladder:
@@ -232,16 +261,6 @@ class _Ladder:
             low, high = (low, middle) if good(self.fit(middle)) else (middle, high)
         return self.tried[high]
 
-    def finished(self, candidate: Candidate) -> Candidate:
-        """With the penalties tuned that the climb only carries along."""
-        if candidate.tuner is None or (
-            candidate.tuner.guess.found.clear and not self.family.questions.smooth
-        ):
-            return candidate
-        candidate.tuner.tune_ridge(2.0)
-        candidate.tuner.tune_rest(self.family.questions)
-        return self._scored(candidate.tuner.best, candidate.tuner)
-
     def _supported(self, rank: int) -> bool:
         shape = self.family.data.shape
         if rank > math.prod(shape) // max(shape):  # no tensor of this shape has a higher rank
@@ -279,4 +298,4 @@ class _Ladder:
         costs = residuals.abs() ** self.power
         if data.weights is not None and data.weights.any():
             costs *= data.weights / data.weights.mean()
-        return Candidate(self.family, problem, costs, tuner)
+        return Candidate(problem, costs, tuner)

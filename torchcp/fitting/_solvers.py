@@ -10,18 +10,25 @@ from torch import Tensor
 from .._arguments import check_choice, check_number
 from .._problem import Problem
 from ..objective import Objective, objective_of
-from ..optim import ADMM, ALS, LBFGS, MM, NCG
+from ..optim import ADMM, ALS, LBFGS, MM, NCG, Gibbs
 from ..optim._base import Solver
 from ..optim._blocks import SweepSolver, serving_solver
 
-SOLVERS = ("auto", "ncg", "lbfgs", "als", "mm", "admm")
+SOLVERS = ("auto", "ncg", "lbfgs", "als", "mm", "admm", "gibbs")
 _PAPER_EVALUATIONS = 10_000
 
 SolverChoice = str | Callable[[Objective], Solver]
 
 
-def make_solver(choice: SolverChoice, problem: Problem, tol: float | None = None) -> Solver:
-    """The named solver for the objective's model, with its own default tolerance if `tol` is None."""
+def make_solver(
+    choice: SolverChoice,
+    problem: Problem,
+    tol: float | None = None,
+    *,
+    seed: int = 0,
+    sweeps: int | None = None,
+) -> Solver:
+    """The named solver for the problem's model. `seed` and `sweeps` are the sampler's; None means the default."""
     if callable(choice):
         solver = choice(objective_of(problem))
         if not isinstance(solver, Solver):
@@ -30,6 +37,10 @@ def make_solver(choice: SolverChoice, problem: Problem, tol: float | None = None
     check_choice(choice, "solver", SOLVERS)
     name = serving_solver(problem) if choice == "auto" else choice
     options: dict[str, Any] = {} if tol is None else {"tol": check_number(tol, "tol")}
+    if name == "gibbs":
+        if tol is not None:
+            raise ValueError('solver="gibbs" has no tolerance; leave tol out, and set its sweeps by max_iter')
+        return Gibbs(objective_of(problem), seed=seed, **({"sweeps": sweeps} if sweeps else {}))
     if name in ("als", "mm", "admm"):
         return {"als": ALS, "mm": MM, "admm": ADMM}[name](objective_of(problem), **options)
     bounded = {id(parameter) for parameter in problem.model._bounded_parameters()}

@@ -1,4 +1,8 @@
-"""Saved models: safetensors, with a versioned description and no code."""
+"""Saved models: safetensors, with a versioned description and no code.
+
+Version 1 holds the model's parameters and labels. Version 2 adds, under "completion", what a completion mixes
+into the model's predictions. A model without that is still written as version 1.
+"""
 
 import json
 import zlib
@@ -11,18 +15,22 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
+from .._completion import Blend, describe, rebuild
 from ..data import Labels
 from ..models import CP, from_description
 from ._contents import PathLike, ReadError
 from ._files import atomic, reading
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _KEY = "torchcp"
+_COMPLETION = "completion"
 _LABELS = "labels"  # a tensor of JSON bytes: the labels of a long mode would outgrow the file's header
 
 
 def save(model: CP, path: PathLike) -> None:
     """Save a `CP`, `CPAL1` or `CGTF` model with its labels. An old file is replaced whole or not at all.
+
+    To save a `Completion`, save its `average`.
 
     Example:
         >>> path = getfixture("tmp_path") / "model.safetensors"
@@ -43,12 +51,10 @@ def save(model: CP, path: PathLike) -> None:
         model.labels.check(model.shape)
         text = json.dumps(model.labels.describe(), separators=(",", ":"))
         tensors[_LABELS] = torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8)
-    description = {
-        "version": FORMAT_VERSION,
-        "model": model.describe(),
-        "fit_settings": model.fit_settings,
-        "crc32": _checksum(tensors),
-    }
+    description = {"version": 1, "model": model.describe(), "fit_settings": model.fit_settings}
+    if model._blend is not None and model._blend.suits(model):
+        description.update({"version": 2, _COMPLETION: describe(model._blend, _COMPLETION, tensors)})
+    description["crc32"] = _checksum(tensors)
     with atomic(path) as file:
         file.write(safetensors.torch.save(tensors, {_KEY: json.dumps(description)}))
 
@@ -67,12 +73,17 @@ def load(path: PathLike, *, device: torch.device | str = "cpu") -> CP:
         if _checksum(tensors) != description["crc32"]:
             raise ValueError("its checksum differs")
         labels = tensors.pop(_LABELS, None)
+        parts = {name: tensors.pop(name).to(device) for name in list(tensors) if name.startswith(_COMPLETION)}
         # On the meta device, a description that asks for more than the file holds allocates nothing.
         model = from_description(description["model"], device="meta")
         if _shapes(model.state_dict()) != _shapes(tensors):
             raise ValueError("its tensors do not match its description")
         model.load_state_dict(tensors, assign=True)
         model.fit_settings = description["fit_settings"]
+        if _COMPLETION in description:
+            model._blend = blend = rebuild(description[_COMPLETION], parts)
+            if not (isinstance(blend, Blend) and blend.suits(model)):
+                raise ValueError("its completion belongs to another model")
         if labels is not None:
             model.labels = Labels.from_description(json.loads(labels.numpy().tobytes()))
             model.labels.check(model.shape)

@@ -131,7 +131,9 @@ class ModuleHooks(ModuleState):
     def _make_optimizer(self, problem: Problem) -> Optimizer:
         options, sparse = self._options, bool(self.model.sparse and self._data.batch_size)
         if self._names_a_solver:
-            return make_solver(self._code["solver"] or options["solver"], problem, options["tol"])
+            return make_solver(
+                self._code["solver"] or options["solver"], problem, options["tol"], seed=options["seed"]
+            )
         if self._data.batch_size is not None:
             problem.entries.squares.release()  # only the start had a use for sorted entries
         if sparse:

@@ -59,7 +59,7 @@ class ModuleState(Base):
             ridge: The penalty on the factors, as in `fit`.
             smooth: Ordered modes along which the factors should be smooth, as in `fit`.
             tol: The solver's tolerance, in place of its default.
-            seed: The seed of the start.
+            seed: The seed of the start, and of "gibbs".
             learning_rate: For "adam", the step as a share of each parameter's size at the start.
             optimizer: A function from the parameters to any PyTorch optimizer, in place of `solver`.
             scheduler: A function from the optimizer to a scheduler, which steps after each epoch.
@@ -113,7 +113,8 @@ class ModuleState(Base):
     def _question(self) -> Record:
         """All that settled penalties depend on, beside the data."""
         asked = {name: self._options[name] for name in ("loss", "ridge", "smooth")}
-        return {"model": self.model.describe(), **asked}
+        sampled = {"sampled": True} if self._options["solver"] == "gibbs" else {}
+        return {"model": self.model.describe(), **asked, **sampled}
 
     def _settle(self, problem: Problem) -> None:
         loss = _checkpoint.describe_loss(problem.loss)
@@ -129,7 +130,11 @@ class ModuleState(Base):
     def _finish(self, model: CP) -> None:
         assert self._problem is not None
         with training_mode(self.device):
-            finish(self._problem.variant(model), canonical=self._options["init"] != "keep")
+            finish(
+                self._problem.variant(model),
+                canonical=self._options["init"] != "keep",
+                sampled=self._optimizer_name == "Gibbs",
+            )
 
     def _finished(self, weights: Mapping[str, Tensor] | None = None) -> CP:
         """A copy of the model, or of one with these weights, as the fit would hand it back now."""

@@ -1,7 +1,7 @@
 """The CP model."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +12,14 @@ from .._kernels._bounds import checked
 from .._kernels._dispatch import traced
 from ..data import Labels
 from ..losses import WeightedLSLoss
+
+
+class Refinement(Protocol):
+    """What a completion adds to its model's values, for as long as the parameters stay as they were."""
+
+    def suits(self, model: "CP") -> bool: ...
+
+    def __call__(self, indices: Tensor, values: Tensor) -> Tensor: ...
 
 
 class CP(nn.Module):
@@ -37,6 +45,8 @@ class CP(nn.Module):
         >>> model(torch.tensor([[0, 1, 2], [49, 39, 29]])).shape
         torch.Size([2])
     """
+
+    _blend: Refinement | None = None
 
     def __init__(
         self,
@@ -107,9 +117,16 @@ class CP(nn.Module):
     def predict(self, indices: Any) -> Tensor:
         """Like calling the model, without gradients, and with -1 for an id that it has never seen.
 
-        Such an entry gets the offset plus the biases of its other indices.
+        Such an entry gets the offset plus the biases of its other indices. The model of a completion
+        also adds all else that the completion knew, until its parameters are changed.
         """
         indices = as_indices(indices, len(self.shape)).to(self.factors[0].device)
+        values = self._with_unseen(indices)
+        if self._blend is None or not self._blend.suits(self):
+            return values
+        return self._blend(indices.reshape(-1, len(self.shape)), values.flatten()).view(values.shape)
+
+    def _with_unseen(self, indices: Tensor) -> Tensor:
         unseen = indices == -1
         if not unseen.any():
             return self(indices)

@@ -3,8 +3,10 @@
 from ._admm import ADMM
 from ._als import ALS
 from ._base import StopReason
+from ._gibbs import Gibbs
 from ._lbfgs import LBFGS
 from ._mm import MM
 from ._ncg import NCG
+from ._sampling import Chain as Chain  # for `complete`; not public
 
-__all__ = ["ADMM", "ALS", "LBFGS", "MM", "NCG", "StopReason"]
+__all__ = ["ADMM", "ALS", "LBFGS", "MM", "NCG", "Gibbs", "StopReason"]

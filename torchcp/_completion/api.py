@@ -1,0 +1,122 @@
+"""`complete` and `fit_completion`: their arguments, checked."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, Literal
+
+import torch
+
+from .._arguments import check_choice, check_count, check_device
+from .._problem import check_data, checked_graphs
+from ..data import Graph, Observations
+from ..data._containers import unpack
+from ..fitting import Smooth, blank_model, progress_bar, training_mode
+from .bounds import checked_bounds
+from .options import Options
+from .procedure import Procedure
+from .result import Completion
+
+
+def fit_completion(
+    data: Observations,
+    *,
+    rank: int | Literal["auto"] = "auto",
+    robust: bool = False,
+    graphs: Mapping[int, Graph] | None = None,
+    smooth: Smooth = None,
+    bias: bool | Literal["auto"] = "auto",
+    nonnegative: bool = False,
+    bounds: tuple[Any, Any] | None = None,
+    device: torch.device | str | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Completion:
+    """Build the best predictor of the missing entries that the known ones allow, and measure its error.
+
+    It mixes a sampled CP model, a Gaussian field that correlates along each mode, and simple baselines, by
+    their errors on held-out entries. The arguments are those of `complete`; the result stays on `device`.
+
+    Example:
+        >>> from torchcp import synthetic
+        >>> completion = fit_completion(synthetic.random_problem((20, 20, 20), 2, missing=0.5).data)
+        >>> completion.rank, completion.error < 0.2 * completion.baselines["slice mean"]
+        (2, True)
+    """
+    check_data(data)
+    if isinstance(rank, str):
+        check_choice(rank, "rank", ("auto",))
+    check_choice(bias, "bias", (True, False, "auto"))
+    data = data if device is None else data.to(check_device(device))
+    if data.weights is not None and not data.weights.all():
+        data = data[data.weights > 0]
+    if not len(data):
+        raise ValueError("the data has no known entries")
+    with training_mode(data.values.device), progress_bar(progress, "completing", unit="sweep") as bar:
+        options = Options(
+            rank=None if rank == "auto" else check_count(rank, "rank"),
+            bias=None if bias == "auto" else bool(bias),
+            robust=bool(robust),
+            nonnegative=bool(nonnegative),
+            graphs=checked_graphs(blank_model(data, 1, False, False, graphs), graphs),
+            smooth=smooth,
+            seed=check_count(seed, "seed", 0),
+        )
+        return Procedure(data, options, checked_bounds(bounds, options.nonnegative, data), bar).run()
+
+
+def complete(
+    x: Any,
+    rank: int | Literal["auto"] = "auto",
+    robust: bool = False,
+    seed: int = 0,
+    *,
+    smooth: Smooth = None,
+    graphs: Mapping[Any, Graph] | None = None,
+    bias: bool | Literal["auto"] = "auto",
+    nonnegative: bool = False,
+    bounds: tuple[Any, Any] | None = None,
+    device: torch.device | str | None = None,
+    modes: Sequence[Hashable] | None = None,
+    value: Hashable | None = None,
+    progress: bool | None = None,
+) -> Any:
+    """A copy of `x` with its gaps filled: the same type and dtype, and the known entries untouched.
+
+    Args:
+        x: An array or tensor with NaN in its gaps, a masked array, an xarray DataArray, or a long
+            DataFrame with empty values.
+        rank: The number of components of the CP model, or "auto" to infer it.
+        robust: Give the noise heavy tails, so that outliers among the known entries do not spoil the rest.
+        seed: The seed of every random draw.
+        smooth: Modes to take as ordered, beside those that the data shows to be so. Their wholly missing
+            slices are interpolated.
+        graphs: A `Graph` for some modes, which adds a `CGTF` model to the mixture.
+        bias: Whether to add an offset and a bias for each index, or "auto" to infer it.
+        nonnegative: Keep the factors and the fills at or above zero.
+        bounds: The lowest and the highest fill, with None for an open end. Arrays broadcast against `x`.
+        device: Where to compute; by default where `x` is. The result is where `x` is.
+        modes, value: For a DataFrame, its columns of labels and of values; by default the last is the value.
+        progress: Whether to show a bar; by default on a terminal or in a notebook.
+
+    Example:
+        >>> x = torch.outer(torch.arange(1.0, 5.0), torch.arange(1.0, 6.0))
+        >>> x[2, 3] = torch.nan
+        >>> round(complete(x)[2, 3].item(), 2)
+        12.0
+    """
+    gaps = unpack(x, modes=modes, value=value)
+    if isinstance(graphs, Mapping):
+        graphs = {gaps.mode(mode): graph for mode, graph in graphs.items()}
+    completion = fit_completion(
+        gaps.data,
+        rank=rank,
+        robust=robust,
+        graphs=graphs,
+        smooth=smooth,
+        bias=bias,
+        nonnegative=nonnegative,
+        bounds=bounds,
+        device=device,
+        seed=seed,
+        progress=progress,
+    )
+    return gaps.fill(completion.predict)

@@ -1,0 +1,88 @@
+"""A point fit at one rank: exact on exact data, informed by graphs, and with factors to look at."""
+
+import copy
+import dataclasses
+
+import torch
+
+from .._problem import Problem
+from ..data import Observations
+from ..fitting import (
+    blank_model,
+    finish,
+    free_parameters,
+    generator,
+    polish,
+    prepare,
+    relative_residual,
+    search_start,
+    sweeps_within,
+)
+from ..models import CP
+from .options import Options
+
+_NEARLY_EXACT, _EXACT = 1e-3, 1e-5  # residuals over the size of the data
+_RIDGE_STEPS = 14
+_HIGHEST_EXACT_RANK = 4  # that is tried on tiny data
+
+
+def compact_fit(data: Observations, rank: int, bias: bool, options: Options, *, tuned: bool) -> Problem:
+    """Fit a new model in the data's units. Unless `tuned` on held-out entries, it has the evidence's ridge."""
+    model = blank_model(data, rank, bias, options.nonnegative, options.graphs)
+    if tuned:
+        settings = {"smooth": options.smooth, "seed": options.seed}
+        problem = prepare(model, data, options.graphs, options.loss, advise=False, **settings)  # type: ignore[arg-type]
+    else:
+        problem = search_start(Problem(model, data, options.loss, 1.0), generator(options.seed), options.loss)
+    return _converged(problem)
+
+
+def refitted(problem: Problem, data: Observations) -> Problem:
+    """The same fit, continued on more entries."""
+    return _converged(problem.variant(copy.deepcopy(problem.model), data=data))
+
+
+def finished(problem: Problem, data: Observations) -> CP:
+    """The fit's model in canonical form, with the data's labels and at least its precision."""
+    finish(problem)
+    problem.model.labels = data.labels
+    return problem.model.to(torch.promote_types(problem.model.factors[0].dtype, data.values.dtype))
+
+
+def exact_fit(data: Observations, options: Options) -> Problem | None:
+    """For data too small to show its rank against noise: a model that fits it exactly with entries to spare."""
+    if options.graphs:
+        return None
+    bias = bool(options.bias)
+    for rank in [options.rank] if options.rank else range(1, _HIGHEST_EXACT_RANK + 1):
+        spare = len(data) - free_parameters(data.shape, rank) - bias * (sum(data.shape) - len(data.shape) + 1)
+        if spare < (0 if options.rank else 1):
+            break
+        model = blank_model(data, rank, bias, options.nonnegative, {}).double()
+        problem = search_start(Problem(model, data, ridge=1.0), generator(options.seed))
+        if _lower_ridge(problem) < _EXACT:
+            return problem
+    return None
+
+
+def _converged(problem: Problem) -> Problem:
+    polish(problem, sweeps_within(problem, problem.model.rank, 1e10, least=10, most=100), tol=1e-6)
+    if relative_residual(problem) < _NEARLY_EXACT and problem.data_term.is_least_squares:
+        problem.model.to(torch.promote_types(problem.model.factors[0].dtype, problem.data.values.dtype))
+        _lower_ridge(problem)
+    problem.entries.squares.release()
+    return problem
+
+
+def _lower_ridge(problem: Problem) -> float:
+    """Divide the penalties by ten for as long as the residual follows them down, and return that residual."""
+    residual = relative_residual(problem)
+    for _ in range(_RIDGE_STEPS):
+        penalty = problem.penalty
+        biases = {mode: ridge / 10 for mode, ridge in penalty.bias_ridge.items()}
+        problem.penalty = dataclasses.replace(penalty, ridge=penalty.ridge / 10, bias_ridge=biases)
+        polish(problem, sweeps_within(problem, problem.model.rank, 1e10, least=10, most=200), tol=1e-4)
+        residual, before = relative_residual(problem), residual
+        if not residual < 0.8 * before:
+            break
+    return residual

@@ -1,0 +1,150 @@
+"""A Gaussian field around the slices' means, learned from an array with gaps."""
+
+import copy
+import math
+from collections.abc import Collection, Sequence
+
+import torch
+from torch import Tensor
+
+from .axis import Axis, learns_basis
+from .conditional import Conditional
+from .covariance import Covariance, Evidence, along, slice_sums
+
+_ROUNDS_ON_THE_START, _ROUNDS, _FURTHER_ROUNDS = 2, 4, 2
+_STEPS, _TOLERANCE = 16, 0.04  # in a round; each goes on from the last, so they add up
+_LAST_STEPS, _LAST_TOLERANCE = 60, 0.007
+_RENEWAL = 0.5  # of the simulated field in each round; what stays is a warm start
+_SIMULATIONS = 10  # behind each cell's variance
+_ENOUGH_FOR_A_MEAN = 40  # known cells in a slice; with fewer, taking its mean away would distort the rest
+_JUMP = 0.5  # in log deviation between neighbouring slices, beyond which they cannot share a scale
+
+
+def affordable(shape: Sequence[int], entries: int, ordered: Collection[int]) -> bool:
+    """Whether a field could learn something here, at a cost that is in proportion to the entries."""
+    cells = math.prod(shape)
+    useful = bool(ordered) or any(learns_basis(size, entries / size) for size in shape)
+    return useful and cells <= min(max(2**18, 50 * entries), 2**22 + 4 * entries, 2**25)
+
+
+class Field:
+    """Kriging of the gaps, under a `Covariance` that is learned by maximum likelihood.
+
+    Args:
+        values: The standardised array in float32, with NaN in its gaps.
+        start: A guess at every cell. The first covariance is learned from the array filled with it, and
+            whatever the solves do not reach stays as it is there.
+        ordered: The modes whose neighbouring slices are alike.
+    """
+
+    def __init__(
+        self, values: Tensor, start: Tensor, ordered: Collection[int], random: torch.Generator
+    ) -> None:
+        self._random, self._known = random, ~values.isnan()
+        entries, order = sum(self._counts()[0].tolist()), values.ndim
+        own = [mode not in ordered or _scales_jump(values, mode) for mode in range(order)]
+        self._centres = _slice_means(values, [mode for mode in range(order) if own[mode]])
+        self.covariance = covariance = Covariance(
+            [
+                Axis(size, entries / size, n in ordered, own[n], values.device)
+                for n, size in enumerate(values.shape)
+            ]
+        )
+        known_part = (values - self._centres).nan_to_num_()
+        for mode in [mode for mode in range(order) if own[mode]] * 2:
+            squares = slice_sums((known_part / covariance.scales).square_(), mode)
+            covariance.axes[mode].rescale(squares, self._counts()[mode])
+            covariance.assemble()
+        self._residual = values.where(self._known, start) - self._centres
+        for _ in range(_ROUNDS_ON_THE_START):
+            whitened = self._conditional().whitened(self._residual / covariance.scales)
+            covariance.learn(Evidence(whitened), self._counts())
+        self._learn(_ROUNDS)
+
+    @property
+    def mean(self) -> Tensor:
+        """The known values, and the posterior mean in the gaps."""
+        return self._residual + self._centres
+
+    def given(self, values: Tensor) -> "Field":
+        """A copy that knows more cells of the same array."""
+        field = copy.copy(self)
+        field._known = ~values.isnan()
+        field._residual = (values - self._centres).where(field._known, self._residual)
+        field.covariance = copy.deepcopy(self.covariance)
+        field._learn(_FURTHER_ROUNDS)
+        return field
+
+    def errors(self, random: torch.Generator) -> Tensor:
+        """One joint draw of the truth minus `mean`."""
+        return self._simulated_error(self._conditional(), random) * self.covariance.scales
+
+    def variances(self, random: torch.Generator) -> Tensor:
+        """Each gap's posterior variance; for a known cell, its variance given all the others."""
+        # Only the variance of a cell's mean given the others is simulated. The rest is exact.
+        covariance, conditional = self.covariance, self._conditional()
+        alone, total = covariance.precisions().reciprocal(), torch.zeros_like(self._residual)
+        for _ in range(_SIMULATIONS):
+            error = self._simulated_error(conditional, random)
+            total += (error - alone * covariance.filtered(error, covariance.spectrum.reciprocal())).square_()
+        return (alone + total * ~self._known / _SIMULATIONS) * covariance.scales.square()
+
+    def _learn(self, rounds: int) -> None:
+        known, kept = float(self._known.float().mean()), math.sqrt(1 - _RENEWAL**2)
+        noise, error, counts = self._normal(self._random), torch.zeros_like(self._residual), self._counts()
+        for _ in range(rounds):
+            conditional = self._conditional()
+            fitted = conditional.whitened(self._settle(conditional, _STEPS, _TOLERANCE))
+            # The noise is kept by cell, because the bases turn from round to round.
+            noise = kept * noise + _RENEWAL * self._normal(self._random)
+            white = self.covariance.analyse(noise)
+            error = conditional.error(white, kept * error, _STEPS, _TOLERANCE)
+            unresolved = conditional.whitened(error)
+            # An exact solve would split the noise in the proportion of known cells to gaps.
+            evidence = Evidence(fitted, _sized(white - unresolved, known), _sized(unresolved, 1 - known))
+            self.covariance.learn(evidence, counts)
+        self._settle(self._conditional(), _LAST_STEPS, _LAST_TOLERANCE)
+
+    def _settle(self, conditional: Conditional, steps: int, tol: float) -> Tensor:
+        scaled = conditional.mean(self._residual / self.covariance.scales, steps, tol)
+        self._residual = scaled * self.covariance.scales
+        return scaled
+
+    def _simulated_error(self, conditional: Conditional, random: torch.Generator) -> Tensor:
+        return conditional.error(
+            self._normal(random), torch.zeros_like(self._residual), _LAST_STEPS, _TOLERANCE
+        )
+
+    def _conditional(self) -> Conditional:
+        return Conditional(self.covariance, (~self._known).float())
+
+    def _counts(self) -> list[Tensor]:
+        return [slice_sums(self._known, mode).float() for mode in range(self._known.ndim)]
+
+    def _normal(self, random: torch.Generator) -> Tensor:
+        return torch.randn(
+            self._known.shape, generator=random, dtype=torch.float32, device=self._known.device
+        )
+
+
+def _sized(numbers: Tensor, mean_square: float) -> Tensor:
+    return numbers * (mean_square / numbers.square().mean().clamp(min=1e-30)).sqrt()
+
+
+def _slice_means(values: Tensor, modes: Sequence[int]) -> Tensor:
+    """The sum of a mean for each slice of these modes, by backfitting."""
+    means, known = values.new_zeros([1] * values.ndim), ~values.isnan()
+    for mode in [mode for mode in modes if known.sum() > _ENOUGH_FOR_A_MEAN * values.shape[mode]] * 3:
+        sums = slice_sums((values - means).nan_to_num_(), mode)
+        means = means + along(sums / (slice_sums(known, mode) + 1), mode, values.ndim)
+    return means
+
+
+def _scales_jump(values: Tensor, mode: int) -> bool:
+    """Whether neighbouring slices differ abruptly in spread, as sensors listed by place do."""
+    slices = values.movedim(mode, 0).reshape(values.shape[mode], -1)
+    counts = (~slices.isnan()).sum(1)
+    squares = (slices - slices.nanmean(1, keepdim=True)).square_().nansum(1)
+    jumps = ((squares + 1e-3 * squares.mean()) / counts).log().diff() / 2
+    measured = torch.minimum(counts[1:], counts[:-1]) >= _ENOUGH_FOR_A_MEAN / 2
+    return bool(counts.float().mean() >= _ENOUGH_FOR_A_MEAN and jumps[measured].square().mean() > _JUMP**2)

@@ -1,0 +1,90 @@
+"""What a completion is mixed from. Each maps (Q, N) indices to float64 values in the data's units."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from .._kernels import backend
+from ..data import Observations
+from .fibers import Fibers
+from .units import Units, slice_moments, slices_of
+
+
+@dataclass(frozen=True)
+class Factors:
+    """A CP model without biases."""
+
+    factors: list[Tensor]
+
+    def __call__(self, indices: Tensor) -> Tensor:
+        return backend(self.factors[0]).predict(self.factors, indices).double()
+
+
+@dataclass(frozen=True)
+class Table:
+    """A standardised value for every cell."""
+
+    values: Tensor
+    units: Units
+
+    def __call__(self, indices: Tensor) -> Tensor:
+        return self.units.restored(indices, self.values[indices.unbind(1)])
+
+
+@dataclass(frozen=True)
+class SliceMean:
+    """The mean of the cell's slice in one mode, or of all entries if that slice is empty or there is no mode."""
+
+    mode: int | None
+    means: Tensor
+
+    @classmethod
+    def of(cls, data: Observations, mode: int | None) -> "SliceMean":
+        counts, means, _ = slice_moments(data, mode)
+        return cls(mode, means.where(counts > 0, counts / counts.sum() @ means))
+
+    def __call__(self, indices: Tensor) -> Tensor:
+        return self.means[slices_of(indices, self.mode)]
+
+
+@dataclass(frozen=True)
+class Interpolation:
+    """Straight lines along one mode, and a slice mean for the fibers that have no entry."""
+
+    fibers: Fibers
+    otherwise: SliceMean
+
+    @classmethod
+    def of(cls, data: Observations, mode: int, otherwise: SliceMean) -> "Interpolation":
+        return cls(Fibers.of(data.indices, data.values, data.shape, mode), otherwise)
+
+    def __call__(self, indices: Tensor) -> Tensor:
+        lines = self.fibers.interpolated(indices)
+        return lines.where(~lines.isnan(), self.otherwise(indices))
+
+
+Predictor = Factors | Table | SliceMean | Interpolation
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """A simple method and its mode, which can be applied to any entries."""
+
+    name: str
+    mode: int | None
+    fallback: int | None = None
+
+    def of(self, data: Observations) -> SliceMean | Interpolation:
+        if self.name != "interpolation":
+            return SliceMean.of(data, self.mode)
+        assert self.mode is not None
+        return Interpolation.of(data, self.mode, SliceMean.of(data, self.fallback))
+
+
+def baselines(order: int, interpolated: Iterable[int], fallback: int | None) -> list[Baseline]:
+    return [
+        *(Baseline("interpolation", mode, fallback) for mode in interpolated),
+        *(Baseline("slice mean", mode) for mode in range(order)),
+        Baseline("mean", None),
+    ]

@@ -1,0 +1,130 @@
+"""What `fit_completion` returns."""
+
+import functools
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._arguments import as_indices, check_count
+from ..data import Observations
+from ..fitting import RankSelection, rank_selection, training_mode
+from ..models import CP
+from .bounds import Bounds
+from .compact import compact_fit, finished
+from .options import Options
+from .structure import Structure
+from .uncertainty import Uncertainty
+
+
+@dataclass(frozen=True)
+class Report:
+    """The held-out figures of a `Completion`, which describes them."""
+
+    held_out: Observations | None = None
+    predictions: Tensor | None = None
+    error: float | None = None
+    errors: dict[str, float] = field(default_factory=dict)
+    baselines: dict[str, float] = field(default_factory=dict)
+
+
+class Completion:
+    """A predictor of missing entries with measured errors. `fit_completion` makes one.
+
+    Single entries and runs, whole fibers, and whole slices are different kinds of gap. Each kind is held out
+    as it occurs, and has its own mixture of models and its own intervals. With fewer than 300 known entries
+    there are no held-out figures: they are None, or empty.
+
+    Attributes:
+        error: The root mean square error on held-out entries, for the kind that most gaps are of.
+        errors: That error for each kind of gap in the data, by name, with the most frequent first.
+        baselines: The errors of "interpolation", the "slice mean" and the "mean" on the same entries as
+            `error`, each along the mode that suits it best.
+        baseline_error: That of the mean.
+        held_out, held_out_predictions: Those entries, and what was predicted while they were hidden.
+        rank: The number of components that stand above the noise, or the number that was given.
+        average: A `CP` model whose factors are the global pattern and whose `predict` is this object's.
+            `torchcp.save` keeps both.
+        model: One fit of that rank to all entries, whose factors can be looked at. Fitted on first use.
+        selection: The curve of `select_rank`, or None if the rank was given. Computed on first use.
+    """
+
+    def __init__(
+        self,
+        data: Observations,
+        options: Options,
+        bounds: Bounds | None,
+        structure: Structure,
+        average: CP,
+        model: CP | None,
+        report: Report,
+        uncertainty: Uncertainty,
+    ) -> None:
+        self._data, self._options, self._bounds, self._uncertainty = data, options, bounds, uncertainty
+        self.average, self.rank, self._bias = average, structure.rank, structure.bias
+        self.held_out, self.held_out_predictions = report.held_out, report.predictions
+        self.error, self.errors, self.baselines = report.error, report.errors, report.baselines
+        self.baseline_error = report.baselines.get("mean")
+        if model is not None:
+            self.model = model
+
+    def __repr__(self) -> str:
+        kinds = f", errors={self.errors}" if len(self.errors) > 1 else ""
+        return (
+            f"Completion(rank={self.rank}, error={self.error}, baseline_error={self.baseline_error}{kinds})"
+        )
+
+    @functools.cached_property
+    def model(self) -> CP:
+        with training_mode(self._data.values.device):
+            return finished(
+                compact_fit(self._data, self.rank, self._bias, self._options, tuned=True), self._data
+            )
+
+    @functools.cached_property
+    def selection(self) -> RankSelection | None:
+        options = self._options
+        if options.rank is not None:
+            return None
+        return rank_selection(
+            self._data,
+            robust=options.robust,
+            bias=self._bias,
+            nonnegative=options.nonnegative,
+            graphs=options.graphs,
+            smooth=options.smooth,
+            seed=options.seed,
+            marked=self.rank,
+        )
+
+    def predict(self, indices: Any) -> Tensor:
+        """The predicted entries at zero-based coordinates: (..., N) -> (...)."""
+        return self.average.predict(indices)
+
+    def interval(self, indices: Any, level: float = 0.9) -> tuple[Tensor, Tensor]:
+        """Bounds that hold a share `level` of new measurements. Each entry has its own width."""
+        predicted, cells = self.predict(indices), self._cells(indices)
+        with training_mode(cells.device):
+            half = self._uncertainty.half_widths(cells, level)
+        low, high = self._around(predicted, cells, torch.stack([-half, half]))
+        return low, high
+
+    def sample(self, indices: Any, draws: int = 20, *, seed: int = 0) -> Tensor:
+        """Plausible values for multiple imputation: (..., N) -> (draws, ...).
+
+        The entries of one draw vary together as their errors do, so ask for all of them in one call.
+        """
+        draws, seed = check_count(draws, "draws"), check_count(seed, "seed", 0)
+        predicted, cells = self.predict(indices), self._cells(indices)
+        with training_mode(cells.device):
+            return self._around(predicted, cells, self._uncertainty.errors(cells, draws, seed))
+
+    def _cells(self, indices: Any) -> Tensor:
+        order = len(self._data.shape)
+        return as_indices(indices, order).to(self._data.values.device).long().reshape(-1, order)
+
+    def _around(self, predicted: Tensor, cells: Tensor, offsets: Tensor) -> Tensor:
+        values = (predicted.flatten().to(cells.device) + offsets).to(predicted.dtype)
+        values = values if self._bounds is None else self._bounds.clip(cells.clamp(min=0), values)
+        return values.to(predicted.device).reshape(len(offsets), *predicted.shape)

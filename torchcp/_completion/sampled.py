@@ -1,0 +1,132 @@
+"""The global pattern: the posterior of a CP model, by Gibbs sampling."""
+
+import copy
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from .._kernels import backend
+from .._problem import Problem
+from ..data import Observations
+from ..fitting import Bar, generator, search_start
+from ..losses import HuberLoss, WeightedLSLoss
+from ..models import CP, from_description
+from ..optim import Chain
+from .options import Options
+
+_BURN_IN, _SETTLING = 40, 4  # sweeps from the start, and after the held-out entries have come back
+_DRAWS_TO_SCORE, _DRAWS = 15, 36
+_KEPT = 12  # draws, for the spread
+_KEPT_PER_ENTRY = 4  # numbers; long modes keep fewer draws
+_PLENTIFUL = (
+    200  # entries for each parameter, beyond which the posterior is narrow and a third of the draws do
+)
+# Annealing often misses components where the entries are below both of these multiples: of the root of the
+# number of cells, and of that number. The search for a start finds them.
+_THIN, _SPARSE = 20, 0.2
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Summaries of a chain, with all models as standardised factors without biases.
+
+    Attributes:
+        variance: That of the noise in an entry of weight 1, before its slices' `levels` divide it.
+    """
+
+    mean: list[Tensor]
+    draws: list[list[Tensor]]
+    variance: float
+    levels: list[Tensor | None]
+
+    def noise(self, indices: Tensor) -> Tensor:
+        """The noise's variance at each entry."""
+        variances = torch.full((len(indices),), self.variance, dtype=torch.float32, device=indices.device)
+        for level, rows in zip(self.levels, indices.unbind(1)):
+            if level is not None:
+                variances /= level[rows]
+        return variances
+
+    def deviations(self, indices: Tensor) -> Tensor:
+        """Each kept draw minus the mean, shape (draws, Q)."""
+        predict = backend(self.mean[0]).predict
+        return torch.stack([predict(draw, indices) for draw in self.draws]).sub_(predict(self.mean, indices))
+
+
+class Sampler:
+    """A chain on standardised entries, which can be given more of them.
+
+    Args:
+        start: A sampler of a lower rank to go on from.
+    """
+
+    def __init__(
+        self, data: Observations, rank: int, options: Options, seed: int, bar: Bar, start: "Sampler | None"
+    ) -> None:
+        form = {
+            "shape": data.shape,
+            "rank": rank,
+            "bias": options.sampled_bias,
+            "nonnegative": options.nonnegative,
+        }
+        self.model = from_description({"kind": "CP", **form}, device=data.values.device, dtype=torch.float32)
+        self._loss: nn.Module = HuberLoss() if options.robust else WeightedLSLoss()
+        self._bar, self._problem, random = bar, Problem(self.model, data, self._loss), generator(seed)
+        _draw_start(self.model, None if start is None else start.model, random)
+        cells = math.prod(data.shape)
+        if len(data.shape) > 2 and len(data) < min(_THIN * math.sqrt(cells), _SPARSE * cells):
+            search_start(self._problem, random)
+        self._chain = Chain(self._problem, seed, _BURN_IN)
+        self._plentiful = len(data) > _PLENTIFUL * rank * sum(data.shape)
+
+    def scoring_posterior(self) -> Posterior:
+        """A first, short run."""
+        return self._run(_BURN_IN, _DRAWS_TO_SCORE)
+
+    def final_posterior(self, data: Observations) -> Posterior:
+        """Go on with all entries."""
+        self._problem = Problem(self.model, data, self._loss)
+        self._chain.use(self._problem)
+        return self._run(_SETTLING, _DRAWS)
+
+    def _run(self, burn_in: int, draws: int) -> Posterior:
+        draws = draws // 3 if self._plentiful else draws
+        size = sum(parameter.numel() for parameter in self.model.parameters())
+        stride = max(
+            1, draws // max(3, min(_KEPT, (2**22 + _KEPT_PER_ENTRY * len(self._problem.data)) // size))
+        )
+        mean, kept, variance = copy.deepcopy(self.model), [], 0.0
+        for number in range(1 - burn_in, draws + 1):
+            self._chain.sweep()
+            self._bar.update()
+            if number > 0:
+                for average, drawn in zip(mean.parameters(), self.model.parameters()):
+                    average.lerp_(drawn, 1 / number)
+                variance += self._chain.noise.variance / draws
+                if number % stride == 0:
+                    kept.append(_columns(self.model))
+        posterior = Posterior(_columns(mean), kept, variance, self._chain.noise.levels)
+        self._problem.entries.squares.release()
+        self._chain.use(self._problem)  # which frees its weighted copies of the sorted entries
+        return posterior
+
+
+def _columns(model: CP) -> list[Tensor]:
+    return [column.detach().clone() for column in model._columns()]
+
+
+def _draw_start(model: CP, start: CP | None, random: torch.Generator) -> None:
+    size = 0.3 * model.rank ** (-0.5 / len(model.shape))
+    for factor in model.factors:
+        factor.copy_(
+            torch.randn(factor.shape, generator=random, dtype=torch.float32, device="cpu").mul_(size)
+        )
+        if model.nonnegative:
+            factor.abs_()
+    if start is not None:
+        for ours, theirs in zip(model.factors, start.factors):
+            ours[:, : start.rank] = theirs
+        for ours, theirs in zip(model._bias_parameters(), start._bias_parameters()):
+            ours.copy_(theirs)

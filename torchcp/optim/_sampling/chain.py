@@ -1,0 +1,166 @@
+"""One sweep of Gibbs sampling: the row systems of ALS plus noise, and then the priors and the noise."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._kernels import backend
+from ..._problem import Block, Problem, RowSystems
+from ...losses._robust import RobustLoss
+from .noise import Noise
+from .row_prior import RowPrior
+from .streams import Streams
+
+_COOLING = 1.3  # the most by which the noise's variance falls in a sweep of the burn-in
+_FIRST_EVIDENCE = 20  # the hot start counts the data as this many noisy entries for each row
+_BIAS_FLOOR = 0.02  # of the data's size; biases that are not needed can shrink further than factors
+_SWEEPS_PER_LEVELS = 5  # drawing the slices' noise levels costs about as much as a sweep
+
+
+class Chain:
+    """Draws from the posterior of a problem's model, which it changes in place.
+
+    With a ridge, the prior is the problem's penalty over the noise's variance, so that the most probable
+    model is the one that ALS finds. Without one, each mode has a learned `RowPrior`. A robust loss stands
+    for Student's t noise.
+
+    Args:
+        burn_in: The sweeps that lead to the posterior, and are no draws from it.
+
+    Attributes:
+        sweeps: How many have been made.
+    """
+
+    def __init__(self, problem: Problem, seed: int, burn_in: int) -> None:
+        self.model, self.seed, self.burn_in, self.sweeps = problem.model, seed, burn_in, 0
+        model, robust = self.model, isinstance(problem.loss, RobustLoss)
+        centre = 0.0 if model.offset is None else float(model.offset)
+        entries = problem.entries
+        spread = math.sqrt(entries.average(lambda values: (values - centre).square_()))
+        self._size = (min(spread, 2 * entries.size) if robust else spread) or entries.size
+        self.noise = Noise(entries, 1.0, heavy_tails=False)
+        self.use(problem)
+        self.noise.variance = self._first_variance(spread)
+        self.noise.heavy_tails = robust
+        self.row_priors = [] if problem.ridge else [self._row_prior(mode) for mode in self._modes]
+
+    def use(self, problem: Problem) -> None:
+        """Go on with the entries of another problem over the same model."""
+        entries, modes = problem.entries, range(len(self.model.shape))
+        self._problem, self.noise.entries = problem, entries
+        self.noise.set_levels(self.noise.levels)
+        self._count = float(entries.counts(0).sum(dtype=torch.float64)) or 1.0
+        self._modes = [mode for mode in modes if Block(self.model, mode).trainable]
+
+    def sweep(self) -> None:
+        entries, noise = self._problem.entries, self.noise
+        streams = noise.streams = Streams(
+            self.seed, self.sweeps, entries.shards.process, entries.shards.device
+        )
+        # Priors that are learned before the components have formed would remove them.
+        learning = self.sweeps >= self.burn_in // 2
+        for place, mode in enumerate(self._modes):
+            priors: Any = self.row_priors[place : place + 1] or self._problem.priors
+            block = Block(self.model, mode)
+            if self.row_priors:
+                priors[0].weight = noise.variance
+                if learning:
+                    priors[0].draw(block.current, streams)
+            RowSystems(block, noise, priors).update(self._draw_rows)
+        if not self.row_priors:
+            self._draw_offset(streams)
+        self._draw_variance(streams)
+        if learning and self.sweeps % _SWEEPS_PER_LEVELS == 0:
+            noise.draw_levels(self.model)
+        self.sweeps += 1
+
+    def state(self) -> dict[str, Any]:
+        """All that `restore` needs, as plain data that shares the chain's tensors."""
+        return {
+            "sweeps": self.sweeps,
+            "size": self._size,
+            "parameters": [parameter.detach() for parameter in self.model.parameters()],
+            "variance": self.noise.variance,
+            "levels": self.noise.levels,
+            "priors": [prior.state() for prior in self.row_priors],
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.sweeps, self._size, self.noise.variance = state["sweeps"], state["size"], state["variance"]
+        for parameter, saved in zip(self.model.parameters(), state["parameters"]):
+            parameter.copy_(saved)
+        like = self.model.factors[0]
+        self.noise.set_levels([None if level is None else level.to(like) for level in state["levels"]])
+        self.row_priors = [self._row_prior(mode) for mode, _ in zip(self._modes, state["priors"])]
+        for prior, saved in zip(self.row_priors, state["priors"]):
+            prior.restore(saved)
+
+    def _row_prior(self, mode: int) -> RowPrior:
+        block = Block(self.model, mode)
+        element = (self._size / math.sqrt(self.model.rank)) ** (1 / len(self.model.shape))
+        sizes, floors = (
+            block.by_column(element, self._size),
+            block.by_column(element, _BIAS_FLOOR * self._size),
+        )
+        return RowPrior(sizes.double().cpu().numpy(), floors.double().cpu().numpy())
+
+    def _first_variance(self, spread: float) -> float:
+        """That of the residuals; or, for a model that explains little, one so high that all is in motion."""
+        weight = self._problem.entries.weight
+        variance = self.noise.sum_of_squares(self.model) / self._count
+        if variance * self._count > 0.5 * spread**2 * weight:
+            variance = self._size**2 * weight / (_FIRST_EVIDENCE * sum(self.model.shape))
+        return max(variance, self._least_variance)
+
+    @property
+    def _least_variance(self) -> float:
+        """Below this, the residuals are rounding errors."""
+        rounding = torch.finfo(self.model.factors[0].dtype).eps * self._size
+        return rounding**2 * (self._problem.entries.weight / self._count or 1.0)
+
+    def _draw_rows(self, gram: Tensor, gradient: Tensor, lower: Tensor | None) -> Tensor:
+        deviation, normal = math.sqrt(self.noise.variance), self.noise.streams.normal(gradient)
+        if lower is None:
+            return backend(gram).draw_rows(gram, gradient, normal.mul_(deviation))
+        return _draw_bounded(gram, gradient, lower, deviation, normal)
+
+    def _draw_offset(self, streams: Streams) -> None:
+        """Move a constant between each mode's biases and the offset, as a learned prior's mean would."""
+        offset = self.model.offset
+        if offset is None or not offset.requires_grad:
+            return
+        for mode, bias in enumerate(self.model.biases or []):
+            if bias.requires_grad and (ridge := self._problem.penalty.bias_strength(mode)):
+                shift = bias.mean() + streams.host.normal(
+                    0, math.sqrt(self.noise.variance / ridge / len(bias))
+                )
+                bias.sub_(shift)
+                offset.add_(shift)
+
+    def _draw_variance(self, streams: Streams) -> None:
+        squares, count = self.noise.sum_of_squares(self.model), self._count
+        if not self.row_priors:
+            squares += 2 * sum(float(prior.value(self.model)) for prior in self._problem.priors)
+            count += sum(Block(self.model, mode).current.numel() for mode in self._modes)
+        variance = squares / streams.host.chisquare(count)
+        if self.sweeps < self.burn_in:  # a chain that cools at once locks into a poor fit
+            variance = max(variance, self.noise.variance / _COOLING)
+        self.noise.variance = max(variance, self._least_variance)
+
+
+def _draw_bounded(gram: Tensor, gradient: Tensor, lower: Tensor, deviation: float, normal: Tensor) -> Tensor:
+    """A step of at least `lower`: each column in turn is drawn from its truncated normal distribution."""
+    slopes, curvatures = gradient.double().clone(), gram.diagonal(dim1=1, dim2=2).double()
+    widths, uniform = deviation * curvatures.rsqrt(), torch.special.ndtr(normal.double())
+    step = torch.zeros_like(slopes)
+    for k in range(step.shape[1]):
+        centre = -slopes[:, k] / curvatures[:, k]
+        edge = (lower[:, k] - centre) / widths[:, k]
+        drawn = -torch.special.ndtri(uniform[:, k] * torch.special.ndtr(-edge))
+        # Far out the probability underflows, and the tail is exponential.
+        drawn = drawn.where(edge < 30, edge - uniform[:, k].log() / edge)
+        step[:, k] = centre + widths[:, k] * drawn
+        slopes.addcmul_(gram[:, k], step[:, k, None])
+    return step.to(gram.dtype)

@@ -1,0 +1,115 @@
+"""The learned noise: its level overall and in each slice, and its heavy tails."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from scipy.special import gammaln
+from torch import Tensor
+
+from ..._kernels import Layout, backend
+from ..._problem import Block, DataTerm, Entries
+from ...losses import WeightedLSLoss
+from ...models import CP
+from .streams import Streams
+
+_STRENGTHS = 2.0 ** np.arange(0, 9)  # shapes of the gamma prior on the slices' precisions
+_ODDS_OF_EQUAL_SLICES = 5.0  # a logarithm; equal slices also keep the kernels on their fastest path
+TAIL_DEGREES = 3  # of Student's t; with 3, an entry's latent weight is the sum of two exponential draws
+
+
+class Noise(DataTerm):
+    """The entries as a sum of squares, each weighted by its precision relative to `variance`.
+
+    That precision is the product of the entry's given weight, the level of each of its slices and, for
+    heavy tails, a latent weight that is drawn anew whenever it is used.
+
+    Attributes:
+        variance: Of an entry with precision 1.
+        levels: For each mode, the precision of each slice, or None while the slices seem alike.
+    """
+
+    streams: Streams
+
+    def __init__(self, entries: Entries, variance: float, heavy_tails: bool) -> None:
+        super().__init__(entries, WeightedLSLoss())
+        self.variance, self.heavy_tails = variance, heavy_tails
+        self.set_levels([None] * len(entries.squares.shape))
+
+    def set_levels(self, levels: Sequence[Tensor | None]) -> None:
+        self.levels = list(levels)
+        self._levelled: dict[int, Layout] = {}
+
+    def layout(self, block: Block) -> Layout:
+        return self._weighted(block.columns, block.mode)
+
+    def sum_of_squares(self, model: CP) -> float:
+        columns = [column.detach() for column in model._columns()]
+        cost, _ = backend(columns[0]).least_squares(columns, self._weighted(columns, 0), False)
+        return 2 * self.entries.shards.total(cost)
+
+    def draw_levels(self, model: CP) -> None:
+        """For each mode in turn, draw how much its slices differ, and then their levels."""
+        columns = [column.detach() for column in model._columns()]
+        layout, levels = self._weighted(columns, 0), list(self.levels)
+        squares = self._squared_errors(columns, layout)
+        for mode, rows in enumerate(_coordinates(layout)):
+            if (old := levels[mode]) is not None:
+                squares /= old.index_select(0, rows)
+            sums = torch.bincount(rows, squares, len(columns[mode]))
+            levels[mode] = new = self._drawn_level(self.entries.counts(mode), self.entries.shards.sum(sums))
+            if new is not None:
+                squares *= new.index_select(0, rows)
+        self.set_levels(levels)
+
+    def _drawn_level(self, counts: Tensor, sums: Tensor) -> Tensor | None:
+        """Precisions under a Gamma(a, a) prior, after drawing a from their marginal likelihood."""
+        shapes, rates = (numbers.double().cpu().numpy() / 2 for numbers in (counts, sums))
+        odds = [
+            (gammaln(a + shapes) - gammaln(a) + a * np.log(a) - (a + shapes) * np.log(a + rates)).sum()
+            for a in _STRENGTHS
+        ]
+        choice = self.streams.choice(np.array([*odds, _ODDS_OF_EQUAL_SLICES - rates.sum()]))
+        if choice == len(odds):
+            return None
+        a = _STRENGTHS[choice]
+        return torch.from_numpy(self.streams.host.gamma(a + shapes) / (a + rates)).to(counts)
+
+    def _weighted(self, columns: Sequence[Tensor], mode: int) -> Layout:
+        if mode not in self._levelled:
+            self._levelled[mode] = _levelled(self.entries.squares.layout(mode), self.levels)
+        layout = self._levelled[mode]
+        if not self.heavy_tails:
+            return layout
+        rates = self._squared_errors(columns, layout).add_(TAIL_DEGREES).div_(2)
+        uniform = torch.rand(
+            2, len(rates), generator=self.streams.entries, dtype=rates.dtype, device=rates.device
+        )
+        weights = uniform.neg_().log1p_().sum(0).neg_().div_(rates)
+        return dataclasses.replace(
+            layout, weights=weights if layout.weights is None else weights.mul_(layout.weights)
+        )
+
+    def _squared_errors(self, columns: Sequence[Tensor], layout: Layout) -> Tensor:
+        """In units of each entry's own variance."""
+        errors = backend(layout.values).predict_sorted(columns, layout).sub_(layout.values)
+        squares = errors.div_(self.variance**0.5).square_()
+        return squares if layout.weights is None else squares.mul_(layout.weights)
+
+
+def _coordinates(layout: Layout) -> list[Tensor]:
+    """Each mode's index of every entry."""
+    columns = list(layout.others.unbind(1))
+    own = torch.repeat_interleave(layout.starts.diff().int(), output_size=len(layout))
+    return [*columns[: layout.mode], own, *columns[layout.mode :]]
+
+
+def _levelled(layout: Layout, levels: Sequence[Tensor | None]) -> Layout:
+    if all(level is None for level in levels):
+        return layout
+    weights = torch.ones_like(layout.values) if layout.weights is None else layout.weights.clone()
+    for level, rows in zip(levels, _coordinates(layout)):
+        if level is not None:
+            weights *= level.index_select(0, rows.contiguous())
+    return dataclasses.replace(layout, weights=weights)
