@@ -12,7 +12,7 @@ from ..data._containers import unpack
 from ..fitting import Smooth, blank_model, progress_bar, training_mode
 from .bounds import checked_bounds
 from .options import Options
-from .procedure import Procedure
+from .procedure import build_completion
 from .result import Completion
 
 
@@ -60,7 +60,7 @@ def fit_completion(
             smooth=smooth,
             seed=check_count(seed, "seed", 0),
         )
-        return Procedure(data, options, checked_bounds(bounds, options.nonnegative, data), bar).run()
+        return build_completion(data, options, checked_bounds(bounds, options.nonnegative, data), bar)
 
 
 def complete(

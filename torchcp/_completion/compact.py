@@ -14,6 +14,7 @@ from ..fitting import (
     generator,
     polish,
     prepare,
+    random_start,
     relative_residual,
     search_start,
     sweeps_within,
@@ -21,17 +22,18 @@ from ..fitting import (
 from ..models import CP
 from .options import Options
 
-_NEARLY_EXACT, _EXACT = 1e-3, 1e-5  # residuals over the size of the data
-_RIDGE_STEPS = 14
+_PROMISING, _NEARLY_EXACT, _EXACT = 0.05, 1e-3, 1e-5  # residuals over the size of the data
+_RIDGE_STEPS, _RESTARTS = 14, 6
 _HIGHEST_EXACT_RANK = 4  # that is tried on tiny data
 
 
 def compact_fit(data: Observations, rank: int, bias: bool, options: Options, *, tuned: bool) -> Problem:
-    """Fit a new model in the data's units. Unless `tuned` on held-out entries, it has the evidence's ridge."""
+    """Fit a new model in the data's units. Its ridge is the evidence's, or `tuned` as by `fit`."""
     model = blank_model(data, rank, bias, options.nonnegative, options.graphs)
     if tuned:
-        settings = {"smooth": options.smooth, "seed": options.seed}
-        problem = prepare(model, data, options.graphs, options.loss, advise=False, **settings)  # type: ignore[arg-type]
+        problem = prepare(
+            model, data, options.graphs, options.loss, smooth=options.smooth, seed=options.seed, advise=False
+        )
     else:
         problem = search_start(Problem(model, data, options.loss, 1.0), generator(options.seed), options.loss)
     return _converged(problem)
@@ -50,18 +52,26 @@ def finished(problem: Problem, data: Observations) -> CP:
 
 
 def exact_fit(data: Observations, options: Options) -> Problem | None:
-    """For data too small to show its rank against noise: a model that fits it exactly with entries to spare."""
+    """For data too small to show its rank against noise: a model that fits it exactly, if there is one."""
     if options.graphs:
         return None
     bias = bool(options.bias)
     for rank in [options.rank] if options.rank else range(1, _HIGHEST_EXACT_RANK + 1):
-        spare = len(data) - free_parameters(data.shape, rank) - bias * (sum(data.shape) - len(data.shape) + 1)
-        if spare < (0 if options.rank else 1):
+        parameters = free_parameters(data.shape, rank) + bias * (sum(data.shape) - len(data.shape) + 1)
+        if len(data) < parameters + (options.rank is None):
             break
-        model = blank_model(data, rank, bias, options.nonnegative, {}).double()
-        problem = search_start(Problem(model, data, ridge=1.0), generator(options.seed))
-        if _lower_ridge(problem) < _EXACT:
+        model, random = (
+            blank_model(data, rank, bias, options.nonnegative, {}).double(),
+            generator(options.seed),
+        )
+        problem = search_start(Problem(model, data, ridge=1.0), random)
+        if (residual := _lower_ridge(problem)) < _EXACT:
             return problem
+        # With few entries to spare, the path of falling ridges can end in a local minimum.
+        for _ in range(_RESTARTS if residual < _PROMISING and len(data) < 2 * parameters else 0):
+            random_start(restart := problem.variant(), random)
+            if _lower_ridge(restart) < _EXACT:
+                return restart
     return None
 
 

@@ -18,7 +18,7 @@ from .gaps import Survey
 from .options import Options
 from .predictors import Factors, Predictor, Table
 from .sampled import Posterior, Sampler
-from .structure import Structure, infer_structure, row_correlation
+from .structure import Structure, chance_energy, infer_structure, row_correlation
 from .units import Units
 
 _FIRST_WIDTH = 16  # components and biases together: one vector register
@@ -86,10 +86,10 @@ class Estimate:
         if dense and held is not None and (self.ordered or not self.structure.clear):
             self._learn_fields(self._trusted(standard))
 
-    def given(self, data: Observations, used: Collection[object]) -> "Estimate":
+    def given(self, data: Observations, used: Collection[object], *, precise: bool) -> "Estimate":
         """The sampled pattern and the `used` models, continued on all entries. This one stays as it is."""
         final, standard = copy.copy(self), self._context.units.standardised(data)
-        final.posterior = self._sampler.final_posterior(standard)
+        final.posterior = self._sampler.final_posterior(standard, precise=precise)
         final.compact = refitted(self.compact, data) if self.compact and "compact" in used else None
         # The plain field also gives the spread of the logarithmic one.
         names = [name for name in self.fields if name in used or (name == "field" and "log field" in used)]
@@ -123,7 +123,7 @@ class Estimate:
         noise = float(self.posterior.noise(standard.indices[:: 1 + len(standard) // 10_000]).mean())
         found = infer_structure(
             context.units.uncentred(self.posterior.mean),
-            chance=noise * sum(standard.shape) / len(standard),
+            chance=chance_energy(noise, standard.shape, len(standard), self.posterior.mean[0].shape[1]),
             capacity=rank + bool(options.rank),
             bias=options.bias if options.sampled_bias else False,
         )
@@ -148,6 +148,8 @@ class Estimate:
     def _learn_fields(self, values: Tensor) -> None:
         context, units = self._context, self._context.units
         context.bar.set_description("learning the correlations")
+        if not (values - values.nanmean()).nan_to_num().any():  # a constant has no correlations
+            return
         random = torch.Generator(values.device).manual_seed(context.seed())
         self.fields["field"] = field = Field(values, to_dense(self._standard_pattern()), self.ordered, random)
         if units.mode is not None:

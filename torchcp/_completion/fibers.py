@@ -9,7 +9,7 @@ from torch import Tensor
 
 _SAMPLE = 100_000  # entries behind a statistic
 _SURE = 3.5  # standard errors
-_LEAST_LIKENESS = 0.03  # above a half; a correlation of about 0.2
+_LEAST_LIKENESS = 0.03  # how far above a half that share must lie; a correlation of about 0.2
 _LEAST_CLUSTERING, _LEAST_SLANT = 0.05, 0.15  # correlations between neighbours in being known
 
 
@@ -66,14 +66,14 @@ class Fibers:
         line = self.values[before].double().lerp(self.values[after].double(), share)
         return line.where(has_before | has_after, math.nan)
 
-    def likeness(self, random: torch.Generator) -> float:
-        """How much more often than half an entry is nearer in value to the next than to any other of its fiber.
+    def are_smooth(self, random: torch.Generator) -> bool:
+        """A sign test: whether entries are nearer in value to the next than to a random one of their fiber.
 
-        It is 0 unless that is beyond doubt. Comparing within a fiber makes it blind to units and outliers.
+        Comparing within a fiber makes it blind to units and outliers.
         """
         here, first, count = self._sample(random)
         if not (paired := (here + 1 < first + count) & (count > 2)).any():
-            return 0.0
+            return False
         distance = self.keys[here[paired] + 1] - self.keys[here[paired]]
         near = distance <= distance.kthvalue(1 + len(distance) // 5).values
         here, first, count = (each[paired][near] for each in (here, first, count))
@@ -83,7 +83,7 @@ class Fibers:
         signs = ((self.values[other] - values).abs() - (self.values[here + 1] - values).abs()).sign()
         decided = max(int(signs.count_nonzero()), 1)
         excess = float(signs.sum()) / (2 * decided)
-        return excess if excess > max(_LEAST_LIKENESS, _SURE / 2 / math.sqrt(decided)) else 0.0
+        return excess > max(_LEAST_LIKENESS, _SURE / 2 / math.sqrt(decided))
 
     def runs(self, random: torch.Generator) -> tuple[float, bool]:
         """The length of the run that a typical gap lies in, and whether gaps cluster more than by chance."""
@@ -102,7 +102,7 @@ class Fibers:
         )
 
     def slants_into(self, indices: Tensor, other: int) -> bool:
-        """Whether the entries lie on tracks that go on in the next slice of another mode, some way along this."""
+        """Whether entries lie on tracks, which reach the next slice of another mode some way along this."""
         sample, sizes = indices[:: 1 + 10 * len(indices) // _SAMPLE], indices.new_tensor(self.shape)
 
         def known(along: int, across: int) -> float:

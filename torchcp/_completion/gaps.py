@@ -55,9 +55,9 @@ class Survey:
     """What one pass along each mode shows.
 
     Attributes:
-        likeness: For each mode, 0 or a measure of how alike its neighbouring slices are.
+        ordered: The modes whose neighbouring slices are alike.
         empty: For each mode, which slices have no entry.
-        kinds: The kinds of gap, numbered as by `kind_of`. The first, entries, is there even if none is missing.
+        kinds: The kinds of gap, numbered as by `kind_of`. The first is always that of entries.
     """
 
     def __init__(self, data: Observations, random: torch.Generator) -> None:
@@ -66,7 +66,7 @@ class Survey:
             torch.bincount(rows, minlength=size) == 0 for rows, size in zip(data.indices.T, self.shape)
         ]
         self._present = [len(empty) - int(empty.sum()) for empty in self.empty]
-        self.likeness = [0.0] * len(self.shape)
+        self.ordered: set[int] = set()
         self.kinds: list[Kind] = []
         known: list[Tensor] = []
 
@@ -95,8 +95,12 @@ class Survey:
         indices = indices if len(modes) == len(self.shape) else indices[:, modes]
         for place, mode in enumerate(modes):
             fibers = Fibers.of(indices, indices[:, 0] if values is None else values, shape, place)
-            if values is not None and self.shape[mode] >= _SHORTEST_ORDERED:
-                self.likeness[mode] = fibers.likeness(self._random)
+            if (
+                values is not None
+                and self.shape[mode] >= _SHORTEST_ORDERED
+                and fibers.are_smooth(self._random)
+            ):
+                self.ordered.add(mode)
             lengths[mode], clustered = fibers.runs(self._random)
             if clustered:
                 clusters |= {

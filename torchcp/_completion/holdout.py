@@ -13,8 +13,8 @@ from ..fitting import coordinate_hash, subset
 from .fibers import contains, keys_of
 from .gaps import Kind, Survey
 
-_SHARE, _LEAST_SHARE = 0.1, 0.02  # of the entries: in all, and for each kind of gap
-_MOST_ENTRIES = 100_000
+_SHARE, _MOST_ENTRIES = 0.1, 100_000
+_LEAST_PART = 0.25  # of the held-out entries, for each kind of gap that occurs
 _FEWEST_UNITS = 8  # of a kind that is not the main one, to spare one of them
 _SHIFTS = 20
 _NEVER = 2**31 - 1  # above every hash
@@ -22,46 +22,48 @@ _NEVER = 2**31 - 1  # above every hash
 
 @dataclass(frozen=True)
 class Split:
-    """The known entries in two parts.
-
-    Attributes:
-        kinds: The kind of gap that each held-out entry stands for.
-        units: How many entries, fibers or slices of the main kind are held out.
-    """
+    """The known entries in two parts, and the kind of gap that each held-out entry stands for."""
 
     train: Observations
     held: Observations
     kinds: Tensor
-    units: float
 
 
-def hold_out(data: Observations, survey: Survey, random: np.random.Generator) -> Split:
+def hold_out(data: Observations, survey: Survey, seed: int, fold: int) -> Split:
     """Hide about a tenth of the entries, shared among the kinds of gap as the gaps are."""
-    total, share = sum(kind.cells for kind in survey.kinds), min(_SHARE, _MOST_ENTRIES / len(data))
+    total, count = sum(kind.cells for kind in survey.kinds), min(_SHARE * len(data), _MOST_ENTRIES)
     kinds = data.indices.new_full((len(data),), -1, dtype=torch.int8)
     for number, kind in enumerate(survey.kinds):
-        main = number == survey.main
-        if not main and (not kind.cells or kind.units < _FEWEST_UNITS):
+        if number != survey.main and (not kind.cells or kind.units < _FEWEST_UNITS):
             continue
-        wanted = math.ceil(len(data) * share * max(kind.cells / total if total else 1, _LEAST_SHARE / _SHARE))
-        chosen = _mirrored(data, survey, number, wanted, random) if kind.runs else None
+        wanted, chosen = math.ceil(count * max(kind.cells / total if total else 1, _LEAST_PART)), None
+        if kind.runs:
+            chosen = _mirrored(data, survey, number, wanted, np.random.default_rng([seed, number, fold]))
         if chosen is None or not chosen.any():
-            chosen = _lowest(_draws(data.indices, kind.modes, {}, random), wanted)
+            chosen = _scattered(data, kind, wanted, np.random.default_rng([seed, number]), fold)
         if 3 * int((chosen | (kinds >= 0)).sum()) <= 2 * len(data):
             kinds.masked_fill_(chosen, number)
-    if not (kinds >= 0).any():
+    if not (kinds >= 0).any():  # as when the only slice that is known would have to go
         kinds.masked_fill_(
-            _lowest(_draws(data.indices, survey.kinds[0].modes, {}, random), int(share * len(data))), 0
+            _scattered(data, survey.kinds[0], int(count), np.random.default_rng(seed), fold), 0
         )
     held = kinds >= 0
-    units = int((kinds == survey.main).sum()) * survey.kinds[survey.main].units / len(data)
-    return Split(subset(data, ~held), subset(data, held), kinds[held].long(), units)
+    return Split(subset(data, ~held), subset(data, held), kinds[held].long())
+
+
+def _scattered(data: Observations, kind: Kind, wanted: int, random: np.random.Generator, fold: int) -> Tensor:
+    """Entries, fibers or slices at random, but not those of the folds before while there are others."""
+    draws = _draws(data.indices, kind.modes, {}, random)
+    for _ in range(fold):
+        if not (taken := _lowest(draws, wanted)).logical_or(draws == _NEVER).all():
+            draws.masked_fill_(taken, _NEVER)
+    return _lowest(draws, wanted)
 
 
 def _mirrored(
     data: Observations, survey: Survey, number: int, wanted: int, random: np.random.Generator
 ) -> Tensor:
-    """Entries that a shifted copy of the gaps would hide. It is cut into blocks, of which enough are taken."""
+    """Entries that a shifted copy of the gaps would hide, within as many random blocks as it takes."""
     kind, shape = survey.kinds[number], survey.shape
     known = keys_of(data.indices, shape, kind.modes).sort().values if number == 0 else None
     sizes, chosen = data.indices.new_tensor(shape), torch.zeros_like(data.values, dtype=torch.bool)
@@ -86,9 +88,7 @@ def _block_sides(kind: Kind, shape: list[int]) -> dict[int, int]:
     Where most is missing, a block merges with the gaps around it, so it must be shorter.
     """
     stretch = 3 * (1 - kind.missing) + 0.25
-    return {
-        mode: max(1, min(round(stretch * length), shape[mode] // 4)) for mode, length in kind.runs.items()
-    }
+    return {mode: max(1, min(round(stretch * run), shape[mode] // 4)) for mode, run in kind.runs.items()}
 
 
 def _draws(indices: Tensor, modes: list[int], sides: dict[int, int], random: np.random.Generator) -> Tensor:

@@ -1,6 +1,5 @@
 """What a completion is mixed from. Each maps (Q, N) indices to float64 values in the data's units."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -34,7 +33,7 @@ class Table:
 
 @dataclass(frozen=True)
 class SliceMean:
-    """The mean of the cell's slice in one mode, or of all entries if that slice is empty or there is no mode."""
+    """The mean of the cell's slice in a mode; with no mode or an empty slice, that of all entries."""
 
     mode: int | None
     means: Tensor
@@ -82,9 +81,4 @@ class Baseline:
         return Interpolation.of(data, self.mode, SliceMean.of(data, self.fallback))
 
 
-def baselines(order: int, interpolated: Iterable[int], fallback: int | None) -> list[Baseline]:
-    return [
-        *(Baseline("interpolation", mode, fallback) for mode in interpolated),
-        *(Baseline("slice mean", mode) for mode in range(order)),
-        Baseline("mean", None),
-    ]
+Member = str | Baseline  # a model by its name, or a baseline

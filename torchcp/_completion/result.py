@@ -1,7 +1,6 @@
 """What `fit_completion` returns."""
 
 import functools
-from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -14,19 +13,9 @@ from ..models import CP
 from .bounds import Bounds
 from .compact import compact_fit, finished
 from .options import Options
+from .scores import Report
 from .structure import Structure
 from .uncertainty import Uncertainty
-
-
-@dataclass(frozen=True)
-class Report:
-    """The held-out figures of a `Completion`, which describes them."""
-
-    held_out: Observations | None = None
-    predictions: Tensor | None = None
-    error: float | None = None
-    errors: dict[str, float] = field(default_factory=dict)
-    baselines: dict[str, float] = field(default_factory=dict)
 
 
 class Completion:

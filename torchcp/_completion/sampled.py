@@ -17,7 +17,7 @@ from ..optim import Chain
 from .options import Options
 
 _BURN_IN, _SETTLING = 40, 4  # sweeps from the start, and after the held-out entries have come back
-_DRAWS_TO_SCORE, _DRAWS = 15, 36
+_FEW_DRAWS, _DRAWS = 12, 48
 _KEPT = 12  # draws, for the spread
 _KEPT_PER_ENTRY = 4  # numbers; long modes keep fewer draws
 _PLENTIFUL = (
@@ -83,13 +83,13 @@ class Sampler:
 
     def scoring_posterior(self) -> Posterior:
         """A first, short run."""
-        return self._run(_BURN_IN, _DRAWS_TO_SCORE)
+        return self._run(_BURN_IN, _FEW_DRAWS)
 
-    def final_posterior(self, data: Observations) -> Posterior:
-        """Go on with all entries."""
+    def final_posterior(self, data: Observations, *, precise: bool) -> Posterior:
+        """Go on with all entries. A mean that is mixed with much else need not be `precise`."""
         self._problem = Problem(self.model, data, self._loss)
         self._chain.use(self._problem)
-        return self._run(_SETTLING, _DRAWS)
+        return self._run(_SETTLING, _DRAWS if precise else _FEW_DRAWS)
 
     def _run(self, burn_in: int, draws: int) -> Posterior:
         draws = draws // 3 if self._plentiful else draws

@@ -17,12 +17,12 @@ _CAUCHY_WIDTH = 2.385  # in robust standard deviations
 
 
 def importance(errors: Tensor, weights: Tensor | None, robust: bool) -> Tensor:
-    """Errors of shape (entries, predictors), scaled by how much each entry should count."""
+    """For errors of shape (entries, predictors), a factor on each entry's: how much it should count."""
+    factors = torch.ones_like(errors[:, 0]) if weights is None else (weights / weights.mean()).sqrt()
     if robust:  # an entry that every predictor misses by far is an outlier
-        nearest = errors.abs().amin(1, keepdim=True)
         width = _CAUCHY_WIDTH * MEDIAN_TO_DEVIATION * float(errors.abs().median(0).values.min())
-        errors = errors / (1 + (nearest / (width or 1.0)).square())
-    return errors if weights is None else errors * (weights / weights.mean()).sqrt()[:, None]
+        factors = factors / (1 + (errors.abs().amin(1) / (width or 1.0)).square())
+    return factors[:, None]
 
 
 def clearly_worse(errors: Tensor, rival: Tensor) -> bool:
@@ -80,13 +80,13 @@ def _best_step(errors: Tensor, start: Tensor, end: Tensor, holes: Tensor) -> tup
     return -float(pulls.sum()), float(pulls.square().sum())
 
 
-def guarded(weights: Tensor, errors: Tensor, slices: Tensor, count: int, simple: slice) -> Tensor:
-    """Weights for each of `count` slices, such that no simple predictor has a lower squared error overall.
+def guarded(weights: Tensor, errors: Tensor, slices: Tensor, count: int, models: int) -> Tensor:
+    """Weights for each of `count` slices, such that no baseline has a lower squared error overall.
 
     The mixture was chosen in standardised units. Where it loses in the data's own, the slices
-    that gain most by it move towards the best simple predictor.
+    that gain most by it move towards the best baseline.
     """
-    rival = _only(simple.start + errors[:, simple].square().sum(0).argmin(), weights)
+    rival = _only(models + errors[:, models:].square().sum(0).argmin(), weights)
     safe = weights.lerp(rival, min(max(_best_step(errors, weights, rival, slices)[0], 0), 1))
     squares = (errors @ weights).square()
     gains, order = torch.bincount(slices, squares - (errors @ safe).square(), count).sort(descending=True)

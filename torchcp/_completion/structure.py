@@ -1,6 +1,7 @@
 """What a sampled CP model says about the data: its rank, and whether biases help."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 from .._squares import cross_gram
 
 _CLEAR = 10.0  # times the energy that a component could take from noise by chance
+_THINNEST = 2.5  # parameters for each entry; beyond this the priors, not the entries, limit spare components
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,16 @@ class Structure:
     bias: bool
     clear: bool
     saturated: bool
+
+
+def chance_energy(noise: float, shape: Sequence[int], entries: int, width: int) -> float:
+    """The mean square that one of `width` components can take from noise of this variance.
+
+    Each of its parameters takes one entry's worth. More is taken, and the noise is underrated, where the
+    entries are few beside all the parameters.
+    """
+    share = sum(shape) / entries
+    return 2 * noise * share * (1 + min(width * share, _THINNEST)) ** 2
 
 
 def infer_structure(columns: list[Tensor], chance: float, capacity: int, bias: bool | None) -> Structure:

@@ -28,6 +28,7 @@ from ._rank import RankSelection, select_rank
 from ._rank import blank_model as blank_model
 from ._rank import rank_selection as rank_selection
 from ._solvers import polish as polish
+from ._starts import random_start as random_start
 
 __all__ = ["Completion", "FitResult", "RankSelection", "complete", "fit", "fit_completion", "select_rank"]
 

@@ -60,8 +60,8 @@ def before_fit(problem: Problem) -> None:
             continue
         if (empty := unknown_slices(problem, mode)).any():
             warn(
-                f"{describe_slices(problem.data, mode, empty)}. They are predicted as the mode's average slice; "
-                "smooth=, bias=True or a graph can do better",
+                f"{describe_slices(problem.data, mode, empty)}. They are predicted as the mode's average "
+                "slice; smooth=, bias=True or a graph can do better",
                 DataWarning,
             )
 

@@ -120,7 +120,7 @@ def rank_selection(
 def blank_model(
     data: Observations, rank: int, bias: bool, nonnegative: bool, graphs: Mapping[int, Graph] | None
 ) -> CP:
-    """A model of zeros for the data: in float32, which is twice as fast, unless the values need more range."""
+    """A model of zeros for the data: in float32, which is faster, unless the values need more range."""
     form = (
         {"kind": "CGTF", "graph_modes": list(graphs)}
         if graphs

@@ -28,7 +28,7 @@ def make_solver(
     seed: int = 0,
     sweeps: int | None = None,
 ) -> Solver:
-    """The named solver for the problem's model. `seed` and `sweeps` are the sampler's; None means the default."""
+    """The named solver for the problem's model. None is a default; `seed` and `sweeps` are for Gibbs."""
     if callable(choice):
         solver = choice(objective_of(problem))
         if not isinstance(solver, Solver):

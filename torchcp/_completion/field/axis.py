@@ -12,6 +12,7 @@ _LONGEST_FULL = 400  # a longer mode's eigenvectors would cost more than the res
 _KNOWN_PER_BAND = 160
 _MOST_BANDS = 400
 _LOG_VARIANCE_NOISE = 6.0  # over the count, the variance of a log mean square; 2 if tails were normal
+_MOST_CHANGE = 100.0  # of a slice's variance in one round
 _LEAST_EIGENVALUE = 1e-2  # of the median; slices that repeat each other would stall conjugate gradients
 
 
@@ -65,8 +66,11 @@ class Axis:
         root = self.basis.vectors.double() * self.spectrum.double().sqrt()
         covariance = root @ correlations.double() @ root.T
         if self.own_scales:
-            variances, before = covariance.diagonal().float().clamp(min=1e-20), self.scales
-            self.rescale(variances / variances.mean() * counts, counts)
+            variances, before = covariance.diagonal().float(), self.scales
+            changes = (variances / variances.abs().median().clamp(min=1e-30)).clamp(
+                1 / _MOST_CHANGE, _MOST_CHANGE
+            )
+            self.rescale(changes * counts, counts)
             change = (before / self.scales).double()
             covariance *= torch.outer(change, change)
 

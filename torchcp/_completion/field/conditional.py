@@ -35,7 +35,7 @@ class Conditional:
         return self._covariance.analyse(values) / self._root
 
     def _solve(self, start: Tensor, pull: Tensor | float, steps: int, tol: float) -> Tensor:
-        """Minimise x' Q x / 2 - pull' U' x over the gaps, until a step is about `tol` posterior deviations."""
+        """Minimise x' Q x / 2 - pull' U' x over the gaps, until a step is `tol` posterior deviations."""
         covariance, gaps, x = self._covariance, self._gaps, start.clone()
         residual = covariance.synthesise(pull - self._precision * covariance.analyse(x)).mul_(gaps)
         direction, size = torch.zeros_like(x), 1.0

@@ -52,7 +52,11 @@ class Evidence:
             # Either simulated part gives an unbiased estimate, and the smaller one has less noise.
             share = float(self.share(torch.sum))
             products += share * _gram(self.unresolved, mode) - (1 - share) * _gram(self.resolved, mode)
-        return products.mul_(len(products) / self.fitted.numel()).fill_diagonal_(1)
+        products *= len(products) / self.fitted.numel()
+        sizes = (
+            products.diagonal().clamp(min=1).sqrt()
+        )  # a variance that is still rising must not pass for a correlation
+        return products.div_(torch.outer(sizes, sizes)).fill_diagonal_(1)
 
 
 class Covariance:

@@ -66,7 +66,7 @@ class Chain:
             block = Block(self.model, mode)
             if self.row_priors:
                 priors[0].weight = noise.variance
-                if learning:
+                if learning and (self.sweeps + place) % 2:  # the rows move more slowly than that
                     priors[0].draw(block.current, streams)
             RowSystems(block, noise, priors).update(self._draw_rows)
         if not self.row_priors:
