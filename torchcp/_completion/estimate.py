@@ -83,7 +83,7 @@ class Estimate:
             context.bar.set_description(f"fitting rank {rank}")
             self.compact = compact_fit(data, rank, bias, options, tuned=bool(options.graphs))
         self.fields: dict[str, Field | LogField] = {}
-        if dense and held is not None and (self.ordered or not self.structure.clear):
+        if dense and held is not None and (self.ordered or options.rank or not self.structure.clear):
             self._learn_fields(self._trusted(standard))
 
     def given(self, data: Observations, used: Collection[object], *, precise: bool) -> "Estimate":
@@ -118,7 +118,9 @@ class Estimate:
     def _sample(self, standard: Observations, rank: int, start: Sampler | None) -> None:
         context, options = self._context, self._context.options
         context.bar.set_description(f"sampling {rank} components")
-        self._sampler = Sampler(standard, rank, options, context.seed(), context.bar, start)
+        # Where a field follows, the pattern is mostly its start.
+        brief = bool(context.ordered) and affordable(standard.shape, len(standard), context.ordered)
+        self._sampler = Sampler(standard, rank, options, context.seed(), context.bar, start, brief=brief)
         self.posterior = self._sampler.scoring_posterior()
         noise = float(self.posterior.noise(standard.indices[:: 1 + len(standard) // 10_000]).mean())
         found = infer_structure(

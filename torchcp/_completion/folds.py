@@ -14,12 +14,14 @@ from .fibers import keys_of
 from .field import affordable
 from .holdout import hold_out
 from .predictors import Baseline, Member
+from .sampled import is_thin
 from .units import slice_moments
 
 _ENOUGH = 300  # effective errors; their root mean square is then known to about 3%
 _MOST_FOLDS = 4
 _WORK = 100_000  # entries of all folds together, beyond which no further one is made
 _CELLS_PER_ENTRY = 2  # of a field, which cost as much as one entry
+_SEARCH = 50_000  # entries that cost as much as the search for a start
 _NEGLIGIBLE = 1e-4  # a standardised error that need not be known better
 _COSTLY_SORT = 1_000_000  # entries, from which only the most promising modes are interpolated along
 
@@ -39,7 +41,7 @@ def cross_validate(data: Observations, context: Context) -> list[Fold]:
     folds: list[Fold] = []
     simple = _baselines(data, context)
     cells = math.prod(data.shape) if affordable(data.shape, len(data), context.ordered) else 0
-    size = max(len(data), cells // _CELLS_PER_ENTRY)
+    size = max(len(data), cells // _CELLS_PER_ENTRY, _SEARCH * is_thin(data))
     for number in range(max(1, min(_MOST_FOLDS, _WORK // size))):
         split = hold_out(data, context.survey, context.options.seed, number)
         asked = split.held.indices

@@ -16,7 +16,8 @@ from ..models import CP, from_description
 from ..optim import Chain
 from .options import Options
 
-_BURN_IN, _SETTLING = 40, 4  # sweeps from the start, and after the held-out entries have come back
+_BURN_IN, _BRIEF_BURN_IN = 40, 24
+_SETTLING = 4  # sweeps after the held-out entries have come back
 _FEW_DRAWS, _DRAWS = 12, 48
 _KEPT = 12  # draws, for the spread
 _KEPT_PER_ENTRY = 4  # numbers; long modes keep fewer draws
@@ -60,10 +61,19 @@ class Sampler:
 
     Args:
         start: A sampler of a lower rank to go on from.
+        brief: Shorten the burn-in.
     """
 
     def __init__(
-        self, data: Observations, rank: int, options: Options, seed: int, bar: Bar, start: "Sampler | None"
+        self,
+        data: Observations,
+        rank: int,
+        options: Options,
+        seed: int,
+        bar: Bar,
+        start: "Sampler | None",
+        *,
+        brief: bool,
     ) -> None:
         form = {
             "shape": data.shape,
@@ -75,15 +85,14 @@ class Sampler:
         self._loss: nn.Module = HuberLoss() if options.robust else WeightedLSLoss()
         self._bar, self._problem, random = bar, Problem(self.model, data, self._loss), generator(seed)
         _draw_start(self.model, None if start is None else start.model, random)
-        cells = math.prod(data.shape)
-        if len(data.shape) > 2 and len(data) < min(_THIN * math.sqrt(cells), _SPARSE * cells):
+        if is_thin(data):
             search_start(self._problem, random)
-        self._chain = Chain(self._problem, seed, _BURN_IN)
+        self._chain = Chain(self._problem, seed, _BRIEF_BURN_IN if brief else _BURN_IN)
         self._plentiful = len(data) > _PLENTIFUL * rank * sum(data.shape)
 
     def scoring_posterior(self) -> Posterior:
         """A first, short run."""
-        return self._run(_BURN_IN, _FEW_DRAWS)
+        return self._run(self._chain.burn_in, _FEW_DRAWS)
 
     def final_posterior(self, data: Observations, *, precise: bool) -> Posterior:
         """Go on with all entries. A mean that is mixed with much else need not be `precise`."""
@@ -111,6 +120,12 @@ class Sampler:
         self._problem.entries.squares.release()
         self._chain.use(self._problem)  # which frees its weighted copies of the sorted entries
         return posterior
+
+
+def is_thin(data: Observations) -> bool:
+    """Whether the chain needs the search for a start."""
+    cells = math.prod(data.shape)
+    return len(data.shape) > 2 and len(data) < min(_THIN * math.sqrt(cells), _SPARSE * cells)
 
 
 def _columns(model: CP) -> list[Tensor]:

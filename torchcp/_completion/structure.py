@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._squares import cross_gram
 
-_CLEAR = 10.0  # times the energy that a component could take from noise by chance
+_CLIFF = 8.0  # the fall in energy after the last component, for the rank to be clear
 _THINNEST = 2.5  # parameters for each entry; beyond this the priors, not the entries, limit spare components
 
 
@@ -18,7 +18,7 @@ class Structure:
     """The smallest model that holds what stands above the noise.
 
     Attributes:
-        clear: Whether its weakest component stands far above the noise, while spare ones found nothing.
+        clear: Whether its weakest component stands far above what the spare ones found.
         saturated: Whether every component found something, so that there may be more.
     """
 
@@ -49,8 +49,8 @@ def infer_structure(columns: list[Tensor], chance: float, capacity: int, bias: b
     ranks = [int((energies > chance).sum()) for energies in (whole, interactions)]
     bias = ranks[0] >= ranks[1] + 2 if bias is None else bias
     rank, saturated = max(ranks[bias], 1), ranks[bias] >= capacity
-    weakest = float((interactions if bias else whole)[rank - 1])
-    return Structure(rank, bias, weakest > _CLEAR * chance and not saturated, saturated)
+    weakest, spare, *_ = [*(interactions if bias else whole)[rank - 1 :].tolist(), 0.0]
+    return Structure(rank, bias, weakest > max(_CLIFF * spare, 2 * chance) and not saturated, saturated)
 
 
 def main_effects(columns: list[Tensor]) -> tuple[Tensor, list[Tensor]]:

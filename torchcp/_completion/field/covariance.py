@@ -73,6 +73,9 @@ class Covariance:
 
     def assemble(self) -> None:
         """Compute `scales` and `spectrum` for every cell."""
+        for axis in self.axes:  # only the product of the levels is determined, so one place holds it
+            level = axis.spectrum.mean()
+            axis.spectrum, self._interaction = axis.spectrum / level, self._interaction + level.log()
         self.scales = outer(axis.scales for axis in self.axes)
         spectrum = self._spread(self._interaction).exp_().mul_(outer(axis.spectrum for axis in self.axes))
         self.spectrum = spectrum.add_(_NUGGET * spectrum.mean() + 1e-20)

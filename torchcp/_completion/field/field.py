@@ -13,6 +13,7 @@ from .covariance import Covariance, Evidence, along, slice_sums
 
 _ROUNDS_ON_THE_START, _ROUNDS, _FURTHER_ROUNDS = 2, 4, 2
 _STEPS, _TOLERANCE = 16, 0.04  # in a round; each goes on from the last, so they add up
+_SIMULATED_STEPS = 10
 _LAST_STEPS, _LAST_TOLERANCE = 60, 0.007
 _RENEWAL = 0.5  # of the simulated field in each round; what stays is a warm start
 _SIMULATIONS = 10  # behind each cell's variance
@@ -98,7 +99,7 @@ class Field:
             # The noise is kept by cell, because the bases turn from round to round.
             noise = kept * noise + _RENEWAL * self._normal(self._random)
             white = self.covariance.analyse(noise)
-            error = conditional.error(white, kept * error, _STEPS, _TOLERANCE)
+            error = conditional.error(white, kept * error, _SIMULATED_STEPS, _TOLERANCE)
             unresolved = conditional.whitened(error)
             # An exact solve would split the noise in the proportion of known cells to gaps.
             evidence = Evidence(fitted, _sized(white - unresolved, known), _sized(unresolved, 1 - known))

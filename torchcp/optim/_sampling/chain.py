@@ -15,6 +15,7 @@ from .streams import Streams
 
 _COOLING = 1.3  # the most by which the noise's variance falls in a sweep of the burn-in
 _FIRST_EVIDENCE = 20  # the hot start counts the data as this many noisy entries for each row
+_MELTING, _HOTTEST = 0.05, 2.0  # shares of the data's variance
 _BIAS_FLOOR = 0.02  # of the data's size; biases that are not needed can shrink further than factors
 _SWEEPS_PER_LEVELS = 5  # drawing the slices' noise levels costs about as much as a sweep
 
@@ -42,7 +43,7 @@ class Chain:
         self._size = (min(spread, 2 * entries.size) if robust else spread) or entries.size
         self.noise = Noise(entries, 1.0, heavy_tails=False)
         self.use(problem)
-        self.noise.variance = self._first_variance(spread)
+        self.noise.variance = self._first_variance()
         self.noise.heavy_tails = robust
         self.row_priors = [] if problem.ridge else [self._row_prior(mode) for mode in self._modes]
 
@@ -106,13 +107,13 @@ class Chain:
         )
         return RowPrior(sizes.double().cpu().numpy(), floors.double().cpu().numpy())
 
-    def _first_variance(self, spread: float) -> float:
-        """That of the residuals; or, for a model that explains little, one so high that all is in motion."""
-        weight = self._problem.entries.weight
-        variance = self.noise.sum_of_squares(self.model) / self._count
-        if variance * self._count > 0.5 * spread**2 * weight:
-            variance = self._size**2 * weight / (_FIRST_EVIDENCE * sum(self.model.shape))
-        return max(variance, self._least_variance)
+    def _first_variance(self) -> float:
+        """High enough to melt what the start has fitted to noise, and if it fits little, to set all in motion."""
+        whole = self._size**2 * (self._problem.entries.weight / self._count or 1.0)
+        residual = self.noise.sum_of_squares(self.model) / self._count
+        if residual > whole / 2:
+            return whole * min(self._count / (_FIRST_EVIDENCE * sum(self.model.shape)), _HOTTEST)
+        return max(residual, _MELTING * whole)
 
     @property
     def _least_variance(self) -> float:
