@@ -14,10 +14,11 @@ from .fibers import contains, keys_of
 from .gaps import Kind, Survey
 
 _SHARE, _MOST_ENTRIES = 0.1, 100_000
-_LEAST_PART = 0.25  # of the held-out entries, for each kind of gap that occurs
+_LEAST_PART = 0.25  # a rare kind of gap is held out as if it were this share of the gaps
 _FEWEST_UNITS = 8  # of a kind that is not the main one, to spare one of them
 _SHIFTS = 20
 _NEVER = 2**31 - 1  # above every hash
+_GOLDEN = round(_NEVER * (math.sqrt(5) - 1) / 2)
 
 
 @dataclass(frozen=True)
@@ -29,31 +30,49 @@ class Split:
     kinds: Tensor
 
 
-def hold_out(data: Observations, survey: Survey, seed: int, fold: int) -> Split:
-    """Hide about a tenth of the entries, shared among the kinds of gap as the gaps are."""
-    total, count = sum(kind.cells for kind in survey.kinds), min(_SHARE * len(data), _MOST_ENTRIES)
+def hold_out(data: Observations, survey: Survey, strata: int | None, seed: int, fold: int) -> Split:
+    """Hide about a tenth of the entries, shared among the kinds of gap as the gaps are.
+
+    Args:
+        strata: A mode whose slices differ widely, and so should each give up the same share.
+    """
+    total, count = sum(kind.cells for kind in survey.kinds) or 1.0, min(_SHARE * len(data), _MOST_ENTRIES)
+    parts = {
+        number: max(kind.cells / total, _LEAST_PART)
+        for number, kind in enumerate(survey.kinds)
+        if number == survey.main or (kind.cells and kind.units >= _FEWEST_UNITS)
+    }
     kinds = data.indices.new_full((len(data),), -1, dtype=torch.int8)
-    for number, kind in enumerate(survey.kinds):
-        if number != survey.main and (not kind.cells or kind.units < _FEWEST_UNITS):
-            continue
-        wanted, chosen = math.ceil(count * max(kind.cells / total if total else 1, _LEAST_PART)), None
+    for number, part in parts.items():
+        kind, wanted, chosen = survey.kinds[number], math.ceil(count * part / sum(parts.values())), None
         if kind.runs:
             chosen = _mirrored(data, survey, number, wanted, np.random.default_rng([seed, number, fold]))
         if chosen is None or not chosen.any():
-            chosen = _scattered(data, kind, wanted, np.random.default_rng([seed, number]), fold)
+            chosen = _scattered(data, kind.modes, strata, wanted, seed + number, fold)
         if 3 * int((chosen | (kinds >= 0)).sum()) <= 2 * len(data):
             kinds.masked_fill_(chosen, number)
     if not (kinds >= 0).any():  # as when the only slice that is known would have to go
-        kinds.masked_fill_(
-            _scattered(data, survey.kinds[0], int(count), np.random.default_rng(seed), fold), 0
-        )
+        draws = np.random.default_rng([seed, fold]).permutation(len(data))[: int(count)]
+        kinds[torch.from_numpy(draws).to(kinds.device)] = 0
     held = kinds >= 0
     return Split(subset(data, ~held), subset(data, held), kinds[held].long())
 
 
-def _scattered(data: Observations, kind: Kind, wanted: int, random: np.random.Generator, fold: int) -> Tensor:
-    """Entries, fibers or slices at random, but not those of the folds before while there are others."""
-    draws = _draws(data.indices, kind.modes, {}, random)
+def _scattered(
+    data: Observations, modes: list[int], strata: int | None, wanted: int, seed: int, fold: int
+) -> Tensor:
+    """Single entries, fibers or slices; not those of the folds before, while there are others.
+
+    Along one mode they follow the golden ratio from a random start. That spreads them more evenly than
+    chance would, and falls in with no period of the data.
+    """
+    along = max(modes, key=lambda mode: (mode != strata, data.shape[mode]))
+    fixed = data.indices.new_tensor([mode != along for mode in modes])
+    parts = (
+        coordinate_hash(part[:, modes] * fixed, seed) + _GOLDEN * part[:, along].long()
+        for part in data.indices.split(CHUNK)
+    )
+    draws = torch.cat([(part % _NEVER).int() for part in parts])
     for _ in range(fold):
         if not (taken := _lowest(draws, wanted)).logical_or(draws == _NEVER).all():
             draws.masked_fill_(taken, _NEVER)
@@ -75,7 +94,7 @@ def _mirrored(
             hidden.append(survey.kind_of(shifted) == number)
             if known is not None:
                 hidden[-1] &= ~contains(known, keys_of(shifted, shape, kind.modes))
-        draws = _draws(data.indices, kind.modes, _block_sides(kind, shape), random)
+        draws = _block_draws(data.indices, kind.modes, _block_sides(kind, shape), random)
         chosen |= _lowest(draws.masked_fill_(~torch.cat(hidden) | chosen, _NEVER), wanted - int(chosen.sum()))
         if chosen.sum() >= wanted:
             break
@@ -91,11 +110,13 @@ def _block_sides(kind: Kind, shape: list[int]) -> dict[int, int]:
     return {mode: max(1, min(round(stretch * run), shape[mode] // 4)) for mode, run in kind.runs.items()}
 
 
-def _draws(indices: Tensor, modes: list[int], sides: dict[int, int], random: np.random.Generator) -> Tensor:
+def _block_draws(
+    indices: Tensor, modes: list[int], sides: dict[int, int], random: np.random.Generator
+) -> Tensor:
     """A random number for each entry, shared by those in the same block of these modes."""
     side, seed = indices.new_tensor([sides.get(mode, 1) for mode in modes]), int(random.integers(2**31))
     offset = side.new_tensor(random.integers(side.tolist()))
-    blocks = ((part[:, modes] + offset) // side if sides else part[:, modes] for part in indices.split(CHUNK))
+    blocks = ((part[:, modes] + offset) // side for part in indices.split(CHUNK))
     return torch.cat([coordinate_hash(block, seed).int() for block in blocks])
 
 
