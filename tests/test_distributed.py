@@ -40,6 +40,7 @@ SOLVERS = {
     "als": (BIASED, PLAIN, {"solver": "als", "smooth": {2: 1.0}}),
     "mm": (CPAL1, PLAIN, {"solver": "mm", "loss": CPAL1(SHAPE, 2, eps=1e-4).default_loss()}),
     "admm": (CGTF, COUPLED.data, {"solver": "admm"}),
+    "gibbs": (BIASED, COUNTS, {"solver": "gibbs", "ridge": "auto"}),
 }
 AUTOMATIC = {"init": "auto", "ridge": "auto"}
 FITS = {
@@ -81,7 +82,7 @@ def by_fit(name, share=None):
         kind(SHAPE, 2, dtype=torch.float64, device="cpu"),
         COUPLED.graphs if kind is CGTF else None,
     )
-    options = {"init": "random", "ridge": 1e-3, "max_iter": 8, **options}
+    options = {"init": "random", "ridge": 1e-3, "max_iter": 12 if name == "gibbs" else 8, **options}
     result = fit(model, shard(data, share), graphs, distributed=share is not None, **options)
     return outcome(model, result.history, result.settings)
 

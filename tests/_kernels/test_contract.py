@@ -238,6 +238,7 @@ def test_back_ends_have_the_primitives_of_the_reference(back_end):
         "least_squares",
         "row_systems",
         "solve_rows",
+        "draw_rows",
     ]
     for name in primitives:
         code, defined = getattr(back_end[0], name).__code__, getattr(_reference, name).__code__
@@ -270,6 +271,19 @@ def test_solve_rows_is_least_squares(back_end, in_pieces, rank, dtype):
     expected = [np.linalg.lstsq(a, b)[0] for a, b in zip(design, target)]
     solution = step(back_end, design, target, np.zeros((19, rank)), dtype=dtype)
     np.testing.assert_allclose(solution, expected, atol=1e-8 if dtype == DOUBLE else 1e-3, rtol=0)
+
+
+@pytest.mark.parametrize(("rank", "dtype"), [(1, DOUBLE), (5, SINGLE), (33, DOUBLE)], ids=str)
+def test_draw_rows_adds_noise_through_the_cholesky_factor(back_end, in_pieces, rank, dtype):
+    (kernels, device), (design, target) = back_end, regressions(19, 3 * rank + 2, rank)
+    gram, gradient, noise = design.mT @ design, target[:, :rank], target[:, rank : 2 * rank]
+    expected = np.linalg.solve(np.linalg.cholesky(gram).mT, noise[..., None]) - np.linalg.solve(
+        gram, gradient[..., None]
+    )
+    drawn = kernels.draw_rows(
+        *(torch.tensor(each, dtype=dtype, device=device) for each in (gram, gradient, noise))
+    )
+    np.testing.assert_allclose(drawn.cpu(), expected[..., 0], atol=1e-8 if dtype == DOUBLE else 1e-3, rtol=0)
 
 
 @pytest.mark.parametrize("dtype", [SINGLE, DOUBLE], ids=str)

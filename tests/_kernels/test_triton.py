@@ -21,7 +21,9 @@ pytestmark = pytest.mark.skipif(importlib.util.find_spec("triton") is None, reas
 def outputs():
     """What the interpreter's and the compiler's processes print; they run side by side."""
     files = [HERE / "test_contract.py", HERE / "test_cuda.py"]
-    selection = "not (test_sort or solve_rows or singular or nnls)"  # these are the reference's own
+    selection = (
+        "not (test_sort or solve_rows or draw_rows or singular or nnls)"  # these are the reference's own
+    )
     if os.environ.get("TORCHCP_EXHAUSTIVE") != "1":
         selection += " and not (test_solvers or test_a_model or reference_holds or test_numba)"
     with ThreadPoolExecutor(2) as pool:

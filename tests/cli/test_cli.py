@@ -65,7 +65,8 @@ def test_the_sample_becomes_a_filled_table_and_a_figure(tmp_path, capsys):
     )
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
     printed = capsys.readouterr()
-    assert "Held-out error" in printed.out and "for the mean" in printed.out and not printed.err
+    assert "Held-out error" in printed.out and not printed.err
+    assert all(f"for {name}" in printed.out for name in ("interpolation", "the slice mean", "the mean"))
 
 
 def test_empty_rows_are_filled_and_the_saved_model_applies(table, capsys):
@@ -80,6 +81,18 @@ def test_empty_rows_are_filled_and_the_saved_model_applies(table, capsys):
     assert capsys.readouterr() == ("", "")
     run("apply m out.csv -o again.csv")
     np.testing.assert_allclose(output("again.csv")["prediction"], TRUTH.ravel(), atol=0.02)
+
+
+def test_apply_gives_the_bounded_values_that_complete_wrote(table):
+    walks = RANDOM.normal(size=(120, 5)).cumsum(0) / 5
+    frame = pd.DataFrame(walks.clip(-1, 2)).mask(RANDOM.random(walks.shape) < 0.2)
+    frame.rename_axis(index="step", columns="probe").melt(ignore_index=False).to_csv("in.csv")
+    run("complete in.csv -o out.csv --bounds -1,2 --device cpu --save-model m -q")
+    run("apply m out.csv -o again.csv")
+    out = pd.read_csv("again.csv").query("filled")
+    assert out["prediction"].tolist() == out["value"].tolist()
+    assert out["value"].between(-1, 2).all()
+    assert [len(factor) for factor in torchcp.load("m").factors] == [120, 5]
 
 
 def test_absent_combinations_follow_the_rows(table):
@@ -168,6 +181,8 @@ def test_tensor_text_keeps_its_header_and_its_numbers(table):
         ("complete in.csv -o out.csv --smooth day", "no mode 'day'"),
         ("complete in.csv -o out.csv --rank 0", "--rank"),
         ("complete in.csv -o out.csv --interval 90", "between 0 and 1"),
+        ("complete in.csv -o out.csv --bounds 5,1", "LOW,HIGH"),
+        ("complete in.csv -o out.csv --device abacus", '--device "cpu"'),
         ("complete huge.tns -o out.csv", "limit of 100,000,000"),
         ("complete mixed.tns -o out.csv", "--index-base 1,0"),
         ("apply in.csv in.csv -o out.csv", "not a saved torchcp model"),

@@ -67,6 +67,7 @@ RUNS = {
     "als": (functools.partial(CP, bias=True), {"solver": "als", "ridge": "auto", "smooth": [2]}, None),
     "mm": (CPAL1, {"solver": "mm"}, None),
     "admm": (CGTF, {"solver": "admm"}, None),
+    "gibbs": (functools.partial(CPAL1, bias=True), {"solver": "gibbs", "ridge": "auto"}, None),
     "printed admm": (CGTF, {"solver": functools.partial(ADMM, variant="printed")}, None),
     "adam": (CP, {"solver": "adam", "scheduler": DECAY}, 200),
     "sgd": (CP, {"optimizer": functools.partial(torch.optim.SGD, lr=1, momentum=0.9)}, 200),

@@ -18,7 +18,7 @@ from .gaps import Survey
 from .options import Options
 from .predictors import Factors, Predictor, Table
 from .sampled import Posterior, Sampler
-from .structure import Structure, chance_energy, infer_structure, row_correlation
+from .structure import Structure, infer_structure, row_correlation
 from .units import Units
 
 _FIRST_WIDTH = 16  # components and biases together: one vector register
@@ -91,8 +91,7 @@ class Estimate:
         final, standard = copy.copy(self), self._context.units.standardised(data)
         final.posterior = self._sampler.final_posterior(standard, precise=precise)
         final.compact = refitted(self.compact, data) if self.compact and "compact" in used else None
-        # The plain field also gives the spread of the logarithmic one.
-        names = [name for name in self.fields if name in used or (name == "field" and "log field" in used)]
+        names = [name for name in self.fields if name in used]
         final.fields = {name: self.fields[name].given(final._trusted(standard)) for name in names}
         return final
 
@@ -125,7 +124,9 @@ class Estimate:
         noise = float(self.posterior.noise(standard.indices[:: 1 + len(standard) // 10_000]).mean())
         found = infer_structure(
             context.units.uncentred(self.posterior.mean),
-            chance=chance_energy(noise, standard.shape, len(standard), self.posterior.mean[0].shape[1]),
+            [column.double() for column in self.posterior.mean],
+            noise,
+            entries=len(standard),
             capacity=rank + bool(options.rank),
             bias=options.bias if options.sampled_bias else False,
         )

@@ -9,7 +9,7 @@ from torch import Tensor
 
 _SAMPLE = 100_000  # entries behind a statistic
 _SURE = 3.5  # standard errors
-_LEAST_LIKENESS = 0.03  # how far above a half that share must lie; a correlation of about 0.2
+_LEAST_LIKENESS = 0.06  # the mean of the signs; a correlation of about 0.2
 _LEAST_CLUSTERING, _LEAST_SLANT = 0.05, 0.15  # correlations between neighbours in being known
 
 
@@ -81,9 +81,12 @@ class Fibers:
         other += 2 * (other >= here)
         values = self.values[here]
         signs = ((self.values[other] - values).abs() - (self.values[here + 1] - values).abs()).sign()
-        decided = max(int(signs.count_nonzero()), 1)
-        excess = float(signs.sum()) / (2 * decided)
-        return excess > max(_LEAST_LIKENESS, _SURE / 2 / math.sqrt(decided))
+        decided, places = max(int(signs.count_nonzero()), 1), self.keys[here] % self._size
+        excess = float(signs.sum()) / decided
+        # The entries of two slices that happen to be alike are one piece of evidence, not many.
+        by_place = torch.bincount(places, signs.double() - excess * signs.abs())
+        doubt = max(math.sqrt(decided), float(by_place.norm())) / decided
+        return excess > max(_LEAST_LIKENESS, _SURE * doubt)
 
     def runs(self, random: torch.Generator) -> tuple[float, bool]:
         """The length of the run that a typical gap lies in, and whether gaps cluster more than by chance."""

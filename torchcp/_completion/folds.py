@@ -41,7 +41,7 @@ def cross_validate(data: Observations, context: Context) -> list[Fold]:
     folds: list[Fold] = []
     simple = _baselines(data, context)
     cells = math.prod(data.shape) if affordable(data.shape, len(data), context.ordered) else 0
-    size = max(len(data), cells // _CELLS_PER_ENTRY, _SEARCH * is_thin(data))
+    size = max(len(data), sum(data.shape), cells // _CELLS_PER_ENTRY, _SEARCH * is_thin(data))
     for number in range(max(1, min(_MOST_FOLDS, _WORK // size))):
         split = hold_out(data, context.survey, context.units.mode, context.options.seed, number)
         asked = split.held.indices

@@ -104,10 +104,11 @@ def _mirrored(
 def _block_sides(kind: Kind, shape: list[int]) -> dict[int, int]:
     """Rare runs must stay whole, so blocks are longer than they are.
 
-    Where most is missing, a block merges with the gaps around it, so it must be shorter.
+    Where most is missing, a block merges with the gaps around it, so it must be shorter. Where much is, a
+    block that spans the array would hide too much at once.
     """
-    stretch = 3 * (1 - kind.missing) + 0.25
-    return {mode: max(1, min(round(stretch * run), shape[mode] // 4)) for mode, run in kind.runs.items()}
+    stretch, parts = 3 * (1 - kind.missing) + 0.25, 4 if kind.missing > 2 * _SHARE else 1
+    return {mode: max(1, min(round(stretch * run), shape[mode] // parts)) for mode, run in kind.runs.items()}
 
 
 def _block_draws(

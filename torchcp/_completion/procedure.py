@@ -46,7 +46,8 @@ def build_completion(data: Observations, options: Options, bounds: Bounds | None
         alone = context.units.scales.new_ones(len(context.survey.kinds), 1, 1)
         mixture = Mixture(["sampled" if estimate.compact is None else "compact"], alone)
 
-    final = estimate.given(data, mixture.used, precise=mixture.share("sampled") > _MINOR)
+    needed = [*mixture.used, "field"] if mixture.local_shares.any() else mixture.used  # for its spread
+    final = estimate.given(data, needed, precise=mixture.share("sampled") > _MINOR)
     model = None if final.compact is None else finished(final.compact, data)
     average = _pattern_model(data, final, options) if model is None else copy.deepcopy(model)
     average._blend = _blend(data, final, mixture, average, context, bounds)
@@ -55,7 +56,7 @@ def build_completion(data: Observations, options: Options, bounds: Bounds | None
     if len(data) >= _LEAST_TO_REPORT:
         report, trials = scores.report(), _trials(folds, scores, final, context)
     unknown = _unknown_slices(final, context)
-    _advise(data, unknown, final.structure, options)
+    _advise(data, unknown, final, options)
     spread = _spread(final, final, mixture, context)
     uncertainty = Uncertainty(spread, trials, context.survey.kind_of, unknown, _widest(data, context))
     return Completion(data, options, bounds, final.structure, average, model, report, uncertainty)
@@ -109,11 +110,9 @@ def _trials(folds: Sequence[Fold], scores: Scores, final: Estimate, context: Con
 
 def _spread(estimate: Estimate, final: Estimate, mixture: Mixture, context: Context) -> Spread:
     """If the final estimate has a field, its spread stands for all members that look at neighbours."""
-    names = [member.name if isinstance(member, Baseline) else member for member in mixture.members]
-    local = mixture.weights.new_tensor([name in ("field", "log field", "interpolation") for name in names])
-    shares, field = (mixture.weights.mean(1) @ local).clamp(max=1), estimate.fields.get("field")
-    field = field if final.fields and isinstance(field, Field) else None
-    return Spread(estimate.posterior, field, shares, context.units, context.options.seed)
+    field = estimate.fields.get("field")
+    field = field if "field" in final.fields and isinstance(field, Field) else None
+    return Spread(estimate.posterior, field, mixture.local_shares, context.units, context.options.seed)
 
 
 def _unknown_slices(final: Estimate, context: Context) -> list[Tensor]:
@@ -130,7 +129,7 @@ def _widest(data: Observations, context: Context) -> Tensor:
     return spreads.where(counts > 1, slice_moments(data, None)[2])
 
 
-def _advise(data: Observations, unknown: list[Tensor], structure: Structure, options: Options) -> None:
+def _advise(data: Observations, unknown: list[Tensor], final: Estimate, options: Options) -> None:
     for mode, flags in enumerate(unknown):
         if flags.any():
             warn(
@@ -138,8 +137,8 @@ def _advise(data: Observations, unknown: list[Tensor], structure: Structure, opt
                 "wide intervals; if the mode is ordered name it in smooth=, or else give it a graph",
                 DataWarning,
             )
-    parameters = free_parameters(data.shape, structure.rank)
-    if len(data) < parameters and not (structure.bias or options.graphs):
+    structure, parameters = final.structure, free_parameters(data.shape, final.structure.rank)
+    if len(data) < parameters and not (structure.bias or options.graphs or final.ordered):
         warn(
             f"too few entries for rank {structure.rank}: {len(data):,} are known and the model has "
             f"{parameters:,} free parameters, so the fills are little more than guesses"

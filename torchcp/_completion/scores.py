@@ -39,6 +39,13 @@ class Mixture:
         )
 
     @property
+    def local_shares(self) -> Tensor:
+        """For each kind of gap, the weight of the members that look at a cell's neighbours."""
+        names = [member.name if isinstance(member, Baseline) else member for member in self.members]
+        local = self.weights.new_tensor([name in ("field", "log field", "interpolation") for name in names])
+        return (self.weights.mean(1) @ local).clamp(max=1)
+
+    @property
     def used(self) -> list[Member]:
         """The pattern, and then the other members that count anywhere."""
         return [

@@ -1,7 +1,6 @@
 """What a sampled CP model says about the data: its rank, and whether biases help."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -10,6 +9,8 @@ from torch import Tensor
 from .._squares import cross_gram
 
 _CLIFF = 8.0  # the fall in energy after the last component, for the rank to be clear
+_RESOLVED = 1e-11  # of the largest energy; float32 factors cannot hold less, however small the noise
+_DWARFED = 1e-6  # in energy
 _THINNEST = 2.5  # parameters for each entry; beyond this the priors, not the entries, limit spare components
 
 
@@ -28,29 +29,37 @@ class Structure:
     saturated: bool
 
 
-def chance_energy(noise: float, shape: Sequence[int], entries: int, width: int) -> float:
-    """The mean square that one of `width` components can take from noise of this variance.
+def infer_structure(
+    columns: list[Tensor], centred: list[Tensor], noise: float, entries: int, capacity: int, bias: bool | None
+) -> Structure:
+    """Count the components that stand above noise of this variance, with and without the main effects.
 
-    Each of its parameters takes one entry's worth. More is taken, and the noise is underrated, where the
-    entries are few beside all the parameters.
+    With `bias=None`, biases are taken if they spare two components or more, or if the level of the data
+    dwarfs all else. `centred` is the same model without that level.
     """
-    share = sum(shape) / entries
-    return 2 * noise * share * (1 + min(width * share, _THINNEST)) ** 2
+    whole, interactions = _energies(columns), _energies(with_effects_removed(centred, *main_effects(centred)))
+    # Each parameter of a component can take one entry's worth of noise. Where the entries are few beside
+    # all the parameters, the noise is underrated too.
+    share = sum(map(len, columns)) / entries
+    slack = (1 + min(centred[0].shape[1] * share, _THINNEST)) ** 2
+    chance = max(2 * noise * share, _RESOLVED * interactions[0])
+    dwarfed = chance < interactions[0] < _DWARFED * whole[0]
+    counts = [_count(whole, max(chance, _RESOLVED * whole[0]), slack), _count(interactions, chance, slack)]
+    bias = (counts[0][0] >= counts[1][0] + 2 or dwarfed) if bias is None else bias
+    rank, clear = counts[bias]
+    return Structure(max(rank, 1), bias, clear and rank < capacity, rank >= capacity)
 
 
-def infer_structure(columns: list[Tensor], chance: float, capacity: int, bias: bool | None) -> Structure:
-    """Count the components whose mean square exceeds `chance`, with and without the modes' main effects.
+def _count(energies: list[float], chance: float, slack: float) -> tuple[int, bool]:
+    """How many energies are above chance, and whether they end clearly.
 
-    With `bias=None`, biases are taken if they spare two components or more.
+    Those that are within `slack` of chance do not count if they lie beyond a cliff.
     """
-    whole, interactions = _energies(columns), _energies(_without_main_effects(columns))
-    # Float32 factors cannot resolve less than this, however small the noise.
-    chance = max(chance, 1e-10 * float(interactions[0]), 1e-14 * float(whole[0]))
-    ranks = [int((energies > chance).sum()) for energies in (whole, interactions)]
-    bias = ranks[0] >= ranks[1] + 2 if bias is None else bias
-    rank, saturated = max(ranks[bias], 1), ranks[bias] >= capacity
-    weakest, spare, *_ = [*(interactions if bias else whole)[rank - 1 :].tolist(), 0.0]
-    return Structure(rank, bias, weakest > max(_CLIFF * spare, 2 * chance) and not saturated, saturated)
+    sure, likely = (sum(energy > limit for energy in energies) for limit in (slack * chance, chance))
+    for rank in range(max(sure, 1), likely + 1):
+        if energies[rank - 1] > _CLIFF * [*energies, 0.0][rank]:
+            return rank, energies[rank - 1] > 2 * slack * chance
+    return likely, False
 
 
 def main_effects(columns: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
@@ -80,11 +89,7 @@ def row_correlation(columns: list[Tensor], mode: int, known: Tensor) -> float:
     return correlation if correlation > 3.5 / math.sqrt(len(rows)) else 0.0
 
 
-def _without_main_effects(columns: list[Tensor]) -> list[Tensor]:
-    return with_effects_removed(columns, *main_effects(columns))
-
-
-def _energies(columns: list[Tensor]) -> Tensor:
+def _energies(columns: list[Tensor]) -> list[float]:
     """The mean squares of the model's singular directions, largest first, in the unfolding that has most.
 
     Unlike the components' own sizes, these do not change if a component is split or the factors are rotated.
@@ -95,4 +100,4 @@ def _energies(columns: list[Tensor]) -> Tensor:
         triangle = torch.linalg.qr(column, mode="r").R
         squares = torch.linalg.eigvalsh(triangle @ cross_gram(columns, columns, skip=mode) @ triangle.T)
         spectra.append(torch.nn.functional.pad(squares.flip(0), (0, column.shape[1] - len(squares))))
-    return torch.stack(spectra).amax(0)
+    return torch.stack(spectra).amax(0).tolist()

@@ -16,7 +16,8 @@ _STEPS, _TOLERANCE = 16, 0.04  # in a round; each goes on from the last, so they
 _SIMULATED_STEPS = 10
 _LAST_STEPS, _LAST_TOLERANCE = 60, 0.007
 _RENEWAL = 0.5  # of the simulated field in each round; what stays is a warm start
-_SIMULATIONS = 10  # behind each cell's variance
+_FEWEST_SIMULATIONS, _MOST_SIMULATIONS = 10, 32  # behind each cell's variance
+_SIMULATED_CELLS = 2**18
 _ENOUGH_FOR_A_MEAN = 40  # known cells in a slice; with fewer, taking its mean away would distort the rest
 _JUMP = 0.5  # in log deviation between neighbouring slices, beyond which they cannot share a scale
 
@@ -85,10 +86,11 @@ class Field:
         # Only the variance of a cell's mean given the others is simulated. The rest is exact.
         covariance, conditional = self.covariance, self._conditional()
         alone, total = covariance.precisions().reciprocal(), torch.zeros_like(self._residual)
-        for _ in range(_SIMULATIONS):
+        count = min(max(_SIMULATED_CELLS // total.numel(), _FEWEST_SIMULATIONS), _MOST_SIMULATIONS)
+        for _ in range(count):
             error = self._simulated_error(conditional, random)
             total += (error - alone * covariance.filtered(error, covariance.spectrum.reciprocal())).square_()
-        return (alone + total * ~self._known / _SIMULATIONS) * covariance.scales.square()
+        return (alone + total * ~self._known / count) * covariance.scales.square()
 
     def _learn(self, rounds: int) -> None:
         known, kept = float(self._known.float().mean()), math.sqrt(1 - _RENEWAL**2)

@@ -108,7 +108,7 @@ class Chain:
         return RowPrior(sizes.double().cpu().numpy(), floors.double().cpu().numpy())
 
     def _first_variance(self) -> float:
-        """High enough to melt what the start has fitted to noise, and if it fits little, to set all in motion."""
+        """Enough to melt what the start has fitted to noise; if it fits little, to set all in motion."""
         whole = self._size**2 * (self._problem.entries.weight / self._count or 1.0)
         residual = self.noise.sum_of_squares(self.model) / self._count
         if residual > whole / 2:
@@ -142,9 +142,14 @@ class Chain:
 
     def _draw_variance(self, streams: Streams) -> None:
         squares, count = self.noise.sum_of_squares(self.model), self._count
-        if not self.row_priors:
-            squares += 2 * sum(float(prior.value(self.model)) for prior in self._problem.priors)
-            count += sum(Block(self.model, mode).current.numel() for mode in self._modes)
+        for mode in (
+            [] if self.row_priors else self._modes
+        ):  # a prior that scales with the noise tells of it too
+            block = Block(self.model, mode)
+            offsets = block.current - block.by_column(float(mode in self._problem.penalty.context), 0.0)
+            for prior in self._problem.priors:
+                squares += float((offsets * prior.quadratic(block).gradient).sum(dtype=torch.float64))
+            count += offsets.numel()
         variance = squares / streams.host.chisquare(count)
         if self.sweeps < self.burn_in:  # a chain that cools at once locks into a poor fit
             variance = max(variance, self.noise.variance / _COOLING)
@@ -159,7 +164,7 @@ def _draw_bounded(gram: Tensor, gradient: Tensor, lower: Tensor, deviation: floa
     for k in range(step.shape[1]):
         centre = -slopes[:, k] / curvatures[:, k]
         edge = (lower[:, k] - centre) / widths[:, k]
-        drawn = -torch.special.ndtri(uniform[:, k] * torch.special.ndtr(-edge))
+        drawn = -torch.special.ndtri(uniform[:, k] * torch.special.erfc(edge / math.sqrt(2)) / 2)
         # Far out the probability underflows, and the tail is exponential.
         drawn = drawn.where(edge < 30, edge - uniform[:, k].log() / edge)
         step[:, k] = centre + widths[:, k] * drawn

@@ -1,49 +1,18 @@
+"""Completion of data that a CP model made, and of degenerate data."""
+
+import pickle
+
 import numpy as np
 import pytest
 import torch
 
 import torchcp
-from torchcp import CP, Observations, complete, fit_completion, select_rank
-from torchcp._problem import Problem
-from torchcp._shards import Shards
-from torchcp.data._observations import fiber_keys
-from torchcp.fitting._holdout import hold_out, missing_pattern
+from torchcp import Observations, complete, fit_completion
 from torchcp.functional import to_dense
-from torchcp.metrics import nmse, rmse
+from torchcp.metrics import factor_match_score, nmse, rmse
 from torchcp.synthetic import coupled_problem, outlier_problem, random_problem
 
 SHAPE = (20, 18, 16)
-ALONE = Shards(False, torch.device("cpu"))
-
-
-@pytest.mark.parametrize(
-    ("rank", "fibers", "noise"), [(1, None, 0.1), (5, None, 0.1), (3, 2, 0.1), (2, None, 0.0)]
-)
-def test_the_true_rank_is_found(rank, fibers, noise):
-    selection = select_rank(random_problem(SHAPE, rank, missing=0.5, fibers=fibers, noise=noise).data)
-    assert (selection.rank, selection.fibers) == (rank, fibers)
-    assert selection.errors[selection.ranks.index(rank)] < 1.05 * min(selection.errors) + 1e-6
-
-
-def test_shrinkage_at_a_higher_rank_does_not_hide_the_true_one():
-    data = random_problem((50, 40, 30), 5, missing=0.8, seed=8).data
-    assert select_rank(data, max_rank=12).rank == 5
-
-
-@pytest.mark.parametrize("fibers", [None, 0, 1, 2])
-@pytest.mark.parametrize("missing", [0.1, 0.8])
-def test_held_out_entries_are_missing_as_the_gaps_are(fibers, missing):
-    data = random_problem(SHAPE, 1, missing=missing, fibers=fibers).data
-    assert missing_pattern(data, ALONE).main == fibers
-    train, held = hold_out(Problem(CP(SHAPE, 1), data), fibers, seed=0)
-    assert len(train) + len(held) == len(data)
-    assert 0.02 < len(held) / len(data) < 0.2
-    if fibers is not None:
-        assert not torch.isin(fiber_keys(held, fibers), fiber_keys(train, fibers)).any()
-
-
-def test_sparse_ratings_are_not_mistaken_for_missing_fibers():
-    assert missing_pattern(random_problem((200, 150, 2), 1, missing=0.97).data, ALONE).mode is None
 
 
 def test_known_entries_are_untouched_and_gaps_are_filled():
@@ -83,11 +52,16 @@ def test_each_kind_of_gap_gets_its_own_intervals():
     own = 0.02 * torch.randn(20, 18)[problem.data.indices[:, :2].unbind(1)]  # what other fibers cannot tell
     known, single = Observations(problem.data.indices, problem.data.values + own, SHAPE).split(0.3)
     completion = fit_completion(known, rank=2, bias=False)
-    assert [each.selection.fibers for each in completion._ensembles] == [None, 2]
+    assert set(completion.errors) == {"entries", "fibers along mode 2"}
     lost = problem.data.to_dense().isnan().nonzero()
-    for indices, ensemble in zip((single.indices, lost), completion._ensembles):
-        assert completion.predict(indices).equal(ensemble.average.predict(indices))
-        assert completion.interval(indices)[1].equal(ensemble.intervals(completion.predict(indices))[1])
+    torch.manual_seed(0)
+    lost_values = problem.truth(lost) + 0.02 * torch.randn(20, 18)[lost[:, :2].unbind(1)]
+    widths = []
+    for indices, values in ((single.indices, single.values), (lost, lost_values)):
+        low, high = completion.interval(indices)
+        assert 0.8 < ((low <= values) & (values <= high)).float().mean() < 0.98
+        widths.append((high - low).mean())
+    assert widths[1] > 2 * widths[0]
 
 
 def test_biases_are_chosen_for_ratings():
@@ -127,7 +101,71 @@ def test_one_known_entry_gives_a_finite_answer_and_warnings():
     assert np.isfinite(filled).all()
 
 
-@pytest.mark.parametrize("options", [{"rank": 0}, {"rank": "best"}, {"rank": 2.5}, {"bias": "yes"}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"rank": 0},
+        {"rank": "best"},
+        {"rank": 2.5},
+        {"bias": "yes"},
+        {"bounds": 5},
+        {"bounds": (2, 1)},
+        {"bounds": (np.zeros(3), None)},
+        {"bounds": (np.nan, 1)},
+        {"device": "abacus"},
+    ],
+)
 def test_bad_options_are_named(options):
     with pytest.raises((TypeError, ValueError), match=next(iter(options))):
         complete(np.array([[1.0, 2], [3, np.nan]]), **options)
+
+
+def test_the_attributes_agree_with_each_other():
+    problem = random_problem((12, 10, 8), 2, missing=0.4)
+    completion = pickle.loads(pickle.dumps(fit_completion(problem.data)))
+    assert completion.rank == completion.model.rank == completion.selection.rank == 2
+    assert factor_match_score(problem.factors, completion.model.factors) > 0.98
+    assert completion.error == pytest.approx(
+        rmse(completion.held_out.values, completion.held_out_predictions)
+    )
+    assert completion.baseline_error == completion.baselines["mean"]
+
+
+def test_the_rank_grows_beyond_the_first_components():
+    problem = random_problem((60, 50), 17, missing=0.1, noise=0.01)
+    completion = fit_completion(problem.data)
+    assert completion.rank == 17
+    assert nmse(to_dense(problem.factors), completion.average.to_dense()) < 1e-3
+
+
+@pytest.mark.parametrize("seed", [100, 101, 102])
+def test_small_exact_matrices_are_filled_exactly(seed):
+    random = np.random.default_rng(seed)
+    x = random.uniform(1, 6, (6, 2)) @ random.uniform(1, 6, (2, 4))
+    given = x.copy()
+    given[[1, 4], [0, 3]] = np.nan
+    np.testing.assert_allclose(complete(given, rank=2 if seed % 2 else "auto"), x, rtol=1e-5)
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(1e-30, 0), (1e30, 0), (1, 1e9)])
+def test_extreme_scales_and_offsets_cost_no_accuracy(scale, offset):
+    problem = random_problem((30, 1, 20), 2, missing=0.3, noise=0.01, dtype=torch.float64)
+    filled = (complete(problem.data.to_dense() * scale + offset) - offset) / scale
+    assert nmse(to_dense(problem.factors), filled) < 2e-4
+
+
+def test_a_huge_sparse_array_is_never_made_dense():
+    problem = random_problem((5000, 5000, 5000), 1, missing=1 - 2e-7, nonnegative=True)
+    completion = fit_completion(problem.data, rank=1, bias=False)
+    assert completion.error <= min(completion.baselines.values())
+    assert completion.predict([[4999, 0, 17]]).isfinite().all()
+
+
+def test_entries_without_weight_have_no_effect():
+    data = random_problem((12, 10, 8), 1, missing=0.3).data
+    weights = (torch.arange(len(data)) % 5 > 0).float()
+    spoilt = Observations(data.indices, data.values.where(weights > 0, 1e6), data.shape, weights)
+    clean = Observations(
+        data.indices[weights > 0], data.values[weights > 0], data.shape, weights[weights > 0]
+    )
+    assert fit_completion(spoilt).predict(data.indices).equal(fit_completion(clean).predict(data.indices))
