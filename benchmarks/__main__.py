@@ -11,6 +11,7 @@ SECTIONS = {
     "speed": "Whole fits beside peers",
     "scale": "Scale",
     "recovery": "Finding the right answer",
+    "completion": "Completion",
     "birmingham": "Birmingham car parks",
     "papers": "The papers' experiments",
     "recommenders": "Recommenders",
@@ -24,19 +25,20 @@ This page is written by
 
 ```sh
 pip install ".[bench]"
-python -m benchmarks --data DIR --splatt BINARY
+python -m benchmarks --data DIR --splatt BINARY --earlier CHECKOUT
 ```
 
 Naming sections, as in `python -m benchmarks papers`, rewrites only those, and `python -m benchmarks.papers`
 prints one without writing. `--quick` runs small sizes and writes nothing. Every ratio comes from one run on
 an otherwise idle machine.
 
-`BINARY` is [SPLATT](https://github.com/ShadenSmith/splatt), branch `sc16`. `DIR` holds data sets that are not
-part of the project:
+`BINARY` is [SPLATT](https://github.com/ShadenSmith/splatt), branch `sc16`. `CHECKOUT` is a folder with the
+first release, commit d967e77. `DIR` holds data sets that are not part of the project:
 
 | folder | files | credit |
 | --- | --- | --- |
 | `birmingham` | `tensor.mat`, `random_{tensor,matrix}.mat` | Birmingham City Council; transdim |
+| `panel` | a `.npz` for each array, and `README.md` | see [Completion](#completion) |
 | `uclaf` | `aaai10.uclaf.data.mat` | Zheng, Cao, Zheng, Xie and Yang, 2010 |
 | `geant` | `geant23.npz` (`X`: 23x23x309) | Uhlig, Quoitin, Lepropre and Balon, 2006 |
 | `eeg` | `eeg.npz` (`X`: 64 channels x 256 samples x 100 trials) | H. Begleiter, UCI repository |

@@ -10,7 +10,7 @@ import scipy.io
 import torchcp
 from torchcp.metrics import rmse
 
-from ._harness import Table, main, timed
+from ._harness import Table, main
 
 PUBLISHED = {  # RMSE of TF-ALS, BGCP and BTMF
     ("entries", 0.1): (18.50, 19.69, 7.44),
@@ -34,23 +34,13 @@ def tables(options: argparse.Namespace) -> Iterator[Table]:
         data, hidden = torchcp.Observations.from_dense(x, kept & (x > 0)), ~kept & (x > 0)
         cells, truth = np.argwhere(hidden), x[hidden]
         row = [f"{rate:.0%} of {kind}", *(f"{error:.2f}" for error in published)]
-        for smooth in (None, (1, 2)):
-            seconds, completion = timed(
-                lambda data=data, smooth=smooth: torchcp.fit_completion(
-                    data, rank=rank, smooth=smooth, progress=False
-                )
-            )
-            row.append(f"{rmse(truth, completion.predict(cells)):.2f} in {seconds:.0f} s")
-            if smooth is None:
-                low, high = (bound.numpy() for bound in completion.interval(cells, 0.9))
-                row.append(f"{np.mean((low <= truth) & (truth <= high)):.1%}")
-        rows.append(row)
+        completion = torchcp.fit_completion(data, rank=rank, progress=False)
+        rows.append([*row, f"{rmse(truth, completion.predict(cells)):.2f}"])
     yield Table(
         "RMSE on hidden entries",
         "30 parks x 77 days x 18 times. The first three columns are transdim's published figures, not run "
-        "here. `fit_completion` is what `complete(x)` runs, with no options; rank and ridge are its own "
-        "choice.",
-        ["hidden", "TF-ALS", "BGCP", "BTMF", "torchcp", "its 90% intervals cover", "with `smooth=(1, 2)`"],
+        "here. The last is `complete(x)` with no options.",
+        ["hidden", "TF-ALS", "BGCP", "BTMF", "torchcp"],
         rows,
     )
 

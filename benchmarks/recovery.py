@@ -44,7 +44,7 @@ def ranks(problems: int) -> Table:
         rows.append([rank, f"{found.count(rank)} of {problems}", f"{min(found)} to {max(found)}"])
     return Table(
         "The rank",
-        '50x40x30, 10% noise, 80% missing; `select_rank`, which is what `rank="auto"` runs.',
+        "50x40x30, 10% noise, 80% missing; `select_rank`.",
         ["true rank", "found", "range"],
         rows,
     )

@@ -7,12 +7,11 @@ import argparse
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-import torch
 from tensorly.datasets import load_kinetic
 
 import torchcp
 from torchcp import Labels, Observations, plot
-from torchcp.metrics import rmse, tensor_completion_score
+from torchcp.metrics import rmse
 
 RANK = 4
 
@@ -23,18 +22,22 @@ def main(output: Path) -> tuple[float, float]:
     data = Observations.from_dense(kinetic.tensor, ~kinetic.missing_values_position, labels=names)
     known, hidden = data.split(0.9, seed=0)
 
-    model = torchcp.CP(data.shape, RANK)
-    result = torchcp.fit(model, known)
-    filled = model.predict(hidden.indices)
-    mean = torch.full_like(hidden.values, float(known.values.mean()))
+    completion = torchcp.fit_completion(known)  # what `complete` runs, with its report
+    filled = completion.predict(hidden.indices)
+    low, high = completion.interval(hidden.indices, level=0.9)
+    error, covered = (
+        rmse(hidden.values, filled),
+        ((low <= hidden.values) & (hidden.values <= high)).float().mean(),
+    )
 
     print(f"Kinetic fluorescence {data.shape}: {len(known):,} entries known, {len(hidden):,} hidden")
-    print(f"rank {RANK}, {result.iterations} iterations of {result.solver}, stopped at {result.reason}")
-    print(f"{'held-out error':<20}{'RMSE':>8}{'relative':>10}")
-    for name, guess in {"torchcp": filled, "fill with the mean": mean}.items():
-        error, relative = rmse(hidden.values, guess), tensor_completion_score(hidden.values, guess)
-        print(f"{name:<20}{error:8.1f}{relative:10.3f}")
+    print("RMSE as measured on known entries that were held out:")
+    for name, held_out_error in {"torchcp": completion.error, **completion.baselines}.items():
+        print(f"  {name:<16}{held_out_error:8.1f}")
+    print(f"On the hidden entries the RMSE is {error:.1f}, and the 90% intervals cover {covered:.1%}.")
 
+    model = torchcp.CP(data.shape, RANK)  # a few components to look at
+    torchcp.fit(model, known)
     figure, axes = plt.subplot_mosaic(
         "ABT;CDT", figsize=(12, 5.5), width_ratios=(1, 1, 1.5), layout="constrained"
     )
@@ -47,7 +50,7 @@ def main(output: Path) -> tuple[float, float]:
     figure.savefig(output, dpi=90)
     plt.close(figure)
     print(f"wrote {output}")
-    return rmse(hidden.values, filled), rmse(hidden.values, mean)
+    return error, completion.baseline_error
 
 
 if __name__ == "__main__":

@@ -169,3 +169,10 @@ def test_entries_without_weight_have_no_effect():
         data.indices[weights > 0], data.values[weights > 0], data.shape, weights[weights > 0]
     )
     assert fit_completion(spoilt).predict(data.indices).equal(fit_completion(clean).predict(data.indices))
+
+
+def test_a_lost_slice_of_a_tiny_array_is_interpolated_along_a_mode_named_as_ordered():
+    x = np.outer([1.0, 2, 3, 4, 9], [1, 2, 4])
+    np.testing.assert_allclose(
+        complete(np.where([[0], [1], [0], [0], [0]], np.nan, x), smooth=[0]), x, rtol=1e-6
+    )

@@ -5,11 +5,11 @@ from typing import Any, Literal
 
 import torch
 
-from .._arguments import check_choice, check_count, check_device
+from .._arguments import check_choice, check_count, check_device, check_number
 from .._problem import check_data, checked_graphs
 from ..data import Graph, Observations
 from ..data._containers import unpack
-from ..fitting import Smooth, blank_model, progress_bar, training_mode
+from ..fitting import Smooth, blank_model, progress_bar, smoothness, training_mode
 from .bounds import checked_bounds
 from .options import Options
 from .procedure import build_completion
@@ -45,6 +45,8 @@ def fit_completion(
     if isinstance(rank, str):
         check_choice(rank, "rank", ("auto",))
     check_choice(bias, "bias", (True, False, "auto"))
+    for strength in smoothness(smooth, data).values():
+        check_number(strength or 0, "smooth")
     data = data if device is None else data.to(check_device(device))
     if data.weights is not None and not data.weights.all():
         data = data[data.weights > 0]

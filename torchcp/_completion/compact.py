@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+from collections.abc import Collection
 
 import torch
 
@@ -12,6 +13,7 @@ from ..fitting import (
     finish,
     free_parameters,
     generator,
+    interpolate_rows,
     polish,
     prepare,
     random_start,
@@ -44,11 +46,18 @@ def refitted(problem: Problem, data: Observations) -> Problem:
     return _converged(problem.variant(copy.deepcopy(problem.model), data=data))
 
 
-def finished(problem: Problem, data: Observations) -> CP:
-    """The fit's model in canonical form, with the data's labels and at least its precision."""
+def finished(problem: Problem, data: Observations, ordered: Collection[int] = ()) -> CP:
+    """The fit's model in canonical form, with the data's labels and at least its precision.
+
+    The empty slices of `ordered` modes are interpolated.
+    """
     finish(problem)
-    problem.model.labels = data.labels
-    return problem.model.to(torch.promote_types(problem.model.factors[0].dtype, data.values.dtype))
+    model = problem.model
+    for mode in set(ordered) - set(problem.graphs):
+        for rows in (model.factors[mode], *model._bias_parameters()[mode : mode + 1]):
+            interpolate_rows(rows, problem.entries.counts(mode) == 0)
+    model.labels = data.labels
+    return model.to(torch.promote_types(model.factors[0].dtype, data.values.dtype))
 
 
 def exact_fit(data: Observations, options: Options) -> Problem | None:

@@ -83,7 +83,10 @@ class Estimate:
             context.bar.set_description(f"fitting rank {rank}")
             self.compact = compact_fit(data, rank, bias, options, tuned=bool(options.graphs))
         self.fields: dict[str, Field | LogField] = {}
-        if dense and held is not None and (self.ordered or options.rank or not self.structure.clear):
+        explained = self.structure.clear and not (
+            self.ordered or options.rank or context.units.mode is not None
+        )
+        if dense and held is not None and not explained:
             self._learn_fields(self._trusted(standard))
 
     def given(self, data: Observations, used: Collection[object], *, precise: bool) -> "Estimate":

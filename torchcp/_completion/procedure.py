@@ -48,7 +48,7 @@ def build_completion(data: Observations, options: Options, bounds: Bounds | None
 
     needed = [*mixture.used, "field"] if mixture.local_shares.any() else mixture.used  # for its spread
     final = estimate.given(data, needed, precise=mixture.share("sampled") > _MINOR)
-    model = None if final.compact is None else finished(final.compact, data)
+    model = None if final.compact is None else finished(final.compact, data, final.ordered)
     average = _pattern_model(data, final, options) if model is None else copy.deepcopy(model)
     average._blend = _blend(data, final, mixture, average, context, bounds)
 
