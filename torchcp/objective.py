@@ -46,6 +46,12 @@ class Objective(nn.Module):
         2.0
     """
 
+    model: CP
+    loss: nn.Module
+    data: Observations
+    graphs: dict[int, Graph]
+    _problem: Problem
+
     def __init__(
         self,
         model: CP,
@@ -76,12 +82,6 @@ class Objective(nn.Module):
             distributed=distributed,
         )
         _attach(self, problem)
-
-    model: CP
-    loss: nn.Module
-    data: Observations
-    graphs: dict[int, Graph]
-    _problem: Problem
 
     @property
     def ridge(self) -> float:

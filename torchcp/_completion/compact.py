@@ -69,10 +69,8 @@ def exact_fit(data: Observations, options: Options) -> Problem | None:
         parameters = free_parameters(data.shape, rank) + bias * (sum(data.shape) - len(data.shape) + 1)
         if len(data) < parameters + (options.rank is None):
             break
-        model, random = (
-            blank_model(data, rank, bias, options.nonnegative, {}).double(),
-            generator(options.seed),
-        )
+        model = blank_model(data, rank, bias, options.nonnegative, {}).double()
+        random = generator(options.seed)
         problem = search_start(Problem(model, data, ridge=1.0), random)
         if (residual := _lower_ridge(problem)) < _EXACT:
             return problem

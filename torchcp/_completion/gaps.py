@@ -74,7 +74,8 @@ class Survey:
         while (lost := self._add_kind(indices, modes, None if self.kinds else data.values)) is not None:
             modes = [mode for mode in modes if mode != lost]
             keys, places = keys_of(indices, self.shape, modes).unique(return_inverse=True)
-            indices = indices[places.new_empty(len(keys)).scatter_(0, places, _places(places))]
+            numbers = torch.arange(len(places), device=places.device)
+            indices = indices[places.new_empty(len(keys)).scatter_(0, places, numbers)]  # one entry of each
             known.append(keys)
         for mode, empty in enumerate(self.empty):
             if empty.any():
@@ -90,42 +91,30 @@ class Survey:
     def _add_kind(self, indices: Tensor, modes: list[int], values: Tensor | None) -> int | None:
         """Describe the holes among these modes; return a mode along which whole lines of them are lost."""
         shape, units = [self.shape[mode] for mode in modes], len(indices)
-        possible, lengths, lines = math.prod(self._present[mode] for mode in modes), {}, {}
-        clusters: set[int] = set()
         indices = indices if len(modes) == len(self.shape) else indices[:, modes]
+        room, lost = math.prod(self._present[mode] for mode in modes), None
+        lengths: dict[int, float] = {}
+        clustered: set[int] = set()
+        in_known_lines: dict[int, int] = {}
         for place, mode in enumerate(modes):
             fibers = Fibers.of(indices, indices[:, 0] if values is None else values, shape, place)
-            if (
-                values is not None
-                and self.shape[mode] >= _SHORTEST_ORDERED
-                and fibers.are_smooth(self._random)
-            ):
+            if values is not None and shape[place] >= _SHORTEST_ORDERED and fibers.are_smooth(self._random):
                 self.ordered.add(mode)
-            lengths[mode], clustered = fibers.runs(self._random)
-            if clustered:
-                clusters |= {
-                    mode,
-                    *(
-                        other
-                        for n, other in enumerate(modes)
-                        if n != place and fibers.slants_into(indices, n)
-                    ),
+            lengths[mode], clusters = fibers.runs(self._random)
+            if clusters:
+                clustered |= {
+                    modes[n] for n in range(len(modes)) if n == place or fibers.slants_into(indices, n)
                 }
-            size, count = self._present[mode], fibers.count()
-            lost, chance = 1 - count * size / possible, max(1 - units / (count * size), 0.0) ** size
-            if len(modes) > 2 and units >= _FILLED * count and lost > 2 * chance:
-                lines[mode] = count * size
-        lost_mode = min(lines, key=lines.__getitem__, default=None)
-        room = possible if lost_mode is None else lines[lost_mode]
-        holes = max(room - units, 0)
-        each = math.prod(size for mode, size in enumerate(self._present) if mode not in modes)
-        along = [str(mode) for mode in range(len(self.shape)) if mode not in modes]
-        name = {0: "entries", 1: "fibers along mode "}.get(len(along), "blocks along modes ") + ", ".join(
-            along
-        )
-        runs = {mode: lengths[mode] for mode in clusters}
-        self.kinds.append(Kind(name, modes, units, float(holes * each), runs, holes / room))
-        return lost_mode
+            if len(modes) > 2 and _are_lost(lines := fibers.count(), self._present[mode], units, room):
+                in_known_lines[mode] = lines * self._present[mode]
+        if in_known_lines:
+            lost, room = min(in_known_lines.items(), key=lambda item: item[1])
+
+        holes, along = max(room - units, 0), [mode for mode in range(len(self.shape)) if mode not in modes]
+        cells = float(holes * math.prod(self._present[mode] for mode in along))
+        runs = {mode: lengths[mode] for mode in sorted(clustered)}
+        self.kinds.append(Kind(_name(along), modes, units, cells, runs, holes / room))
+        return lost
 
     def _add_slices(self, mode: int, known: Tensor) -> None:
         size = self.shape[mode]
@@ -136,5 +125,17 @@ class Survey:
         self.kinds.append(Kind(f"slices of mode {mode}", [mode], len(known), cells, runs, missing))
 
 
-def _places(like: Tensor) -> Tensor:
-    return torch.arange(len(like), device=like.device)
+def _are_lost(lines: int, length: int, units: int, room: int) -> bool:
+    """Whether more lines are wholly empty than chance would empty, if they were filled like the known ones."""
+    empty, chance = 1 - lines * length / room, max(1 - units / (lines * length), 0.0) ** length
+    return units >= _FILLED * lines and empty > 2 * chance
+
+
+def _name(along: list[int]) -> str:
+    if not along:
+        return "entries"
+    return (
+        f"fibers along mode {along[0]}"
+        if len(along) == 1
+        else f"blocks along modes {', '.join(map(str, along))}"
+    )

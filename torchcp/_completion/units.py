@@ -13,6 +13,7 @@ from ..data import Observations
 
 _APART = math.log(20)  # slices whose spreads differ by more are taken to have their own units
 _ABRUPT = math.log(3)  # the least step in spread at which the units can change along an ordered mode
+_MOST_ORDERED = 400  # slices of an ordered mode that may still be a list of variables
 _CHANCE = 3.0  # over the root of its count, how far a slice's log spread may lie from the others' by chance
 _FEWEST = 4  # entries that give a slice a spread
 _CONSTANT = 1e-9  # the scale of constant data, relative to its value
@@ -131,7 +132,8 @@ def _log_range(counts: Tensor, centres: Tensor, spreads: Tensor, ordered: bool) 
     if 2 * measured.sum() < counts.count_nonzero() or measured.sum() < 2:
         return 0.0
     logs, chance, centres = spreads[measured].log(), _CHANCE / counts[measured].sqrt(), centres[measured]
-    if ordered and (logs.diff().abs() - chance[1:]).max() < _ABRUPT:  # as in a spectrum, which has one unit
+    # A spectrum or a long series has one unit, however much its spread varies.
+    if ordered and (len(counts) > _MOST_ORDERED or (logs.diff().abs() - chance[1:]).max() < _ABRUPT):
         return 0.0
     widest = torch.maximum((logs - chance).max(), (centres - centres.median()).abs().mean().log())
     return float(widest - (logs + chance).min())

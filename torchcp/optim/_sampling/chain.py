@@ -56,20 +56,17 @@ class Chain:
         self._modes = [mode for mode in modes if Block(self.model, mode).trainable]
 
     def sweep(self) -> None:
-        entries, noise = self._problem.entries, self.noise
-        streams = noise.streams = Streams(
-            self.seed, self.sweeps, entries.shards.process, entries.shards.device
-        )
+        noise, shards = self.noise, self._problem.entries.shards
+        noise.streams = streams = Streams(self.seed, self.sweeps, shards.process, shards.device)
         # Priors that are learned before the components have formed would remove them.
         learning = self.sweeps >= self.burn_in // 2
         for place, mode in enumerate(self._modes):
-            priors: Any = self.row_priors[place : place + 1] or self._problem.priors
-            block = Block(self.model, mode)
-            if self.row_priors:
-                priors[0].weight = noise.variance
-                if learning and (self.sweeps + place) % 2:  # the rows move more slowly than that
-                    priors[0].draw(block.current, streams)
-            RowSystems(block, noise, priors).update(self._draw_rows)
+            block, own = Block(self.model, mode), self.row_priors[place : place + 1]
+            for prior in own:
+                prior.weight = noise.variance
+                if learning and (self.sweeps + place) % 2:  # every other sweep keeps up with the rows
+                    prior.draw(block.current, streams)
+            RowSystems(block, noise, own or self._problem.priors).update(self._draw_rows)
         if not self.row_priors:
             self._draw_offset(streams)
         self._draw_variance(streams)
@@ -101,10 +98,8 @@ class Chain:
     def _row_prior(self, mode: int) -> RowPrior:
         block = Block(self.model, mode)
         element = (self._size / math.sqrt(self.model.rank)) ** (1 / len(self.model.shape))
-        sizes, floors = (
-            block.by_column(element, self._size),
-            block.by_column(element, _BIAS_FLOOR * self._size),
-        )
+        sizes = block.by_column(element, self._size)
+        floors = block.by_column(element, _BIAS_FLOOR * self._size)
         return RowPrior(sizes.double().cpu().numpy(), floors.double().cpu().numpy())
 
     def _first_variance(self) -> float:
@@ -134,17 +129,15 @@ class Chain:
             return
         for mode, bias in enumerate(self.model.biases or []):
             if bias.requires_grad and (ridge := self._problem.penalty.bias_strength(mode)):
-                shift = bias.mean() + streams.host.normal(
-                    0, math.sqrt(self.noise.variance / ridge / len(bias))
-                )
+                deviation = math.sqrt(self.noise.variance / ridge / len(bias))
+                shift = bias.mean() + streams.host.normal(0, deviation)
                 bias.sub_(shift)
                 offset.add_(shift)
 
     def _draw_variance(self, streams: Streams) -> None:
         squares, count = self.noise.sum_of_squares(self.model), self._count
-        for mode in (
-            [] if self.row_priors else self._modes
-        ):  # a prior that scales with the noise tells of it too
+        # A penalty that is divided by the variance bears on it as further entries would.
+        for mode in [] if self.row_priors else self._modes:
             block = Block(self.model, mode)
             offsets = block.current - block.by_column(float(mode in self._problem.penalty.context), 0.0)
             for prior in self._problem.priors:
