@@ -34,7 +34,7 @@ def through_a_checkpoint(solver):
 
 
 def test_converged_reasons():
-    converged = {"function_tolerance", "gradient_tolerance", "residual_tolerance", "precision"}
+    converged = {"function_tolerance", "gradient_tolerance", "residual_tolerance", "precision", "sampled"}
     assert {reason for reason in StopReason if reason.converged} == converged
 
 

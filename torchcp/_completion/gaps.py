@@ -126,7 +126,7 @@ class Survey:
 
 
 def _are_lost(lines: int, length: int, units: int, room: int) -> bool:
-    """Whether more lines are wholly empty than chance would empty, if they were filled like the known ones."""
+    """Whether far more lines are empty than would be by chance, if all were filled like the known ones."""
     empty, chance = 1 - lines * length / room, max(1 - units / (lines * length), 0.0) ** length
     return units >= _FILLED * lines and empty > 2 * chance
 
