@@ -163,7 +163,8 @@ def be_a_rank(rank):
         results |= {("fit", name, split): by_fit(name, share) for name in FITS}
         results |= {("lightning", name, split): by_lightning(name, share) for name in RUNS}
         results["resumed", "adam", split] = resumed(share, solver="adam", batch_size=100)
-    results["resumed", "lbfgs", "uneven"] = resumed(SPLITS["uneven"], solver="lbfgs")
+    for solver in ("lbfgs", "gibbs"):
+        results["resumed", solver, "uneven"] = resumed(SPLITS["uneven"], solver=solver)
     results["mapped"], results["kept start"] = mapped(".", 2), kept_start()
     commands()
     torch.save(results, f"rank{rank}.pt")
@@ -235,6 +236,11 @@ def test_two_ranks_descend_and_resume_bit_for_bit(ranks, solver, split):
     whole, cut = agreed(ranks, "resumed", solver, split)
     torch.testing.assert_close(cut, whole, rtol=0, atol=0)
     assert whole["history"] == sorted(set(whole["history"]), reverse=True)
+
+
+def test_two_ranks_resume_a_chain_bit_for_bit(ranks):
+    whole, cut = agreed(ranks, "resumed", "gibbs", "uneven")
+    torch.testing.assert_close(cut, whole, rtol=0, atol=0)
 
 
 def test_each_rank_maps_half_of_the_files(ranks, folder):

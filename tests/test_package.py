@@ -48,7 +48,9 @@ def test_an_unknown_name_is_an_attribute_error():
     assert not hasattr(torchcp, "parafac")
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/start.md", "docs/models.md", "docs/api.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/start.md", "docs/completion.md", "docs/models.md", "docs/api.md"]
+)
 def test_the_snippets_run(page):
     snippets, names = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL), {}
     assert snippets
