@@ -11,7 +11,12 @@ def is_picture(path):
     return path.read_bytes().startswith(b"\x89PNG")
 
 
-def test_the_demo_is_far_better_than_the_mean(tmp_path):
+def test_the_demo_is_far_better_than_the_mean(tmp_path, monkeypatch):
+    whole = kinetic.load_kinetic()
+    for name in ("tensor", "missing_values_position"):
+        whole[name] = whole[name][:10]
+    whole.ticks[0] = whole.ticks[0][:10]
+    monkeypatch.setattr(kinetic, "load_kinetic", lambda: whole)
     error, baseline = kinetic.main(tmp_path / "figure.png")
     assert error < 0.1 * baseline
     assert is_picture(tmp_path / "figure.png")

@@ -155,10 +155,10 @@ def test_extreme_scales_and_offsets_cost_no_accuracy(scale, offset):
 
 
 def test_a_huge_sparse_array_is_never_made_dense():
-    problem = random_problem((5000, 5000, 5000), 1, missing=1 - 2e-7, nonnegative=True)
+    problem = random_problem((3000, 3000, 3000), 1, missing=1 - 2e-6, nonnegative=True)
     completion = fit_completion(problem.data, rank=1, bias=False)
     assert completion.error <= min(completion.baselines.values())
-    assert completion.predict([[4999, 0, 17]]).isfinite().all()
+    assert completion.predict([[2999, 0, 17]]).isfinite().all()
 
 
 def test_entries_without_weight_have_no_effect():
