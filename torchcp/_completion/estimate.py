@@ -95,7 +95,10 @@ class Estimate:
         final.posterior = self._sampler.final_posterior(standard, precise=precise)
         final.compact = refitted(self.compact, data) if self.compact and "compact" in used else None
         names = [name for name in self.fields if name in used]
-        final.fields = {name: self.fields[name].given(final._trusted(standard)) for name in names}
+        final.fields = {}
+        if names:
+            values = final._trusted(standard)
+            final.fields = {name: self.fields[name].given(values) for name in names}
         return final
 
     def predictors(self) -> dict[str, Predictor]:

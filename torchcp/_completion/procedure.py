@@ -90,9 +90,10 @@ def _blend(
     data: Observations, final: Estimate, mixture: Mixture, model: CP, context: Context, bounds: Bounds | None
 ) -> Blend | None:
     """What must be added to the model, or None if it is the whole answer."""
-    models, used = final.predictors(), mixture.used
+    used = mixture.used
     if len(used) == 1 and bounds is None:
         return None
+    models = final.predictors()
     others = [member.of(data) if isinstance(member, Baseline) else models[member] for member in used[1:]]
     weights, mode = mixture.weights[:, :, list(map(mixture.members.index, used))], context.units.mode
     if (weights == weights[:, :1]).all():

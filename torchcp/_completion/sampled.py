@@ -21,9 +21,7 @@ _SETTLING = 4  # sweeps after the held-out entries have come back
 _FEW_DRAWS, _DRAWS = 12, 48
 _KEPT = 12  # draws, for the spread
 _KEPT_PER_ENTRY = 4  # numbers; long modes keep fewer draws
-_PLENTIFUL = (
-    200  # entries for each parameter, beyond which the posterior is narrow and a third of the draws do
-)
+_PLENTIFUL = 200  # entries for each parameter, beyond which a third of the draws do
 # Annealing often misses components where the entries are below both of these multiples: of the root of the
 # number of cells, and of that number. The search for a start finds them.
 _THIN, _SPARSE = 20, 0.2

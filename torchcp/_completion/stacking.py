@@ -8,19 +8,19 @@ import torch
 from torch import Tensor
 
 from .._scale import MEDIAN_TO_DEVIATION
+from ..losses import CauchyLoss
 
 _LEAST_GAIN = 0.005  # of the squared error, for a mixture to be worth its parts
 _WEIGHT_SPREAD = 0.3  # the prior deviation of a model's weight from an equal share
 _LEAST_WEIGHT = 0.02  # for a model to be worth keeping
 _DOUBT = 2.0  # the squared t statistic that each baseline has to earn
-_CAUCHY_WIDTH = 2.385  # in robust standard deviations
 
 
 def importance(errors: Tensor, weights: Tensor | None, robust: bool) -> Tensor:
     """For errors of shape (entries, predictors), a factor on each entry's: how much it should count."""
     factors = torch.ones_like(errors[:, 0]) if weights is None else (weights / weights.mean()).sqrt()
     if robust:  # an entry that every predictor misses by far is an outlier
-        width = _CAUCHY_WIDTH * MEDIAN_TO_DEVIATION * float(errors.abs().median(0).values.min())
+        width = CauchyLoss._WIDTH_PER_NOISE * MEDIAN_TO_DEVIATION * float(errors.abs().median(0).values.min())
         factors = factors / (1 + (errors.abs().amin(1) / (width or 1.0)).square())
     return factors[:, None]
 

@@ -14,7 +14,7 @@ from ..data import Observations
 from ..data._checks import count_distinct
 from ..data._observations import fiber_keys
 
-_PARTS = 20
+_PARTS, _HELD_PARTS = 20, 2
 LEAST_ENTRIES = 100  # with fewer, a tenth says nothing
 
 
@@ -63,10 +63,8 @@ def _known_fibers(data: Observations, mode: int, shards: Shards) -> int | None:
     return int(shards.sum(marks).count_nonzero())
 
 
-def hold_out(
-    problem: Problem, fibers: int | None, seed: int, parts: range = range(2)
-) -> tuple[Observations, Observations]:
-    """Cut the entries, or the fibers along a mode, into twenty parts; return the rest and the given parts.
+def hold_out(problem: Problem, fibers: int | None, seed: int) -> tuple[Observations, Observations]:
+    """Hold out a tenth of the entries, or of the fibers along a mode; return the rest and that tenth.
 
     Where a graph stands in for slices without entries, whole slices are held out too. The choice is a
     hash of the coordinates, so it depends neither on the entries' order nor on their sharding.
@@ -76,11 +74,10 @@ def hold_out(
     cold = {mode: float((problem.entries.counts(mode) == 0).float().mean()) for mode in problem.graphs}
 
     def chosen(indices: Tensor) -> Tensor:
-        part = coordinate_hash(indices[:, modes], seed) % _PARTS
-        flags = (part >= parts.start) & (part < parts.stop)
+        flags = coordinate_hash(indices[:, modes], seed) % _PARTS < _HELD_PARTS
         for mode, share in cold.items():
-            place = (coordinate_hash(indices[:, [mode]], seed + mode) / 2**31 - parts.start / _PARTS) % 1
-            flags |= place < min(share, 1.5 * len(parts) / _PARTS)
+            place = coordinate_hash(indices[:, [mode]], seed + mode) / 2**31 % 1
+            flags |= place < min(share, 1.5 * _HELD_PARTS / _PARTS)
         return flags
 
     held = torch.cat([chosen(indices) for indices in data.indices.split(CHUNK)])
