@@ -14,6 +14,7 @@ SECTIONS = {
     "completion": "Completion",
     "birmingham": "Birmingham car parks",
     "papers": "The papers' experiments",
+    "ratings": "Ratings",
     "recommenders": "Recommenders",
     "training": "Lightning and mini-batches",
     "reading": "Reading files",

@@ -1,148 +1,50 @@
-"""Recommenders: ratings beside cmfrec, cold start, clicks beside implicit, top-k lists and fold-in."""
+"""Recommenders: clicks beside implicit, top-k lists and fold-in."""
 
 import argparse
 import itertools
 import math
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import scipy.sparse
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
-from torchcp import CGTF, CP, Graph, Observations, fit
-from torchcp.io import add_nodes, read_graph
+from torchcp import CP, Observations, fit
 from torchcp.losses import ImplicitLoss
-from torchcp.metrics import rmse
 from torchcp.recommend import RankingScores, evaluate, fold_in, score_rankings, split_per_user, top_k
 
 from ._harness import Table, fastest, in_new_process, main, peak_memory, reset_peak_memory, timed
+from .ratings import (
+    RANK,
+    error,
+    first_users,
+    fitted,
+    held_rows,
+    observations,
+    planted_ratings,
+    read_ratings,
+    with_users_last,
+)
 
-RANK, K = 16, 10
+K = 10
 CHUNKS = (16, 64, 256, 1024)
 IMPLICIT_GRID = list(itertools.product((1.0, 3.0, 10.0), (1.0, 10.0, 30.0, 100.0)))  # alpha, regularization
 
 
 def tables(options: argparse.Namespace) -> Iterator[Table]:
-    sets = {"synthetic": (planted_ratings(options.quick), 100 if options.quick else 1000)}
+    planted = planted_ratings(*((600, 100, 15_000) if options.quick else (11_000, 2000, 400_000)))
+    sets = {"synthetic": (planted, 100 if options.quick else 1000)}
     fit(CP((30, 20), RANK, bias=True), Observations.from_dense(torch.eye(30, 20)))  # loads the kernels
     if options.data is not None:
         movielens, filmtrust = read_ratings(options.data, options.quick)
-        yield rating_table(movielens, filmtrust)
-        yield cold_start_table(filmtrust, options.data / "filmtrust" / "trust.txt")
         yield implicit_table(movielens)
         sets["ml-latest-small"] = observations(movielens), 10 if options.quick else 100
         sets["FilmTrust"] = observations(filmtrust), 100 if options.quick else 1000
     yield top_k_table(*((500, 20_000) if options.quick else (10_000, 100_000)))
     yield fold_in_table(sets)
-
-
-def read_ratings(folder: Path, quick: bool) -> tuple[pd.DataFrame, pd.DataFrame]:
-    columns = ["user", "item", "rating"]
-    movielens = pd.read_csv(folder / "ml-latest-small" / "ratings.csv", header=0, names=[*columns, "time"])
-    movielens["year"] = pd.to_datetime(movielens["time"], unit="s").dt.year
-    filmtrust = pd.read_csv(folder / "filmtrust" / "ratings.txt", sep=" ", names=columns)
-    if quick:
-        return movielens[movielens["item"] < 100].query("user < 100"), filmtrust[:6000]
-    return movielens, filmtrust
-
-
-def observations(table: pd.DataFrame, *context: str) -> Observations:
-    return Observations.from_frame(table, ["user", "item", *context], "rating", duplicates="keep")
-
-
-def held_rows(count: int) -> NDArray[np.bool_]:
-    return np.random.default_rng(0).random(count) < 0.2
-
-
-def fitted(train: Observations) -> CP:
-    model = CP(train.shape, RANK, bias=True)
-    fit(model, train)
-    return model
-
-
-def error(model: CP, test: Observations) -> float:
-    return rmse(test.values, model.predict(test.indices))
-
-
-def rating_table(movielens: pd.DataFrame, filmtrust: pd.DataFrame) -> Table:
-    from cmfrec import CMF
-
-    rows = []
-    for name, table, contexts in (("ml-latest-small", movielens, ["year"]), ("FilmTrust", filmtrust, [])):
-        held = held_rows(len(table))
-        frame = table[["user", "item", "rating"]].set_axis(["UserId", "ItemId", "Rating"], axis=1)
-        seconds, peer = timed(partial(CMF(nthreads=torch.get_num_threads()).fit, frame[~held]))
-        guesses = peer.predict(frame["UserId"][held], frame["ItemId"][held])
-        rows.append(
-            [name, "cmfrec", f"{rmse(frame['Rating'][held].to_numpy(), guesses):.4f}", f"{seconds:.2f}"]
-        )
-        for context in ([], *([mode] for mode in contexts)):
-            data = observations(table, *context)
-            seconds, model = timed(partial(fitted, data[~held]))
-            title = "torchcp" + "".join(f", with the {mode} as a mode" for mode in context)
-            rows.append([name, title, f"{error(model, data[held]):.4f}", f"{seconds:.2f}"])
-    return Table(
-        "Predicting ratings",
-        f"`CP(shape, {RANK}, bias=True)` with the default `fit`, whose time includes choosing the "
-        "penalties, and `cmfrec.CMF()` with its defaults, which fix them. The test rows are "
-        "`numpy.random.default_rng(0).random(len(table)) < 0.2`. MovieLens is from GroupLens (Harper and "
-        "Konstan 2015), and FilmTrust from Guo, Zhang and Yorke-Smith (2013).",
-        ["data", "method", "test RMSE", "fit, seconds"],
-        rows,
-    )
-
-
-def with_users_last(data: Observations, chosen: NDArray[np.int64]) -> tuple[Observations, Tensor]:
-    """The data without labels, in which the chosen users come last; and each user's new index."""
-    late = np.isin(np.arange(data.shape[0]), chosen)
-    places, indices = torch.from_numpy(late.argsort(stable=True).argsort()), data.indices.clone()
-    indices[:, 0] = places[indices[:, 0]]
-    return Observations(indices, data.values, data.shape, duplicates="keep"), places
-
-
-def first_users(data: Observations, count: int) -> Observations:
-    part = data[data.indices[:, 0] < count]
-    return Observations(part.indices, part.values, (count, *data.shape[1:]), duplicates="keep")
-
-
-def cold_start_table(filmtrust: pd.DataFrame, trust: Path) -> Table:
-    data = add_nodes(observations(filmtrust), trust, "user")
-    graph = read_graph(trust, data, "user")
-    linked = np.intersect1d(graph.edges.numpy(), data.indices[:, 0].numpy())
-    cold = linked[held_rows(len(linked))]
-    data, places = with_users_last(data, cold)
-    edges, old = places[graph.edges], data.shape[0] - len(cold)
-    graph, is_cold = Graph.from_edges(edges, data.shape[0]), data.indices[:, 0] >= old
-    train, test = data[~is_cold], data[is_cold]
-
-    biases = CP(data.shape, 1, bias=True)
-    for factor in biases.factors:
-        factor.requires_grad_(False).zero_()
-    fit(biases, train, init="keep")
-    coupled = CGTF(data.shape, RANK, graph_modes=[0], bias=True)
-    fit(coupled, train, {0: graph})
-    early = CGTF((old, data.shape[1]), RANK, graph_modes=[0], bias=True)
-    fit(early, first_users(data, old), {0: Graph.from_edges(edges[(edges < old).all(1)], old)})
-    models = {
-        "biases alone": biases,
-        "CP, which falls back on its biases": fitted(train),
-        "CGTF, fitted with their links": coupled,
-        "CGTF, fitted without them and then given their links by `fold_in`": fold_in(
-            early, None, graphs={0: graph}
-        ),
-    }
-    return Table(
-        "Users without ratings",
-        f"FilmTrust, with all {len(test):,} ratings of {len(cold)} users held out: a random fifth of those "
-        f"who have ratings and trust links. Factor models have rank {RANK}, biases and the default `fit`.",
-        ["model", "test RMSE"],
-        [[name, f"{error(model, test):.4f}"] for name, model in models.items()],
-    )
 
 
 def implicit_table(movielens: pd.DataFrame) -> Table:
@@ -175,10 +77,16 @@ def implicit_table(movielens: pd.DataFrame) -> Table:
         ),
         "torchcp, defaults": (seconds, evaluate(model, test, k=K, exclude=train)),
     }
+    confidences = 10 ** np.random.default_rng(1).uniform(0, 4, len(train))
+    weighted = Observations(train.indices, train.values, train.shape, confidences)
+    for name, loss in (("`ImplicitLoss(0.25)`", ImplicitLoss(0.25)), ("defaults", ImplicitLoss())):
+        seconds, _ = timed(partial(fit, model, weighted, loss=loss))
+        title = f"torchcp, {name}, with random weights from 1 to 10,000"
+        results[title] = seconds, evaluate(model, test, k=K, exclude=train)
     return Table(
         "Implicit feedback",
-        f"ml-latest-small with every rating as a click, the same test rows, and rank {RANK}. All films "
-        "that a user has not rated in training are ranked. torchcp is "
+        f"ml-latest-small with every rating as a click, the test rows of the rating tables, and "
+        f"rank {RANK}. All films that a user has not rated in training are ranked. torchcp is "
         "`fit(model, train, loss=ImplicitLoss())`, whose time includes choosing the penalties on the "
         "training rows; each of implicit's times is that of one fit.",
         ["method", f"NDCG@{K}", f"recall@{K}", f"hit rate@{K}", "fit, seconds"],
@@ -242,19 +150,6 @@ def top_k_table(users: int, items: int) -> Table:
         ["method", "seconds", "ratio", "lists equal to brute force", "peak, MiB", "added by the search, MiB"],
         rows,
     )
-
-
-def planted_ratings(quick: bool) -> Observations:
-    """Rank 8 with biases and noise, in which both users' activity and items' popularity are skewed."""
-    random, (users, items) = np.random.default_rng(0), (600, 100) if quick else (11_000, 2000)
-    activity, popularity = (random.lognormal(size=size) for size in (users, items))
-    cells = np.unique(
-        np.stack([random.choice(len(p), 40 * users, p=p / p.sum()) for p in (activity, popularity)], 1),
-        axis=0,
-    )
-    user, item = (random.normal(size=(size, 9))[rows] for size, rows in zip((users, items), cells.T))
-    signal = 3.5 + 0.4 * (user[:, 0] + item[:, 0]) + 0.2 * (user[:, 1:] * item[:, 1:]).sum(1)
-    return Observations(cells, signal + 0.5 * random.normal(size=len(cells)), (users, items))
 
 
 def fold_in_table(sets: dict[str, tuple[Observations, int]]) -> Table:

@@ -31,6 +31,7 @@ NOISY = synthetic.random_problem(SHAPE, 2, missing=0.5, noise=1.0, dtype=torch.f
 COUPLED = synthetic.coupled_problem(SHAPE, 2, snr=math.inf, graph_modes=(0, 1), dtype=torch.float64)
 WEIGHTS = torch.arange(len(COUPLED.data), device="cpu") % 4
 COUNTS = Observations(COUPLED.data.indices, COUPLED.data.values.round(), SHAPE, WEIGHTS)
+TRAITS = np.random.default_rng(0).normal(size=(SHAPE[0], 2))
 BIASED = functools.partial(CP, bias=True)
 
 # The model, the entries, and the options beside a random start and a given ridge.
@@ -53,6 +54,7 @@ FITS = {
     "automatic, by held-out entries": (CP, NOISY, AUTOMATIC),
     "automatic, robust with biases": (functools.partial(CPAL1, bias=True), PLAIN, {"init": "auto"}),
     "automatic, with graphs": (CGTF, COUPLED.data, AUTOMATIC),
+    "ratings": (BIASED, NOISY[NOISY.indices[:, 0] > 1], {**AUTOMATIC, "features": {0: TRAITS}}),
 }
 SGD = functools.partial(torch.optim.SGD, lr=0.1, momentum=0.5)
 RUNS = {

@@ -140,10 +140,8 @@ def cross_gram(left: Sequence[Tensor], right: Sequence[Tensor], skip: int | None
 
 def _inner(left: Tensor, right: Tensor) -> Tensor:
     """left' right. BLAS is ten times faster on a batch of short blocks than on one very tall pair."""
+    if left.shape[0] < 8 * _BLOCK:
+        return left.T @ right
     whole = left.shape[0] // _BLOCK * _BLOCK
-    product = left[whole:].T @ right[whole:]
-    if whole:
-        product = product + (
-            left[:whole].unflatten(0, (-1, _BLOCK)).mT @ right[:whole].unflatten(0, (-1, _BLOCK))
-        ).sum(0)
-    return product
+    blocks = left[:whole].unflatten(0, (-1, _BLOCK)).mT @ right[:whole].unflatten(0, (-1, _BLOCK))
+    return blocks.sum(0) + left[whole:].T @ right[whole:]

@@ -16,10 +16,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ._arguments import as_floats, as_tensor
-from .data import Graph, Labels, Observations
+from .data import Graph, Labels, Observations, spellings
 from .io._files import optional
 from .io._labelled import as_numpy, mode_names
-from .io._spelling import spellings
 from .models import CP
 
 if TYPE_CHECKING:

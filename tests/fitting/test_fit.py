@@ -195,10 +195,10 @@ def ratings(context=None):
     return Observations(np.stack(columns, 1), values, (150, 120, context)[: len(columns)]).split(0.2)
 
 
-def test_a_context_mode_without_signal_does_not_hurt():
+def test_a_context_mode_without_signal_does_not_hurt_the_minimum():
     errors = []
     for train, test in (ratings(), ratings(context=12)):
-        fit(model := CP(train.shape, 4, bias=True), train)
+        fit(model := CP(train.shape, 4, bias=True), train, solver="als")
         errors.append(rmse(test.values, model.predict(test.indices)))
     assert errors[0] < 0.6  # the noise is 0.5, and biases alone leave 0.71
     assert errors[1] < errors[0] + 0.015

@@ -4,12 +4,13 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import safetensors
 import safetensors.torch
 import torch
 
-from torchcp import CGTF, CP, CPAL1, Labels, Observations, fit, load, save
+from torchcp import CGTF, CP, CPAL1, Labels, Observations, fit, fold_in, load, save
 from torchcp.io import ReadError
 
 LABELS = Labels([["007", "NA", "é"], [5, 2**40], np.array(["2024-01", "2024-03"], "M8[s]")], ["a", "b", "c"])
@@ -42,6 +43,16 @@ def assert_same(loaded, model):
 @pytest.mark.parametrize("kind", KINDS)
 def test_format_version_1_still_loads(kind):
     assert_same(load(Path(__file__).with_name("saved") / f"{kind}-v1.safetensors"), example(kind))
+
+
+def test_format_version_3_still_loads_with_its_priors():
+    """The file holds sampled ratings with a graph and features. It must never be written again."""
+    model = load(Path(__file__).with_name("saved") / "ratings-v3.safetensors")
+    ratings = {"user": [1, 2], "film": "new", "rating": [2.0, 4.5]}
+    features = {"film": pd.DataFrame({"genre": ["c"], "length": [2.0]}, ["new"])}
+    larger = fold_in(model, ratings, "film", features=features)
+    larger = fold_in(larger, None, graphs={0: {"source": 15, "target": 2}})
+    assert larger.predict([[3, 12], [14, 12]]).tolist() == pytest.approx([4.40421, 4.37775], rel=1e-4)
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float64])
@@ -95,7 +106,7 @@ def test_damage_is_noticed(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda description: {**description, "version": 3}, "version 3, which is newer.*upgrade"),
+        (lambda description: {**description, "version": 4}, "version 4, which is newer.*upgrade"),
         (lambda d: {**d, "model": {**d["model"], "rank": 10**12}}, "do not match its description"),
         (lambda d: {**d, "model": {**d["model"], "kind": "os.system"}}, "kind must be one of"),
         (lambda _: None, "not one that torchcp.save wrote"),

@@ -9,7 +9,7 @@ import pyttb
 import tensorly
 import torch
 
-from torchcp import CP, Labels, Observations, io, read
+from torchcp import CP, DataWarning, Labels, Observations, io, read
 from torchcp.io._files import atomic
 
 DATA = Observations([[0, 1, 0], [1, 0, 1], [1, 2, 1]], [1 / 3, -2.5, 1e-300], (3, 4, 3))
@@ -99,7 +99,8 @@ def test_factors_come_with_labels(model):
 
 def test_predictions_come_with_labels(model, saved):
     queries = pd.DataFrame({"note": "n", "site": 1, "hour": [8, 5], "item": ["12", "new"]}, index=[9, 3])
-    table = io.predict_frame(model, queries)
+    with pytest.warns(DataWarning, match="1 of 2 labels match none of mode 'item', such as 'new'"):
+        table = io.predict_frame(model, queries)
     expected = [
         model.to_dense()[1, 3, 1].item(),
         (model.offset + model.biases[1][0] + model.biases[2][1]).item(),

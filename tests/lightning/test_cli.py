@@ -80,7 +80,8 @@ def test_ratings_from_fit_to_predictions():
     run("test", saved_config, f"--ckpt_path={checkpoint}")
     assert logged("test_rmse") == pytest.approx([error], rel=0.5)
     run("predict", "ratings.yaml", f"--ckpt_path={checkpoint}", "-o", "predictions.csv")
-    expected = predict_frame(torchcp.load("model.safetensors"), CONFIGS / "queries.csv")
+    with pytest.warns(torchcp.DataWarning, match="newcomer"):
+        expected = predict_frame(torchcp.load("model.safetensors"), CONFIGS / "queries.csv")
     pd.testing.assert_frame_equal(
         pd.read_csv("predictions.csv"), expected, check_dtype=False, check_categorical=False
     )

@@ -90,6 +90,7 @@ def test_a_context_can_be_averaged_over(films):
     assert_best(top_k(films, [[2, 0, 77], [0, 0, 0]], "film", 4, seen, average="year"), expected, 4)
 
 
+@pytest.mark.filterwarnings("ignore:in exclude, 1 of")
 def test_labels_in_and_out(films):
     log = pd.DataFrame({"year": 2017, "film": ["Up", "Jaws", "Ran"], "user": ["cy", "cy", "dee"], "x": 1.0})
     scores, items = top_k(films, [[2, 0, 1], [0, 0, 1]], k=4, exclude=log, seen_by="user")

@@ -16,14 +16,15 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .._arguments import check_range
+from . import _numba_biased, _numba_solve
 from . import _numba_entries as kernels
-from . import _numba_solve
 from ._layout import Layout
 from ._reference import BOUNDED_ROUNDS, damping
 from ._threads import cuts, run
 
 Array = NDArray[Any]
 _CACHE_LINE = 64
+_ENTRIES_PER_SOLVE = 25  # that take as long as solving for one row
 _NAMES = {np.dtype(name): name for name in ("float32", "float64", "int32", "int64")}  # dtype.name is slow
 
 
@@ -35,6 +36,10 @@ def _width(rank: int) -> int:
 @functools.cache
 def _register_bytes() -> int:
     return 64 if llvmlite.binding.get_host_cpu_features().get("avx512f") else 32
+
+
+def _lanes(padded: Array) -> int:
+    return math.gcd(padded.shape[1], _register_bytes() // padded.itemsize)
 
 
 def _zeros(shape: tuple[int, ...], dtype: Any) -> Array:
@@ -188,8 +193,7 @@ def least_squares(factors: Sequence[Tensor], layout: Layout, gradient: bool) -> 
 def row_systems(factors: Sequence[Tensor], layout: Layout) -> Iterator[tuple[slice, Tensor, Tensor]]:
     (arrays, constants), (entries, plain) = _prepare(factors), _entries(layout)
     (own, rest), rank, width = layout.apart(arrays), factors[0].shape[1], constants[1]
-    lanes = int(np.gcd(width, _register_bytes() // own.itemsize))
-    kernel = kernels.row_systems(*constants, lanes, plain)
+    kernel = kernels.row_systems(*constants, _lanes(own), plain)
 
     blocks = list(layout.blocks(rank))
     slots = blocks[0].stop + torch.get_num_threads()
@@ -240,3 +244,36 @@ def _row_steps(gram: Tensor, gradient: Tensor, extra: Tensor, *, rounds: int, no
 
     run(solve, len(ranges))
     return torch.from_numpy(out)
+
+
+def draw_biased_rows(
+    model: tuple[Sequence[Tensor], Sequence[Tensor], float],
+    layout: Layout,
+    precision: Tensor,
+    pulls: Tensor,
+    noise: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """The minimum of each row's cost plus a prior's, and a draw around it. Only this back end has it.
+
+    Args:
+        model: The factors, biases and offset. A row x of the layout's mode is its factor's, then its bias.
+        precision, pulls: The prior costs x' precision x / 2 - pulls[row]' x.
+        noise: As in `draw_rows`.
+    """
+    (rest, (_, width, dtype)), entries = _prepare(layout.apart(model[0])[1]), _entries(layout)[0][:4]
+    others = rest, tuple(map(_array, layout.apart(model[1])[1])), rest[0].dtype.type(model[2])
+    kernel = _numba_biased.draw_biased_rows(len(rest) + 1, width, dtype, _lanes(rest[0]))
+    prior, size = (_array(precision), _array(pulls), _array(noise), damping(noise.dtype)), len(precision)
+    out = np.empty_like(prior[1]), np.empty_like(prior[1])
+    work = entries[0] + _ENTRIES_PER_SOLVE * np.arange(layout.rows + 1)
+    ranges = work.searchsorted(cuts(int(work[-1]), width * width // 4)).tolist()
+    rooms = _zeros((len(ranges), 2 * kernels.BATCH + width + 2, width), rest[0].dtype)
+    lane_rooms = _zeros(
+        (len(ranges), size * (size + 11) // 2, _numba_biased.ROWS_TOGETHER[dtype]), rest[0].dtype
+    )
+
+    def visit(part: int) -> None:
+        kernel(others, entries, prior, out, rooms[part], lane_rooms[part], *ranges[part])
+
+    run(visit, len(ranges))
+    return torch.from_numpy(out[0]), torch.from_numpy(out[1])

@@ -14,11 +14,11 @@ from ._compile import Kernel, inlined, specialised
 from ._vector import TILE, add_outer, dots, full, integers, load, prefetch, store, tile_of, total
 
 BATCH = 64  # entries whose design rows wait in the first-level cache
-_CACHED, _AHEAD = 1 << 18, 32
+CACHED, AHEAD = 1 << 18, 32
 
 
 @inlined
-def _product(start: Any, factors: Any, rows: Any, skip: int, width: int) -> Any:
+def product(start: Any, factors: Any, rows: Any, skip: int, width: int) -> Any:
     """`start` times the given row of each factor but the one numbered `skip`."""
     for mode in range(len(factors)):
         if mode != skip:
@@ -29,7 +29,7 @@ def _product(start: Any, factors: Any, rows: Any, skip: int, width: int) -> Any:
 @inlined
 def _add_gradients(start: Any, factors: Any, rows: Any, gradients: Any, width: int) -> None:
     for mode in range(len(factors)):
-        term = _product(start, factors, rows, mode, width)
+        term = product(start, factors, rows, mode, width)
         store(gradients[mode], rows[mode], load(gradients[mode], rows[mode], width) + term)
 
 
@@ -48,14 +48,14 @@ def _predict_batch(
     """Leave the design rows and predictions of a batch in the scratch space."""
     designs, _, numbers = scratch
     for mode in range(rest):
-        if len(factors[mode]) * width > _CACHED:  # ask for the rows of the entries that come next
-            for entry in range(start + _AHEAD, min(start + _AHEAD + count, len(others))):
+        if len(factors[mode]) * width > CACHED:  # ask for the rows of the entries that come next
+            for entry in range(start + AHEAD, min(start + AHEAD + count, len(others))):
                 prefetch(factors[mode], integers(others, entry, rest)[mode])
     for k in range(count):
         store(
             designs,
             k,
-            _product(full(designs, 1, width), factors, integers(others, start + k, rest), -1, width),
+            product(full(designs, 1, width), factors, integers(others, start + k, rest), -1, width),
         )
     for k in range(0, count, TILE):
         store(numbers, k // TILE, dots(designs, k, current))
@@ -79,6 +79,23 @@ def _slopes(entries: Any, start: int, count: int, numbers: Any, plain: bool) -> 
     return cost
 
 
+@inlined
+def add_grams(gram: Any, slot: int, designs: Any, weighted: Any, count: int, width: int, lanes: int) -> None:
+    """Add a batch's outer products to one Gram matrix, in tiles of TILE x lanes on and above the diagonal.
+
+    For that, `gram` and the design rows are read as matrices of `lanes` columns.
+    """
+    across = width // lanes
+    for top in range(0, width, TILE):
+        for column in range(top // lanes, across):
+            tile = tile_of(full(designs, 0, lanes))
+            for k in range(count):
+                tile = add_outer(designs, k * width + top, load(weighted, k * across + column, lanes), tile)
+            for line in range(TILE):
+                place = (slot * width + top + line) * across + column
+                store(gram, place, load(gram, place, lanes) + tile[line])
+
+
 @specialised
 def predict(order: int, width: int, dtype: str, index_type: str) -> Kernel:
     def kernel(factors: Any, indices: Any, out: Any, first: int, last: int) -> bool:
@@ -87,7 +104,7 @@ def predict(order: int, width: int, dtype: str, index_type: str) -> Kernel:
             rows = integers(indices, first + k, order)
             if not _inside(factors, rows):
                 return False
-            out[k] = total(_product(one, factors, rows, -1, width))
+            out[k] = total(product(one, factors, rows, -1, width))
         return True
 
     return kernel
@@ -171,11 +188,8 @@ def least_squares(order: int, width: int, dtype: str, gradient: bool, plain: boo
 
 @specialised
 def row_systems(order: int, width: int, dtype: str, lanes: int, plain: bool) -> Kernel:
-    """Gram matrices are built in tiles of TILE x lanes on and above the diagonal, and then mirrored.
-
-    For that, `gram` and the design rows are read as matrices of `lanes` columns. Slots count from row `base`.
-    """
-    rest, across = order - 1, width // lanes
+    """Gram matrices are built on and above the diagonal, and then mirrored. Slots count from row `base`."""
+    rest = order - 1
 
     def kernel(
         own: Any,
@@ -207,15 +221,8 @@ def row_systems(order: int, width: int, dtype: str, lanes: int, plain: bool) -> 
                         curved |= curvature != 0  # a graph's edge weighs what the background does
                         store(weighted, k, curvature * load(designs, k, width))
                 store(gradient, slot, load(gradient, slot, width) + batch_gradient)
-                for top in range(0, width if curved else 0, TILE):
-                    for column in range(top // lanes, across):
-                        tile = tile_of(full(own, 0, lanes))
-                        for k in range(count):
-                            part = load(designs if plain else weighted, k * across + column, lanes)
-                            tile = add_outer(designs, k * width + top, part, tile)
-                        for line in range(TILE):
-                            place = (slot * width + top + line) * across + column
-                            store(gram, place, load(gram, place, lanes) + tile[line])
+                if curved:
+                    add_grams(gram, slot, designs, designs if plain else weighted, count, width, lanes)
             for i in range(lanes, width):
                 for j in range(i // lanes * lanes):
                     gram[slot, i, j] = gram[slot, j, i]

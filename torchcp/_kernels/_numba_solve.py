@@ -15,48 +15,48 @@ VECTORS = 7  # scratch vectors of length `rank`, beside two matrices
 
 
 @inlined
-def _place(i: int, j: int) -> int:
+def place(i: int, j: int) -> int:
     return (i * (i + 1) >> 1) + j
 
 
 @inlined
-def _eliminate(gram: Any, slope: Any, free: Any, scratch: Any, share: float, rank: int) -> None:
+def eliminate(gram: Any, slope: Any, free: Any, scratch: Any, share: float, rank: int, lanes: int) -> None:
     """Factorise gram = L D L' where `free` is 1, and overwrite `slope` with -(L D)^-1 slope."""
     triangle, scaled, pivots = scratch
     for i in range(rank):
-        own = _place(i, 0)
+        own = place(i, 0)
         for j in range(i + 1):  # `scaled` holds row i of L D
-            element, other = load(gram, own + j, LANES), _place(j, 0)
+            element, other = load(gram, own + j, lanes), place(j, 0)
             for k in range(j):
-                element -= load(scaled, k, LANES) * load(triangle, other + k, LANES)
+                element -= load(scaled, k, lanes) * load(triangle, other + k, lanes)
             store(scaled, j, element)
             if j < i:
-                store(triangle, own + j, element * load(pivots, j, LANES))
+                store(triangle, own + j, element * load(pivots, j, lanes))
         # Damping keeps a true pivot above this floor; one below it is rounding alone.
-        floor = _at_least(0, load(gram, own + i, LANES) * (share / 2))
-        store(pivots, i, if_greater(element, floor, load(free, i, LANES) / element, 0))
-        element = load(slope, i, LANES)
+        floor = _at_least(0, load(gram, own + i, lanes) * (share / 2))
+        store(pivots, i, if_greater(element, floor, load(free, i, lanes) / element, 0))
+        element = load(slope, i, lanes)
         for k in range(i):
-            element -= load(triangle, own + k, LANES) * load(slope, k, LANES)
+            element -= load(triangle, own + k, lanes) * load(slope, k, lanes)
         store(slope, i, element)
     for i in range(rank):
-        store(slope, i, 0 - load(slope, i, LANES) * load(pivots, i, LANES))
+        store(slope, i, 0 - load(slope, i, lanes) * load(pivots, i, lanes))
 
 
 @inlined
-def _substitute(triangle: Any, slope: Any, rank: int) -> None:
-    """Overwrite `slope` with L'^-1 slope. After `_eliminate`, that is the Newton step."""
+def substitute(triangle: Any, slope: Any, rank: int, lanes: int) -> None:
+    """Overwrite `slope` with L'^-1 slope. After `eliminate`, that is the Newton step."""
     for i in range(rank - 1, 0, -1):
-        element, own = load(slope, i, LANES), _place(i, 0)
+        element, own = load(slope, i, lanes), place(i, 0)
         for k in range(i):
-            store(slope, k, load(slope, k, LANES) - load(triangle, own + k, LANES) * element)
+            store(slope, k, load(slope, k, lanes) - load(triangle, own + k, lanes) * element)
 
 
 @inlined
 def _slope(gram: Any, gradient: Any, step: Any, i: int, rank: int) -> Any:
     slope = load(gradient, i, LANES)
     for k in range(rank):
-        slope += load(gram, _place(max(i, k), min(i, k)), LANES) * load(step, k, LANES)
+        slope += load(gram, place(max(i, k), min(i, k)), LANES) * load(step, k, LANES)
     return slope
 
 
@@ -81,28 +81,28 @@ def solve_rows(dtype: str, rounds: int, noisy: bool) -> Kernel:
             for lane in range(count):
                 for i in range(rank):
                     for j in range(i + 1):
-                        gram[_place(i, j), lane] = grams[start + lane, i, j]
-                    gram[_place(i, i), lane] *= 1 + share
+                        gram[place(i, j), lane] = grams[start + lane, i, j]
+                    gram[place(i, i), lane] *= 1 + share
                     gradient[i, lane] = gradients[start + lane, i]
                     step[i, lane] = 0 if rounds else gradient[i, lane]
                     lower[i, lane] = extras[start + lane, i] if rounds else 0
                     free[i, lane] = 1
             if rounds == 0:
-                _eliminate(gram, step, free, (triangle, scaled, pivots), share, rank)
+                eliminate(gram, step, free, (triangle, scaled, pivots), share, rank, LANES)
                 for lane in range(count if noisy else 0):
                     for i in range(rank):
                         step[i, lane] += math.sqrt(pivots[i, lane]) * extras[start + lane, i]
-                _substitute(triangle, step, rank)
+                substitute(triangle, step, rank, LANES)
             for _ in range(rounds):
                 for i in range(rank):
-                    curvature, bound = load(gram, _place(i, i), LANES), load(lower, i, LANES)
+                    curvature, bound = load(gram, place(i, i), LANES), load(lower, i, LANES)
                     move = if_greater(curvature, 0, _slope(gram, gradient, step, i, rank) / curvature, 0)
                     store(step, i, _at_least(load(step, i, LANES) - move, bound))
                     store(free, i, if_greater(load(step, i, LANES), bound, 1, 0))
                 for i in range(rank):
                     store(direction, i, _slope(gram, gradient, step, i, rank))
-                _eliminate(gram, direction, free, (triangle, scaled, pivots), share, rank)
-                _substitute(triangle, direction, rank)
+                eliminate(gram, direction, free, (triangle, scaled, pivots), share, rank, LANES)
+                substitute(triangle, direction, rank, LANES)
                 room = full(step, 1, LANES)
                 for i in range(rank):
                     gap, fall = load(step, i, LANES) - load(lower, i, LANES), 0 - load(direction, i, LANES)

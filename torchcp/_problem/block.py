@@ -80,3 +80,17 @@ def neighbour_sums(rows: Tensor) -> Tensor:
     """For each row, the sum of the one before and the one after it."""
     padded = torch.nn.functional.pad(rows, (0, 0, 1, 1))
     return padded[:-2] + padded[2:]
+
+
+def biased_rows(model: CP, mode: int) -> Tensor:
+    """A copy of a mode's factor, with its biases as one more column if the model has any."""
+    biases = [] if model.biases is None else [model.biases[mode][:, None]]
+    return torch.cat([model.factors[mode], *biases], dim=1)
+
+
+def set_rows(model: CP, mode: int, rows: Tensor) -> None:
+    """The inverse of `biased_rows`. Frozen parameters stay as they are."""
+    if model.factors[mode].requires_grad:
+        model.factors[mode].copy_(rows[:, : model.rank])
+    if model.biases is not None and model.biases[mode].requires_grad:
+        model.biases[mode].copy_(rows[:, -1])

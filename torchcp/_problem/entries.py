@@ -45,6 +45,17 @@ class Entries:
             self._slice_counts[mode] = self.shards.sum(counts).to(squares.values.dtype)
         return self._slice_counts[mode]
 
+    def sums(self, mode: int, centre: float) -> tuple[Tensor, Tensor]:
+        """For each slice of a mode, the sum of its weights, and of its weighted values less `centre`."""
+        squares = self.squares
+        sums = squares.values.new_zeros(2, squares.shape[mode], dtype=torch.float64)
+        for part in (slice(first, first + CHUNK) for first in range(0, len(squares.values), CHUNK)):
+            values = squares.values[part].double() - centre
+            weights = torch.ones_like(values) if squares.weights is None else squares.weights[part].double()
+            sums.index_add_(1, squares.indices[part, mode], torch.stack([weights, weights * values]))
+        weights, values = self.shards.sum(sums).to(squares.values.dtype)
+        return weights, values
+
     def average(self, function: Callable[[Tensor], Tensor] = lambda values: values) -> float:
         """The weighted mean of a function of the values, in float64."""
         squares, total = self.squares, 0.0

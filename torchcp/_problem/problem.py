@@ -18,13 +18,20 @@ from .block import Block
 from .entries import Entries
 from .penalty import Penalty
 from .rows import RowSystems
-from .terms import DataTerm, GraphTerm, PenaltyTerm, Term
+from .side import SideInformation
+from .terms import DataTerm, GraphTerm, NormalRows, PenaltyTerm, Term
 
 
 class Problem:
     """The sum of a data term, priors and graph terms over one model. It takes the arguments of `Objective`.
 
     `loss` and `penalty` may be replaced at any time, and `variant` replaces any part in a copy.
+
+    Attributes:
+        normal_priors: Priors beside the penalty, each on one mode.
+        side: What else is known of the slices of some modes.
+        regressed: Whether a sampler is to regress every mode's rows on `side`. The penalty is then only the
+            nearest stand-in for what it learns.
     """
 
     def __init__(
@@ -57,7 +64,9 @@ class Problem:
         )
         if any(self.penalty.smooth.values()) and not ridge:
             raise ValueError("smooth is a multiple of the ridge, which is 0; give a positive ridge too")
-        self._distributed = distributed
+        self.normal_priors: list[NormalRows] = []
+        self.side: dict[int, SideInformation] = {}
+        self.regressed, self._distributed = False, distributed
         self._prepare()
         if self.entries.count == 0:
             raise ValueError("the data has no known entries")
@@ -86,7 +95,8 @@ class Problem:
     def regularisers(self) -> list[Term]:
         """Every term but the data's."""
         strengths = self.graph_strengths.items()
-        return [*self.priors, *(GraphTerm(mode, self.graph_squares(mode), mu) for mode, mu in strengths)]
+        graphs = [GraphTerm(mode, self.graph_squares(mode), mu) for mode, mu in strengths]
+        return [*self.priors, *self.normal_priors, *graphs]
 
     @property
     def divisor(self) -> int:
@@ -102,7 +112,8 @@ class Problem:
 
     def rows(self, mode: int) -> RowSystems:
         """The normal equations of one mode, from all terms but the graphs."""
-        return RowSystems(Block(self.model, mode), self.data_term, self.priors)
+        normal = [prior for prior in self.normal_priors if prior.mode == mode]
+        return RowSystems(Block(self.model, mode), self.data_term, [*self.priors, *normal])
 
     def variant(
         self,
@@ -153,8 +164,11 @@ class Problem:
 
     @torch.inference_mode(False)  # what is prepared outlives a validation loop
     def _prepare(self) -> None:
-        background = self.loss.absent_weight if isinstance(self.loss, ImplicitLoss) else 0.0
-        self._entries = Entries(self.data, next(self.model.parameters()), background, self._distributed)
+        data, background = self.data, 0.0
+        if isinstance(self.loss, ImplicitLoss):
+            data, background = copy.copy(data), self.loss.absent_weight
+            data.weights = self.loss._compressed(data.weights)
+        self._entries = Entries(data, next(self.model.parameters()), background, self._distributed)
         for mode in self.graphs:
             self.graph_squares(mode)
         if self.penalty.ridge_power:  # a compiler cannot trace the counting
@@ -213,6 +227,7 @@ def checked_graphs(model: CP, graphs: Mapping[int, Graph] | None) -> dict[int, G
     if modes and not isinstance(model, CGTF):
         raise ValueError(
             f"{type(model).__name__} cannot use graphs; use CGTF(shape, rank, graph_modes={modes})"
+            + (", or give them to fit" if model.bias else ", or fit a model with bias=True")
         )
     if isinstance(model, CGTF) and modes != model.graph_modes:
         raise ValueError(
@@ -220,12 +235,17 @@ def checked_graphs(model: CP, graphs: Mapping[int, Graph] | None) -> dict[int, G
             "pass graphs={mode: Graph} for exactly those modes, or change graph_modes"
         )
     for mode, graph in given.items():
-        if isinstance(graph, Graph) and graph.size != model.shape[mode]:
-            raise ValueError(
-                f"the graph of mode {mode} has size {graph.size} but the mode has size {model.shape[mode]}; "
-                f"build it with size={model.shape[mode]} and list nodes without data as unknown_nodes"
-            )
+        if isinstance(graph, Graph):
+            check_graph_size(model, mode, graph)
     return {mode: given[mode] for mode in modes}
+
+
+def check_graph_size(model: CP, mode: int, graph: Graph) -> None:
+    if graph.size != model.shape[mode]:
+        raise ValueError(
+            f"the graph of mode {mode} has size {graph.size} but the mode has size {model.shape[mode]}; "
+            f"build it with size={model.shape[mode]} and list nodes without data as unknown_nodes"
+        )
 
 
 def _per_mode(strengths: Mapping[int, float] | None, name: str, model: CP) -> dict[int, float]:

@@ -15,7 +15,7 @@ from .._squares import GraphSquares
 from ..losses import ImplicitLoss, WeightedLSLoss
 from ..losses._base import EntryLoss, MajorisedLoss, is_builtin
 from ..models import CGTF, CP
-from .block import Block, Quadratic, neighbour_sums
+from .block import Block, Quadratic, biased_rows, neighbour_sums
 from .entries import Entries
 from .penalty import Counts, Penalty
 
@@ -133,3 +133,20 @@ class GraphTerm:
         assert isinstance(model, CGTF)
         factor = model.factors[self.mode]
         return self.strength * self.squares([factor, factor, model.graph_weights[str(self.mode)][None]])
+
+
+@dataclass
+class NormalRows:
+    """A normal prior on the rows of one mode, each of which is its factor's row followed by its bias."""
+
+    mode: int
+    means: Tensor
+    precision: Tensor
+
+    def value(self, model: CP) -> Tensor:
+        centred = biased_rows(model, self.mode) - self.means
+        return (centred @ self.precision * centred).sum(dtype=torch.float64) / 2
+
+    def quadratic(self, block: Block) -> Quadratic:
+        centred = block.current - self.means
+        return Quadratic(centred @ self.precision, torch.ones_like(centred[:, :1]), self.precision)

@@ -1,7 +1,22 @@
-"""Known entries of a tensor, graphs over its modes, and their labels."""
+"""Known entries of a tensor, graphs over its modes, and their labels.
 
+The names in `__all__` are public. The others serve the layers above.
+"""
+
+from ._feature_table import by_label as by_label
+from ._feature_table import is_frame as is_frame
+from ._features import code_features as code_features
+from ._features import read_features as read_features
 from ._graph import Graph
 from ._labels import Labels
+from ._matching import by_mode as by_mode
+from ._matching import looks_like_a_slip as looks_like_a_slip
+from ._matching import match as match
+from ._matching import matched as matched
+from ._matching import mismatch as mismatch
+from ._matching import spellings as spellings
+from ._matching import warn_of_mismatch as warn_of_mismatch
+from ._matching import with_new_labels as with_new_labels
 from ._observations import Observations
 
 __all__ = ["Graph", "Labels", "Observations"]

@@ -1,13 +1,14 @@
 """Long tables, with one column of labels for each mode and a column of values."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from ._labels import Labels
+from ._matching import matched
 from ._ordering import natural_order
 
 
@@ -74,7 +75,6 @@ def code_rows(
     frame: pd.DataFrame,
     modes: Sequence[Hashable],
     labels: Labels | None = None,
-    unknown: Literal["error", "mark"] = "error",
 ) -> tuple[NDArray[np.int64], Labels]:
     """The (rows, modes) indices of a table's rows, in the given labels or else in the table's own."""
     if labels is not None and len(labels) != len(modes):
@@ -87,7 +87,7 @@ def code_rows(
     for mode, name in enumerate(modes):
         codes, distinct = _factorize(frame[name])
         if labels is not None:
-            places = labels.encode(mode, distinct, unknown=unknown)
+            places = matched(labels, mode, distinct)
         else:
             ordered = getattr(frame[name].dtype, "ordered", False)
             order = np.arange(len(distinct)) if ordered else natural_order(distinct)

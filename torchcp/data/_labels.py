@@ -42,7 +42,7 @@ class Labels:
         self.names = None if names is None else tuple(map(str, names))
         if self.names is not None and not len(self) == len(self.names) == len(set(self.names)):
             raise ValueError(f"names must hold {len(self)} distinct names, one a mode; got {self.names}")
-        self._lookups: dict[int, Any] = {}
+        self._lookups: dict[Any, Any] = {}  # built on first use
         for mode, array in enumerate(self._arrays):
             if array is None:
                 continue

@@ -27,6 +27,10 @@ from ._rank import MAX_RANK as MAX_RANK
 from ._rank import RankSelection, select_rank
 from ._rank import blank_model as blank_model
 from ._rank import rank_selection as rank_selection
+from ._side import SlicePrior as SlicePrior
+from ._side import link_covariates as link_covariates
+from ._side import pattern_covariates as pattern_covariates
+from ._side import predicted_rows as predicted_rows
 from ._solvers import polish as polish
 from ._starts import random_start as random_start
 

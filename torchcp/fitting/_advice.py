@@ -33,10 +33,10 @@ def check_trainable(problem: Problem) -> None:
         )
 
 
-def unknown_slices(problem: Problem, mode: int) -> Tensor:
-    """The slices that nothing informs: no entry and no link."""
+def unknown_slices(problem: Problem, mode: int, *, absent_zeros: bool = True) -> Tensor:
+    """The slices that nothing informs: no entry and no link, nor the `absent_zeros` of implicit feedback."""
     empty = problem.entries.counts(mode) == 0
-    if problem.entries.squares.background:
+    if absent_zeros and problem.entries.squares.background:
         return torch.zeros_like(empty)
     if mode in problem.graphs:
         graph = problem.graphs[mode]
@@ -56,12 +56,12 @@ def describe_slices(data: Observations, mode: int, empty: Tensor) -> str:
 def before_fit(problem: Problem) -> None:
     model, shards = problem.model, problem.entries.shards
     for mode in range(len(model.shape)):
-        if model.bias or problem.penalty.smooth.get(mode):  # these have a sound answer of their own
-            continue
+        if model.bias or problem.penalty.smooth.get(mode) or mode in problem.side:
+            continue  # these have a sound answer of their own
         if (empty := unknown_slices(problem, mode)).any():
             warn(
                 f"{describe_slices(problem.data, mode, empty)}. They are predicted as the mode's average "
-                "slice; smooth=, bias=True or a graph can do better",
+                "slice; smooth=, bias=True, features= or a graph can do better",
                 DataWarning,
             )
 

@@ -7,24 +7,26 @@ import torch
 from torch import Tensor, nn
 
 from .._problem import Problem
-from ..losses._base import EntryLoss, is_builtin
+from ..losses import describe_loss
 from ..optim._balance import balance
 from ._advice import unknown_slices
 from ._gauge import Gauge, component_sizes
+from ._side import centre_biases, centre_factors, conclude
 from ._starts import mean_rows
 
 
 @torch.no_grad()
-def finish(problem: Problem, *, canonical: bool = True, sampled: bool = False) -> None:
+def finish(problem: Problem, *, canonical: bool = True, draw: Mapping[str, Any] | None = None) -> None:
     """Note the settings, fill the slices that nothing informs, and put the components in canonical form.
 
     That form has the largest component first, equal penalties in all of a component's modes, and
-    columns with a positive sum of cubes in every mode but the last. A model that was `sampled` under
-    learned priors has no penalties to note, and those priors have filled its empty slices.
+    columns with a positive sum of cubes in every mode but the last. A sampled model comes with its chain's
+    last `draw`. Without a ridge it has no penalties to note, and its priors have filled its empty slices.
     """
     model = problem.model
-    learned = sampled and not problem.ridge
+    learned = draw is not None and not problem.ridge
     model.fit_settings = None if learned else _settings(problem)
+    model._slice_priors = None
     if not all(isinstance(factor, nn.Parameter) for factor in model.factors):
         return
     for mode in range(len(model.shape)):
@@ -33,10 +35,20 @@ def finish(problem: Problem, *, canonical: bool = True, sampled: bool = False) -
             for parameter in (model.factors[mode], *model._bias_parameters()[mode : mode + 1]):
                 if parameter.requires_grad:
                     interpolate_rows(parameter, empty)
-        elif not model.bias and not learned:
+        elif problem.regressed or not (model.bias or learned):
             mean_rows(model, mode, empty)
-    if not canonical or not all(parameter.requires_grad for parameter in model.parameters()):
-        return
+    if problem.regressed and len(model.shape) == 2:
+        centre_factors(problem)
+    if canonical and all(parameter.requires_grad for parameter in model.parameters()):
+        _make_canonical(problem)
+    if problem.regressed:
+        centre_biases(problem)
+    if problem.side:
+        model._slice_priors = conclude(problem, draw if problem.regressed else None)
+
+
+def _make_canonical(problem: Problem) -> None:
+    model = problem.model
     balance(problem)
     model._reorder(component_sizes(model).argsort(descending=True, stable=True))
     *modes, last = Gauge(problem).modes
@@ -62,12 +74,10 @@ def _settings(problem: Problem) -> dict[str, Any]:
     def plain(value: Any) -> Any:
         return {str(key): item for key, item in value.items()} if isinstance(value, Mapping) else value
 
-    loss, modes = problem.loss, range(len(problem.model.shape))
+    modes = range(len(problem.model.shape))
     return {
         "penalty": {name: plain(value) for name, value in problem.settings().items()},
-        "loss": {"kind": type(loss).__name__, **loss._options()}
-        if isinstance(loss, EntryLoss) and is_builtin(loss)
-        else None,
+        "loss": describe_loss(problem.loss),
         "mean_counts": [float(problem.entries.counts(mode).clamp(min=1).mean()) for mode in modes],
         "graph_strengths": plain(problem.graph_strengths),
     }

@@ -13,14 +13,14 @@ from .._problem import Problem
 from ..data import Graph, Observations
 from ..metrics import factor_match_score
 from ..models import CP
-from ..optim import Gibbs, StopReason
+from ..optim import Gibbs, StopReason, last_draw
 from ..optim._base import Solver
 from ..optim._blocks import SweepSolver
 from . import _advice
 from ._auto import adopt
 from ._finish import finish
 from ._gauge import component_sizes
-from ._prepare import Init, Ridge, Smooth, generator, prepare, restart, training_mode
+from ._prepare import Features, Init, Ridge, Smooth, generator, prepare, restart, training_mode
 from ._progress import Bar, progress_bar
 from ._solvers import SolverChoice, iterate, make_solver, value_of
 
@@ -88,6 +88,7 @@ def fit(
     seed: int = 0,
     progress: bool | None = None,
     *,
+    features: Features = None,
     smooth: Smooth = None,
     distributed: bool = False,
 ) -> FitResult:
@@ -133,7 +134,9 @@ def fit(
             data,
             graphs,
             loss,
+            features=features,
             solver=solver,
+            minimise=tol is not None or max_iter == 0,
             init=init,
             ridge=ridge,
             smooth=smooth,
@@ -160,7 +163,9 @@ def fit(
             others = [run.model for run in runs if run is not best and run.value < math.inf]
             comparable = bool(component_sizes(model).any())
             agreement = [factor_match_score(model.factors, other.factors) for other in others if comparable]
-            finish(problem, canonical=init != "keep", sampled=isinstance(stepper, Gibbs))
+            finish(problem, canonical=init != "keep", draw=best.draw)
+            if problem.regressed:  # unlike a minimum, a mean is not yet in the form with the lowest penalty
+                best.value = best.history[-1] = value_of(problem)
             _advice.after_fit(problem, best.reason, best.history)
     return FitResult(
         best.reason,
@@ -175,7 +180,7 @@ def fit(
     )
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Run:
     model: CP
     value: float
@@ -184,6 +189,7 @@ class _Run:
     validation_history: list[float]
     evaluations: int
     solver: str
+    draw: dict[str, Any] | None
 
 
 def _run(problem: Problem, held: Problem | None, solver: Solver, max_iter: int | None, bar: Bar) -> _Run:
@@ -207,4 +213,5 @@ def _run(problem: Problem, held: Problem | None, solver: Solver, max_iter: int |
         validation_history,
         solver.evaluations,
         type(solver).__name__.lower(),
+        last_draw(solver),
     )

@@ -12,6 +12,7 @@ from .._scale import MEDIAN_TO_DEVIATION, median_size
 from ..losses._robust import RobustLoss
 from ..models import CP
 
+PLENTIFUL = 50  # entries for each parameter, beyond which the choice of a prior hardly matters
 _USUAL_KURTOSIS = 9  # of a product of two Gaussians
 
 
@@ -85,6 +86,12 @@ def support(problem: Problem) -> float:
         return entries
     kurtosis = problem.entries.average(lambda values: (values / size).square_().square_())
     return entries / max(kurtosis / _USUAL_KURTOSIS, 1)
+
+
+def is_skewed(problem: Problem) -> bool:
+    """Whether the slices of some mode differ widely in their numbers of entries."""
+    counts = (problem.entries.counts(mode) for mode in Gauge(problem).modes)
+    return any(len(count) > 1 and count.std() > 0.5 * count.mean() for count in counts)
 
 
 def predictions(problem: Problem) -> Tensor:

@@ -4,7 +4,7 @@ import contextlib
 import copy
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import nn
@@ -12,22 +12,25 @@ from torch import nn
 from .._arguments import check_choice, check_count, check_mode
 from .._problem import Penalty, Problem, check_problem
 from ..data import Graph, Observations
+from ..losses import ImplicitLoss
 from ..losses._robust import RobustLoss
 from ..models import CP, CPAL1
 from ..optim import Gibbs
 from . import _advice
 from ._auto import adopt, auto_start
-from ._gauge import support, sweeps_within
+from ._gauge import PLENTIFUL, support, sweeps_within
 from ._holdout import LEAST_ENTRIES, hold_out, missing_pattern
+from ._side import draw_start, given_side, regressed, sampled_start, suits_sampling
 from ._solvers import SolverChoice, make_solver, polish
 from ._starts import random_start, singular_vector_start, snmf_start
 from ._tuning import FIRST_SMOOTH, Questions, predictable, tune
+from ._weights import suited_implicit_loss
 
 Init = Literal["auto", "nvecs", "random", "snmf", "keep"]
+Features = Mapping[Any, Any] | None  # by mode, a matrix or a DataFrame
 Ridge = float | Literal["auto"]
 Smooth = int | str | Sequence[int | str] | Mapping[int | str, float | Literal["auto"]] | None
 
-_PLENTIFUL = 50  # entries for each parameter, beyond which the choice of a ridge hardly matters
 _STARTS = {"nvecs": singular_vector_start, "random": random_start, "snmf": snmf_start}
 
 
@@ -48,7 +51,9 @@ def prepare(
     graphs: Mapping[int, Graph] | None = None,
     loss: nn.Module | None = None,
     *,
+    features: Features = None,
     solver: SolverChoice | None = None,
+    minimise: bool = False,
     init: Init = "auto",
     ridge: Ridge = "auto",
     smooth: Smooth = None,
@@ -60,6 +65,7 @@ def prepare(
     """Check the problem, settle all that is "auto", and start the model in place.
 
     `solver` is checked against the problem, and a sampler learns its priors in place of an "auto" ridge.
+    The solver "auto" samples where that helps, unless it is told to `minimise`.
     Without `advise` there are no warnings. An error leaves the model as it was.
     """
     check_problem(model, data)
@@ -74,10 +80,14 @@ def prepare(
         isinstance(ridge, str), [mode for mode, value in strengths.items() if value is None]
     )
     first = {mode: FIRST_SMOOTH if value is None else value for mode, value in strengths.items()}
-    random = generator(seed)
+    random, (side, graphs) = generator(seed), given_side(model, data, features, graphs)
     with training_mode(next(model.parameters()).device):
         given = 1.0 if isinstance(ridge, str) else ridge
         problem = Problem(model, data, loss, given, graphs, smooth=first, distributed=distributed)
+        if isinstance(loss, ImplicitLoss) and loss._open and questions.ridge and data.weights is not None:
+            loss = suited_implicit_loss(loss, problem.entries)
+            problem = problem.variant(loss=loss, data=data)
+        problem.side = side
         _advice.check_trainable(problem)
         sampled = solver is not None and isinstance(make_solver(solver, problem), Gibbs)
         if not all(isinstance(factor, nn.Parameter) for factor in model.factors):
@@ -91,7 +101,11 @@ def prepare(
 
         scout = problem.variant(copy.deepcopy(model))
         open_width = isinstance(loss, RobustLoss) and loss._width is None
-        if sampled and questions.ridge:
+        open_priors = questions.ridge and not strengths and init in ("auto", "keep")
+        may_sample = open_priors and (solver == "gibbs" or (solver == "auto" and not minimise))
+        if may_sample and suits_sampling(scout, asked=sampled) and (started := sampled_start(scout, seed)):
+            scout = started
+        elif sampled and questions.ridge:
             if init == "auto":
                 scout = auto_start(scout, loss, random, validate=True).problem
             scout.penalty = Penalty()
@@ -105,9 +119,32 @@ def prepare(
         return scout.variant(model)
 
 
+def resume(
+    model: CP,
+    data: Observations,
+    graphs: Mapping[int, Graph] | None,
+    loss: nn.Module | None,
+    settings: Mapping[str, Any],
+    *,
+    features: Features,
+    pilot_seed: int | None,
+    distributed: bool,
+) -> Problem:
+    """The problem that `prepare` came to, from its loss and settings. A regressed one has a `pilot_seed`."""
+    side, graphs = given_side(model, data, features, graphs)
+    problem = Problem(model, data, loss, graphs=graphs, distributed=distributed, **settings)
+    problem.side = side
+    if pilot_seed is not None:
+        with training_mode(next(model.parameters()).device):
+            problem.side, problem.regressed = regressed(problem, pilot_seed)[0].side, True
+    return problem
+
+
 def restart(problem: Problem, init: Init, random: torch.Generator) -> None:
     """Give the model a further start: another search after "auto", or else a random one as in the papers."""
-    if init == "auto":
+    if problem.regressed:
+        draw_start(problem, int(torch.randint(2**31, (), generator=random, device="cpu")))
+    elif init == "auto":
         auto_start(problem, problem.loss, random, validate=True)
     else:
         random_start(problem, random)
@@ -140,7 +177,7 @@ def _settle(
     """Search on all entries; where that leaves the penalties in doubt, validate them."""
     asked = bool(questions.ridge or questions.smooth)
     insisted = validation is not None or bool(questions.smooth) or bool(problem.entries.squares.background)
-    thin = support(problem) < _PLENTIFUL
+    thin = support(problem) < PLENTIFUL
     possible = asked and (validation is not None or problem.entries.count >= LEAST_ENTRIES)
     guess = auto_start(problem, loss, random, validate=possible and (insisted or thin))
     started = guess.problem if questions.ridge else guess.problem.variant(penalty=problem.penalty)

@@ -16,6 +16,7 @@ from ..optim._blocks import SweepSolver, serving_solver
 
 SOLVERS = ("auto", "ncg", "lbfgs", "als", "mm", "admm", "gibbs")
 _PAPER_EVALUATIONS = 10_000
+_RATING_SWEEPS, _RATING_BURN_IN = 72, 2  # after those of the pilot
 
 SolverChoice = str | Callable[[Objective], Solver]
 
@@ -35,12 +36,16 @@ def make_solver(
             raise TypeError(f"solver must return a solver from torchcp.optim, got {type(solver).__name__}")
         return solver
     check_choice(choice, "solver", SOLVERS)
-    name = serving_solver(problem) if choice == "auto" else choice
+    name = choice if choice != "auto" else "gibbs" if problem.regressed else serving_solver(problem)
     options: dict[str, Any] = {} if tol is None else {"tol": check_number(tol, "tol")}
     if name == "gibbs":
         if tol is not None:
             raise ValueError('solver="gibbs" has no tolerance; leave tol out, and set its sweeps by max_iter')
-        return Gibbs(objective_of(problem), seed=seed, **({"sweeps": sweeps} if sweeps else {}))
+        if choice == "auto" or sweeps:
+            options["sweeps"] = _RATING_SWEEPS if choice == "auto" else sweeps
+        if problem.regressed:
+            options["burn_in"] = min(_RATING_BURN_IN, options.get("sweeps", _RATING_SWEEPS) // 2)
+        return Gibbs(objective_of(problem), seed=seed, **options)
     if name in ("als", "mm", "admm"):
         return {"als": ALS, "mm": MM, "admm": ADMM}[name](objective_of(problem), **options)
     bounded = {id(parameter) for parameter in problem.model._bounded_parameters()}

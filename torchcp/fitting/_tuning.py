@@ -17,7 +17,7 @@ from ..losses._base import EntryLoss, is_builtin
 from ..models import CGTF
 from ._auto import Guess, auto_start
 from ._evidence import evidence_ridge, noise_level
-from ._gauge import Gauge, component_sizes, predictions, residual_size, support, sweeps_within
+from ._gauge import Gauge, component_sizes, is_skewed, predictions, residual_size, support, sweeps_within
 from ._solvers import polish
 from ._starts import stand_in
 
@@ -108,7 +108,7 @@ class Tuner:
                 break
 
     def tune_rest(self, questions: Questions) -> None:
-        if questions.ridge and self._skewed():
+        if questions.ridge and is_skewed(self.best):
             # A ridge that grows with the root of a row's entries is the usual best on skewed data.
             for power, doubt in ((0.5, -1.0), (1.0, 1.0)):
                 rival = copy.copy(self)
@@ -176,10 +176,6 @@ class Tuner:
         ridge = self.guess.curvature * evidence_ridge(proxy, gauge, noise_level(proxy, gauge))
         self.lowest_evidence = min(self.lowest_evidence, ridge)
         return self.lowest_evidence
-
-    def _skewed(self) -> bool:
-        counts = (self.best.entries.counts(mode) for mode in Gauge(self.best).modes)
-        return any(len(count) > 1 and count.std() > 0.5 * count.mean() for count in counts)
 
 
 def _misalignment(trial: Problem, held: Problem, predicted: Tensor) -> float:

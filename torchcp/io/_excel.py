@@ -7,9 +7,10 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+from ..data import spellings
 from ._contents import Options, ReadError
 from ._files import check_archive, optional, reading
-from ._spelling import guard, spellings
+from ._spelling import guard
 from ._text import Text
 
 

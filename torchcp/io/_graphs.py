@@ -10,14 +10,14 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from .._arguments import MAX_MODE_SIZE, check_choice
-from ..data import Graph, Labels, Observations
+from ..data import Graph, Labels, Observations, looks_like_a_slip, warn_of_mismatch, with_new_labels
 from ..data._graph import Symmetrize
 from ..models import CP
 from ._arrays import mtx_contents
 from ._contents import Options, PathLike, ReadError
 from ._files import suffix_of
 from ._long_table import code_column
-from ._spelling import known_texts, respelled
+from ._spelling import known_texts
 from ._tables import FrameTable, Table, open_table
 from ._tensor_text import index_bases
 
@@ -69,6 +69,8 @@ def read_graph(
     if (known := labels[mode]) is not None:
         policy: Any = "mark" if unknown == "drop" else "error"
         nodes, size = code_column(edges.table, edges.ends, labels, mode, policy, remedy), len(known)
+        if looks_like_a_slip(labels, mode, edges.ends, nodes < 0):
+            warn_of_mismatch(labels, mode, edges.ends, nodes < 0, "the graph", "Their edges are dropped")
     else:
         nodes = _numbered(edges, size, index_base)
         size = size or edges.size or int(nodes.max()) + 1
@@ -95,7 +97,7 @@ def add_nodes(
 ) -> Observations:
     """The same entries, with an empty slice in `mode` for each node that only the graph knows.
 
-    A `CGTF` model predicts such cold-start slices from their links. The arguments are those of `read_graph`.
+    A fit with the graph predicts such slices from their links. The arguments are those of `read_graph`.
 
     Example:
         >>> data = Observations.from_frame(pd.DataFrame({"user": ["bob"], "film": ["Up"], "rating": [4]}))
@@ -104,12 +106,18 @@ def add_nodes(
     """
     labels, mode, _ = _mode_of(data, mode)
     edges, shape = _read_edges(source, labels[mode], columns, encoding), list(data.shape)
-    if (known := labels[mode]) is None:
-        shape[mode] = max(shape[mode], edges.size or int(_numbered(edges, shape[mode], index_base).max()) + 1)
-    else:
-        labels = labels.extended(mode, respelled(edges.ends, known).unique())
-        shape[mode] = len(labels[mode])  # type: ignore[arg-type]
-    return Observations(data.indices, data.values, shape, data.weights, "keep", labels=data.labels and labels)
+    if labels[mode] is not None:
+        return with_slices(data, mode, edges.ends, "the graph")
+    shape[mode] = max(shape[mode], edges.size or int(_numbered(edges, shape[mode], index_base).max()) + 1)
+    return Observations(data.indices, data.values, shape, data.weights, "keep", labels=data.labels)
+
+
+def with_slices(data: Observations, mode: int, ids: Any, source: str) -> Observations:
+    """The same entries, with an empty slice for each id that a mode with labels lacks."""
+    assert data.labels is not None
+    labels = with_new_labels(data.labels, mode, ids, source)
+    shape = [size if own is None else len(own) for own, size in zip(labels, data.shape)]
+    return Observations(data.indices, data.values, shape, data.weights, "keep", labels=labels)
 
 
 def _mode_of(data: Nodes, key: int | str) -> tuple[Labels, int, int | None]:

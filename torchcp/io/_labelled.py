@@ -8,7 +8,8 @@ import pandas as pd
 import torch
 from numpy.typing import NDArray
 
-from ..data import Labels, Observations
+from ..data import Labels, Observations, looks_like_a_slip, warn_of_mismatch
+from ..losses import described_loss, in_data_units
 from ..models import CP
 from ._contents import Options, PathLike
 from ._files import suffix_of
@@ -55,9 +56,11 @@ def predict_frame(
 ) -> pd.DataFrame:
     """A table of cells, from a DataFrame or a file, with a column "prediction" added.
 
-    The columns are those named as the model's modes, or else the first ones. A label that the model has
-    never seen is an error, unless the model has biases to fall back on. A mode without labels goes by
-    numbers, which count from `index_base`: by default 1 in a .tns file and 0 elsewhere.
+    Predictions are in the units of the data: counts after a fit with `PoissonLoss`, and probabilities after
+    one with `BernoulliLoss`. The columns are those named as the model's modes, or else the first ones. A
+    label that the model has never seen is an error, or a warning if the model has biases to fall back on. A
+    mode without labels goes by numbers, which count from `index_base`: by default 1 in a .tns file and 0
+    elsewhere.
 
     Example:
         >>> model = CP.from_factors([[[1.0], [2.0]], [[3.0]]])
@@ -73,7 +76,10 @@ def predicted_table(model: CP, queries: PathLike | pd.DataFrame, options: Option
     frame, indices = read_queries(queries, model.shape, model.labels, options, strangers=model.bias)
     if isinstance(queries, pd.DataFrame):
         frame = queries.iloc[frame.index].copy()
-    frame[free_name("prediction", frame)] = as_numpy(model.predict(torch.from_numpy(indices)))
+    loss = described_loss(model.fit_settings and model.fit_settings["loss"])
+    frame[free_name("prediction", frame)] = as_numpy(
+        in_data_units(loss, model.predict(torch.from_numpy(indices)))
+    )
     return frame if isinstance(queries, pd.DataFrame) else frame.reset_index(drop=True)
 
 
@@ -84,8 +90,12 @@ def read_queries(
     options: Options,
     *,
     strangers: bool,
+    expected: bool = False,
 ) -> tuple[pd.DataFrame, NDArray[np.int64]]:
-    """A table of cells and their indices. With `strangers`, a label never seen is -1 and not an error."""
+    """A table of cells and their indices. With `strangers`, a label never seen is -1 and not an error.
+
+    It gives a warning; if such labels are `expected`, only where they look like a slip.
+    """
     order, base = len(shape), options.index_base
     names = mode_names(labels, order)
     table: Table
@@ -112,6 +122,10 @@ def read_queries(
     )
     frame = table.load(modes, [], rest=True)
     indices = code_against(table, frame, modes, labels, "mark" if strangers else "error")
+    for mode, name in enumerate(modes):
+        missed, consequence = indices[:, mode] < 0, "They are predicted from the biases of the other modes"
+        if not expected or looks_like_a_slip(labels, mode, frame[name], missed):
+            warn_of_mismatch(labels, mode, frame[name], missed, "the queries", consequence)
     return (frame if table.named else frame.rename(columns=dict(zip(modes, names)))), indices
 
 

@@ -10,11 +10,10 @@ from numpy.typing import NDArray
 
 from .._arguments import MAX_ORDER
 from .._warnings import warn
-from ..data import Labels
+from ..data import Labels, match, mismatch
 from ..data._frame import choose_columns, code_rows
 from ._contents import Contents, Options, ReadError, ReadWarning
 from ._numbers import without_codes
-from ._spelling import respelled
 from ._tables import Table
 
 _VALUE_NAMES = ("value", "rating")
@@ -85,17 +84,18 @@ def code_column(
     remedy: str = "",
 ) -> NDArray[np.int64]:
     """The index of each label of a column."""
-    codes, distinct = pd.factorize(respelled(column, labels[mode]))
+    codes, distinct = pd.factorize(column)
     if labels[mode] is None and np.asarray(distinct).dtype.kind not in "iu":
         raise ReadError(
             f"{table.source}: mode {mode} has no labels, so column {column.name!r} must hold integers"
         )
-    indices = labels.encode(mode, distinct, unknown="mark")[codes]
+    indices = match(labels, mode, distinct)[codes]
     if unknown == "error" and (indices < 0).any():
         row = int(indices.argmin())
         label = column.iloc[row : row + 1].tolist()[0]
+        cause = mismatch(labels, mode, column, indices < 0)
         raise table.error(
-            column.index[row], f"the data has no label {label!r} for column {column.name!r}{remedy}"
+            column.index[row], f"the data has no label {label!r} for column {column.name!r} ({cause}){remedy}"
         )
     return indices
 

@@ -1,7 +1,8 @@
 """Saved models: safetensors, with a versioned description and no code.
 
 Version 1 holds the model's parameters and labels. Version 2 adds, under "completion", what a completion mixes
-into the model's predictions. A model without that is still written as version 1.
+into the model's predictions. Version 3 adds, under "slice_priors", what a fit learned from side information.
+A model is written in the lowest version that holds it.
 """
 
 import json
@@ -21,9 +22,9 @@ from ..models import CP, from_description
 from ._contents import PathLike, ReadError
 from ._files import atomic, reading
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _KEY = "torchcp"
-_COMPLETION = "completion"
+_COMPLETION, _PRIORS = "completion", "slice_priors"
 _LABELS = "labels"  # a tensor of JSON bytes: the labels of a long mode would outgrow the file's header
 
 
@@ -54,6 +55,8 @@ def save(model: CP, path: PathLike) -> None:
     description = {"version": 1, "model": model.describe(), "fit_settings": model.fit_settings}
     if model._blend is not None and model._blend.suits(model):
         description.update({"version": 2, _COMPLETION: describe(model._blend, _COMPLETION, tensors)})
+    if model._slice_priors is not None:
+        description.update({"version": 3, _PRIORS: _packed(model._slice_priors, tensors)})
     description["crc32"] = _checksum(tensors)
     with atomic(path) as file:
         file.write(safetensors.torch.save(tensors, {_KEY: json.dumps(description)}))
@@ -74,12 +77,13 @@ def load(path: PathLike, *, device: torch.device | str = "cpu") -> CP:
             raise ValueError("its checksum differs")
         labels = tensors.pop(_LABELS, None)
         parts = {name: tensors.pop(name).to(device) for name in list(tensors) if name.startswith(_COMPLETION)}
+        priors = _unpacked(description.get(_PRIORS), tensors)
         # On the meta device, a description that asks for more than the file holds allocates nothing.
         model = from_description(description["model"], device="meta")
         if _shapes(model.state_dict()) != _shapes(tensors):
             raise ValueError("its tensors do not match its description")
         model.load_state_dict(tensors, assign=True)
-        model.fit_settings = description["fit_settings"]
+        model.fit_settings, model._slice_priors = description["fit_settings"], priors
         if _COMPLETION in description:
             model._blend = blend = rebuild(description[_COMPLETION], parts)
             if not (isinstance(blend, Blend) and blend.suits(model)):
@@ -88,6 +92,27 @@ def load(path: PathLike, *, device: torch.device | str = "cpu") -> CP:
             model.labels = Labels.from_description(json.loads(labels.numpy().tobytes()))
             model.labels.check(model.shape)
     return model.to(device)
+
+
+def _packed(part: Any, tensors: dict[str, Tensor]) -> Any:
+    """Nested lists and dicts as JSON data, in which a tensor is {"tensor": its name among `tensors`}."""
+    if isinstance(part, Tensor):
+        tensors[name := f"{_PRIORS}.{len(tensors)}"] = part.to("cpu", copy=True).contiguous()
+        return {"tensor": name}
+    if isinstance(part, dict):
+        return {key: _packed(item, tensors) for key, item in part.items()}
+    return [_packed(item, tensors) for item in part] if isinstance(part, list) else part
+
+
+def _unpacked(part: Any, tensors: dict[str, Tensor]) -> Any:
+    """The inverse of `_packed`, which takes its tensors out of `tensors`."""
+    if isinstance(part, dict):
+        return (
+            tensors.pop(part["tensor"])
+            if "tensor" in part
+            else {k: _unpacked(v, tensors) for k, v in part.items()}
+        )
+    return [_unpacked(item, tensors) for item in part] if isinstance(part, list) else part
 
 
 def _description(path: Path, metadata: Mapping[str, str]) -> dict[str, Any]:
@@ -108,6 +133,6 @@ def _shapes(tensors: Mapping[str, Tensor]) -> dict[str, torch.Size]:
 
 def _checksum(tensors: Mapping[str, Tensor]) -> int:
     checksum = 0
-    for name in sorted(tensors):
+    for name in sorted(name for name in tensors if tensors[name].numel()):
         checksum = zlib.crc32(tensors[name].reshape(-1).view(torch.uint8).numpy().data, checksum)
     return checksum

@@ -1,6 +1,5 @@
 """Labels as text: what a cell of a file stands for, and how a label is written safely."""
 
-import datetime
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
@@ -44,38 +43,10 @@ def label_column(cells: NDArray[Any], decimal: str = ".") -> pd.Categorical:
     return _categorical(codes, texts if typed is None else typed, blank)
 
 
-def respelled(column: pd.Series, known: NDArray[Any] | None) -> pd.Series:
-    """A column in which each label that is spelled like a known one is replaced by it.
-
-    Two files need not agree on types: ids are text in one that has 007, and integers in one that has not.
-    """
-    labels = pd.Categorical(column)
-    if known is None or (known.dtype.kind in "iuf" and labels.categories.dtype.kind in "iuf"):
-        return column
-    by_text = {text: label for label in pd.Index(known) for text in spellings(label)}
-    matched = (
-        next((by_text[text] for text in spellings(label) if text in by_text), label)
-        for label in labels.categories
-    )
-    distinct = np.fromiter(matched, dtype=object)
-    return pd.Series(_categorical(labels.codes, distinct, np.zeros(len(distinct), bool)), index=column.index)
-
-
 def known_texts(per_mode: Iterable[NDArray[Any] | None]) -> set[str]:
     """The labels that are text, by which a first row of data is told from a header."""
     arrays = (labels for labels in per_mode if labels is not None and labels.dtype.kind == "O")
     return {label for labels in arrays for label in labels if isinstance(label, str)}
-
-
-def spellings(label: Any) -> list[str]:
-    """The ways in which a file may write a label, the shortest first."""
-    if isinstance(label, datetime.datetime):
-        full = [label.isoformat(mark, detail) for detail in ("auto", "minutes") for mark in " T"]
-        midnight = [label.date().isoformat()] if label.time() == datetime.time() else []
-        return midnight + (full[:2] if label.second or label.microsecond else full)
-    if isinstance(label, float) and label.is_integer():
-        return [str(int(label)), str(label)]
-    return [str(label)]
 
 
 def _factorize_bytes(cells: NDArray[np.bytes_]) -> tuple[NDArray[np.intp], NDArray[np.bytes_]]:

@@ -9,6 +9,9 @@ Version 1 has, under the key "torchcp":
     optimizer   the name of the optimizer's class
     reason, history   how far the fit has come
     iterate     the solver's own weights, of which "state_dict" holds the finished form
+
+Version 2 adds "slice_priors", which the model learned from side information, and in "settled" the
+"pilot_seed" of a fit that samples ratings. A checkpoint that needs neither is written as version 1.
 """
 
 from collections.abc import Mapping
@@ -16,16 +19,13 @@ from typing import IO, Any
 
 import fsspec
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from .. import losses
-from .._arguments import check_choice
 from ..io._contents import PathLike, ReadError
 from ..io._saved import _checksum
-from ..losses._base import EntryLoss, is_builtin
 from ..models import CP, from_description
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 KEY = "torchcp"
 
 Record = dict[str, Any]
@@ -71,19 +71,6 @@ def rebuild_model(checkpoint: Mapping[str, Any]) -> CP:
     for name in record["frozen"]:
         model.get_parameter(name).requires_grad_(False)
     return model
-
-
-def describe_loss(loss: nn.Module | None) -> dict[str, Any] | None:
-    """A built-in loss as plain data, or None for any other."""
-    if isinstance(loss, EntryLoss) and is_builtin(loss):
-        return {"kind": type(loss).__name__, **loss._options()}
-    return None
-
-
-def rebuild_loss(description: Mapping[str, Any]) -> nn.Module:
-    options = dict(description)
-    check_choice(kind := options.pop("kind"), "the kind of loss", losses.__all__)
-    return getattr(losses, kind)(**options)
 
 
 def snapshot(model: CP) -> Weights:

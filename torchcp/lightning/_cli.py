@@ -55,7 +55,8 @@ class CompletionCLI(LightningCLI):
         self.output = config.pop("output", None)  # the config is saved, and should serve every command
         if self.subcommand != "fit" and config.ckpt_path is None:
             raise ValueError(f"{self.subcommand} needs a trained model; pass --ckpt_path")
-        for owner in [config.data, *(config.data.get("init_args.graphs") or [])]:
+        graphs, features = (config.data.get(f"init_args.{name}") for name in ("graphs", "features"))
+        for owner in [config.data, features or {}, *(graphs or [])]:
             for key, value in list(owner.items()):
                 if isinstance(value, ConfigPath):  # the copy of the config among the logs must find it too
                     owner[key] = type(value)(value.absolute)

@@ -9,11 +9,13 @@ from jsonargparse.typing import path_type
 
 from .. import synthetic
 from .._arguments import check_choice, check_mode
-from ..data import Graph, Observations
+from ..data import Graph, Labels, Observations, by_mode, is_frame
 from ..data._graph import Symmetrize
 from ..data._observations import Duplicates
 from ..io import add_nodes, read, read_graph
 from ..io._contents import Options, PathLike
+from ..io._features import read_feature_file
+from ..io._graphs import with_slices
 from ..io._labelled import read_queries
 from ._data import Entries
 from ._mapped import MappedEntries
@@ -79,6 +81,8 @@ class FileDataModule(CompletionDataModule):
         train: A file, or a folder of `MappedEntries`, which also needs `shape`.
         validation: Such a file or folder, or the share of `train` to hold out.
         graphs: The files of the graphs.
+        features: For some modes, a file with a row of attributes for each slice. In a table, the slices'
+            labels are in the mode's column or else the first, and a label without entries adds a slice.
         test: As `validation`.
         predict: A table of the cells to predict. Labels never seen need a model with biases.
 
@@ -100,6 +104,7 @@ class FileDataModule(CompletionDataModule):
         validation: float | Source | None = None,
         graphs: list[GraphFile] | None = None,
         *,
+        features: dict[int | str, Source] | None = None,
         test: float | Source | None = None,
         predict: Source | None = None,
         modes: list[int | str] | None = None,
@@ -137,24 +142,39 @@ class FileDataModule(CompletionDataModule):
                 return source
             return entries(source, shape=data.shape, labels=labels)
 
-        data, read_graphs = _with_graphs(entries(train, shape=shape), graphs or [])
+        data, tables = _with_features(entries(train, shape=shape), features or {})
+        data, read_graphs = _with_graphs(data, graphs or [])
         labels = data.labels if isinstance(data, Observations) else None
         self.queries: pd.DataFrame | None = None
         indices = None
         if predict is not None:
             self.queries, indices = read_queries(
-                Path(predict), data.shape, labels, Options(**text), strangers=True
+                Path(predict), data.shape, labels, Options(**text), strangers=True, expected=True
             )
         super().__init__(
             data,
             held(validation),
             read_graphs,
+            features=tables or None,
             test=held(test),
             predict=indices,
             batch_size=batch_size,
             shuffle=shuffle,
             seed=seed,
         )
+
+
+def _with_features(entries: Entries, files: dict[int | str, Source]) -> tuple[Entries, dict[int | str, Any]]:
+    """The entries with the slices that only the features know, and the features by mode."""
+    labels = getattr(entries, "labels", None) or Labels([None] * len(entries.shape))
+    names = labels.names or ()
+    keyed = {int(k) if str(k).isdecimal() and k not in names else k: path for k, path in files.items()}
+    tables: dict[int | str, Any] = {}
+    for mode, path in by_mode(keyed, labels, "features").items():
+        tables[mode] = table = read_feature_file(Path(path), labels, mode)
+        if isinstance(entries, Observations) and labels[mode] is not None and is_frame(table):
+            entries = with_slices(entries, mode, table.index, "the features")
+    return entries, tables
 
 
 def _with_graphs(entries: Entries, files: list[GraphFile]) -> tuple[Entries, dict[int, Graph] | None]:

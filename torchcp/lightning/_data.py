@@ -26,6 +26,7 @@ class DataHooks:
         validation: Entries | float | None = None,
         graphs: Mapping[int, Graph] | None = None,
         *,
+        features: Mapping[int | str, Any] | None = None,
         test: Entries | float | None = None,
         predict: Any = None,
         batch_size: int | None = None,
@@ -38,7 +39,7 @@ class DataHooks:
             train: The entries to fit.
             validation: Entries to score after each epoch, by which "auto" penalties are also chosen; or
                 the share of `train` to hold out for that.
-            graphs: For a `CGTF`, a `Graph` for each of its graph modes. Every rank holds them whole.
+            graphs, features: As in `fit`. Every rank holds them whole.
             test: Entries for `Trainer.test`, or the share of `train` to hold out for it.
             predict: The (Q, N) indices for `Trainer.predict`; by default those of `test` or `validation`.
             batch_size: The most entries of a rank in one training step; by default all.
@@ -51,7 +52,7 @@ class DataHooks:
         super().__init__()
         self.seed = check_count(seed, "seed", 0)
         self.batch_size = None if batch_size is None else check_count(batch_size, "batch_size")
-        self.graphs, self.shuffle, self.sharded = graphs, shuffle, sharded
+        self.graphs, self.features, self.shuffle, self.sharded = graphs, features, shuffle, sharded
         _check_entries(train, "train", train)
         train, self.test = _hold_out(train, test, "test", self.seed)
         self.train, self.validation = _hold_out(train, validation, "validation", self.seed + 1)

@@ -13,6 +13,7 @@ from .._squares import Squares
 from ..fitting._gauge import data_size
 from ..fitting._starts import stand_in
 from ..functional import _lookups
+from ..losses import ImplicitLoss
 from ._batches import Batch
 
 _EPS = 1e-8  # Adam's usual one, for a loss and parameters of size 1
@@ -56,6 +57,8 @@ def _listed(problem: Problem, batch: Batch) -> Tensor:
     assert batch.values is not None
     values = batch.values.to(squares.values.dtype)
     weights = None if batch.weights is None else batch.weights.to(values.dtype)
+    if isinstance(problem.loss, ImplicitLoss):
+        weights = problem.loss._compressed(weights)
     plain = problem.data_term.is_least_squares and not (model.bias or model.sparse)
     if plain and values.is_cpu and sum(model.shape) <= len(values):
         # With so few rows, sorting by the shortest mode costs less than the pass that it saves.

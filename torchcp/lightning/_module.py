@@ -14,8 +14,9 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 from .._problem import Problem
 from .._warnings import ConvergenceWarning, warn
 from ..fitting import _advice
-from ..fitting._prepare import prepare, training_mode
+from ..fitting._prepare import prepare, resume, training_mode
 from ..fitting._solvers import make_solver, value_of
+from ..losses import in_data_units
 from ..models import CP
 from ..optim import StopReason
 from ..optim._base import Solver
@@ -23,7 +24,7 @@ from ..optim._blocks import SweepSolver
 from . import _checkpoint, _minibatch
 from ._batches import Batch
 from ._data import DataHooks, differ
-from ._scores import Scores, in_data_units
+from ._scores import Scores
 from ._state import ModuleState
 
 _SAME_VALUE = 1e-6  # as far as the rounding of another thread count or device may move the objective
@@ -109,15 +110,27 @@ class ModuleHooks(ModuleState):
         train, fitted = data._shard(data.train), self._settled is not None
         if fitted:
             self._check_labels()
+        solver = (self._code["solver"] or options["solver"]) if self._names_a_solver else None
         if self._settled is not None and self._settled["question"] == self._question():
-            loss, settings = self._settled_loss(), self._settled["settings"]
-            return Problem(self.model, train, loss, graphs=data.graphs, distributed=distributed, **settings)
+            samples = solver in ("auto", "gibbs") and options["tol"] is None
+            return resume(
+                self.model,
+                train,
+                data.graphs,
+                self._settled_loss(),
+                self._settled["settings"],
+                features=data.features,
+                pilot_seed=self._settled.get("pilot_seed") if samples else None,
+                distributed=distributed,
+            )
         problem = prepare(
             self.model,
             train,
             data.graphs,
             self.loss,
-            solver=(self._code["solver"] or options["solver"]) if self._names_a_solver else None,
+            features=data.features,
+            solver=solver,
+            minimise=options["tol"] is not None,
             init="keep" if fitted else options["init"],
             ridge=options["ridge"],
             smooth=options["smooth"],

@@ -7,13 +7,9 @@ from torch import Tensor, nn
 from torchmetrics import MeanAbsoluteError, MeanSquaredError, Metric, MetricCollection
 
 from .._kernels._autograd import widened
-from ..losses._base import EntryLoss
+from ..losses import in_data_units
 from ..models import CP
 from ._minibatch import summed_loss
-
-
-def in_data_units(loss: nn.Module | None, output: Tensor) -> Tensor:
-    return loss.mean(output) if isinstance(loss, EntryLoss) else output
 
 
 class MeanLoss(Metric):

@@ -19,8 +19,9 @@ from ..fitting._finish import finish
 from ..fitting._prepare import Init, Ridge, Smooth, training_mode
 from ..fitting._solvers import SOLVERS, SolverChoice
 from ..io._contents import PathLike
+from ..losses import describe_loss, described_loss
 from ..models import CP
-from ..optim import StopReason
+from ..optim import StopReason, last_draw
 from . import _checkpoint
 from ._checkpoint import Record
 from ._scores import Scores
@@ -85,7 +86,7 @@ class ModuleState(Base):
         }
         self._options: dict[str, Any] = {
             "solver": "auto" if callable(solver) else str(solver),
-            "loss": _checkpoint.describe_loss(self.loss),
+            "loss": describe_loss(self.loss),
             "init": init,
             "ridge": ridge if isinstance(ridge, str) else check_number(ridge, "ridge"),
             "smooth": _plain_smooth(smooth),
@@ -117,14 +118,16 @@ class ModuleState(Base):
         return {"model": self.model.describe(), **asked, **sampled}
 
     def _settle(self, problem: Problem) -> None:
-        loss = _checkpoint.describe_loss(problem.loss)
+        loss = describe_loss(problem.loss)
         self._settled = {"question": self._question(), "loss": loss, "settings": problem.settings()}
+        if problem.regressed:
+            self._settled["pilot_seed"] = self._options["seed"]
 
     def _settled_loss(self) -> nn.Module | None:
         """The loss with the width that was chosen for it, or None if it is lost."""
         settled = self._settled
         if settled and settled["loss"] and settled["question"]["loss"] == self._options["loss"]:
-            return _checkpoint.rebuild_loss(settled["loss"])
+            return described_loss(settled["loss"])
         return None if "loss" in self._lost else self.loss
 
     def _finish(self, model: CP) -> None:
@@ -133,7 +136,7 @@ class ModuleState(Base):
             finish(
                 self._problem.variant(model),
                 canonical=self._options["init"] != "keep",
-                sampled=self._optimizer_name == "Gibbs",
+                draw=last_draw(self.trainer.optimizers[0]),
             )
 
     def _finished(self, weights: Mapping[str, Tensor] | None = None) -> CP:
@@ -154,8 +157,9 @@ class ModuleState(Base):
             checkpoint["state_dict"].update(model.state_dict(prefix="model."))
         custom = {name: code is not None for name, code in self._code.items()}
         custom.update(model=not _checkpoint.can_rebuild(model), loss=self._options["loss"] is None)
+        side = model._slice_priors is not None or "pilot_seed" in (self._settled or {})
         checkpoint[_checkpoint.KEY] = {
-            "version": _checkpoint.FORMAT_VERSION,
+            **({"version": 2, "slice_priors": model._slice_priors} if side else {"version": 1}),
             "model": model.describe(),
             "labels": None if model.labels is None else model.labels.describe(),
             "fit_settings": model.fit_settings,
@@ -181,7 +185,7 @@ class ModuleState(Base):
         dtype = next(iter(_checkpoint.model_weights(checkpoint).values())).dtype
         model.to(torch.promote_types(dtype, next(model.parameters()).dtype))
         model.labels = None if record["labels"] is None else Labels.from_description(record["labels"])
-        model.fit_settings = record["fit_settings"]
+        model.fit_settings, model._slice_priors = record["fit_settings"], record.get("slice_priors")
         self._settled, self.history = record["settled"], list(record["history"])
         self.reason = None if record["reason"] is None else StopReason(record["reason"])
         resuming = self._trainer is not None and self.trainer.state.fn == "fit"
@@ -211,7 +215,7 @@ class ModuleState(Base):
         lost = [name for name in record["custom"] if name not in given]
         if "model" in lost:
             raise TypeError("the checkpoint's model is a subclass or is parametrised; pass one as model=")
-        options["loss"] = options["loss"] and _checkpoint.rebuild_loss(options["loss"])
+        options["loss"] = described_loss(options["loss"])
         options["model"] = arguments.get("model") or _checkpoint.rebuild_model(checkpoint)
         options.update(checkpoint.get("hyper_parameters", {}))  # those that a subclass has saved
         accepted = inspect.signature(cls.__init__).parameters

@@ -1,5 +1,8 @@
 """Losses on entries, called as `loss(prediction, target, weight=None)`, and the loss on a graph."""
 
+from ._described import describe_loss as describe_loss
+from ._described import described_loss as described_loss
+from ._described import in_data_units as in_data_units
 from ._graph import GraphLoss
 from ._likelihoods import BernoulliLoss, PoissonLoss
 from ._robust import CauchyLoss, HuberLoss, SmoothedL1Loss

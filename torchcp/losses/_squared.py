@@ -1,5 +1,7 @@
 """Least-squares losses."""
 
+from typing import Any
+
 from torch import Tensor
 
 from .._arguments import check_number
@@ -27,13 +29,33 @@ class ImplicitLoss(WeightedLSLoss):
     entries that it is given.
 
     Args:
-        absent_weight: The weight of an absent entry; a listed one has its own weight, or 1.
+        absent_weight: The weight of an absent entry; a listed one has its own weight, or 1. By default it is
+            0.25, and a `fit` that chooses the ridge adapts it and `weight_power` to the data's weights.
+        weight_power: The listed entries' weights are raised to this power. Below 1 it compresses them.
 
     Example:
         >>> ImplicitLoss(0.05)
         ImplicitLoss(absent_weight=0.05, reduction='mean')
     """
 
-    def __init__(self, absent_weight: float = 0.25, reduction: Reduction = "mean") -> None:
+    _open, weight_power = False, 1.0  # for a loss that was pickled without them
+
+    def __init__(
+        self, absent_weight: float | None = None, reduction: Reduction = "mean", *, weight_power: float = 1.0
+    ) -> None:
         super().__init__(reduction)
+        self._open = absent_weight is None and weight_power == 1
+        absent_weight = 0.25 if absent_weight is None else absent_weight
         self.absent_weight = check_number(absent_weight, "absent_weight", positive=True)
+        self.weight_power = check_number(weight_power, "weight_power", positive=True)
+
+    def forward(self, prediction: Tensor, target: Tensor, weight: Tensor | None = None) -> Tensor:
+        return super().forward(prediction, target, self._compressed(weight))
+
+    def _compressed(self, weights: Tensor | None) -> Tensor | None:
+        return weights if weights is None or self.weight_power == 1 else weights.pow(self.weight_power)
+
+    def _options(self) -> dict[str, Any]:
+        return {
+            name: value for name, value in super()._options().items() if (name, value) != ("weight_power", 1)
+        }

@@ -47,6 +47,7 @@ class CP(nn.Module):
     """
 
     _blend: Refinement | None = None
+    _slice_priors: Sequence[Any] | None = None  # for `fold_in`, what a fit learned from side information
 
     def __init__(
         self,

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from typing import Any
 
 from .._arguments import check_count
 from .._problem import Problem
@@ -10,7 +11,7 @@ from ..losses._robust import RobustLoss
 from ..objective import Objective
 from ._base import StopReason
 from ._blocks import SweepSolver, serving_solver
-from ._sampling import Chain
+from ._sampling import Chain, RatingChain
 
 _BURN_IN = 60
 
@@ -70,16 +71,24 @@ class Gibbs(SweepSolver):
         memory, settings, problem = self._memory, self.param_groups[0], self._problem
         if self._chain is None or memory.get("chain") is not self._chain_state:  # new, loaded or moved
             draw = copy.deepcopy(problem.model, {id(problem.model.labels): problem.model.labels}).project_()
-            self._chain = Chain(problem.variant(draw), settings["seed"], settings["burn_in"])
+            arguments = problem.variant(draw), settings["seed"], settings["burn_in"]
+            self._chain = RatingChain(*arguments, problem.model) if problem.regressed else Chain(*arguments)
             if "chain" in memory:
                 self._chain.restore(memory["chain"])
         self._chain.sweep()
         memory["chain"] = self._chain_state = self._chain.state()
 
-        draws = max(self._chain.sweeps - settings["burn_in"], 1)
-        for mean, drawn in zip(problem.model.parameters(), self._chain.model.parameters()):
-            mean.lerp_(drawn, 1 / draws)
-        memory["value"] = self._evaluate()
+        if not isinstance(self._chain, RatingChain):  # which keeps its own mean
+            draws = max(self._chain.sweeps - settings["burn_in"], 1)
+            for mean, drawn in zip(problem.model.parameters(), self._chain.model.parameters()):
+                mean.lerp_(drawn, 1 / draws)
+        if getattr(self._chain, "mean_moved", True):
+            memory["value"] = self._evaluate()
         if not math.isfinite(memory["value"]):
             return StopReason.NOT_FINITE
         return StopReason.SAMPLED if self._chain.sweeps >= settings["sweeps"] else None
+
+
+def last_draw(solver: object) -> dict[str, Any] | None:
+    """The state of a sampler's chain, which is empty before its first step; None for any other solver."""
+    return solver.state["memory"].get("chain", {}) if isinstance(solver, Gibbs) else None

@@ -11,10 +11,11 @@ from .._arguments import check_number
 from .._warnings import DataWarning, warn
 from ..fitting._prepare import training_mode
 from ..models import CP
-from ._ids import Mode, check_finite, check_model, mode_of
+from ._ids import Mode, check_finite, check_model, mode_of, recipes_of
 from ._new_rows import NewRows, of_mode
 from ._newcomers import Newcomers, read_newcomers
 from ._priors import fitted_loss, set_estimated_prior, set_fitted_prior
+from ._side import SidePrior, extended_priors
 
 
 def fold_in(
@@ -23,25 +24,31 @@ def fold_in(
     mode: Mode = 0,
     *,
     graphs: Mapping[Mode, Any] | None = None,
+    features: Mapping[Mode, Any] | None = None,
     value: str | None = None,
     loss: nn.Module | None = None,
     ridge: float | None = None,
 ) -> CP:
-    """A copy of the model with more slices in one mode, such as new users, fitted to their entries and links.
+    """A copy of the model with more slices in one mode, such as new users, fitted to what is known of them.
 
     The new rows and biases minimise the objective of the original fit, whose loss and penalties are in
-    `model.fit_settings`. Every other parameter keeps its bits. For a model that `fit` did not train, new
-    rows are expected to be as large as the old ones, and the noise is estimated from `new_data`.
+    `model.fit_settings`. If that fit sampled ratings, the prior that it learned takes the penalties' place.
+    Every other parameter keeps its bits. For a model that `fit` did not train, new rows are expected to be
+    as large as the old ones, and the noise is estimated from `new_data`.
 
     Args:
         model: A fitted `CP`, `CPAL1` or `CGTF`. It is not changed.
         new_data: `Observations` whose shape is larger in `mode`; or `Observations` or a DataFrame with labels
-            that the model lacks there; or None if there are only links. Entries of slices that the model
-            already has are not used. In a mode with labels, a slice that comes by index i is labelled "#i".
+            that the model lacks there; or None if there are only links or features. Entries of slices that
+            the model already has are not used. In a mode with labels, a slice that comes by index i is
+            labelled "#i".
         mode: The mode that grows, by number or name.
-        graphs: For a `CGTF`, `{mode: links}`, as a `Graph` over the old and new slices, or as a DataFrame of
-            labels with the columns "source", "target" and perhaps "weight", in which an absent pair has no
-            link. Links between two old slices may be left out. Without this, the links are unknown.
+        graphs: For a model that was fitted with a graph, `{mode: links}`, as a `Graph` over the old and new
+            slices, or as a DataFrame of labels with the columns "source", "target" and perhaps "weight", in
+            which an absent pair has no link. Links between two old slices may be left out. Without this, the
+            links are unknown.
+        features: For a model that was fitted with features, `{mode: features}` in the same form: a matrix
+            with a row for each new slice, or a DataFrame, in which each label that the model lacks is one.
         value: The column of values, if a DataFrame has several beside those of the modes.
         loss: In place of the fit's. Needed if that was not one of the package's.
         ridge: The penalty on each new row, in place of the fit's.
@@ -60,21 +67,29 @@ def fold_in(
     if not all(isinstance(tensor, nn.Parameter) for tensor in of_mode(model, mode)):
         raise TypeError(f"mode {mode} is parametrised, so it cannot grow; remove the parametrisation first")
     with training_mode(model.factors[0].device):
-        newcomers = read_newcomers(model, new_data, mode, graphs, value)
-        rows = NewRows(model, newcomers, fitted_loss(model) if loss is None else loss)
-        if model.fit_settings is None:
+        newcomers = read_newcomers(model, new_data, mode, graphs, features, value)
+        side = SidePrior(model, newcomers) if recipes_of(model, mode) is not None else None
+        learned = side if side and side.sampled and ridge is None else None
+        loss = fitted_loss(model) if loss is None else loss
+        rows = NewRows(model, learned.weighted() if learned else newcomers, loss)
+        if learned:
+            learned.impose(rows)
+        elif model.fit_settings is None:
             set_estimated_prior(rows, ridge)
         else:
             set_fitted_prior(rows, model.fit_settings, ridge)
         rows.solve()
-        if (blank := rows.uninformed()).any():
+        if side is None and (blank := rows.uninformed()).any():
             rows.reset(blank)
             warn(
                 f"{int(blank.sum()):,} of the {newcomers.count:,} new slices have no entry or link. They are "
                 "predicted as the mode's average slice",
                 DataWarning,
             )
-        return _enlarged(model, newcomers, rows.result())
+        additions = rows.result()
+        if side is not None:
+            side.fill(additions, rows.without_data())
+        return _enlarged(model, newcomers, additions)
 
 
 def _enlarged(model: CP, newcomers: Newcomers, additions: list[Tensor]) -> CP:
@@ -84,6 +99,8 @@ def _enlarged(model: CP, newcomers: Newcomers, additions: list[Tensor]) -> CP:
         if not (new := new.to(old.dtype)).isfinite().all():
             raise FloatingPointError(f"the new rows overflow {old.dtype}; check the units of new_data")
         replacements[id(old)] = nn.Parameter(torch.cat([old, new]), old.requires_grad)
+    if (priors := model._slice_priors) is not None:
+        replacements[id(priors)] = extended_priors(priors, newcomers.mode, newcomers.count)
     larger = copy.deepcopy(model, replacements)
     larger.shape, larger.labels = tuple(len(factor) for factor in larger.factors), newcomers.labels
     return larger

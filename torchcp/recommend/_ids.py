@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._arguments import check_mode
-from ..data import Labels, Observations
+from ..data import Labels, Observations, match, matched
 from ..models import CP
 
 Mode = int | str
@@ -34,6 +34,11 @@ def check_observations(data: Observations, name: str) -> None:
 
 def labels_of(owner: CP | Observations) -> Labels:
     return owner.labels or Labels([None] * len(owner.shape))
+
+
+def recipes_of(model: CP, mode: int) -> Mapping[str, Any] | None:
+    """The side information with which a mode was fitted, or None if it has no slice prior."""
+    return None if model._slice_priors is None else model._slice_priors[mode].get("recipes")
 
 
 def names_of(owner: CP | Observations) -> tuple[str, ...]:
@@ -77,7 +82,7 @@ def as_frame(table: Any, needed: Sequence[str], name: str) -> Any:
 
 def encode(labels: Labels, mode: int, ids: Any, *, strict: bool = False) -> Tensor:
     """The indices of some labels. One never seen is -1, or if `strict` an error."""
-    return torch.from_numpy(labels.encode(mode, ids, unknown="error" if strict else "mark"))
+    return torch.from_numpy((matched if strict else match)(labels, mode, ids))
 
 
 def matched_modes(model: CP, data: Observations, name: str) -> list[int]:
@@ -88,6 +93,12 @@ def matched_modes(model: CP, data: Observations, name: str) -> list[int]:
         )
     ours, theirs = names_of(model), names_of(data)
     return [theirs.index(mode) for mode in ours] if set(ours) == set(theirs) else list(range(len(ours)))
+
+
+def ids_of(model: CP, data: Observations, mode: int, name: str) -> Any:
+    """Each entry's label in one of the model's modes."""
+    source = matched_modes(model, data, name)[mode]
+    return labels_of(data).decode(source, data.indices[:, source])
 
 
 def recoded(model: CP, data: Observations, name: str, labels: Labels | None = None) -> Tensor:

@@ -49,13 +49,14 @@ class NewRows:
     """
 
     def __init__(self, known: CP, newcomers: Newcomers, loss: nn.Module) -> None:
-        self.known, self.mode, self.graph, self.graph_strength = known, newcomers.mode, newcomers.graph, 0.0
+        self.known, self.mode, self.graph_strength = known, newcomers.mode, 0.0
+        self.graph = newcomers.graph if isinstance(known, CGTF) else None  # or else it informs the prior
         self.old = widened(known.factors[self.mode].detach())
         self.scales = torch.ones_like(self.old[0])
-        background = loss.absent_weight if isinstance(loss, ImplicitLoss) else 0.0
         self.has_entries = newcomers.entries is not None
-        entries = newcomers.entries or _no_entries(known, newcomers, background)
-        model, entries = _excerpt(known, entries.to(self.old.device), self.mode, whole=bool(background))
+        entries = newcomers.entries or _no_entries(known, newcomers, loss)
+        whole = isinstance(loss, ImplicitLoss)
+        model, entries = _excerpt(known, entries.to(self.old.device), self.mode, whole=whole)
         self.loss, self.problem = loss, Problem(model, entries, loss)
         self.parameters = [parameter.requires_grad_() for parameter in of_mode(model, self.mode)]
         self.factor = self.parameters[0]
@@ -94,9 +95,12 @@ class NewRows:
 
     def uninformed(self) -> Tensor:
         """The rows that neither data nor a fallback on biases, zeros or neighbours speaks for."""
-        problem = self.problem
-        blank = problem.entries.counts(self.mode) == 0
-        if self.known.bias or problem.entries.squares.background or problem.penalty.smooth:
+        return self.without_data() & (not self.known.bias and not self.problem.entries.squares.background)
+
+    def without_data(self) -> Tensor:
+        """The rows that have no entry, no link in the objective and no neighbour along a smooth mode."""
+        blank = (self.problem.entries.counts(self.mode) == 0) | (not self.has_entries)
+        if self.problem.penalty.smooth:
             return torch.zeros_like(blank)
         if self.graph is not None:
             linked = self.graph.edges[self.graph.weights > 0].flatten().to(blank.device) - len(self.old)
@@ -202,12 +206,13 @@ def _sweep(problem: Problem) -> StopReason | None:
     return solver.reason
 
 
-def _no_entries(known: CP, newcomers: Newcomers, background: float) -> Observations:
+def _no_entries(known: CP, newcomers: Newcomers, loss: nn.Module) -> Observations:
     """An objective needs an entry, so this is one that counts exactly as an absent one does."""
     like, shape = widened(known.factors[0].detach()[0, :1]), list(known.shape)
     shape[newcomers.mode] = newcomers.count
     entries = Observations(like.new_zeros(1, len(shape), dtype=torch.int64), torch.zeros_like(like), shape)
-    entries.weights = torch.full_like(like, background)
+    weight = loss.absent_weight ** (1 / loss.weight_power) if isinstance(loss, ImplicitLoss) else 0.0
+    entries.weights = torch.full_like(like, weight)
     return entries
 
 

@@ -6,21 +6,32 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from .._arguments import check_range
-from ..data import Graph, Labels, Observations
-from ..data._checks import first
+from ..data import (
+    Graph,
+    Labels,
+    Observations,
+    by_label,
+    by_mode,
+    code_features,
+    is_frame,
+    mismatch,
+    with_new_labels,
+)
 from ..models import CGTF, CP
 from ._ids import (
     Mode,
     as_frame,
     check_observations,
     encode,
+    ids_of,
     is_table,
     labels_of,
     matched_modes,
-    mode_of,
     names_of,
+    recipes_of,
     recoded,
 )
 
@@ -33,6 +44,7 @@ class Newcomers:
         count: How many there are.
         entries: Theirs alone, with the first new slice at index 0; None if there are none.
         graph: The links among old and new slices, if known.
+        features: Their coded features, if known.
         labels: Those of the larger model.
     """
 
@@ -40,16 +52,22 @@ class Newcomers:
     count: int
     entries: Observations | None
     graph: Graph | None
+    features: Tensor | None
     labels: Labels | None
 
 
 def read_newcomers(
-    model: CP, new_data: Any, mode: int, graphs: Mapping[Mode, Any] | None, value: str | None
+    model: CP,
+    new_data: Any,
+    mode: int,
+    graphs: Mapping[Mode, Any] | None,
+    features: Mapping[Mode, Any] | None,
+    value: str | None,
 ) -> Newcomers:
     links, old, labels = _links_of(model, mode, graphs), model.shape[mode], labels_of(model)
-    data = _observations(model, new_data, value)
-    if data is None and links is None:
-        raise ValueError("there is nothing to fold in; give new_data, or for a CGTF graphs={mode: graph}")
+    data, traits = _observations(model, new_data, value), _features_of(model, mode, features)
+    if data is None and links is None and traits is None:
+        raise ValueError("there is nothing to fold in; give new_data, graphs or features")
 
     size, own = old, None
     if data is not None:
@@ -58,7 +76,7 @@ def read_newcomers(
         if own is None:
             size = data.shape[source]
         else:
-            labels = labels.extended(mode, own)
+            labels = with_new_labels(labels, mode, own, "new_data")
     graph = links
     if is_table(links):
         if own is None and size > old and labels[mode] is not None:
@@ -67,6 +85,8 @@ def read_newcomers(
     if graph is not None and (data is None or is_table(links)):
         size = graph.size
     labels, size = _completed(labels, mode, size, by_index=own is None)
+    if traits is not None and not isinstance(links, Graph):
+        labels, size = _with_described(traits, labels, mode, old, size)
     if size <= old:
         raise ValueError(
             f"new_data adds nothing to the {old:,} slices of mode {mode}; give it a larger shape or new "
@@ -75,7 +95,38 @@ def read_newcomers(
     if isinstance(links, Graph):
         _check_numbering(links, size, own, labels[mode])
     entries = None if data is None else _entries(model, data, mode, size - old, labels)
-    return Newcomers(mode, size - old, entries, graph, model.labels and labels)
+    if traits is not None:
+        recipe = (recipes_of(model, mode) or {})["features"]
+        traits = code_features(traits, recipe, labels, mode, range(old, size))
+    if graph is not None and graph.size < size:  # the features have added slices
+        graph = Graph.from_edges(graph.edges, size, graph.weights)
+    return Newcomers(mode, size - old, entries, graph, traits, model.labels and labels)
+
+
+def _features_of(model: CP, mode: int, features: Mapping[Mode, Any] | None) -> Any:
+    """The features of this mode. Those of the others do not bear on its rows."""
+    given = by_mode(features, labels_of(model), "features")
+    for key in given:
+        if "features" not in (recipes_of(model, key) or {}):
+            raise ValueError(f"the model was fitted without features in mode {key}; give them to fit first")
+    return given.get(mode)
+
+
+def _with_described(features: Any, labels: Labels, mode: int, old: int, size: int) -> tuple[Labels, int]:
+    """The labels and the size of the mode, with the slices that only the features know."""
+    if is_frame(features):
+        ids = by_label(features, labels, mode).index
+        if labels[mode] is None:
+            return labels, max(size, int(labels.encode(mode, ids, unknown="mark").max(initial=-1)) + 1)
+        return _completed(with_new_labels(labels, mode, ids, "the features"), mode, size, by_index=False)
+    if size > old:
+        return labels, size
+    if (count := np.shape(features)[0]) >= old:
+        raise ValueError(
+            f"features has {count:,} rows, which may include the model's {old:,} slices; give the new rows "
+            "alone, and fewer than that at a time"
+        )
+    return _completed(labels, mode, old + count, by_index=True)
 
 
 def _observations(model: CP, new_data: Any, value: str | None) -> Observations | None:
@@ -91,13 +142,12 @@ def _observations(model: CP, new_data: Any, value: str | None) -> Observations |
 
 def _links_of(model: CP, mode: int, graphs: Mapping[Mode, Any] | None) -> Any:
     """The graph of this mode. Those of the others do not depend on its rows."""
-    if graphs is not None and not isinstance(graphs, Mapping):
-        raise TypeError(f"graphs must map modes to graphs, as in {{0: graph}}, got {type(graphs).__name__}")
-    given = {mode_of(model, key, "each key of graphs"): graph for key, graph in (graphs or {}).items()}
+    given = by_mode(graphs, labels_of(model), "graphs")
     for key, graph in given.items():
-        if not isinstance(model, CGTF) or key not in model.graph_modes:
+        coupled = isinstance(model, CGTF) and key in model.graph_modes
+        if not coupled and "links" not in (recipes_of(model, key) or {}):
             raise ValueError(
-                f"the model has no graph in mode {key}; links need a CGTF that was fitted with one"
+                f"the model has no graph in mode {key}; links need a model that was fitted with one"
             )
         if not isinstance(graph, Graph) and not is_table(graph):
             raise TypeError(f"a graph must be a Graph or a table of edges, got {type(graph).__name__}")
@@ -112,7 +162,7 @@ def _graph_by_label(table: Any, labels: Labels, mode: int, size: int) -> tuple[G
     if edges[["source", "target"]].isna().any(axis=None):
         raise ValueError("an edge lacks its source or target; fill it in or drop the row")
     for end in ("source", "target"):
-        labels = labels.extended(mode, edges[end])
+        labels = with_new_labels(labels, mode, edges[end], "the links")
     pairs = torch.stack([encode(labels, mode, edges[end]) for end in ("source", "target")], dim=1)
     weights = edges["weight"].to_numpy() if "weight" in edges else None
     return Graph.from_edges(pairs, max(size, len(labels[mode])), weights), labels  # type: ignore[arg-type]
@@ -145,12 +195,13 @@ def _entries(model: CP, data: Observations, mode: int, count: int, labels: Label
     kept = indices[:, mode] >= 0
     if data.weights is not None:
         kept &= data.weights.to(kept.device) > 0
-    for other, source in enumerate(matched_modes(model, data, "new_data")):
-        if (unknown := kept & (indices[:, other] < 0)).any():
-            label = labels_of(data).decode(source, data.indices[first(unknown), source][None]).tolist()[0]
+    for other in range(len(model.shape)):
+        if (unknown := (kept & (indices[:, other] < 0)).cpu().numpy()).any():
+            ids = ids_of(model, data, other, "new_data")
             raise ValueError(
-                f"new_data has the {names_of(model)[other]} {label!r}, which the model lacks; fold in one "
-                "mode at a time, and leave out the entries that are new in two"
+                f"new_data has the {names_of(model)[other]} {ids[unknown].tolist()[0]!r}, which the model "
+                f"lacks: {mismatch(labels, other, ids, unknown)}. Fold in one mode at a time, and leave out "
+                "the entries that are new in two"
             )
     if not kept.any():
         return None

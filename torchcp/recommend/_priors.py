@@ -8,11 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .. import losses
 from .._problem import Problem
 from .._squares import cross_gram
 from ..fitting._evidence import curvature
-from ..losses import BernoulliLoss, PoissonLoss, WeightedLSLoss
+from ..losses import BernoulliLoss, PoissonLoss, WeightedLSLoss, described_loss
 from ..losses._robust import ASSUMED_NOISE, RobustLoss
 from ..models import CGTF, CP
 from ._new_rows import NewRows
@@ -25,10 +24,9 @@ _TRIAL_VARIANCES = 100
 def fitted_loss(model: CP) -> nn.Module:
     if model.fit_settings is None:
         return model.default_loss()
-    options = dict(model.fit_settings["loss"] or {})
-    if (kind := options.pop("kind", None)) not in losses.__all__:
+    if (loss := described_loss(model.fit_settings["loss"])) is None:
         raise ValueError("the model was fitted with a loss that is not the package's; pass it again as loss=")
-    return getattr(losses, kind)(**options)
+    return loss
 
 
 def set_fitted_prior(rows: NewRows, settings: Mapping[str, Any], ridge: float | None) -> None:

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from .._arguments import as_indices, as_tensor, check_range
-from ..data import Observations
+from ..data import Observations, mismatch
 from ..models import CP
 from ._groups import ItemsOfQueries, keys_of
-from ._ids import Mode, Modes, check_model, check_observations, mode_of, recoded
+from ._ids import Mode, Modes, check_model, check_observations, ids_of, labels_of, mode_of, recoded
 from ._top_k import top_k
 
 
@@ -54,11 +54,13 @@ def evaluate(
     check_model(model)
     check_observations(test, "test")
     mode, entries = mode_of(model, mode), recoded(model, _relevant(test), "test")
-    if (entries < 0).any():
-        raise ValueError(
-            "test has labels that the model lacks; split one Observations into both parts, so that they "
-            "share their labels"
-        )
+    for other, missed in enumerate((entries < 0).cpu().numpy().T):
+        if missed.any():
+            cause = mismatch(labels_of(model), other, ids_of(model, _relevant(test), other, "test"), missed)
+            raise ValueError(
+                f"test has labels that the model lacks: {cause}. Split one Observations into both parts, so "
+                "that they share their labels"
+            )
     check_range(entries, model.shape, "test")
     keys, query = keys_of(entries, _others(mode, entries)).unique(return_inverse=True)
     queries = entries.new_empty(len(keys), len(model.shape))

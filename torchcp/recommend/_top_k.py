@@ -11,7 +11,8 @@ from .._arguments import as_indices, as_tensor, check_count, check_memory, check
 from .._kernels._autograd import widened
 from .._squares import cross_gram
 from .._warnings import DataWarning, warn
-from ..data._checks import first, positions
+from ..data import mismatch, warn_of_mismatch
+from ..data._checks import positions
 from ..models import CP
 from ._groups import ItemsOfQueries
 from ._ids import (
@@ -22,6 +23,7 @@ from ._ids import (
     check_model,
     check_observations,
     encode,
+    ids_of,
     is_table,
     labels_of,
     mode_of,
@@ -177,10 +179,11 @@ def _read_queries(model: CP, queries: Any, given: Sequence[int]) -> tuple[Any, T
         chosen = _encoded(model, frame, given, strict=not model.bias)
         for mode, name in zip(given, names):
             if (unknown := chosen[:, mode] < 0).any():
+                cause = mismatch(labels_of(model), mode, frame[name], unknown.cpu().numpy())
                 warn(
                     f"{int(unknown.sum()):,} of {len(frame):,} queries have a {name} that the model has "
-                    f"never seen, such as {frame[name].tolist()[first(unknown)]!r}. They are answered from "
-                    "the biases alone; fold_in adds new labels, and average= leaves a context open",
+                    f"never seen: {cause}. They are answered from the biases alone; fold_in adds new "
+                    "labels, and average= leaves a context open",
                     DataWarning,
                 )
     else:
@@ -229,6 +232,14 @@ def _seen_entries(model: CP, exclude: Any, mode: int, by: Sequence[int]) -> Tens
         check_observations(exclude, "exclude")
         entries = recoded(model, exclude, "exclude")
     check_range(entries.clamp(min=0), model.shape, "exclude")
+    for other in needed:
+        if (missed := (entries[:, other] < 0).cpu().numpy()).any():
+            ids = (
+                frame[names_of(model)[other]]
+                if is_table(exclude)
+                else ids_of(model, exclude, other, "exclude")
+            )
+            warn_of_mismatch(labels_of(model), other, ids, missed, "exclude", "Their entries exclude nothing")
     return entries[(entries[:, needed] >= 0).all(1)]
 
 

@@ -45,7 +45,7 @@ class Chain:
         self.use(problem)
         self.noise.variance = self._first_variance()
         self.noise.heavy_tails = robust
-        self.row_priors = [] if problem.ridge else [self._row_prior(mode) for mode in self._modes]
+        self.row_priors = [self._row_prior(mode) for mode in self._modes] if learns_priors(problem) else []
 
     def use(self, problem: Problem) -> None:
         """Go on with the entries of another problem over the same model."""
@@ -56,23 +56,32 @@ class Chain:
         self._modes = [mode for mode in modes if Block(self.model, mode).trainable]
 
     def sweep(self) -> None:
-        noise, shards = self.noise, self._problem.entries.shards
-        noise.streams = streams = Streams(self.seed, self.sweeps, shards.process, shards.device)
-        # Priors that are learned before the components have formed would remove them.
-        learning = self.sweeps >= self.burn_in // 2
+        shards = self._problem.entries.shards
+        self.noise.streams = streams = Streams(self.seed, self.sweeps, shards.process, shards.device)
+        self._draw_modes(streams)
+        self._draw_noise(streams)
+        self.sweeps += 1
+
+    @property
+    def _learning(self) -> bool:
+        """Priors that are learned before the components have formed would remove them."""
+        return self.sweeps >= self.burn_in // 2
+
+    def _draw_modes(self, streams: Streams) -> None:
         for place, mode in enumerate(self._modes):
             block, own = Block(self.model, mode), self.row_priors[place : place + 1]
             for prior in own:
-                prior.weight = noise.variance
-                if learning and (self.sweeps + place) % 2:  # every other sweep keeps up with the rows
+                prior.weight = self.noise.variance
+                if self._learning and (self.sweeps + place) % 2:  # every other sweep keeps up with the rows
                     prior.draw(block.current, streams)
-            RowSystems(block, noise, own or self._problem.priors).update(self._draw_rows)
+            RowSystems(block, self.noise, own or self._problem.priors).update(self._draw_rows)
         if not self.row_priors:
             self._draw_offset(streams)
+
+    def _draw_noise(self, streams: Streams) -> None:
         self._draw_variance(streams)
-        if learning and self.sweeps % _SWEEPS_PER_LEVELS == 0:
-            noise.draw_levels(self.model)
-        self.sweeps += 1
+        if self._learning and self.sweeps % _SWEEPS_PER_LEVELS == 0:
+            self.noise.draw_levels(self.model)
 
     def state(self) -> dict[str, Any]:
         """All that `restore` needs, as plain data that shares the chain's tensors."""
@@ -147,6 +156,11 @@ class Chain:
         if self.sweeps < self.burn_in:  # a chain that cools at once locks into a poor fit
             variance = max(variance, self.noise.variance / _COOLING)
         self.noise.variance = max(variance, self._least_variance)
+
+
+def learns_priors(problem: Problem) -> bool:
+    """Whether a chain learns its priors, or takes the problem's penalty for them."""
+    return problem.regressed or not problem.ridge
 
 
 def _draw_bounded(gram: Tensor, gradient: Tensor, lower: Tensor, deviation: float, normal: Tensor) -> Tensor:

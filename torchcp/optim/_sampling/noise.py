@@ -44,6 +44,10 @@ class Noise(DataTerm):
     def layout(self, block: Block) -> Layout:
         return self._weighted(block.columns, block.mode)
 
+    def weighted(self, model: CP, mode: int) -> Layout:
+        """As `layout`, without the cost of a block."""
+        return self._weighted([c.detach() for c in model._columns()] if self.heavy_tails else [], mode)
+
     def sum_of_squares(self, model: CP) -> float:
         columns = [column.detach() for column in model._columns()]
         cost, _ = backend(columns[0]).least_squares(columns, self._weighted(columns, 0), False)
@@ -66,10 +70,10 @@ class Noise(DataTerm):
     def _drawn_level(self, counts: Tensor, sums: Tensor) -> Tensor | None:
         """Precisions under a Gamma(a, a) prior, after drawing a from their marginal likelihood."""
         shapes, rates = (numbers.double().cpu().numpy() / 2 for numbers in (counts, sums))
-        odds = [
-            (gammaln(a + shapes) - gammaln(a) + a * np.log(a) - (a + shapes) * np.log(a + rates)).sum()
-            for a in _STRENGTHS
-        ]
+        distinct, repeats = np.unique(shapes, return_counts=True)  # gammaln is slow, and counts repeat
+        grid = _STRENGTHS[:, None]
+        odds = (gammaln(grid + distinct) - gammaln(grid) + grid * np.log(grid)) @ repeats
+        odds -= [((a + shapes) * np.log(a + rates)).sum() for a in _STRENGTHS]
         choice = self.streams.choice(np.array([*odds, _ODDS_OF_EQUAL_SLICES - rates.sum()]))
         if choice == len(odds):
             return None

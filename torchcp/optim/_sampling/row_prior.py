@@ -71,12 +71,8 @@ class RowPrior:
         evidence = ((1 - r) * count + 2 * r) / (1 + r) + 1
         pull = ((1 - r) * total + r * ends.sum(0)) / (1 + r) - self.mean
         scatter = innovations(r, squares, lagged, inner) + np.outer(self.mean, self.mean)
-        inverse_root = np.linalg.inv(
-            np.linalg.cholesky(self._scale + scatter - np.outer(pull, pull) / evidence)
-        )
-        bartlett = np.tril(streams.host.standard_normal((width, width)), -1)
-        np.fill_diagonal(bartlett, np.sqrt(streams.host.chisquare(count + width + 1 - np.arange(width))))
-        root = inverse_root.T @ bartlett
+        scatter_root = np.linalg.cholesky(self._scale + scatter - np.outer(pull, pull) / evidence)
+        root = streams.wishart_root(scatter_root, count + width + 1)
         self.precision = root @ root.T
         wander = np.linalg.solve(root.T, streams.host.standard_normal(width))
         self.mean = self.mean + pull / evidence + wander / np.sqrt(evidence)

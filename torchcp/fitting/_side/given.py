@@ -1,0 +1,28 @@
+"""The features and graphs that the user gives for the slices of a model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ..._problem import SideInformation, check_graph_size
+from ...data import Graph, Labels, Observations, by_mode, read_features
+from ...models import CGTF, CP
+
+
+def given_side(
+    model: CP, data: Observations, features: Mapping[Any, Any] | None, graphs: Mapping[Any, Graph] | None
+) -> tuple[dict[int, SideInformation], Mapping[int, Graph] | None]:
+    """The side information by mode, and the graphs that are terms of the objective instead."""
+    labels = data.labels or Labels([None] * len(data.shape))
+    side: dict[int, SideInformation] = {}
+    for mode, table in by_mode(features, labels, "features").items():
+        side[mode] = SideInformation()
+        side[mode].add("features", *read_features(table, labels, mode, data.shape[mode]))
+    numbered = by_mode(graphs, labels, "graphs")
+    if isinstance(model, CGTF) or not model.bias:
+        return side, numbered
+    for mode, graph in numbered.items():
+        if not isinstance(graph, Graph):
+            raise TypeError(f"a graph must be a Graph, got {type(graph).__name__}; see torchcp.io.read_graph")
+        check_graph_size(model, mode, graph)
+        side.setdefault(mode, SideInformation()).graph = graph
+    return side, None

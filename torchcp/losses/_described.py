@@ -1,0 +1,31 @@
+"""The package's losses as plain data, as models and checkpoints keep them."""
+
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor, nn
+
+from .._arguments import check_choice
+from ._base import EntryLoss, is_builtin
+
+
+def describe_loss(loss: nn.Module | None) -> dict[str, Any] | None:
+    """A built-in loss as plain data, or None for any other."""
+    if isinstance(loss, EntryLoss) and is_builtin(loss):
+        return {"kind": type(loss).__name__, **loss._options()}
+    return None
+
+
+def described_loss(description: Mapping[str, Any] | None) -> nn.Module | None:
+    """The inverse of `describe_loss`."""
+    if description is None:
+        return None
+    options, package = dict(description), sys.modules[str(__package__)]
+    check_choice(kind := options.pop("kind"), "the kind of loss", package.__all__)
+    return getattr(package, kind)(**options)
+
+
+def in_data_units(loss: nn.Module | None, output: Tensor) -> Tensor:
+    """What a model's output stands for, such as a count for a log rate."""
+    return loss.mean(output) if isinstance(loss, EntryLoss) else output
