@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from torchcp import CGTF, CP, Observations, fit
+from torchcp import CP, Observations, fit
 from torchcp.io import add_nodes, read_graph
 from torchcp.losses import ImplicitLoss
 from torchcp.metrics import rmse
@@ -65,8 +65,8 @@ def trusted(folder: Path, rank: int) -> None:
     trust = pd.read_csv(folder / "trust.txt", sep=" ", names=["source", "target", "weight"])
     data = add_nodes(Observations.from_frame(ratings, duplicates="last"), trust, "user")
     train, test = split_per_user(data, 0.2)
-    model = CGTF(data.shape, rank, graph_modes=[0], bias=True)
-    fit(model, train, graphs={0: read_graph(trust, data, "user")})
+    model = CP(data.shape, rank, bias=True)
+    fit(model, train, graphs={"user": read_graph(trust, data, "user")})
     print(f"\nFilmTrust: RMSE {rmse(test.values, model.predict(test.indices)):.3f} on held-out ratings")
 
     links = pd.DataFrame({"source": "newcomer", "target": trust["target"].value_counts().index[:3]})

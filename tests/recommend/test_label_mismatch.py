@@ -77,6 +77,12 @@ def test_a_slip_is_counted_and_shown_beside_the_label_it_resembles(model, user, 
             call()
 
 
+def test_a_graph_of_which_no_node_matches_is_not_added_in_silence(model):
+    data = Observations([[0, 0]], [1.0], model.shape, labels=model.labels)
+    with pytest.warns(DataWarning, match="2 of 2 labels.*such as 'f1'; its labels look like 1, and only one"):
+        add_nodes(data, pd.DataFrame({"source": ["f1"], "target": ["f2"]}), "film")
+
+
 @pytest.mark.parametrize(("loss", "link"), [(PoissonLoss(), torch.exp), (BernoulliLoss(), torch.sigmoid)])
 def test_tables_of_predictions_are_in_the_units_of_the_data(model, loss, link, tmp_path, capsys):
     data = Observations.from_dense(np.eye(3), labels=model.labels)

@@ -89,8 +89,12 @@ def warn_of_mismatch(
         warn(f"in {source}, {mismatch(labels, mode, ids, missed)}. {consequence}", DataWarning)
 
 
-def with_new_labels(labels: Labels, mode: int, ids: Any, source: str) -> Labels:
-    """The labels, followed by the ids that match none. An id that looks like a slip gives a warning."""
+def with_new_labels(labels: Labels, mode: int, ids: Any, source: str, *, all_new: bool = False) -> Labels:
+    """The labels, followed by the ids that match none.
+
+    An id that looks like a slip gives a warning, and so does a set of which none matches unless it may be
+    `all_new`.
+    """
     import pandas as pd
 
     ids, known = _as_array(ids), labels[mode]
@@ -98,12 +102,12 @@ def with_new_labels(labels: Labels, mode: int, ids: Any, source: str) -> Labels:
     new = pd.unique(ids[missed])
     if known is None or not len(new):
         return labels.extended(mode, new)
+    if _twin(labels, mode, new) or (missed.all() and not all_new):
+        warn_of_mismatch(labels, mode, ids, missed, source, "They are added as new slices")
     if known.dtype.kind in "iu" and all(re.fullmatch(r"-?(0|[1-9]\d{0,17})", str(label)) for label in new):
         new = new.astype(np.int64)
     elif isinstance(known[0], str) and new.dtype.kind in "iu":
         new = new.astype(str)
-    elif _twin(labels, mode, new):
-        warn_of_mismatch(labels, mode, ids, missed, source, "They are added as new slices")
     return labels.extended(mode, new)
 
 

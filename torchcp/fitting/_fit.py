@@ -38,7 +38,7 @@ class FitResult:
         solver: The solver's name.
         loss: The loss, with the width that was chosen for a robust one.
         settings: The penalties that were used: `Objective(model, data, loss, graphs=graphs, **settings)`
-            is what was minimised.
+            is what was minimised. For sampled ratings they are the ridges nearest to the learned priors.
         validation_history: The mean loss on the validation entries after each iteration, if given.
         start_values: The objective that each start reached.
         agreement: The factor match score of each other start with the best. Values near 1 say that
@@ -76,7 +76,7 @@ class FitResult:
 def fit(
     model: CP,
     data: Observations,
-    graphs: Mapping[int, Graph] | None = None,
+    graphs: Mapping[Any, Graph] | None = None,
     loss: nn.Module | None = None,
     solver: SolverChoice = "auto",
     init: Init = "auto",
@@ -92,16 +92,21 @@ def fit(
     smooth: Smooth = None,
     distributed: bool = False,
 ) -> FitResult:
-    """Fit the model to the known entries, in place, by minimising an `Objective`.
+    """Fit the model to the known entries, in place.
+
+    The fit minimises an `Objective`. A model with biases on data like ratings is by default sampled instead,
+    and gets the mean of its posterior distribution, which predicts better.
 
     Args:
         model: A `CP`, `CPAL1` or `CGTF`. Parameters with `requires_grad=False` stay as they are.
         data: The known entries; they are cast to the model's dtype and device.
-        graphs: For a `CGTF`, a `Graph` for each of its graph modes.
+        graphs: For a `CGTF`, a `Graph` for each of its graph modes. For another model with biases, graphs
+            over any modes, by number or name, which tell what to expect of a slice from its neighbours.
         loss: By default the model's own. Any module `loss(prediction, target[, weight])` will do.
         solver: "als", "mm", "admm", "lbfgs" or "ncg"; "auto" takes the first of these that serves the
-            problem. "gibbs" samples, learns its own priors unless `ridge` is a number, and leaves the
-            posterior mean in the model. A function from the objective to a solver sets further options.
+            problem, unless it samples ratings. "gibbs" samples, learns its own priors unless `ridge` is a
+            number, and leaves the posterior mean in the model. A function from the objective to a solver
+            sets further options.
         init: "auto" searches among spare components; "nvecs" takes the n-mode singular vectors, "snmf"
             factorises the graphs, "random" draws factors, and "keep" goes on from the model as it is.
         ridge: The penalty on the factors. "auto" chooses it from `data`, or by `validation` if given.
@@ -113,6 +118,9 @@ def fit(
         tol: The solver's tolerance, in place of its default.
         seed: The seed of every random draw.
         progress: Whether to show a bar; by default on a terminal or in a notebook.
+        features: For modes by number or name, the attributes of their slices: a dense or sparse matrix with
+            a row for each, or a DataFrame whose index or mode's column holds their labels. NaN is a gap.
+            They predict the slices without entries, and inform all others where ratings are sampled.
         smooth: Ordered modes, by number or name, along which the factors should be smooth. A mapping
             also gives their strengths, as multiples of the ridge.
         distributed: `data` is this rank's shard, and all ranks of the default process group fit together.

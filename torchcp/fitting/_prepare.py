@@ -102,7 +102,7 @@ def prepare(
         scout = problem.variant(copy.deepcopy(model))
         open_width = isinstance(loss, RobustLoss) and loss._width is None
         open_priors = questions.ridge and not strengths and init in ("auto", "keep")
-        may_sample = open_priors and (solver == "gibbs" or (solver == "auto" and not minimise))
+        may_sample = open_priors and (sampled or (solver == "auto" and not minimise))
         if may_sample and suits_sampling(scout, asked=sampled) and (started := sampled_start(scout, seed)):
             scout = started
         elif sampled and questions.ridge:

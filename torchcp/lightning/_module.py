@@ -112,7 +112,7 @@ class ModuleHooks(ModuleState):
             self._check_labels()
         solver = (self._code["solver"] or options["solver"]) if self._names_a_solver else None
         if self._settled is not None and self._settled["question"] == self._question():
-            samples = solver in ("auto", "gibbs") and options["tol"] is None
+            samples = (callable(solver) or solver in ("auto", "gibbs")) and options["tol"] is None
             return resume(
                 self.model,
                 train,

@@ -76,7 +76,7 @@ def read_newcomers(
         if own is None:
             size = data.shape[source]
         else:
-            labels = with_new_labels(labels, mode, own, "new_data")
+            labels = with_new_labels(labels, mode, own, "new_data", all_new=True)
     graph = links
     if is_table(links):
         if own is None and size > old and labels[mode] is not None:
@@ -118,7 +118,8 @@ def _with_described(features: Any, labels: Labels, mode: int, old: int, size: in
         ids = by_label(features, labels, mode).index
         if labels[mode] is None:
             return labels, max(size, int(labels.encode(mode, ids, unknown="mark").max(initial=-1)) + 1)
-        return _completed(with_new_labels(labels, mode, ids, "the features"), mode, size, by_index=False)
+        labels = with_new_labels(labels, mode, ids, "the features", all_new=True)
+        return _completed(labels, mode, size, by_index=False)
     if size > old:
         return labels, size
     if (count := np.shape(features)[0]) >= old:
@@ -161,8 +162,7 @@ def _graph_by_label(table: Any, labels: Labels, mode: int, size: int) -> tuple[G
     edges = as_frame(table, ["source", "target"], "a table of edges")
     if edges[["source", "target"]].isna().any(axis=None):
         raise ValueError("an edge lacks its source or target; fill it in or drop the row")
-    for end in ("source", "target"):
-        labels = with_new_labels(labels, mode, edges[end], "the links")
+    labels = with_new_labels(labels, mode, [*edges["source"], *edges["target"]], "the links")
     pairs = torch.stack([encode(labels, mode, edges[end]) for end in ("source", "target")], dim=1)
     weights = edges["weight"].to_numpy() if "weight" in edges else None
     return Graph.from_edges(pairs, max(size, len(labels[mode])), weights), labels  # type: ignore[arg-type]
