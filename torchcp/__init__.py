@@ -4,11 +4,13 @@ Names are imported on first use, so that the command line answers before PyTorch
 """
 
 import importlib
+import importlib.util
 import pkgutil
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ._completion import Completion, complete, fit_completion
+    from ._imputer import Imputer as Imputer
     from ._warnings import ConvergenceWarning, DataWarning, DegeneracyWarning, FitWarning
     from .data import Graph, Labels, Observations
     from .fitting import FitResult, RankSelection, fit, select_rank
@@ -44,6 +46,8 @@ __all__ = [
     "select_rank",
     "top_k",
 ]
+if importlib.util.find_spec("sklearn"):  # without it, `from torchcp import *` must still work
+    __all__ += ["Imputer"]
 
 _HOMES = ("._warnings", ".data", ".models", ".objective", ".fitting", ".recommend", ".io")  # lightest first
 
@@ -53,6 +57,8 @@ def _submodules() -> list[str]:
 
 
 def __getattr__(name: str) -> Any:
+    if name == "Imputer":
+        return importlib.import_module("._imputer", __name__).Imputer
     if name in __all__:
         homes = (importlib.import_module(home, __name__) for home in _HOMES)
         return globals().setdefault(name, next(getattr(home, name) for home in homes if hasattr(home, name)))

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 MAX_ORDER = 32
+MAX_CELLS = 100_000_000  # to fill in one run, or to spell out from a model
 MAX_MODE_SIZE = 2**31 - 1  # kernels hold indices as int32
 
 

@@ -1,4 +1,9 @@
+from types import SimpleNamespace
+
 import pytest
+import torch
+
+from torchcp.cli import _commands, main
 
 
 @pytest.fixture
@@ -10,3 +15,19 @@ def saved(tmp_path):
         return tmp_path / name
 
     return save
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch):
+    """Run `torchcp complete` in the test's folder without a fit: each gap gets 7.25, give or take 1."""
+
+    def predict(indices, shift=0):
+        return torch.full((len(indices),), 7.25 + shift, dtype=torch.float64)
+
+    def interval(indices, level):
+        return predict(indices, -1), predict(indices, 1)
+
+    completion = SimpleNamespace(rank=1, error=None, predict=predict, interval=interval)
+    monkeypatch.setattr(_commands, "fit_completion", lambda *_, **__: completion)
+    monkeypatch.chdir(tmp_path)
+    return lambda arguments: main(["complete", *arguments.split()])

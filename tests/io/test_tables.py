@@ -158,7 +158,7 @@ def test_a_second_file_is_coded_against_the_first(saved):
         ("a,b,v\nx,y,1\nx\0,z,2\n", "line 3: a NUL byte"),
         ("a,b,v\né,y,1\n".encode() + "é,z,2\n".encode("cp1252"), "line 3: .*not UTF-8"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cut short"),
-        (",".join(f"c{n}" for n in range(40)) + "\n" + "1," * 39 + "1\n", "limit of 32 modes"),
+        (",".join("c" * n for n in range(1, 41)) + "\n" + "1," * 39 + "1\n", "limit of 32 modes"),
         ("1," * 20_000, "limit of 16,384 columns"),
     ],
     ids=lambda value: str(value)[:30],
@@ -182,7 +182,6 @@ def test_the_decimal_mark_can_be_named(saved):
     ("text", "message"),
     [
         ("a,b,v\nx,y,1\nx,2\n", "line 3: only 2 of 3 fields"),
-        ("site,may,june,july\na,1.5,2.5,3\nb,2.5,3.5,4\nc,0.5,1.5,2\n", "wide table"),
         ("a,b,v\nParis,y,1\nPARIS,y,2\n", "kept as different labels"),
         ("a,time,v\n" + "".join(f"x,{n},1\n" for n in range(30)), "'time' was taken for a mode"),
     ],

@@ -1,5 +1,6 @@
 """`complete` and `fit_completion`: their arguments, checked."""
 
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Literal
 
@@ -7,13 +8,16 @@ import torch
 
 from .._arguments import check_choice, check_count, check_device, check_number
 from .._problem import check_data, checked_graphs
+from .._warnings import DataWarning, warn
 from ..data import Graph, Observations
 from ..data._containers import unpack
-from ..fitting import Smooth, blank_model, progress_bar, smoothness, training_mode
+from ..fitting import Smooth, announce, blank_model, progress_bar, smoothness, training_mode
 from .bounds import checked_bounds
 from .options import Options
 from .procedure import build_completion
 from .result import Completion
+
+_HIGH_RANK = 100  # up to which a rank is cheap enough to be tried whatever the data
 
 
 def fit_completion(
@@ -44,6 +48,8 @@ def fit_completion(
     check_data(data)
     if isinstance(rank, str):
         check_choice(rank, "rank", ("auto",))
+    else:
+        _check_rank(check_count(rank, "rank"), data)
     check_choice(bias, "bias", (True, False, "auto"))
     for strength in smoothness(smooth, data).values():
         check_number(strength or 0, "smooth")
@@ -78,14 +84,18 @@ def complete(
     bounds: tuple[Any, Any] | None = None,
     device: torch.device | str | None = None,
     modes: Sequence[Hashable] | None = None,
-    value: Hashable | None = None,
+    value: Hashable | list[Any] | None = None,
+    table: Literal["wide", "long"] | None = None,
+    missing: float | Sequence[float] | None = None,
+    fill: Literal["empty", "absent"] = "empty",
     progress: bool | None = None,
 ) -> Any:
     """A copy of `x` with its gaps filled: the same type and dtype, and the known entries untouched.
 
     Args:
-        x: An array or tensor with NaN in its gaps, a masked array, an xarray DataArray, or a long
-            DataFrame with empty values.
+        x: An array or tensor with NaN in its gaps, a masked array, an xarray DataArray, or a DataFrame or
+            Series with empty values. A DataFrame is long, with one entry a row, or wide, with a column for
+            each measurement.
         rank: The number of components of the CP model, or "auto" to infer it.
         robust: Give the noise heavy tails, so that outliers among the known entries do not spoil the rest.
         seed: The seed of every random draw.
@@ -96,7 +106,12 @@ def complete(
         nonnegative: Keep the factors and the fills at or above zero.
         bounds: The lowest and the highest fill, with None for an open end. Arrays broadcast against `x`.
         device: Where to compute; by default where `x` is. The result is where `x` is.
-        modes, value: For a DataFrame, its columns of labels and of values; by default the last is the value.
+        modes, value: For a DataFrame, its columns of labels, and its one or more columns of values. By
+            default a long one has its values last, and a wide one in all columns of numbers.
+        table: Whether a DataFrame is "wide" or "long", where its columns leave a doubt.
+        missing: One or more numbers that stand for a gap, such as -999.
+        fill: With "absent", a DataFrame or Series also gets the rows that it lacks: the missing steps of a
+            regular time, and every combination of labels.
         progress: Whether to show a bar; by default on a terminal or in a notebook.
 
     Example:
@@ -105,7 +120,11 @@ def complete(
         >>> round(complete(x)[2, 3].item(), 2)
         12.0
     """
-    gaps = unpack(x, modes=modes, value=value)
+    gaps = unpack(x, modes=modes, value=value, table=table, missing=missing, fill=fill)
+    if gaps.summary:
+        announce(gaps.summary, progress)
+    if sentinel := gaps.sentinel():
+        warn(sentinel.message, DataWarning)
     if isinstance(graphs, Mapping):
         graphs = {gaps.mode(mode): graph for mode, graph in graphs.items()}
     completion = fit_completion(
@@ -113,7 +132,7 @@ def complete(
         rank=rank,
         robust=robust,
         graphs=graphs,
-        smooth=smooth,
+        smooth=[*gaps.ordered, *smoothness(smooth, gaps.data)] if gaps.ordered else smooth,
         bias=bias,
         nonnegative=nonnegative,
         bounds=bounds,
@@ -122,3 +141,12 @@ def complete(
         progress=progress,
     )
     return gaps.fill(completion.predict)
+
+
+def _check_rank(rank: int, data: Observations) -> None:
+    highest = max(min(math.prod(data.shape) // max(data.shape), len(data) // max(data.shape)), _HIGH_RANK)
+    if rank > highest:
+        raise ValueError(
+            f"rank {rank:,} is far more than {len(data):,} entries in the shape {data.shape} can determine; "
+            f"give at most {highest:,}, or leave the rank out"
+        )

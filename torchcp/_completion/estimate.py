@@ -13,7 +13,7 @@ from ..data import Observations
 from ..fitting import MAX_RANK, Bar, interpolate_rows
 from ..functional import to_dense
 from .compact import compact_fit, refitted
-from .field import Field, LogField, affordable, along
+from .field import Field, FoldedField, Lines, LogField, Timeline, affordable, along
 from .gaps import Survey
 from .options import Options
 from .predictors import Factors, Predictor, Table
@@ -34,11 +34,13 @@ class Context:
 
     Attributes:
         ordered: The modes that were named as ordered, or that the survey found to be so.
+        time: Where the slices of an ordered mode lie in time, if its labels tell.
     """
 
     options: Options
     survey: Survey
     ordered: set[int]
+    time: Timeline | None
     units: Units
     random: torch.Generator
     bar: Bar
@@ -82,7 +84,7 @@ class Estimate:
             rank, bias = self.structure.rank, self.structure.bias
             context.bar.set_description(f"fitting rank {rank}")
             self.compact = compact_fit(data, rank, bias, options, tuned=bool(options.graphs))
-        self.fields: dict[str, Field | LogField] = {}
+        self.fields: dict[str, Field | LogField | FoldedField | Lines] = {}
         explained = self.structure.clear and not (
             self.ordered or options.rank or context.units.mode is not None
         )
@@ -165,6 +167,18 @@ class Estimate:
             zero = along((-units.centres / units.scales).float(), units.mode, values.ndim)
             if LogField.suits(values, zero):
                 self.fields["log field"] = LogField(values, field.mean, zero, self.ordered, random)
+        if (time := context.time) is None:
+            return
+        if time.uneven:
+            self.fields["lines"] = Lines(values, field.mean, time)
+        # A single gap is bridged from its neighbours. Only a longer one needs the other cycles.
+        long_gaps = any(
+            time.mode in kind.runs or time.mode not in kind.modes
+            for kind in context.survey.kinds
+            if kind.cells
+        )
+        if long_gaps and (period := time.period_of(values)) and FoldedField.suits(values, time):
+            self.fields["folded field"] = FoldedField(values, field.mean, time, period, self.ordered, random)
 
     def _trusted(self, standard: Observations) -> Tensor:
         """The dense array, without entries that have little weight or, if robust, lie far off the pattern."""

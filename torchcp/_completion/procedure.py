@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from .._warnings import DataWarning, warn
-from ..data import Observations
+from ..data import Observations, grid_of, time_mode
 from ..fitting import Bar, describe_slices, free_parameters, generator, smoothness
 from ..models import CP, from_description
 from .blend import Blend, fingerprint
 from .bounds import Bounds
 from .compact import exact_fit, finished
 from .estimate import Context, Estimate
-from .field import Field
+from .field import Field, Timeline
 from .folds import Fold, cross_validate
 from .gaps import Survey
 from .options import Options
@@ -67,7 +67,17 @@ def _survey(data: Observations, options: Options, bar: Bar) -> Context:
     survey = Survey(data, random)
     ordered = named | survey.ordered
     units = find_units(data, ordered, centred=options.sampled_bias, robust=options.robust)
-    return Context(options, survey, ordered, units, random, bar)
+    return Context(options, survey, ordered, _timeline(data, named, ordered), units, random, bar)
+
+
+def _timeline(data: Observations, named: set[int], ordered: set[int]) -> Timeline | None:
+    if not ordered or (found := time_mode(data.labels, named)) is None or found[0] not in ordered:
+        return None
+    (mode, times), device = found, data.values.device
+    elapsed = torch.from_numpy(times.elapsed).to(device)
+    if (grid := grid_of(times)) is None:
+        return Timeline(mode, elapsed, None, [])
+    return Timeline(mode, elapsed, torch.from_numpy(grid.places).to(device), grid.periods)
 
 
 def _pattern_model(data: Observations, final: Estimate, options: Options) -> CP:

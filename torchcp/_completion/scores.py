@@ -42,7 +42,9 @@ class Mixture:
     def local_shares(self) -> Tensor:
         """For each kind of gap, the weight of the members that look at a cell's neighbours."""
         names = [member.name if isinstance(member, Baseline) else member for member in self.members]
-        local = self.weights.new_tensor([name in ("field", "log field", "interpolation") for name in names])
+        local = self.weights.new_tensor(
+            [name not in ("sampled", "compact", "slice mean", "mean") for name in names]
+        )
         return (self.weights.mean(1) @ local).clamp(max=1)
 
     @property

@@ -6,13 +6,13 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from ._parser import LIGHTNING_COMMANDS, parser, with_attached_bounds
+from ._parser import LIGHTNING_COMMANDS, parser, with_attached_numbers
 
 __all__ = ["main"]
 
 _KEYWORD = re.compile(
     r"\b(modes|value|weight|missing|duplicates|index_base|layout|delimiter|decimal|encoding|sheet|symmetrize"
-    r"|rank|smooth|robust|nonnegative|bounds|device)=(?:True|\[([\d,]+)\])?"
+    r"|rank|smooth|robust|nonnegative|bounds|device|table|fill)=(?:True|\[([\d,]+)\])?"
 )
 
 
@@ -25,7 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         lightning_main(argv)
         return 0
     try:
-        arguments = parser().parse_args(with_attached_bounds(argv))
+        arguments = parser().parse_args(with_attached_numbers(argv))
     except SystemExit as stop:
         return int(stop.code or 0)
     try:

@@ -6,16 +6,17 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from .. import plot
 from .._completion import Completion, fit_completion
+from .._warnings import warn
 from ..data import Graph, Observations
 from ..io import add_nodes, load, read_graph, save, write_table
-from ..io._contents import Contents, Options
-from ..io._files import atomic, check_target, optional
+from ..io._contents import Contents, Options, ReadError, ReadWarning
+from ..io._files import check_target, optional
 from ..io._filling import output_format, plan_filling, with_numbering
 from ..io._header import plain_name
 from ..io._labelled import mode_names, predicted_table
 from ..io._read import read_contents
+from ._figure import draw
 
 _PICTURES = (".png", ".svg", ".pdf")
 
@@ -23,7 +24,7 @@ _PICTURES = (".png", ".svg", ".pdf")
 def complete(arguments: Namespace) -> None:
     say = _reporter(arguments)
     _check_files(
-        [arguments.input, arguments.query, *(path for _, path in arguments.graph)],
+        [*arguments.input, arguments.query, *(path for _, path in arguments.graph)],
         [arguments.output, arguments.save_model, arguments.plot],
     )
     output_format(arguments.output)
@@ -34,28 +35,32 @@ def complete(arguments: Namespace) -> None:
                 f"cannot tell how to draw {arguments.plot}: end its name in one of {' '.join(_PICTURES)}"
             )
 
-    contents = read_contents(arguments.input, _options(arguments), rest=True)
+    contents = _read(arguments)
     data, graphs = _with_graphs(contents, arguments)
-    smooth = arguments.smooth and [_mode(data, key) for key in arguments.smooth]
+    _heed_sentinel(contents, confirmed=bool(arguments.missing))
+    smooth = [_mode(data, key) for key in arguments.smooth or ()]
+    smooth += contents.wide.table.ordered if contents.wide else []
     query_options = Options(encoding=arguments.encoding, index_base=arguments.index_base)
     filling = plan_filling(
         contents, data, arguments.output, fill=arguments.fill, query=arguments.query, options=query_options
     )
     if arguments.interval and filling.format not in ("table", "arrays"):
         raise ValueError(
-            f"{arguments.output} has no room for --interval; write a table, a .npz or a .mat file"
+            f"{arguments.output} has no room for --interval; write a table, or a .npz, .mat, .nc or .h5 file"
         )
     sizes = " x ".join(
         f"{name} ({size:,})" for name, size in zip(mode_names(data.labels, len(data.shape)), data.shape)
     )
-    say(f"Read {len(data):,} known entries of {contents.value} over {sizes}.")
+    if contents.wide is not None:
+        say(contents.wide.table.summary)
+    say(f"Read {len(data):,} known entries{'' if contents.wide else f' of {contents.value}'} over {sizes}.")
 
     completion = fit_completion(
         data,
         rank=arguments.rank,
         robust=arguments.robust,
         graphs=graphs or None,
-        smooth=smooth,
+        smooth=smooth or None,
         nonnegative=arguments.nonnegative,
         bounds=arguments.bounds,
         device=arguments.device,
@@ -73,7 +78,7 @@ def complete(arguments: Namespace) -> None:
         save(completion.average, arguments.save_model)
         say(f"Saved the model as {arguments.save_model}.")
     if arguments.plot:
-        _draw(data, graphs, completion, arguments.plot)
+        draw(data, graphs, completion, arguments.interval or 0.9, arguments.plot)
         say(f"Drew {arguments.plot}.")
 
 
@@ -85,6 +90,23 @@ def apply(arguments: Namespace) -> None:
 
 
 COMMANDS = {"complete": complete, "apply": apply}
+
+
+def _read(arguments: Namespace) -> Contents:
+    source = arguments.input if len(arguments.input) > 1 else arguments.input[0]
+    contents = read_contents(source, _options(arguments), rest=True)
+    if arguments.fill == "absent":
+        contents.add_missing_steps()
+    return contents
+
+
+def _heed_sentinel(contents: Contents, *, confirmed: bool) -> None:
+    """A wide table with a customary code in it is refused, unless the user has said which codes there are."""
+    if (sentinel := contents.sentinel()) is None:
+        return
+    if contents.wide is not None and sentinel.customary and not confirmed:
+        raise ReadError(f"{contents.path}: {sentinel.message}; if it is data, pass missing=NA")
+    warn(f"{contents.path}: {sentinel.message}", ReadWarning)
 
 
 def _summary(completion: Completion) -> str:
@@ -107,9 +129,11 @@ def _reporter(arguments: Namespace) -> Any:
 
 
 def _options(arguments: Namespace) -> Options:
-    return Options(
-        **{field.name: getattr(arguments, field.name, None) for field in dataclasses.fields(Options)}
-    )
+    given: dict[str, Any] = {
+        field.name: getattr(arguments, field.name, None) for field in dataclasses.fields(Options)
+    }
+    given["fill"] = given["fill"] or ("empty" if getattr(arguments, "query", True) else "any")
+    return Options(**given)
 
 
 def _check_files(inputs: list[Path | None], outputs: list[Path | None]) -> None:
@@ -118,6 +142,13 @@ def _check_files(inputs: list[Path | None], outputs: list[Path | None]) -> None:
     if len(set(targets)) < len(targets):
         raise ValueError("two outputs have the same name; give each its own")
     for source in sources:
+        if source.is_dir() and any(
+            target.parent == source.resolve() and target.suffix in (".csv", ".tsv", ".txt", ".npy")
+            for target in targets
+        ):
+            raise ValueError(
+                f"{source} is an input, and would then hold the output too; write that elsewhere"
+            )
         source.stat()  # a missing input is better reported now than after a fit
         if any(target.exists() and target.samefile(source) for target in targets):
             raise ValueError(
@@ -147,20 +178,3 @@ def _with_graphs(contents: Contents, arguments: Namespace) -> tuple[Observations
             path, data, mode, symmetrize=arguments.symmetrize, index_base=base, encoding=arguments.encoding
         )
     return with_numbering(data, contents.bases), graphs
-
-
-def _draw(data: Observations, graphs: dict[int, Graph], completion: Completion, path: Path) -> None:
-    panels = [partial(plot.missing_pattern, data)]
-    if completion.held_out is not None:
-        panels.append(partial(plot.predictions, completion.held_out.values, completion.held_out_predictions))
-    if completion.selection is not None:
-        panels.append(partial(plot.rank_curve, completion.selection))
-    panels += [partial(plot.communities, graph, completion.model, mode) for mode, graph in graphs.items()]
-    width = 4.2 * max(len(panels), len(data.shape))
-    figure = optional("matplotlib.figure", "--plot").Figure(figsize=(width, 7), layout="constrained")
-    top, bottom = figure.subfigures(2, 1)
-    for panel, ax in zip(panels, top.subplots(1, len(panels), squeeze=False)[0]):
-        panel(ax=ax)
-    plot.factors(completion.model, axes=bottom.subplots(1, len(data.shape)))
-    with atomic(path) as file:
-        figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)

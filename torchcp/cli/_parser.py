@@ -37,11 +37,11 @@ def parser() -> argparse.ArgumentParser:
     return root
 
 
-def with_attached_bounds(argv: list[str]) -> list[str]:
-    """Spell `--bounds -5,5` as `--bounds=-5,5`, since argparse takes a leading minus for a flag."""
+def with_attached_numbers(argv: list[str]) -> list[str]:
+    """Spell `--bounds -5,5` as `--bounds=-5,5`, and `--missing` alike, or argparse would see a flag."""
     joined: list[str] = []
     for word in argv:
-        if joined[-1:] == ["--bounds"] and re.match(r"-[^-].*,", word):
+        if joined[-1:] in (["--bounds"], ["--missing"]) and re.match(r"-[^-].*,|-\.?\d|-inf", word):
             joined[-1] += f"={word}"
         else:
             joined.append(word)
@@ -50,14 +50,21 @@ def with_attached_bounds(argv: list[str]) -> list[str]:
 
 def _complete_arguments(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("input", type=Path, metavar="INPUT", help=".csv .tsv .xlsx .parquet .tns .txt .npy .npz .mat or .mtx")
+    add(
+        "input",
+        type=Path,
+        nargs="+",
+        metavar="INPUT",
+        help=".csv .tsv .xlsx .parquet .tns .txt .npy .npz .mat .mtx .nc or .h5; "
+        "or a folder or list of matrices",
+    )
     add("-o", "--output", type=Path, required=True, help="the filled data; its suffix chooses the format")
 
     add = command.add_argument_group("what to fill").add_mutually_exclusive_group().add_argument
     add(
         "--fill",
         choices=("empty", "absent"),
-        help="the rows whose value is empty, or also every combination of labels that has no row "
+        help="the empty values, or also every missing time step and combination of labels "
         "(default: empty if there are such rows, else absent)",
     )
     add("--query", type=Path, metavar="FILE", help="only the cells that this table lists")
@@ -102,16 +109,22 @@ def _complete_arguments(command: argparse.ArgumentParser) -> None:
     )
     add("--save-model", type=Path, metavar="FILE", help="save the model for torchcp apply and torchcp.load")
     add(
-        "--plot", type=Path, metavar="FILE", help="draw the gaps, the fit and the factors (.png .svg or .pdf)"
+        "--plot",
+        type=Path,
+        metavar="FILE",
+        help="draw the filled series, or the gaps and the factors (.png .svg .pdf)",
     )
 
     add = command.add_argument_group("reading INPUT").add_argument
     add("--modes", type=_names, metavar="A,B,C", help="the columns of labels (default: all but the value)")
     add(
         "--value",
+        action="append",
         metavar="V",
-        help="the column or array of values (default: value, rating or the last column)",
+        help="a column or array of values; may be repeated (default: value, rating or the last column of a "
+        "long table, and all numbers of a wide one)",
     )
+    add("--table", choices=("wide", "long"), help="a column for each measurement, or one entry a row")
     add("--weight", metavar="W", help="a column of weights")
     add(
         "--missing",

@@ -18,5 +18,13 @@ from ._matching import spellings as spellings
 from ._matching import warn_of_mismatch as warn_of_mismatch
 from ._matching import with_new_labels as with_new_labels
 from ._observations import Observations
+from ._sentinels import MISSING_WORDS as MISSING_WORDS
+from ._sentinels import Sentinel as Sentinel
+from ._sentinels import find_sentinel as find_sentinel
+from ._sentinels import is_missing as is_missing
+from ._sentinels import without as without
+from ._times import grid_of as grid_of
+from ._times import time_mode as time_mode
+from ._times import with_missing_steps as with_missing_steps
 
 __all__ = ["Graph", "Labels", "Observations"]

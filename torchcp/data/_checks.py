@@ -1,5 +1,6 @@
 """Checks on listed entries, and the merging of repeated coordinates."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arguments import as_floats, as_indices, as_tensor
+from .._arguments import MAX_CELLS, as_floats, as_indices, as_tensor, check_memory
 
 DUPLICATES = ("error", "mean", "sum", "last", "keep")
 
@@ -70,6 +71,10 @@ def destination(
 
 def cell_keys(indices: Tensor, shape: Sequence[int]) -> Tensor:
     """An int64 for each row that sorts as the rows do, and is equal only for equal rows."""
+    if indices.is_cpu and indices.dtype == torch.int64 and math.prod(shape) < 2**63:  # in one pass
+        return torch.from_numpy(
+            indices.numpy() @ np.array([math.prod(shape[n + 1 :]) for n in range(len(shape))])
+        )
     keys, cells = indices[:, 0].clone(), shape[0]
     for mode, size in enumerate(shape[1:], start=1):
         if cells * size >= 2**63:  # about to overflow: renumber the keys in use from 0
@@ -79,30 +84,25 @@ def cell_keys(indices: Tensor, shape: Sequence[int]) -> Tensor:
     return keys
 
 
+def absent_indices(listed: np.ndarray, shape: Sequence[int], remedy: str) -> np.ndarray:
+    """The cells that are not listed, in order."""
+    if (cells := math.prod(shape)) > MAX_CELLS:
+        raise ValueError(
+            f"the shape {shape} has {cells:,} cells, more than the limit of {MAX_CELLS:,}; {remedy}"
+        )
+    check_memory(shape, 32 * (len(shape) + 2), torch.device("cpu"), remedy)
+    absent = np.ones(shape, dtype=bool)
+    absent[tuple(listed.T)] = False
+    return np.argwhere(absent)
+
+
 def count_distinct(keys: Tensor) -> int:
     if bool((keys[1:] > keys[:-1]).all()):
         return len(keys)
     if not keys.is_cpu:
         return len(keys.unique())
-    shared = _sharing_a_bucket(keys.numpy())
-    shared.sort()  # NumPy sorts integers several times faster than PyTorch does on a CPU
-    return len(keys) - int(np.count_nonzero(shared[1:] == shared[:-1]))
-
-
-def _sharing_a_bucket(keys: np.ndarray) -> np.ndarray:
-    """A copy of the keys without most of those that occur once, which halves the time to find repeats."""
-    bits = len(keys).bit_length() + 2
-    parts = np.array_split(keys, 1 + len(keys) // 2**16)
-
-    def buckets(part: np.ndarray) -> np.ndarray:
-        return (part.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(64 - bits)).view(np.int64)
-
-    counts = np.zeros(2**bits, np.uint8)
-    for part in parts:
-        np.add.at(counts, buckets(part), np.uint8(1))
-    if counts.sum(dtype=np.uint32) != len(keys):  # a count has wrapped round
-        return keys.copy()
-    return np.concatenate([part[counts[buckets(part)] > 1] for part in parts])
+    ordered = np.sort(keys.numpy())  # NumPy sorts integers several times faster than PyTorch does on a CPU
+    return len(keys) - int(np.count_nonzero(ordered[1:] == ordered[:-1]))
 
 
 def merge_duplicates(

@@ -11,8 +11,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from .._arguments import check_choice
+from .._kernels._autograd import widened
 from ._labels import Labels, mode_number
 from ._observations import Observations
+from ._sentinels import Sentinel, find_sentinel, without
 
 Predictor = Callable[[Tensor], Tensor]
 
@@ -20,20 +23,36 @@ CHUNK = 1 << 20  # cells predicted at a time
 
 
 class Gaps(ABC):
-    """The known entries of a container, and the way back into it."""
+    """The known entries of a container, and the way back into it.
+
+    Attributes:
+        ordered: The modes that are known to be time.
+        summary, columns: For a wide table, how it was understood, and the columns that are its last mode.
+    """
 
     data: Observations
+    ordered: Sequence[int] = ()
+    summary: str | None = None
+    columns: Sequence[Hashable] | None = None
 
     @abstractmethod
     def fill(self, predict: Predictor) -> Any:
         """A copy of the container with its gaps set by `predict`, which maps (B, N) indices to B values."""
+
+    def sentinel(self) -> Sentinel | None:
+        """A known value that looks like a code for a gap."""
+        if self.columns is None:
+            return find_sentinel(widened(self.data.values).cpu().numpy())
+        values, places = self.data.values.numpy(), self.data.indices[:, -1].numpy()
+        found = (find_sentinel(values[places == place], name) for place, name in enumerate(self.columns))
+        return next(filter(None, found), None)
 
     def mode(self, key: int | str) -> int:
         """The number of the mode that has this name or number."""
         labels = self.data.labels
         return mode_number(key, len(self.data.shape), None if labels is None else labels.names)
 
-    def _predicted(self, predict: Predictor, indices: NDArray[Any], dtype: np.dtype[Any]) -> NDArray[Any]:
+    def predicted(self, predict: Predictor, indices: NDArray[Any], dtype: np.dtype[Any]) -> NDArray[Any]:
         values = np.empty(len(indices), dtype)
         for start in range(0, len(indices), CHUNK):
             chunk = torch.tensor(indices[start : start + CHUNK], device=self.data.indices.device)
@@ -41,16 +60,34 @@ class Gaps(ABC):
         return values
 
 
-def unpack(x: Any, *, modes: Sequence[Hashable] | None = None, value: Hashable | None = None) -> Gaps:
-    """Open a NumPy or masked array, tensor, DataArray, long DataFrame, Series or nested list."""
+def unpack(
+    x: Any,
+    *,
+    modes: Sequence[Hashable] | None = None,
+    value: Any = None,
+    table: Any = None,
+    missing: Any = None,
+    fill: str = "empty",
+) -> Gaps:
+    """Open a NumPy or masked array, tensor, DataArray, DataFrame, Series or nested list."""
+    check_choice(fill, "fill", ("empty", "absent"))
+    if missing is not None and np.asarray(missing).dtype.kind not in "iuf":
+        raise TypeError(f"missing must be one or more numbers, such as -999, got {missing!r}")
+    codes = [] if missing is None else np.ravel(missing).astype(float).tolist()
     if _is(x, "pandas", "DataFrame"):
-        return _FrameGaps(x, modes, value)
-    if modes is not None or value is not None:
-        raise ValueError(f"modes and value name the columns of a DataFrame, but x is a {type(x).__name__}")
+        from ._frame_gaps import frame_gaps  # pandas is slow to import
+
+        return frame_gaps(x, modes, value, table, codes, fill == "absent")
+    if modes is not None or value is not None or table is not None:
+        raise ValueError(
+            f"modes, value and table are for the columns of a DataFrame, but x is a {type(x).__name__}"
+        )
     if _is(x, "pandas", "Series"):
-        return _SeriesGaps(x)
+        from ._frame_gaps import series_gaps
+
+        return series_gaps(x, codes, fill == "absent")
     if _is(x, "xarray", "DataArray"):
-        return _DataArrayGaps(x)
+        return _DataArrayGaps(x, codes)
     if _is(x, "xarray", "Dataset"):
         raise TypeError("complete one variable of a Dataset at a time, or stack them with .to_dataarray()")
     sparse = scipy.sparse.issparse(x) or (isinstance(x, Tensor) and x.layout != torch.strided)
@@ -59,12 +96,12 @@ def unpack(x: Any, *, modes: Sequence[Hashable] | None = None, value: Hashable |
             "sparse data has no gaps to fill in place: give Observations to torchcp.fit_completion"
         )
     if isinstance(x, Tensor):
-        return _TensorGaps(x)
+        return _TensorGaps(x, codes)
     if isinstance(x, list | tuple):
-        return _ArrayGaps(np.array(x, dtype=np.float64))  # None becomes NaN
+        return _ArrayGaps(np.array(x, dtype=np.float64), codes)  # None becomes NaN
     if not hasattr(x, "__array__"):
         raise TypeError(f"expected an array, a tensor or a DataFrame with gaps, got {type(x).__name__}")
-    return _ArrayGaps(np.asanyarray(x))
+    return _ArrayGaps(np.asanyarray(x), codes)
 
 
 def absent_cells(missing: NDArray[np.bool_]) -> Iterator[NDArray[np.int64]]:
@@ -76,84 +113,56 @@ def absent_cells(missing: NDArray[np.bool_]) -> Iterator[NDArray[np.int64]]:
 
 
 class _ArrayGaps(Gaps):
-    def __init__(self, array: NDArray[Any], labels: Labels | None = None) -> None:
+    def __init__(self, array: NDArray[Any], codes: Sequence[float], labels: Labels | None = None) -> None:
         if array.dtype.kind not in "biuf":
             raise TypeError(f"expected real numbers, got dtype {array.dtype}: convert with .astype(float)")
         self._array = array
         plain = np.asarray(array)
         self._missing = np.ma.getmaskarray(array) | np.isnan(plain)
+        if codes:
+            self._missing |= (
+                np.isnan(without(plain, codes)) if plain.dtype.kind == "f" else np.isin(plain, codes)
+            )
         self.data = Observations.from_dense(plain, ~self._missing, labels=labels)
 
     def fill(self, predict: Predictor) -> Any:
         filled = self._array.copy(order="K")
         plain = np.asarray(filled)
         for indices in absent_cells(self._missing):
-            plain[tuple(indices.T)] = self._predicted(predict, indices, plain.dtype)
+            plain[tuple(indices.T)] = self.predicted(predict, indices, plain.dtype)
         if isinstance(filled, np.ma.MaskedArray):
             return np.ma.MaskedArray(plain, mask=False, fill_value=filled.fill_value)
         return filled
 
 
 class _DataArrayGaps(_ArrayGaps):
-    def __init__(self, array: Any) -> None:
+    def __init__(self, array: Any, codes: Sequence[float]) -> None:
         self._source = array
         coordinates = [array.indexes.get(name) for name in array.dims]
         distinct = [index if index is not None and index.is_unique else None for index in coordinates]
-        super().__init__(array.to_numpy(), Labels(distinct, names=array.dims))
+        super().__init__(array.to_numpy(), codes, Labels(distinct, names=array.dims))
 
     def fill(self, predict: Predictor) -> Any:
         return self._source.copy(data=super().fill(predict))
 
 
 class _TensorGaps(Gaps):
-    def __init__(self, tensor: Tensor) -> None:
-        self._tensor = tensor.detach()
-        self.data = Observations.from_dense(self._tensor)
+    def __init__(self, tensor: Tensor, codes: Sequence[float]) -> None:
+        self._tensor, self._missing = tensor.detach(), tensor.isnan()
+        for code in codes:
+            self._missing |= tensor == code
+        self.data = Observations.from_dense(self._tensor, ~self._missing)
 
     def fill(self, predict: Predictor) -> Tensor:
         filled = self._tensor.clone()
-        for cells in absent_cells(filled.isnan().cpu().numpy()):  # only floats can have gaps
+        for cells in absent_cells(self._missing.cpu().numpy()):
             indices = torch.as_tensor(cells, device=filled.device)
-            largest = torch.finfo(filled.dtype).max
-            values = predict(indices).detach().to(filled).clamp(-largest, largest)
-            filled[indices.unbind(1)] = values
+            values, whole = predict(indices).detach().double(), not filled.is_floating_point()
+            limits = torch.iinfo(filled.dtype) if whole else torch.finfo(filled.dtype)
+            filled[indices.unbind(1)] = (
+                (values.round() if whole else values).clamp(limits.min, limits.max).to(filled)
+            )
         return filled
-
-
-class _FrameGaps(Gaps):
-    def __init__(self, frame: Any, modes: Sequence[Hashable] | None, value: Hashable | None) -> None:
-        from torchcp.data._frame import choose_columns, code_rows, numbers
-
-        modes, self._value = choose_columns(frame.columns, modes, value)
-        indices, labels = code_rows(frame, modes)
-        values = numbers(frame[self._value])
-        self._frame, self._missing = frame, np.isnan(values)
-        self._wanted = indices[self._missing]
-        shape = tuple(int(size) for size in indices.max(axis=0, initial=-1) + 1)
-        self.data = Observations(indices[~self._missing], values[~self._missing], shape, labels=labels)
-
-    def fill(self, predict: Predictor) -> Any:
-        filled = self._frame.copy()
-        column = filled[self._value].copy()
-        dtype = getattr(column.dtype, "numpy_dtype", column.dtype)  # nullable types wrap a NumPy type
-        if not isinstance(dtype, np.dtype) or dtype.kind not in "biuf":
-            column, dtype = column.astype(object), np.dtype(np.float64)
-        column.iloc[np.flatnonzero(self._missing)] = self._predicted(predict, self._wanted, dtype)
-        filled[self._value] = column.array
-        return filled
-
-
-class _SeriesGaps(_FrameGaps):
-    def __init__(self, series: Any) -> None:
-        if series.index.nlevels < 2:
-            raise ValueError("a Series needs a MultiIndex with one level for each of two or more modes")
-        self._series = series
-        frame = series.index.to_frame(index=False)
-        frame.insert(frame.shape[1], "_".join(map(str, frame.columns)), series.array)  # a name not in use
-        super().__init__(frame, None, None)
-
-    def fill(self, predict: Predictor) -> Any:
-        return super().fill(predict)[self._value].set_axis(self._series.index).rename(self._series.name)
 
 
 def _is(x: Any, module: str, name: str) -> bool:

@@ -11,6 +11,8 @@ from ._labels import Labels
 from ._matching import matched
 from ._ordering import natural_order
 
+_ROWS_IN_CACHE = 2**15
+
 
 def frame_entries(
     frame: pd.DataFrame,
@@ -83,7 +85,7 @@ def code_rows(
         if sorted(labels.names or ()) == sorted(names):
             modes = [modes[names.index(name)] for name in labels.names or ()]
     indices = np.empty((len(frame), len(modes)), dtype=np.int64)
-    per_mode = []
+    per_mode, lookups = [], []
     for mode, name in enumerate(modes):
         codes, distinct = _factorize(frame[name])
         if labels is not None:
@@ -93,7 +95,10 @@ def code_rows(
             order = np.arange(len(distinct)) if ordered else natural_order(distinct)
             per_mode.append(distinct[order])
             places = np.argsort(order)
-        indices[:, mode] = places[codes]
+        lookups.append((places, codes))
+    for start in range(0, len(frame), _ROWS_IN_CACHE):
+        for mode, (places, codes) in enumerate(lookups):
+            indices[start : start + _ROWS_IN_CACHE, mode] = places.take(codes[start : start + _ROWS_IN_CACHE])
     return indices, labels or Labels(per_mode, names=map(str, modes))
 
 
@@ -122,8 +127,11 @@ def _factorize(column: pd.Series) -> tuple[NDArray[Any], pd.Index]:
     if codes.min(initial=0) < 0:
         raise ValueError(
             f"row {column.index[codes.argmin()]} has no label in column {column.name!r}: fill it in or drop "
-            "the row. If the table is a matrix and not one entry a row, pass its .to_numpy()."
+            'the row. If the table is wide and not one entry a row, pass table="wide" to complete.'
         )
     used = np.zeros(len(distinct), dtype=bool)
-    used[codes] = True
+    for start in range(0, len(codes), _ROWS_IN_CACHE):
+        used[codes[start : start + _ROWS_IN_CACHE]] = True
+        if used[-1] and used.all():
+            break
     return (codes, distinct) if used.all() else ((used.cumsum() - 1)[codes], distinct[used])

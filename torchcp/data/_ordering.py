@@ -9,19 +9,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from .._warnings import DataWarning, warn
+from ._stamps import MONTHS, AmbiguousDates, read_clocks, read_dates
 
-_CALENDARS = (
-    ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"),
-    (
-        *("january", "february", "march", "april", "may", "june"),
-        *("july", "august", "september", "october", "november", "december"),
-    ),
-)
+_CALENDARS = (("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"), MONTHS)
 _DIGITS = re.compile(r"([0-9]+)")
 _NUMBER = re.compile(r"[+-]?\d*\.?\d+([eE][+-]?\d+)?")
-_DATE = re.compile(r"(\d\d?)[./-](\d\d?)[./-](\d{4}|\d\d)(?!\d)(.*)")
-_OTHER_TIMES = ("%d %b %Y", "%d-%b-%Y", "%d-%b-%y", "%b %d, %Y", "%d %B %Y", "%B %d, %Y", "%b %Y", "%B %Y")
-_CLOCKS = ("%I:%M %p", "%I:%M:%S %p", "%I %p", "%I%p")
+_DATE = re.compile(r"(\d\d?[./-]\d\d?[./-](?:\d{4}|\d\d))(?!\d)(.*)")
 
 
 def natural_order(labels: pd.Index) -> NDArray[np.intp]:
@@ -32,7 +25,7 @@ def natural_order(labels: pd.Index) -> NDArray[np.intp]:
         except TypeError:
             return np.arange(len(labels))
     texts = labels.tolist()
-    keys = _as_numbers(texts) or _as_calendar(texts) or _as_dates(texts) or _as_times(texts)
+    keys = _as_numbers(texts) or _as_calendar(texts) or _as_dates(texts) or _as_clocks(texts)
     ranked: list[Any] = list(zip(keys, texts)) if keys else list(map("\0".join, zip(_padded(texts), texts)))
     return np.array(sorted(range(len(texts)), key=ranked.__getitem__), dtype=np.intp)
 
@@ -59,30 +52,25 @@ def _as_calendar(texts: list[str]) -> list[int] | None:
 
 
 def _as_dates(texts: list[str]) -> list[Any] | None:
-    """Keys for dates such as 31/01/2024 and 01/31/2024."""
-    if not all(map(_DATE.fullmatch, texts)):
-        return None
-    parts = [_DATE.findall(text)[0] for text in texts]
-    rests = [rest.strip() for *_, rest in parts]
-    clocks = _as_times(rests) or _padded(rests)
-    day_first = [(int(year), int(b), int(a), clock) for (a, b, year, _), clock in zip(parts, clocks)]
-    month_first = [(year, a, b, clock) for year, b, a, clock in day_first]
-    readings = [keys for keys in (day_first, month_first) if all(key[1] <= 12 for key in keys)]
-    if len({tuple(sorted(range(len(texts)), key=keys.__getitem__)) for keys in readings}) > 1:
+    """Keys for dates and times by their instant, and for dates that are followed by other words."""
+    try:
+        if (stamps := read_dates(texts)) is not None:
+            return (stamps.wall - stamps.offsets.astype("m8[m]")).astype(np.int64).tolist()
+        if not all(map(_DATE.fullmatch, texts)):
+            return None
+        days, words = zip(*(_DATE.findall(text)[0] for text in texts))
+        codes, distinct = pd.factorize(np.array(days, dtype=object))
+        stamps = read_dates(distinct.tolist())
+        return None if stamps is None else list(zip(stamps.wall[codes], _padded(list(words))))
+    except AmbiguousDates as error:
         warn(
-            f"dates such as {texts[0]!r} may have the day or the month first, so they are left in the order "
-            "in which they come. Write them as year-month-day to have them sorted.",
+            f"{error}, so they are left in the order in which they come. Write them as year-month-day to "
+            "have them sorted.",
             DataWarning,
         )
         return list(range(len(texts)))
-    return readings[0] if readings else None
 
 
-def _as_times(texts: list[str]) -> list[Any] | None:
-    """Keys for dates with month names and for twelve-hour clock times."""
-    for layout in _OTHER_TIMES + _CLOCKS:
-        if pd.to_datetime(texts[:1], format=layout, errors="coerce").notna().any():
-            times = pd.to_datetime(texts, format=layout, errors="coerce")
-            if times.notna().all():
-                return times.tolist()
-    return None
+def _as_clocks(texts: list[str]) -> list[int] | None:
+    clocks = read_clocks(texts)
+    return None if clocks is None else clocks.wall.astype(np.int64).tolist()

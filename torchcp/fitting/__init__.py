@@ -22,6 +22,7 @@ from ._prepare import prepare as prepare
 from ._prepare import smoothness as smoothness
 from ._prepare import training_mode as training_mode
 from ._progress import Bar as Bar
+from ._progress import announce as announce
 from ._progress import progress_bar as progress_bar
 from ._rank import MAX_RANK as MAX_RANK
 from ._rank import RankSelection, select_rank

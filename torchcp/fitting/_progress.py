@@ -1,5 +1,6 @@
 """Progress bars that show only where someone is watching."""
 
+import logging
 import sys
 from typing import Any
 
@@ -8,15 +9,25 @@ Bar = Any  # tqdm, or what stands in for it
 
 def progress_bar(progress: bool | None, description: str, total: int | None = None, unit: str = "it") -> Bar:
     """A tqdm bar; with `progress=None` it is silent unless on a terminal or in a notebook."""
-    notebook = "ipykernel" in sys.modules
-    if progress is None:
-        progress = notebook or (sys.stderr is not None and sys.stderr.isatty())
-    if not progress:
+    if not _is_watched(progress):
         return _Silent()
     from tqdm import auto, std  # tqdm starts a thread, so a silent fit does not touch it
 
-    bar = auto.tqdm if notebook else std.tqdm
+    bar = auto.tqdm if "ipykernel" in sys.modules else std.tqdm
     return bar(desc=description, total=total, unit=unit, leave=False)
+
+
+def announce(line: str, progress: bool | None) -> None:
+    """Log a line, and print it where a bar would show."""
+    logging.getLogger("torchcp").info(line)
+    if _is_watched(progress):
+        print(line, file=sys.stderr)
+
+
+def _is_watched(progress: bool | None) -> bool:
+    if progress is None:
+        return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return progress
 
 
 class _Silent:

@@ -2,18 +2,21 @@
 
 import os
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from .._arguments import check_choice
-from ..data import Labels, Observations
+from ..data import Labels, Observations, Sentinel, find_sentinel, with_missing_steps
 from ..data._checks import DuplicateError
 from ..data._observations import Duplicates
+
+if TYPE_CHECKING:
+    from ._wide_table import WideFile
 
 PathLike = str | os.PathLike[str]
 Missing = float | str | Sequence[float | str] | None
@@ -23,7 +26,6 @@ MAX_COLUMNS = 16_384  # as in a spreadsheet
 MAX_UNPACKED_BYTES = 16 * 2**30
 MAX_TEXT_RATIO = 200  # real text compresses 3 to 20 times
 RATIO_FREE_BYTES = 256 * 2**20  # text this small may compress as well as it likes
-MAX_CELLS = 100_000_000  # to fill in one run, or to spell out from a model
 
 
 class ReadError(ValueError):
@@ -39,7 +41,8 @@ class Options:
     """The options of `torchcp.read`, which describes them."""
 
     modes: Sequence[Hashable] | None = None
-    value: Hashable | None = None
+    value: Hashable | list[Hashable] | None = None
+    table: Literal["wide", "long"] | None = None
     weight: Hashable | None = None
     missing: Missing = None
     labels: Labels | None = None
@@ -50,8 +53,10 @@ class Options:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    fill: Literal["empty", "absent", "any"] = "empty"  # "any" is "absent" unless there are empty values
 
     def __post_init__(self) -> None:
+        check_choice(self.table, "table", (None, "wide", "long"))
         check_choice(self.layout, "layout", (None, "rows", "columns"))
         check_choice(self.decimal, "decimal", (None, ".", ","))
         if isinstance(self.modes, str):
@@ -62,6 +67,10 @@ class Options:
             raise ValueError(f"{self.delimiter!r} cannot be the delimiter")
         if self.index_base is not None and not np.isin(self.index_base, (0, 1)).all():
             raise ValueError(f"index_base must be 0, 1 or one of them for each mode, got {self.index_base!r}")
+
+    @property
+    def values(self) -> list[Hashable]:
+        return self.value if isinstance(self.value, list) else [] if self.value is None else [self.value]
 
     @property
     def missing_codes(self) -> list[str]:
@@ -85,6 +94,30 @@ class Contents:
     value: str = "value"  # the name of the column or variable
     dense: bool = False  # the file is an array, so a cell that is not listed is a gap
     toolbox: bool = False  # the file has a Tensor Toolbox header
+    wide: "WideFile | None" = None  # a table with several columns of values, which are the last mode
+    variables: list[str] = field(default_factory=list)  # of a NetCDF or HDF5 file
+    stacked: bool = False  # those are the last mode
+
+    def sentinel(self) -> Sentinel | None:
+        """A value that looks like a code for a gap, in all values or in any one column of them."""
+        names = self.wide.table.roles.values if self.wide else self.variables if self.stacked else []
+        if not names:
+            return find_sentinel(self.values)
+        columns = (
+            self.values.reshape(-1, len(names)).T
+            if self.wide
+            else (self.values[self.indices[:, -1] == n] for n in range(len(names)))
+        )
+        return next(filter(None, map(find_sentinel, columns, names)), None)
+
+    def add_missing_steps(self) -> None:
+        """Give the time of a long table a slice for each regular step that it lacks."""
+        if self.table is not None and self.labels is not None and (longer := with_missing_steps(self.labels)):
+            self.labels, mode, places = longer
+            self.indices[:, mode] = places[self.indices[:, mode]]
+            self.shape = tuple(
+                size if own is None else len(own) for size, own in zip(self.shape, self.labels)
+            )
 
     def observations(self, duplicates: Duplicates = "error") -> Observations:
         gaps = np.isnan(self.values)
@@ -98,7 +131,12 @@ class Contents:
             weights = weights[known]
         try:
             return Observations(
-                self.indices[known], self.values[known], self.shape, weights, duplicates, labels=self.labels
+                self.indices if isinstance(known, slice) else self.indices.take(known, axis=0),
+                self.values[known],
+                self.shape,
+                weights,
+                duplicates,
+                labels=self.labels,
             )
         except DuplicateError as error:
             first, second = np.flatnonzero(~gaps)[list(error.positions)]

@@ -7,6 +7,8 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from ..data import spellings
 from ._contents import Options, ReadError
 from ._files import check_archive, optional, reading
@@ -33,6 +35,15 @@ def sheet_text(path: Path, options: Options, least: int) -> tuple[Text, Options]
         [_text(cell.value) for cell in row] + [""] * (width - len(row)) for row in rows
     )
     return Text(path, buffer.getvalue().encode()), dataclasses.replace(options, delimiter=",")
+
+
+def as_dates(column: pd.Series) -> pd.Series:
+    """A column of what `sheet_text` makes of dates, as dates again. Any other stays as it is."""
+    texts = column.astype(str)
+    if not texts.str.fullmatch(r"\d{4}-\d\d-\d\d( [\d:.]+)?").all():
+        return column
+    dates = pd.to_datetime(texts, format="ISO8601", errors="coerce")
+    return column if dates.hasnans else dates
 
 
 def _sheets(path: Path, only: str | None, *, results: bool) -> dict[str, list[Any]]:

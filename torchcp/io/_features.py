@@ -6,12 +6,11 @@ from typing import Any
 import pandas as pd
 import scipy.sparse
 
-from ..data import Labels, match, mismatch
+from ..data import Labels, is_missing, match, mismatch
 from ._contents import Options, ReadError
 from ._files import suffix_of
-from ._numbers import is_missing, is_number
 from ._read import ARRAYS
-from ._spelling import clean, known_texts
+from ._spelling import known_texts
 from ._tables import TextTable, open_table
 
 
@@ -24,13 +23,16 @@ def read_feature_file(path: Path, labels: Labels, mode: int) -> Any:
         raise ReadError(f"{path}: mode {mode} has no labels to match a table by; give a .npy or .mtx matrix")
     names = labels.names[mode : mode + 1] if labels.names else ()
     table = open_table(path, Options(), least=2, names=names, labels=known_texts([labels[mode]]))
-    key = table.column(next((name for name in names if table.matches(name)), 0))
-    frame = table.load([key], [], rest=True)
-    if isinstance(table, TextTable):  # a stray word among numbers is an error, and makes no category
-        texts = [name for name in frame.columns if name != key and not _mostly_numbers(frame[name])]
-        frame = table.load([key], [name for name in frame.columns if name not in (key, *texts)], rest=True)
-        for name in texts:
-            frame[name] = frame[name].map(lambda cell: None if is_missing(cell) else clean(cell))
+    key = next(
+        (table.column(name) for name in names if table.matches(name)), [*table.index, *table.columns][0]
+    )
+    frame = table.measured()
+    if isinstance(table, TextTable):  # 007 stays what it is, and a word for a gap is no category
+        texts = frame.select_dtypes(exclude="number").columns
+        frame[texts] = frame[texts].mask(frame[texts].map(is_missing, na_action="ignore").eq(True))
+        frame[key] = table.cells(text=False).loc[frame.index, key]
+    if frame[key].hasnans:
+        raise table.error(frame.index[frame[key].isna().argmax()], f"no label in column {key!r}; fill it in")
     if (missed := match(labels, mode, frame[key]) < 0).all():
         cause = mismatch(labels, mode, frame[key], missed) if len(frame) else "it has no rows"
         raise ReadError(f"{path}: column {key!r} should name the slices, but {cause}")
@@ -44,8 +46,3 @@ def _matrix(path: Path) -> Any:
     if contents.dense:
         return contents.observations("error").to_dense()
     return scipy.sparse.coo_array((contents.values, tuple(contents.indices.T)), contents.shape)
-
-
-def _mostly_numbers(cells: pd.Series) -> bool:
-    given = [cell for cell in cells if not is_missing(cell)]
-    return 2 * sum(map(is_number, given)) > len(given)

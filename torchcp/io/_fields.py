@@ -15,15 +15,19 @@ import pandas as pd
 import torch
 from numpy.typing import NDArray
 
+from ..data import MISSING_WORDS
 from ._contents import Options, ReadError
-from ._numbers import MISSING_WORDS, BadNumber, evident_mark, is_number, parse_numbers
+from ._numbers import BadNumber, evident_mark, is_number, parse_numbers
+from ._plain import plain_columns
 from ._text import Text
 
 SPACES = " "  # as a delimiter: any run of spaces and tabs
 IGNORED = "S1"  # the dtype of a column of which it only matters whether a cell is empty
 
-_BLOCK_BYTES = 2**21
+_BLOCK_BYTES, _CACHED = 2**23, 2**18
+_WORTH_COMPILING = 2**24  # bytes
 _MISSING = sorted({"NaN", *MISSING_WORDS, *map(str.upper, MISSING_WORDS), *map(str.title, MISSING_WORDS)})
+_MISSING += ["*" * length for length in range(1, 16)]
 # Before version 3.1, the default parser of pandas misses the last bit of some floats.
 _EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 
@@ -77,11 +81,16 @@ class Fields:
     options: Options
 
     def parse(self, dtypes: Mapping[int, Any], numeric: Sequence[int]) -> dict[int, NDArray[Any]]:
-        """Every column: floats for the `numeric` ones, with NaN where empty, and `dtypes` for the rest."""
+        """Every column: floats for the `numeric` ones, with NaN where empty, and `dtypes` for the rest.
+
+        Labels that are asked for as bytes may come as floats, if they are all plain whole numbers.
+        """
         head = sample(self.text, self.delimiter)
         texts = [cells[column] for _, cells in head for column in numeric if column < len(cells)]
         mark = self.options.decimal or evident_mark(texts) or self.usual_mark
         if mark != self.delimiter:
+            if (plain := self._plain(dtypes, numeric, mark, head)) is not None:
+                return plain
             try:
                 return self._read({**dtypes, **dict.fromkeys(numeric, np.float64)}, numeric, mark)
             except ReadError:
@@ -95,6 +104,9 @@ class Fields:
     def usual_mark(self) -> str:
         """Spreadsheets separate by semicolons where the comma marks decimals."""
         return "," if self.delimiter == ";" else "."
+
+    def records(self) -> Iterator[Record]:
+        return records(self.text, self.delimiter)
 
     def line(self, row: int) -> int:
         if not self.text.holds(b'"'):
@@ -121,12 +133,25 @@ class Fields:
             ink = np.frombuffer(self.text.data, np.uint8, offset=self.text.offset) > ord(" ")
             fields = np.count_nonzero(ink[1:] > ink[:-1]) + ink[:1].sum()
         else:
-            fields = self.text.data.count(self.delimiter.encode(), self.text.offset) + rows
+            blocks = (np.frombuffer(block, np.uint8) for block in self.text.blocks(_CACHED))
+            fields = rows + sum(np.count_nonzero(block == ord(self.delimiter)) for block in blocks)
         if fields == width * rows:  # which spares nearly every file the slow search
             return None
         return next(
             (r for r in records(self.text, self.delimiter) if len(r.cells) < width and r.filled), None
         )
+
+    def _plain(
+        self, dtypes: Mapping[int, Any], numeric: Sequence[int], mark: str, head: Sequence[Record]
+    ) -> dict[int, NDArray[Any]] | None:
+        labels = [n not in numeric for n in range(self.width)]
+        as_bytes = all(dtypes[n] not in (object, IGNORED) for n in range(self.width) if labels[n])
+        if len(self.text.data) < _WORTH_COMPILING or not as_bytes or self.delimiter in "-0123456789e":
+            return None
+        if not all(is_number(cell) for _, cells in head for cell in cells if cell):
+            return None
+        columns = plain_columns(self.text.blocks(_BLOCK_BYTES), self.delimiter, mark, labels)
+        return None if columns is None else dict(enumerate(columns))
 
     def _read(self, dtypes: Mapping[int, Any], numeric: Sequence[int], mark: str) -> dict[int, NDArray[Any]]:
         read_block = partial(self._read_block, dtypes=dtypes, numeric=numeric, mark=mark)
@@ -157,7 +182,7 @@ class Fields:
             low_memory=False,
             **_EXACT,
         )
-        if self.delimiter == SPACES:
+        if self.delimiter == SPACES and b"\t" in lines:
             lines = lines.replace(b"\t", b" ")
         # Skipping spaces slows the parser by half, and most files have none to skip.
         padded = b" " in lines and (self.delimiter != SPACES or _has_wide_gap(lines))
@@ -202,7 +227,8 @@ class Fields:
 def _has_wide_gap(lines: bytes) -> bool:
     """Whether a space follows another, or a line end."""
     characters = np.frombuffer(lines, np.uint8)
-    return bool(((characters[1:] == ord(" ")) & (characters[:-1] <= ord(" "))).any())
+    pieces = (characters[start : start + _CACHED + 1] for start in range(0, len(lines), _CACHED))
+    return any(((piece[1:] == ord(" ")) & (piece[:-1] <= ord(" "))).any() for piece in pieces)
 
 
 def _is_cut(cells: NDArray[Any]) -> bool:

@@ -28,12 +28,12 @@ _PACKERS: dict[str, tuple[bytes, Any]] = {
 }
 
 
-def optional(module: str, purpose: str) -> ModuleType:
+def optional(module: str, purpose: str, package: str | None = None) -> ModuleType:
     """Import a library that torchcp does not install, or say how to get it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        library = module.partition(".")[0]
+        library = package or module.partition(".")[0]
         raise ImportError(f"{purpose} needs {library}: pip install {library}", name=library) from error
 
 

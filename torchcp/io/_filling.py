@@ -14,18 +14,26 @@ from numpy.typing import NDArray
 
 from .._arguments import check_memory
 from ..data import Labels, Observations
-from ..data._checks import cell_keys
+from ..data._checks import absent_indices, cell_keys
 from ..data._containers import CHUNK
-from ._contents import MAX_CELLS, Contents, Options
+from ._contents import Contents, Options
 from ._files import atomic, optional, suffix_of
+from ._gridded import HDF5, NETCDF, hdf5_bytes, netcdf_bytes
 from ._labelled import as_numpy, free_name, label_frame, read_queries
 from ._tables import EXCEL, PARQUET
-from ._write import MAX_SHEET_ROWS, TABLES, write_table, write_tns, write_toolbox
+from ._write import DELIMITERS, MAX_SHEET_ROWS, TABLES, write_table, write_tns, write_toolbox
 
 Format = Literal["table", "entries", "array", "arrays"]
 _FORMATS: dict[str, Format] = {
     **dict.fromkeys(TABLES, "table"),
     **{".tns": "entries", ".npy": "array", ".npz": "arrays", ".mat": "arrays"},
+    **{NETCDF[0]: "arrays", HDF5[0]: "arrays", HDF5[1]: "arrays"},
+}
+_LIBRARIES = {
+    **dict.fromkeys(EXCEL, ("openpyxl",)),
+    **dict.fromkeys(PARQUET, ("pyarrow",)),
+    **dict.fromkeys(NETCDF, ("xarray", "h5netcdf", "h5py")),
+    **dict.fromkeys(HDF5, ("h5py",)),
 }
 
 
@@ -40,6 +48,7 @@ class Filling:
     indices: NDArray[np.int64]
     values: NDArray[Any]
     table: pd.DataFrame | None  # the rows of the input or of the query, which come first
+    wide: bool = False  # the cells are those of a wide table, row by row
     bounds: dict[str, NDArray[Any]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -68,6 +77,10 @@ class Filling:
             self._write_arrays()
 
     def _frame(self) -> pd.DataFrame:
+        if self.wide and (wide := self.contents.wide) is not None:
+            shape = wide.table.values.shape
+            bounds = {name: bound.reshape(shape) for name, bound in self.bounds.items()}
+            return wide.frame(self.values.reshape(shape), bounds, text=suffix_of(self.path) in DELIMITERS)
         listed = 0 if self.table is None else len(self.table)
         added = label_frame(self.indices[listed:], self.data.labels)
         parts = [part for part in (self.table, added) if part is not None and len(part)]
@@ -93,6 +106,10 @@ class Filling:
                 np.save(file, arrays[self.contents.value])
             elif suffix_of(self.path) == ".npz":
                 np.savez(file, **arrays)
+            elif suffix_of(self.path) in NETCDF:
+                file.write(netcdf_bytes(self.contents, self.data.labels, arrays))
+            elif suffix_of(self.path) in HDF5:
+                file.write(hdf5_bytes(self.contents, arrays))
             else:
                 scipy.io.savemat(file, arrays)
 
@@ -108,7 +125,7 @@ def plan_filling(
 ) -> Filling:
     """Choose the cells, and refuse an output that cannot be written before any time is spent on a fit."""
     kind = output_format(path, toolbox=contents.toolbox)
-    if kind != "table" and contents.table is not None:
+    if kind != "table" and (contents.table is not None or contents.wide is not None):
         raise ValueError(
             f"{path} could not hold the table's labels; write a .csv, .tsv, .xlsx or .parquet file"
         )
@@ -116,21 +133,27 @@ def plan_filling(
     if dense and (query or fill == "empty"):
         raise ValueError(f"{path} would hold every cell; to fill only some, write a table or a .tns file")
     indices, values, table = contents.indices, contents.values.copy(), contents.table
+    if contents.wide is not None and query is None:
+        _check_sheet(path, len(contents.wide.table.rows))
+        return Filling(contents, data, path, kind, indices, values, None, wide=True)
     if query is not None:
         table, indices = read_queries(query, data.shape, data.labels, options, strangers=False)
         values = _known_values(data, indices)
     elif dense or contents.dense or fill == "absent" or (fill is None and not np.isnan(values).any()):
-        absent = _absent(indices, data.shape)
+        remedy = "list the cells to fill with --query, or as rows with an empty value"
+        absent = absent_indices(indices, data.shape, remedy)
         indices = np.concatenate([indices, absent])
         values = np.concatenate([values, np.full(len(absent), math.nan, values.dtype)])
     if table is None or kind != "table":  # each cell once, in order
         indices = indices[np.unique(_keys(indices, data.shape), return_index=True)[1]]
         values, table = _known_values(data, indices), None
-    if suffix_of(path) in EXCEL and len(indices) > MAX_SHEET_ROWS:
-        raise ValueError(
-            f"{len(indices):,} rows are more than a worksheet holds; write a .csv or .parquet file"
-        )
+    _check_sheet(path, len(indices))
     return Filling(contents, data, path, kind, indices, values, table)
+
+
+def _check_sheet(path: Path, rows: int) -> None:
+    if suffix_of(path) in EXCEL and rows > MAX_SHEET_ROWS:
+        raise ValueError(f"{rows:,} rows are more than a worksheet holds; write a .csv or .parquet file")
 
 
 def output_format(path: Path, *, toolbox: bool = False) -> Format:
@@ -138,8 +161,8 @@ def output_format(path: Path, *, toolbox: bool = False) -> Format:
     packed = suffix != path.suffix.lower()
     if suffix not in _FORMATS or (packed and suffix not in (".csv", ".tsv", ".txt", ".tns")):
         raise ValueError(f"cannot tell how to write {path}: end its name in one of {' '.join(_FORMATS)}")
-    if suffix in (*EXCEL, *PARQUET):
-        optional("openpyxl" if suffix in EXCEL else "pyarrow", f"writing a {suffix} file")
+    for library in _LIBRARIES.get(suffix, ()):
+        optional(library, f"writing a {suffix} file")
     return "entries" if toolbox and suffix == ".txt" else _FORMATS[suffix]
 
 
@@ -153,18 +176,6 @@ def with_numbering(data: Observations, bases: tuple[int, ...] | None) -> Observa
     numbers = [np.arange(base, base + size) for base, size in zip(bases, data.shape)]
     labels = Labels(numbers, None if data.labels is None else data.labels.names)
     return Observations(data.indices, data.values, data.shape, data.weights, "keep", labels=labels)
-
-
-def _absent(listed: NDArray[np.int64], shape: tuple[int, ...]) -> NDArray[np.int64]:
-    cells, remedy = math.prod(shape), "list the cells to fill with --query, or as rows with an empty value"
-    if cells > MAX_CELLS:
-        raise ValueError(
-            f"the shape {shape} has {cells:,} cells, more than the limit of {MAX_CELLS:,}; {remedy}"
-        )
-    check_memory(shape, 32 * (len(shape) + 2), torch.device("cpu"), remedy)
-    absent = np.ones(shape, dtype=bool)
-    absent[tuple(listed.T)] = False
-    return np.argwhere(absent)
 
 
 def _keys(indices: NDArray[np.int64], shape: tuple[int, ...]) -> NDArray[np.int64]:

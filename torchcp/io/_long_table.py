@@ -10,13 +10,13 @@ from numpy.typing import NDArray
 
 from .._arguments import MAX_ORDER
 from .._warnings import warn
-from ..data import Labels, match, mismatch
+from ..data import Labels, match, mismatch, without
 from ..data._frame import choose_columns, code_rows
+from ..data._tables import VALUE_NAMES
 from ._contents import Contents, Options, ReadError, ReadWarning
-from ._numbers import without_codes
+from ._numbers import coded_numbers
 from ._tables import Table
 
-_VALUE_NAMES = ("value", "rating")
 _MEASURES = ("count", "score", "amount", "quantity", "measurement")  # as a mode, these would be a surprise
 
 
@@ -26,7 +26,7 @@ def table_contents(table: Table, options: Options, *, rest: bool = False) -> Con
     try:
         frame = table.load(modes, [value] if weight is None else [value, weight], rest=rest)
     except ReadError as error:
-        if options.value is None and str(error).endswith("not a number"):
+        if not options.values and str(error).endswith("not a number"):
             raise ReadError(f"{error}; correct it, or name the column of values with value=") from None
         raise
     if options.labels is None:
@@ -45,7 +45,7 @@ def table_contents(table: Table, options: Options, *, rest: bool = False) -> Con
     return Contents(
         path=table.source,
         indices=indices,
-        values=without_codes(frame[value].to_numpy(copy=True), options.missing_codes),
+        values=without(frame[value].to_numpy(copy=True), coded_numbers(options.missing_codes)),
         shape=shape,
         labels=labels,
         weights=None if weight is None else frame[weight].to_numpy(copy=True),
@@ -101,16 +101,16 @@ def code_column(
 
 
 def _columns(table: Table, options: Options) -> tuple[list[str], str, str | None]:
-    value, weight = (None if key is None else table.column(key) for key in (options.value, options.weight))
+    value, weight = (
+        None if key is None else table.column(key)
+        for key in (next(iter(options.values), None), options.weight)
+    )
     modes = None if options.modes is None else [table.column(key) for key in options.modes]
     if modes is None and options.labels is not None:
         modes = columns_for(table, options.labels)
     if value is None:
         likely = [
-            name
-            for key in _VALUE_NAMES
-            for name in table.matches(key)
-            if name not in [*(modes or ()), weight]
+            name for key in VALUE_NAMES for name in table.matches(key) if name not in [*(modes or ()), weight]
         ]
         value = likely[0] if len(likely) == 1 else None
     if value is None and modes is None:
@@ -126,7 +126,7 @@ def _columns(table: Table, options: Options) -> tuple[list[str], str, str | None
     if len(chosen) > MAX_ORDER:
         raise ReadError(
             f"{table.source}: {len(chosen)} columns of labels are more than the limit of {MAX_ORDER} modes; "
-            "name the modes with modes=, or reshape a wide table to one entry a row"
+            'name the modes with modes=, or pass table="wide" for a wide table'
         )
     return list(map(str, chosen)), str(value_column), weight
 
@@ -137,7 +137,7 @@ def _check_repeats(table: Table, labels: Labels, rows: int) -> None:
         if array is not None and (size := len(array)) > 0.8 * rows >= (2 if array.dtype.kind == "f" else 16):
             warn(
                 f"{table.source}: column {name!r} was taken for a mode, but has {size:,} labels in "
-                f"{rows:,} rows; name the modes with modes=, or reshape a wide table to one entry a row",
+                f'{rows:,} rows; name the modes with modes=, or pass table="wide" for a wide table',
                 ReadWarning,
             )
             return

@@ -2,16 +2,13 @@
 
 import math
 import re
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-MISSING_WORDS = frozenset(
-    {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "null", "none", "nil", "missing", "\\n"}
-    | {"-", "--", "\N{EN DASH}", "\N{EM DASH}", "?", "."}
-)
+from ..data import is_missing
+
 _WORDS = {"true": 1.0, "false": 0.0} | {
     sign + word: float(sign + word) for sign in ("", "+", "-") for word in ("inf", "infinity")
 }
@@ -21,6 +18,7 @@ _FORMS = {
     )
     for mark, group in (".,", ",.")
 }
+_UNIT = re.compile(r"^[$€£]\s?|\s?([$€£%]|°[CF]?)$")
 _SPACED = re.compile(r"[+-]?\d{1,3}([\s'\u2019]\d{3})+([.,]\d*)?")
 
 
@@ -33,10 +31,6 @@ class BadNumber(Exception):
 
 def is_number(text: str) -> bool:
     return bool(_marks(_tidy(text)))
-
-
-def is_missing(text: str, codes: Sequence[str] = ()) -> bool:
-    return text.strip().casefold() in MISSING_WORDS or text.strip() in codes
 
 
 def evident_mark(texts: Sequence[str]) -> str | None:
@@ -68,19 +62,27 @@ def parse_numbers(
                 f"{text.strip()!r} is ambiguous, as {group!r} may mark decimals or thousands; "
                 'pass decimal="." or decimal=","',
             )
-        values[position] = float(tidy.replace(group, "").replace(",", ".").replace("d", "e"))
+        values[position] = float(plain_number(text, mark or usual))
     return values
 
 
-def without_codes(values: NDArray[Any], codes: Sequence[str]) -> NDArray[Any]:
-    """Floats with NaN in place of the numbers that stand for a missing value."""
+def coded_numbers(codes: Sequence[str]) -> list[float]:
+    """The numbers among the codes for a gap."""
     coded = [code for code in codes if is_number(code) or _tidy(code) in _WORDS]
-    if not coded:
-        return values
-    with np.errstate(over="ignore"):
-        numbers = [parse_numbers([code], decimal=evident_mark([code]) or ".") for code in coded]
-        numbers = [number.astype(values.dtype) for number in numbers]
-    return np.where(np.isin(values, numbers), values.dtype.type(math.nan), values)
+    return [parse_numbers([code], decimal=evident_mark([code]) or ".")[0] for code in coded]
+
+
+def plain_number(text: str, mark: str) -> str:
+    """A number's own digits, without grouping and with a decimal point. Other text stays as it is."""
+    if mark not in _marks(tidy := _tidy(text)):
+        return text
+    return tidy.replace("," if mark == "." else ".", "").replace(",", ".").replace("d", "e")
+
+
+def mostly_numbers(texts: Iterable[str], codes: Sequence[str] = ()) -> bool | None:
+    """Whether most texts that are no gaps are numbers, even with a unit beside them; None if all are gaps."""
+    given = [text for text in texts if not is_missing(text, codes)]
+    return 2 * sum(is_number(_UNIT.sub("", text)) for text in given) > len(given) if given else None
 
 
 def _tidy(text: str) -> str:

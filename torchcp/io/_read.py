@@ -1,29 +1,36 @@
 """One entry point for every kind of file."""
 
+import logging
 from collections.abc import Hashable, Sequence
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from .._arguments import check_shape
-from ..data import Labels, Observations
+from .._warnings import warn
+from ..data import Labels, Observations, without
 from ..data._observations import Duplicates
 from ._arrays import mat_contents, mtx_contents, npy_contents, npz_contents
-from ._contents import Contents, Missing, Options, PathLike, ReadError
+from ._contents import Contents, Missing, Options, PathLike, ReadError, ReadWarning
 from ._files import suffix_of
+from ._gridded import HDF5, NETCDF, hdf5_contents, netcdf_contents
 from ._long_table import table_contents
-from ._numbers import without_codes
+from ._matrices import files_in, stacked_contents
+from ._numbers import coded_numbers
 from ._tables import EXCEL, PARQUET, open_table
 from ._tensor_text import has_header, tensor_contents
 from ._text import read_text
+from ._wide_table import wide_contents
 
 ARRAYS = {".npy": npy_contents, ".npz": npz_contents, ".mat": mat_contents, ".mtx": mtx_contents}
+ARRAYS |= dict.fromkeys(NETCDF, netcdf_contents) | dict.fromkeys(HDF5, hdf5_contents)
 
 
 def read(
-    path: PathLike,
+    path: PathLike | Sequence[PathLike],
     modes: Sequence[Hashable] | None = None,
-    value: Hashable | None = None,
+    value: Hashable | list[Any] | None = None,
     *,
+    table: Literal["wide", "long"] | None = None,
     weight: Hashable | None = None,
     missing: Missing = None,
     duplicates: Duplicates = "error",
@@ -38,15 +45,18 @@ def read(
 ) -> Observations:
     """The known entries in a table, an array file or a tensor's text file.
 
-    Tables (CSV, TSV, Parquet, xlsx) have one entry a row. Arrays come in .npy, .npz, .mat and .mtx files.
-    Tensors come as FROSTT .tns, Tensor Toolbox or GenTen text. Text may be compressed.
+    Tables (CSV, TSV, Parquet, xlsx) are long, with one entry a row, or wide, with a column for each
+    measurement. The modes of a wide one are its keys, its time or else its rows, and last its columns. Arrays
+    come in .npy, .npz, .mat, .mtx, NetCDF and HDF5 files. Tensors come as FROSTT .tns, Tensor Toolbox or
+    GenTen text. Text may be compressed.
 
     Args:
-        path: The file.
+        path: The file; or a folder or a list of equally shaped matrices, to be stacked along a first mode.
         modes: The columns of labels, by name or by position from 0; by default all but the value.
             For a file that is not a table, names for its modes.
         value: The column of values: by default the one named "value" or "rating", else the last.
-            For a .npz or .mat file, the array.
+            For a file of several arrays, the array. A list of columns or arrays makes them a last mode.
+        table: Whether a table is "wide" or "long", where its columns leave a doubt.
         weight: A column of weights.
         missing: One or more codes for a missing value, such as 0 or -999, beside NaN, NA and their kin.
         duplicates: What becomes of repeated coordinates, as in `Observations`.
@@ -72,6 +82,7 @@ def read(
     options = Options(
         modes=modes,
         value=value,
+        table=table,
         weight=weight,
         missing=missing,
         labels=labels,
@@ -83,12 +94,24 @@ def read(
         encoding=encoding,
         sheet=sheet,
     )
-    return read_contents(path, options).observations(duplicates)
+    contents = read_contents(path, options)
+    data = contents.observations(duplicates)
+    if contents.wide is not None:
+        logging.getLogger("torchcp").info(contents.wide.table.summary)
+    if sentinel := contents.sentinel():
+        warn(f"{contents.path}: {sentinel.message}", ReadWarning)
+    return data
 
 
-def read_contents(source: PathLike, options: Options, *, rest: bool = False) -> Contents:
+def read_contents(source: PathLike | Sequence[PathLike], options: Options, *, rest: bool = False) -> Contents:
     """All that a file lists, gaps included. With `rest`, a table keeps its other columns."""
+    if isinstance(source, list | tuple):
+        paths = [Path(each).expanduser() for each in source]
+        return _dressed(stacked_contents(paths, paths[0].parent if paths else Path(), options), options)
+    assert not isinstance(source, Sequence) or isinstance(source, str)
     path = Path(source).expanduser()
+    if path.is_dir():
+        return _dressed(stacked_contents(files_in(path), path, options), options)
     suffix = suffix_of(path)
     if suffix in ARRAYS:
         return _dressed(ARRAYS[suffix](path, options), options)
@@ -97,13 +120,13 @@ def read_contents(source: PathLike, options: Options, *, rest: bool = False) -> 
         text = read_text(path, options.encoding, labelled=suffix != ".tns")
         if suffix == ".tns" or has_header(text):
             return _dressed(tensor_contents(text, options), options)
-    names = [*(options.modes or ()), options.value, options.weight]
+    names = [*(options.modes or ()), *options.values, options.weight]
     table = open_table(path, options, least=3, names=names, text=text)
-    return _reshaped(table_contents(table, options, rest=rest), options)
+    return _reshaped(wide_contents(table, options) or table_contents(table, options, rest=rest), options)
 
 
 def _dressed(contents: Contents, options: Options) -> Contents:
-    """Apply the options to a file that has neither columns nor labels."""
+    """Apply the options to a file that has no columns."""
     if options.weight is not None:
         raise ReadError(f"{contents.path}: weight names a column, but this file is not a table")
     order = len(contents.shape)
@@ -111,8 +134,9 @@ def _dressed(contents: Contents, options: Options) -> Contents:
         raise ReadError(
             f"{contents.path}: the tensor has {order} modes, but modes names {len(options.modes)}"
         )
-    contents.values = without_codes(contents.values, options.missing_codes)
-    names = None if options.modes is None else Labels([None] * order, map(str, options.modes))
+    contents.values = without(contents.values, coded_numbers(options.missing_codes))
+    own = contents.labels
+    names = own if options.modes is None else Labels(own or [None] * order, map(str, options.modes))
     contents.labels = options.labels or names
     return _reshaped(contents, options)
 

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 _FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")
 _SIGNED_NUMBER = re.compile(r"[+-]\d*\.?\d*([eE][+-]?\d+)?")
 _PLAIN_NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,14})(\.0|\.[0-9]*[1-9])?")
+_ROWS_IN_CACHE = 2**16
 _SPREAD = 0x9E3779B97F4A7C15
 
 
@@ -29,7 +30,9 @@ def clean(cell: str) -> str:
 
 
 def label_column(cells: NDArray[Any], decimal: str = ".") -> pd.Categorical:
-    """Cells of text or of bytes as labels: numbers if no label changes by that. A blank cell is NaN."""
+    """Text, bytes or whole floats as labels: numbers if no label changes by that. A blank cell is NaN."""
+    if cells.dtype.kind == "f":
+        return _whole_labels(cells)
     if cells.dtype.kind != "S":
         codes, distinct = pd.factorize(cells)
     else:
@@ -49,24 +52,37 @@ def known_texts(per_mode: Iterable[NDArray[Any] | None]) -> set[str]:
     return {label for labels in arrays for label in labels if isinstance(label, str)}
 
 
+def _whole_labels(cells: NDArray[np.float64]) -> pd.Categorical:
+    """Where the numbers lie close together, a table is faster than hashing."""
+    low, high = int(cells.min()), int(cells.max())
+    if high - low > min(4 * len(cells), 2**30):
+        return pd.Categorical(cells.astype(np.int64))
+    offsets, used = np.empty(len(cells), np.int32), np.zeros(high - low + 1, dtype=bool)
+    np.subtract(cells, low, out=offsets, casting="unsafe")
+    used[offsets] = True
+    codes = offsets if used.all() else (used.cumsum(dtype=np.int32) - 1).take(offsets)
+    return pd.Categorical.from_codes(codes, pd.Index(low + np.flatnonzero(used)), validate=False)
+
+
 def _factorize_bytes(cells: NDArray[np.bytes_]) -> tuple[NDArray[np.intp], NDArray[np.bytes_]]:
     """Hash cells as 64-bit words, which is several times faster than making a string of each."""
     words = np.ascontiguousarray(cells).view(np.uint64).reshape(len(cells), cells.itemsize // 8).T
-    codes, distinct = _factorize_words(words[0])
-    parts = [distinct]
+    keys = words[0] * np.uint64(_SPREAD)  # text differs in few bits, on which the hash of pandas collides
     for word in words[1:]:
-        if not word.any():
-            break
-        more, endings = _factorize_words(word)
-        codes, pairs = _factorize_words((codes * len(endings) + more).view(np.uint64))
-        parts = [*(part[pairs // len(endings)] for part in parts), endings[pairs % len(endings)]]
-    return codes, np.stack(parts, axis=1).view(f"S{8 * len(parts)}")[:, 0]
-
-
-def _factorize_words(words: NDArray[np.uint64]) -> tuple[NDArray[np.intp], NDArray[np.uint64]]:
-    """Text differs in few bits, on which the hash of pandas collides. An odd factor spreads them."""
-    codes, spread = pd.factorize(words * np.uint64(_SPREAD), size_hint=1024)
-    return codes, spread * np.uint64(pow(_SPREAD, -1, 2**64))
+        keys ^= keys >> np.uint64(32)
+        keys += word
+        keys *= np.uint64(_SPREAD)
+    codes, distinct = pd.factorize(keys, size_hint=1024)
+    examples = np.empty(len(distinct), np.intp)
+    for start in range(0, len(codes), _ROWS_IN_CACHE):
+        examples[codes[start : start + _ROWS_IN_CACHE]] = np.arange(
+            start, min(start + _ROWS_IN_CACHE, len(codes))
+        )
+    # Equal keys and equal later words make the first word equal too.
+    if all((word[examples].take(codes) == word).all() for word in words[1:]):
+        return codes, cells[examples]
+    distinct, codes = np.unique(cells, return_inverse=True)
+    return codes, distinct
 
 
 def _all_clean(cells: list[str]) -> list[str]:

@@ -1,5 +1,6 @@
 """Tables in text, Excel and Parquet files, behind one interface."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Hashable, Sequence
 from functools import partial
@@ -11,14 +12,15 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from .._warnings import warn
+from ..data import is_missing
 from ..data._frame import numbers
 from ._contents import Options, ReadError, ReadWarning
 from ._excel import sheet_text
 from ._fields import IGNORED, SPACES, side_by_side
 from ._files import check_unpacked, optional, reading, suffix_of
 from ._header import Header, find_header, plain_name
-from ._numbers import evident_mark, is_missing
-from ._spelling import label_column
+from ._numbers import evident_mark, mostly_numbers, plain_number
+from ._spelling import clean, label_column
 from ._text import Text, read_text
 
 EXCEL = (".xlsx", ".xlsm")
@@ -31,10 +33,19 @@ class Table(ABC):
     source: Path | str
     columns: list[str]
     named: bool = True
+    index: Sequence[str] = ()  # a first column without a title, which only `measured` and `cells` have
 
     @abstractmethod
     def load(self, labels: Sequence[str], numeric: Sequence[str], *, rest: bool = False) -> pd.DataFrame:
         """Columns of labels and of floats, and with `rest` all others too. Blank rows are dropped."""
+
+    @abstractmethod
+    def measured(self) -> pd.DataFrame:
+        """All columns: numbers where they hold such, with NaN in the gaps. Blank rows are dropped."""
+
+    @abstractmethod
+    def cells(self, *, text: bool) -> pd.DataFrame:
+        """All columns, to be written again. As `text`, numbers keep their digits, with a decimal point."""
 
     @abstractmethod
     def where(self, row: Any) -> str:
@@ -46,7 +57,7 @@ class Table(ABC):
                 raise self.error(
                     frame.index[blank.argmax()],
                     f"no label in column {name!r}, but each row must be one entry with all its labels; "
-                    "fill in or delete this row",
+                    'fill in or delete this row, or pass table="wide" if the column holds values',
                 )
 
     def column(self, key: Hashable) -> str:
@@ -97,6 +108,12 @@ class FrameTable(Table):
     def where(self, row: Any) -> str:
         return f"row {row + 1}"
 
+    def measured(self) -> pd.DataFrame:
+        return self._frame.dropna(how="all")
+
+    def cells(self, *, text: bool) -> pd.DataFrame:
+        return self._frame
+
     def load(self, labels: Sequence[str], numeric: Sequence[str], *, rest: bool = False) -> pd.DataFrame:
         frame = self._frame.dropna(how="all")
         frame = (frame if rest else frame[[*labels, *numeric]]).copy()
@@ -122,6 +139,8 @@ class TextTable(Table):
             list(header.names.values()),
             header.named,
         )
+        self.index = [""] if header.has_index else []
+        self._all = dict.fromkeys(range(len(self.index)), "") | header.names
 
     def where(self, row: Any) -> str:
         return f"line {self._fields.line(row)}"
@@ -150,10 +169,61 @@ class TextTable(Table):
         self._check_short(cells, blank)
         return frame
 
+    def first_cells(self) -> dict[str, list[str]]:
+        """Each column's cells in the first rows."""
+        rows = self._header.rows
+        return {name: ["".join(cells[n : n + 1]) for _, cells in rows] for n, name in self._all.items()}
+
+    def sampled(self) -> pd.DataFrame:
+        """As `measured`, for the first rows alone, and with 0 for a faulty number."""
+        frame = pd.DataFrame(self.first_cells(), dtype=object)
+        for name in (name for name in frame.columns if mostly_numbers(frame[name])):
+            mark = evident_mark(frame[name].tolist()) or self._fields.usual_mark
+            values = pd.to_numeric(frame[name].map(partial(plain_number, mark=mark)), errors="coerce")
+            frame[name] = values.fillna(0).mask(frame[name].map(is_missing))
+        return frame
+
+    def measured(self) -> pd.DataFrame:
+        if len(head := self.first_cells()) < len(self._all):
+            self.column(next(name for name in self.columns if self.columns.count(name) > 1))
+        codes = self._fields.options.missing_codes
+        kinds = {n: mostly_numbers(head[name], codes) for n, name in self._all.items()}
+        if None in kinds.values():  # a column that starts with gaps
+            cells = self._parse([], [], rest=True)
+            kinds |= {n: mostly_numbers(pd.unique(cells[n])[:1000], codes) for n in kinds if kinds[n] is None}
+        cells = self._parse([], [n for n, kind in kinds.items() if kind is not False], rest=True)
+        columns = {
+            name: cells[n] if kinds[n] is not False else _cleaned(cells[n]) for n, name in self._all.items()
+        }
+        frame = pd.DataFrame(columns, copy=False)
+        # A row of nothing but words for a gap is a row to fill.
+        blank = frame.isna().all(axis=1).to_numpy(copy=True)
+        if blank.any():
+            blank[blank] = (self.cells(text=True)[blank].fillna("") == "").all(axis=1)
+        self._fields.check_quotes(len(blank))
+        self._check_surplus(cells)
+        self._check_short(cells, blank)
+        return frame[~blank]
+
+    def cells(self, *, text: bool) -> pd.DataFrame:
+        cells, columns = self._parse([], [], rest=True), {}
+        head = self.first_cells()
+        mark = self._decimal_mark([n for n, name in self._all.items() if mostly_numbers(head[name])])
+        for n, name in self._all.items():
+            codes, texts = pd.factorize(cells[n])
+            if mark != "." or re.search(r"[^\d.eE+-]", "".join(texts)):
+                texts = list(map(clean, texts))
+                if mostly_numbers(texts[:1000]):
+                    own = self._fields.options.decimal or evident_mark(texts) or mark
+                    texts = [plain_number(cell, own) for cell in texts]
+            column = np.asarray(texts, dtype=object)[codes]
+            columns[name] = column if text else np.asarray(label_column(column))
+        return pd.DataFrame(columns, copy=False)
+
     def _parse(self, labels: list[int], numeric: list[int], rest: bool) -> dict[int, NDArray[Any]]:
         """Read labels as bytes of a fixed width: as fast as integers, and 007 stays what it is."""
         dtypes: dict[int, Any] = dict.fromkeys(range(self._fields.width), IGNORED)
-        dtypes |= dict.fromkeys(self._header.names if rest else (), object)
+        dtypes |= dict.fromkeys(self._all if rest else (), object)
         for column in labels:
             longest = max(len("".join(cells[column : column + 1]).encode()) for _, cells in self._header.rows)
             dtypes[column] = next((f"S{size}" for size in (8, 16, 32) if longest < size - size // 8), object)
@@ -193,6 +263,12 @@ class TextTable(Table):
                 f"was taken to be empty; if that is right, {remedy}",
                 ReadWarning,
             )
+
+
+def _cleaned(cells: NDArray[Any]) -> NDArray[Any]:
+    """Labels, with None for a blank cell."""
+    codes, distinct = pd.factorize(cells)
+    return np.array([*(clean(cell) or None for cell in distinct), None], dtype=object)[codes]
 
 
 def _read_parquet(path: Path) -> pd.DataFrame:

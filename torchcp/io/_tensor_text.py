@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._arguments import MAX_MODE_SIZE, MAX_ORDER
-from ._contents import MAX_CELLS, MAX_COLUMNS, Contents, Options, ReadError
+from .._arguments import MAX_CELLS, MAX_MODE_SIZE, MAX_ORDER
+from ._contents import MAX_COLUMNS, Contents, Options, ReadError
 from ._fields import SPACES, Fields, records, side_by_side
 from ._numbers import BadNumber, is_number, parse_numbers
 from ._text import Text

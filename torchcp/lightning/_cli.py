@@ -55,6 +55,10 @@ class CompletionCLI(LightningCLI):
         self.output = config.pop("output", None)  # the config is saved, and should serve every command
         if self.subcommand != "fit" and config.ckpt_path is None:
             raise ValueError(f"{self.subcommand} needs a trained model; pass --ckpt_path")
+        if config.trainer.accelerator in ("cuda", "gpu") and not torch.accelerator.is_available():
+            raise ValueError(
+                "the config asks for a GPU, and PyTorch finds none; pass --trainer.accelerator=cpu"
+            )
         graphs, features = (config.data.get(f"init_args.{name}") for name in ("graphs", "features"))
         for owner in [config.data, features or {}, *(graphs or [])]:
             for key, value in list(owner.items()):

@@ -108,7 +108,8 @@ class FileDataModule(CompletionDataModule):
         test: float | Source | None = None,
         predict: Source | None = None,
         modes: list[int | str] | None = None,
-        value: int | str | None = None,
+        value: int | str | list[int | str] | None = None,
+        table: Literal["wide", "long"] | None = None,
         weight: int | str | None = None,
         missing: float | str | list[float | str] | None = None,
         duplicates: Duplicates = "error",
@@ -129,7 +130,15 @@ class FileDataModule(CompletionDataModule):
         def entries(path: Source, **like: Any) -> Entries:
             if not Path(path).is_dir():
                 return read(
-                    path, modes, value, weight=weight, duplicates=duplicates, **text, **numbers, **like
+                    path,
+                    modes,
+                    value,
+                    table=table,
+                    weight=weight,
+                    duplicates=duplicates,
+                    **text,
+                    **numbers,
+                    **like,
                 )
             if like["shape"] is None:
                 raise ValueError(

@@ -1,7 +1,9 @@
 """The dense residual model: a Gaussian field that is correlated along every mode."""
 
+from .axis import prior_fibers
 from .covariance import along
 from .field import Field, affordable
 from .logarithmic import LogField
+from .timed import FoldedField, Lines, Timeline
 
-__all__ = ["Field", "LogField", "affordable", "along"]
+__all__ = ["Field", "FoldedField", "Lines", "LogField", "Timeline", "affordable", "along", "prior_fibers"]

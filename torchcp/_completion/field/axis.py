@@ -81,7 +81,7 @@ class Axis:
             (self.fine.pool(power) / self.fine.pool(torch.ones_like(power))).log()
         ).exp()
         eigenvalues = torch.linalg.eigvalsh(covariance / torch.outer(target, target).sqrt()).clamp(min=1e-7)
-        prior = _prior_fibers(eigenvalues, self._fibers)
+        prior = prior_fibers(eigenvalues, self._fibers)
         eigenvalues, vectors = torch.linalg.eigh(
             covariance.lerp(target.diag(), prior / (prior + self._fibers))
         )
@@ -94,7 +94,7 @@ def learns_basis(size: int, fibers: float) -> bool:
     return 1 < size <= min(_LONGEST_FULL, 2 * fibers)
 
 
-def _prior_fibers(eigenvalues: Tensor, fibers: float) -> float:
+def prior_fibers(eigenvalues: Tensor, fibers: float) -> float:
     """The scale, in fibers, of the inverse-Wishart prior under which a sample covariance is likeliest."""
     size = len(eigenvalues)
     degrees = size + eigenvalues.new_tensor(np.logspace(0, 5, 16))[:, None]

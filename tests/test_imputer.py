@@ -1,0 +1,63 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.base import clone
+from sklearn.impute import KNNImputer
+from sklearn.linear_model import Ridge
+from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import check_estimator
+
+from torchcp import Imputer
+
+RANDOM = np.random.default_rng(0)
+ROOT = RANDOM.normal(size=(5, 5)) * [1, 1, 1, 100, 0.01]
+TABLE = RANDOM.normal(size=(500, 5)) @ ROOT
+
+
+def gappy(x):
+    return np.where(np.random.default_rng(1).random(x.shape) < 0.15, np.nan, x)
+
+
+@pytest.fixture(scope="module")
+def imputer():
+    return Imputer().fit(gappy(TABLE[:400]))
+
+
+def test_scikit_learns_own_checks():
+    results = check_estimator(Imputer(), on_skip=None)
+    assert sum(result["status"] == "passed" for result in results) > 30
+
+
+def test_normal_samples_get_their_conditional_mean(imputer):
+    new, covariance = TABLE[400:].copy(), ROOT.T @ ROOT
+    new[:, 3] = np.nan
+    others = [0, 1, 2, 4]
+    expected = new[:, others] @ np.linalg.solve(covariance[np.ix_(others, others)], covariance[others, 3])
+    assert np.std(imputer.transform(new)[:, 3] - expected) < 0.2 * np.std(expected)
+
+
+def test_a_sample_is_filled_alike_in_any_company_and_after_pickling(imputer):
+    new, before = gappy(TABLE[400:]), pickle.dumps(imputer)
+    result = imputer.transform(new)
+    np.testing.assert_array_equal(result[~np.isnan(new)], new[~np.isnan(new)])
+    np.testing.assert_allclose(pickle.loads(before).transform(new[7:12]), result[7:12], rtol=1e-9)
+    np.testing.assert_array_equal(imputer.transform(new), result)
+
+
+def test_a_pipeline_keeps_frames_and_bounds():
+    frame = pd.DataFrame(gappy(TABLE[:40]), range(100, 140), list("abcde"))
+    pipeline = clone(make_pipeline(Imputer(bounds=(0, None)), Ridge()).set_output(transform="pandas"))
+    result = pipeline.fit(frame, TABLE[:40, 0])[0].transform(frame)
+    pd.testing.assert_frame_equal(result.where(frame.notna()), frame)
+    assert result.to_numpy()[frame.isna()].min() == 0
+
+
+def test_samples_may_be_matrices():
+    x = np.einsum("ir,jr,kr->ijk", *(RANDOM.normal(size=(size, 2)) for size in (40, 5, 4)))
+    imputer, new = Imputer().fit(x[:30]), gappy(x[30:])
+    peer = KNNImputer().fit(x[:30].reshape(30, -1)).transform(new.reshape(10, -1))
+    assert np.std(imputer.transform(new) - x[30:]) < 0.2 * np.std(peer - x[30:].reshape(10, -1))
+    with pytest.raises(ValueError, match=r"shape \(5, 4\)"):
+        imputer.transform(new[..., :3])

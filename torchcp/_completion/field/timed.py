@@ -1,0 +1,142 @@
+"""Models of a mode that is time: straight lines in real time, and a field over cycles and phases."""
+
+import copy
+import math
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .field import Field, affordable
+
+_MOST_CELLS_PER_CELL = 4  # of the folded array, for each of the array's own
+_PERIODIC = 0.06  # the mean of the signs by which one period apart is nearer than half a period
+_FEWEST_PAIRS = 50
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Where the slices of a mode lie in time.
+
+    Attributes:
+        elapsed: The time of each, in any unit.
+        places: The number of each one's step, if the steps are regular.
+        periods: The lengths in steps of the calendar's cycles, shortest first.
+    """
+
+    mode: int
+    elapsed: Tensor
+    places: Tensor | None
+    periods: list[int]
+
+    @property
+    def uneven(self) -> bool:
+        return self.places is None or int(self.places[-1]) + 1 != len(self.places)
+
+    def period_of(self, values: Tensor) -> int | None:
+        """The shortest period at which the array repeats itself, by a sign test."""
+        if self.places is None or self.places[-1] > _MOST_CELLS_PER_CELL * len(self.places):
+            return None
+        series = _on_grid(values.movedim(self.mode, 0), self.places, int(self.places[-1]) + 1)
+        for period in self.periods:
+            now = series[:-period]
+            halfway, later = series[period - period // 2 : -(period // 2)], series[period:]
+            signs = ((halfway - now).abs() - (later - now).abs()).nan_to_num().sign()
+            if (pairs := int(signs.count_nonzero())) >= _FEWEST_PAIRS and signs.sum() > _PERIODIC * pairs:
+                return period
+        return None
+
+
+class Lines:
+    """Straight lines in real time between the known cells of each fiber, and `start` where it has none."""
+
+    def __init__(self, values: Tensor, start: Tensor, time: Timeline) -> None:
+        self._start, self._time = start, time
+        lines = _interpolated(values.movedim(time.mode, 0), time.elapsed).movedim(0, time.mode)
+        self.mean = lines.where(~lines.isnan(), start)
+
+    def given(self, values: Tensor) -> "Lines":
+        return Lines(values, self._start, self._time)
+
+
+class FoldedField:
+    """A `Field` in which time is two modes: the cycle, and as a last mode the phase within it.
+
+    Args:
+        start: A guess at every cell. It serves only the times at which something is known.
+    """
+
+    def __init__(
+        self,
+        values: Tensor,
+        start: Tensor,
+        time: Timeline,
+        period: int,
+        ordered: Collection[int],
+        random: torch.Generator,
+    ) -> None:
+        assert time.places is not None
+        self._mode, self._places, self._period = time.mode, time.places, period
+        self._steps = period * (int(time.places[-1]) // period + 1)
+        silent = values.movedim(time.mode, 0).flatten(1).isnan().all(1)
+        guesses = self._folded(start.index_fill(time.mode, silent.nonzero()[:, 0], math.nan))
+        self._field = Field(
+            self._folded(values), self._with_usual_cycle(guesses), {*ordered, values.ndim}, random
+        )
+
+    @staticmethod
+    def suits(values: Tensor, time: Timeline) -> bool:
+        assert time.places is not None
+        cells = values.numel() // len(time.places) * (int(time.places[-1]) + 1)
+        return affordable([cells], int((~values.isnan()).sum()), [0])
+
+    @property
+    def mean(self) -> Tensor:
+        return self._unfolded(self._field.mean)[self._places].movedim(0, self._mode).contiguous()
+
+    def given(self, values: Tensor) -> "FoldedField":
+        field = copy.copy(self)
+        field._field = self._field.given(self._folded(values))
+        return field
+
+    def _folded(self, values: Tensor) -> Tensor:
+        return self._fold(_on_grid(values.movedim(self._mode, 0), self._places, self._steps))
+
+    def _fold(self, series: Tensor) -> Tensor:
+        return series.unflatten(0, (-1, self._period)).movedim(1, -1).movedim(0, self._mode).contiguous()
+
+    def _unfolded(self, folded: Tensor) -> Tensor:
+        """With time as the first mode."""
+        return folded.movedim(self._mode, 0).movedim(-1, 1).flatten(0, 1)
+
+    def _with_usual_cycle(self, folded: Tensor) -> Tensor:
+        """The gaps as the mean of their phase, plus a straight line through the departures from it."""
+        usual = folded.nanmean(self._mode, keepdim=True).expand_as(folded)
+        steps = torch.arange(self._steps, device=folded.device)
+        usual = _interpolated(self._unfolded(usual), steps).nan_to_num()
+        return self._fold(usual + _interpolated(self._unfolded(folded) - usual, steps).nan_to_num())
+
+
+def _on_grid(series: Tensor, places: Tensor, steps: int) -> Tensor:
+    """With NaN at the steps that have no slice, and the mean where several share one."""
+    known = ~series.isnan()
+    sums, counts = (
+        series.new_zeros(steps, *series.shape[1:]).index_add_(0, places, part)
+        for part in (series.nan_to_num(), known.to(series.dtype))
+    )
+    return sums.div_(counts)
+
+
+def _interpolated(series: Tensor, times: Tensor) -> Tensor:
+    """Straight lines along the first mode through the gaps, which are level beyond the ends."""
+    flat, last = series.reshape(len(series), -1), len(series) - 1
+    rows = torch.arange(len(flat), device=flat.device)[:, None].expand_as(flat)
+    before = rows.masked_fill(flat.isnan(), -1).cummax(0).values
+    after = rows.masked_fill(flat.isnan(), last + 1).flip(0).cummin(0).values.flip(0)
+    before, after = (
+        before.where(before >= 0, after).clamp(max=last),
+        after.where(after <= last, before).clamp(min=0),
+    )
+    shares = ((times[rows] - times[before]) / (times[after] - times[before])).nan_to_num(0, 0, 0)
+    return flat.gather(0, before).lerp(flat.gather(0, after), shares.to(flat.dtype)).reshape(series.shape)

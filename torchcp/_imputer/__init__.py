@@ -1,0 +1,9 @@
+"""`Imputer`, which needs scikit-learn."""
+
+from ..io._files import optional
+
+optional("sklearn", "torchcp.Imputer", package="scikit-learn")
+
+from .estimator import Imputer  # noqa: E402
+
+__all__ = ["Imputer"]

@@ -1,0 +1,235 @@
+"""The time that labels or columns stand for, its regular steps, and the steps that are missing."""
+
+import re
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._labels import Labels
+from ._stamps import AmbiguousDates, read_dates
+
+Spell = Callable[[NDArray[Any], NDArray[Any]], list[Any]]
+
+DAY = 86_400.0
+_TIME_NAME = re.compile(r"(?i)date|time|stamp|epoch|datum|zeit|^(t|ts|dt|year|yr|month|step|seconds?)$")
+_EPOCH_SECONDS = (3e8, 4e9)  # from 1979 to 2096
+_JITTER = 0.2  # of a step
+_ON_THE_GRID = 0.98  # the share of the intervals that must be so near to whole steps
+_MOST_STEPS_PER_STAMP, _FEW_STEPS = 20, 10_000
+_FEWEST_CYCLES = 3
+
+
+@dataclass(frozen=True)
+class Times:
+    """A time for each of some labels or rows.
+
+    Attributes:
+        wall: As the local clock shows it; or plain numbers, for a time without a calendar.
+        offsets: How far that clock is ahead of UTC, in minutes.
+        spell: From wall times and offsets to their labels, as a list with an array for each source column.
+    """
+
+    wall: NDArray[Any]
+    offsets: NDArray[np.int64]
+    spell: Spell
+
+    def __getitem__(self, chosen: Any) -> "Times":
+        return Times(self.wall[chosen], self.offsets[chosen], self.spell)
+
+    @property
+    def dated(self) -> bool:
+        return self.wall.dtype.kind == "M"
+
+    @property
+    def instants(self) -> NDArray[Any]:
+        return self.wall - self.offsets.astype("m8[m]") if self.dated else self.wall
+
+    @property
+    def elapsed(self) -> NDArray[np.float64]:
+        """The seconds, or plain units, since the earliest."""
+        elapsed = self.instants - self.instants.min()
+        return elapsed / np.timedelta64(1, "s") if self.dated else elapsed.astype(np.float64)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The regular steps on which ascending times lie.
+
+    Attributes:
+        places: Each time's number of steps from the first.
+        step: In `unit`, which is "month", "second", or "" for plain numbers.
+        local: Whether the steps are those of the wall clock, as whole days are across a clock change.
+    """
+
+    places: NDArray[np.int64]
+    step: float
+    unit: str
+    local: bool
+
+    @property
+    def periods(self) -> list[int]:
+        """The lengths in steps of a day, a week and a year, if the series holds a few of them."""
+        lengths = {"month": [12.0], "second": [DAY, 7 * DAY, 365.2425 * DAY], "": []}[self.unit]
+        steps = [length / self.step for length in lengths]
+        whole = [round(each) for each in steps if abs(each - round(each)) < 0.005 * each]
+        return [period for period in whole if 3 <= period <= (self.places[-1] + 1) / _FEWEST_CYCLES]
+
+
+def names_a_time(name: Hashable) -> bool:
+    return bool(_TIME_NAME.search(str(name)))
+
+
+def times_of(labels: Any, name: Hashable = "", *, numbers: bool = False) -> Times | None:
+    """The times that distinct labels stand for, or None.
+
+    Numbers count if the `name` is that of a time, or with `numbers`.
+
+    Raises:
+        AmbiguousDates: Their order depends on whether the day or the month comes first.
+    """
+    import pandas as pd
+
+    index, named = pd.Index(labels, tupleize_cols=False), names_a_time(name)
+    kind, zeros = index.inferred_type, np.zeros(len(index), np.int64)
+    if not len(index) or index.hasnans:
+        return None
+    if kind == "period":
+        return _of_periods(pd.PeriodIndex(index))
+    if kind in ("datetime64", "datetime", "date"):
+        return _of_dates(index)
+    if kind == "string" or (kind == "integer" and named and index.min() >= 10**5):
+        stamps = read_dates(index.astype(str).tolist(), compact=named)
+        if stamps is not None:
+            convert = str if kind == "string" else int
+            return Times(
+                stamps.wall, stamps.offsets, lambda *times: [list(map(convert, stamps.spell(*times)))]
+            )
+    if kind == "timedelta64":
+        seconds = index.total_seconds().to_numpy()
+        return Times(seconds, zeros, lambda wall, _: [pd.to_timedelta(wall, unit="s")])
+    if kind not in ("integer", "floating") or not (named or numbers) or not np.isfinite(index).all():
+        return None
+    values = np.asarray(index.tolist())
+    for unit, scale in (("s", 1), ("ms", 1000)) if named and kind == "integer" else ():
+        if _EPOCH_SECONDS[0] * scale < values.min() and values.max() < _EPOCH_SECONDS[1] * scale:
+            dtype = f"M8[{unit}]"
+            wall = values.astype(dtype).astype("M8[us]")
+            return Times(wall, zeros, lambda wall, _, dtype=dtype: [wall.astype(dtype).astype(np.int64)])  # type: ignore[misc]
+    whole = kind == "integer"
+    return Times(values, zeros, lambda wall, _: [wall.round().astype(np.int64) if whole else wall.round(9)])
+
+
+def time_mode(labels: Labels | None, ordered: Any = ()) -> tuple[int, Times] | None:
+    """The longest mode whose labels are ascending times. Those of the `ordered` modes may be any numbers."""
+    found = []
+    for mode, array in enumerate(labels or ()):
+        assert labels is not None
+        try:
+            name = labels.names[mode] if labels.names else ""
+            times = None if array is None else times_of(array, name, numbers=mode in ordered)
+        except AmbiguousDates:  # of which the coding of the labels has warned
+            continue
+        if times is not None and len(times.wall) > 2 and (np.diff(times.elapsed) >= 0).all():
+            found.append((mode, times))
+    return max(found, key=lambda each: (each[1].dated, len(each[1].wall)), default=None)
+
+
+def grid_of(times: Times) -> Grid | None:
+    """The grid of ascending times, if most of them are one step apart and nearly all a whole number."""
+    ticks, unit, local = times.elapsed, "second" if times.dated else "", False
+    if times.dated:
+        months, days = times.wall.astype("M8[M]"), times.wall.astype("M8[D]")
+        if local := len(np.unique(times.wall - days)) == 1:
+            ticks = DAY * days.astype(float)
+            if len(np.unique(days - months)) == 1 or _are_month_ends(days):
+                ticks, unit = months.astype(float), "month"
+    intervals = np.diff(ticks)
+    if not (apart := intervals[intervals > 1e-3 * np.median(intervals)]).size:
+        return None
+    step = float(np.quantile(apart, 0.25, method="lower"))
+    step = float(np.median(apart[abs(apart / step - 1) < 2 * _JITTER]))
+    steps = (intervals / step).round()
+    regular = np.mean(abs(intervals / step - steps) < _JITTER) >= _ON_THE_GRID and np.mean(steps == 1) >= 0.5
+    if not regular or not steps.sum() < 2**62:
+        return None
+    return Grid(np.concatenate([[0], steps.cumsum()]).astype(np.int64), step, unit, local)
+
+
+def missing_steps(times: Times) -> Times:
+    """The steps that ascending, regular times lack; not those at an hour or weekday that is never there."""
+    if len(times.wall) < 3 or (grid := grid_of(times)) is None:
+        return times[:0]
+    if (count := grid.places[-1] + 1) > max(_MOST_STEPS_PER_STAMP * len(grid.places), _FEW_STEPS):
+        raise ValueError(
+            f"the {len(grid.places):,} times from {times.wall[0]} to {times.wall[-1]} would become {count:,} "
+            'regular steps; correct a stray time, or pass fill="empty"'
+        )
+    places = np.setdiff1d(np.arange(count), grid.places)
+    before = np.searchsorted(grid.places, places) - 1
+    added, ahead = times[before], (places - grid.places[before]) * grid.step
+    if grid.unit == "month":
+        days, ends = added.wall.astype("M8[D]"), _are_month_ends(times.wall.astype("M8[D]"))
+        months = (days + ends).astype("M8[M]")
+        shift = (months + ahead.astype(np.int64)).astype("M8[D]") - months.astype("M8[D]")
+    else:
+        shift = (1e6 * ahead).round().astype("m8[us]") if times.dated else ahead
+    added = Times(added.wall + shift, added.offsets, times.spell)
+    for period in (DAY, 7 * DAY) if grid.unit == "second" else ():
+        if grid.step < period <= times.elapsed[-1] / _FEWEST_CYCLES and period % grid.step == 0:
+            ours, theirs = (
+                (each.wall.astype("M8[s]").astype(float) % period) // grid.step for each in (added, times)
+            )
+            added = added[np.isin(ours, theirs)]
+    return added
+
+
+def with_missing_steps(labels: Labels) -> tuple[Labels, int, NDArray[np.int64]] | None:
+    """The labels with the missing steps of their time mode, that mode, and each old label's new index."""
+    import pandas as pd
+
+    if (found := time_mode(labels)) is None or not len((added := missing_steps(found[1])).wall):
+        return None
+    (mode, times), (new,) = found, added.spell(added.wall, added.offsets)
+    order = np.concatenate([times.instants, added.instants]).argsort(kind="stable")
+    longer = pd.Index(labels[mode]).append(pd.Index(new))[order]
+    per_mode = [longer if n == mode else array for n, array in enumerate(labels)]
+    return Labels(per_mode, labels.names), mode, order.argsort()[: len(times.wall)]
+
+
+def _are_month_ends(days: NDArray[np.datetime64]) -> bool:
+    return bool(((days + 1).astype("M8[M]") != days.astype("M8[M]")).all())
+
+
+def _of_periods(index: Any) -> Times:
+    import pandas as pd
+
+    wall = index.to_timestamp().to_numpy().astype("M8[us]")
+    return Times(
+        wall, np.zeros(len(wall), np.int64), lambda wall, _: [pd.DatetimeIndex(wall).to_period(index.freq)]
+    )
+
+
+def _of_dates(index: Any) -> Times | None:
+    import pandas as pd
+
+    plain_dates = index.inferred_type == "date"
+    try:
+        dates = pd.DatetimeIndex(index)
+    except ValueError:  # offsets that differ
+        dates = pd.to_datetime(index, utc=True)
+    wall = dates.tz_localize(None).to_numpy().astype("M8[us]")
+    offsets = (wall - (dates if dates.tz is None else dates.tz_convert(None)).to_numpy()).astype("m8[m]")
+    midnight = len(np.unique(wall - wall.astype("M8[D]"))) == 1
+
+    def spell(wall: NDArray[Any], offsets: NDArray[Any]) -> list[Any]:
+        new = pd.DatetimeIndex(wall).as_unit(dates.unit)
+        if dates.tz is not None and midnight:
+            new = new.tz_localize(dates.tz, ambiguous=np.ones(len(new), bool), nonexistent="shift_forward")
+        elif dates.tz is not None:
+            new = (new - offsets.astype("m8[m]")).tz_localize("UTC").tz_convert(dates.tz)
+        return [new.date if plain_dates else new]
+
+    return Times(wall, offsets.astype(np.int64), spell)
