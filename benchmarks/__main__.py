@@ -13,6 +13,7 @@ SECTIONS = {
     "recovery": "Finding the right answer",
     "completion": "Completion",
     "birmingham": "Birmingham car parks",
+    "imputer": "Imputer",
     "papers": "The papers' experiments",
     "ratings": "Ratings",
     "recommenders": "Recommenders",

@@ -133,3 +133,8 @@ def test_a_list_of_bare_matrices_keeps_its_order(command, capsys):
     assert command("b.txt c.txt -o bad.npy") == 1
     assert "shape (3, 3)" in capsys.readouterr().err
     assert not Path("bad.npy").exists()
+
+
+def test_a_short_row_under_an_empty_corner_is_read_with_gaps(saved, tmp_path):
+    saved(",1,2,3\n5\n6,1,2,\n7,3,4,\n")
+    np.testing.assert_array_equal(dense(read(tmp_path))[0, 1:], [[1, 2, np.nan], [3, 4, np.nan]])

@@ -22,9 +22,7 @@ from ._text import read_text
 _SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".asc", ".npy")
 _NAMES = ("file", "row", "column")
 
-Matrix = tuple[
-    NDArray[Any], NDArray[Any] | None, NDArray[Any] | None
-]  # with the labels of its rows and columns
+Matrix = tuple[NDArray[Any], NDArray[Any] | None, NDArray[Any] | None]  # and its rows' and columns' labels
 
 
 def files_in(folder: Path) -> list[Path]:
@@ -84,13 +82,9 @@ def _matrix(path: Path, options: Options) -> Matrix:
         raise ReadError(f"{path}: there is a header but no data")
     fields = Fields(text.skip(rows[top].line - text.line), delimiter, width, options)
     matrix = np.column_stack(list(fields.parse({}, range(width)).values()))
-    matrix = matrix[
-        [
-            bool(record.cells) and bool(record.filled or len(record.cells) == width)
-            for record in fields.records()
-        ]
-    ]
-    while matrix.shape[1] > 1 and np.isnan(matrix[:, -1]).all() and not rows[top].cells[matrix.shape[1] - 1]:
+    matrix = matrix[[bool(record.filled) or len(record.cells) == width for record in fields.records()]]
+    first = titles or rows[top].cells
+    while matrix.shape[1] > 1 and np.isnan(matrix[:, -1]).all() and not any(first[matrix.shape[1] - 1 :]):
         matrix = matrix[:, :-1]  # after a delimiter at the end of each line
     if titles is None and _is_axis(matrix[0, 1:]) and _is_axis(matrix[1:, 0]) and matrix[0, 0] == 0:
         return matrix[1:, 1:], matrix[1:, 0], matrix[0, 1:]

@@ -50,7 +50,7 @@ def _count_lines() -> Kernel:
 def _digits(text: Any, place: int, number: int) -> tuple[int, int]:
     """The place after a run of digits, and the number with them appended."""
     while place < len(text) and _ZERO <= text[place] <= _ZERO + 9:
-        place, number = place + 1, 10 * number + text[place] - _ZERO
+        place, number = place + 1, 10 * number + int(text[place]) - _ZERO
     return place, number
 
 
