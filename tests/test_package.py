@@ -49,7 +49,8 @@ def test_an_unknown_name_is_an_attribute_error():
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/start.md", "docs/completion.md", "docs/tables.md", "docs/models.md", "docs/api.md"]
+    "page",
+    ["README.md", "docs/start.md", "docs/completion.md", "docs/tables.md", "docs/models.md", "docs/api.md"],
 )
 def test_the_snippets_run(page):
     snippets, names = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL), {}

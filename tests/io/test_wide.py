@@ -179,3 +179,10 @@ def test_a_long_table_with_some_words_among_its_ids_stays_long(saved):
 def test_a_faulty_row_is_named(saved, row, message):
     with pytest.raises(ReadError, match=message):
         read(saved(timed(time="%Y-%m-%d %H:%M").to_csv(index=False) + row))
+
+
+@pytest.mark.parametrize("value", ["value", "signal"])
+def test_a_long_table_with_fractions_for_labels_stays_long(saved, value):
+    rows = pd.MultiIndex.from_product([250 + 2.5 * np.arange(30), [1, 2]], names=["nm", "run"])
+    text = pd.Series(VALUES[:, 0], rows, name=value).to_csv()
+    np.testing.assert_array_equal(dense(read(saved(text))), VALUES[:, 0].reshape(30, 2))

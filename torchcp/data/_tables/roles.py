@@ -21,7 +21,9 @@ TableKind = Literal["wide", "long"] | None
 VALUE_NAMES = ("value", "rating")
 _MOST_REPEATED = 0.02  # of the rows; a clock change or a logger's restart repeats a few times
 _LEAST_FILLED = 0.05  # of the combinations of keys and times; ratings fill far fewer
+_NEARLY_FULL = 0.8  # likewise
 _MOST_KEYS = 4
+_MOSTLY_DISTINCT = 0.8  # of the rows
 _MOST_NUMBERED_MODES = 6  # of a long table in which nothing but the count of its columns says what it is
 
 
@@ -117,12 +119,18 @@ def _is_wide(
     rivals = [name for name in measured if name != value and name not in ids]
     fractional = [name for name in measured if name != value and (frame[name].dropna() % 1).any()]
     gappy = [name for name in rivals if frame[name].hasnans and (name in fractional or not titled)]
-    if gappy or any(_hardly_repeats(frame[name]) for name in fractional):
+    if gappy:
         return True
     if frame[value].dtype.kind not in "iuf":  # a note in the last column
         return roles.clock is not None or bool(fractional)
+    if roles.clock is not None and roles.clock[0][0] not in own and not titled:  # a time in the index
+        return True
+    if fractional and _are_labels(frame, [name for name in own if name != value], roles, bool(titled)):
+        return False
+    if any(_hardly_repeats(frame[name]) for name in fractional):
+        return True
     if titled or len(measured) < 2:
-        return roles.clock is not None and roles.clock[0][0] not in own and not titled
+        return False
     if roles.clock is not None and (fractional or not roles.keys):
         return bool(fractional) or roles.clock[0][0] == frame.columns[0]
     if all(name in measured for name in own[-3:]) and is_series(own) and not isinstance(own[-1], int):
@@ -135,8 +143,22 @@ def _is_wide(
     return False
 
 
+def _are_labels(frame: pd.DataFrame, modes: list[Hashable], roles: Roles, titled: bool) -> bool:
+    """Whether columns repeat and span a grid as modes do, though some hold fractions, as wavelengths do."""
+    sizes = {name: float(frame[name].nunique()) for name in modes}
+    if max(sizes.values()) > _MOSTLY_DISTINCT * len(frame):
+        return False
+    if roles.clock is not None and not titled:  # keys and times that fill their grid need no other mode
+        named = math.prod(sizes.get(key, 1) for key in roles.keys) * len(pd.unique(roles.clock[1].instants))
+        if len(roles.values) > 1 and len(frame) > _NEARLY_FULL * named:
+            return False
+    return titled or len(frame) >= _LEAST_FILLED / 2 * math.prod(sizes.values())
+
+
 def _hardly_repeats(column: pd.Series) -> bool:
-    return len(column) >= 3 and column.nunique() > (0.8 if len(column) < 12 else 1 / 3) * len(column)
+    return len(column) >= 3 and column.nunique() > (_MOSTLY_DISTINCT if len(column) < 12 else 1 / 3) * len(
+        column
+    )
 
 
 def _only_describes(frame: pd.DataFrame, name: Hashable, keys: list[Hashable]) -> bool:
