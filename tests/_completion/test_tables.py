@@ -85,3 +85,10 @@ def test_a_sentinel_in_an_array_is_pointed_out():
 def test_an_absurd_rank_is_refused():
     with pytest.raises(ValueError, match="rank 5,000 is far more"):
         complete(np.ones((5, 5, 5)), rank=5000)
+
+
+def test_a_small_table_is_not_left_to_a_low_rank_guess():
+    truth = pd.DataFrame(np.random.default_rng(1).normal(size=(20, 3)).cumsum(0) * [1, 30, 1], HOURS[:20])
+    gappy = truth.mask(np.random.default_rng(2).random(truth.shape) < 0.15)
+    line = gappy.interpolate(limit_direction="both")
+    assert rmse(complete(gappy), truth) < 1.5 * rmse(line, truth)

@@ -186,3 +186,8 @@ def test_a_long_table_with_fractions_for_labels_stays_long(saved, value):
     rows = pd.MultiIndex.from_product([250 + 2.5 * np.arange(30), [1, 2]], names=["nm", "run"])
     text = pd.Series(VALUES[:, 0], rows, name=value).to_csv()
     np.testing.assert_array_equal(dense(read(saved(text))), VALUES[:, 0].reshape(30, 2))
+
+
+def test_whole_measurements_do_not_pass_for_a_key_when_times_repeat(saved):
+    frame = CLEAN.assign(time=TIMES[:30].repeat(2), wind=np.arange(60) * 7 % 40)
+    assert read(saved(frame.to_csv(index=False))).shape == (60, 4)

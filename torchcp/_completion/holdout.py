@@ -52,7 +52,7 @@ def hold_out(data: Observations, survey: Survey, strata: int | None, seed: int, 
         if 3 * int((chosen | (kinds >= 0)).sum()) <= 2 * len(data):
             kinds.masked_fill_(chosen, number)
     if not (kinds >= 0).any():  # as when the only slice that is known would have to go
-        draws = np.random.default_rng([seed, fold]).permutation(len(data))[: int(count)]
+        draws = np.random.default_rng([seed, fold]).permutation(len(data))[: max(int(count), 1)]
         kinds[torch.from_numpy(draws).to(kinds.device)] = 0
     held = kinds >= 0
     return Split(subset(data, ~held), subset(data, held), kinds[held].long())

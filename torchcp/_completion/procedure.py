@@ -25,7 +25,7 @@ from .structure import Structure, main_effects, with_effects_removed
 from .uncertainty import Spread, Trial, Uncertainty
 from .units import find_units, slice_moments
 
-_LEAST_TO_HOLD_OUT = 100  # entries; with fewer, the pattern serves alone
+_LEAST_TO_HOLD_OUT = 6  # entries; with fewer, the pattern serves alone
 _LEAST_TO_REPORT = 300
 _MINOR = 0.3  # a weight in the mixture
 

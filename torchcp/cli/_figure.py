@@ -34,11 +34,11 @@ def draw(
 def _series(
     figure: Any, data: Observations, mode: int, times: Times, completion: Completion, level: float
 ) -> None:
-    """The series that have the most known values and yet some gaps, with their fills and intervals."""
+    """The series that have many of both known values and gaps, with their fills and intervals."""
     assert data.labels is not None
     keys, size = fiber_keys(data, mode).numpy(), data.shape[mode]
     _, firsts, counts = np.unique(keys, return_index=True, return_counts=True)
-    shown = np.sort(np.lexsort([-counts, counts >= size])[:_MOST_SERIES])
+    shown = np.sort(np.argsort(-np.minimum(counts, size - counts), kind="stable")[:_MOST_SERIES])
     figure.set_size_inches(12, 1 + 1.5 * len(shown))
     axes = figure.subplots(len(shown), 1, sharex=True, squeeze=False)[:, 0]
     for ax, first in zip(axes, firsts[shown]):

@@ -69,7 +69,10 @@ def choose_columns(
         if chosen.count(name) > 1:
             raise ValueError(f"column {name!r} is given twice: a column is a mode, the value or the weight")
     if len(modes) < 2:
-        raise ValueError(f"a table needs two or more columns of labels and one of values; it has {columns}")
+        raise ValueError(
+            f"a table needs two or more columns of labels and one of values; it has {columns}. "
+            'If each row is a sample or a step of a series, pass table="wide"'
+        )
     return modes, value
 
 

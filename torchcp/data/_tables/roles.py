@@ -155,6 +155,11 @@ def _are_labels(frame: pd.DataFrame, modes: list[Hashable], roles: Roles, titled
     return titled or len(frame) >= _LEAST_FILLED / 2 * math.prod(sizes.values())
 
 
+def _is_measured(column: pd.Series) -> bool:
+    """Whether numbers repeat too seldom to be a key, which comes once for each time."""
+    return column.dtype.kind in "iuf" and 2 * column.nunique() > len(column)
+
+
 def _hardly_repeats(column: pd.Series) -> bool:
     return len(column) >= 3 and column.nunique() > (_MOSTLY_DISTINCT if len(column) < 12 else 1 / 3) * len(
         column
@@ -189,7 +194,7 @@ def _identity(frame: pd.DataFrame, candidates: list[Hashable]) -> tuple[list[Has
     left = {
         name: pd.factorize(frame[name])[0]
         for name in candidates
-        if name not in clock[0] and not frame[name].hasnans
+        if name not in clock[0] and not frame[name].hasnans and not _is_measured(frame[name])
     }
     enough = (1 - _MOST_REPEATED) * len(frame) - (len(frame) > 10)
 
