@@ -90,3 +90,9 @@ def test_a_repeated_row_is_found_however_often_it_repeats(repeats):
     users = np.r_[np.arange(1000), [7] * (repeats - 1)]
     with pytest.raises(ValueError, match="entries 7 and 1000 have duplicate"):
         Observations.from_frame(pd.DataFrame({"user": users, "item": 0, "value": 1.0}))
+
+
+@pytest.mark.parametrize("labels", ["u2 u10 u100", "u007 u7 u10", "u2 u10 v1", "u u2 u10", "u2 u2b u10"])
+def test_numbered_ids_are_in_natural_order(labels):
+    frame = pd.DataFrame({"id": labels.split()[::-1], "b": 0, "value": 1.0})
+    assert Observations.from_frame(frame).labels["id"].tolist() == labels.split()

@@ -13,6 +13,7 @@ from ._stamps import MONTHS, AmbiguousDates, read_clocks, read_dates
 
 _CALENDARS = (("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"), MONTHS)
 _DIGITS = re.compile(r"([0-9]+)")
+_SERIAL = re.compile(r"([A-Za-z]+[-_ ]?)[0-9]+")
 _NUMBER = re.compile(r"[+-]?\d*\.?\d+([eE][+-]?\d+)?")
 _DATE = re.compile(r"(\d\d?[./-]\d\d?[./-](?:\d{4}|\d\d))(?!\d)(.*)")
 
@@ -25,9 +26,23 @@ def natural_order(labels: pd.Index) -> NDArray[np.intp]:
         except TypeError:
             return np.arange(len(labels))
     texts = labels.tolist()
+    if (numbers := _serial_numbers(texts)) is not None:
+        return numbers.argsort()
     keys = _as_numbers(texts) or _as_calendar(texts) or _as_dates(texts) or _as_clocks(texts)
     ranked: list[Any] = list(zip(keys, texts)) if keys else list(map("\0".join, zip(_padded(texts), texts)))
     return np.array(sorted(range(len(texts)), key=ranked.__getitem__), dtype=np.intp)
+
+
+def _serial_numbers(texts: list[str]) -> NDArray[np.int64] | None:
+    """For ids such as user-17, which are one stem and a number, those numbers if they all differ."""
+    if not texts or not (match := _SERIAL.fullmatch(texts[0])):
+        return None
+    joined, stem = "\0" + "\0".join(texts), "\0" + match[1]
+    rest = joined.replace(stem, " ")
+    if joined.count(stem) != len(texts) or not re.fullmatch(r"(?: [0-9]{1,18})*+", rest):
+        return None
+    numbers = np.fromstring(rest, np.int64, sep=" ")
+    return numbers if len(pd.unique(numbers)) == len(numbers) == len(texts) else None
 
 
 def _padded(texts: list[str]) -> list[str]:

@@ -75,9 +75,8 @@ def _factorize_bytes(cells: NDArray[np.bytes_]) -> tuple[NDArray[np.intp], NDArr
     codes, distinct = pd.factorize(keys, size_hint=1024)
     examples = np.empty(len(distinct), np.intp)
     for start in range(0, len(codes), _ROWS_IN_CACHE):
-        examples[codes[start : start + _ROWS_IN_CACHE]] = np.arange(
-            start, min(start + _ROWS_IN_CACHE, len(codes))
-        )
+        part = codes[start : start + _ROWS_IN_CACHE]
+        examples[part] = np.arange(start, start + len(part))
     # Equal keys and equal later words make the first word equal too.
     if all((word[examples].take(codes) == word).all() for word in words[1:]):
         return codes, cells[examples]
