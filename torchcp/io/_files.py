@@ -21,6 +21,8 @@ import torch
 from .._arguments import check_memory
 from ._contents import MAX_TEXT_RATIO, MAX_UNPACKED_BYTES, RATIO_FREE_BYTES, PathLike, ReadError
 
+_EXTRAS = {"openpyxl": "excel", "pyarrow": "parquet", "matplotlib": "plot", "scikit-learn": "sklearn"}
+_EXTRAS |= dict.fromkeys(("xarray", "h5netcdf", "h5py"), "netcdf")
 _PACKERS: dict[str, tuple[bytes, Any]] = {
     ".gz": (rb"\x1f\x8b", gzip.open),
     ".bz2": (rb"BZh\d1AY&SY", bz2.open),
@@ -34,7 +36,8 @@ def optional(module: str, purpose: str, package: str | None = None) -> ModuleTyp
         return importlib.import_module(module)
     except ImportError as error:
         library = package or module.partition(".")[0]
-        raise ImportError(f"{purpose} needs {library}: pip install {library}", name=library) from error
+        extra = f", which is in the extra {_EXTRAS[library]!r}" if library in _EXTRAS else ""
+        raise ImportError(f"{purpose} needs {library}{extra}: pip install {library}", name=library) from error
 
 
 def suffix_of(path: PathLike) -> str:
