@@ -15,6 +15,7 @@ SECTIONS = {
     "birmingham": "Birmingham car parks",
     "imputer": "Imputer",
     "papers": "The papers' experiments",
+    "coupled": "Sparse factors and coupled tables",
     "ratings": "Ratings",
     "recommenders": "Recommenders",
     "training": "Lightning and mini-batches",

@@ -79,6 +79,12 @@ def fastest(function: Callable[[], object], repeats: int = 5) -> float:
     return min(timed(function)[0] for _ in range(repeats))
 
 
+def fastest_in_turns(functions: Sequence[Callable[[], object]], repeats: int = 5) -> list[float]:
+    """As `fastest` for each function. They take turns, so that a drifting machine slows all alike."""
+    rounds = [[timed(function)[0] for function in functions] for _ in range(repeats + 1)]
+    return [min(times[1:]) for times in zip(*rounds)]
+
+
 def in_new_process(function: Callable[..., T], *arguments: Any) -> T:
     """Call a module-level function in a fresh interpreter, so that its memory is its own."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:

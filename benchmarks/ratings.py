@@ -257,14 +257,17 @@ def scale_run(count: int, peer: bool) -> tuple[float, float, float]:
 def scale_table(count: int) -> Table:
     rows = []
     for name in ("torchcp", "cmfrec"):
-        runs = {size: in_new_process(scale_run, size, name == "cmfrec") for size in (count, 10 * count)}
+        sizes = (count, 10 * count)
+        rounds = [[in_new_process(scale_run, size, name == "cmfrec") for size in sizes] for _ in range(3)]
+        runs = dict(zip(sizes, map(min, zip(*rounds))))
         for size, (seconds, memory, value) in runs.items():
             growth = f"{seconds / runs[count][0]:.1f}"
             rows.append([name, f"{size:,}", f"{seconds:.1f}", growth, f"{memory:.0f}", f"{value:.4f}"])
     return Table(
         "Many ratings",
         "Made-up ratings of rank 8 with biases, noise of 0.5 and log-normal counts, with a user for every "
-        "100 and an item for every 500. Memory is what the fit adds at its peak to the 24 bytes of an entry.",
+        "100 and an item for every 500; the fastest of three fits in turns. Memory is what the fit adds at "
+        "its peak to the 24 bytes of an entry.",
         ["method", "ratings", "fit, seconds", "growth", "bytes for each entry", "test RMSE"],
         rows,
     )

@@ -16,7 +16,7 @@ import pytorch_lightning as pl
 import torch
 
 import torchcp
-from torchcp import CGTF, CP, CPAL1, Observations, fit, synthetic
+from torchcp import CGTF, CP, CPAL1, CoupledCP, Observations, fit, synthetic
 from torchcp.cli import main
 from torchcp.lightning import CompletionDataModule, CompletionModule, MappedEntries
 from torchcp.losses import ImplicitLoss, PoissonLoss
@@ -140,6 +140,16 @@ def mapped(folder, ranks):
     return {"weights": module.model.state_dict(), "held": held}
 
 
+def coupled(share):
+    """Under a Trainer, with all that is automatic, a bound and an L1 penalty."""
+    about = Observations.from_dense(PLAIN.to_dense()[:, 0].nan_to_num() + torch.from_numpy(TRAITS[:, :1]))
+    shape = {"main": dict(zip("abc", SHAPE)), "about": dict(zip("ad", about.shape))}
+    model = CoupledCP(shape, 2, nonnegative=["d"], dtype=torch.float64, device="cpu")
+    data = CompletionDataModule({"main": shard(PLAIN, share), "about": shard(about, share)}, sharded=True)
+    trainer(3, 1 if share is None else 2).fit(module := CompletionModule(model, l1="a"), datamodule=data)
+    return outcome(model, module.history, module.settings)
+
+
 def kept_start():
     torch.manual_seed(torch.distributed.get_rank())
     module = CompletionModule(CP(SHAPE, 2, device="cpu"), "lbfgs", init="keep", ridge=0)
@@ -168,6 +178,7 @@ def be_a_rank(rank):
     for solver in ("lbfgs", "gibbs"):
         results["resumed", solver, "uneven"] = resumed(SPLITS["uneven"], solver=solver)
     results["mapped"], results["kept start"] = mapped(".", 2), kept_start()
+    results["coupled", "uneven"] = coupled(SPLITS["uneven"])
     commands()
     torch.save(results, f"rank{rank}.pt")
 
@@ -243,6 +254,10 @@ def test_two_ranks_descend_and_resume_bit_for_bit(ranks, solver, split):
 def test_two_ranks_resume_a_chain_bit_for_bit(ranks):
     whole, cut = agreed(ranks, "resumed", "gibbs", "uneven")
     torch.testing.assert_close(cut, whole, rtol=0, atol=0)
+
+
+def test_coupled_tables_on_shards_are_those_of_one_process(ranks):
+    torch.testing.assert_close(agreed(ranks, "coupled", "uneven"), coupled(None), rtol=1e-6, atol=1e-8)
 
 
 def test_each_rank_maps_half_of_the_files(ranks, folder):

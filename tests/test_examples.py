@@ -2,7 +2,7 @@ import matplotlib
 import numpy as np
 import pytest
 
-from examples import cold_start, eeg, foreground, geant, kinetic
+from examples import cold_start, coupled, eeg, foreground, geant, kinetic
 
 matplotlib.use("agg")
 
@@ -30,6 +30,11 @@ def test_the_robust_fit_finds_the_background(tmp_path):
 def test_the_graph_helps_new_users(tmp_path):
     errors = cold_start.main(tmp_path / "figure.png")
     assert errors["CGTF"] < 0.3 * errors["CP"]
+
+
+def test_a_coupled_table_helps_new_sites():
+    errors = coupled.main()
+    assert errors["CoupledCP"] < 0.3 * errors["CP"]
 
 
 def test_traffic_of_rank_two_is_recovered(tmp_path):

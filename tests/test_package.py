@@ -50,7 +50,7 @@ def test_an_unknown_name_is_an_attribute_error():
 
 @pytest.mark.parametrize(
     "page",
-    ["README.md", "docs/start.md", "docs/completion.md", "docs/tables.md", "docs/models.md", "docs/api.md"],
+    ["README.md", *map("docs/{}.md".format, ["start", "completion", "tables", "models", "coupled", "api"])],
 )
 def test_the_snippets_run(page):
     snippets, names = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL), {}

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from .data import Graph, Labels, Observations
     from .fitting import FitResult, RankSelection, fit, select_rank
     from .io import load, read, save
-    from .models import CGTF, CP, CPAL1
+    from .models import CGTF, CP, CPAL1, CoupledCP
     from .objective import Objective
     from .recommend import fold_in, top_k
 
@@ -27,6 +27,7 @@ __all__ = [
     "CPAL1",
     "Completion",
     "ConvergenceWarning",
+    "CoupledCP",
     "DataWarning",
     "DegeneracyWarning",
     "FitResult",

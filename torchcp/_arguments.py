@@ -105,6 +105,14 @@ def check_number(value: Any, name: str, *, positive: bool = False) -> float:
     return number
 
 
+def check_flag(value: Any, name: str) -> bool:
+    """The value as a bool. Other things that Python takes for true, such as a list or "no", are slips."""
+    plain = value.item() if isinstance(value, np.generic | np.ndarray | Tensor) and not value.ndim else value
+    if plain is not None and not (isinstance(plain, int) and plain in (0, 1)):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+    return bool(plain)
+
+
 def check_choice(value: Any, name: str, choices: Collection[Any]) -> None:
     if not any(value is choice or (isinstance(value, str) and value == choice) for choice in choices):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ._problem import Problem
+from ._problem import CoupledProblem, Problem, by_table, modes_of
 from .data import Graph, Observations
-from .models import CP
+from .models import CP, CoupledCP
 
 __all__ = ["Objective"]
 
@@ -23,8 +23,8 @@ class Objective(nn.Module):
     and gradient take one fused pass over entries that are sorted once.
 
     Args:
-        model: A `CP`, `CPAL1` or `CGTF`. The data is cast to its dtype and device.
-        data: The known entries.
+        model: A `CP`, `CPAL1`, `CGTF` or `CoupledCP`. The data is cast to its dtype and device.
+        data: The known entries; for a `CoupledCP` by table, as the loss may be too.
         loss: A module called as `loss(prediction, target)`, with the weights as a third argument if
             the data has any. By default the model's own.
         ridge: The strength of the penalty on the factors.
@@ -36,6 +36,12 @@ class Objective(nn.Module):
         context: For modes that may carry no signal, the strength with which their factors are drawn
             towards 1, in place of the ridge's pull towards 0.
         coupling: A factor on the model's `mu`.
+        l1: For modes whose factor A should have exact zeros, the strength of the penalty
+            sum_r |A[:, r]|_1 prod_m |B_m[:, r]|_2, where the B_m are the other factors. Rows of A without
+            entries are left out.
+        tables: For a `CoupledCP`, the options above for single tables, with modes numbered as in each, and
+            the "weight" of each, by default 1. The objective is the weighted sum of the tables' own, over the
+            number of all entries. A table's ridge is what it would be with the scale best shared out.
         distributed: `data` is this rank's shard, and sums run over the default process group.
 
     Example:
@@ -54,34 +60,39 @@ class Objective(nn.Module):
 
     def __init__(
         self,
-        model: CP,
-        data: Observations,
-        loss: nn.Module | None = None,
+        model: CP | CoupledCP,
+        data: Observations | Mapping[str, Observations],
+        loss: nn.Module | Mapping[str, nn.Module] | None = None,
         ridge: float = 0.0,
-        graphs: Mapping[int, Graph] | None = None,
+        graphs: Mapping[Any, Graph] | None = None,
         *,
         smooth: Mapping[int, float] | None = None,
         bias_ridge: Mapping[int, float] | None = None,
         ridge_power: float = 0.0,
         context: Mapping[int, float] | None = None,
         coupling: float = 1.0,
+        l1: Mapping[int, float] | None = None,
+        tables: Mapping[str, Mapping[str, Any]] | None = None,
         distributed: bool = False,
     ) -> None:
         super().__init__()
-        problem = Problem(
-            model,
-            data,
-            loss,
-            ridge,
-            graphs,
-            smooth=smooth,
-            bias_ridge=bias_ridge,
-            ridge_power=ridge_power,
-            context=context,
-            coupling=coupling,
-            distributed=distributed,
-        )
-        _attach(self, problem)
+        entries: Any = data
+        losses: Any = loss
+        shared: dict[str, Any] = {"ridge": ridge, "ridge_power": ridge_power, "coupling": coupling}
+        by_mode: dict[str, Any] = {"smooth": smooth, "bias_ridge": bias_ridge, "context": context, "l1": l1}
+        if isinstance(model, CoupledCP):
+            settings = {
+                name: shared | {key: modes_of(model, name, each) for key, each in by_mode.items()} | dict(own)
+                for name, own in by_table(model, tables or {}, {}).items()
+            }
+            _attach(self, CoupledProblem(model, entries, losses, graphs, settings, distributed=distributed))
+        elif tables is not None:
+            raise ValueError(f"tables is for a CoupledCP, but the model is a {type(model).__name__}")
+        else:
+            _attach(
+                self,
+                Problem(model, entries, losses, graphs=graphs, distributed=distributed, **shared, **by_mode),
+            )
 
     @property
     def ridge(self) -> float:

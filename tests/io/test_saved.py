@@ -55,6 +55,15 @@ def test_format_version_3_still_loads_with_its_priors():
     assert larger.predict([[3, 12], [14, 12]]).tolist() == pytest.approx([4.40421, 4.37775], rel=1e-4)
 
 
+def test_format_version_4_still_loads():
+    """The files hold fits of the data in lightning/test_coupled.py. They must never be written again."""
+    folder = Path(__file__).with_name("saved")
+    coupled, censored = (load(folder / f"{kind}-v4.safetensors") for kind in ("coupled", "censored"))
+    assert (coupled.nonnegative, coupled["main"].labels["site"][7]) == ((1,), "a")
+    assert coupled["main"].predict([7, 1]).item() == pytest.approx(2.72597, rel=1e-5)
+    assert censored.predict([[0, 4], [0, 5]]).tolist() == pytest.approx([1.34253, 1.17954], rel=1e-5)
+
+
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float64])
 def test_a_round_trip_keeps_the_dtype_and_draws_nothing(tmp_path, dtype):
     model = CP((3, 2), 2, dtype=dtype, device="cpu")
@@ -106,7 +115,7 @@ def test_damage_is_noticed(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda description: {**description, "version": 4}, "version 4, which is newer.*upgrade"),
+        (lambda description: {**description, "version": 5}, "version 5, which is newer.*upgrade"),
         (lambda d: {**d, "model": {**d["model"], "rank": 10**12}}, "do not match its description"),
         (lambda d: {**d, "model": {**d["model"], "kind": "os.system"}}, "kind must be one of"),
         (lambda _: None, "not one that torchcp.save wrote"),

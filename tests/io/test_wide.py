@@ -106,6 +106,11 @@ def test_a_table_without_a_time_has_a_slice_for_each_row(saved):
     np.testing.assert_array_equal(dense(read(saved(CLEAN.assign(kind="a").to_csv(index=False)))), VALUES)
 
 
+def test_a_key_that_names_each_row_leaves_full_columns_measurements(saved):
+    data = read(saved("film,pace,humour\na,1.5,2\nb,0.5,7\nc,2.5,\n"), table="wide", modes=["film"])
+    np.testing.assert_array_equal(dense(data), [[1.5, 2], [0.5, 7], [2.5, np.nan]])
+
+
 def test_the_option_settles_a_table_of_whole_numbers(saved):
     path = saved("a,b,c\n1,1,5\n1,2,6\n2,1,7\n")
     assert dense(read(path))[0].tolist() == dense(read(path, table="long"))[0].tolist() == [5, 6]

@@ -35,7 +35,7 @@ def logged(name):
 
 
 def test_every_config_has_a_test():
-    tested_here, under_ddp = {"cp_wopt", "cpal1", "cgtf", "minibatch", "ratings", "gpu"}, {"ddp"}
+    tested_here, under_ddp = {"cp_wopt", "cpal1", "cgtf", "minibatch", "ratings", "gpu", "coupled"}, {"ddp"}
     assert {path.stem for path in CONFIGS.glob("*.yaml")} == tested_here | under_ddp
 
 
@@ -66,6 +66,13 @@ def test_the_gpu_config_on_a_smaller_problem(accelerator):
     run("fit", "gpu.yaml", f"--trainer.accelerator={accelerator}", smaller)
     spread = synthetic.random_problem((40, 30, 20), 5, missing=0.5).data.values.std()
     assert logged("val_rmse")[-1] < 0.12 * spread
+
+
+def test_the_coupled_config_knows_the_unrated_films():
+    run("fit", "coupled.yaml", "-o", "model.safetensors")
+    assert logged("val_rmse")[-1] < 0.7 * pd.read_csv(CONFIGS / "ratings.csv")["rating"].std()
+    asked = pd.DataFrame({"user": "u1", "film": ["new1", "new2"], "time": "evening"})
+    assert predict_frame(torchcp.load("model.safetensors")["main"], asked)["prediction"].between(0.5, 6).all()
 
 
 def test_ratings_from_fit_to_predictions():

@@ -1,13 +1,15 @@
 """`complete`: units, the pattern of the gaps, the correlated residual, errors and intervals."""
 
-from .api import complete, fit_completion
-from .blend import Blend, describe, rebuild
+from .api import CensoredGaps, complete, fit_completion
+from .blend import Blend, CensoredBlend, describe, rebuild
 from .field import prior_fibers
 from .result import Completion
 from .stacking import mixture
 
 __all__ = [
     "Blend",
+    "CensoredBlend",
+    "CensoredGaps",
     "Completion",
     "complete",
     "describe",

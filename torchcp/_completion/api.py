@@ -2,22 +2,34 @@
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 
-from .._arguments import check_choice, check_count, check_device, check_number
+from .._arguments import check_choice, check_count, check_device, check_flag
 from .._problem import check_data, checked_graphs
 from .._warnings import DataWarning, warn
 from ..data import Graph, Observations
+from ..data._checks import absent_indices
 from ..data._containers import unpack
 from ..fitting import Smooth, announce, blank_model, progress_bar, smoothness, training_mode
+from ..models import Nonnegative, checked_nonnegative
 from .bounds import checked_bounds
+from .censored import infer_censored
 from .options import Options
 from .procedure import build_completion
 from .result import Completion
 
 _HIGH_RANK = 100  # up to which a rank is cheap enough to be tried whatever the data
+
+
+class CensoredGaps(NamedTuple):
+    """The argument `censored` for a table, whose gaps are its empty cells and not all that it lacks."""
+
+    limits: Any
+    cells: NDArray[np.int64]
 
 
 def fit_completion(
@@ -28,8 +40,9 @@ def fit_completion(
     graphs: Mapping[int, Graph] | None = None,
     smooth: Smooth = None,
     bias: bool | Literal["auto"] = "auto",
-    nonnegative: bool = False,
+    nonnegative: Nonnegative = False,
     bounds: tuple[Any, Any] | None = None,
+    censored: tuple[Any, Any] | None = None,
     device: torch.device | str | None = None,
     seed: int = 0,
     progress: bool | None = None,
@@ -51,8 +64,7 @@ def fit_completion(
     else:
         _check_rank(check_count(rank, "rank"), data)
     check_choice(bias, "bias", (True, False, "auto"))
-    for strength in smoothness(smooth, data).values():
-        check_number(strength or 0, "smooth")
+    smoothness(smooth, data)
     data = data if device is None else data.to(check_device(device))
     if data.weights is not None and not data.weights.all():
         data = data[data.weights > 0]
@@ -62,13 +74,20 @@ def fit_completion(
         options = Options(
             rank=None if rank == "auto" else check_count(rank, "rank"),
             bias=None if bias == "auto" else bool(bias),
-            robust=bool(robust),
-            nonnegative=bool(nonnegative),
+            robust=check_flag(robust, "robust"),
+            nonnegative=checked_nonnegative(
+                nonnegative, len(data.shape), getattr(data.labels, "names", None)
+            ),
             graphs=checked_graphs(blank_model(data, 1, False, False, graphs), graphs),
             smooth=smooth,
             seed=check_count(seed, "seed", 0),
         )
-        return build_completion(data, options, checked_bounds(bounds, options.nonnegative, data), bar)
+        within, beyond = checked_bounds(bounds, options.nonnegative is True, data), None
+        if censored is not None:
+            limits, cells = censored if isinstance(censored, CensoredGaps) else (censored, _unlisted(data))
+            gaps = torch.from_numpy(cells).to(data.indices.device)
+            data, beyond = infer_censored(data, gaps, limits, options, within, bar)
+        return build_completion(data, options, within, beyond, bar)
 
 
 def complete(
@@ -80,8 +99,9 @@ def complete(
     smooth: Smooth = None,
     graphs: Mapping[Any, Graph] | None = None,
     bias: bool | Literal["auto"] = "auto",
-    nonnegative: bool = False,
+    nonnegative: Nonnegative = False,
     bounds: tuple[Any, Any] | None = None,
+    censored: tuple[Any, Any] | None = None,
     device: torch.device | str | None = None,
     modes: Sequence[Hashable] | None = None,
     value: Hashable | list[Any] | None = None,
@@ -103,8 +123,12 @@ def complete(
             slices are interpolated.
         graphs: A `Graph` for some modes, which adds a `CGTF` model to the mixture.
         bias: Whether to add an offset and a bias for each index, or "auto" to infer it.
-        nonnegative: Keep the factors and the fills at or above zero.
-        bounds: The lowest and the highest fill, with None for an open end. Arrays broadcast against `x`.
+        nonnegative: Keep the factors and the fills at or above zero; or for a list of modes, just their
+            factors.
+        bounds: The lowest and the highest fill, with None for an open end. Arrays broadcast against `x`,
+            and a mapping gives an end for some columns or labels.
+        censored: The range of the instrument, in the same form, if each gap is a value beyond it:
+            `(limit, None)` for a detection limit. Where both ends are open, a gap is an ordinary one.
         device: Where to compute; by default where `x` is. The result is where `x` is.
         modes, value: For a DataFrame, its columns of labels, and its one or more columns of values. By
             default a long one has its values last, and a wide one in all columns of numbers.
@@ -120,6 +144,8 @@ def complete(
         >>> round(complete(x)[2, 3].item(), 2)
         12.0
     """
+    if censored is not None and fill == "absent":
+        raise ValueError('a row that is absent was not measured, so it is not censored; pass fill="empty"')
     gaps = unpack(x, modes=modes, value=value, table=table, missing=missing, fill=fill)
     if gaps.summary:
         announce(gaps.summary, progress)
@@ -136,11 +162,18 @@ def complete(
         bias=bias,
         nonnegative=nonnegative,
         bounds=bounds,
+        censored=None if censored is None else CensoredGaps(censored, gaps.cells()),
         device=device,
         seed=seed,
         progress=progress,
     )
     return gaps.fill(completion.predict)
+
+
+def _unlisted(data: Observations) -> NDArray[np.int64]:
+    return absent_indices(
+        data.indices.cpu().numpy(), data.shape, "list the censored cells in a table for complete"
+    )
 
 
 def _check_rank(rank: int, data: Observations) -> None:

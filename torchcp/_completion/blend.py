@@ -11,6 +11,7 @@ from torch import Tensor
 from .._arguments import check_choice
 from ..models import CP
 from .bounds import Bounds
+from .censored import Censored
 from .fibers import Fibers
 from .gaps import GapKinds
 from .predictors import Factors, Interpolation, Predictor, SliceMean, Table
@@ -51,6 +52,16 @@ class Blend:
         return (mixed if self.bounds is None else self.bounds.clip(indices, mixed)).to(values.device)
 
 
+@dataclass(frozen=True)
+class CensoredBlend(Blend):
+    """A blend in which censored cells have fills of their own."""
+
+    censored: Censored
+
+    def __call__(self, indices: Tensor, values: Tensor) -> Tensor:
+        return self.censored.predicted(indices, super().__call__(indices, values))
+
+
 def fingerprint(model: CP) -> Tensor:
     return torch.stack(
         [parameter.detach().abs().sum(dtype=torch.float64) for parameter in model.parameters()]
@@ -61,7 +72,7 @@ def fingerprint(model: CP) -> Tensor:
 _PARTS: dict[str, Any] = {
     part.__name__: part
     for part in (Blend, Bounds, Factors, Fibers, GapKinds, Interpolation, SliceMean, Table, Units)
-}
+} | {part.__name__: part for part in (Censored, CensoredBlend)}
 
 
 def describe(part: Any, name: str, tensors: dict[str, Tensor]) -> Any:

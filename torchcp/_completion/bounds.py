@@ -1,16 +1,19 @@
 """The range in which filled values must lie."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from .._arguments import as_floats
 from .._scale import CHUNK
 from .._warnings import DataWarning, warn
-from ..data import Observations
+from ..data import Observations, match
 
 
 @dataclass(frozen=True)
@@ -22,7 +25,13 @@ class Bounds:
 
     def clip(self, indices: Tensor, values: Tensor) -> Tensor:
         """Values of shape (..., Q) within the bounds, also after those are rounded to their dtype."""
-        low, high = (_at(bound, indices) for bound in (self.low, self.high))
+        return self.within(values, *self.at(indices))
+
+    def at(self, indices: Tensor) -> tuple[Tensor, Tensor]:
+        return _at(self.low, indices).expand(len(indices)), _at(self.high, indices).expand(len(indices))
+
+    @staticmethod
+    def within(values: Tensor, low: Tensor, high: Tensor) -> Tensor:
         inner_low, inner_high = low.to(values.dtype), high.to(values.dtype)
         raised = inner_low.where(inner_low >= low, inner_low.nextafter(inner_high))
         return values.clamp(raised, inner_high.where(inner_high <= high, inner_high.nextafter(inner_low)))
@@ -32,16 +41,11 @@ def checked_bounds(bounds: Any, nonnegative: bool, data: Observations) -> Bounds
     """The user's bounds, raised to 0 if `nonnegative`, with a warning about known values beyond them."""
     if bounds is None and not nonnegative:
         return None
-    if bounds is not None and not (isinstance(bounds, tuple | list) and len(bounds) == 2):
-        raise TypeError(f"bounds must be a pair (low, high), with None for an open end, got {bounds!r}")
-    low, high = (
-        _bound(end, default, data) for end, default in zip(bounds or (None, None), (-math.inf, math.inf))
-    )
-    low = low.clamp(min=0) if nonnegative else low
-    if (low > high).any() or (low == math.inf).any() or (high == -math.inf).any():
+    given = bounds_of((None, None) if bounds is None else bounds, "bounds", data)
+    low, high = given.low.clamp(min=0) if nonnegative else given.low, given.high
+    if (low > high).any():
         raise ValueError(
-            "bounds leave no room: low must be at most high"
-            + (", and nonnegative=True raises it to 0" if nonnegative else "; give them as (low, high)")
+            "bounds leave no room: low must be at most high, and nonnegative=True raises it to 0"
         )
     outside = sum(
         int(
@@ -61,16 +65,38 @@ def checked_bounds(bounds: Any, nonnegative: bool, data: Observations) -> Bounds
     return Bounds(low, high)
 
 
-def _bound(end: Any, default: float, data: Observations) -> Tensor:
-    bound = as_floats(default if end is None else end, "bounds").to(
-        data.values.device, torch.float64, copy=True
-    )
+def bounds_of(pair: Any, name: str, data: Observations) -> Bounds:
+    """An option's two ends: each None, a number, an array, or a mapping from the labels of one mode."""
+    if not (isinstance(pair, tuple | list) and len(pair) == 2):
+        raise TypeError(f"{name} must be a pair (low, high), with None for an open end, got {pair!r}")
+    low, high = (_bound(end, default, name, data) for end, default in zip(pair, (-math.inf, math.inf)))
+    if (low > high).any() or (low == math.inf).any() or (high == -math.inf).any():
+        raise ValueError(f"{name} must be (low, high) with low at most high, or they leave no room")
+    return Bounds(low, high)
+
+
+def _by_label(ends: Mapping[Any, Any], default: float, name: str, data: Observations) -> NDArray[Any]:
+    """An array along the last mode that has all of these labels."""
+    for mode, size in reversed(list(enumerate(data.shape))):
+        labelled = data.labels is not None and data.labels[mode] is not None
+        if data.labels and labelled and ((places := match(data.labels, mode, list(ends))) >= 0).all():
+            array = np.full(size, default)
+            array[places] = [default if end is None else end for end in ends.values()]
+            return array.reshape(size, *[1] * (len(data.shape) - mode - 1))
+    raise ValueError(f"{name} is given for {list(ends)[:10]}, but no mode or list of columns has all of them")
+
+
+def _bound(end: Any, default: float, name: str, data: Observations) -> Tensor:
+    if hasattr(end, "iloc") and end.ndim == 1 and end.keys().dtype.kind == "O" and data.labels:
+        end = end.to_dict()  # a Series goes by its labels
+    end = _by_label(end, default, name, data) if isinstance(end, Mapping) else end
+    bound = as_floats(default if end is None else end, name).to(data.values.device, torch.float64, copy=True)
     if bound.isnan().any():
-        raise ValueError("bounds must not hold NaN; use None or infinity for an open end")
+        raise ValueError(f"{name} must not hold NaN; use None or infinity for an open end")
     shape = (1,) * (len(data.shape) - bound.ndim) + tuple(bound.shape)
     if len(shape) > len(data.shape) or any(own not in (1, size) for own, size in zip(shape, data.shape)):
         raise ValueError(
-            f"bounds must broadcast to the data's shape {data.shape}, got shape {tuple(bound.shape)}"
+            f"{name} must broadcast to the data's shape {data.shape}, got shape {tuple(bound.shape)}"
         )
     return bound.reshape(shape)
 

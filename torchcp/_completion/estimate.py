@@ -1,7 +1,6 @@
 """The models of a completion on one set of entries: the sampled pattern, a point fit and the fields."""
 
 import copy
-import math
 from collections.abc import Collection
 from dataclasses import dataclass
 
@@ -10,18 +9,17 @@ from torch import Tensor
 
 from .._problem import Problem
 from ..data import Observations
-from ..fitting import MAX_RANK, Bar, interpolate_rows
+from ..fitting import Bar, interpolate_rows
 from ..functional import to_dense
 from .compact import compact_fit, refitted
 from .field import Field, FoldedField, Lines, LogField, Timeline, affordable, along
 from .gaps import Survey
 from .options import Options
 from .predictors import Factors, Predictor, Table
-from .sampled import Posterior, Sampler
+from .sampled import Posterior, Sampler, first_rank, highest_rank
 from .structure import Structure, infer_structure, row_correlation
 from .units import Units
 
-_FIRST_WIDTH = 16  # components and biases together: one vector register
 _WORTH_GROWING = 0.9  # of the held-out error
 _ORDERED_ROWS = 0.5  # a correlation
 _LEAST_TRUST = 0.1  # of a typical entry's weight; the field takes its known cells for exact
@@ -35,12 +33,14 @@ class Context:
     Attributes:
         ordered: The modes that were named as ordered, or that the survey found to be so.
         time: Where the slices of an ordered mode lie in time, if its labels tell.
+        measured: How many entries are measurements. The rest fill censored cells, and are never held out.
     """
 
     options: Options
     survey: Survey
     ordered: set[int]
     time: Timeline | None
+    measured: int
     units: Units
     random: torch.Generator
     bar: Bar
@@ -66,9 +66,7 @@ class Estimate:
     def __init__(self, data: Observations, held: Observations | None, context: Context) -> None:
         self._context, options, shape = context, context.options, data.shape
         standard = context.units.standardised(data)
-        highest = min(math.prod(shape) // max(shape), MAX_RANK)  # no tensor of this shape has a higher rank
-        first = max(_FIRST_WIDTH - options.sampled_bias * len(shape), _FIRST_WIDTH // 2)
-        self._sample(standard, options.rank or min(first, highest), start=None)
+        self._sample(standard, options.rank or first_rank(shape, options), start=None)
         self.ordered = context.ordered | {
             mode
             for mode, empty in enumerate(context.survey.empty)
@@ -77,7 +75,7 @@ class Estimate:
         dense = affordable(shape, len(data), self.ordered)
         # What a higher rank would gain on ordered data, the field gains for less.
         if held is not None and options.rank is None and not (dense and self.ordered):
-            self._grow(standard, context.units.standardised(held), highest)
+            self._grow(standard, context.units.standardised(held), highest_rank(shape))
 
         self.compact: Problem | None = None
         if self.structure.clear or options.graphs:

@@ -43,7 +43,9 @@ def cross_validate(data: Observations, context: Context) -> list[Fold]:
     cells = math.prod(data.shape) if affordable(data.shape, len(data), context.ordered) else 0
     size = max(len(data), sum(data.shape), cells // _CELLS_PER_ENTRY, _SEARCH * is_thin(data))
     for number in range(max(1, min(_MOST_FOLDS, _WORK // size))):
-        split = hold_out(data, context.survey, context.units.mode, context.options.seed, number)
+        split = hold_out(
+            data, context.survey, context.units.mode, context.options.seed, number, context.measured
+        )
         asked = split.held.indices
         guesses = {baseline: baseline.of(split.train)(asked) for baseline in simple}
         estimate = Estimate(split.train, split.held, context)

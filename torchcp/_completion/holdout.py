@@ -30,11 +30,14 @@ class Split:
     kinds: Tensor
 
 
-def hold_out(data: Observations, survey: Survey, strata: int | None, seed: int, fold: int) -> Split:
+def hold_out(
+    data: Observations, survey: Survey, strata: int | None, seed: int, fold: int, first: int | None = None
+) -> Split:
     """Hide about a tenth of the entries, shared among the kinds of gap as the gaps are.
 
     Args:
         strata: A mode whose slices differ widely, and so should each give up the same share.
+        first: Choose among so many entries from the start only.
     """
     total, count = sum(kind.cells for kind in survey.kinds) or 1.0, min(_SHARE * len(data), _MOST_ENTRIES)
     parts = {
@@ -51,8 +54,12 @@ def hold_out(data: Observations, survey: Survey, strata: int | None, seed: int, 
             chosen = _scattered(data, kind.modes, strata, wanted, seed + number, fold)
         if 3 * int((chosen | (kinds >= 0)).sum()) <= 2 * len(data):
             kinds.masked_fill_(chosen, number)
+    first = len(data) if first is None else first
+    kinds[first:] = -1
     if not (kinds >= 0).any():  # as when the only slice that is known would have to go
-        draws = np.random.default_rng([seed, fold]).permutation(len(data))[: max(int(count), 1)]
+        draws = np.random.default_rng([seed, fold]).permutation(first)[
+            : max(int(min(count, _SHARE * first)), 1)
+        ]
         kinds[torch.from_numpy(draws).to(kinds.device)] = 0
     held = kinds >= 0
     return Split(subset(data, ~held), subset(data, held), kinds[held].long())

@@ -8,6 +8,7 @@ from torch import nn
 from ..data import Graph
 from ..fitting import Smooth
 from ..losses import CauchyLoss, WeightedLSLoss
+from ..models import Nonnegative
 
 
 @dataclass(frozen=True)
@@ -17,7 +18,7 @@ class Options:
     rank: int | None
     bias: bool | None
     robust: bool
-    nonnegative: bool
+    nonnegative: Nonnegative
     graphs: Mapping[int, Graph]
     smooth: Smooth
     seed: int

@@ -10,8 +10,9 @@ from .._warnings import DataWarning, warn
 from ..data import Observations, grid_of, time_mode
 from ..fitting import Bar, describe_slices, free_parameters, generator, smoothness
 from ..models import CP, from_description
-from .blend import Blend, fingerprint
+from .blend import Blend, CensoredBlend, fingerprint
 from .bounds import Bounds
+from .censored import Censored
 from .compact import exact_fit, finished
 from .estimate import Context, Estimate
 from .field import Field, Timeline
@@ -30,11 +31,15 @@ _LEAST_TO_REPORT = 300
 _MINOR = 0.3  # a weight in the mixture
 
 
-def build_completion(data: Observations, options: Options, bounds: Bounds | None, bar: Bar) -> Completion:
-    context = _survey(data, options, bar)
+def build_completion(
+    data: Observations, options: Options, bounds: Bounds | None, censored: Censored | None, bar: Bar
+) -> Completion:
+    """With `censored` cells, `data` ends in their fills."""
+    measured = len(data) - (0 if censored is None else len(censored.keys))
+    context = _survey(data, measured, options, bar)
     exact = exact_fit(data, options) if len(data) < _LEAST_TO_REPORT else None
     folds: list[Fold] = []
-    if exact is None and len(data) >= _LEAST_TO_HOLD_OUT:
+    if exact is None and measured >= _LEAST_TO_HOLD_OUT:
         folds = cross_validate(data, context)
         scores = Scores(folds, context, bounds)
         estimate, mixture = folds[-1].estimate, scores.mixture
@@ -50,24 +55,24 @@ def build_completion(data: Observations, options: Options, bounds: Bounds | None
     final = estimate.given(data, needed, precise=mixture.share("sampled") > _MINOR)
     model = None if final.compact is None else finished(final.compact, data, final.ordered)
     average = _pattern_model(data, final, options) if model is None else copy.deepcopy(model)
-    average._blend = _blend(data, final, mixture, average, context, bounds)
+    average._blend = _blend(data, final, mixture, average, context, bounds, censored)
 
     report, trials = Report(), []
-    if len(data) >= _LEAST_TO_REPORT:
+    if measured >= _LEAST_TO_REPORT:
         report, trials = scores.report(), _trials(folds, scores, final, context)
     unknown = _unknown_slices(final, context)
     _advise(data, unknown, final, options)
     spread = _spread(final, final, mixture, context)
     uncertainty = Uncertainty(spread, trials, context.survey.kind_of, unknown, _widest(data, context))
-    return Completion(data, options, bounds, final.structure, average, model, report, uncertainty)
+    return Completion(data, options, bounds, final.structure, average, model, report, uncertainty, censored)
 
 
-def _survey(data: Observations, options: Options, bar: Bar) -> Context:
+def _survey(data: Observations, measured: int, options: Options, bar: Bar) -> Context:
     named, random = set(smoothness(options.smooth, data)), generator(options.seed)
     survey = Survey(data, random)
     ordered = named | survey.ordered
     units = find_units(data, ordered, centred=options.sampled_bias, robust=options.robust)
-    return Context(options, survey, ordered, _timeline(data, named, ordered), units, random, bar)
+    return Context(options, survey, ordered, _timeline(data, named, ordered), measured, units, random, bar)
 
 
 def _timeline(data: Observations, named: set[int], ordered: set[int]) -> Timeline | None:
@@ -87,7 +92,7 @@ def _pattern_model(data: Observations, final: Estimate, options: Options) -> CP:
         grand, effects = main_effects(factors)
         factors, biases = with_effects_removed(factors, grand, effects), [*effects, grand]
     form = {"kind": "CP", "shape": data.shape, "rank": factors[0].shape[1], "bias": final.structure.bias}
-    form["nonnegative"] = options.nonnegative and not options.sampled_bias
+    form["nonnegative"] = not options.sampled_bias and options.nonnegative
     dtype = torch.promote_types(data.values.dtype, torch.float32)
     model = from_description(form, device=data.values.device, dtype=dtype)
     for parameter, value in zip([*model.factors, *model._bias_parameters()], [*factors, *biases]):
@@ -97,18 +102,25 @@ def _pattern_model(data: Observations, final: Estimate, options: Options) -> CP:
 
 
 def _blend(
-    data: Observations, final: Estimate, mixture: Mixture, model: CP, context: Context, bounds: Bounds | None
+    data: Observations,
+    final: Estimate,
+    mixture: Mixture,
+    model: CP,
+    context: Context,
+    bounds: Bounds | None,
+    censored: Censored | None,
 ) -> Blend | None:
     """What must be added to the model, or None if it is the whole answer."""
     used = mixture.used
-    if len(used) == 1 and bounds is None:
+    if len(used) == 1 and bounds is None and censored is None:
         return None
     models = final.predictors()
     others = [member.of(data) if isinstance(member, Baseline) else models[member] for member in used[1:]]
     weights, mode = mixture.weights[:, :, list(map(mixture.members.index, used))], context.units.mode
     if (weights == weights[:, :1]).all():
         weights, mode = weights[:, :1], None
-    return Blend(others, weights, context.survey.kind_of, mode, bounds, fingerprint(model))
+    parts = others, weights, context.survey.kind_of, mode, bounds, fingerprint(model)
+    return Blend(*parts) if censored is None else CensoredBlend(*parts, censored)
 
 
 def _trials(folds: Sequence[Fold], scores: Scores, final: Estimate, context: Context) -> list[Trial]:

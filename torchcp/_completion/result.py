@@ -11,6 +11,7 @@ from ..data import Observations
 from ..fitting import RankSelection, rank_selection, training_mode
 from ..models import CP
 from .bounds import Bounds
+from .censored import Censored
 from .compact import compact_fit, finished
 from .options import Options
 from .scores import Report
@@ -49,7 +50,9 @@ class Completion:
         model: CP | None,
         report: Report,
         uncertainty: Uncertainty,
+        censored: Censored | None,
     ) -> None:
+        self._censored = censored
         self._data, self._options, self._bounds, self._uncertainty = data, options, bounds, uncertainty
         self.average, self.rank, self._bias = average, structure.rank, structure.bias
         self.held_out, self.held_out_predictions = report.held_out, report.predictions
@@ -96,7 +99,10 @@ class Completion:
         predicted, cells = self.predict(indices), self._cells(indices)
         with training_mode(cells.device):
             half = self._uncertainty.half_widths(cells, level)
-        low, high = self._around(predicted, cells, torch.stack([-half, half]))
+        ends = self._around(predicted, cells, torch.stack([-half, half]))
+        if self._censored is not None:
+            ends = self._censored.quantiles(cells, ends, [(1 - level) / 2, (1 + level) / 2])
+        low, high = ends.reshape(2, *predicted.shape)
         return low, high
 
     def sample(self, indices: Any, draws: int = 20, *, seed: int = 0) -> Tensor:
@@ -107,7 +113,9 @@ class Completion:
         draws, seed = check_count(draws, "draws"), check_count(seed, "seed", 0)
         predicted, cells = self.predict(indices), self._cells(indices)
         with training_mode(cells.device):
-            return self._around(predicted, cells, self._uncertainty.errors(cells, draws, seed))
+            values = self._around(predicted, cells, self._uncertainty.errors(cells, draws, seed))
+        values = values if self._censored is None else self._censored.drawn(cells, values, seed)
+        return values.reshape(draws, *predicted.shape)
 
     def _cells(self, indices: Any) -> Tensor:
         order = len(self._data.shape)
@@ -116,4 +124,4 @@ class Completion:
     def _around(self, predicted: Tensor, cells: Tensor, offsets: Tensor) -> Tensor:
         values = (predicted.flatten().to(cells.device) + offsets).to(predicted.dtype)
         values = values if self._bounds is None else self._bounds.clip(cells.clamp(min=0), values)
-        return values.to(predicted.device).reshape(len(offsets), *predicted.shape)
+        return values.to(predicted.device)

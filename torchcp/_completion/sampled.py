@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -10,12 +11,13 @@ from torch import Tensor, nn
 from .._kernels import backend
 from .._problem import Problem
 from ..data import Observations
-from ..fitting import Bar, generator, search_start
+from ..fitting import MAX_RANK, Bar, generator, search_start
 from ..losses import HuberLoss, WeightedLSLoss
 from ..models import CP, from_description
 from ..optim import Chain
 from .options import Options
 
+_FIRST_WIDTH = 16  # components and biases together: one vector register
 _BURN_IN, _BRIEF_BURN_IN = 40, 24
 _SETTLING = 4  # sweeps after the held-out entries have come back
 _FEW_DRAWS, _DRAWS = 12, 48
@@ -98,8 +100,14 @@ class Sampler:
         self._chain.use(self._problem)
         return self._run(_SETTLING, _DRAWS if precise else _FEW_DRAWS)
 
+    def next_draw(self, data: Observations) -> Posterior:
+        """Make one sweep on other values."""
+        self._problem = Problem(self.model, data, self._loss)
+        self._chain.use(self._problem)
+        return self._run(0, 1)
+
     def _run(self, burn_in: int, draws: int) -> Posterior:
-        draws = draws // 3 if self._plentiful else draws
+        draws = max(draws // 3, 1) if self._plentiful else draws
         size = sum(parameter.numel() for parameter in self.model.parameters())
         stride = max(
             1, draws // max(3, min(_KEPT, (2**22 + _KEPT_PER_ENTRY * len(self._problem.data)) // size))
@@ -120,6 +128,14 @@ class Sampler:
         return posterior
 
 
+def highest_rank(shape: Sequence[int]) -> int:
+    return min(math.prod(shape) // max(shape), MAX_RANK)  # no tensor of this shape has a higher rank
+
+
+def first_rank(shape: Sequence[int], options: Options) -> int:
+    return min(max(_FIRST_WIDTH - options.sampled_bias * len(shape), _FIRST_WIDTH // 2), highest_rank(shape))
+
+
 def is_thin(data: Observations) -> bool:
     """Whether the chain needs the search for a start."""
     cells = math.prod(data.shape)
@@ -132,11 +148,11 @@ def _columns(model: CP) -> list[Tensor]:
 
 def _draw_start(model: CP, start: CP | None, random: torch.Generator) -> None:
     size = 0.3 * model.rank ** (-0.5 / len(model.shape))
-    for factor in model.factors:
+    for mode, factor in enumerate(model.factors):
         factor.copy_(
             torch.randn(factor.shape, generator=random, dtype=torch.float32, device="cpu").mul_(size)
         )
-        if model.nonnegative:
+        if model._is_bounded(mode):
             factor.abs_()
     if start is not None:
         for ours, theirs in zip(model.factors, start.factors):

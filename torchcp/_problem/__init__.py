@@ -1,6 +1,15 @@
 """What solvers and starts work on: a list of terms over the shared factors of one model."""
 
 from .block import Block, Quadratic, biased_rows, neighbour_sums, set_rows
+from .coupled import (
+    CoupledProblem,
+    by_table,
+    graphs_by_mode,
+    graphs_of,
+    losses_by_table,
+    modes_of,
+    with_shape,
+)
 from .entries import Entries
 from .penalty import Counts, Penalty
 from .problem import Problem, check_data, check_graph_size, check_problem, checked_graphs
@@ -11,6 +20,7 @@ from .terms import DataTerm, NormalRows
 __all__ = [
     "Block",
     "Counts",
+    "CoupledProblem",
     "DataTerm",
     "Entries",
     "NormalRows",
@@ -21,10 +31,16 @@ __all__ = [
     "SideInformation",
     "add_diagonal",
     "biased_rows",
+    "by_table",
     "check_data",
     "check_graph_size",
     "check_problem",
     "checked_graphs",
+    "graphs_by_mode",
+    "graphs_of",
+    "losses_by_table",
+    "modes_of",
     "neighbour_sums",
     "set_rows",
+    "with_shape",
 ]

@@ -26,7 +26,7 @@ class Block:
         self.free = slice(0 if self.factor.requires_grad else self.rank, self.rank + trains_bias)
         self.columns = [column.detach() for column in model._columns(first=mode)]
         self.current = self.columns[mode][:, self.free]
-        bounded = model.nonnegative and self.factor.requires_grad
+        bounded = model._is_bounded(mode) and self.factor.requires_grad
         self.floor = self.by_column(0.0, -torch.inf) if bounded else None
 
     @property
@@ -36,10 +36,6 @@ class Block:
     def by_column(self, of_factor: float, of_bias: float) -> Tensor:
         """A number for each free column."""
         return self.current.new_tensor(([of_factor] * self.rank + [of_bias])[self.free])
-
-    def lower(self, rows: slice) -> Tensor | None:
-        """The lowest step that the bounds allow these rows."""
-        return None if self.floor is None else self.floor - self.current[rows]
 
     def move(self, rows: slice, step: Tensor) -> None:
         """Add a step to some rows of the model."""
@@ -61,12 +57,14 @@ class Quadratic:
             that matrix which is the row's Hessian, shape (I, 1).
         matrix: Shape (W, W), or None.
         link: Minus the Hessian between each row and the next, shape (W, W); None if rows are independent.
+        kinks: The weights of the absolute values, shape (I, W), which are not in `gradient`; or None.
     """
 
     gradient: Tensor
     curvature: Tensor
     matrix: Tensor | None = None
     link: Tensor | None = None
+    kinks: Tensor | None = None
 
     def add_to(self, rows: slice, gram: Tensor, gradient: Tensor) -> None:
         gradient.add_(self.gradient[rows])

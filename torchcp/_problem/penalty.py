@@ -28,6 +28,7 @@ class Penalty:
     smooth: Mapping[int, float] = field(default_factory=dict)
     context: Mapping[int, float] = field(default_factory=dict)
     coupling: float = 1.0  # a factor on the graphs' losses, which the problem applies
+    l1: Mapping[int, float] = field(default_factory=dict)  # likewise, the strengths of its `Sparsity` terms
 
     def strength(self, mode: int) -> float:
         return self.context.get(mode, self.ridge)

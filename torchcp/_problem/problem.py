@@ -2,12 +2,12 @@
 
 import copy
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from .._arguments import check_mode, check_number
+from .._arguments import check_flag, check_mode, check_number
 from .._squares import GraphSquares
 from ..data import Graph, Observations
 from ..losses import GraphLoss, ImplicitLoss, WeightedLSLoss
@@ -19,7 +19,7 @@ from .entries import Entries
 from .penalty import Penalty
 from .rows import RowSystems
 from .side import SideInformation
-from .terms import DataTerm, GraphTerm, NormalRows, PenaltyTerm, Term
+from .terms import DataTerm, GraphTerm, NormalRows, PenaltyTerm, Sparsity, Term
 
 
 class Problem:
@@ -47,6 +47,7 @@ class Problem:
         ridge_power: float = 0.0,
         context: Mapping[int, float] | None = None,
         coupling: float = 1.0,
+        l1: Mapping[int, float] | None = None,
         distributed: bool = False,
     ) -> None:
         check_problem(model, data)
@@ -61,12 +62,13 @@ class Problem:
             _per_mode(smooth, "smooth", model),
             _per_mode(context, "context", model),
             check_number(coupling, "coupling"),
+            _per_mode(l1, "l1", model),
         )
         if any(self.penalty.smooth.values()) and not ridge:
             raise ValueError("smooth is a multiple of the ridge, which is 0; give a positive ridge too")
         self.normal_priors: list[NormalRows] = []
         self.side: dict[int, SideInformation] = {}
-        self.regressed, self._distributed = False, distributed
+        self.regressed, self._distributed = False, check_flag(distributed, "distributed")
         self._prepare()
         if self.entries.count == 0:
             raise ValueError("the data has no known entries")
@@ -88,8 +90,14 @@ class Problem:
         return DataTerm(self.entries, self.loss)
 
     @property
-    def priors(self) -> list[PenaltyTerm]:
-        return [PenaltyTerm(self.penalty, self.entries.counts)]
+    def priors(self) -> list[PenaltyTerm | Sparsity]:
+        sparse = [Sparsity(mode, l1, self.entries.counts) for mode, l1 in self.penalty.l1.items() if l1]
+        return [self._ridge_term(), *sparse]
+
+    @property
+    def has_kinks(self) -> bool:
+        """Whether an L1 penalty has a corner inside the bounds, at which gradient methods fail."""
+        return any(l1 and not self.model._is_bounded(mode) for mode, l1 in self.penalty.l1.items())
 
     @property
     def regularisers(self) -> list[Term]:
@@ -123,7 +131,7 @@ class Problem:
         loss: nn.Module | None = None,
         penalty: Penalty | None = None,
         graphs: bool = True,
-    ) -> "Problem":
+    ) -> Self:
         """A problem with some parts replaced; unless given `data`, it shares this one's sorted entries."""
         variant = copy.copy(self)
         variant.model = self.model if model is None else model
@@ -145,7 +153,7 @@ class Problem:
 
     def settings(self) -> dict[str, Any]:
         """The penalties as plain data: keyword arguments that rebuild this problem."""
-        return {name: copy.copy(value) for name, value in vars(self.penalty).items()}
+        return {name: copy.copy(each) for name, each in vars(self.penalty).items() if each or name != "l1"}
 
     def graph_squares(self, mode: int) -> GraphSquares:
         return self._graph_losses[mode]._squares(self._entries.squares.values)
@@ -161,6 +169,9 @@ class Problem:
     def weigh_graphs(self) -> None:
         """Set each graph's strength for the present model, data and loss."""
         self._graph_scales = {mode: self._graph_scale(graph) for mode, graph in self.graphs.items()}
+
+    def _ridge_term(self) -> PenaltyTerm:
+        return PenaltyTerm(self.penalty, self.entries.counts)
 
     @torch.inference_mode(False)  # what is prepared outlives a validation loop
     def _prepare(self) -> None:
@@ -215,6 +226,7 @@ def check_problem(model: CP, data: Observations) -> None:
         raise ValueError(
             f"the model's shape {model.shape} differs from the data's {data.shape}; build it with data.shape"
         )
+    model._name_modes(data.labels or model.labels)
 
 
 def checked_graphs(model: CP, graphs: Mapping[int, Graph] | None) -> dict[int, Graph]:

@@ -30,6 +30,8 @@ class RowSystems:
         self._shares = [prior.quadratic(block) for prior in priors]
         links = [share.link for share in self._shares if share.link is not None]
         self.link = torch.stack(links).sum(0) if links else None
+        kinks = [share.kinks for share in self._shares if share.kinks is not None]
+        self._kinks = torch.stack(kinks).sum(0) if kinks else None
 
     def __iter__(self) -> Iterator[tuple[slice, Tensor, Tensor]]:
         for rows, gram, gradient in self._data.row_systems(self.block):
@@ -41,7 +43,7 @@ class RowSystems:
         """Move the block to the minimum; `systems` may be these equations with more added to them."""
         block, systems = self.block, self if systems is None else systems
         solve_rows = backend(block.current).solve_rows
-        if self.link is None or block.floor is not None:
+        if self.link is None or block.floor is not None or self._kinks is not None:
             self.update(solve_rows, systems, _BOUNDED_SWEEPS)
         else:
             block.move(slice(None), _solve_banded(*_gathered(systems), self.link))
@@ -55,18 +57,37 @@ class RowSystems:
         block, systems = self.block, self if systems is None else systems
         if self.link is None:
             for rows, gram, gradient in systems:
-                block.move(rows, row_step(gram, gradient, block.lower(rows)))
+                block.move(rows, self._step(row_step, rows, gram, gradient, block.current[rows]))
             return
-        (gram, gradient), lower = _gathered(systems), block.lower(slice(None))
+        gram, gradient = _gathered(systems)
         step = torch.zeros_like(gradient)
         for turn in range(2 * sweeps):
             rows = slice(turn % 2, None, 2)
             slope = gradient[rows] - neighbour_sums(step)[rows] @ self.link if turn else gradient[rows]
             if turn > 1:
                 slope += (gram[rows] @ step[rows, :, None])[:, :, 0]
-            room = None if lower is None else (lower - step)[rows].clamp(max=0)
-            step[rows] += row_step(gram[rows], slope, room)
+            position = block.current[rows] + step[rows]
+            more = self._step(row_step, rows, gram[rows], slope, position)
+            step[rows] = (step[rows] + more).where(position + more != 0, -block.current[rows])  # exactly 0
         block.move(slice(None), step)
+
+    def _step(
+        self, row_step: RowStep, rows: slice, gram: Tensor, gradient: Tensor, position: Tensor
+    ) -> Tensor:
+        """The step of rows from this position, within the bounds.
+
+        Absolute values are linear as long as no element changes its sign. So each keeps to its side of zero
+        for this step, and one at zero takes the side on which the rest of the objective falls.
+        """
+        floor, kinks = self.block.floor, None if self._kinks is None else self._kinks[rows]
+        if kinks is None:
+            return row_step(gram, gradient, None if floor is None else (floor - position).clamp_(max=0))
+        if floor is not None:
+            return row_step(gram, gradient + kinks, (floor - position).clamp_(max=0))
+        signs = 1 - 2 * (position.where(position != 0, -gradient) < 0).to(gram.dtype)
+        mirrored = gram * signs[:, :, None] * signs[:, None, :]
+        lower = position.abs().neg_().masked_fill_(kinks == 0, -torch.inf)
+        return signs * row_step(mirrored, signs * gradient + kinks, lower)
 
 
 def add_diagonal(gram: Tensor, gradient: Tensor, curvature: Tensor, offset: Tensor) -> None:

@@ -122,6 +122,71 @@ class PenaltyTerm:
 
 
 @dataclass
+class BalancedPenalty(PenaltyTerm):
+    """The penalty that a model without biases would have if each component's scale were shared out best.
+
+    That is order / 2 * ridge * sum_r g_r, where g_r is the `order`th root of the product of its sizes.
+    """
+
+    order: int
+
+    def value(self, model: CP) -> Tensor | float:
+        return self.order / 2 * self.penalty.ridge * self._means(self._sizes(list(model.factors))).sum()
+
+    def quadratic(self, block: Block) -> Quadratic:
+        # A root lies below its tangent, which is a plain ridge with a weight for each column.
+        sizes, plain = self._sizes(block.columns), super().quadratic(block)
+        weights = (self._means(sizes) / sizes[block.mode]).to(block.current.dtype)[block.free]
+        weights = weights.where(weights.isfinite(), 0)
+        link = None if plain.link is None else plain.link * weights
+        return Quadratic(plain.gradient * weights, plain.curvature * weights, link=link)
+
+    def _sizes(self, factors: list[Tensor]) -> Tensor:
+        weights = (self.penalty.row_weights(mode, self.counts) for mode in range(len(factors)))
+        return torch.stack([self.penalty.sizes(n, *each) for n, each in enumerate(zip(factors, weights))])
+
+    def _means(self, sizes: Tensor) -> Tensor:
+        product = sizes.prod(0)
+        return product.where(product > 0, 1).pow(1 / self.order) * (product > 0)
+
+
+@dataclass
+class Sparsity:
+    """strength * sum_r |A[:, r]|_1 prod_m |B_m[:, r]|_2, for one mode's factor A and the others' B_m.
+
+    Moving scale between the modes of a component leaves this as it is. Only the rows of A that have entries
+    count: a strength that stands up to their noise would wipe out those that a graph or another table sets.
+    """
+
+    mode: int
+    strength: float
+    counts: Counts
+
+    def value(self, model: CP) -> Tensor:
+        return self.strength * self._norms(list(model.factors)).prod(0).sum()
+
+    def quadratic(self, block: Block) -> Quadratic:
+        norms = self._norms([column[:, : block.rank] for column in block.columns])
+        own = norms[block.mode].clone()
+        norms[block.mode] = self.strength
+        # A 2-norm lies below the parabola (|x|^2 / |x0| + |x0|) / 2, which touches it at x0.
+        weights = norms.prod(0) / (1 if block.mode == self.mode else own.clamp(min=1e-18))
+        weights = torch.nn.functional.pad(weights, (0, 1))[block.free].to(block.current.dtype)
+        if block.mode != self.mode:
+            return Quadratic(weights * block.current, weights.expand_as(block.current))
+        return Quadratic(zeros := torch.zeros_like(block.current), zeros, kinks=weights * self._has_entries())
+
+    def _norms(self, factors: list[Tensor]) -> Tensor:
+        norms = [torch.linalg.vector_norm(factor, dim=0, dtype=torch.float64) for factor in factors]
+        own = factors[self.mode] * self._has_entries()
+        norms[self.mode] = own.where(own >= 0, -own).sum(0, dtype=torch.float64)  # of slope 1 at a bound
+        return torch.stack(norms)
+
+    def _has_entries(self) -> Tensor:
+        return self.counts(self.mode)[:, None] > 0
+
+
+@dataclass
 class GraphTerm:
     """A graph's squared error. It is quartic in the factor, so a solver must split it to solve for rows."""
 

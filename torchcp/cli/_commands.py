@@ -6,7 +6,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from .._completion import Completion, fit_completion
+import numpy as np
+
+from .._completion import CensoredGaps, Completion, fit_completion
 from .._warnings import warn
 from ..data import Graph, Observations
 from ..io import add_nodes, load, read_graph, save, write_table
@@ -63,6 +65,7 @@ def complete(arguments: Namespace) -> None:
         smooth=smooth or None,
         nonnegative=arguments.nonnegative,
         bounds=arguments.bounds,
+        censored=_censored(arguments, contents, data),
         device=arguments.device,
         seed=arguments.seed,
         progress=False if arguments.quiet else None,
@@ -98,6 +101,23 @@ def _read(arguments: Namespace) -> Contents:
     if arguments.fill == "absent":
         contents.add_missing_steps()
     return contents
+
+
+def _censored(arguments: Namespace, contents: Contents, data: Observations) -> Any:
+    """One range for all gaps, or one for each name. In a table, only the empty values are censored."""
+    if not (ranges := dict(arguments.censored or ())):
+        return None
+    if "" in ranges and len(ranges) > 1:
+        raise ValueError("give --censored once for all gaps, or each time with a name, as in lead=0.5,")
+    if not contents.dense and not np.isnan(contents.values).any():
+        raise ValueError("--censored is for empty values, and there are none; list the censored cells so")
+    limits = ranges.get("") or tuple({name: ends[side] for name, ends in ranges.items()} for side in (0, 1))
+    if contents.dense:
+        return limits
+    empty = np.isnan(contents.values)
+    if contents.wide is not None:  # an added row was not measured
+        empty[len(contents.wide.lines) * data.shape[-1] :] = False
+    return CensoredGaps(limits, contents.indices[empty])
 
 
 def _heed_sentinel(contents: Contents, *, confirmed: bool) -> None:

@@ -38,10 +38,12 @@ def parser() -> argparse.ArgumentParser:
 
 
 def with_attached_numbers(argv: list[str]) -> list[str]:
-    """Spell `--bounds -5,5` as `--bounds=-5,5`, and `--missing` alike, or argparse would see a flag."""
+    """Spell `--bounds -5,5` as `--bounds=-5,5`, and others alike, or argparse would see a flag."""
     joined: list[str] = []
     for word in argv:
-        if joined[-1:] in (["--bounds"], ["--missing"]) and re.match(r"-[^-].*,|-\.?\d|-inf", word):
+        if joined[-1:] in (["--bounds"], ["--censored"], ["--missing"]) and re.match(
+            r"-[^-].*,|-\.?\d|-inf", word
+        ):
             joined[-1] += f"={word}"
         else:
             joined.append(word)
@@ -84,6 +86,14 @@ def _complete_arguments(command: argparse.ArgumentParser) -> None:
         type=_bounds,
         metavar="LOW,HIGH",
         help="keep the fills within this range; an end may be left empty, as in 0,",
+    )
+    add(
+        "--censored",
+        type=_censored,
+        action="append",
+        metavar="[NAME=]LOW,HIGH",
+        help="each gap is a value beyond this range, as in 0.5, for a detection limit; with NAME, just in "
+        "that column or slice; may be repeated",
     )
     add("--smooth", type=_names, metavar="A,B", help="modes to take as ordered, beside those that are found")
     add(
@@ -199,6 +209,11 @@ def _bounds(text: str) -> tuple[float, float]:
     if not low <= high:
         raise argparse.ArgumentTypeError(f"expected LOW,HIGH in that order, such as 0,100 or 0, got {text!r}")
     return low, high
+
+
+def _censored(text: str) -> tuple[str, tuple[float, float]]:
+    name, _, ends = text.rpartition("=")
+    return name, _bounds(ends)
 
 
 def _graph(text: str) -> tuple[str, Path]:

@@ -3,12 +3,15 @@
 The names in `__all__` are public. The others serve the layers above.
 """
 
+from ._coupling import aligned_tables as aligned_tables
+from ._coupling import aligned_with as aligned_with
 from ._feature_table import by_label as by_label
 from ._feature_table import is_frame as is_frame
 from ._features import code_features as code_features
 from ._features import read_features as read_features
 from ._graph import Graph
 from ._labels import Labels
+from ._labels import mode_number as mode_number
 from ._matching import by_mode as by_mode
 from ._matching import looks_like_a_slip as looks_like_a_slip
 from ._matching import match as match

@@ -39,6 +39,17 @@ class Gaps(ABC):
     def fill(self, predict: Predictor) -> Any:
         """A copy of the container with its gaps set by `predict`, which maps (B, N) indices to B values."""
 
+    def cells(self) -> NDArray[np.int64]:
+        """The indices of the gaps, shape (gaps, N)."""
+        asked = [self.data.indices[:0].cpu()]
+
+        def note(indices: Tensor) -> Tensor:
+            asked.append(indices.cpu())
+            return indices.new_zeros(len(indices))
+
+        self.fill(note)
+        return torch.cat(asked).numpy()
+
     def sentinel(self) -> Sentinel | None:
         """A known value that looks like a code for a gap."""
         if self.columns is None:

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from .._arguments import as_indices, check_choice, check_count, check_memory, check_range
+from .._arguments import as_indices, check_choice, check_count, check_flag, check_memory, check_range
 from ._checks import cell_keys, destination, first, per_entry, positions
 from ._observations import known_cells, stored_entries
 
@@ -106,7 +106,7 @@ class Graph:
         g, known = known_cells(g, mask, "g")
         if g.ndim != 2 or g.shape[0] != g.shape[1]:
             raise ValueError(f"a graph's matrix must be square, got shape {tuple(g.shape)}")
-        if not diagonal:
+        if not check_flag(diagonal, "diagonal"):
             known.fill_diagonal_(False)
         size, either = len(g), known | known.T
         nodes = either.any(1)

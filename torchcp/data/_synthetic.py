@@ -13,6 +13,7 @@ from torch import Tensor
 from .._arguments import (
     as_indices,
     check_count,
+    check_flag,
     check_memory,
     check_mode,
     check_number,
@@ -88,7 +89,9 @@ def random_problem(
         6000
     """
     shape, noise, random = check_shape(shape), check_number(noise, "noise"), _generator(seed)
-    factors = _factors(shape, rank, random, dtype, nonnegative=nonnegative, unit=True)
+    factors = _factors(
+        shape, rank, random, dtype, nonnegative=check_flag(nonnegative, "nonnegative"), unit=True
+    )
     cells = _known_cells(shape, missing, random, fibers)
     return Problem(_observe(factors, cells, random, noise), factors)
 

@@ -75,7 +75,7 @@ def before_fit(problem: Problem) -> None:
             DataWarning,
         )
 
-    positive = model.nonnegative and not model.bias
+    positive = model.nonnegative is True and not model.bias
     if positive and (negative := int(shards.total((problem.entries.squares.values < 0).count_nonzero()))):
         warn(
             f"{negative:,} of {problem.entries.count:,} values are negative, which a non-negative model "

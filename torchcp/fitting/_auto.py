@@ -10,7 +10,6 @@ from torch import nn
 from .._problem import Penalty, Problem
 from ..losses._base import is_builtin
 from ..losses._robust import RobustLoss
-from ..models import CP
 from ._evidence import bias_ridges, curvature, evidence_ridge, follow_noise, start_biases
 from ._gauge import Gauge, data_size, residual_size, sweeps_within
 from ._search import Found, least_noise, search
@@ -90,7 +89,7 @@ def scaled(penalty: Penalty, factor: float) -> Penalty:
     )
 
 
-def adopt(model: CP, source: CP) -> None:
+def adopt(model: nn.Module, source: nn.Module) -> None:
     for ours, theirs in zip(model.parameters(), source.parameters()):
         ours.copy_(theirs)
 

@@ -8,17 +8,21 @@ from .._problem import Problem
 from ..losses import HuberLoss
 from ..losses._robust import RobustLoss
 from ..models import from_description
-from ._gauge import Gauge, predictions, residual_size
+from ._gauge import Gauge, component_sizes, data_size, predictions, residual_size
 from ._search import least_noise
 from ._solvers import polish
 
 _BIAS_ROUNDS = 6
+LEAST_NOISE = 1e-4  # of the data's size; on exact data, what is left is the solver's error
 
 
 def noise_level(problem: Problem, gauge: Gauge) -> float:
     """The noise's standard deviation: the residuals', raised for the part that the model has absorbed."""
-    absorbed = min(1 / gauge.entries_per_parameter(problem.model.rank), 0.75)
-    return residual_size(problem, gauge) / (1 - absorbed) ** 0.5
+    return residual_size(problem, gauge) / (1 - absorbed_share(problem, gauge)) ** 0.5
+
+
+def absorbed_share(problem: Problem, gauge: Gauge) -> float:
+    return min(1 / gauge.entries_per_parameter(problem.model.rank), 0.75)
 
 
 def follow_noise(problem: Problem, gauge: Gauge) -> float:
@@ -30,10 +34,15 @@ def follow_noise(problem: Problem, gauge: Gauge) -> float:
 
 
 def evidence_ridge(problem: Problem, gauge: Gauge, noise: float) -> float:
+    precision = prior_precision(problem, gauge)
+    return noise**2 * gauge.weight / gauge.entries * precision if precision else gauge.ridge(noise)
+
+
+def prior_precision(problem: Problem, gauge: Gauge) -> float:
+    """One over the mean square of the factors' elements, or 0 if they are all zero."""
     model = problem.model
     energy = sum(float(model.factors[mode].norm(dtype=torch.float64)) ** 2 for mode in gauge.modes)
-    variance = noise**2 * gauge.weight / gauge.entries
-    return variance * model.rank * gauge.rows / energy if energy else gauge.ridge(noise)
+    return model.rank * gauge.rows / energy if energy else 0.0
 
 
 def bias_ridges(problem: Problem, gauge: Gauge, noise: float) -> dict[int, float]:
@@ -69,6 +78,38 @@ def start_biases(problem: Problem, gauge: Gauge) -> None:
     for theirs, ours in zip(model._bias_parameters(), plain._bias_parameters()):
         theirs.copy_(ours)
     problem.penalty = dataclasses.replace(problem.penalty, bias_ridge=ridges)
+
+
+def dispersion(problem: Problem, absorbed: float | None = None) -> float:
+    """What the loss must be divided by to count as a log-likelihood: for least squares, the noise's variance.
+
+    Args:
+        absorbed: The share of the noise that the model has fitted; by default, its parameters' share.
+    """
+    gauge, least = Gauge(problem), LEAST_NOISE * data_size(problem)
+    if problem.data_term.is_least_squares:
+        variance = residual_size(problem, gauge) ** 2 * gauge.weight / gauge.entries
+        bend = 1.0
+    else:
+        bend = curvature(problem, _output_step(problem, gauge))
+        variance = squared_slopes(problem) / (bend * gauge.weight)
+    absorbed = absorbed_share(problem, gauge) if absorbed is None else absorbed
+    return max(variance / (1 - absorbed), least**2 * bend * gauge.weight / gauge.entries)
+
+
+def _output_step(problem: Problem, gauge: Gauge) -> float:
+    """The noise under a robust loss. Another may read the output as a logarithm, and gets a tenth of it."""
+    if isinstance(problem.loss, RobustLoss):
+        return max(residual_size(problem, gauge), least_noise(problem))
+    return 0.1 * float(component_sizes(problem.model).norm()) or 1.0
+
+
+def squared_slopes(problem: Problem) -> float:
+    """The sum over the entries of the square of the loss's derivative."""
+    predicted = predictions(problem)
+    with torch.enable_grad():
+        (slopes,) = torch.autograd.grad(problem.data_term.value_at(predicted.requires_grad_()), predicted)
+    return problem.entries.shards.total(slopes.double().square().sum())
 
 
 def curvature(problem: Problem, step: float) -> float:

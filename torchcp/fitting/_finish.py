@@ -20,8 +20,9 @@ def finish(problem: Problem, *, canonical: bool = True, draw: Mapping[str, Any] 
     """Note the settings, fill the slices that nothing informs, and put the components in canonical form.
 
     That form has the largest component first, equal penalties in all of a component's modes, and
-    columns with a positive sum of cubes in every mode but the last. A sampled model comes with its chain's
-    last `draw`. Without a ridge it has no penalties to note, and its priors have filled its empty slices.
+    columns with a positive sum of cubes in every signed mode but the last. A sampled model comes with
+    its chain's last `draw`. Without a ridge it has no penalties to note, and its priors have filled its
+    empty slices.
     """
     model = problem.model
     learned = draw is not None and not problem.ridge
@@ -51,11 +52,11 @@ def _make_canonical(problem: Problem) -> None:
     model = problem.model
     balance(problem)
     model._reorder(component_sizes(model).argsort(descending=True, stable=True))
-    *modes, last = Gauge(problem).modes
-    for mode in modes:
+    modes = [mode for mode in Gauge(problem).modes if not model._is_bounded(mode)]
+    for mode in modes[:-1]:
         signs = 1 - 2 * (model.factors[mode].double().pow(3).sum(0) < 0).to(model.factors[mode].dtype)
         model._rescale(mode, signs)
-        model._rescale(last, signs)
+        model._rescale(modes[-1], signs)
 
 
 def interpolate_rows(rows: Tensor, empty: Tensor) -> None:

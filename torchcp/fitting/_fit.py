@@ -9,20 +9,19 @@ from typing import Any
 from torch import nn
 
 from .._arguments import check_count, check_number
-from .._problem import Problem
-from ..data import Graph, Observations
+from .._problem import CoupledProblem, Problem
+from ..data import Graph, Observations, aligned_with
 from ..metrics import factor_match_score
-from ..models import CP
+from ..models import CP, CoupledCP
 from ..optim import Gibbs, StopReason, last_draw
 from ..optim._base import Solver
 from ..optim._blocks import SweepSolver
-from . import _advice
 from ._auto import adopt
-from ._finish import finish
 from ._gauge import component_sizes
-from ._prepare import Features, Init, Ridge, Smooth, generator, prepare, restart, training_mode
+from ._prepare import Features, Init, Ridge, Smooth, generator, training_mode
 from ._progress import Bar, progress_bar
 from ._solvers import SolverChoice, iterate, make_solver, value_of
+from ._steps import after_fit, finish, prepare, restart
 
 _PAPER_ITERATIONS, _SWEEPS = 500, 1000
 
@@ -74,14 +73,14 @@ class FitResult:
 
 
 def fit(
-    model: CP,
-    data: Observations,
+    model: CP | CoupledCP,
+    data: Observations | Mapping[str, Observations],
     graphs: Mapping[Any, Graph] | None = None,
-    loss: nn.Module | None = None,
+    loss: nn.Module | Mapping[str, nn.Module] | None = None,
     solver: SolverChoice = "auto",
     init: Init = "auto",
-    ridge: Ridge = "auto",
-    validation: Observations | None = None,
+    ridge: Ridge | Mapping[str, Ridge] = "auto",
+    validation: Observations | Mapping[str, Observations] | None = None,
     starts: int = 1,
     max_iter: int | None = None,
     tol: float | None = None,
@@ -90,6 +89,7 @@ def fit(
     *,
     features: Features = None,
     smooth: Smooth = None,
+    l1: Smooth = None,
     distributed: bool = False,
 ) -> FitResult:
     """Fit the model to the known entries, in place.
@@ -98,8 +98,9 @@ def fit(
     and gets the mean of its posterior distribution, which predicts better.
 
     Args:
-        model: A `CP`, `CPAL1` or `CGTF`. Parameters with `requires_grad=False` stay as they are.
-        data: The known entries; they are cast to the model's dtype and device.
+        model: A `CP`, `CPAL1`, `CGTF` or `CoupledCP`. Parameters with `requires_grad=False` stay as they are.
+        data: The known entries; they are cast to the model's dtype and device. For a `CoupledCP` they come by
+            table, and so may `loss`, `ridge` and `validation`, which is otherwise of the first table.
         graphs: For a `CGTF`, a `Graph` for each of its graph modes. For another model with biases, graphs
             over any modes, by number or name, which tell what to expect of a slice from its neighbours.
         loss: By default the model's own. Any module `loss(prediction, target[, weight])` will do.
@@ -123,6 +124,8 @@ def fit(
             They predict the slices without entries, and inform all others where ratings are sampled.
         smooth: Ordered modes, by number or name, along which the factors should be smooth. A mapping
             also gives their strengths, as multiples of the ridge.
+        l1: Modes, by number or name, whose factors should have exact zeros. A mapping also gives the
+            strengths of `Objective`; by default an element is zero unless it stands out from the noise.
         distributed: `data` is this rank's shard, and all ranks of the default process group fit together.
 
     Example:
@@ -148,12 +151,13 @@ def fit(
             init=init,
             ridge=ridge,
             smooth=smooth,
+            l1=l1,
             validation=validation,
             seed=seed,
             distributed=distributed,
         )
         with training_mode(problem.entries.squares.values.device):
-            held = None if validation is None else problem.variant(graphs=False).variant(data=validation)
+            held = None if validation is None else _held(problem, validation)
             runs, random = [], generator(seed + 1)
             for start in range(starts):
                 bar.set_description("fitting" if starts == 1 else f"start {start + 1} of {starts}")
@@ -162,19 +166,19 @@ def fit(
                 stepper = make_solver(solver, problem, tol, seed=seed + start, sweeps=max_iter)
                 runs.append(_run(problem, held, stepper, max_iter, bar))
             best = min(runs, key=lambda run: run.value)
-            adopt(model, best.model)
+            adopt(problem.model, best.model)
             if best.value == math.inf:
                 raise FloatingPointError(
                     "the objective is NaN or infinite at the start; check the loss, and the model's "
                     'parameters if init="keep"'
                 )
             others = [run.model for run in runs if run is not best and run.value < math.inf]
-            comparable = bool(component_sizes(model).any())
+            comparable = bool(component_sizes(problem.model).any())
             agreement = [factor_match_score(model.factors, other.factors) for other in others if comparable]
             finish(problem, canonical=init != "keep", draw=best.draw)
             if problem.regressed:  # unlike a minimum, a mean is not yet in the form with the lowest penalty
                 best.value = best.history[-1] = value_of(problem)
-            _advice.after_fit(problem, best.reason, best.history)
+            after_fit(problem, best.reason, best.history)
     return FitResult(
         best.reason,
         best.history,
@@ -198,6 +202,20 @@ class _Run:
     evaluations: int
     solver: str
     draw: dict[str, Any] | None
+
+
+def _held(problem: Problem, validation: Any) -> Problem:
+    """The problem on the validation entries; of coupled tables, on the first that has some."""
+    if isinstance(problem, CoupledProblem):
+        given = validation if isinstance(validation, Mapping) else {next(iter(problem.tables)): validation}
+        name, model = next(iter(given)), problem.model
+        return Problem(
+            model[name],
+            aligned_with(name, given[name], model.shape[name], model.labels),
+            problem.tables[name].loss,
+            distributed=problem.entries.shards.active,
+        )
+    return problem.variant(graphs=False).variant(data=validation)
 
 
 def _run(problem: Problem, held: Problem | None, solver: Solver, max_iter: int | None, bar: Bar) -> _Run:

@@ -51,7 +51,7 @@ class Gauge:
                 factor *= self._column_norm(size) / math.sqrt(rows)
             else:
                 factor = like.new_ones(shape)
-            factors.append(factor.abs_() if model.nonnegative else factor)
+            factors.append(factor.abs_() if model._is_bounded(mode) else factor)
         return factors
 
     def _column_norm(self, size: float) -> float:

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import torch
 from torch import nn
 
-from .._arguments import check_choice, check_count, check_mode
+from .._arguments import check_choice, check_count, check_mode, check_number
 from .._problem import Penalty, Problem, check_problem
 from ..data import Graph, Observations
 from ..losses import ImplicitLoss
@@ -22,6 +22,7 @@ from ._gauge import PLENTIFUL, support, sweeps_within
 from ._holdout import LEAST_ENTRIES, hold_out, missing_pattern
 from ._side import draw_start, given_side, regressed, sampled_start, suits_sampling
 from ._solvers import SolverChoice, make_solver, polish
+from ._sparsity import with_sparsity
 from ._starts import random_start, singular_vector_start, snmf_start
 from ._tuning import FIRST_SMOOTH, Questions, predictable, tune
 from ._weights import suited_implicit_loss
@@ -57,6 +58,7 @@ def prepare(
     init: Init = "auto",
     ridge: Ridge = "auto",
     smooth: Smooth = None,
+    l1: Smooth = None,
     validation: Observations | None = None,
     seed: int = 0,
     distributed: bool = False,
@@ -80,6 +82,7 @@ def prepare(
         isinstance(ridge, str), [mode for mode, value in strengths.items() if value is None]
     )
     first = {mode: FIRST_SMOOTH if value is None else value for mode, value in strengths.items()}
+    sparse = mode_strengths(l1, "l1", data)
     random, (side, graphs) = generator(seed), given_side(model, data, features, graphs)
     with training_mode(next(model.parameters()).device):
         given = 1.0 if isinstance(ridge, str) else ridge
@@ -89,10 +92,13 @@ def prepare(
             problem = problem.variant(loss=loss, data=data)
         problem.side = side
         _advice.check_trainable(problem)
-        sampled = solver is not None and isinstance(make_solver(solver, problem), Gibbs)
+        asked = with_sparsity(problem, {mode: 1.0 if each is None else each for mode, each in sparse.items()})
+        sampled = solver is not None and isinstance(make_solver(solver, asked), Gibbs)
         if not all(isinstance(factor, nn.Parameter) for factor in model.factors):
             # A parametrised factor cannot be written to, so the model's own start has to serve.
             check_choice(init, "with parametrised factors, init", ("auto", "keep"))
+            if sparse:
+                raise ValueError("l1 cannot set parametrised factors to zero; leave one of the two out")
             return problem.variant(
                 penalty=dataclasses.replace(problem.penalty, ridge=0.0 if questions.ridge else given)
             )
@@ -101,7 +107,7 @@ def prepare(
 
         scout = problem.variant(copy.deepcopy(model))
         open_width = isinstance(loss, RobustLoss) and loss._width is None
-        open_priors = questions.ridge and not strengths and init in ("auto", "keep")
+        open_priors = questions.ridge and not (strengths or sparse) and init in ("auto", "keep")
         may_sample = open_priors and (sampled or (solver == "auto" and not minimise))
         if may_sample and suits_sampling(scout, asked=sampled) and (started := sampled_start(scout, seed)):
             scout = started
@@ -109,8 +115,9 @@ def prepare(
             if init == "auto":
                 scout = auto_start(scout, loss, random, validate=True).problem
             scout.penalty = Penalty()
-        elif init == "auto" or questions.ridge or questions.smooth or open_width:
+        elif init == "auto" or questions.ridge or questions.smooth or open_width or None in sparse.values():
             scout = _settle(scout, loss, questions, validation, seed, random)
+        scout = with_sparsity(scout, sparse)
         if init in _STARTS:
             _STARTS[init](scout, random)
         if init != "keep":
@@ -145,25 +152,37 @@ def restart(problem: Problem, init: Init, random: torch.Generator) -> None:
     if problem.regressed:
         draw_start(problem, int(torch.randint(2**31, (), generator=random, device="cpu")))
     elif init == "auto":
-        auto_start(problem, problem.loss, random, validate=True)
+        auto_start(with_sparsity(problem, {}), problem.loss, random, validate=True)
     else:
         random_start(problem, random)
 
 
 def smoothness(smooth: Smooth, data: Observations) -> dict[int, float | None]:
-    """The smooth modes by number, each with its strength or None for "auto"."""
-    if not isinstance(smooth, Mapping):
-        modes = [] if smooth is None else [smooth] if isinstance(smooth, int | str) else smooth
-        if not isinstance(modes, Sequence):
-            raise TypeError(f"smooth must list the ordered modes, or map them to strengths, got {smooth!r}")
-        smooth = dict.fromkeys(modes, "auto")
+    return mode_strengths(smooth, "smooth", data)
+
+
+def listed_modes(given: Smooth, name: str) -> Mapping[int | str, Any]:
+    """An option's modes as they were given, each with its strength or "auto"."""
+    if isinstance(given, Mapping):
+        return given
+    modes = [] if given is None else [given] if isinstance(given, int | str) else given
+    if not isinstance(modes, Sequence):
+        raise TypeError(f"{name} must list modes, or map them to strengths, got {given!r}")
+    return dict.fromkeys(modes, "auto")
+
+
+def mode_strengths(given: Smooth, name: str, data: Observations) -> dict[int, float | None]:
+    """The modes of an option by number, each with its strength or None for "auto"."""
 
     def number(mode: int | str) -> int:
         if isinstance(mode, str) and data.labels is not None:
             return data.labels.mode(mode)
-        return check_mode(mode, len(data.shape), "each mode in smooth")
+        return check_mode(mode, len(data.shape), f"each mode in {name}")
 
-    return {number(mode): None if value == "auto" else value for mode, value in smooth.items()}
+    return {
+        number(mode): None if each == "auto" else check_number(each, name)
+        for mode, each in listed_modes(given, name).items()
+    }
 
 
 def _settle(

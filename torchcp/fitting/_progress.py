@@ -4,6 +4,8 @@ import logging
 import sys
 from typing import Any
 
+from .._arguments import check_flag
+
 Bar = Any  # tqdm, or what stands in for it
 
 
@@ -27,7 +29,7 @@ def announce(line: str, progress: bool | None) -> None:
 def _is_watched(progress: bool | None) -> bool:
     if progress is None:
         return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return progress
+    return check_flag(progress, "progress")
 
 
 class _Silent:

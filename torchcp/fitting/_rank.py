@@ -10,13 +10,13 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from .._arguments import check_choice, check_count
+from .._arguments import check_choice, check_count, check_flag
 from .._kernels import predict
 from .._problem import Problem, check_data
 from .._shards import Shards
 from ..data import Graph, Observations
 from ..losses import CauchyLoss, WeightedLSLoss
-from ..models import CP, from_description
+from ..models import CP, Nonnegative, checked_nonnegative, from_description
 from . import _advice
 from ._auto import auto_start
 from ._gauge import data_size, free_parameters
@@ -55,7 +55,7 @@ def select_rank(
     max_rank: int = MAX_RANK,
     robust: bool = False,
     bias: bool | Literal["auto"] = False,
-    nonnegative: bool = False,
+    nonnegative: Nonnegative = False,
     graphs: Mapping[int, Graph] | None = None,
     smooth: Smooth = None,
     seed: int = 0,
@@ -88,7 +88,7 @@ def rank_selection(
     *,
     robust: bool,
     bias: bool | Literal["auto"],
-    nonnegative: bool,
+    nonnegative: Nonnegative,
     graphs: Mapping[int, Graph] | None,
     smooth: Smooth,
     seed: int,
@@ -98,7 +98,8 @@ def rank_selection(
 ) -> RankSelection:
     """What `select_rank` does. A `marked` rank joins the curve, and stands in the place of the choice."""
     check_choice(bias, "bias", (True, False, "auto"))
-    family: Family | None = Family(data, robust, nonnegative, graphs, smooth)
+    nonnegative = checked_nonnegative(nonnegative, len(data.shape), getattr(data.labels, "names", None))
+    family: Family | None = Family(data, check_flag(robust, "robust"), nonnegative, graphs, smooth)
     with training_mode(data.values.device), progress_bar(progress, "choosing the rank", unit="fit") as bar:
         fibers = missing_pattern(data, Shards(False, data.values.device)).main
         while family is not None:
@@ -118,7 +119,7 @@ def rank_selection(
 
 
 def blank_model(
-    data: Observations, rank: int, bias: bool, nonnegative: bool, graphs: Mapping[int, Graph] | None
+    data: Observations, rank: int, bias: bool, nonnegative: Nonnegative, graphs: Mapping[int, Graph] | None
 ) -> CP:
     """A model of zeros for the data: in float32, which is faster, unless the values need more range."""
     form = (
@@ -141,7 +142,7 @@ class Family:
         self,
         data: Observations,
         robust: bool,
-        nonnegative: bool,
+        nonnegative: Nonnegative,
         graphs: Mapping[int, Graph] | None,
         smooth: Smooth,
         precise: bool = False,

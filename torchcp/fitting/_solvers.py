@@ -48,6 +48,7 @@ def make_solver(
         return Gibbs(objective_of(problem), seed=seed, **options)
     if name in ("als", "mm", "admm"):
         return {"als": ALS, "mm": MM, "admm": ADMM}[name](objective_of(problem), **options)
+    check_smoothness(problem, name.upper())
     bounded = {id(parameter) for parameter in problem.model._bounded_parameters()}
     groups = [
         {"params": members, "nonnegative": nonnegative}
@@ -55,6 +56,14 @@ def make_solver(
         if (members := [p for p in problem.model.parameters() if (id(p) in bounded) == nonnegative])
     ]
     return {"ncg": NCG, "lbfgs": LBFGS}[name](groups, max_evaluations=_PAPER_EVALUATIONS, **options)
+
+
+def check_smoothness(problem: Problem, solver: str) -> None:
+    """Refuse an L1 penalty that a gradient method would miss the zeros of."""
+    if problem.has_kinks:
+        needed = serving_solver(problem)
+        remedy = "a loss that MM serves" if needed == "lbfgs" else f'{needed.upper()} (solver="{needed}")'
+        raise ValueError(f"{solver} serves l1 only on non-negative modes; make those so, or use {remedy}")
 
 
 def iterate(solver: Solver, problem: Problem, max_iter: int) -> Iterator[float]:

@@ -51,7 +51,7 @@ def singular_vector_start(problem: Problem, random: torch.Generator) -> None:
         vectors = leading_vectors(data, mode, factors[mode].shape[1], random).to(factors[mode])
         columns = factors[mode][:, : vectors.shape[1]]  # any beyond the unfolding's rank stay random
         columns.copy_(
-            (vectors.abs() if problem.model.nonnegative else vectors) * factors[mode].norm(dim=0).mean()
+            (vectors.abs() if problem.model._is_bounded(mode) else vectors) * factors[mode].norm(dim=0).mean()
         )
     _begin(problem, factors)
 
@@ -146,7 +146,7 @@ def _drawn(problem: Problem, random: torch.Generator) -> list[Tensor]:
     model, tensor = problem.model, stand_in(problem)
     size = tensor.entries.size if isinstance(tensor.loss, RobustLoss) else data_size(tensor)
     return Gauge(problem).draw(
-        model, size / (model.rank if model.nonnegative else math.sqrt(model.rank)), random
+        model, size / (model.rank if model.nonnegative is True else math.sqrt(model.rank)), random
     )
 
 

@@ -2,7 +2,8 @@
 
 Version 1 holds the model's parameters and labels. Version 2 adds, under "completion", what a completion mixes
 into the model's predictions. Version 3 adds, under "slice_priors", what a fit learned from side information.
-A model is written in the lowest version that holds it.
+Version 4 allows a list of modes as the model's "nonnegative", "l1" among the fit's penalties, censored
+cells in a completion, and the kind "CoupledCP". A model is written in the lowest version that holds it.
 """
 
 import json
@@ -16,20 +17,20 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from .._completion import Blend, describe, rebuild
+from .._completion import Blend, CensoredBlend, describe, rebuild
 from ..data import Labels
-from ..models import CP, from_description
+from ..models import CP, CoupledCP, from_description
 from ._contents import PathLike, ReadError
 from ._files import atomic, reading
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _KEY = "torchcp"
 _COMPLETION, _PRIORS = "completion", "slice_priors"
 _LABELS = "labels"  # a tensor of JSON bytes: the labels of a long mode would outgrow the file's header
 
 
-def save(model: CP, path: PathLike) -> None:
-    """Save a `CP`, `CPAL1` or `CGTF` model with its labels. An old file is replaced whole or not at all.
+def save(model: CP | CoupledCP, path: PathLike) -> None:
+    """Save any of the package's models with its labels. An old file is replaced whole or not at all.
 
     To save a `Completion`, save its `average`.
 
@@ -39,8 +40,8 @@ def save(model: CP, path: PathLike) -> None:
         >>> load(path).shape
         (4, 3)
     """
-    if not isinstance(model, CP):
-        raise TypeError(f"save takes a CP, CPAL1 or CGTF model and then a path, got {type(model).__name__}")
+    if not isinstance(model, CP | CoupledCP):
+        raise TypeError(f"save takes a model, such as a CP, and then a path, got {type(model).__name__}")
     tensors = {name: tensor.to("cpu", copy=True).contiguous() for name, tensor in model.state_dict().items()}
     blank = from_description(model.describe(), device="meta")
     if type(blank) is not type(model) or _shapes(blank.state_dict()) != _shapes(tensors):
@@ -49,7 +50,7 @@ def save(model: CP, path: PathLike) -> None:
             "parameters; save its state_dict() instead"
         )
     if model.labels is not None:
-        model.labels.check(model.shape)
+        model.labels.check(_sizes(model))
         text = json.dumps(model.labels.describe(), separators=(",", ":"))
         tensors[_LABELS] = torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8)
     description = {"version": 1, "model": model.describe(), "fit_settings": model.fit_settings}
@@ -57,12 +58,16 @@ def save(model: CP, path: PathLike) -> None:
         description.update({"version": 2, _COMPLETION: describe(model._blend, _COMPLETION, tensors)})
     if model._slice_priors is not None:
         description.update({"version": 3, _PRIORS: _packed(model._slice_priors, tensors)})
+    if is_constrained_or_coupled(model) or (
+        _COMPLETION in description and isinstance(model._blend, CensoredBlend)
+    ):
+        description["version"] = 4
     description["crc32"] = _checksum(tensors)
     with atomic(path) as file:
         file.write(safetensors.torch.save(tensors, {_KEY: json.dumps(description)}))
 
 
-def load(path: PathLike, *, device: torch.device | str = "cpu") -> CP:
+def load(path: PathLike, *, device: torch.device | str = "cpu") -> Any:
     """The model that `save` wrote, with the same dtype, bits and labels. No code in the file is run.
 
     Raises:
@@ -90,8 +95,16 @@ def load(path: PathLike, *, device: torch.device | str = "cpu") -> CP:
                 raise ValueError("its completion belongs to another model")
         if labels is not None:
             model.labels = Labels.from_description(json.loads(labels.numpy().tobytes()))
-            model.labels.check(model.shape)
+            model.labels.check(_sizes(model))
     return model.to(device)
+
+
+def is_constrained_or_coupled(model: CP | CoupledCP) -> bool:
+    return (
+        isinstance(model, CoupledCP)
+        or isinstance(model.nonnegative, tuple)
+        or "l1" in (model.fit_settings or {}).get("penalty", {})
+    )
 
 
 def _packed(part: Any, tensors: dict[str, Tensor]) -> Any:
@@ -125,6 +138,10 @@ def _description(path: Path, metadata: Mapping[str, str]) -> dict[str, Any]:
             f"{FORMAT_VERSION} that this torchcp reads; upgrade torchcp"
         )
     return description
+
+
+def _sizes(model: CP | CoupledCP) -> list[int]:
+    return list(model.shape if isinstance(model, CP) else map(len, model.factors[: len(model.modes)]))
 
 
 def _shapes(tensors: Mapping[str, Tensor]) -> dict[str, torch.Size]:

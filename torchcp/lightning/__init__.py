@@ -1,7 +1,7 @@
 """Training with `pytorch_lightning`. For a `lightning.pytorch` Trainer, see `torchcp.lightning.pytorch`."""
 
 from ._batches import Batch
-from ._configured import FileDataModule, GraphFile, SyntheticDataModule
+from ._configured import FileDataModule, GraphFile, SyntheticDataModule, TableFile
 from ._mapped import MappedEntries
 from ._standalone import CompletionDataModule, CompletionModule
 
@@ -13,4 +13,5 @@ __all__ = [
     "GraphFile",
     "MappedEntries",
     "SyntheticDataModule",
+    "TableFile",
 ]

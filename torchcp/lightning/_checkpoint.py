@@ -11,7 +11,12 @@ Version 1 has, under the key "torchcp":
     iterate     the solver's own weights, of which "state_dict" holds the finished form
 
 Version 2 adds "slice_priors", which the model learned from side information, and in "settled" the
-"pilot_seed" of a fit that samples ratings. A checkpoint that needs neither is written as version 1.
+"pilot_seed" of a fit that samples ratings.
+
+Version 3 allows a list of modes as the model's "nonnegative", "l1" among the options and the settings,
+and a "CoupledCP" with a loss and settings for each table.
+
+A checkpoint is written in the lowest version that holds it.
 """
 
 from collections.abc import Mapping
@@ -25,7 +30,7 @@ from ..io._contents import PathLike, ReadError
 from ..io._saved import _checksum
 from ..models import CP, from_description
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 KEY = "torchcp"
 
 Record = dict[str, Any]

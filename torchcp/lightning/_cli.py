@@ -59,8 +59,10 @@ class CompletionCLI(LightningCLI):
             raise ValueError(
                 "the config asks for a GPU, and PyTorch finds none; pass --trainer.accelerator=cpu"
             )
-        graphs, features = (config.data.get(f"init_args.{name}") for name in ("graphs", "features"))
-        for owner in [config.data, features or {}, *(graphs or [])]:
+        graphs, features, coupled = (
+            config.data.get(f"init_args.{n}") for n in ("graphs", "features", "coupled")
+        )
+        for owner in [config.data, features or {}, *(graphs or []), *(coupled or {}).values()]:
             for key, value in list(owner.items()):
                 if isinstance(value, ConfigPath):  # the copy of the config among the logs must find it too
                     owner[key] = type(value)(value.absolute)
@@ -81,7 +83,11 @@ class CompletionCLI(LightningCLI):
             return
         indices, predictions = (torch.cat(column) for column in zip(*parts))
         frame = getattr(data, "queries", None)
-        frame = label_frame(indices.numpy(), data.labels) if frame is None else frame.reset_index(drop=True)
+        frame = (
+            label_frame(indices.numpy(), getattr(data.train, "labels", None))
+            if frame is None
+            else frame.reset_index(drop=True)
+        )
         frame[free_name("prediction", frame)] = as_numpy(predictions)
         output = self.output or Path(trainer.default_root_dir, "predictions.csv")
         write_table(frame, output)

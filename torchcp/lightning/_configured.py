@@ -9,7 +9,7 @@ from jsonargparse.typing import path_type
 
 from .. import synthetic
 from .._arguments import check_choice, check_mode
-from ..data import Graph, Labels, Observations, by_mode, is_frame
+from ..data import Graph, Labels, Observations, aligned_tables, by_mode, is_frame
 from ..data._graph import Symmetrize
 from ..data._observations import Duplicates
 from ..io import add_nodes, read, read_graph
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 else:  # the parser takes a path of this type from the folder of the config file that names it
     Source = path_type("r")
 
+_MAIN = "main"
 _PROBLEMS: dict[str, Any] = {
     "random": synthetic.random_problem,
     "outlier": synthetic.outlier_problem,
@@ -74,6 +75,18 @@ class GraphFile:
         return {"columns": self.columns, "index_base": self.index_base, "encoding": self.encoding}
 
 
+@dataclass
+class TableFile:
+    """The file of a coupled table, with arguments of `torchcp.read`."""
+
+    path: Source
+    modes: list[int | str] | None = None
+    value: int | str | list[int | str] | None = None
+    table: Literal["wide", "long"] | None = None
+    weight: int | str | None = None
+    missing: float | str | list[float | str] | None = None
+
+
 class FileDataModule(CompletionDataModule):
     """A `CompletionDataModule` that reads its entries with `torchcp.read`, whose options it shares.
 
@@ -83,6 +96,7 @@ class FileDataModule(CompletionDataModule):
         graphs: The files of the graphs.
         features: For some modes, a file with a row of attributes for each slice. In a table, the slices'
             labels are in the mode's column or else the first, and a label without entries adds a slice.
+        coupled: For a `CoupledCP`, further tables by name. That of `train` is then named "main".
         test: As `validation`.
         predict: A table of the cells to predict. Labels never seen need a model with biases.
 
@@ -105,6 +119,7 @@ class FileDataModule(CompletionDataModule):
         graphs: list[GraphFile] | None = None,
         *,
         features: dict[int | str, Source] | None = None,
+        coupled: dict[str, TableFile] | None = None,
         test: float | Source | None = None,
         predict: Source | None = None,
         modes: list[int | str] | None = None,
@@ -152,6 +167,8 @@ class FileDataModule(CompletionDataModule):
             return entries(source, shape=data.shape, labels=labels)
 
         data, tables = _with_features(entries(train, shape=shape), features or {})
+        others = {name: read(**vars(file)) for name, file in (coupled or {}).items()}
+        data = _with_their_slices(data, others)
         data, read_graphs = _with_graphs(data, graphs or [])
         labels = data.labels if isinstance(data, Observations) else None
         self.queries: pd.DataFrame | None = None
@@ -160,8 +177,9 @@ class FileDataModule(CompletionDataModule):
             self.queries, indices = read_queries(
                 Path(predict), data.shape, labels, Options(**text), strangers=True, expected=True
             )
+        whole: Any = {_MAIN: data, **others} if others else data
         super().__init__(
-            data,
+            whole,
             held(validation),
             read_graphs,
             features=tables or None,
@@ -184,6 +202,13 @@ def _with_features(entries: Entries, files: dict[int | str, Source]) -> tuple[En
         if isinstance(entries, Observations) and labels[mode] is not None and is_frame(table):
             entries = with_slices(entries, mode, table.index, "the features")
     return entries, tables
+
+
+def _with_their_slices(entries: Entries, others: dict[str, Observations]) -> Entries:
+    """The entries with the slices that only coupled tables know."""
+    if _MAIN in others:
+        raise ValueError(f"{_MAIN!r} is the name of the table in train; give the coupled one another")
+    return aligned_tables({_MAIN: entries, **others}).tables[_MAIN] if others else entries
 
 
 def _with_graphs(entries: Entries, files: list[GraphFile]) -> tuple[Entries, dict[int, Graph] | None]:

@@ -7,8 +7,9 @@ from typing import Any
 
 import torch
 
-from .._arguments import as_indices, check_count
-from ..data import Graph, Labels, Observations
+from .._arguments import as_indices, check_count, check_flag
+from ..data import Graph, Labels, Observations, aligned_tables, aligned_with
+from ..data._coupling import Aligned
 from ._batches import Batch, Blocks, RandomBlocks, block, columns, part_of, shuffled
 from ._mapped import MappedEntries
 
@@ -22,9 +23,9 @@ class DataHooks:
 
     def __init__(
         self,
-        train: Entries,
+        train: Entries | Mapping[str, Observations],
         validation: Entries | float | None = None,
-        graphs: Mapping[int, Graph] | None = None,
+        graphs: Mapping[Any, Graph] | None = None,
         *,
         features: Mapping[int | str, Any] | None = None,
         test: Entries | float | None = None,
@@ -36,7 +37,8 @@ class DataHooks:
     ) -> None:
         """
         Args:
-            train: The entries to fit.
+            train: The entries to fit. For a `CoupledCP` they come by table, and all other entries and
+                indices are of the first table.
             validation: Entries to score after each epoch, by which "auto" penalties are also chosen; or
                 the share of `train` to hold out for that.
             graphs, features: As in `fit`. Every rank holds them whole.
@@ -52,7 +54,19 @@ class DataHooks:
         super().__init__()
         self.seed = check_count(seed, "seed", 0)
         self.batch_size = None if batch_size is None else check_count(batch_size, "batch_size")
-        self.graphs, self.features, self.shuffle, self.sharded = graphs, features, shuffle, sharded
+        self.graphs, self.features = graphs, features
+        self.shuffle, self.sharded = check_flag(shuffle, "shuffle"), check_flag(sharded, "sharded")
+        self.coupled = None
+        if isinstance(train, Mapping):
+            named = all(getattr(table, "labels", None) and table.labels.names for table in train.values())  # type: ignore[union-attr]
+            self.coupled = aligned_tables(train) if named else Aligned(dict(train), {}, None)
+            name, train = next(iter(self.coupled.tables.items()))
+            validation, test, predict = (
+                aligned_with(name, each, self.coupled.shape[name], self.coupled.labels)
+                if named and isinstance(each, Observations)
+                else each
+                for each in (validation, test, predict)
+            )
         _check_entries(train, "train", train)
         train, self.test = _hold_out(train, test, "test", self.seed)
         self.train, self.validation = _hold_out(train, validation, "validation", self.seed + 1)
@@ -63,13 +77,15 @@ class DataHooks:
         self.predict = None if predict is None else as_indices(predict, order, "predict").reshape(-1, order)
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        """The size of each mode."""
-        return self.train.shape
+    def shape(self) -> Any:
+        """The size of each mode; for coupled tables with named modes, the `shape` of their model."""
+        return self.train.shape if self.coupled is None else self.coupled.shape
 
     @property
     def labels(self) -> Labels | None:
         """The labels of the training entries, if they have any."""
+        if self.coupled is not None:
+            return self.coupled.labels
         return self.train.labels if isinstance(self.train, Observations) else None
 
     def setup(self, stage: str) -> None:
@@ -90,7 +106,7 @@ class DataHooks:
     def train_dataloader(self) -> Iterable[Any]:
         if self.batch_size is None:
             # The one step of an epoch needs no entries: the objective has them, sorted and on the device.
-            return Blocks(Batch(torch.empty(0, len(self.shape), dtype=torch.int64, device="cpu")), 1)
+            return Blocks(Batch(torch.empty(0, len(self.train.shape), dtype=torch.int64, device="cpu")), 1)
         own = self._shard(self.train)
         entries = columns(shuffled(own, self.seed) if self.shuffle else own)
         # Lightning restores the state of a loader only from a checkpoint taken in mid-epoch.
@@ -122,6 +138,12 @@ class DataHooks:
         if self.sharded or self.trainer is None:
             return 0, 1
         return self.trainer.global_rank, self.trainer.world_size
+
+    def _own_train(self) -> Any:
+        if self.coupled is None:
+            return self._shard(self.train)
+        tables = self.coupled.tables | {next(iter(self.coupled.tables)): self.train}
+        return {name: self._shard(table) for name, table in tables.items()}
 
     def _shard(self, entries: Entries) -> Observations:
         if isinstance(entries, MappedEntries):

@@ -13,11 +13,11 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from .._problem import Problem
 from .._warnings import ConvergenceWarning, warn
-from ..fitting import _advice
-from ..fitting._prepare import prepare, resume, training_mode
+from ..fitting._prepare import training_mode
 from ..fitting._solvers import make_solver, value_of
+from ..fitting._steps import after_fit, prepare, resume
 from ..losses import in_data_units
-from ..models import CP
+from ..models import CP, CoupledCP
 from ..optim import StopReason
 from ..optim._base import Solver
 from ..optim._blocks import SweepSolver
@@ -52,8 +52,28 @@ class ModuleHooks(ModuleState):
                 f"the checkpoint was trained with your own {' and '.join(self._lost)}, which it cannot hold; "
                 f"to fit further, pass {self._lost[0]}= to load_from_checkpoint"
             )
+        # Before any question is compared, and before DDP takes stock of the parameters.
+        if isinstance(self.model, CoupledCP):
+            self._check_coupled()
+            self.model._expect_graphs(self._data.graphs or ())
+        else:
+            self.model._name_modes(self._data.labels or self.model.labels)
         if self._names_a_solver:
             self._check_line_search()
+        elif self._options.get("l1"):
+            raise ValueError(
+                'gradient steps never reach the exact zeros of l1; use solver="auto" without batch_size'
+            )
+
+    def _check_coupled(self) -> None:
+        if self._data.batch_size is not None or self._options["solver"] == "adam":
+            raise ValueError('coupled tables are fitted whole; use solver="auto" without batch_size')
+        if self._data.coupled and next(iter(self._data.coupled.tables)) != (
+            first := next(iter(self.model.shape))
+        ):
+            raise ValueError(
+                f"scores are of the model's first table, {first!r}; list it first in the data too"
+            )
 
     @property
     def _data(self) -> DataHooks:
@@ -107,7 +127,7 @@ class ModuleHooks(ModuleState):
 
     def _prepare(self) -> Problem:
         data, options, distributed = self._data, self._options, self.trainer.world_size > 1
-        train, fitted = data._shard(data.train), self._settled is not None
+        train, fitted = data._own_train(), self._settled is not None
         if fitted:
             self._check_labels()
         solver = (self._code["solver"] or options["solver"]) if self._names_a_solver else None
@@ -134,6 +154,7 @@ class ModuleHooks(ModuleState):
             init="keep" if fitted else options["init"],
             ridge=options["ridge"],
             smooth=options["smooth"],
+            l1=options.get("l1"),
             validation=None if data.validation is None else data._shard(data.validation),
             seed=options["seed"],
             distributed=distributed,
@@ -266,7 +287,7 @@ class ModuleHooks(ModuleState):
                 ConvergenceWarning,
             )
         with training_mode(self.device):
-            _advice.after_fit(problem, self.reason or StopReason.MAX_ITERATIONS, history=[])
+            after_fit(problem, self.reason or StopReason.MAX_ITERATIONS, history=[])
 
     def teardown(self, stage: str) -> None:
         self._hold(None)
@@ -295,7 +316,7 @@ class ModuleHooks(ModuleState):
             self._check_labels()
         # Within a fit, the scores are those that a checkpoint written now would get.
         model: CP = self.model if self._problem is None else self._finished()
-        self._scored = (model, self._settled_loss())
+        self._scored = self._scored_part(model)
 
     def _end_scoring(self, scores: Scores) -> None:
         with self.device:  # Lightning makes its accumulators on the default device
@@ -308,4 +329,5 @@ class ModuleHooks(ModuleState):
     def predict_step(self, batch: Tensor | Sequence[Tensor | None], batch_idx: int = 0) -> Tensor:
         """Predictions in the units of the data, for indices or for a batch that begins with them."""
         indices = batch if isinstance(batch, Tensor) else batch[0]
-        return in_data_units(self._settled_loss(), self.model.predict(indices))
+        model, loss = self._scored_part(self.model)
+        return in_data_units(loss, model.predict(indices))

@@ -15,12 +15,13 @@ from torchmetrics import Metric
 from .._arguments import check_choice, check_count, check_number
 from .._problem import Problem
 from ..data import Labels
-from ..fitting._finish import finish
 from ..fitting._prepare import Init, Ridge, Smooth, training_mode
 from ..fitting._solvers import SOLVERS, SolverChoice
+from ..fitting._steps import finish
 from ..io._contents import PathLike
-from ..losses import describe_loss, described_loss
-from ..models import CP
+from ..io._saved import is_constrained_or_coupled
+from ..losses import TableLosses, describe_loss, described_loss
+from ..models import CP, CoupledCP
 from ..optim import StopReason, last_draw
 from . import _checkpoint
 from ._checkpoint import Record
@@ -37,13 +38,14 @@ class ModuleState(Base):
 
     def __init__(
         self,
-        model: CP,
+        model: CP | CoupledCP,
         solver: SolverChoice = "auto",
         *,
-        loss: nn.Module | None = None,
+        loss: nn.Module | dict[str, nn.Module] | None = None,
         init: Init = "auto",
         ridge: Ridge = "auto",
         smooth: Smooth = None,
+        l1: Smooth = None,
         tol: float | None = None,
         seed: int = 0,
         learning_rate: float = 0.05,
@@ -53,12 +55,13 @@ class ModuleState(Base):
     ) -> None:
         """
         Args:
-            model: A `CP`, `CPAL1` or `CGTF`.
+            model: A `CP`, `CPAL1`, `CGTF` or `CoupledCP`.
             solver: One of those of `fit`, or "adam". With mini-batches "auto" is "adam".
-            loss: By default the model's own.
+            loss: By default the model's own. For a `CoupledCP` it may come by table.
             init: The start, as in `fit`. A module that has been fitted goes on from where it is.
             ridge: The penalty on the factors, as in `fit`.
             smooth: Ordered modes along which the factors should be smooth, as in `fit`.
+            l1: Modes whose factors should have exact zeros, as in `fit`.
             tol: The solver's tolerance, in place of its default.
             seed: The seed of the start, and of "gibbs".
             learning_rate: For "adam", the step as a share of each parameter's size at the start.
@@ -67,15 +70,18 @@ class ModuleState(Base):
             metrics: Further torchmetrics by name, logged beside "rmse" and "mae".
         """
         super().__init__()
-        if not isinstance(model, CP):
-            raise TypeError(f"model must be a CP, CPAL1 or CGTF, got {type(model).__name__}")
+        if not isinstance(model, CP | CoupledCP):
+            raise TypeError(f"model must be a CP, CPAL1, CGTF or CoupledCP, got {type(model).__name__}")
         if not callable(solver):
             check_choice(solver, "solver", (*SOLVERS, "adam"))
         if optimizer is not None and solver != "auto":
             raise ValueError("optimizer takes the place of solver; pass only one of the two")
         if not (optimizer is None or callable(optimizer)):
             raise TypeError("optimizer must be a function of the parameters, such as torch.optim.Adam itself")
-        self.model, self.loss = model, model.default_loss() if loss is None else loss
+        self.model: Any = model
+        self.loss = (
+            TableLosses(loss) if isinstance(loss, Mapping) else model.default_loss() if loss is None else loss
+        )
         self.reason: StopReason | None = None
         self.history: list[float] = []
         # A checkpoint can hold the options, but not the code.
@@ -89,7 +95,8 @@ class ModuleState(Base):
             "loss": describe_loss(self.loss),
             "init": init,
             "ridge": ridge if isinstance(ridge, str) else check_number(ridge, "ridge"),
-            "smooth": _plain_smooth(smooth),
+            "smooth": _plain_strengths(smooth, "smooth"),
+            **({} if l1 is None else {"l1": _plain_strengths(l1, "l1")}),
             "tol": None if tol is None else check_number(tol, "tol"),
             "seed": check_count(seed, "seed", 0),
             "learning_rate": check_number(learning_rate, "learning_rate", positive=True),
@@ -113,7 +120,9 @@ class ModuleState(Base):
 
     def _question(self) -> Record:
         """All that settled penalties depend on, beside the data."""
-        asked = {name: self._options[name] for name in ("loss", "ridge", "smooth")}
+        asked: Record = {
+            name: self._options[name] for name in ("loss", "ridge", "smooth", "l1") if name in self._options
+        }
         sampled = {"sampled": True} if self._options["solver"] == "gibbs" else {}
         return {"model": self.model.describe(), **asked, **sampled}
 
@@ -129,6 +138,16 @@ class ModuleState(Base):
         if settled and settled["loss"] and settled["question"]["loss"] == self._options["loss"]:
             return described_loss(settled["loss"])
         return None if "loss" in self._lost else self.loss
+
+    def _scored_part(self, model: Any) -> tuple[CP, nn.Module | None]:
+        """The model and the loss that scores and predictions are of: for coupled tables, the first."""
+        loss = self._settled_loss()
+        if not isinstance(model, CoupledCP):
+            return model, loss
+        name = next(iter(model.shape))
+        if isinstance(loss, TableLosses):
+            loss = loss.by_name.get(name, model.default_loss())
+        return model[name], loss
 
     def _finish(self, model: CP) -> None:
         assert self._problem is not None
@@ -158,8 +177,10 @@ class ModuleState(Base):
         custom = {name: code is not None for name, code in self._code.items()}
         custom.update(model=not _checkpoint.can_rebuild(model), loss=self._options["loss"] is None)
         side = model._slice_priors is not None or "pilot_seed" in (self._settled or {})
+        version = 3 if is_constrained_or_coupled(model) or "l1" in self._options else 2 if side else 1
         checkpoint[_checkpoint.KEY] = {
-            **({"version": 2, "slice_priors": model._slice_priors} if side else {"version": 1}),
+            "version": version,
+            **({"slice_priors": model._slice_priors} if side else {}),
             "model": model.describe(),
             "labels": None if model.labels is None else model.labels.describe(),
             "fit_settings": model.fit_settings,
@@ -175,7 +196,8 @@ class ModuleState(Base):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         record, model = _checkpoint.record_of(checkpoint), self.model
-        saved = (tuple(record["model"]["shape"]), record["model"]["rank"])
+        shape = record["model"]["shape"]
+        saved = (shape if isinstance(shape, Mapping) else tuple(shape), record["model"]["rank"])
         if saved != (model.shape, model.rank):
             raise ValueError(
                 f"the checkpoint's model has shape {saved[0]} and rank {saved[1]}, but this one has "
@@ -232,14 +254,14 @@ class ModuleState(Base):
         return module.to(next(module.model.parameters()).device)
 
 
-def _plain_smooth(smooth: Smooth) -> Any:
+def _plain_strengths(given: Smooth, name: str) -> Any:
     """The same choice without NumPy's numbers, which `weights_only` would refuse."""
 
     def mode(key: Any) -> int | str:
         return str(key) if isinstance(key, str) else operator.index(key)
 
-    if isinstance(smooth, Mapping):
-        return {mode(key): s if s == "auto" else check_number(s, "smooth") for key, s in smooth.items()}
-    if isinstance(smooth, Iterable) and not isinstance(smooth, str):
-        return [mode(key) for key in smooth]
-    return None if smooth is None else [mode(smooth)]
+    if isinstance(given, Mapping):
+        return {mode(key): s if s == "auto" else check_number(s, name) for key, s in given.items()}
+    if isinstance(given, Iterable) and not isinstance(given, str):
+        return [mode(key) for key in given]
+    return None if given is None else [mode(given)]

@@ -1,5 +1,6 @@
 """Losses on entries, called as `loss(prediction, target, weight=None)`, and the loss on a graph."""
 
+from ._by_table import TableLosses as TableLosses
 from ._described import describe_loss as describe_loss
 from ._described import described_loss as described_loss
 from ._described import in_data_units as in_data_units

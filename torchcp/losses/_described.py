@@ -8,12 +8,16 @@ from torch import Tensor, nn
 
 from .._arguments import check_choice
 from ._base import EntryLoss, is_builtin
+from ._by_table import TableLosses
 
 
 def describe_loss(loss: nn.Module | None) -> dict[str, Any] | None:
     """A built-in loss as plain data, or None for any other."""
     if isinstance(loss, EntryLoss) and is_builtin(loss):
         return {"kind": type(loss).__name__, **loss._options()}
+    if isinstance(loss, TableLosses):
+        tables = {name: describe_loss(each) for name, each in loss.by_name.items()}
+        return {"tables": tables} if all(tables.values()) else None
     return None
 
 
@@ -21,6 +25,9 @@ def described_loss(description: Mapping[str, Any] | None) -> nn.Module | None:
     """The inverse of `describe_loss`."""
     if description is None:
         return None
+    if "tables" in description:
+        losses: dict[str, Any] = {name: described_loss(each) for name, each in description["tables"].items()}
+        return TableLosses(losses)
     options, package = dict(description), sys.modules[str(__package__)]
     check_choice(kind := options.pop("kind"), "the kind of loss", package.__all__)
     return getattr(package, kind)(**options)

@@ -6,17 +6,20 @@ import torch
 
 from .._arguments import check_choice
 from ._cgtf import CGTF
+from ._constraints import Nonnegative as Nonnegative
+from ._constraints import checked_nonnegative as checked_nonnegative
+from ._coupled import CoupledCP
 from ._cp import CP
 from ._cpal1 import CPAL1
 
-__all__ = ["CGTF", "CP", "CPAL1", "from_description"]
+__all__ = ["CGTF", "CP", "CPAL1", "CoupledCP", "from_description"]
 
-_KINDS: dict[str, type[CP]] = {"CP": CP, "CPAL1": CPAL1, "CGTF": CGTF}
+_KINDS: dict[str, Any] = {"CP": CP, "CPAL1": CPAL1, "CGTF": CGTF, "CoupledCP": CoupledCP}
 
 
 def from_description(
     description: dict[str, Any], *, device: torch.device | str | None = None, dtype: torch.dtype | None = None
-) -> CP:
+) -> Any:
     """A model of the form that `describe` gave, with all parameters zero, ready for `load_state_dict`.
 
     Example:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import functional
-from .._arguments import check_mode, check_number
+from .._arguments import check_flag, check_mode, check_number
 from ._cp import CP
 
 
@@ -57,7 +57,7 @@ class CGTF(CP):
                 "without graphs use CP(nonnegative=True)"
             )
         self.graph_modes = tuple(sorted(modes))
-        self.mu, self.relative = check_number(mu, "mu"), bool(relative)
+        self.mu, self.relative = check_number(mu, "mu"), check_flag(relative, "relative")
         self.graph_weights = nn.ParameterDict(
             {str(mode): self.factors[0].new_ones(self.rank) for mode in self.graph_modes}
         )
@@ -90,7 +90,7 @@ class CGTF(CP):
             nn.init.ones_(weights)
 
     def _bounded_parameters(self) -> list[Tensor]:
-        return [*self.factors, *self.graph_weights.values()]
+        return [*super()._bounded_parameters(), *self.graph_weights.values()]
 
     def _rescale(self, mode: int, scales: Tensor) -> None:
         super()._rescale(mode, scales)

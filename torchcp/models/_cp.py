@@ -7,11 +7,20 @@ import torch
 from torch import Tensor, nn
 
 from .. import functional
-from .._arguments import as_floats, as_indices, check_count, check_memory, check_range, check_shape
+from .._arguments import (
+    as_floats,
+    as_indices,
+    check_count,
+    check_flag,
+    check_memory,
+    check_range,
+    check_shape,
+)
 from .._kernels._bounds import checked
 from .._kernels._dispatch import traced
 from ..data import Labels
 from ..losses import WeightedLSLoss
+from ._constraints import Nonnegative, checked_nonnegative
 
 
 class Refinement(Protocol):
@@ -29,8 +38,9 @@ class CP(nn.Module):
         shape: The size of each mode.
         rank: The number of components.
         bias: Add a global offset and a bias for each index of each mode.
-        nonnegative: Keep the factors at or above zero. The package's solvers see to that; after a
-            step of any other optimizer, call `project_`.
+        nonnegative: Keep the factors at or above zero: all of them, or those of a list of modes, by number
+            or by their name in the data. The package's solvers see to that; after a step of any other
+            optimizer, call `project_`.
         sparse: Modes whose factors and biases get sparse gradients from `forward`. With True all
             parameters do, so that `SparseAdam` can take them all.
 
@@ -55,14 +65,15 @@ class CP(nn.Module):
         rank: int,
         *,
         bias: bool = False,
-        nonnegative: bool = False,
+        nonnegative: Nonnegative = False,
         sparse: bool | Sequence[int] = False,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
         self.shape, self.rank = check_shape(shape), check_count(rank, "rank")
-        self.bias, self.nonnegative = bool(bias), bool(nonnegative)
+        self.bias = check_flag(bias, "bias")
+        self.nonnegative = checked_nonnegative(nonnegative, len(self.shape), final=False)
         modes = range(len(self.shape) if sparse else 0) if isinstance(sparse, bool) else sparse
         self.sparse = functional._modes(modes, len(self.shape))
         self.labels: Labels | None = None
@@ -156,7 +167,8 @@ class CP(nn.Module):
 
     def describe(self) -> dict[str, Any]:
         """The model's kind and constructor arguments as plain data, for `from_description`."""
-        options = {"bias": self.bias, "nonnegative": self.nonnegative, "sparse": list(self.sparse)}
+        nonnegative = list(self.nonnegative) if isinstance(self.nonnegative, tuple) else self.nonnegative
+        options = {"bias": self.bias, "nonnegative": nonnegative, "sparse": list(self.sparse)}
         return {"kind": "CP", "shape": list(self.shape), "rank": self.rank, **options}
 
     def extra_repr(self) -> str:
@@ -184,9 +196,9 @@ class CP(nn.Module):
     def _draw_factors(self) -> None:
         if self.factors[0].is_meta:  # drawing there would import the compiler, which takes a second
             return
-        for factor in self.factors:
+        for mode, factor in enumerate(self.factors):
             factor.normal_(std=(0.01 / self.rank) ** (0.5 / len(self.shape)))
-            if self.nonnegative:
+            if self._is_bounded(mode):
                 factor.abs_()
 
     def _reset_others(self) -> None:
@@ -198,7 +210,17 @@ class CP(nn.Module):
         return [] if self.biases is None or self.offset is None else [*self.biases, self.offset]
 
     def _bounded_parameters(self) -> list[Tensor]:
-        return list(self.factors) if self.nonnegative else []
+        self._name_modes(self.labels)
+        return [factor for mode, factor in enumerate(self.factors) if self._is_bounded(mode)]
+
+    def _is_bounded(self, mode: int) -> bool:
+        return mode in self.nonnegative if isinstance(self.nonnegative, tuple) else bool(self.nonnegative)
+
+    def _name_modes(self, labels: Labels | None) -> None:
+        """Replace the names in `nonnegative` by the numbers that they have in these labels."""
+        if isinstance(self.nonnegative, tuple) and isinstance(self.nonnegative[-1], str):
+            names = None if labels is None else labels.names
+            self.nonnegative = checked_nonnegative(self.nonnegative, len(self.shape), names)
 
     def _rescale(self, mode: int, scales: Tensor) -> None:
         """Multiply the columns of one factor, keeping all that does not depend on the other modes."""

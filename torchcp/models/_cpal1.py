@@ -8,6 +8,7 @@ from torch import nn
 
 from .._arguments import check_number
 from ..losses import SmoothedL1Loss
+from ._constraints import Nonnegative
 from ._cp import CP
 
 
@@ -36,7 +37,7 @@ class CPAL1(CP):
         eps: float | None = None,
         mu: float | None = None,
         bias: bool = False,
-        nonnegative: bool = False,
+        nonnegative: Nonnegative = False,
         sparse: bool | Sequence[int] = False,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._kernels import backend
 from .._kernels._reference import entry_costs
-from .._problem import Problem
+from .._problem import CoupledProblem, Problem
 from .._squares import Squares, cross_gram
 
 Splits = dict[str, dict[int, Tensor]]
@@ -18,10 +18,12 @@ Pairs = list[tuple[Tensor, Tensor]]
 
 
 def check(problem: Problem) -> None:
+    if isinstance(problem, CoupledProblem):
+        raise ValueError('variant="printed" serves a single tensor only; use variant="exact"')
     model, penalty = problem.model, problem.penalty
-    extended = model.bias or penalty.smooth or penalty.context or penalty.ridge_power
+    extended = model.bias or penalty.smooth or penalty.context or penalty.ridge_power or penalty.l1
     frozen = not all(parameter.requires_grad for parameter in model.parameters())
-    if extended or frozen or not model.nonnegative or not problem.data_term.is_least_squares:
+    if extended or frozen or model.nonnegative is not True or not problem.data_term.is_least_squares:
         raise ValueError(
             'variant="printed" serves the paper\'s problem only: least squares on a non-negative model, '
             'without biases, frozen factors or penalties beyond a plain ridge; use variant="exact"'

@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from .._problem import Problem
+from .._problem import CoupledProblem, Problem
 
 _LEAST_SHARE = 1e-8
 
@@ -15,6 +15,8 @@ def balance(problem: Problem) -> None:
     Scale moves between a component's modes until each pays the same, and the biases' means move into
     the offset. Sweeps alone would take thousands of iterations over this.
     """
+    if isinstance(problem, CoupledProblem):
+        return _normalise(problem)
     model, penalty = problem.model, problem.penalty
     pinned = {
         *penalty.context,
@@ -40,3 +42,13 @@ def balance(problem: Problem) -> None:
                 mean = bias.mean()
                 bias -= mean
                 model.offset.add_(mean)
+
+
+def _normalise(problem: CoupledProblem) -> None:
+    """No penalty of coupled tables depends on where the scale is, so it goes to each table's own mode."""
+    model = problem.model
+    if all(parameter.requires_grad for parameter in model.parameters()):
+        for mode, factor in enumerate(model.factors):
+            if mode not in model._carriers.values():
+                scales = math.sqrt(len(factor)) / factor.norm(dim=0)
+                model._move_scale(mode, scales.where(scales.isfinite(), 1))

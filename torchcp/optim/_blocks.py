@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._arguments import check_number
-from .._problem import Problem, RowSystems
+from .._arguments import check_flag, check_number
+from .._problem import CoupledProblem, Problem, RowSystems
 from ..losses._base import MajorisedLoss, is_builtin
 from ..objective import Objective, problem_of
 from ._balance import balance
@@ -19,6 +19,8 @@ _SLOW = 0.25  # momentum starts once a sweep gains more than this share of what 
 
 def serving_solver(problem: Problem) -> str:
     """The simplest solver that can minimise this objective."""
+    if isinstance(problem, CoupledProblem):
+        return max(map(serving_solver, problem.tables.values()), key=("als", "mm", "admm", "lbfgs").index)
     model, loss = problem.model, problem.loss
     stored = all(isinstance(p, nn.Parameter) for p in (*model.factors, *model._bias_parameters()))
     if not stored or not (
@@ -86,11 +88,15 @@ class BlockSolver(SweepSolver):
     _SERVES: tuple[str, ...]
 
     def __init__(self, objective: Objective, tol: float, accelerate: bool) -> None:
-        super().__init__(objective, {"tol": check_number(tol, "tol"), "accelerate": accelerate})
+        super().__init__(
+            objective, {"tol": check_number(tol, "tol"), "accelerate": check_flag(accelerate, "accelerate")}
+        )
 
     def _obstacle(self, problem: Problem) -> str | None:
         if (needed := serving_solver(problem)) in self._SERVES:
             return None
+        if isinstance(problem, CoupledProblem):
+            return next(filter(None, map(self._obstacle, problem.tables.values())))
         loss = type(problem.loss).__name__
         return {"lbfgs": f"{loss} on this model, which has no closed-form update", "admm": "graphs"}.get(
             needed, loss
@@ -152,7 +158,7 @@ class BlockSolver(SweepSolver):
         return self.param_groups[0]["params"]
 
     def _sweep(self) -> None:
-        for mode in range(len(self._problem.model.shape)):
+        for mode in range(len(self._problem.model.factors)):
             if (systems := self._problem.rows(mode)).block.trainable:
                 self._update(systems)
 

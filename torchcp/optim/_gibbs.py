@@ -5,7 +5,7 @@ import math
 from typing import Any
 
 from .._arguments import check_count
-from .._problem import Problem
+from .._problem import CoupledProblem, Problem
 from ..losses import WeightedLSLoss
 from ..losses._robust import RobustLoss
 from ..objective import Objective
@@ -60,8 +60,10 @@ class Gibbs(SweepSolver):
         self._chain_state: object = None
 
     def _obstacle(self, problem: Problem) -> str | None:
-        if problem.graphs:
-            return "graphs"
+        if isinstance(problem, CoupledProblem):
+            return "coupled tables"
+        if problem.graphs or problem.penalty.l1:
+            return "graphs" if problem.graphs else "l1"
         noise_model = type(problem.loss) is WeightedLSLoss or isinstance(problem.loss, RobustLoss)
         if not noise_model or serving_solver(problem) == "lbfgs":
             return f"{type(problem.loss).__name__} on this model"

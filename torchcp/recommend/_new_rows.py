@@ -46,6 +46,7 @@ class NewRows:
         parameters: Those rows, and their biases if there are any.
         scales: What `factor` is multiplied by in the fitted model's units.
         graph_strength: The mu of the links.
+        l1: The strength of the fit's L1 penalty on this mode.
     """
 
     def __init__(self, known: CP, newcomers: Newcomers, loss: nn.Module) -> None:
@@ -55,7 +56,8 @@ class NewRows:
         self.scales = torch.ones_like(self.old[0])
         self.has_entries = newcomers.entries is not None
         entries = newcomers.entries or _no_entries(known, newcomers, loss)
-        whole = isinstance(loss, ImplicitLoss)
+        self.l1 = (known.fit_settings or {}).get("penalty", {}).get("l1", {}).get(str(self.mode), 0.0)
+        whole = isinstance(loss, ImplicitLoss) or bool(self.l1)  # which depend on all rows of the others
         model, entries = _excerpt(known, entries.to(self.old.device), self.mode, whole=whole)
         self.loss, self.problem = loss, Problem(model, entries, loss)
         self.parameters = [parameter.requires_grad_() for parameter in of_mode(model, self.mode)]
@@ -80,6 +82,7 @@ class NewRows:
         mean_count: float = 1.0,
         smooth: float = 0.0,
         context: bool = False,
+        l1: float = 0.0,
     ) -> None:
         # The fixed modes' penalties are constants, which would only blunt the tolerance.
         modes, mode = dict.fromkeys(range(len(self.known.shape)), 0.0), self.mode
@@ -90,6 +93,7 @@ class NewRows:
             ridge_power=power,
             mean_count=mean_count,
             smooth={mode: smooth} if smooth else {},
+            l1={mode: l1} if l1 else {},
             context={**unpenalised, mode: ridge} if context else unpenalised,
         )
 
@@ -140,7 +144,7 @@ class NewRows:
         parameters, steps = self.parameters, curvature.rsqrt().nan_to_num(0, 0)
         units = [steps[:, : self.known.rank], steps[:, -1]]
         free = [(p / unit).nan_to_num(0, 0, 0).requires_grad_() for p, unit in zip(parameters, units)]
-        bounded = (self.known.nonnegative, False)
+        bounded = (self.known._is_bounded(self.mode), False)
         solver = LBFGS(
             [{"params": [x], "nonnegative": flag} for x, flag in zip(free, bounded)], tol=_TOLERANCE
         )

@@ -39,6 +39,7 @@ def set_fitted_prior(rows: NewRows, settings: Mapping[str, Any], ridge: float | 
         mean_count=settings["mean_counts"][rows.mode],
         smooth=penalty["smooth"].get(key, 0.0),
         context=key in penalty["context"],
+        l1=rows.l1,
     )
     rows.graph_strength = settings["graph_strengths"].get(key, 0.0)
 

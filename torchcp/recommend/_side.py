@@ -61,7 +61,9 @@ class SidePrior:
             predicted_rows(self._prior["cold"], self._covariates, self._ones)[cold],
             self._model.rank,
         )
-        additions[0][cold] = guesses[:, :rank].clamp(min=0 if self._model.nonnegative else -math.inf)
+        additions[0][cold] = guesses[:, :rank].clamp(
+            min=0 if self._model._is_bounded(self._newcomers.mode) else -math.inf
+        )
         for biases in additions[1:]:
             biases[cold] = guesses[:, rank]
 

@@ -173,7 +173,9 @@ def _only_describes(frame: pd.DataFrame, name: Hashable, keys: list[Hashable]) -
         return False
     if (np.diff(column.to_numpy(np.float64)) == 1).all() and (column.iloc[0] in (0, 1) or len(column) > 10):
         return True
-    return bool(keys) and bool((column.groupby(_groups(frame, keys)).nunique() == 1).all())
+    if not keys or (groups := _groups(frame, keys)).max() + 1 == len(frame):  # then all are constants
+        return False
+    return bool((column.groupby(groups).nunique() == 1).all())
 
 
 def _clock(frame: pd.DataFrame, candidates: Sequence[Hashable]) -> Clock | None:

@@ -73,7 +73,7 @@ def _fill_cold_slices(problem: Problem) -> dict[int, SlicePrior]:
         empty = unknown_slices(problem, mode, absent_zeros=False)
         if empty.any() and not problem.penalty.smooth.get(mode):
             guesses = guesses[empty] + typical
-            guesses[:, : model.rank].clamp_(min=0 if model.nonnegative else -math.inf)
+            guesses[:, : model.rank].clamp_(min=0 if model._is_bounded(mode) else -math.inf)
             set_rows(model, mode, rows.index_put_((empty,), guesses))
         priors[mode] = SlicePrior(recipes=recipes, cold=cold)
     return priors

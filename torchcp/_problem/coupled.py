@@ -1,0 +1,197 @@
+"""Coupled tables: a weighted sum of ordinary problems, whose models share factors."""
+
+import copy
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._arguments import check_number
+from .._squares import GraphSquares
+from ..data import Graph, Observations, aligned_tables
+from ..losses import TableLosses
+from ..models import CoupledCP
+from .entries import Entries
+from .problem import Problem
+from .rows import RowSystems
+from .terms import BalancedPenalty
+
+
+class TableProblem(Problem):
+    """One table, whose ridge must not depend on the scales of the factors that it shares."""
+
+    order: int  # without a mode that only holds the table's weights
+
+    def _ridge_term(self) -> BalancedPenalty:
+        return BalancedPenalty(self.penalty, self.entries.counts, self.order)
+
+
+class CoupledProblem(Problem):
+    """What a solver needs of a `Problem`, for a `CoupledCP`. Its modes are numbered as the model's factors.
+
+    Args:
+        settings: For each table, the keyword arguments of its own `Problem`, and its "weight".
+
+    Attributes:
+        tables: Each table's problem.
+        weights: What each one's sum of terms is multiplied by.
+        labels: Those of the model's modes, over all tables.
+    """
+
+    model: Any
+    data: Any
+
+    def __init__(
+        self,
+        model: CoupledCP,
+        data: Mapping[str, Observations],
+        loss: Any,
+        graphs: Mapping[Any, Graph] | None,
+        settings: Mapping[str, Mapping[str, Any]],
+        *,
+        distributed: bool = False,
+    ) -> None:
+        self.model, (self.data, _, self.labels) = model, aligned_tables(data, model.shape, model.labels)
+        self.graphs = graphs_by_mode(model, graphs)
+        self.tables: dict[str, TableProblem] = {}
+        self.weights: dict[str, float] = {}
+        for name, own_loss in losses_by_table(model, loss).items():
+            part, options = model._part(name), dict(settings.get(name, {}))
+            self.weights[name] = check_number(options.pop("weight", 1.0), "weight", positive=True)
+            entries, own_graphs = (
+                with_shape(self.data[name], part.shape),
+                graphs_of(model, name, self.graphs),
+            )
+            table = TableProblem(
+                part, entries, own_loss, graphs=own_graphs, distributed=distributed, **options
+            )
+            if table.penalty.context:
+                raise ValueError("context pins the scale of a mode, which coupled tables share; leave it out")
+            self.tables[name], table.order = table, len(model.shape[name])
+        self.loss = TableLosses({name: table.loss for name, table in self.tables.items()})
+        self.side, self.regressed = {}, False
+
+    @property
+    def entries(self) -> Entries:
+        """The first table's, for the dtype, the device and the ranks that all have."""
+        return next(iter(self.tables.values())).entries
+
+    @property
+    def ridge(self) -> float:
+        return next(iter(self.tables.values())).ridge
+
+    @property
+    def has_kinks(self) -> bool:
+        return any(table.has_kinks for table in self.tables.values())
+
+    @property
+    def divisor(self) -> int:
+        return sum(table.entries.count for table in self.tables.values())
+
+    def value(self) -> Tensor:
+        parts = [self.weights[name] * table.divisor * table.value() for name, table in self.tables.items()]
+        return torch.stack(parts).sum() / self.divisor
+
+    def rows(self, mode: int) -> RowSystems:
+        """On the scale of the first table that has the mode, as its graph's strength is."""
+        places = self.places(mode)
+        systems, weights = (
+            [self.tables[t].rows(n) for t, n in places.items()],
+            [self.weights[t] for t in places],
+        )
+        return _SummedRows(mode, systems, [weight / weights[0] for weight in weights])
+
+    def places(self, mode: int) -> dict[str, int]:
+        """The tables that have a mode, and its number in each."""
+        return {name: members.index(mode) for name, members in self.model._members.items() if mode in members}
+
+    def variant(self, model: Any = None, **parts: Any) -> "CoupledProblem":
+        """The same problem, perhaps over a copy of the model."""
+        assert not parts
+        variant = copy.copy(self)
+        variant.model, variant.weights = model or self.model, dict(self.weights)
+        variant.tables = {
+            name: table.variant(variant.model._part(name)) for name, table in self.tables.items()
+        }
+        return variant
+
+    def settings(self) -> dict[str, Any]:
+        tables = {
+            name: {**each.settings(), "weight": self.weights[name]} for name, each in self.tables.items()
+        }
+        return {"ridge": self.ridge, "tables": tables}
+
+    def graph_squares(self, mode: int) -> GraphSquares:
+        name, place = next(iter(self.places(mode).items()))
+        return self.tables[name].graph_squares(place)
+
+    def graph_weights(self, mode: int) -> Tensor:
+        return self.model.graph_weights[str(mode)]
+
+    @property
+    def graph_strengths(self) -> dict[int, float]:
+        owners = {mode: next(iter(self.places(mode).items())) for mode in self.graphs}
+        return {mode: self.tables[name].graph_strengths[place] for mode, (name, place) in owners.items()}
+
+
+class _SummedRows(RowSystems):
+    def __init__(self, mode: int, parts: Sequence[RowSystems], weights: Sequence[float]) -> None:
+        self.block, self._parts, self._weights = copy.copy(parts[0].block), parts, weights
+        self.block.mode = mode
+        self.link, self._kinks = (
+            sum(terms[1:], terms[0]) if terms else None
+            for terms in (
+                [weight * part.link for part, weight in zip(parts, weights) if part.link is not None],
+                [weight * part._kinks for part, weight in zip(parts, weights) if part._kinks is not None],
+            )
+        )
+
+    def __iter__(self) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        for (rows, gram, gradient), *others in zip(*self._parts):  # one rank gives all the same ranges
+            for (_, other_gram, other_gradient), weight in zip(others, self._weights[1:]):
+                gram.add_(other_gram, alpha=weight)
+                gradient.add_(other_gradient, alpha=weight)
+            yield rows, gram, gradient
+
+
+def by_table(model: CoupledCP, given: Any, default: Any) -> dict[str, Any]:
+    """An option for each table, from one value for all or from a mapping for some."""
+    if not isinstance(given, Mapping):
+        return dict.fromkeys(model.shape, given)
+    return dict.fromkeys(model.shape, default) | {model._table(name): each for name, each in given.items()}
+
+
+def losses_by_table(model: CoupledCP, loss: Any) -> dict[str, nn.Module]:
+    losses = by_table(model, loss.by_name if isinstance(loss, TableLosses) else loss, None)
+    return {name: model.default_loss() if each is None else each for name, each in losses.items()}
+
+
+def modes_of(model: CoupledCP, table: str, given: Mapping[Any, Any] | None) -> dict[Any, Any]:
+    """What is given for the modes that a table has, by their numbers in that table."""
+    members, numbered = model._members[table], {model._mode(k): each for k, each in (given or {}).items()}
+    return {members.index(mode): each for mode, each in numbered.items() if mode in members}
+
+
+def graphs_by_mode(model: CoupledCP, graphs: Mapping[Any, Graph] | None) -> dict[int, Graph]:
+    """By number. The model gets the parameters that they need."""
+    if graphs is not None and not isinstance(graphs, Mapping):
+        raise TypeError(f"graphs must map modes to graphs, got {type(graphs).__name__}")
+    numbered = {model._mode(key): graph for key, graph in (graphs or {}).items()}
+    if lacking := [model.modes[mode] for mode in model._graph_modes if mode not in numbered]:
+        raise ValueError(f"the model has graphs for the modes {lacking}; pass them as graphs=")
+    model._expect_graphs(numbered)
+    return dict(sorted(numbered.items()))
+
+
+def graphs_of(model: CoupledCP, table: str, graphs: Mapping[int, Graph]) -> dict[int, Graph]:
+    return modes_of(model, table, {mode: g for mode, g in graphs.items() if model._owner(mode) == table})
+
+
+def with_shape(data: Observations, shape: tuple[int, ...]) -> Observations:
+    """The entries with an index of 0 in a last mode of size 1, if the shape has one more."""
+    if len(shape) == len(data.shape):
+        return data
+    longer = copy.copy(data)
+    longer.indices, longer.shape, longer.labels = torch.nn.functional.pad(data.indices, (0, 1)), shape, None
+    return longer

@@ -1,0 +1,29 @@
+"""The strength of an L1 penalty, from the noise."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+
+from .._problem import Problem
+from ._evidence import LEAST_NOISE, absorbed_share, curvature, squared_slopes
+from ._gauge import Gauge, data_size
+
+_DEVIATIONS = 2.5  # noise alone leaves about one in a hundred zeros other than zero
+
+
+def with_sparsity(problem: Problem, strengths: Mapping[int, float | None]) -> Problem:
+    """The problem with these L1 strengths. For None, its model must be fitted already."""
+    threshold = _threshold(problem) if None in strengths.values() else 0.0
+    l1 = {mode: threshold if strength is None else strength for mode, strength in strengths.items()}
+    return problem.variant(penalty=dataclasses.replace(problem.penalty, l1=l1))
+
+
+def _threshold(problem: Problem) -> float:
+    """An element stays zero while the loss's slope in it is below the strength, so that must beat the noise.
+
+    With unit columns in the other modes, the slope's variance is the entries' squared slopes for each cell.
+    """
+    gauge, noise = Gauge(problem), LEAST_NOISE * data_size(problem)
+    squares = squared_slopes(problem) / (1 - absorbed_share(problem, gauge))
+    least = (noise * curvature(problem, noise) * gauge.weight) ** 2 / gauge.entries
+    return _DEVIATIONS * math.sqrt(max(squares, least) / math.prod(problem.model.shape))

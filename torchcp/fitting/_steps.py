@@ -1,0 +1,46 @@
+"""The steps around a solver's iterations, for one tensor or for coupled tables."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+
+from .._problem import CoupledProblem, Problem
+from ..models import CoupledCP
+from ..optim import StopReason
+from . import _advice, _coupled, _finish, _prepare
+
+
+def prepare(model: Any, data: Any, graphs: Any, loss: Any, **options: Any) -> Problem:
+    start: Any = _coupled.prepare_coupled if isinstance(model, CoupledCP) else _prepare.prepare
+    return start(model, data, graphs, loss, **options)
+
+
+def resume(
+    model: Any, data: Any, graphs: Any, loss: Any, settings: Mapping[str, Any], **options: Any
+) -> Problem:
+    if isinstance(model, CoupledCP):
+        return CoupledProblem(
+            model, data, loss, graphs, settings["tables"], distributed=options["distributed"]
+        )
+    return _prepare.resume(model, data, graphs, loss, settings, **options)
+
+
+def restart(problem: Problem, init: _prepare.Init, random: torch.Generator) -> None:
+    if isinstance(problem, CoupledProblem):
+        _coupled.random_restart(problem, random)
+    else:
+        _prepare.restart(problem, init, random)
+
+
+def finish(problem: Problem, *, canonical: bool, draw: Mapping[str, Any] | None) -> None:
+    if isinstance(problem, CoupledProblem):
+        _coupled.finish_coupled(problem, canonical=canonical)
+    else:
+        _finish.finish(problem, canonical=canonical, draw=draw)
+
+
+def after_fit(problem: Problem, reason: StopReason, history: list[float]) -> None:
+    for part in problem.tables.values() if isinstance(problem, CoupledProblem) else [problem]:
+        _advice.after_fit(part, reason, history)
+        history = []  # which is of the whole fit, and is told once
