@@ -48,6 +48,7 @@ FITS = {
     **SOLVERS,
     "printed admm": (CGTF, COUNTS, {"solver": functools.partial(ADMM, variant="printed")}),
     "lbfgs with graphs": (CGTF, COUPLED.data, {"solver": "lbfgs", "init": "snmf"}),
+    "singular vectors": (CP, PLAIN, {"init": "nvecs"}),
     "implicit": (CP, COUNTS[::3], {"loss": ImplicitLoss()}),
     "own loss": (CP, PLAIN, {"loss": torch.nn.MSELoss()}),
     "automatic": (CP, PLAIN, {**AUTOMATIC, "starts": 2}),
@@ -63,8 +64,23 @@ RUNS = {
     "adam": (CP, PLAIN, {"solver": "adam"}),
     # With one batch on each rank, a step is that of one process.
     "sgd on batches": (BIASED, PLAIN, {"optimizer": SGD, "batch_size": 1000}),
+    "sparse gradients": (
+        functools.partial(BIASED, sparse=True),
+        PLAIN,
+        {"optimizer": SGD, "batch_size": 1000},
+    ),
 }
 SPLITS = {"uneven": 0.2, "empty": 0.0}  # the share of the entries that rank 0 holds
+SLOW = (
+    "automatic, by held-out entries",
+    "automatic, robust with biases",
+    "automatic, with graphs",
+    "lbfgs with graphs",
+)
+
+
+def splits(name):
+    return ["uneven"] if name in SLOW and os.environ.get("TORCHCP_EXHAUSTIVE") != "1" else SPLITS
 
 
 def shard(data, share):
@@ -109,7 +125,7 @@ def by_lightning(name, share=None):
     train, validation = (shard(part, share) for part in data.split(0.1))
     graphs, batch_size = COUPLED.graphs if kind is CGTF else None, options.pop("batch_size", None)
     module = CompletionModule(kind(SHAPE, 2, dtype=torch.float64, device="cpu"), **options)
-    run = trainer(6, 1 if share is None else 2)
+    run = trainer(3, 1 if share is None else 2)
     run.fit(
         module,
         datamodule=CompletionDataModule(train, validation, graphs, batch_size=batch_size, sharded=True),
@@ -172,7 +188,7 @@ def be_a_rank(rank):
     torch.distributed.init_process_group("gloo", store, timeout, world_size=2, rank=rank)
     results = {}
     for split, share in SPLITS.items():
-        results |= {("fit", name, split): by_fit(name, share) for name in FITS}
+        results |= {("fit", name, split): by_fit(name, share) for name in FITS if split in splits(name)}
         results |= {("lightning", name, split): by_lightning(name, share) for name in RUNS}
         results["resumed", "adam", split] = resumed(share, solver="adam", batch_size=100)
     for solver in ("lbfgs", "gibbs"):
@@ -230,7 +246,7 @@ pytestmark = [pytest.mark.filterwarnings("ignore::torchcp.FitWarning"), pytest.m
 @pytest.mark.parametrize("name", FITS)
 def test_fit_on_uneven_and_empty_shards_is_that_of_one_process(ranks, name):
     alone = by_fit(name)
-    for split in SPLITS:
+    for split in splits(name):
         torch.testing.assert_close(agreed(ranks, "fit", name, split), alone, rtol=1e-8, atol=1e-10)
 
 

@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ._precision import wide
+
 MAX_ORDER = 32
 MAX_CELLS = 100_000_000  # to fill in one run, or to spell out from a model
 MAX_MODE_SIZE = 2**31 - 1  # kernels hold indices as int32
@@ -43,7 +45,7 @@ def as_floats(array: Any, name: str) -> Tensor:
     if tensor.is_complex():
         raise TypeError(f"{name} must be real, got {tensor.dtype}; fit the real part or the magnitude")
     if not tensor.is_floating_point():
-        return tensor.double()
+        return wide(tensor)
     return tensor if tensor.dtype == torch.float64 else tensor.float()
 
 

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ._precision import widest
 from ._shards import Shards
 
 CHUNK = 1 << 20  # entries handled at once where a temporary of full length would cost too much memory
@@ -18,7 +19,7 @@ def median_size(numbers: Tensor, shards: Shards, weights: Tensor | None = None) 
     It comes from a histogram of logarithms, which shards can add up and which needs no sort.
     """
     chunks = [numbers[first : first + CHUNK] for first in range(0, len(numbers), CHUNK)]
-    unit = shards.total(sum(float(chunk.abs().sum(dtype=torch.float64)) for chunk in chunks))
+    unit = shards.total(sum(float(chunk.abs().sum(dtype=widest(chunk))) for chunk in chunks))
     unit /= max(shards.total(len(numbers)), 1)
     if not 0 < unit < math.inf:
         return unit

@@ -7,11 +7,14 @@ import torch
 import torch.distributed as distributed
 from torch import Tensor
 
+from ._precision import widest
+
 
 class Shards:
     """The default process group if `active`, or else this process alone.
 
-    Every method is a collective: all ranks must call it in the same order, and all get the same bits.
+    All ranks must call its collectives in the same order. They take tensors from any device, and send them
+    from the model's, because NCCL refuses others.
     """
 
     def __init__(self, active: bool, device: torch.device) -> None:
@@ -22,12 +25,68 @@ class Shards:
         self.active = active
         self.device = device
         self.process = distributed.get_rank() if active else 0
+        self.processes = distributed.get_world_size() if active else 1
 
     def sum(self, tensor: Tensor) -> Tensor:
-        if self.active:
-            tensor = tensor.clone(memory_format=torch.contiguous_format)
-            distributed.all_reduce(tensor)
-        return tensor
+        """The same bits on all ranks."""
+        if not self.active:
+            return tensor
+        sent = self._sendable(tensor).clone()
+        distributed.all_reduce(sent)
+        return sent.to(tensor.device).to(tensor.dtype)
+
+    def sum_sparse(self, tensor: Tensor) -> Tensor:
+        """The sum of sparse tensors. Their stored rows travel, by a collective that all back ends have."""
+        tensor, everyone = tensor.coalesce(), torch.arange(self.processes, device=tensor.device)
+        targets = everyone.repeat_interleave(len(tensor.values()))
+        stored = (torch.cat([each] * self.processes) for each in (tensor.indices().T, tensor.values()))
+        indices, values = self.exchange(targets, *stored)
+        return torch.sparse_coo_tensor(indices.T, values, tensor.shape, check_invariants=False).coalesce()
+
+    def share(self, count: int) -> slice:
+        """This rank's range of so many rows."""
+        each = -(-count // self.processes)
+        return slice(min(self.process * each, count), min((self.process + 1) * each, count))
+
+    def sum_share_(self, gram: Tensor, gradient: Tensor) -> None:
+        """Replace this rank's `share` of the rows' equations by its sum over the ranks."""
+        (count, width), own = gradient.shape, self.share(len(gradient))
+        summed = gram.new_empty(-(-count // self.processes), width + 1, width)
+        sent = gram.new_zeros(self.processes * len(summed), width + 1, width)
+        sent[:count, :width], sent[:count, width] = gram, gradient
+        _collective("reduce_scatter_single", "reduce_scatter_tensor")(summed.view(-1), sent.view(-1))
+        gram[own], gradient[own] = (
+            summed[: own.stop - own.start, :width],
+            summed[: own.stop - own.start, width],
+        )
+
+    def gather(self, own: Tensor, count: int) -> Tensor:
+        """All `count` rows, from each rank's `share` of them."""
+        if not self.active:
+            return own
+        sent = torch.nn.functional.pad(own, (0, 0, 0, -(-count // self.processes) - len(own))).contiguous()
+        rows = own.new_empty(self.processes * len(sent), own.shape[1])
+        _collective("all_gather_single", "all_gather_into_tensor")(rows.view(-1), sent.view(-1))
+        return rows[:count]
+
+    def exchange(self, targets: Tensor, *columns: Tensor) -> list[Tensor]:
+        """Send each row of the columns to the rank that `targets` names, and return the rows that arrive."""
+        order, sent = targets.argsort(stable=True), torch.bincount(targets, minlength=self.processes)
+        distributed.all_to_all_single(
+            coming := torch.empty_like(sent, device=self.device), self._sendable(sent)
+        )
+        sizes, arrived = (coming.tolist(), sent.tolist()), []
+        for column in columns:
+            rows = self._sendable(column[order])
+            distributed.all_to_all_single(
+                room := rows.new_empty(sum(sizes[0]), *rows.shape[1:]), rows, *sizes
+            )
+            arrived.append(room.to(column.device).to(column.dtype))
+        return arrived
+
+    def _sendable(self, tensor: Tensor) -> Tensor:
+        dtype = widest(self.device) if tensor.dtype == torch.float64 else tensor.dtype
+        return tensor.to(dtype).to(self.device).contiguous()
 
     def sum_each(self, tensors: Sequence[Tensor]) -> list[Tensor]:
         """The sum of each tensor, in one message."""
@@ -40,12 +99,12 @@ class Shards:
     def total(self, number: float | Tensor) -> float:
         if not self.active:
             return float(number)
-        return float(self.sum(torch.tensor(float(number), dtype=torch.float64, device=self.device)))
+        return float(self.sum(torch.tensor(float(number), dtype=torch.float64, device="cpu")))
 
     def largest(self, number: float) -> float:
         if not self.active:
             return number
-        tensor = torch.tensor(number, dtype=torch.float64, device=self.device)
+        tensor = torch.tensor(number, dtype=widest(self.device), device=self.device)
         distributed.all_reduce(tensor, distributed.ReduceOp.MAX)
         return float(tensor)
 
@@ -58,6 +117,10 @@ class Shards:
         if not self.active:
             return value
         return self.sum(value.detach()) + (value - value.detach())
+
+
+def _collective(name: str, older_name: str) -> Any:
+    return getattr(distributed, name, None) or getattr(distributed, older_name)
 
 
 class _Enter(torch.autograd.Function):

@@ -10,11 +10,14 @@ from torch import Tensor
 from . import _kernels
 from ._kernels import Layout, backend
 from ._kernels._dispatch import traced
-from ._kernels._reference import weighted_cost
+from ._kernels._reference import components, weighted_cost
+from ._precision import wide
+from ._scale import CHUNK
 from ._shards import Shards
 from .data import Graph
 
 _BLOCK = 2048
+_NEARLY_ALL = 0.95
 
 
 class Squares:
@@ -51,6 +54,10 @@ class Squares:
         """Free the layouts."""
         self._layouts.clear()
 
+    def predict(self, factors: Sequence[Tensor]) -> Tensor:
+        """The model at the listed entries. Sorting has checked their range, which would wait for a device."""
+        return _kernels.predict(factors, self.indices, trusted=bool(self._layouts))
+
     def __call__(self, factors: Sequence[Tensor]) -> Tensor:
         """The sum in float64, differentiable."""
         local = self.shards.enter(factors)
@@ -61,9 +68,22 @@ class Squares:
             listed = _kernels.cost(local, self.layout(self.shape.index(max(self.shape))))
         total = self.shards.leave(listed)
         if self.background:
-            wide = [factor.double() for factor in factors]
-            total = total + self.background / 2 * self.masked_gram(wide, wide).sum()
+            total = total + self.background_cost(factors)
         return total
+
+    def background_cost(self, factors: Sequence[Tensor]) -> Tensor:
+        """What all cells would cost as zeros."""
+        factors = [wide(factor) for factor in factors]
+        return self.background / 2 * self.masked_gram(factors, factors).sum()
+
+    def row_gradients(self, factors: Sequence[Tensor], mode: int) -> Tensor:
+        """The gradient of the sum in one factor."""
+        own, mask = factors[mode], self.masks[mode]
+        gradient = self.shards.sum(backend(own).row_gradients(factors, self.layout(mode))[1])
+        if not self.background:
+            return gradient
+        shared = self.background * self.masked_gram(factors, factors, mode)
+        return gradient.addmm_(own if mask is None else own * mask[:, None], shared)
 
     def masked_gram(self, left: Sequence[Tensor], right: Sequence[Tensor], skip: int | None = None) -> Tensor:
         """Inner products of two models' components over the background, but for the mode `skip`."""
@@ -71,27 +91,34 @@ class Squares:
         return cross_gram(masked, right, skip)
 
     def row_systems(
-        self, factors: Sequence[Tensor], layout: Layout
+        self, factors: Sequence[Tensor], layout: Layout, scattered: bool = False
     ) -> Iterator[tuple[slice, Tensor, Tensor]]:
-        """Blocks of rows of the layout's mode, with the Hessian and gradient of the sum in each row."""
+        """Blocks of rows of the layout's mode, with the Hessian and gradient of the sum in each row.
+
+        If `scattered`, they are right only in this rank's share of each block.
+        """
         own, mask = factors[layout.mode], self.masks[layout.mode]
         if self.background:
             shared = self.background * self.masked_gram(factors, factors, layout.mode)
             pull = own @ shared if mask is None else (own @ shared).mul_(mask[:, None])
         for rows, gram, gradient in backend(own).row_systems(factors, layout):
-            gram, gradient = self.shards.sum_each([gram, gradient])
+            if scattered and self.shards.active:
+                self.shards.sum_share_(gram, gradient)
+            else:
+                gram, gradient = self.shards.sum_each([gram, gradient])
             if self.background:
                 gradient += pull[rows]
                 gram += shared
                 if mask is not None:  # such rows have no listed entries either
-                    gram[mask[rows] == 0] = 0
+                    gram *= mask[rows, None, None]
             yield rows, gram, gradient
 
 
 class GraphSquares(Squares):
-    """A graph's squared error over its known ordered pairs.
+    """A graph's squared error over its known ordered pairs. A diag(d) B' is a CP model of order two.
 
-    A diag(d) B' is a CP model of order three with the factors (A, B, d as one row).
+    Attributes:
+        unknown: Where pairs that are not listed count as zeros, the listed pairs that do not count at all.
     """
 
     def __init__(self, graph: Graph) -> None:
@@ -107,14 +134,35 @@ class GraphSquares(Squares):
         apart = edges[:, 0] != edges[:, 1]
         pairs = torch.cat([edges.int(), edges[apart].flip(1).int()])
         super().__init__(
-            torch.nn.functional.pad(pairs, (0, 1)),
+            pairs,
             torch.cat([values, values[apart]]),
             None if weights is None else torch.cat([weights, weights[apart]]),
-            (graph.size, graph.size, 1),
+            (graph.size, graph.size),
             Shards(False, values.device),
             float(graph.absent == "zero"),
-            (mask, mask, None),
+            (mask, mask),
         )
+        self.unknown = pairs[:0] if self.weights is None else pairs[self.weights == 0]
+
+    def error(self, factor: Tensor, weights: Tensor) -> Tensor:
+        """The error of A diag(d) A', differentiable."""
+        return self([factor * weights, factor])
+
+    def weight_system(self, left: Tensor, right: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The Hessian and the gradient of the error of left diag(d) right' in d."""
+        gradient = (self.row_gradients([left * weights, right], 0) * left).sum(0)
+        gram = self.background * self.masked_gram([left, right], [left, right])
+        for pairs in (self.unknown if self.background else self.indices).split(CHUNK):
+            designs = components([left, right], pairs)
+            gram.add_(_inner(designs, designs), alpha=-1 if self.background else 1)
+        return gram, gradient
+
+    @functools.cached_property
+    def is_nearly_whole(self) -> bool:
+        """Whether each node's links are nearly all known, or none is. One Gram matrix then serves all."""
+        nodes = self.shape[0] if self.masks[0] is None else self.masks[0].sum()
+        shares = self.known_share * self.shape[0] / nodes
+        return bool(self.background and ((shares == 0) | (shares >= _NEARLY_ALL)).all())
 
     def layout(self, mode: int) -> Layout:
         # The pairs are symmetric, so one sort serves both of their modes.
@@ -139,8 +187,8 @@ def cross_gram(left: Sequence[Tensor], right: Sequence[Tensor], skip: int | None
 
 
 def _inner(left: Tensor, right: Tensor) -> Tensor:
-    """left' right. BLAS is ten times faster on a batch of short blocks than on one very tall pair."""
-    if left.shape[0] < 8 * _BLOCK:
+    """left' right. A CPU's BLAS is ten times faster on a batch of short blocks than on one tall pair."""
+    if left.shape[0] < 8 * _BLOCK or not left.is_cpu:
         return left.T @ right
     whole = left.shape[0] // _BLOCK * _BLOCK
     blocks = left[:whole].unflatten(0, (-1, _BLOCK)).mT @ right[:whole].unflatten(0, (-1, _BLOCK))

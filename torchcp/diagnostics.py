@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ._arguments import as_floats
+from ._precision import wide
 from ._problem import check_problem
 from ._scale import MEDIAN_TO_DEVIATION, median_size
 from ._shards import Shards
@@ -62,13 +63,13 @@ def core_consistency(model: CP, data: Observations) -> float:
             f"the core would have {size:,} elements, more than the {_MAX_CORE:,} that can be solved for; "
             "judge this rank by select_rank instead"
         )
-    norms = torch.stack([factor.double().norm(dim=0) for factor in model.factors])
+    norms = torch.stack([wide(factor).norm(dim=0) for factor in model.factors])
     alive = norms.prod(0) > 0
     shares = (norms.prod(0) ** (1 / order) / norms).where(
         alive, 0
     )  # the score depends on how scale is shared
-    factors = [factor.double() * share for factor, share in zip(model.factors, shares)]
-    data = data.to(norms.device, torch.float64)
+    factors = [wide(factor) * share for factor, share in zip(model.factors, shares)]
+    data = data.to(norms.device, norms.dtype)
     gram, slope = norms.new_zeros(size, size), norms.new_zeros(size)
     for first in range(0, len(data), step := _CHUNK_NUMBERS // size):
         part = data[first : first + step]
@@ -102,7 +103,7 @@ class Intervals:
     """
 
     def __init__(self, predictions: Any, truth: Any) -> None:
-        predicted = as_floats(predictions, "predictions").double()
+        predicted = wide(as_floats(predictions, "predictions"))
         measured = as_floats(truth, "truth").to(predicted)
         if predicted.shape != measured.shape or not predicted.numel():
             raise ValueError(

@@ -11,9 +11,9 @@ from torch.nn.functional import embedding
 
 from . import _kernels
 from ._arguments import as_indices, check_memory, check_mode
-from ._kernels._autograd import widened
 from ._kernels._bounds import checked
 from ._kernels._dispatch import copied, traced
+from ._precision import widened
 
 __all__ = ["components", "predict", "to_dense"]
 

@@ -24,7 +24,7 @@ def compile_without_running(kernel, *arguments, warmup, **options):
 
 
 def compile_all(order, rank, dtype, weighted):
-    factors = [torch.ones(2, rank, dtype=dtype)] * order
+    factors = [torch.ones(2 + mode, rank, dtype=dtype) for mode in range(order)]  # sums of both widths
     indices, values = torch.zeros(3, order, dtype=torch.int64), torch.ones(3, dtype=dtype)
     layout = _triton.sort(indices, values, values if weighted else None, (2,) * order, 0)
     _triton.predict(factors, indices)

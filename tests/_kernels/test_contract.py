@@ -25,7 +25,7 @@ if os.environ.get("TRITON_INTERPRET") == "1":
     BACK_ENDS = ["triton-cpu"]
 else:
     ON_GPU = [pytest.param(name, marks=NEEDS_GPU) for name in ("triton-cuda", "reference-cuda")]
-    BACK_ENDS = ["reference-cpu", "numba-cpu", *ON_GPU]
+    BACK_ENDS = ["reference-cpu", "numba-cpu", "numba-cpu-as if large", *ON_GPU]
 
 if os.environ.get("TORCHCP_EXHAUSTIVE") == "1":
     UNSORTED = SORTED = list(itertools.product(range(2, 7), range(1, 131), (SINGLE, DOUBLE)))
@@ -35,8 +35,10 @@ else:  # each costs a compilation of every kernel
 
 
 @pytest.fixture(params=BACK_ENDS)
-def back_end(request):
-    name, device = request.param.split("-")
+def back_end(request, monkeypatch):
+    name, device, *large = request.param.split("-")
+    if large:  # which gets kernels for its own rank
+        monkeypatch.setattr(_numba, "_FEW_ENTRIES", -1)
     return importlib.import_module(f"torchcp._kernels._{name}"), device
 
 
@@ -46,6 +48,7 @@ def in_pieces(monkeypatch):
     monkeypatch.setattr(_threads, "_WORK_PER_THREAD", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     monkeypatch.setattr(_reference, "_CHUNK_NUMBERS", 1000)
+    monkeypatch.setattr(_numba, "_TERMS_IN_FLOAT32", 1)
     monkeypatch.setattr(_layout, "_BLOCK_NUMBERS", 1)
 
 
@@ -121,6 +124,10 @@ class Problem:
         for pair in zip(gradients, expected, strict=True):
             self.expect(*pair)
 
+        cost, gradient = self.kernels.row_gradients(model, layout)
+        self.expect(cost, self.cost(), DOUBLE)
+        self.expect(gradient, expected[self.mode])
+
         blocks, grams, gradients = zip(
             *((rows, a.clone(), b.clone()) for rows, a, b in self.kernels.row_systems(model, layout))
         )
@@ -171,6 +178,30 @@ def test_uneven_rows_across_threads_and_blocks(back_end, in_pieces, rows):
     problem.check_unsorted()
     problem.check_sorted()
     problem.check_cost_alone()
+
+
+def test_stages_of_a_float32_sum_lose_nothing(back_end, in_pieces):
+    problem = Problem(
+        back_end, (1, 140, 4), dtype=SINGLE, rows=ROWS["a crowded row among light ones"], mode=1
+    )
+    problem.check_unsorted()
+    problem.check_sorted()
+
+
+def test_long_float32_sums_do_not_drift(back_end):
+    (kernels, device), count = back_end, 300_000
+    if kernels.__name__.endswith("triton") and device == "cpu":
+        pytest.skip("too slow in the interpreter")
+    factors = [torch.ones(size, 5, device=device) for size in (2, 1, 1)]
+    indices, values = (
+        torch.zeros(count, 3, dtype=torch.int64, device=device),
+        factors[0].new_full((count,), 4.9),
+    )
+    layout, slope = _reference.sort(indices, values, None, (2, 1, 1), 0), 5 - values[0].item()
+    for gradient in (
+        kernels.scatter(factors, indices, 5 - values) + kernels.least_squares(factors, layout, True)[1]
+    ):
+        assert gradient[0, 0].item() == pytest.approx(count * slope, rel=1e-4)
 
 
 def test_int32_indices_and_strided_arguments(back_end):
@@ -236,6 +267,7 @@ def test_back_ends_have_the_primitives_of_the_reference(back_end):
         "sort",
         "predict_sorted",
         "least_squares",
+        "row_gradients",
         "row_systems",
         "solve_rows",
         "draw_rows",

@@ -6,6 +6,8 @@ Without a GPU, CPU tensors are sent to the fallback, or with TRITON_INTERPRET=1 
 import copy
 import importlib
 import os
+import sys
+import types
 
 import pytest
 import torch
@@ -115,6 +117,12 @@ def test_the_self_check_passes(device, dtype):
         place = torch.device("cuda:0" if device == "cuda" else "cpu")
     _dispatch.compare_with_reference(kernels, place, dtype)
     assert device == "fallback" or _dispatch._trusted_triton(place, dtype) is kernels
+
+
+def test_an_old_triton_is_named_and_plain_pytorch_takes_over(monkeypatch):
+    monkeypatch.setitem(sys.modules, "triton", types.SimpleNamespace(__version__="3.2.0"))
+    with pytest.warns(RuntimeWarning, match="need Triton 3.5.*this is 3.2.0"):
+        assert _dispatch._trusted_triton.__wrapped__(torch.device("cpu"), torch.float32) is _reference
 
 
 @NEEDS_GPU

@@ -4,6 +4,7 @@ import json
 import multiprocessing
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import threading
@@ -68,6 +69,50 @@ def test_forked_workers_after_the_parent_has_used_its_pool(threaded):
         timeout=60,
     )
     assert list(loader) == expected
+
+
+FORKING = """
+import multiprocessing, torch, torchcp
+
+def work():
+    data = torchcp.synthetic.random_problem((60, 60, 60), 2, missing=0.1).data
+    torchcp.fit(torchcp.CP(data.shape, 2), data)
+    print(torch.get_num_threads(), flush=True)
+
+torch.set_num_threads(2)
+work()
+child = multiprocessing.get_context("fork").Process(target=work, daemon=True)
+child.start()
+child.join(120)
+work()
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork and GNU OpenMP")
+def test_a_child_fits_with_all_threads_after_its_parent_has():
+    assert subprocess.check_output([sys.executable, "-c", FORKING], text=True).split() == ["2"] * 3
+
+
+@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs interval timers")
+def test_no_interrupt_is_lost_among_the_threads():
+    """A lost one would be reported as unraisable, or leave the loop to end by itself."""
+    program = """if True:
+        import signal, time, torch
+        from torchcp._kernels._threads import run
+        torch.set_num_threads(2)
+        signal.signal(signal.SIGALRM, signal.default_int_handler)
+        for attempt in range(500):
+            try:
+                signal.setitimer(signal.ITIMER_REAL, 1e-4 + attempt * 1e-6)
+                while signal.getitimer(signal.ITIMER_REAL)[0]:
+                    run(abs, 2)
+                time.sleep(1)
+                print("lost")
+            except KeyboardInterrupt:
+                pass
+    """
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
 
 
 PROGRAM = """

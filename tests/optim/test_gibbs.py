@@ -59,7 +59,7 @@ def test_the_row_prior_follows_the_normal_wishart_posterior():
         [],
     )
     for sweep in range(2000):
-        prior.draw(torch.from_numpy(rows), Streams(0, sweep, 0, CPU))
+        prior.draw(prior.moments(torch.from_numpy(rows)).numpy(), len(rows), Streams(0, sweep, 0, CPU))
         precisions.append(prior.precision)
         means.append(prior.mean)
     mean = rows.sum(0) / 5
@@ -74,7 +74,7 @@ def test_the_row_prior_finds_the_correlation_of_neighbours(correlation):
     rows = 2 + np.linalg.cholesky(correlation**lags) @ np.random.default_rng(0).normal(size=(400, 3))
     prior, found = RowPrior(np.ones(3), np.ones(3)), []
     for sweep in range(60):
-        prior.draw(torch.from_numpy(rows), Streams(0, sweep, 0, CPU))
+        prior.draw(prior.moments(torch.from_numpy(rows)).numpy(), len(rows), Streams(0, sweep, 0, CPU))
         found.append(prior.correlation)
     assert np.median(found[20:]) == correlation
 

@@ -9,6 +9,7 @@ import torch
 from numpy.typing import NDArray
 
 from .._arguments import check_choice, check_count, check_device, check_flag
+from .._precision import widest
 from .._problem import check_data, checked_graphs
 from .._warnings import DataWarning, warn
 from ..data import Graph, Observations
@@ -65,7 +66,8 @@ def fit_completion(
         _check_rank(check_count(rank, "rank"), data)
     check_choice(bias, "bias", (True, False, "auto"))
     smoothness(smooth, data)
-    data = data if device is None else data.to(check_device(device))
+    place = data.values.device if device is None else check_device(device)
+    data = data.to(place if widest(place) == torch.float64 else "cpu")  # the field needs double precision
     if data.weights is not None and not data.weights.all():
         data = data[data.weights > 0]
     if not len(data):

@@ -11,25 +11,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._precision import widened
 from . import _reference
 from ._bounds import checked
 from ._dispatch import backend, traced
 from ._layout import Layout
 
 
-def widened(tensor: Tensor) -> Tensor:
-    """The tensor in at least single precision: a sum in half precision stalls after a few hundred terms."""
-    return tensor if tensor.dtype.itemsize >= 4 else tensor.float()
-
-
-def predict(factors: Sequence[Tensor], indices: Tensor) -> Tensor:
-    """The model's value at each row of the (Q, N) indices, which are checked against the factors."""
+def predict(factors: Sequence[Tensor], indices: Tensor, *, trusted: bool = False) -> Tensor:
+    """The model's value at each row of the (Q, N) indices, which are checked unless they are `trusted`."""
     if factors[0].dtype.itemsize < 4:
-        return predict([widened(factor) for factor in factors], indices).to(factors[0].dtype)
+        return predict([widened(factor) for factor in factors], indices, trusted=trusted).to(factors[0].dtype)
     if traced(indices, *factors):
         return _reference.components(factors, checked(indices, factors)).sum(1)
     # The CPU kernels check as they go.
-    return _Predict.apply(indices if indices.is_cpu else checked(indices, factors), *factors)
+    return _Predict.apply(indices if indices.is_cpu or trusted else checked(indices, factors), *factors)
 
 
 def cost(factors: Sequence[Tensor], layout: Layout) -> Tensor:
@@ -39,7 +35,7 @@ def cost(factors: Sequence[Tensor], layout: Layout) -> Tensor:
         layout = dataclasses.replace(layout, values=widened(layout.values), weights=weights)
         factors = [widened(factor) for factor in factors]
     if traced(*factors):
-        return _reference.entry_costs(_reference.components(factors, layout.indices()).sum(1), layout)[0]
+        return _reference.entry_cost(_reference.components(factors, layout.indices()).sum(1), layout)
     if torch.is_grad_enabled() and any(factor.requires_grad for factor in factors):
         return _Cost.apply(layout, *factors)
     return backend(factors[0]).least_squares(factors, layout, False)[0]
@@ -79,7 +75,9 @@ class _Cost(torch.autograd.Function):
 
     @staticmethod
     def backward(context: Any, scale: Tensor) -> tuple[Tensor | None, ...]:
-        factors, gradients = context.saved_tensors, context.gradients
-        if torch.is_grad_enabled():  # these gradients will be differentiated in their turn
-            gradients = _reference.least_squares(factors, context.layout, True)[1]
-        return None, *(gradient * scale.to(gradient.dtype) for gradient in gradients)
+        factors, gradients, context.gradients = context.saved_tensors, context.gradients, None
+        scale = scale.to(factors[0].dtype)
+        if gradients is not None and _opaque(scale):  # handed over, since a copy costs as much as a batch
+            return None, *(gradient.mul_(scale) for gradient in gradients)
+        primitives = _reference if torch.is_grad_enabled() else backend(factors[0])
+        return None, *(each * scale for each in primitives.least_squares(factors, context.layout, True)[1])

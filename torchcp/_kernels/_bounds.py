@@ -30,7 +30,7 @@ def checked(indices: Tensor, tables: Sequence[Tensor]) -> Tensor:
 
 
 @torch.library.custom_op("torchcp::indices_inside", mutates_args=())
-def _inside(indices: Tensor, sizes: list[int]) -> Tensor:
+def _inside(indices: Tensor, sizes: Sequence[int]) -> Tensor:
     """An operator, because `vmap` allows neither assertions nor a look at its tensors' values."""
     check_range(indices.reshape(-1, len(sizes)), sizes)
     return indices.clone()

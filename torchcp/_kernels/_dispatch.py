@@ -13,6 +13,7 @@ from .._warnings import warn
 from . import _numba, _reference
 from ._self_check import compare_with_reference
 
+_OLDEST_TRITON = (3, 5)  # before it, kernels lack tuples or products in float64
 _checking = threading.Lock()  # autograd calls from threads of its own
 
 
@@ -33,6 +34,9 @@ def backend(tensor: Tensor) -> ModuleType:
 def _trusted_triton(device: torch.device, dtype: torch.dtype) -> ModuleType:
     """The Triton back end if it gives the reference's results on this device, or else the reference."""
     try:
+        version = importlib.import_module("triton").__version__
+        if tuple(map(int, version.split(".")[:2])) < _OLDEST_TRITON:
+            raise ImportError(f"they need Triton 3.5, which comes with PyTorch 2.9, and this is {version}")
         kernels = importlib.import_module("._triton", __package__)
         compare_with_reference(kernels, device, dtype)
     except torch.OutOfMemoryError:  # says nothing about the kernels, so it must not be remembered

@@ -10,6 +10,7 @@ from torch import Tensor
 T = TypeVar("T")
 
 _BLOCK_NUMBERS = 1 << 20  # the Gram matrices of one block of rows stay in the cache
+_DEVICE_BLOCK_NUMBERS = 1 << 25  # elsewhere a launch is dear, and only memory bounds a block
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +24,7 @@ class Layout:
 
     mode: int
     starts: Tensor  # (rows + 1,) int64: row i owns the entries starts[i]:starts[i + 1]
+    host_starts: Tensor  # the same on the CPU, where reading it does not wait for the device
     others: Tensor  # (Q, N - 1) int32: the indices in the other modes, in order
     values: Tensor  # (Q,)
     weights: Tensor | None  # (Q,)
@@ -41,12 +43,20 @@ class Layout:
 
     def blocks(self, rank: int) -> Iterator[slice]:
         """Ranges of rows whose Gram matrices together take a bounded amount of memory."""
-        step = max(64, _BLOCK_NUMBERS // max(rank, 8) ** 2)
+        step = max(64, (_BLOCK_NUMBERS if self.values.is_cpu else _DEVICE_BLOCK_NUMBERS) // max(rank, 8) ** 2)
         return (slice(first, min(first + step, self.rows)) for first in range(0, self.rows, step))
+
+    def span(self, rows: slice) -> tuple[int, int]:
+        """The range of entries that some rows own."""
+        return int(self.host_starts[rows.start]), int(self.host_starts[rows.stop])
+
+    def row_of(self, first: int, last: int) -> Tensor:
+        """The row of each of a range of entries."""
+        places = torch.arange(first, last, device=self.starts.device)
+        return torch.searchsorted(self.starts[1:], places, right=True, out_int32=True)
 
     def indices(self, first: int = 0, last: int | None = None) -> Tensor:
         """The full coordinates of a range of entries, shape (entries, N)."""
         others = self.others[first:last]
-        places = torch.arange(first, first + others.shape[0], device=others.device)
-        rows = torch.searchsorted(self.starts, places, right=True, out_int32=True) - 1
+        rows = self.row_of(first, first + others.shape[0])
         return torch.cat([others[:, : self.mode], rows[:, None], others[:, self.mode :]], dim=1)

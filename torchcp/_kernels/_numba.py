@@ -7,7 +7,7 @@ summed by NumPy, because PyTorch's workers would keep spinning on the cores that
 import functools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import llvmlite.binding
 import numpy as np
@@ -19,13 +19,23 @@ from .._arguments import check_range
 from . import _numba_biased, _numba_solve
 from . import _numba_entries as kernels
 from ._layout import Layout
-from ._reference import BOUNDED_ROUNDS, damping
+from ._reference import damping
 from ._threads import cuts, run
+from ._vector import TILE
 
 Array = NDArray[Any]
-_CACHE_LINE = 64
+_CACHE_LINE, _BOUNDED_ROUNDS = 64, 3
 _ENTRIES_PER_SOLVE = 25  # that take as long as solving for one row
 _NAMES = {np.dtype(name): name for name in ("float32", "float64", "int32", "int64")}  # dtype.name is slow
+_FEW_ENTRIES = 1 << 18
+_TERMS_IN_FLOAT32 = 1 << 12  # that are added one by one; their sum is good to about five digits
+
+
+class Constants(NamedTuple):
+    order: int
+    lanes: int
+    any_width: bool
+    dtype: str
 
 
 def _width(rank: int) -> int:
@@ -61,22 +71,32 @@ def _padded(factor: Tensor, width: int) -> Array:
     return padded
 
 
-def _prepare(factors: Sequence[Tensor]) -> tuple[tuple[Array, ...], tuple[int, int, str]]:
-    """The padded factors, and the constants (order, width, dtype) that select their kernels."""
+def _prepare(factors: Sequence[Tensor], entries: int | None = None) -> tuple[tuple[Array, ...], Constants]:
+    """The padded factors, and the constants that select their kernels.
+
+    Up to a number of `entries`, one kernel serves every rank: another would not repay its compiling.
+    """
     width = _width(factors[0].shape[1])
-    arrays = tuple(_padded(factor, width) for factor in factors)
-    return arrays, (len(arrays), width, _NAMES[arrays[0].dtype])
+    arrays, any_width = tuple(_padded(factor, width) for factor in factors), _are_few(entries)
+    return arrays, Constants(len(arrays), TILE if any_width else width, any_width, _NAMES[arrays[0].dtype])
+
+
+def _are_few(entries: int | None) -> bool:
+    return entries is not None and entries <= _FEW_ENTRIES
+
+
+def _coordinates(indices: Tensor) -> Array:
+    return _array(indices.long() if _are_few(len(indices)) else indices)
 
 
 def _weights(weights: Tensor | None, like: Array) -> Array:
     return np.empty(0, like.dtype) if weights is None else _array(weights)
 
 
-def _entries(layout: Layout) -> tuple[tuple[Any, ...], bool]:
+def _entries(layout: Layout) -> tuple[Any, ...]:
     values = _array(layout.values)
     weights, background = _weights(layout.weights, values), values.dtype.type(layout.background)
-    plain = layout.weights is None and layout.background == 0
-    return (layout.starts.numpy(), layout.others.numpy(), values, weights, background), plain
+    return layout.starts.numpy(), layout.others.numpy(), values, weights, background
 
 
 def _spans(
@@ -98,6 +118,26 @@ def _private_gradients(factors: Sequence[Array], parts: int) -> list[tuple[Array
     return [tuple(_zeros(factor.shape, factor.dtype) for factor in factors) for _ in range(parts)]
 
 
+def _stages(sums: Sequence[Array], first: int, last: int) -> Iterator[tuple[int, int]]:
+    """Ranges of entries to add to `sums`. Between them, what short modes have gathered moves to float64.
+
+    A long float32 sum drifts. A mode with more rows is emptied less often, so that it costs little.
+    """
+    periods = [max(_TERMS_IN_FLOAT32 * min(len(each), 256), 32 * len(each)) for each in sums]
+    kept = [(each, np.zeros(each.shape), n) for each, n in zip(sums, periods) if n < last - first]
+    if not kept or sums[0].itemsize > 4:
+        yield first, last
+        return
+    for stage, start in enumerate(range(first, last, step := min(periods)), 1):
+        yield start, min(start + step, last)
+        for each, total, period in kept:
+            if stage % (period // step) == 0:
+                total += each
+                each.fill(0)
+    for each, total, _ in kept:
+        each += total
+
+
 def _summed(private: list[tuple[Array, ...]], rank: int) -> list[Tensor]:
     return [_trimmed(functools.reduce(np.ndarray.__iadd__, copies), rank) for copies in zip(*private)]
 
@@ -113,10 +153,10 @@ def _confirm(inside: list[bool], indices: Tensor, shape: Sequence[int]) -> None:
 
 
 def predict(factors: Sequence[Tensor], indices: Tensor) -> Tensor:
-    (arrays, constants), coordinates = _prepare(factors), _array(indices)
+    (arrays, constants), coordinates = _prepare(factors, len(indices)), _coordinates(indices)
     kernel = kernels.predict(*constants, _NAMES[coordinates.dtype])
     out = np.empty(len(coordinates), arrays[0].dtype)
-    ranges = cuts(len(out), constants[1])
+    ranges = cuts(len(out), arrays[0].shape[1])
     inside = run(lambda part: kernel(arrays, coordinates, out, *ranges[part]), len(ranges))
     _confirm(inside, indices, [len(array) for array in arrays])
     return torch.from_numpy(out)
@@ -124,17 +164,21 @@ def predict(factors: Sequence[Tensor], indices: Tensor) -> Tensor:
 
 def scatter(factors: Sequence[Tensor], indices: Tensor, slopes: Tensor) -> list[Tensor]:
     (arrays, constants), coordinates, numbers = _prepare(factors), _array(indices), _array(slopes)
-    kernel = kernels.scatter(*constants, _NAMES[coordinates.dtype])
+    kernel = kernels.scatter(constants.order, constants.lanes, constants.dtype, _NAMES[coordinates.dtype])
     # A thread's own copy of the gradients pays only if it has more entries than the copy has rows.
-    ranges = cuts(len(numbers), constants[1], at_most=len(numbers) // max(1, sum(map(len, arrays))))
+    ranges = cuts(len(numbers), constants.lanes, at_most=len(numbers) // max(1, sum(map(len, arrays))))
     private = _private_gradients(arrays, len(ranges))
-    inside = run(lambda part: kernel(arrays, coordinates, numbers, private[part], *ranges[part]), len(ranges))
-    _confirm(inside, indices, [len(array) for array in arrays])
+
+    def visit(part: int) -> bool:
+        stages = _stages(private[part], *ranges[part])
+        return all(kernel(arrays, coordinates, numbers, private[part], *stage) for stage in stages)
+
+    _confirm(run(visit, len(ranges)), indices, [len(array) for array in arrays])
     return _summed(private, factors[0].shape[1])
 
 
 def sort(indices: Tensor, values: Tensor, weights: Tensor | None, shape: Sequence[int], mode: int) -> Layout:
-    coordinates, numbers = _array(indices), _array(values)
+    coordinates, numbers = _coordinates(indices), _array(values)
     source = (coordinates, numbers, _weights(weights, numbers))
     ranges = cuts(len(numbers), 16, at_most=len(numbers) // shape[mode])
     counts = np.zeros((len(ranges), shape[mode]), np.int64)
@@ -151,49 +195,60 @@ def sort(indices: Tensor, values: Tensor, weights: Tensor | None, shape: Sequenc
     inside = run(lambda part: place(source, target, sizes, mode, places[part], *ranges[part]), len(ranges))
     _confirm(inside, indices, shape)
     others, values, sorted_weights = map(torch.from_numpy, target)
-    return Layout(mode, torch.from_numpy(starts), others, values, None if weights is None else sorted_weights)
+    bounds = torch.from_numpy(starts)
+    return Layout(mode, bounds, bounds, others, values, None if weights is None else sorted_weights)
 
 
 def predict_sorted(factors: Sequence[Tensor], layout: Layout) -> Tensor:
-    (arrays, constants), (entries, _) = _prepare(factors), _entries(layout)
-    (own, rest), width = layout.apart(arrays), constants[1]
-    kernel, spans = kernels.predict_sorted(*constants), _spans(entries[0], slice(0, layout.rows), width)
-    out = np.empty(len(layout), own.dtype)
-    run(lambda part: kernel(own, tuple(rest), entries, _scratch(own), out, *spans[part]), len(spans))
+    out = np.empty(len(layout), layout.values.detach().numpy().dtype)
+    _visit(factors, layout, out, own=False, others=False)
     return torch.from_numpy(out)
 
 
 def least_squares(factors: Sequence[Tensor], layout: Layout, gradient: bool) -> tuple[Tensor, list[Tensor]]:
-    (arrays, constants), (entries, plain) = _prepare(factors), _entries(layout)
-    (own, rest), rows, width = layout.apart(arrays), layout.rows, constants[1]
-    kernel = kernels.least_squares(*constants, gradient, plain)
-    spans = _spans(
-        entries[0], slice(0, rows), width, len(layout) // sum(map(len, rest)) if gradient else None
-    )
-    if gradient:
-        shared, private = _zeros((rows + len(spans), width), own.dtype), _private_gradients(rest, len(spans))
-    else:  # never written
-        shared, private = own, [tuple(rest)] * len(spans)
+    return _visit(factors, layout, None, own=gradient, others=gradient)
+
+
+def row_gradients(factors: Sequence[Tensor], layout: Layout) -> tuple[Tensor, Tensor]:
+    cost, (gradient,) = _visit(factors, layout, None, own=True, others=False)
+    return cost, gradient
+
+
+def _visit(
+    factors: Sequence[Tensor], layout: Layout, predictions: Array | None, *, own: bool, others: bool
+) -> tuple[Tensor, list[Tensor]]:
+    """The cost, with the gradients of the layout's own factor and of the others as asked."""
+    (arrays, constants), entries = _prepare(factors, None if others else len(layout)), _entries(layout)
+    (factor, rest), rows, rank = layout.apart(arrays), layout.rows, factors[0].shape[1]
+    kernel, width = kernels.least_squares(*constants, others), factor.shape[1]
+    spans = _spans(entries[0], slice(0, rows), width, len(layout) // sum(map(len, rest)) if others else None)
+    shared = _zeros((rows + len(spans), width), factor.dtype) if own else factor[:0]
+    private = _private_gradients(rest, len(spans)) if others else [tuple(rest)] * len(spans)  # or unwritten
 
     def visit(part: int) -> float:
-        return kernel(
-            own, tuple(rest), entries, _scratch(own), (shared, private[part]), *spans[part], rows + part
-        )
+        out = entries[2][:0] if predictions is None else predictions, shared, private[part]
+        cost, scratch, (top, first, last) = 0.0, _scratch(factor), spans[part]
+        for start, end in _stages(private[part], first, last) if others else [(first, last)]:
+            row = top if start == first else int(entries[0].searchsorted(start, "right")) - 1
+            slot = rows + part if row == top else row
+            cost += kernel((factor, tuple(rest)), entries, scratch, out, row, start, end, slot)
+        return cost
 
     cost = torch.from_numpy(np.array(sum(run(visit, len(spans)))))
-    if not gradient:
+    if not own:
         return cost, []
     for part, (row, _, _) in enumerate(spans):
         shared[row] += shared[rows + part]
-    gradients = _summed(private, factors[0].shape[1])
-    gradients.insert(layout.mode, _trimmed(shared[:rows], factors[0].shape[1]))
+    gradients = _summed(private, rank) if others else []
+    gradients.insert(layout.mode, _trimmed(shared[:rows], rank))
     return cost, gradients
 
 
 def row_systems(factors: Sequence[Tensor], layout: Layout) -> Iterator[tuple[slice, Tensor, Tensor]]:
-    (arrays, constants), (entries, plain) = _prepare(factors), _entries(layout)
-    (own, rest), rank, width = layout.apart(arrays), factors[0].shape[1], constants[1]
-    kernel = kernels.row_systems(*constants, _lanes(own), plain)
+    (arrays, constants), entries = _prepare(factors, len(layout)), _entries(layout)
+    (own, rest), rank, width = layout.apart(arrays), factors[0].shape[1], arrays[0].shape[1]
+    height = TILE if constants.any_width else min(rank, TILE)
+    kernel = kernels.row_systems(*constants, height, math.gcd(_lanes(own), constants.lanes))
 
     blocks = list(layout.blocks(rank))
     slots = blocks[0].stop + torch.get_num_threads()
@@ -209,7 +264,7 @@ def row_systems(factors: Sequence[Tensor], layout: Layout) -> Iterator[tuple[sli
 
         def visit(part: int) -> None:
             sums, spill = (grams, gradients), count + part
-            kernel(own, tuple(rest), entries, _scratch(own), sums, *spans[part], spill, rows.start)
+            kernel((own, tuple(rest)), entries, _scratch(own), sums, *spans[part], spill, rows.start)
 
         run(visit, len(spans))
         for part, (row, _, _) in enumerate(spans):
@@ -222,19 +277,19 @@ def row_systems(factors: Sequence[Tensor], layout: Layout) -> Iterator[tuple[sli
 
 def solve_rows(gram: Tensor, gradient: Tensor, lower: Tensor | None) -> Tensor:
     if lower is None:
-        return _row_steps(gram, gradient, gradient, rounds=0, noisy=False)
-    return _row_steps(gram, gradient, lower, rounds=BOUNDED_ROUNDS, noisy=False)
+        return _row_steps(gram, gradient, gradient[:0], rounds=0)
+    return _row_steps(gram, gradient, lower, rounds=_BOUNDED_ROUNDS)
 
 
 def draw_rows(gram: Tensor, gradient: Tensor, noise: Tensor) -> Tensor:
-    return _row_steps(gram, gradient, noise, rounds=0, noisy=True)
+    return _row_steps(gram, gradient, noise, rounds=0)
 
 
-def _row_steps(gram: Tensor, gradient: Tensor, extra: Tensor, *, rounds: int, noisy: bool) -> Tensor:
+def _row_steps(gram: Tensor, gradient: Tensor, extra: Tensor, *, rounds: int) -> Tensor:
     grams, gradients = gram.numpy(), gradient.numpy()
     (count, rank), lanes = gradients.shape, _numba_solve.LANES
     systems = (grams, gradients, extra.numpy())
-    kernel = _numba_solve.solve_rows(_NAMES[grams.dtype], rounds, noisy)
+    kernel = _numba_solve.solve_rows(_NAMES[grams.dtype], rounds)
     out, ranges = np.empty((count, rank), grams.dtype), cuts(count, rank**3 * (1 + rounds) // 2)
 
     def solve(part: int) -> None:
@@ -260,7 +315,7 @@ def draw_biased_rows(
         precision, pulls: The prior costs x' precision x / 2 - pulls[row]' x.
         noise: As in `draw_rows`.
     """
-    (rest, (_, width, dtype)), entries = _prepare(layout.apart(model[0])[1]), _entries(layout)[0][:4]
+    (rest, (_, width, _, dtype)), entries = _prepare(layout.apart(model[0])[1]), _entries(layout)[:4]
     others = rest, tuple(map(_array, layout.apart(model[1])[1])), rest[0].dtype.type(model[2])
     kernel = _numba_biased.draw_biased_rows(len(rest) + 1, width, dtype, _lanes(rest[0]))
     prior, size = (_array(precision), _array(pulls), _array(noise), damping(noise.dtype)), len(precision)

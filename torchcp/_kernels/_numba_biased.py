@@ -12,7 +12,7 @@ from numba import uintp
 from ._compile import Kernel, specialised
 from ._numba_entries import AHEAD, BATCH, CACHED, add_grams, product
 from ._numba_solve import eliminate, place, substitute
-from ._vector import full, integers, load, prefetch, store
+from ._vector import TILE, full, integers, load, prefetch, store
 
 ROWS_TOGETHER = {"float32": 32, "float64": 16}  # rows that are solved side by side, to hide the latency
 
@@ -52,12 +52,12 @@ def draw_biased_rows(order: int, width: int, dtype: str, lanes: int) -> Kernel:
                         for mode in range(rest):
                             target -= biases[mode][uintp(rows[mode])]
                         weight = weights[uintp(start + k)] if len(weights) else 1
-                        design = product(full(gram, 1, width), factors, rows, -1, width)
+                        design = product(full(gram, 1, width), factors, rows, -1, 0, 1, width)
                         store(designs, k, design)
                         store(weighted, k, design := design * weight)
                         total, pull = total + design, pull + design * target
                         total_weight, bias_pull = total_weight + weight, bias_pull + weight * target
-                    add_grams(gram, 0, designs, weighted, length, width, lanes)
+                    add_grams(gram, 0, designs, weighted, length, width, TILE, lanes)
                 store(sums, 0, total)
                 store(sums, 1, pull)
                 for i in range(rank):

@@ -65,16 +65,45 @@ def _at_least(vector: Any, bound: Any) -> Any:
     return if_greater(bound, vector, bound, vector)
 
 
+@inlined
+def _bounded_step(matrices: Any, vectors: Any, share: float, rank: int, rounds: int) -> None:
+    """Each round makes a sweep of coordinate descent, and a Newton step among the free variables."""
+    (gram, triangle), (gradient, lower, step, direction, free, scaled, pivots) = matrices, vectors
+    for _ in range(rounds):
+        for i in range(rank):
+            curvature, bound = load(gram, place(i, i), LANES), load(lower, i, LANES)
+            move = if_greater(curvature, 0, _slope(gram, gradient, step, i, rank) / curvature, 0)
+            store(step, i, _at_least(load(step, i, LANES) - move, bound))
+            store(free, i, if_greater(load(step, i, LANES), bound, 1, 0))
+        for i in range(rank):
+            store(direction, i, _slope(gram, gradient, step, i, rank))
+        eliminate(gram, direction, free, (triangle, scaled, pivots), share, rank, LANES)
+        substitute(triangle, direction, rank, LANES)
+        room = full(step, 1, LANES)
+        for i in range(rank):
+            gap, fall = load(step, i, LANES) - load(lower, i, LANES), 0 - load(direction, i, LANES)
+            room = if_greater(room * fall, gap, gap / fall, room)
+        for i in range(rank):
+            moved = load(step, i, LANES) + room * load(direction, i, LANES)
+            store(step, i, _at_least(moved, load(lower, i, LANES)))
+        doubt = 1 - room  # the solution is exact if no step was cut short and no bound pulls inwards
+        for i in range(rank):
+            pull = if_greater(_slope(gram, gradient, step, i, rank), 0, 0, 1)
+            doubt += pull * (1 - load(free, i, LANES))
+        if total(doubt) == 0:
+            break
+
+
 @specialised
-def solve_rows(dtype: str, rounds: int, noisy: bool) -> Kernel:
-    """The third of the systems holds bounds if there are `rounds`, or noise if `noisy`. Any strides serve."""
+def solve_rows(dtype: str, rounds: int) -> Kernel:
+    """The third of the systems holds bounds if there are `rounds`, or else any noise. Any strides serve."""
 
     def kernel(
         systems: Any, out: Any, matrices: Any, vectors: Any, share: float, first: int, last: int
     ) -> None:
         grams, gradients, extras = systems
         gram, triangle = matrices
-        gradient, lower, step, direction, free, scaled, pivots = vectors
+        gradient, lower, step, _, free, scaled, pivots = vectors
         rank = out.shape[1]
         for start in range(first, last, LANES):
             count = min(LANES, last - start)
@@ -89,33 +118,12 @@ def solve_rows(dtype: str, rounds: int, noisy: bool) -> Kernel:
                     free[i, lane] = 1
             if rounds == 0:
                 eliminate(gram, step, free, (triangle, scaled, pivots), share, rank, LANES)
-                for lane in range(count if noisy else 0):
+                for lane in range(count if len(extras) else 0):
                     for i in range(rank):
                         step[i, lane] += math.sqrt(pivots[i, lane]) * extras[start + lane, i]
                 substitute(triangle, step, rank, LANES)
-            for _ in range(rounds):
-                for i in range(rank):
-                    curvature, bound = load(gram, place(i, i), LANES), load(lower, i, LANES)
-                    move = if_greater(curvature, 0, _slope(gram, gradient, step, i, rank) / curvature, 0)
-                    store(step, i, _at_least(load(step, i, LANES) - move, bound))
-                    store(free, i, if_greater(load(step, i, LANES), bound, 1, 0))
-                for i in range(rank):
-                    store(direction, i, _slope(gram, gradient, step, i, rank))
-                eliminate(gram, direction, free, (triangle, scaled, pivots), share, rank, LANES)
-                substitute(triangle, direction, rank, LANES)
-                room = full(step, 1, LANES)
-                for i in range(rank):
-                    gap, fall = load(step, i, LANES) - load(lower, i, LANES), 0 - load(direction, i, LANES)
-                    room = if_greater(room * fall, gap, gap / fall, room)
-                for i in range(rank):
-                    moved = load(step, i, LANES) + room * load(direction, i, LANES)
-                    store(step, i, _at_least(moved, load(lower, i, LANES)))
-                doubt = 1 - room  # the solution is exact if no step was cut short and no bound pulls inwards
-                for i in range(rank):
-                    pull = if_greater(_slope(gram, gradient, step, i, rank), 0, 0, 1)
-                    doubt += pull * (1 - load(free, i, LANES))
-                if total(doubt) == 0:
-                    break
+            else:
+                _bounded_step(matrices, vectors, share, rank, rounds)
             for lane in range(count):
                 for i in range(rank):
                     out[start + lane, i] = step[i, lane]

@@ -6,10 +6,11 @@ next. So kernels run on those workers where they can, and otherwise on a pool. N
 """
 
 import ctypes
+import functools
 import itertools
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
@@ -18,32 +19,41 @@ import torch
 T = TypeVar("T")
 
 _WORK_PER_THREAD = 400_000  # multiply-adds; less is done before another thread has started
+_HARD_PAUSE = 2  # omp_pause_hard
 _Region = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
-def _find_openmp() -> Any:
-    """The entry point of the OpenMP runtime that PyTorch has loaded, or None."""
+def _from_openmp(name: str, *argument_types: Any) -> Any:
+    """A function of the OpenMP runtime that PyTorch has loaded, or None."""
     if sys.platform != "linux" or not torch.backends.openmp.is_available():
         return None
-    parallel = getattr(ctypes.CDLL(None), "GOMP_parallel", None)
-    if parallel is not None:
-        parallel.argtypes, parallel.restype = [_Region, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint], None
-    return parallel
+    if (function := getattr(ctypes.CDLL(None), name, None)) is not None:
+        function.argtypes = argument_types
+    return function
 
 
 def _new_pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(max(os.cpu_count() or 1, 32), "torchcp")  # threads start on demand
 
 
-def _after_fork() -> None:
-    """A child has none of its parent's threads, and OpenMP would wait for them for ever."""
-    global _openmp, _pool
-    _openmp, _pool = None, _new_pool()
+def _before_fork() -> None:
+    """A child has none of its parent's workers, and would wait for them for ever. So they end here."""
+    global _workers_ended
+    _workers_ended = _openmp is None or (_end_workers is not None and _end_workers(_HARD_PAUSE) == 0)
 
 
-_openmp, _pool = _find_openmp(), _new_pool()
+def _in_child() -> None:
+    global _pool
+    _pool = _new_pool()
+    if not _workers_ended:  # one thread needs no workers
+        torch.set_num_threads(1)
+
+
+_openmp = _from_openmp("GOMP_parallel", _Region, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint)
+_end_workers, _workers_ended = _from_openmp("omp_pause_resource_all", ctypes.c_int), False
+_pool = _new_pool()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)
+    os.register_at_fork(before=_before_fork, after_in_child=_in_child)
 
 
 def cuts(count: int, work_each: int, *, at_most: int | None = None) -> list[tuple[int, int]]:
@@ -59,19 +69,31 @@ def run(task: Callable[[int], T], parts: int) -> list[T]:
         return [task(0)]
     waiting, results, errors = iter(range(parts)), {}, []
 
-    def work(_: object = None) -> None:
+    def worker() -> Iterator[None]:
+        # No exception may cross OpenMP's frames. A function could meet Ctrl-C before it reaches its `try`,
+        # but a generator waits inside it.
         try:
+            yield
             for part in waiting:
                 results[part] = task(part)
-        except BaseException as error:  # none may cross OpenMP's frames, nor leave other threads writing
+        except BaseException as error:
             errors.append(error)
 
+    threads = parts if _openmp is None else torch.get_num_threads()
+    workers = [worker() for _ in range(threads)]
+    for each in workers:
+        next(each)
+    work = functools.partial(
+        next, map(next, workers)
+    )  # runs the next worker, with no Python frame of its own
     if _openmp is not None:
-        _openmp(_Region(work), None, torch.get_num_threads(), 0)
+        _openmp(_Region(work), None, threads, 0)
     else:
-        others = [_pool.submit(work) for _ in range(1, parts)]
-        work()
+        others = [_pool.submit(work, None) for _ in range(1, threads)]
+        work(None)
         wait(others)
+    for each in workers:  # OpenMP may have started fewer threads
+        next(each, None)
     if errors:
         raise errors[0]
     return [results[part] for part in range(parts)]

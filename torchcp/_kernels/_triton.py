@@ -13,13 +13,14 @@ from torch import Tensor
 
 from . import _triton_entries as kernels
 from ._layout import Layout
-from ._reference import draw_rows, solve_rows, sort
+from ._reference import draw_rows, solve_rows, sort, summing_dtype
 
 __all__ = [
     "draw_rows",
     "least_squares",
     "predict",
     "predict_sorted",
+    "row_gradients",
     "row_systems",
     "scatter",
     "solve_rows",
@@ -55,8 +56,8 @@ def _contiguous(factors: Sequence[Tensor]) -> Matrices:
     return tuple(factor.detach().contiguous() for factor in factors)
 
 
-def _zeros(factors: Matrices) -> Matrices:
-    return tuple(torch.zeros_like(factor) for factor in factors)
+def _zeros(factors: Matrices, entries: int) -> Matrices:
+    return tuple(torch.zeros_like(factor, dtype=summing_dtype(factor, entries)) for factor in factors)
 
 
 def _row_of(layout: Layout, entries: Tensor) -> Tensor:
@@ -98,7 +99,7 @@ def predict(factors: Sequence[Tensor], indices: Tensor) -> Tensor:
 
 def scatter(factors: Sequence[Tensor], indices: Tensor, slopes: Tensor) -> list[Tensor]:
     matrices = _contiguous(factors)
-    gradients = _zeros(matrices)
+    gradients = _zeros(matrices, len(indices))
     _visit(
         kernels.scatter,
         len(indices),
@@ -108,7 +109,7 @@ def scatter(factors: Sequence[Tensor], indices: Tensor, slopes: Tensor) -> list[
         slopes.contiguous(),
         gradients,
     )
-    return list(gradients)
+    return [gradient.to(matrices[0].dtype) for gradient in gradients]
 
 
 def predict_sorted(factors: Sequence[Tensor], layout: Layout) -> Tensor:
@@ -121,20 +122,25 @@ def least_squares(factors: Sequence[Tensor], layout: Layout, gradient: bool) -> 
     model = _sorted_model(factors, layout)
     if not gradient:
         return _cost(model, layout, None, None), []
-    own, rest = torch.zeros_like(model[0]), _zeros(model[1])
-    return _cost(model, layout, own, rest), [*rest[: layout.mode], own, *rest[layout.mode :]]
+    (own,), rest = _zeros(model[:1], len(layout)), _zeros(model[1], len(layout))
+    cost, gradients = _cost(model, layout, own, rest), [*rest[: layout.mode], own, *rest[layout.mode :]]
+    return cost, [each.to(model[0].dtype) for each in gradients]
+
+
+def row_gradients(factors: Sequence[Tensor], layout: Layout) -> tuple[Tensor, Tensor]:
+    model = _sorted_model(factors, layout)
+    (gradient,) = _zeros(model[:1], len(layout))
+    return _cost(model, layout, gradient, None), gradient.to(model[0].dtype)
 
 
 def row_systems(factors: Sequence[Tensor], layout: Layout) -> Iterator[tuple[slice, Tensor, Tensor]]:
-    model, weighting = _sorted_model(factors, layout), _weighting(layout)
-    (own, rest, *_), rank = model, factors[0].shape[1]
-    gradient = torch.zeros_like(own)
-    _cost(model, layout, gradient, None)
+    (own, others), weighting = layout.apart(_contiguous(factors)), _weighting(layout)
+    rest, rank, (_, gradient) = tuple(others), own.shape[1], row_gradients(factors, layout)
     tile = 16 if rank <= 16 else 32
     for rows in layout.blocks(rank):
         # Cut the entries where a row begins, and long rows into pieces that keep all programs equally busy.
         starts = layout.starts[rows.start : rows.stop + 1]
-        pieces = torch.arange(int(starts[0]), int(starts[-1]), _GRAM_SPAN, device=own.device)
+        pieces = torch.arange(*layout.span(rows), _GRAM_SPAN, device=own.device)
         cuts = torch.cat([starts, pieces]).sort().values
         gram, slots = own.new_zeros(rows.stop - rows.start, rank, rank), _row_of(layout, cuts) - rows.start
         grid = (len(cuts) - 1, triton.cdiv(rank, tile), triton.cdiv(rank, tile))

@@ -40,7 +40,7 @@ def _add(
     matrix: tl.tensor, rows: tl.tensor, live: tl.tensor, columns: tl.tensor, rank: tl.tensor, terms: tl.tensor
 ) -> None:
     addresses, inside = _cells(matrix, rows, live, columns, rank)
-    tl.atomic_add(addresses, terms, inside, sem="relaxed")
+    tl.atomic_add(addresses, terms.to(matrix.dtype.element_ty), inside, sem="relaxed")
 
 
 @triton.jit
@@ -180,7 +180,7 @@ def least_squares(
         if row == tl.max(
             rows, 0
         ):  # the common case, in which all would otherwise queue for the same addresses
-            total = tl.sum(slope[:, None] * design, 0)
+            total = tl.sum(slope[:, None] * design, 0).to(own_gradient.dtype.element_ty)
             tl.atomic_add(own_gradient + row * rank + columns, total, columns < rank, sem="relaxed")
         else:
             _add(own_gradient, rows, live, columns, rank, slope[:, None] * design)

@@ -14,7 +14,7 @@ from typing import Any
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
-from numba.extending import models, overload, register_model
+from numba.extending import models, register_model
 
 TILE = 8  # rows of a matrix that `add_outer` keeps in registers
 FLAGS = ("contract", "reassoc", "nsz")  # fused and reordered arithmetic, but NaN stays NaN
@@ -122,8 +122,8 @@ def total(typing: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def dots(typing: Any, matrix: Any, first: Any, vector: Any) -> Any:
-    """The inner products of a vector with TILE rows from `first` on, as one vector.
+def dots(typing: Any, matrix: Any, first: Any, step: Any, vector: Any) -> Any:
+    """The inner products of a vector with TILE rows, `step` apart from `first` on, as one vector.
 
     Adding up all rows together takes a third of the shuffles of one `total` for each, and no long chain.
     """
@@ -133,12 +133,12 @@ def dots(typing: Any, matrix: Any, first: Any, vector: Any) -> Any:
             return builder.shuffle_vector(left, right, ir.VectorType(_INT, len(lanes))(lanes))
 
         start = _address(context, builder, signature, arguments, vector.lanes)
-        rows = []
+        rows, apart = [], context.cast(builder, arguments[2], step, types.intp)
         for k in range(TILE):
-            place = builder.gep(start, [_INT(k * vector.lanes)], inbounds=True)
-            pointer = builder.bitcast(place, arguments[2].type.as_pointer())
+            place = builder.gep(start, [builder.mul(apart, apart.type(k * vector.lanes))], inbounds=True)
+            pointer = builder.bitcast(place, arguments[3].type.as_pointer())
             row = builder.fmul(
-                builder.load(pointer, align=vector.dtype.bitwidth // 8), arguments[2], flags=FLAGS
+                builder.load(pointer, align=vector.dtype.bitwidth // 8), arguments[3], flags=FLAGS
             )
             for size in (math.gcd(vector.lanes, 2 * TILE), TILE):  # fold whole registers first
                 parts = [pick(row, row, list(range(at, at + size))) for at in range(0, row.type.count, size)]
@@ -151,7 +151,7 @@ def dots(typing: Any, matrix: Any, first: Any, vector: Any) -> Any:
             rows = [builder.fadd(pick(a, b, left), pick(a, b, right), flags=FLAGS) for a, b in pairs]
         return rows[0]
 
-    return Vector(vector.dtype, TILE)(matrix, first, vector), generate
+    return Vector(vector.dtype, TILE)(matrix, first, step, vector), generate
 
 
 @intrinsic(prefer_literal=True)
@@ -180,15 +180,17 @@ def if_greater(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) ->
     return left(left, right, then, otherwise), generate
 
 
-@intrinsic
-def tile_of(typing: Any, vector: Any) -> Any:
-    """TILE copies of a vector, as a tuple."""
-    tile = types.UniTuple(vector, TILE)
+@intrinsic(prefer_literal=True)
+def tile_of(typing: Any, vector: Any, height: Any) -> Any:
+    """Copies of a vector, as a tuple."""
+    if not isinstance(height, types.IntegerLiteral):
+        return None
+    tile = types.UniTuple(vector, height.literal_value)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return context.make_tuple(builder, tile, [arguments[0]] * TILE)
+        return context.make_tuple(builder, tile, [arguments[0]] * tile.count)
 
-    return tile(vector), generate
+    return tile(vector, height), generate
 
 
 @intrinsic
@@ -208,23 +210,20 @@ def add_outer(typing: Any, numbers: Any, start: Any, vector: Any, tile: Any) -> 
 
 
 def _define(instruction: str, *operators: Callable[..., Any]) -> None:
-    @intrinsic
-    def apply(typing: Any, left: Any, right: Any) -> Any:
-        vector = left if isinstance(left, Vector) else right
+    """Lower the operators directly: an overload would compile a function for each pair of types."""
 
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            a, b = (_spread(context, builder, *pair, vector) for pair in zip(arguments, signature.args))
-            return getattr(builder, instruction)(a, b, flags=FLAGS)
+    def typing(context: Any) -> Any:
+        return lambda left, right: next((each for each in (left, right) if isinstance(each, Vector)), None)
 
-        return vector(left, right), generate
-
-    def choose(left: Any, right: Any) -> Any:
-        if isinstance(left, Vector) or isinstance(right, Vector):
-            return lambda left, right: apply(left, right)
-        return None
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = signature.return_type
+        a, b = (_spread(context, builder, *pair, vector) for pair in zip(arguments, signature.args))
+        return getattr(builder, instruction)(a, b, flags=FLAGS)
 
     for symbol in operators:
-        overload(symbol, strict=False)(choose)
+        extending.type_callable(symbol)(typing)
+        for pair in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
+            extending.lower_builtin(symbol, *pair)(generate)
 
 
 _define("fadd", operator.add, operator.iadd)

@@ -13,7 +13,7 @@ from .coupled import (
 from .entries import Entries
 from .penalty import Counts, Penalty
 from .problem import Problem, check_data, check_graph_size, check_problem, checked_graphs
-from .rows import RowSystems, add_diagonal
+from .rows import RowSystems, Systems, add_diagonal
 from .side import SideInformation
 from .terms import DataTerm, NormalRows
 
@@ -29,6 +29,7 @@ __all__ = [
     "Quadratic",
     "RowSystems",
     "SideInformation",
+    "Systems",
     "add_diagonal",
     "biased_rows",
     "by_table",

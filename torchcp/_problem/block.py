@@ -35,7 +35,10 @@ class Block:
 
     def by_column(self, of_factor: float, of_bias: float) -> Tensor:
         """A number for each free column."""
-        return self.current.new_tensor(([of_factor] * self.rank + [of_bias])[self.free])
+        numbers = self.current.new_full(self.current.shape[1:], of_factor)
+        if self.free.stop > self.rank:  # filled on the device, as a copy from the host would wait for it
+            numbers[-1:].fill_(of_bias)
+        return numbers
 
     def move(self, rows: slice, step: Tensor) -> None:
         """Add a step to some rows of the model."""

@@ -138,7 +138,7 @@ class CoupledProblem(Problem):
 class _SummedRows(RowSystems):
     def __init__(self, mode: int, parts: Sequence[RowSystems], weights: Sequence[float]) -> None:
         self.block, self._parts, self._weights = copy.copy(parts[0].block), parts, weights
-        self.block.mode = mode
+        self.block.mode, self._shards = mode, parts[0]._shards
         self.link, self._kinks = (
             sum(terms[1:], terms[0]) if terms else None
             for terms in (
@@ -147,8 +147,9 @@ class _SummedRows(RowSystems):
             )
         )
 
-    def __iter__(self) -> Iterator[tuple[slice, Tensor, Tensor]]:
-        for (rows, gram, gradient), *others in zip(*self._parts):  # one rank gives all the same ranges
+    def _systems(self, *, scattered: bool) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        parts = (part._systems(scattered=scattered) for part in self._parts)
+        for (rows, gram, gradient), *others in zip(*parts):  # one rank gives all the same ranges
             for (_, other_gram, other_gradient), weight in zip(others, self._weights[1:]):
                 gram.add_(other_gram, alpha=weight)
                 gradient.add_(other_gradient, alpha=weight)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._precision import wide, widest
 from .._scale import CHUNK, median_size
 from .._shards import Shards
 from .._squares import Squares
@@ -27,7 +28,7 @@ class Entries:
         self.squares = Squares(data.indices, data.values, data.weights, data.shape, self.shards, background)
         self.count = int(self.shards.total(len(data)))
         self.weight = self.shards.total(
-            len(data) if data.weights is None else data.weights.sum(dtype=torch.float64)
+            len(data) if data.weights is None else data.weights.sum(dtype=widest(data.weights))
         )
         self._slice_counts: dict[int, Tensor] = {}
 
@@ -48,10 +49,10 @@ class Entries:
     def sums(self, mode: int, centre: float) -> tuple[Tensor, Tensor]:
         """For each slice of a mode, the sum of its weights, and of its weighted values less `centre`."""
         squares = self.squares
-        sums = squares.values.new_zeros(2, squares.shape[mode], dtype=torch.float64)
+        sums = squares.values.new_zeros(2, squares.shape[mode], dtype=widest(squares.values))
         for part in (slice(first, first + CHUNK) for first in range(0, len(squares.values), CHUNK)):
-            values = squares.values[part].double() - centre
-            weights = torch.ones_like(values) if squares.weights is None else squares.weights[part].double()
+            values = wide(squares.values[part]) - centre
+            weights = torch.ones_like(values) if squares.weights is None else wide(squares.weights[part])
             sums.index_add_(1, squares.indices[part, mode], torch.stack([weights, weights * values]))
         weights, values = self.shards.sum(sums).to(squares.values.dtype)
         return weights, values
@@ -60,11 +61,11 @@ class Entries:
         """The weighted mean of a function of the values, in float64."""
         squares, total = self.squares, 0.0
         for first in range(0, len(squares.values), CHUNK):
-            numbers = function(squares.values[first : first + CHUNK].double())
+            numbers = function(wide(squares.values[first : first + CHUNK]))
             total += float(
                 numbers.sum()
                 if squares.weights is None
-                else numbers @ squares.weights[first : first + CHUNK].double()
+                else numbers @ wide(squares.weights[first : first + CHUNK])
             )
         return self.shards.total(total) / (self.weight or 1.0)
 

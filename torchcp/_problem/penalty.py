@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from .._kernels._autograd import widened
+from .._precision import wide, widened
 from ..models import CP
 
 Counts = Callable[[int], Tensor]  # the number of known entries in each slice of a mode
@@ -50,7 +50,7 @@ class Penalty:
         sizes = (squares if row_weights is None else row_weights * squares).sum(0)
         if mode in self.smooth:
             sizes = sizes + self.smooth[mode] * columns.diff(dim=0).square().sum(0)
-        return sizes.double()
+        return wide(sizes)
 
     def __call__(self, model: CP, counts: Counts) -> Tensor | float:
         total: Tensor | float = 0.0

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .._arguments import check_flag, check_mode, check_number
+from .._precision import wide
 from .._squares import GraphSquares
 from ..data import Graph, Observations
 from ..losses import GraphLoss, ImplicitLoss, WeightedLSLoss
@@ -201,7 +202,7 @@ class Problem:
     def _graph_scale(self, graph: Graph) -> float:
         """mu_n: if relative, such that missing a typical edge costs mu times missing a typical entry."""
         assert isinstance(self.model, CGTF)
-        edges, entries = graph.weights[graph.weights > 0].double(), self.entries
+        edges, entries = wide(graph.weights[graph.weights > 0]), self.entries
         if not self.model.relative or len(edges) == 0:
             return self.model.mu
         centre = entries.average() if self.model.bias else 0.0  # the offset explains the mean

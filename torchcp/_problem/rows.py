@@ -13,7 +13,8 @@ from .block import Block, neighbour_sums
 from .terms import DataTerm, Prior
 
 Systems = Iterable[tuple[slice, Tensor, Tensor]]  # ranges of rows, with their Gram matrices and gradients
-RowStep = Callable[[Tensor, Tensor, Tensor | None], Tensor]  # from Gram matrices, gradients and lowest steps
+Amendment = Callable[[Systems], Systems]  # adds further terms
+RowStep = Callable[[slice, Tensor, Tensor, Tensor | None], Tensor]  # also gets the lowest steps
 
 _BOUNDED_SWEEPS = 10
 
@@ -26,7 +27,7 @@ class RowSystems:
     """
 
     def __init__(self, block: Block, data: DataTerm, priors: Sequence[Prior]) -> None:
-        self.block, self._data = block, data
+        self.block, self._data, self._shards = block, data, data.entries.shards
         self._shares = [prior.quadratic(block) for prior in priors]
         links = [share.link for share in self._shares if share.link is not None]
         self.link = torch.stack(links).sum(0) if links else None
@@ -34,32 +35,50 @@ class RowSystems:
         self._kinks = torch.stack(kinks).sum(0) if kinks else None
 
     def __iter__(self) -> Iterator[tuple[slice, Tensor, Tensor]]:
-        for rows, gram, gradient in self._data.row_systems(self.block):
+        return self._systems(scattered=False)
+
+    def _systems(self, *, scattered: bool) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        for rows, gram, gradient in self._data.row_systems(self.block, scattered):
             for share in self._shares:
                 share.add_to(rows, gram, gradient)
             yield rows, gram, gradient
 
-    def solve(self, systems: Systems | None = None) -> None:
-        """Move the block to the minimum; `systems` may be these equations with more added to them."""
-        block, systems = self.block, self if systems is None else systems
-        solve_rows = backend(block.current).solve_rows
-        if self.link is None or block.floor is not None or self._kinks is not None:
-            self.update(solve_rows, systems, _BOUNDED_SWEEPS)
-        else:
-            block.move(slice(None), _solve_banded(*_gathered(systems), self.link))
+    def solved_by(
+        self, function: Callable[[slice, Tensor, Tensor], Tensor], amend: Amendment = iter
+    ) -> Iterator[tuple[slice, Tensor]]:
+        """Ranges of rows, with a function of their equations. Each rank computes its share of them."""
+        for rows, gram, gradient in amend(self._systems(scattered=True)):
+            if not self._shards.active:
+                yield rows, function(rows, gram, gradient)
+                continue
+            own = self._shards.share(len(gradient))
+            result = function(slice(rows.start + own.start, rows.start + own.stop), gram[own], gradient[own])
+            yield rows, self._shards.gather(result, len(gradient))
 
-    def update(self, row_step: RowStep, systems: Systems | None = None, sweeps: int = 1) -> None:
+    def solve(self, amend: Amendment = iter) -> None:
+        """Move the block to the minimum of these equations, as amended."""
+        block, solve_rows = self.block, backend(self.block.current).solve_rows
+        if self.link is None or block.floor is not None or self._kinks is not None:
+            self.update(lambda _, *equations: solve_rows(*equations), amend, _BOUNDED_SWEEPS)
+        else:
+            block.move(slice(None), _solve_banded(*_gathered(amend(self)), self.link))
+
+    def update(self, row_step: RowStep, amend: Amendment = iter, sweeps: int = 1) -> None:
         """Move each row by a step that is computed from its equations given all other rows.
 
         Linked rows take turns for some `sweeps`, the even ones and then the odd: neither has a neighbour of
         its own kind.
         """
-        block, systems = self.block, self if systems is None else systems
+        block = self.block
+
+        def stepped(rows: slice, gram: Tensor, gradient: Tensor) -> Tensor:
+            return self._step(row_step, rows, gram, gradient, block.current[rows])
+
         if self.link is None:
-            for rows, gram, gradient in systems:
-                block.move(rows, self._step(row_step, rows, gram, gradient, block.current[rows]))
+            for rows, step in self.solved_by(stepped, amend):
+                block.move(rows, step)
             return
-        gram, gradient = _gathered(systems)
+        gram, gradient = _gathered(amend(self))
         step = torch.zeros_like(gradient)
         for turn in range(2 * sweeps):
             rows = slice(turn % 2, None, 2)
@@ -81,13 +100,13 @@ class RowSystems:
         """
         floor, kinks = self.block.floor, None if self._kinks is None else self._kinks[rows]
         if kinks is None:
-            return row_step(gram, gradient, None if floor is None else (floor - position).clamp_(max=0))
+            return row_step(rows, gram, gradient, None if floor is None else (floor - position).clamp_(max=0))
         if floor is not None:
-            return row_step(gram, gradient + kinks, (floor - position).clamp_(max=0))
+            return row_step(rows, gram, gradient + kinks, (floor - position).clamp_(max=0))
         signs = 1 - 2 * (position.where(position != 0, -gradient) < 0).to(gram.dtype)
         mirrored = gram * signs[:, :, None] * signs[:, None, :]
         lower = position.abs().neg_().masked_fill_(kinks == 0, -torch.inf)
-        return signs * row_step(mirrored, signs * gradient + kinks, lower)
+        return signs * row_step(rows, mirrored, signs * gradient + kinks, lower)
 
 
 def add_diagonal(gram: Tensor, gradient: Tensor, curvature: Tensor, offset: Tensor) -> None:
@@ -104,13 +123,13 @@ def _gathered(systems: Systems) -> tuple[Tensor, Tensor]:
 
 def _solve_banded(gram: Tensor, gradient: Tensor, link: Tensor) -> Tensor:
     """The Newton step for diagonal blocks `gram` and off-diagonal blocks -link, which must be diagonal."""
-    blocks, (rows, width) = gram.double().cpu().numpy(), gradient.shape
+    blocks, (rows, width) = gram.cpu().double().numpy(), gradient.shape
     bands = np.zeros((width + 1, rows, width))
     for offset in range(width):
         bands[offset, :, : width - offset] = blocks.diagonal(-offset, 1, 2)
     bands[width, :-1] = -link.diagonal().cpu().numpy()
     bands[0] = np.where(bands[0] > 0, bands[0] * (1 + damping(gram.dtype)), 1)
-    slope = gradient.double().cpu().numpy().ravel()
+    slope = gradient.cpu().double().numpy().ravel()
     try:
         step = scipy.linalg.solveh_banded(
             bands.reshape(width + 1, -1), -slope, lower=True, check_finite=False

@@ -8,8 +8,8 @@ from typing import Protocol
 import torch
 from torch import Tensor, nn
 
-from .. import _kernels
 from .._kernels import Layout, backend
+from .._precision import wide, widest
 from .._scale import CHUNK
 from .._squares import GraphSquares
 from ..losses import ImplicitLoss, WeightedLSLoss
@@ -45,7 +45,7 @@ class DataTerm:
         squares = self.entries.squares
         if self.is_least_squares:
             return squares(model._columns())
-        return self.value_at(_kernels.predict(squares.shards.enter(model._columns()), squares.indices))
+        return self.value_at(squares.predict(squares.shards.enter(model._columns())))
 
     def value_at(self, prediction: Tensor) -> Tensor:
         """The value for given predictions of this rank's entries."""
@@ -53,10 +53,10 @@ class DataTerm:
         if is_builtin(loss):
             total = self._summed_costs(prediction)
         elif len(prediction) == 0:
-            total = prediction.sum(dtype=torch.float64)
+            total = prediction.sum(dtype=widest(prediction))
         else:
             weights = () if squares.weights is None else (squares.weights,)
-            total = loss(prediction, squares.values, *weights).double()
+            total = wide(loss(prediction, squares.values, *weights))
             if total.numel() != 1:
                 raise ValueError(
                     f"the loss must return one number, got shape {tuple(total.shape)}; reduce it"
@@ -66,10 +66,10 @@ class DataTerm:
             )
         return squares.shards.leave(total)
 
-    def row_systems(self, block: Block) -> Iterator[tuple[slice, Tensor, Tensor]]:
+    def row_systems(self, block: Block, scattered: bool = False) -> Iterator[tuple[slice, Tensor, Tensor]]:
         """Ranges of rows, with the Hessian and gradient of the term in each row's free columns."""
-        free = block.free
-        for rows, gram, gradient in self.entries.squares.row_systems(block.columns, self.layout(block)):
+        free, squares = block.free, self.entries.squares
+        for rows, gram, gradient in squares.row_systems(block.columns, self.layout(block), scattered):
             yield rows, gram[:, free, free], gradient[:, free]
 
     def layout(self, block: Block) -> Layout:
@@ -93,7 +93,7 @@ class DataTerm:
             costs = self.loss._costs(part, target)
             if squares.weights is not None:
                 costs = costs * squares.weights[number * CHUNK : (number + 1) * CHUNK]
-            sums.append(costs.sum(dtype=torch.float64))
+            sums.append(costs.sum(dtype=widest(costs)))
         return torch.stack(sums).sum()
 
 
@@ -177,9 +177,9 @@ class Sparsity:
         return Quadratic(zeros := torch.zeros_like(block.current), zeros, kinks=weights * self._has_entries())
 
     def _norms(self, factors: list[Tensor]) -> Tensor:
-        norms = [torch.linalg.vector_norm(factor, dim=0, dtype=torch.float64) for factor in factors]
+        norms = [torch.linalg.vector_norm(factor, dim=0, dtype=widest(factor)) for factor in factors]
         own = factors[self.mode] * self._has_entries()
-        norms[self.mode] = own.where(own >= 0, -own).sum(0, dtype=torch.float64)  # of slope 1 at a bound
+        norms[self.mode] = own.where(own >= 0, -own).sum(0, dtype=widest(own))  # of slope 1 at a bound
         return torch.stack(norms)
 
     def _has_entries(self) -> Tensor:
@@ -196,8 +196,9 @@ class GraphTerm:
 
     def value(self, model: CP) -> Tensor:
         assert isinstance(model, CGTF)
-        factor = model.factors[self.mode]
-        return self.strength * self.squares([factor, factor, model.graph_weights[str(self.mode)][None]])
+        return self.strength * self.squares.error(
+            model.factors[self.mode], model.graph_weights[str(self.mode)]
+        )
 
 
 @dataclass
@@ -210,7 +211,7 @@ class NormalRows:
 
     def value(self, model: CP) -> Tensor:
         centred = biased_rows(model, self.mode) - self.means
-        return (centred @ self.precision * centred).sum(dtype=torch.float64) / 2
+        return (centred @ self.precision * centred).sum(dtype=widest(centred)) / 2
 
     def quadratic(self, block: Block) -> Quadratic:
         centred = block.current - self.means

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .._arguments import check_choice
-from .._kernels._autograd import widened
+from .._precision import wide, widened
 from ._labels import Labels, mode_number
 from ._observations import Observations
 from ._sentinels import Sentinel, find_sentinel, without
@@ -168,7 +168,7 @@ class _TensorGaps(Gaps):
         filled = self._tensor.clone()
         for cells in absent_cells(self._missing.cpu().numpy()):
             indices = torch.as_tensor(cells, device=filled.device)
-            values, whole = predict(indices).detach().double(), not filled.is_floating_point()
+            values, whole = wide(predict(indices).detach()), not filled.is_floating_point()
             limits = torch.iinfo(filled.dtype) if whole else torch.finfo(filled.dtype)
             filled[indices.unbind(1)] = (
                 (values.round() if whole else values).clamp(limits.min, limits.max).to(filled)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._arguments import as_indices, check_choice, check_count, check_flag, check_memory, check_range
+from .._precision import sent
 from ._checks import cell_keys, destination, first, per_entry, positions
 from ._observations import known_cells, stored_entries
 
@@ -149,7 +150,7 @@ class Graph:
         """The same graph on another device, or with weights of another floating-point dtype."""
         device, dtype = destination(device, dtype)
         moved = copy.copy(self)
-        moved.edges, moved.weights = self.edges.to(device), self.weights.to(device, dtype)
+        moved.edges, moved.weights = self.edges.to(device), sent(self.weights, device, dtype)
         moved._unknown_links, moved._known_nodes = (
             self._unknown_links.to(device),
             self._known_nodes.to(device),

@@ -20,6 +20,7 @@ from .._arguments import (
     check_range,
     check_shape,
 )
+from .._precision import sent
 from ._checks import DUPLICATES, cell_keys, destination, merge_duplicates, per_entry, positions
 from ._labels import Labels
 
@@ -151,8 +152,8 @@ class Observations:
         """The same entries on another device, or with values of another floating-point dtype."""
         device, dtype = destination(device, dtype)
         moved = copy.copy(self)
-        moved.indices, moved.values = self.indices.to(device), self.values.to(device, dtype)
-        moved.weights = None if self.weights is None else self.weights.to(device, dtype)
+        moved.indices, moved.values = self.indices.to(device), sent(self.values, device, dtype)
+        moved.weights = None if self.weights is None else sent(self.weights, device, dtype)
         narrowed = moved.values.itemsize < self.values.itemsize and not moved.values.is_meta
         if narrowed and any(n is not None and n.isinf().any() for n in (moved.values, moved.weights)):
             raise ValueError(f"the data overflows {dtype}; rescale it or use dtype=torch.float64")

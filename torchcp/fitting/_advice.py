@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .._matching import congruence
+from .._precision import wide
 from .._problem import Problem
 from .._warnings import ConvergenceWarning, DataWarning, DegeneracyWarning, warn
 from ..data import Observations
@@ -95,7 +96,7 @@ def after_fit(problem: Problem, reason: StopReason, history: list[float]) -> Non
         )
     model = problem.model
     if len(model.shape) > 2:
-        factors, sizes = [factor.detach().double() for factor in model.factors], component_sizes(model)
+        factors, sizes = [wide(factor.detach()) for factor in model.factors], component_sizes(model)
         large = sizes > data_size(problem)  # to cancel, both must outgrow the data
         cosines = congruence(factors, factors) * (large & large[:, None])
         if cosines.min() < _CANCELLING:

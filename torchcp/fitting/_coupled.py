@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._arguments import check_choice
+from .._precision import wide, widest
 from .._problem import (
     CoupledProblem,
     Problem,
@@ -131,7 +132,7 @@ def finish_coupled(problem: CoupledProblem, *, canonical: bool) -> None:
     for mode, factor in enumerate(model.factors):
         carriers = [model._carriers[name] for name in problem.places(mode)]
         if mode not in carriers and not any(map(model._is_bounded, [mode, *carriers])):
-            model._move_scale(mode, 1 - 2 * (factor.double().pow(3).sum(0) < 0).to(factor.dtype))
+            model._move_scale(mode, 1 - 2 * (wide(factor).pow(3).sum(0) < 0).to(factor.dtype))
 
 
 class _Scales:
@@ -178,7 +179,7 @@ def _absorbed(problem: CoupledProblem) -> dict[str, float]:
         for name, place in problem.places(mode).items() if factor.requires_grad else ():
             table = problem.tables[name]
             systems = table.data_term.row_systems(table.rows(place).block)
-            diagonals = [gram.diagonal(dim1=1, dim2=2).to(torch.float64, copy=True) for _, gram, _ in systems]
+            diagonals = [gram.diagonal(dim1=1, dim2=2).to(widest(gram), copy=True) for _, gram, _ in systems]
             curvatures[name] = problem.weights[name] * torch.cat(diagonals)
         for name, own in curvatures.items():
             parameters[name] += float((own / sum(curvatures.values())).nansum())

@@ -4,6 +4,7 @@ import dataclasses
 
 import torch
 
+from .._precision import wide, widest
 from .._problem import Problem
 from ..losses import HuberLoss
 from ..losses._robust import RobustLoss
@@ -41,7 +42,7 @@ def evidence_ridge(problem: Problem, gauge: Gauge, noise: float) -> float:
 def prior_precision(problem: Problem, gauge: Gauge) -> float:
     """One over the mean square of the factors' elements, or 0 if they are all zero."""
     model = problem.model
-    energy = sum(float(model.factors[mode].norm(dtype=torch.float64)) ** 2 for mode in gauge.modes)
+    energy = sum(float(wide(model.factors[mode]).norm()) ** 2 for mode in gauge.modes)
     return model.rank * gauge.rows / energy if energy else 0.0
 
 
@@ -49,11 +50,11 @@ def bias_ridges(problem: Problem, gauge: Gauge, noise: float) -> dict[int, float
     """One step of MacKay's update for each mode's biases. A mode without signal gets a very large one."""
     unit, ridges = gauge.weight / gauge.entries, {}
     for mode, bias in enumerate(problem.model.biases or []):
-        counts = problem.entries.counts(mode).double()
+        counts = wide(problem.entries.counts(mode))
         if problem.entries.squares.background:
             counts = torch.full_like(counts, gauge.entries / len(bias))
         determined = float((counts / (counts + problem.penalty.bias_strength(mode) / unit + 1e-30)).sum())
-        energy, most = float(bias.norm(dtype=torch.float64)) ** 2, 1e3 * gauge.entries / len(bias)
+        energy, most = float(bias.norm(dtype=widest(bias))) ** 2, 1e3 * gauge.entries / len(bias)
         ridges[mode] = unit * max(min(noise**2 * determined / energy, most) if energy else most, 1e-12)
     return ridges
 
@@ -109,7 +110,7 @@ def squared_slopes(problem: Problem) -> float:
     predicted = predictions(problem)
     with torch.enable_grad():
         (slopes,) = torch.autograd.grad(problem.data_term.value_at(predicted.requires_grad_()), predicted)
-    return problem.entries.shards.total(slopes.double().square().sum())
+    return problem.entries.shards.total(wide(slopes).square().sum())
 
 
 def curvature(problem: Problem, step: float) -> float:

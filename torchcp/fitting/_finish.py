@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._precision import wide
 from .._problem import Problem
 from ..losses import describe_loss
 from ..optim._balance import balance
@@ -54,7 +55,7 @@ def _make_canonical(problem: Problem) -> None:
     model._reorder(component_sizes(model).argsort(descending=True, stable=True))
     modes = [mode for mode in Gauge(problem).modes if not model._is_bounded(mode)]
     for mode in modes[:-1]:
-        signs = 1 - 2 * (model.factors[mode].double().pow(3).sum(0) < 0).to(model.factors[mode].dtype)
+        signs = 1 - 2 * (wide(model.factors[mode]).pow(3).sum(0) < 0).to(model.factors[mode].dtype)
         model._rescale(mode, signs)
         model._rescale(modes[-1], signs)
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .. import _kernels
+from .._precision import widest
 from .._problem import Problem
 from .._scale import MEDIAN_TO_DEVIATION, median_size
 from ..losses._robust import RobustLoss
@@ -61,7 +61,7 @@ class Gauge:
 def component_sizes(model: CP) -> Tensor:
     """The root mean square of each component over all cells, in float64."""
     norms = [
-        factor.detach().norm(dim=0, dtype=torch.float64) / math.sqrt(len(factor)) for factor in model.factors
+        factor.detach().norm(dim=0, dtype=widest(factor)) / math.sqrt(len(factor)) for factor in model.factors
     ]
     return torch.stack(norms).prod(0)
 
@@ -96,7 +96,7 @@ def is_skewed(problem: Problem) -> bool:
 
 def predictions(problem: Problem) -> Tensor:
     """The model's output at this shard's entries."""
-    return _kernels.predict(problem.model._columns(), problem.entries.squares.indices)
+    return problem.entries.squares.predict(problem.model._columns())
 
 
 def residual_size(problem: Problem, gauge: Gauge) -> float:

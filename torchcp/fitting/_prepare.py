@@ -13,6 +13,7 @@ from .._arguments import check_choice, check_count, check_mode, check_number
 from .._problem import Penalty, Problem, check_problem
 from ..data import Graph, Observations
 from ..losses import ImplicitLoss
+from ..losses._base import is_builtin
 from ..losses._robust import RobustLoss
 from ..models import CP, CPAL1
 from ..optim import Gibbs
@@ -32,6 +33,7 @@ Features = Mapping[Any, Any] | None  # by mode, a matrix or a DataFrame
 Ridge = float | Literal["auto"]
 Smooth = int | str | Sequence[int | str] | Mapping[int | str, float | Literal["auto"]] | None
 
+_SMALL = 100_000  # entries, rows and edges
 _STARTS = {"nvecs": singular_vector_start, "random": random_start, "snmf": snmf_start}
 
 
@@ -116,6 +118,9 @@ def prepare(
                 scout = auto_start(scout, loss, random, validate=True).problem
             scout.penalty = Penalty()
         elif init == "auto" or questions.ridge or questions.smooth or open_width or None in sparse.values():
+            if _is_small(scout):
+                scout = scout.variant(scout.model.cpu(), data=data.to("cpu"))
+                validation = None if validation is None else validation.to("cpu")
             scout = _settle(scout, loss, questions, validation, seed, random)
         scout = with_sparsity(scout, sparse)
         if init in _STARTS:
@@ -123,7 +128,16 @@ def prepare(
         if init != "keep":
             adopt(model, scout.model)
         model.labels = model.labels if data.labels is None else data.labels
-        return scout.variant(model)
+        return scout.variant(model) if scout.data is data else scout.variant(model, data=data)
+
+
+def _is_small(problem: Problem) -> bool:
+    """Whether a CPU finds the start sooner: its many short steps would each wait for another device."""
+    elsewhere = not problem.model.factors[0].is_cpu and not problem.entries.shards.active
+    size = (
+        problem.entries.count + sum(problem.model.shape) + sum(len(g.edges) for g in problem.graphs.values())
+    )
+    return elsewhere and size <= _SMALL and is_builtin(problem.loss) and not problem.side
 
 
 def resume(

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from .._arguments import check_choice, check_count, check_flag
 from .._kernels import predict
+from .._precision import wide
 from .._problem import Problem, check_data
 from .._shards import Shards
 from ..data import Graph, Observations
@@ -293,7 +294,7 @@ class _Ladder:
 
     def _scored(self, problem: Problem, tuner: Tuner | None) -> Candidate:
         model, data = problem.model, self.family.data if self.held is None else self.held
-        residuals = (predict(model._columns(), data.indices) - data.values).double()
+        residuals = wide(predict(model._columns(), data.indices) - data.values)
         if self.held is None:  # a power above cross-validation's 1, since spare components pick their noise
             residuals /= max(1 - free_parameters(model.shape, model.rank) / len(data), 0.01) ** 1.5
         costs = residuals.abs() ** self.power

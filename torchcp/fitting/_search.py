@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from .._matching import congruence
+from .._precision import wide
 from .._problem import Problem
 from .._squares import cross_gram
 from ..data import Observations
@@ -200,8 +201,8 @@ class _Pool:
 
 def strongest(model: CP, count: int) -> list[int]:
     """The components left after dropping, one by one, that which the others can best stand in for."""
-    factors = [factor.double() / factor.double().norm(dim=0).clamp(min=1e-300) for factor in model.factors]
-    cosines = cross_gram(factors, factors).cpu()
+    factors = [wide(factor) / wide(factor).norm(dim=0).clamp(min=1e-37) for factor in model.factors]
+    cosines = cross_gram(factors, factors).cpu().double()
     inverse = torch.linalg.inv(cosines + 0.02 * torch.eye(model.rank, dtype=torch.float64, device="cpu"))
     sizes, kept = component_sizes(model).cpu(), list(range(model.rank))
     while len(kept) > count:

@@ -11,7 +11,9 @@ import torch
 from torch import Tensor
 
 from .._matching import best_assignment, congruence
+from .._precision import widest
 from .._problem import Problem
+from .._shards import Shards
 from ..data import Observations
 from ..data._observations import fiber_keys
 from ..losses import WeightedLSLoss
@@ -21,6 +23,7 @@ from ..models import CP
 from ..optim import LBFGS
 from ..optim._admm import fit_graph_weights
 from ._gauge import Gauge, data_size
+from ._holdout import coordinate_hash
 from ._solvers import polish
 
 _DENSE_GRAM = 256  # rows up to which a Gram matrix is formed and decomposed whole
@@ -44,11 +47,11 @@ def random_start(problem: Problem, random: torch.Generator) -> None:
 
 def singular_vector_start(problem: Problem, random: torch.Generator) -> None:
     """For each mode, the leading left singular vectors of the unfolding with zeros in its gaps."""
-    if problem.entries.shards.active:
-        raise ValueError('init="nvecs" needs all entries in one process; use init="auto" or "random"')
     factors, data = _drawn(problem, random), stand_in(problem).data
     for mode in Gauge(problem).modes:
-        vectors = leading_vectors(data, mode, factors[mode].shape[1], random).to(factors[mode])
+        vectors = leading_vectors(data, mode, factors[mode].shape[1], random, problem.entries.shards).to(
+            factors[mode]
+        )
         columns = factors[mode][:, : vectors.shape[1]]  # any beyond the unfolding's rank stay random
         columns.copy_(
             (vectors.abs() if problem.model._is_bounded(mode) else vectors) * factors[mode].norm(dim=0).mean()
@@ -56,22 +59,38 @@ def singular_vector_start(problem: Problem, random: torch.Generator) -> None:
     _begin(problem, factors)
 
 
-def leading_vectors(data: Observations, mode: int, count: int, random: torch.Generator) -> Tensor:
+def leading_vectors(
+    data: Observations, mode: int, count: int, random: torch.Generator, shards: Shards | None = None
+) -> Tensor:
     """Up to `count` left singular vectors of an unfolding, which has a column for each known fiber only."""
-    values, size = data.values.double().cpu().numpy(), data.shape[mode]
+    shards, size = shards or Shards(False, data.values.device), data.shape[mode]
+    indices, values = data.indices.cpu().long(), data.values.cpu().double()
     if data.weights is not None:
-        values = values * (data.weights > 0).cpu().numpy()
-    if not values.any():
+        values = values * (data.weights > 0).cpu()
+    if not (largest := shards.largest(float(values.abs().max()) if len(values) else 0.0)):
         return torch.empty(size, 0, device="cpu")
-    fibers, columns = np.unique(fiber_keys(data, mode).cpu().numpy(), return_inverse=True)
-    cells = (data.indices[:, mode].cpu().numpy(), columns)
-    unfolding = scipy.sparse.csr_array((values / np.abs(values).max(), cells), (size, len(fibers)))
+    others = [other for other in range(len(data.shape)) if other != mode]
+    if shards.active:  # with each fiber whole on one rank, the Gram matrix is the sum of the ranks' own
+        indices, values = shards.exchange(
+            coordinate_hash(indices[:, others], 0) % shards.processes, indices, values
+        )
+    own = copy.copy(data)
+    own.indices = indices
+    fibers, columns = np.unique(fiber_keys(own, mode).numpy(), return_inverse=True)
+    cells = (indices[:, mode].numpy(), columns)
+    unfolding = scipy.sparse.csr_array((values.numpy() / largest, cells), (size, len(fibers)))
+
+    def summed(array: np.ndarray) -> np.ndarray:
+        return shards.sum(torch.from_numpy(array)).numpy()
+
     if size <= max(_DENSE_GRAM, 2 * count + 1):
-        squares, vectors = np.linalg.eigh((unfolding @ unfolding.T).toarray())
+        squares, vectors = np.linalg.eigh(summed((unfolding @ unfolding.T).toarray()))
     else:
-        operator = scipy.sparse.linalg.aslinearoperator(unfolding)
+        gram = scipy.sparse.linalg.LinearOperator(
+            (size, size), lambda x: summed(unfolding @ (unfolding.T @ x)), dtype=float
+        )
         guess = torch.randn(size, generator=random, dtype=torch.float64, device="cpu").numpy()
-        squares, vectors = scipy.sparse.linalg.eigsh(operator @ operator.T, count, v0=guess, tol=1e-8)
+        squares, vectors = scipy.sparse.linalg.eigsh(gram, count, v0=guess, tol=1e-8)
     order = np.argsort(-squares)[:count]
     vectors = vectors[:, order[squares[order] > 1e-12 * squares.max()]]
     return torch.from_numpy(vectors * np.where((vectors**3).sum(0) < 0, -1, 1))
@@ -124,7 +143,7 @@ def mean_rows(model: CP, mode: int, empty: Tensor) -> None:
 def _symmetric_factor(problem: Problem, mode: int, random: torch.Generator) -> Tensor:
     """A non-negative H for which H H' is near the graph."""
     squares, like = problem.graph_squares(mode), problem.model.factors[mode]
-    mean = float(squares.values.sum(dtype=torch.float64)) / (
+    mean = float(squares.values.sum(dtype=widest(squares.values))) / (
         float(squares.known_share.sum()) * len(like) or 1.0
     )
     factor = torch.rand(like.shape, generator=random, dtype=torch.float32, device="cpu").to(like)
@@ -133,7 +152,7 @@ def _symmetric_factor(problem: Problem, mode: int, random: torch.Generator) -> T
 
     def closure() -> Tensor:
         solver.zero_grad()
-        value = squares([factor, factor, torch.ones_like(like[:1])])
+        value = squares([factor, factor])
         value.backward()
         return value
 

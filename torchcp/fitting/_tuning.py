@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._precision import wide
 from .._problem import Penalty, Problem
 from .._squares import cross_gram
 from ..data import Observations
@@ -140,7 +141,7 @@ class Tuner:
             return _Score(_misalignment(trial, held, predicted))
         if not (isinstance(held.loss, EntryLoss) and is_builtin(held.loss)):
             return _Score(float(held.data_term.value_at(predicted)) / held.entries.count)
-        costs = held.loss._costs(predicted.double(), squares.values.double())
+        costs = held.loss._costs(wide(predicted), wide(squares.values))
         costs = costs if squares.weights is None else costs * squares.weights
         return _Score(shards.total(costs.sum()) / held.entries.count, costs)
 
@@ -191,11 +192,11 @@ def _misalignment(trial: Problem, held: Problem, predicted: Tensor) -> float:
         return trial.entries.shards.sum(sums)
 
     columns, values = (
-        [column.double() for column in trial.model._columns()],
-        held.entries.squares.values.double(),
+        [wide(column) for column in trial.model._columns()],
+        wide(held.entries.squares.values),
     )
     everywhere = (columns[0] @ cross_gram(columns, columns, skip=0) * columns[0]).sum(1)
-    absent = everywhere - by_row(trial, predictions(trial).double().square())
+    absent = everywhere - by_row(trial, wide(predictions(trial)).square())
     cosines = by_row(held, predicted * values) / (absent * by_row(held, values.square())).sqrt()
     aligned = float(cosines.nan_to_num(0, 0, 0).mean())
     return 1 / aligned if aligned > 0 else math.inf

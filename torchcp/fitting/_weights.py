@@ -2,8 +2,7 @@
 
 import dataclasses
 
-import torch
-
+from .._precision import wide
 from .._problem import Entries
 from ..losses import ImplicitLoss
 
@@ -23,8 +22,8 @@ class Weights:
         if entries.squares.weights is None:
             return cls(1.0, 1.0)
         weights, count = (
-            entries.squares.weights.double().pow(power),
-            entries.counts(0).sum(dtype=torch.float64),
+            wide(entries.squares.weights).pow(power),
+            wide(entries.counts(0)).sum(),
         )
         total, squares = entries.shards.total(weights.sum()), entries.shards.total(weights @ weights)
         return cls(total / float(count), total**2 / squares / float(count))

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from .._arguments import as_indices, check_count, check_flag
+from .._precision import widest
 from ..data import Graph, Labels, Observations, aligned_tables, aligned_with
 from ..data._coupling import Aligned
 from ._batches import Batch, Blocks, RandomBlocks, block, columns, part_of, shuffled
@@ -147,8 +148,11 @@ class DataHooks:
 
     def _shard(self, entries: Entries) -> Observations:
         if isinstance(entries, MappedEntries):
-            return entries.shard(*self._place())
-        return entries[part_of(len(entries), *self._place())]
+            own = entries.shard(*self._place())
+        else:
+            own = entries[part_of(len(entries), *self._place())]
+        narrow = self.trainer is not None and widest(self.trainer.strategy.root_device) != torch.float64
+        return own.to(torch.float32) if narrow else own
 
     def _block_count(self, entries: Batch, size: int) -> int:
         """The same number on all ranks, or one would wait for a step that another never takes."""

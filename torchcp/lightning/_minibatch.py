@@ -8,6 +8,7 @@ from torch.optim import Adam, Optimizer, SparseAdam
 
 from .. import _kernels
 from .._kernels._reference import weighted_cost
+from .._precision import widest
 from .._problem import Penalty, Problem
 from .._squares import Squares
 from ..fitting._gauge import data_size
@@ -46,8 +47,7 @@ def estimate(problem: Problem, batch: Batch, batches: int) -> Tensor:
         quick = problem.variant(penalty=_QuickPenalty(**problem.settings()))
         total = batches * listed + sum(term.value(model) for term in quick.regularisers)
     if squares.background:
-        wide = [column.double() for column in model._columns()]
-        total = total + squares.background / 2 * squares.masked_gram(wide, wide).sum()
+        total = total + squares.background_cost(model._columns())
     return total / problem.divisor
 
 
@@ -71,14 +71,12 @@ def _listed(problem: Problem, batch: Batch) -> Tensor:
 
 
 def check_sparse(problem: Problem) -> None:
-    """Refuse what would make the gradients of a sparse model dense, or cannot add them up."""
+    """Refuse what would make the gradients of a sparse model dense."""
     if problem.graphs or problem.penalty.smooth or problem.entries.squares.background:
         raise ValueError(
             "graphs, smooth and ImplicitLoss reach every row in every step, so gradients cannot be sparse; "
             "build the model with sparse=False"
         )
-    if problem.entries.shards.active:
-        raise ValueError("DDP averages dense gradients only; build the model with sparse=False")
 
 
 def _shared_penalty(problem: Problem, batch: Batch) -> Tensor | float:
@@ -115,9 +113,9 @@ def relative_adam(problem: Problem, rate: float, *, sparse: bool, fused: bool) -
     groups = []
     for parameter in model.parameters():
         if parameter.requires_grad:
-            size = float(parameter.norm(dtype=torch.float64)) / parameter.numel() ** 0.5
+            size = float(parameter.norm(dtype=widest(parameter))) / parameter.numel() ** 0.5
             size = output_size if id(parameter) in biases else size or 1.0
-            groups.append({"params": [parameter], "lr": rate * size, "eps": _EPS * unit / size})
+            groups.append({"params": [parameter], "lr": rate * size, "eps": _EPS * unit / size, "size": size})
     if not sparse:
         return Adam(groups, fused=fused)
     if len(model.sparse) < len(model.shape):

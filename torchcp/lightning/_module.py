@@ -11,6 +11,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
+from .._precision import wide
 from .._problem import Problem
 from .._warnings import ConvergenceWarning, warn
 from ..fitting._prepare import training_mode
@@ -21,7 +22,7 @@ from ..models import CP, CoupledCP
 from ..optim import StopReason
 from ..optim._base import Solver
 from ..optim._blocks import SweepSolver
-from . import _checkpoint, _minibatch
+from . import _checkpoint, _gradients, _minibatch
 from ._batches import Batch
 from ._data import DataHooks, differ
 from ._scores import Scores
@@ -31,21 +32,35 @@ _SAME_VALUE = 1e-6  # as far as the rounding of another thread count or device m
 
 
 class ModuleHooks(ModuleState):
+    _configured: Problem | None = None
+
     def forward(self, indices: Any) -> Tensor:
         """The model's output at zero-based coordinates: (..., N) -> (...)."""
         return self.model(indices)
 
     def setup(self, stage: str) -> None:
-        self._hold(None)  # a fit that raised has left its own
+        self._forget_run()  # a fit that raised has left its own
         if stage == "fit":
             self._iterate, self._optimizer_name = None, None
             self._check_fit()
+            if self._data.val_dataloader is None:  # or `scale_batch_size` would ask it for batches
+                vars(self)["validation_step"] = None
+
+    def _forget_run(self) -> None:
+        self._hold(None)
+        self._configured = None
+        vars(self).pop("validation_step", None)
 
     def _check_fit(self) -> None:
         if not isinstance(self.trainer.datamodule, DataHooks):  # type: ignore[attr-defined]
             raise TypeError(
                 "a CompletionModule needs all of the entries, not a loader; "
                 "call trainer.fit(module, datamodule=CompletionDataModule(train))"
+            )
+        if self.trainer.precision in ("16-true", "bf16-true"):
+            raise ValueError(
+                f'precision="{self.trainer.precision}" leaves the factors too few digits for any solver; '
+                'use "32-true", or "bf16-mixed" with solver="adam"'
             )
         if self._lost:
             raise ValueError(
@@ -116,6 +131,7 @@ class ModuleHooks(ModuleState):
             )
         self._optimizer_name = name
         self._hold(problem)
+        self._configured = problem
         if self._code["scheduler"] is None:
             return optimizer
         if isinstance(optimizer, Solver):
@@ -196,6 +212,10 @@ class ModuleHooks(ModuleState):
         return self._problem
 
     def on_train_start(self) -> None:
+        self._hold(self._configured)  # a tuner trains several times within one fit
+        for group in self.trainer.optimizers[0].param_groups:
+            if group.get("lr") == self.learning_rate and not self._finding_a_rate:  # as `lr_find` leaves it
+                group["lr"] *= group.get("size", 1.0)
         if self._iterate is not None:
             self.model.load_state_dict(self._iterate["weights"])
         self._iterate, self.reason = None, None
@@ -221,15 +241,40 @@ class ModuleHooks(ModuleState):
     def optimizer_step(
         self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Callable[[], Any] | None = None
     ) -> None:
-        # The objective sums its gradients over the ranks, which leaves DDP nothing to average.
-        summed = self.trainer.world_size > 1 and self._data.batch_size is None
-        with self.trainer.model.no_sync() if summed else contextlib.nullcontext():  # type: ignore[union-attr, operator]
+        with contextlib.ExitStack() as stack:
+            # The whole objective sums its gradients over the ranks, and DDP cannot average sparse ones.
+            if self.trainer.world_size > 1 and (self._data.batch_size is None or self.model.sparse):
+                stack.enter_context(self.trainer.model.no_sync())  # type: ignore[union-attr, operator]
+            if self._finding_a_rate:
+                stack.enter_context(_gradients.rates_as_shares(self.trainer.optimizers[0]))
             optimizer.step(closure=optimizer_closure)
         if isinstance(solver := self.trainer.optimizers[0], Solver):
             self._record(solver.value, self.global_step)  # which has yet to count this step
             self._heed(solver)
         else:
             self.model.project_()
+
+    @property
+    def _finding_a_rate(self) -> bool:
+        schedulers = (config.scheduler for config in self.trainer.lr_scheduler_configs)
+        return any(type(each).__module__.endswith("tuner.lr_finder") for each in schedulers)
+
+    def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
+        if self.model.sparse and self._data.batch_size is not None and self.trainer.world_size > 1:
+            _gradients.average(self.model.parameters(), self._running.entries.shards)
+
+    def configure_gradient_clipping(
+        self,
+        optimizer: Optimizer,
+        gradient_clip_val: float | None = None,
+        gradient_clip_algorithm: str | None = None,
+    ) -> None:
+        if self.model.sparse and gradient_clip_val:
+            _gradients.clip(
+                self.model.parameters(), gradient_clip_val, by_norm=gradient_clip_algorithm != "value"
+            )
+        else:
+            self.clip_gradients(optimizer, gradient_clip_val, gradient_clip_algorithm)
 
     def _heed(self, solver: Solver) -> None:
         self.reason = solver.reason
@@ -246,7 +291,7 @@ class ModuleHooks(ModuleState):
 
     def on_train_epoch_end(self) -> None:
         if self._epoch_losses:
-            mean = torch.stack(self._epoch_losses).double().mean()
+            mean = wide(torch.stack(self._epoch_losses)).mean()
             self._epoch_losses.clear()
             self._record(
                 self._running.entries.shards.total(mean) / self.trainer.world_size, self.global_step - 1
@@ -290,7 +335,7 @@ class ModuleHooks(ModuleState):
             after_fit(problem, self.reason or StopReason.MAX_ITERATIONS, history=[])
 
     def teardown(self, stage: str) -> None:
-        self._hold(None)
+        self._forget_run()
 
     def on_validation_epoch_start(self) -> None:
         self._begin_scoring(self._validation_scores)
@@ -321,6 +366,7 @@ class ModuleHooks(ModuleState):
     def _end_scoring(self, scores: Scores) -> None:
         with self.device:  # Lightning makes its accumulators on the default device
             self.log_dict(scores.collect(), prog_bar=True, sync_dist=True)
+        scores.release()
         del self._scored
 
     def on_predict_start(self) -> None:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torchmetrics import MeanAbsoluteError, MeanSquaredError, Metric, MetricCollection
 
-from .._kernels._autograd import widened
+from .._precision import wide, widened, widest
 from ..losses import in_data_units
 from ..models import CP
 from ._minibatch import summed_loss
@@ -37,11 +37,12 @@ class Scores(nn.Module):
     def __init__(self, prefix: str, metrics: Mapping[str, Metric] | None) -> None:
         super().__init__()
         self.prefix = prefix
-        self.loss = MeanLoss().set_dtype(torch.float64)
-        # In float32 a sum stalls after some millions of terms, and squares of large data overflow.
-        errors = {"rmse": MeanSquaredError(squared=False), "mae": MeanAbsoluteError()}
-        named = {name: metric.set_dtype(torch.float64) for name, metric in errors.items()}
-        named.update({name: metric.clone() for name, metric in (metrics or {}).items()})
+        self.loss = MeanLoss()
+        self._errors: dict[str, Metric] = {
+            "rmse": MeanSquaredError(squared=False),
+            "mae": MeanAbsoluteError(),
+        }
+        named = self._errors | {name: metric.clone() for name, metric in (metrics or {}).items()}
         self.metrics = MetricCollection(dict(named), prefix=prefix, compute_groups=False)
 
     def update(self, model: CP, loss: nn.Module | None, batch: Sequence[Tensor | None]) -> None:
@@ -55,7 +56,7 @@ class Scores(nn.Module):
         predictions = in_data_units(loss, output)
         if weights is not None:
             predictions, values = predictions[weights > 0], values[weights > 0]
-        self.metrics.update(predictions.double(), values.double())
+        self.metrics.update(wide(predictions), wide(values))
 
     def collect(self) -> dict[str, Tensor]:
         """The scores of all that was seen since the last `reset`. All ranks must call it."""
@@ -63,5 +64,13 @@ class Scores(nn.Module):
         return {f"{self.prefix}loss": self.loss.compute(), **scores} if self.loss.update_called else scores
 
     def reset(self) -> None:
+        # In float32 a sum stalls after some millions of terms, and squares of large data overflow.
+        for metric in (self.loss, *self._errors.values()):
+            metric.set_dtype(widest(self.loss.total))
         self.loss.reset()
         self.metrics.reset()
+
+    def release(self) -> None:
+        """Hold no float64, which the next device may lack."""
+        for metric in (self.loss, *self._errors.values()):
+            metric.set_dtype(torch.float32)

@@ -110,6 +110,15 @@ class ModuleState(Base):
         self._epoch_losses: list[Tensor] = []
         self._hold(None)
 
+    @property
+    def learning_rate(self) -> float:
+        """That of "adam", for the next fit. Lightning's `lr_find` sets it."""
+        return self._options["learning_rate"]
+
+    @learning_rate.setter
+    def learning_rate(self, rate: float) -> None:
+        self._options["learning_rate"] = check_number(rate, "learning_rate", positive=True)
+
     def _hold(self, problem: Problem | None) -> None:
         """Keep the problem of a running fit."""
         self._problem = problem

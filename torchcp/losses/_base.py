@@ -7,7 +7,7 @@ from typing import Any, Literal
 from torch import Tensor, nn
 
 from .._arguments import check_choice
-from .._kernels._autograd import widened
+from .._precision import widened
 
 Reduction = Literal["mean", "sum", "none"]
 

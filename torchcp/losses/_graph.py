@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from .._kernels._autograd import widened
+from .._precision import widened
 from .._squares import GraphSquares
 from ..data import Graph
 
@@ -36,7 +36,7 @@ class GraphLoss(nn.Module):
             raise ValueError(f"weights must have shape ({factor.shape[1]},), got {tuple(weights.shape)}")
         factor = widened(factor)
         weights = torch.ones_like(factor[0]) if weights is None else weights.to(factor.dtype)
-        return self._squares(factor)([factor, factor, weights[None]]).to(factor.dtype)
+        return self._squares(factor).error(factor, weights).to(factor.dtype)
 
     def _squares(self, like: Tensor) -> GraphSquares:
         values = self._prepared.values

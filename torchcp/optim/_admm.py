@@ -1,20 +1,19 @@
 """The alternating direction method of multipliers for a tensor coupled with graphs."""
 
 import math
-from collections.abc import Iterator
 from typing import Literal
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .._arguments import check_choice, check_number
 from .._kernels import backend
-from .._problem import Problem, RowSystems, add_diagonal
+from .._problem import Problem, RowSystems
 from ..objective import Objective
 from . import _admm_printed
 from ._base import StopReason
 from ._blocks import BlockSolver
+from ._split import SharedSplit, Split
 
 _LEAST_RHO, _MOST_RHO = 0.05, 1e3
 
@@ -76,24 +75,28 @@ class ADMM(BlockSolver):
         if not self._undisturbed():
             memory["splits"] = _admm_printed.start(self._problem)
         apart, moved = _admm_printed.iterate(self._problem, memory["splits"], settings["rho"])
-        memory.update(value=self._evaluate(), after=[p.detach().clone() for p in settings["params"]])
-        return self._judge(apart, moved) if math.isfinite(memory["value"]) else StopReason.NOT_FINITE
+        value, *gaps = self._evaluate(*(_relative_gap(pairs, apart[0][0]) for pairs in (apart, moved)))
+        memory.update(value=value, after=[p.detach().clone() for p in settings["params"]])
+        return self._judge(gaps) if math.isfinite(memory["value"]) else StopReason.NOT_FINITE
 
-    def _converged(self, relative_gain: float, start: list[Tensor]) -> StopReason | None:
-        memory, factors = self._memory, self._problem.model.factors
+    def _measures(self, start: list[Tensor]) -> list[Tensor]:
+        factors = self._problem.model.factors
+        apart = [(factors[mode], twin) for mode, twin in self._memory["twins"].items()]
+        moved = list(zip(self._variables(), start))
+        moved = [*moved[: len(factors)], *moved[len(moved) - len(apart) :]]
+        return [_relative_gap(pairs, factors[0]) for pairs in (apart, moved)]
+
+    def _converged(self, relative_gain: float, measures: list[float]) -> StopReason | None:
+        memory = self._memory
         memory["rho"] = max(memory["rho"] * 0.8, memory["safe_rho"])
         memory["safe_rho"] = max(memory["safe_rho"] * 0.98, _LEAST_RHO)
-        apart = [(factors[mode], twin) for mode, twin in memory["twins"].items()]
-        moved = list(zip(self._variables(), start))
-        reason = self._judge(apart, [*moved[: len(factors)], *moved[len(moved) - len(apart) :]])
+        reason = self._judge(measures)
         # Components that only a graph uses can drift for ever along a valley that is all but level.
         level = relative_gain <= self.param_groups[0]["tol"] ** 2 * 10
         return reason or (StopReason.FUNCTION_TOLERANCE if level else None)
 
-    def _judge(
-        self, apart: list[tuple[Tensor, Tensor]], moved: list[tuple[Tensor, Tensor]]
-    ) -> StopReason | None:
-        residuals = self._memory["residuals"] = (_relative_gap(apart), _relative_gap(moved))
+    def _judge(self, residuals: list[float]) -> StopReason | None:
+        self._memory["residuals"] = tuple(residuals)
         return StopReason.RESIDUAL_TOLERANCE if max(residuals) <= self.param_groups[0]["tol"] else None
 
     def _variables(self) -> list[Tensor]:
@@ -107,11 +110,10 @@ class ADMM(BlockSolver):
         memory.update(twins={}, duals={})
         for mode, strength in problem.graph_strengths.items():
             memory["twins"][mode] = problem.model.factors[mode].detach().clone()
-            with torch.enable_grad():
-                factor, twin, weights = self._graph_factors(mode)
-                twin = twin.detach().requires_grad_()
-                (gradient,) = torch.autograd.grad(problem.graph_squares(mode)([factor, twin, weights]), twin)
-            memory["duals"][mode] = strength * gradient
+            factor, twin, weights = self._graph_factors(mode)
+            memory["duals"][mode] = strength * problem.graph_squares(mode).row_gradients(
+                [factor * weights, twin], 1
+            )
 
     def _retreat(self) -> bool:
         memory = self._memory
@@ -138,53 +140,30 @@ class ADMM(BlockSolver):
         mode, memory = systems.block.mode, self._memory
         if mode not in memory["twins"] or not systems.block.factor.requires_grad:
             return super()._update(systems)
-        (factor, twin, _), dual, rho = self._graph_factors(mode), memory["duals"][mode], self._rho(mode)
-        squares = self._problem.graph_squares(mode)
-        strength, rank = self._problem.graph_strengths[mode], systems.block.rank
-
-        def coupled() -> Iterator[tuple[slice, Tensor, Tensor]]:
-            # With as many columns as the tensor's model, biases included, both have the same blocks of rows.
-            extra = systems.block.columns[0].shape[1] - rank
-            links = squares.row_systems(
-                [pad(f, (0, extra)) for f in self._graph_factors(mode)], squares.layout(0)
-            )
-            for (rows, gram, gradient), (_, link_gram, link_gradient) in zip(systems, links):
-                own_gram, own_gradient = gram[:, :rank, :rank], gradient[:, :rank]
-                own_gram.add_(link_gram[:, :rank, :rank], alpha=strength)
-                own_gradient.add_(link_gradient[:, :rank], alpha=strength).add_(dual[rows])
-                add_diagonal(own_gram, own_gradient, strength * rho[rows], factor[rows] - twin[rows])
-                yield rows, gram, gradient
-
-        systems.solve(coupled())
-        for rows, gram, gradient in squares.row_systems(self._graph_factors(mode), squares.layout(1)):
-            gradient.sub_(dual[rows], alpha=1 / strength if strength else 0)
-            add_diagonal(gram, gradient, rho[rows], twin[rows] - factor[rows])
-            twin[rows] += backend(gram).solve_rows(gram, gradient, None)
-        twin.copy_(twin.where(rho > 0, factor))  # where the graph has no say, nothing else would move it
-        dual.addcmul_(rho, factor - twin, value=strength).mul_(rho > 0)
-
-    def _graph_factors(self, mode: int) -> list[Tensor]:
-        factor, weights = self._problem.model.factors[mode], self._problem.graph_weights(mode)
-        return [factor.detach(), self._memory["twins"][mode], weights.detach()[None]]
-
-    def _rho(self, mode: int) -> Tensor:
-        """The penalty for each element of A: about the graph's curvature there, whatever the scales."""
-        factor, _, weights = self._graph_factors(mode)
+        (factor, twin, weights), dual = self._graph_factors(mode), memory["duals"][mode]
+        squares, strength = self._problem.graph_squares(mode), self._problem.graph_strengths[mode]
+        # The penalty for each column is about the graph's curvature there, whatever the scales.
         eigenvalue = (weights * factor.square().sum(0)).square().mean().sqrt()
-        return self._problem.graph_squares(mode).known_share[:, None] * (
-            self._memory["rho"] * eigenvalue * weights
-        )
+        rho, width = memory["rho"] * eigenvalue * weights, systems.block.columns[0].shape[1]
+        kind = SharedSplit if squares.is_nearly_whole else Split
+        split = kind(squares, strength, factor, twin, weights, dual, rho, width)
+        systems.solve(split.added_to)
+        split.follow()
+
+    def _graph_factors(self, mode: int) -> tuple[Tensor, Tensor, Tensor]:
+        factor, weights = self._problem.model.factors[mode], self._problem.graph_weights(mode)
+        return factor.detach(), self._memory["twins"][mode], weights.detach()
 
 
 def fit_graph_weights(problem: Problem, mode: int, twin: Tensor) -> None:
     """Set d >= 0 so that A diag(d) twin' is nearest to the mode's graph."""
-    squares, weights = problem.graph_squares(mode), problem.graph_weights(mode)
-    if weights.requires_grad:
-        factors = [problem.model.factors[mode].detach(), twin.detach(), weights.detach()[None]]
-        for _, gram, gradient in squares.row_systems(factors, squares.layout(2)):
-            weights.add_(backend(gram).solve_rows(gram, gradient, -factors[2])[0]).clamp_(min=0)
+    if (weights := problem.graph_weights(mode)).requires_grad:
+        factor, current = problem.model.factors[mode].detach(), weights.detach()
+        gram, gradient = problem.graph_squares(mode).weight_system(factor, twin.detach(), current)
+        weights.add_(backend(gram).solve_rows(gram[None], gradient[None], -current[None])[0]).clamp_(min=0)
 
 
-def _relative_gap(pairs: list[tuple[Tensor, Tensor]]) -> float:
-    gaps = [float((a - b).norm()) / (float(a.norm()) or 1) for a, b in pairs]
-    return max(gaps, default=0.0)
+def _relative_gap(pairs: list[tuple[Tensor, Tensor]], like: Tensor) -> Tensor:
+    norms = [each.norm() for a, b in pairs for each in (a - b, a)]
+    gaps, sizes = torch.stack(norms or [like.new_zeros(())] * 2).view(-1, 2).T
+    return (gaps / sizes.where(sizes > 0, 1)).max()

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._kernels import backend
-from .._kernels._reference import entry_costs
+from .._kernels._reference import entry_slopes
 from .._problem import CoupledProblem, Problem
 from .._squares import Squares, cross_gram
 
@@ -46,11 +46,12 @@ def iterate(problem: Problem, splits: Splits, rho: float) -> tuple[Pairs, Pairs]
     """Make one iteration. Return the pairs that should agree, and the auxiliaries with their old values."""
     factors, twins, weights = splits["factors"], splits["twins"], splits["weights"]
 
-    def graph_factors(mode: int) -> list[Tensor]:
-        return [factors[mode], twins[mode], weights[mode][None]]
-
     def graph_system(mode: int, block: int) -> tuple[Tensor, Tensor]:
-        gram, target = graphs[mode].system(graph_factors(mode), block)
+        """For A, B or d, by number."""
+        a, b, d = factors[mode], twins[mode], weights[mode] if block < 2 else 1
+        gram, target = graphs[mode].system([a * d, b * d], block % 2)
+        if block == 2:
+            gram, target = gram * (a.T @ a), (target * a).sum(0, keepdim=True)
         return problem.graph_strengths[mode] * gram, problem.graph_strengths[mode] * target
 
     def solve(gram: Tensor, target: Tensor, diagonal: float) -> Tensor:
@@ -58,7 +59,9 @@ def iterate(problem: Problem, splits: Splits, rho: float) -> tuple[Pairs, Pairs]
         return torch.linalg.solve_ex(gram + diagonal * identity, target, left=False).result
 
     tensor = _Imputed(problem.entries.squares, list(factors.values()))  # (7e)
-    graphs = {mode: _Imputed(problem.graph_squares(mode), graph_factors(mode)) for mode in twins}  # (7f)
+    graphs = {
+        n: _Imputed(problem.graph_squares(n), [factors[n] * weights[n], twins[n]]) for n in twins
+    }  # (7f)
     copies = [(factors, "factors_duals", n, factor) for n, factor in enumerate(problem.model.factors)]
     copies += [(weights, "weights_duals", mode, problem.graph_weights(mode)) for mode in twins]
     before = [*twins.values(), *(copy.clone() for *_, copy in copies)]
@@ -97,7 +100,7 @@ class _Imputed:
         self.squares, self.model = squares, model
         layout = squares.layout(0)
         self.indices = layout.indices()
-        self.slopes = entry_costs(backend(model[0]).predict_sorted(model, layout), layout)[1]
+        self.slopes = entry_slopes(backend(model[0]).predict_sorted(model, layout), layout)
         heaviest = 1.0 if layout.weights is None or not len(layout) else float(layout.weights.max())
         self.weight = max(squares.shards.largest(heaviest), 1.0, squares.background)
 

@@ -59,7 +59,7 @@ class Solver(Optimizer):
     state: defaultdict[Any, Any]
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any]) -> None:
-        super().__init__(params, defaults)
+        super().__init__(params, {"lr": 1.0, **defaults})  # unused, but tools such as monitors read it
         self._memory_device: torch.device | None = None
 
     @property
@@ -101,6 +101,8 @@ class Solver(Optimizer):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Continue from a snapshot, which later steps leave alone."""
         super().load_state_dict(state_dict)
+        for group in self.param_groups:
+            group.setdefault("lr", 1.0)
         self.state["memory"] = _plain_copy(self.state["memory"], device=None)
         self._memory_device = None
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .._arguments import check_flag, check_number
+from .._precision import wide, widest
 from .._problem import CoupledProblem, Problem, RowSystems
 from ..losses._base import MajorisedLoss, is_builtin
 from ..objective import Objective, problem_of
@@ -60,15 +61,16 @@ class SweepSolver(Solver):
         with torch.no_grad(), torch.autocast(like.device.type, enabled=False):
             self._memory["reason"] = self._iterate()
         self._memory["iterations"] = self.iterations + 1
-        return like.new_tensor(self._memory["value"], dtype=torch.float64)
+        return like.new_full((), self._memory["value"], dtype=widest(like))
 
     @property
     def _problem(self) -> Problem:
         return problem_of(self.objective)
 
-    def _evaluate(self) -> float:
+    def _evaluate(self, *others: Tensor) -> list[float]:
+        """The objective and any other numbers, for which the host waits only once."""
         self._memory["evaluations"] = self.evaluations + 1
-        return float(self.objective(precise=True))
+        return torch.stack([self.objective(precise=True), *map(wide, others)]).tolist()
 
     def _obstacle(self, problem: Problem) -> str | None:
         """What keeps this solver from the problem, or None."""
@@ -106,7 +108,7 @@ class BlockSolver(SweepSolver):
         memory, settings = self._memory, self.param_groups[0]
         if not self._undisturbed():
             self._problem.model.project_()
-            memory.update(value=self._evaluate(), gain=math.inf, run=0, before=None)
+            memory.update(value=self._evaluate()[0], gain=math.inf, run=0, before=None)
             self._restart()
         start, value = _copies(self._variables()), memory["value"]
         if not math.isfinite(value):
@@ -117,7 +119,7 @@ class BlockSolver(SweepSolver):
             for variable, before in zip(self._variables(), memory["before"]):
                 variable.lerp_(before, -memory["run"] / (memory["run"] + 3))
             self._problem.model.project_()
-        while not (reached := self._attempt()) <= value:
+        while not (reached := (measures := self._attempt(start))[0]) <= value:
             for variable, saved in zip(self._variables(), start):
                 variable.copy_(saved)
             if not pushed and not self._retreat():
@@ -130,7 +132,7 @@ class BlockSolver(SweepSolver):
         slow = settings["accelerate"] and (pushed or gain > _SLOW * memory["gain"])
         memory.update(value=reached, gain=gain, run=memory["run"] + 1 if slow else 0)
         memory.update(before=start, after=_copies(self._variables()))
-        reason = self._converged(gain / reached if reached else 0.0, start)
+        reason = self._converged(gain / reached if reached else 0.0, measures[1:])
         if reason and pushed:  # momentum can overshoot to an equal value: let a plain sweep confirm
             memory["run"] = 0
             return None
@@ -141,17 +143,23 @@ class BlockSolver(SweepSolver):
         after, signature = self._memory.get("after"), repr((self._problem.settings(), self._problem.loss))
         same, self._memory["signature"] = self._memory.get("signature") == signature, signature
         parameters = self.param_groups[0]["params"]
-        return (
-            same
-            and after is not None
-            and all(a.dtype == p.dtype and a.equal(p) for a, p in zip(after, parameters))
-        )
+        pairs = list(zip(after or [], parameters))
+        if not (same and pairs and all((a.dtype, a.device) == (p.dtype, p.device) for a, p in pairs)):
+            return False
+        if parameters[0].is_cpu:  # where a wait costs nothing, and this is faster
+            return all(a.equal(p) for a, p in pairs)
+        return not torch.stack([(a != p).any() for a, p in pairs]).any()
 
-    def _attempt(self) -> float:
+    def _attempt(self, start: list[Tensor]) -> list[float]:
+        """The objective after a sweep, followed by the `_measures`."""
         if self.iterations and self.param_groups[0]["accelerate"]:
             self._balance()
         self._sweep()
-        return self._evaluate()
+        return self._evaluate(*self._measures(start))
+
+    def _measures(self, start: list[Tensor]) -> list[Tensor]:
+        """What `_converged` needs to know of a sweep from these variables."""
+        return []
 
     def _variables(self) -> list[Tensor]:
         """All that a sweep changes, the parameters first."""
@@ -175,7 +183,7 @@ class BlockSolver(SweepSolver):
         """Make the sweep more careful after it went uphill, or return False if it cannot be."""
         return False
 
-    def _converged(self, relative_gain: float, start: list[Tensor]) -> StopReason | None:
+    def _converged(self, relative_gain: float, measures: list[float]) -> StopReason | None:
         return StopReason.FUNCTION_TOLERANCE if relative_gain <= self.param_groups[0]["tol"] else None
 
 

@@ -85,7 +85,7 @@ class Gibbs(SweepSolver):
             for mean, drawn in zip(problem.model.parameters(), self._chain.model.parameters()):
                 mean.lerp_(drawn, 1 / draws)
         if getattr(self._chain, "mean_moved", True):
-            memory["value"] = self._evaluate()
+            memory["value"] = self._evaluate()[0]
         if not math.isfinite(memory["value"]):
             return StopReason.NOT_FINITE
         return StopReason.SAMPLED if self._chain.sweeps >= settings["sweeps"] else None

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from .._kernels._autograd import widened
+from .._precision import wide, widened
 from .._problem import Counts, Penalty, Problem
 from .._squares import GraphSquares
 from .._warnings import ConvergenceWarning, warn
@@ -174,7 +174,7 @@ class NewRows:
         if smooth := penalty.smooth.get(mode):
             strengths = penalty.strength(mode), penalty.bias_strength(mode)
             for new, old, strength in zip(self.parameters, of_mode(self.known, mode), strengths):
-                yield smooth * strength / 2 * (new[0] - old[-1].detach()).double().square().sum()
+                yield smooth * strength / 2 * wide(new[0] - old[-1].detach()).square().sum()
 
 
 class _Links:
@@ -183,19 +183,19 @@ class _Links:
     def __init__(self, rows: NewRows, graph: Graph) -> None:
         assert isinstance(rows.known, CGTF)
         self.old, self.strength = rows.old, rows.graph_strength
-        self.weights = rows.known._weights(rows.mode).detach().to(self.old.dtype)[None]
+        self.weights = rows.known._weights(rows.mode).detach().to(self.old.dtype)
         graph = graph.to(self.old.device, self.old.dtype)
         touching = graph.edges[:, 1] >= len(self.old)
         graph.edges, graph.weights = graph.edges[touching], graph.weights[touching]
         self.squares, self.constant = GraphSquares(graph), 0.0
-        unexplained = float(self.squares.values.double().square().sum()) / 2
+        unexplained = float(wide(self.squares.values).square().sum()) / 2
         self.constant = float(self(torch.zeros_like(rows.factor))) - self.strength * unexplained
         shares = self.squares.known_share[len(self.old) :, None]
         self.curvature = 2 * self.strength * shares * (self.old * self.weights).square().sum(0)
 
     def __call__(self, rows: Tensor) -> Tensor:
         factor = torch.cat([self.old, rows])
-        return self.strength * self.squares([factor, factor, self.weights]) - self.constant
+        return self.strength * self.squares.error(factor, self.weights) - self.constant
 
 
 def of_mode(model: CP, mode: int) -> list[Tensor]:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._precision import wide, widest
 from .._problem import Problem
 from .._squares import cross_gram
 from ..fitting._evidence import curvature
@@ -50,15 +51,15 @@ def set_estimated_prior(rows: NewRows, ridge: float | None) -> None:
     size = _entry_size(known)
     if rows.graph is not None:
         assert isinstance(known, CGTF)
-        edges = rows.graph.weights[rows.graph.weights > 0].double()
+        edges = wide(rows.graph.weights[rows.graph.weights > 0])
         relative = known.relative and len(edges) > 0
         rows.graph_strength = known.mu * (size**2 / float(edges.square().mean()) if relative else 1.0)
     if ridge is not None:
         rows.penalise(ridge, ridge)
         return
 
-    rows.rescale(rows.old.double().square().mean(0).sqrt().to(rows.old.dtype))
-    old_biases = None if known.biases is None else known.biases[rows.mode].double()
+    rows.rescale(wide(rows.old).square().mean(0).sqrt().to(rows.old.dtype))
+    old_biases = None if known.biases is None else wide(known.biases[rows.mode])
     spread = max(0.0 if old_biases is None else float(old_biases.square().mean().sqrt()), 1e-4 * size)
     if isinstance(problem.loss, PoissonLoss | BernoulliLoss):  # a likelihood needs no noise level
         strength = 1.0
@@ -74,7 +75,7 @@ def set_estimated_prior(rows: NewRows, ridge: float | None) -> None:
 
 def _entry_size(model: CP) -> float:
     """The root mean square of the model's entries without biases, or 1 if they are all zero."""
-    factors = [factor.double() / math.sqrt(len(factor)) for factor in model.factors]
+    factors = [wide(factor) / math.sqrt(len(factor)) for factor in model.factors]
     return math.sqrt(max(float(cross_gram(factors, factors).sum()), 0.0)) or 1.0
 
 
@@ -110,7 +111,7 @@ def _likeliest_variance(problem: Problem, mode: int, spread: float) -> float:
         return 0.0
     eigenvalues, pulls = [], []
     for _, gram, gradient in problem.rows(mode):
-        units = gram.new_tensor([1.0] * model.rank + [spread] * model.bias, dtype=torch.float64)
+        units = gram.new_tensor([1.0] * model.rank + [spread] * model.bias, dtype=widest(gram))
         values, basis = torch.linalg.eigh(gram * units * units[:, None])
         eigenvalues.append(values.clamp(min=0))
         pulls.append(((gradient * units)[:, None] @ basis)[:, 0].square())

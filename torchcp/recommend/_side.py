@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._kernels._autograd import widened
+from .._precision import widened
 from .._problem import Entries, NormalRows
 from ..fitting import SlicePrior, link_covariates, pattern_covariates, predicted_rows
 from ..models import CP

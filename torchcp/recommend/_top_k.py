@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._arguments import as_indices, as_tensor, check_count, check_memory, check_range
-from .._kernels._autograd import widened
+from .._precision import wide, widened
 from .._squares import cross_gram
 from .._warnings import DataWarning, warn
 from ..data import mismatch, warn_of_mismatch
@@ -148,7 +148,7 @@ def similar(model: CP, items: Any, mode: Mode = 1, k: int = 10, *, among: Any = 
 
 def _slice_directions(model: CP, mode: int) -> Tensor:
     """Unit vectors, or zeros, with the same angles between them as the mode's slices."""
-    factors = [factor.double() for factor in model.factors]
+    factors = [wide(factor) for factor in model.factors]
     gram = cross_gram(factors, factors, skip=mode)
     norms = gram.diagonal().sqrt()
     # As cosines, a small component's part is not lost in the rounding of a large one's.

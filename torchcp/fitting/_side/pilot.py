@@ -7,6 +7,7 @@ import math
 
 import torch
 
+from ..._precision import wide
 from ..._problem import Penalty, Problem, SideInformation, biased_rows
 from ..._squares import cross_gram
 from ...losses import WeightedLSLoss
@@ -87,7 +88,7 @@ def _is_like_ratings(problem: Problem, mean: CP, noise: float) -> bool:
         return True
     if not problem.entries.average(lambda values: (2 * values).frac().abs() + (values.abs() > _MOST_STARS)):
         return True
-    factors = [factor.double() / math.sqrt(len(factor)) for factor in mean.factors]
+    factors = [wide(factor) / math.sqrt(len(factor)) for factor in mean.factors]
     paired = [f.mean(0).expand_as(f) if n in problem.penalty.context else f for n, f in enumerate(factors)]
     whole, part = (float(cross_gram(each, each).sum()) for each in (factors, paired))
     return part > max(whole / 2, _NOTICEABLE * noise**2)
@@ -169,13 +170,12 @@ def _nearest_penalty(problem: Problem, variance: float) -> Penalty:
     """
     entries, biases, context = problem.entries, {}, {}
     for mode in range(len(problem.model.shape)):
-        rows = biased_rows(problem.model, mode)[problem.entries.counts(mode) > 0].double()
+        rows = wide(biased_rows(problem.model, mode)[problem.entries.counts(mode) > 0])
         biases[mode] = variance / float((rows[:, -1] - rows[:, -1].mean() * (len(rows) > 1)).square().mean())
         if mode in problem.penalty.context:
             context[mode] = variance / float((rows[:, :-1] - 1).square().mean())
     # The largest singular value of the noise grows as the root of the entries that share an entry's slices.
     crowd = (
-        sum(float(entries.counts(mode).double().square().sum()) for mode in Gauge(problem).modes)
-        / entries.count
+        sum(float(wide(entries.counts(mode)).square().sum()) for mode in Gauge(problem).modes) / entries.count
     )
     return Penalty(math.sqrt(variance * crowd * entries.weight / entries.count), biases, context=context)

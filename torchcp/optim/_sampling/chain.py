@@ -1,5 +1,6 @@
 """One sweep of Gibbs sampling: the row systems of ALS plus noise, and then the priors and the noise."""
 
+import functools
 import math
 from typing import Any
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._kernels import backend
+from ..._precision import wide
 from ..._problem import Block, Problem, RowSystems
 from ...losses._robust import RobustLoss
 from .noise import Noise
@@ -41,6 +43,7 @@ class Chain:
         entries = problem.entries
         spread = math.sqrt(entries.average(lambda values: (values - centre).square_()))
         self._size = (min(spread, 2 * entries.size) if robust else spread) or entries.size
+        self._fetched: tuple[list[int], dict[int, Any]] | None = None
         self.noise = Noise(entries, 1.0, heavy_tails=False)
         self.use(problem)
         self.noise.variance = self._first_variance()
@@ -52,7 +55,7 @@ class Chain:
         entries, modes = problem.entries, range(len(self.model.shape))
         self._problem, self.noise.entries = problem, entries
         self.noise.set_levels(self.noise.levels)
-        self._count = float(entries.counts(0).sum(dtype=torch.float64)) or 1.0
+        self._count = float(wide(entries.counts(0)).sum()) or 1.0
         self._modes = [mode for mode in modes if Block(self.model, mode).trainable]
 
     def sweep(self) -> None:
@@ -68,13 +71,17 @@ class Chain:
         return self.sweeps >= self.burn_in // 2
 
     def _draw_modes(self, streams: Streams) -> None:
+        if self._fetched is None or self._fetched[0] != self._stamp(self.sweeps):
+            self._fetch(self.model.factors[0].new_zeros(()), self.sweeps)
+        moments = self._fetched[1] if self._fetched else {}
         for place, mode in enumerate(self._modes):
             block, own = Block(self.model, mode), self.row_priors[place : place + 1]
             for prior in own:
                 prior.weight = self.noise.variance
-                if self._learning and (self.sweeps + place) % 2:  # every other sweep keeps up with the rows
-                    prior.draw(block.current, streams)
-            RowSystems(block, self.noise, own or self._problem.priors).update(self._draw_rows)
+                if place in moments:
+                    prior.draw(moments[place], len(block.current), streams)
+            draw_rows = functools.partial(self._draw_rows, streams.normal(block.current))
+            RowSystems(block, self.noise, own or self._problem.priors).update(draw_rows)
         if not self.row_priors:
             self._draw_offset(streams)
 
@@ -82,6 +89,24 @@ class Chain:
         self._draw_variance(streams)
         if self._learning and self.sweeps % _SWEEPS_PER_LEVELS == 0:
             self.noise.draw_levels(self.model)
+
+    def _due(self, sweep: int) -> list[int]:
+        """The priors that a sweep draws. Every other sweep keeps up with the rows."""
+        learning = sweep >= self.burn_in // 2
+        return [place for place in range(len(self.row_priors)) if learning and (sweep + place) % 2]
+
+    def _stamp(self, sweep: int) -> list[int]:
+        return [sweep, *(parameter._version for parameter in self.model.parameters())]
+
+    def _fetch(self, number: Tensor, sweep: int) -> float:
+        """The number, and in the same wait for the device the rows' moments that a sweep's priors need."""
+        due = self._due(sweep)
+        moments = [self.row_priors[at].moments(Block(self.model, self._modes[at]).current) for at in due]
+        parts = [wide(number).view(1), *(each.view(-1) for each in moments)]
+        first, *others = torch.cat(parts).cpu().double().split([len(part) for part in parts])
+        arrays = (flat.view(each.shape).numpy() for flat, each in zip(others, moments))
+        self._fetched = self._stamp(sweep), dict(zip(due, arrays))
+        return float(first)
 
     def state(self) -> dict[str, Any]:
         """All that `restore` needs, as plain data that shares the chain's tensors."""
@@ -109,12 +134,12 @@ class Chain:
         element = (self._size / math.sqrt(self.model.rank)) ** (1 / len(self.model.shape))
         sizes = block.by_column(element, self._size)
         floors = block.by_column(element, _BIAS_FLOOR * self._size)
-        return RowPrior(sizes.double().cpu().numpy(), floors.double().cpu().numpy())
+        return RowPrior(sizes.cpu().double().numpy(), floors.cpu().double().numpy())
 
     def _first_variance(self) -> float:
         """Enough to melt what the start has fitted to noise; if it fits little, to set all in motion."""
         whole = self._size**2 * (self._problem.entries.weight / self._count or 1.0)
-        residual = self.noise.sum_of_squares(self.model) / self._count
+        residual = float(self.noise.sum_of_squares(self.model)) / self._count
         if residual > whole / 2:
             return whole * min(self._count / (_FIRST_EVIDENCE * sum(self.model.shape)), _HOTTEST)
         return max(residual, _MELTING * whole)
@@ -125,10 +150,12 @@ class Chain:
         rounding = torch.finfo(self.model.factors[0].dtype).eps * self._size
         return rounding**2 * (self._problem.entries.weight / self._count or 1.0)
 
-    def _draw_rows(self, gram: Tensor, gradient: Tensor, lower: Tensor | None) -> Tensor:
-        deviation, normal = math.sqrt(self.noise.variance), self.noise.streams.normal(gradient)
+    def _draw_rows(
+        self, normals: Tensor, rows: slice, gram: Tensor, gradient: Tensor, lower: Tensor | None
+    ) -> Tensor:
+        deviation, normal = math.sqrt(self.noise.variance), normals[rows]
         if lower is None:
-            return backend(gram).draw_rows(gram, gradient, normal.mul_(deviation))
+            return backend(gram).draw_rows(gram, gradient, normal * deviation)
         return _draw_bounded(gram, gradient, lower, deviation, normal)
 
     def _draw_offset(self, streams: Streams) -> None:
@@ -150,9 +177,9 @@ class Chain:
             block = Block(self.model, mode)
             offsets = block.current - block.by_column(float(mode in self._problem.penalty.context), 0.0)
             for prior in self._problem.priors:
-                squares += float((offsets * prior.quadratic(block).gradient).sum(dtype=torch.float64))
+                squares = squares + wide(offsets * prior.quadratic(block).gradient).sum()
             count += offsets.numel()
-        variance = squares / streams.host.chisquare(count)
+        variance = self._fetch(squares, self.sweeps + 1) / streams.host.chisquare(count)
         if self.sweeps < self.burn_in:  # a chain that cools at once locks into a poor fit
             variance = max(variance, self.noise.variance / _COOLING)
         self.noise.variance = max(variance, self._least_variance)
@@ -165,8 +192,8 @@ def learns_priors(problem: Problem) -> bool:
 
 def _draw_bounded(gram: Tensor, gradient: Tensor, lower: Tensor, deviation: float, normal: Tensor) -> Tensor:
     """A step of at least `lower`: each column in turn is drawn from its truncated normal distribution."""
-    slopes, curvatures = gradient.double().clone(), gram.diagonal(dim1=1, dim2=2).double()
-    widths, uniform = deviation * curvatures.rsqrt(), torch.special.ndtr(normal.double())
+    slopes, curvatures = wide(gradient).clone(), wide(gram.diagonal(dim1=1, dim2=2))
+    widths, uniform = deviation * curvatures.rsqrt(), torch.special.ndtr(wide(normal))
     step = torch.zeros_like(slopes)
     for k in range(step.shape[1]):
         centre = -slopes[:, k] / curvatures[:, k]

@@ -9,6 +9,7 @@ from scipy.special import gammaln
 from torch import Tensor
 
 from ..._kernels import Layout, backend
+from ..._precision import wide
 from ..._problem import Block, DataTerm, Entries
 from ...losses import WeightedLSLoss
 from ...models import CP
@@ -48,10 +49,10 @@ class Noise(DataTerm):
         """As `layout`, without the cost of a block."""
         return self._weighted([c.detach() for c in model._columns()] if self.heavy_tails else [], mode)
 
-    def sum_of_squares(self, model: CP) -> float:
+    def sum_of_squares(self, model: CP) -> Tensor:
         columns = [column.detach() for column in model._columns()]
         cost, _ = backend(columns[0]).least_squares(columns, self._weighted(columns, 0), False)
-        return 2 * self.entries.shards.total(cost)
+        return 2 * self.entries.shards.sum(cost)
 
     def draw_levels(self, model: CP) -> None:
         """For each mode in turn, draw how much its slices differ, and then their levels."""
@@ -61,7 +62,7 @@ class Noise(DataTerm):
         for mode, rows in enumerate(_coordinates(layout)):
             if (old := levels[mode]) is not None:
                 squares /= old.index_select(0, rows)
-            sums = torch.bincount(rows, squares, len(columns[mode]))
+            sums = _row_sums(rows, squares, len(columns[mode]))
             levels[mode] = new = self._drawn_level(self.entries.counts(mode), self.entries.shards.sum(sums))
             if new is not None:
                 squares *= new.index_select(0, rows)
@@ -69,7 +70,7 @@ class Noise(DataTerm):
 
     def _drawn_level(self, counts: Tensor, sums: Tensor) -> Tensor | None:
         """Precisions under a Gamma(a, a) prior, after drawing a from their marginal likelihood."""
-        shapes, rates = (numbers.double().cpu().numpy() / 2 for numbers in (counts, sums))
+        shapes, rates = torch.stack([counts, sums]).cpu().double().numpy() / 2
         distinct, repeats = np.unique(shapes, return_counts=True)  # gammaln is slow, and counts repeat
         grid = _STRENGTHS[:, None]
         odds = (gammaln(grid + distinct) - gammaln(grid) + grid * np.log(grid)) @ repeats
@@ -100,6 +101,12 @@ class Noise(DataTerm):
         errors = backend(layout.values).predict_sorted(columns, layout).sub_(layout.values)
         squares = errors.div_(self.variance**0.5).square_()
         return squares if layout.weights is None else squares.mul_(layout.weights)
+
+
+def _row_sums(rows: Tensor, numbers: Tensor, count: int) -> Tensor:
+    if numbers.is_cpu:  # elsewhere `bincount` would wait for the device
+        return torch.bincount(rows, numbers.double(), count).to(numbers.dtype)
+    return wide(numbers.new_zeros(count)).index_add_(0, rows, wide(numbers)).to(numbers.dtype)
 
 
 def _coordinates(layout: Layout) -> list[Tensor]:

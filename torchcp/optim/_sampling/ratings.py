@@ -47,12 +47,15 @@ class RatingChain(Chain):
         return RegressionPrior(groups, known, centre, np.array([element] * rank + [self._size]))
 
     def _first_variance(self) -> float:
-        return max(self.noise.sum_of_squares(self.model) / self._count, self._least_variance)
+        return max(float(self.noise.sum_of_squares(self.model)) / self._count, self._least_variance)
 
     @property
     def _least_variance(self) -> float:
         """Below this, the prior on a row with few entries is lost in the rounding of its Gram matrix."""
         return super()._least_variance * _ROUNDING_ERRORS / torch.finfo(self.model.factors[0].dtype).eps
+
+    def _due(self, sweep: int) -> list[int]:
+        return []  # these priors read the rows themselves
 
     def _draw_modes(self, streams: Streams) -> None:
         averaged, rest = divmod(self.sweeps - self.burn_in, _SWEEPS_PER_MEAN)
@@ -87,9 +90,15 @@ class RatingChain(Chain):
         block = Block(model, mode)
         means, draws = block.current.clone(), block.current.clone()
         term = NormalRows(mode, prior.means(np.eye(len(scaled))), precision)
-        for rows, gram, gradient in RowSystems(block, self.noise, [term]):
-            means[rows] += kernels.solve_rows(gram, gradient, None)
-            draws[rows] += kernels.draw_rows(gram, gradient, noise[rows])
+
+        def both(rows: slice, gram: Tensor, gradient: Tensor) -> Tensor:
+            return torch.cat(
+                [kernels.solve_rows(gram, gradient, None), kernels.draw_rows(gram, gradient, noise[rows])], 1
+            )
+
+        for rows, steps in RowSystems(block, self.noise, [term]).solved_by(both):
+            means[rows] += steps[:, : means.shape[1]]
+            draws[rows] += steps[:, means.shape[1] :]
         return means, draws
 
     def _draw_noise(self, streams: Streams) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._precision import wide, widest
 from ..._problem import Block, Quadratic, neighbour_sums
 from .streams import Streams
 
@@ -43,10 +44,9 @@ class RowPrior:
         own[0] = own[-1] = 1
         return Quadratic((own * centred - r * neighbour_sums(centred)) @ matrix, own, matrix, r * matrix)
 
-    def draw(self, rows: Tensor, streams: Streams) -> None:
-        """Draw the correlation, and then the precision and the mean, given the rows."""
-        count, width = rows.shape
-        centred = rows.double() - torch.from_numpy(self.mean).to(rows.device)
+    def moments(self, rows: Tensor) -> Tensor:
+        """All that `draw` needs to know of the rows."""
+        centred = wide(rows) - torch.from_numpy(self.mean).to(rows.device, widest(rows))
         sums = [
             centred.T @ centred,
             centred[1:].T @ centred[:-1],
@@ -54,7 +54,12 @@ class RowPrior:
             centred[-1:],
             centred.sum(0)[None],
         ]
-        squares, lagged, ends, (total,) = np.split(torch.cat(sums).cpu().numpy(), [width, 2 * width, -1])
+        return torch.cat(sums)
+
+    def draw(self, moments: np.ndarray, count: int, streams: Streams) -> None:
+        """Draw the correlation, and then the precision and the mean, given so many rows."""
+        width = moments.shape[1]
+        squares, lagged, ends, (total,) = np.split(moments, [width, 2 * width, -1])
         lagged, inner = lagged + lagged.T, squares - ends.T @ ends
 
         def innovations(r: Any, squares: Any, lagged: Any, inner: Any) -> Any:

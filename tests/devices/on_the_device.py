@@ -1,0 +1,240 @@
+"""Everything on the emulated device, against the CPU. test_devices.py runs this in a process of its own.
+
+The device is slow. Only with TORCHCP_EXHAUSTIVE=1 does every case run, both with float64 and without.
+"""
+
+import datetime
+import functools
+import math
+import os
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+import pytorch_lightning as pl
+import torch
+
+import torchcp
+from tests.devices import emulated
+from tests.devices.emulated import DEVICE
+from torchcp import CGTF, CP, CPAL1, CoupledCP, Graph, Objective, Observations, fit, synthetic
+from torchcp._precision import _has_float64
+from torchcp._shards import Shards
+from torchcp.cli import main
+from torchcp.fitting import _prepare
+from torchcp.fitting._holdout import missing_pattern
+from torchcp.lightning import CompletionDataModule, CompletionModule
+from torchcp.losses import ImplicitLoss, PoissonLoss
+from torchcp.optim import ADMM, ALS, MM, Gibbs
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchcp.FitWarning")
+
+CONFIGS = Path(__file__).parents[2] / "lightning_configs"
+SHAPE = (12, 10, 8)
+PLAIN = synthetic.random_problem(SHAPE, 2, missing=0.3).data
+NOISY = synthetic.random_problem(SHAPE, 2, missing=0.5, noise=1.0).data
+LINKED = synthetic.coupled_problem(SHAPE, 2, snr=math.inf, graph_modes=(0, 1))
+COUNTS = Observations(LINKED.data.indices, LINKED.data.values.round(), SHAPE, np.arange(len(LINKED.data)) % 4)
+TRAITS = np.random.default_rng(0).normal(size=(SHAPE[0], 2))
+TABLES = {"main": PLAIN, "about": Observations.from_dense(PLAIN.to_dense()[:, 0].nan_to_num().numpy())}
+BIASED, AUTOMATIC = functools.partial(CP, bias=True), {"init": "auto", "ridge": "auto"}
+
+
+def coupled(_, rank, **options):
+    return CoupledCP({"main": dict(zip("abc", SHAPE)), "about": {"a": 12, "d": 8}}, rank, **options)
+
+
+FITS = {
+    "ncg": (CP, PLAIN, {"solver": "ncg", "init": "nvecs"}),
+    "lbfgs": (BIASED, COUNTS, {"loss": PoissonLoss()}),
+    "als": (BIASED, PLAIN, {"smooth": {2: 1.0}}),
+    "bounds and zeros": (functools.partial(CP, nonnegative=[0]), PLAIN, {"l1": {1: 0.01}}),
+    "mm": (CPAL1, PLAIN, {"init": "auto"}),
+    "admm": (CGTF, LINKED.data, {}),
+    "printed admm": (CGTF, COUNTS, {"solver": functools.partial(ADMM, variant="printed")}),
+    "gibbs": (BIASED, COUNTS, {"solver": "gibbs", "ridge": "auto"}),
+    "implicit": (CP, COUNTS[::3], {"loss": ImplicitLoss()}),
+    "automatic": (CP, NOISY, AUTOMATIC),
+    "ratings": (BIASED, NOISY[NOISY.indices[:, 0] > 1], {**AUTOMATIC, "features": {0: TRAITS}}),
+    "coupled": (coupled, TABLES, {"init": "auto"}),
+}
+
+
+EXHAUSTIVE = os.environ.get("TORCHCP_EXHAUSTIVE") == "1"
+if not EXHAUSTIVE:
+    FITS = {name: case for name, case in FITS.items() if name not in ("automatic", "ratings", "coupled")}
+
+
+@pytest.fixture(params=["float64"] * EXHAUSTIVE + ["no float64"])
+def device(request, monkeypatch):
+    monkeypatch.setattr(emulated.settings, "float64", request.param == "float64")
+    monkeypatch.setattr(_prepare, "_SMALL", 0)  # or the host would find the start
+    _has_float64.cache_clear()
+    yield DEVICE
+    _has_float64.cache_clear()
+
+
+def fitted(name, device, part=slice(None), **more):
+    kind, data, options = FITS[name]
+    data = {table: each[part] for table, each in data.items()} if isinstance(data, dict) else data[part]
+    model, options = kind(SHAPE, 2, device=device), {"init": "random", "ridge": 1e-2, "max_iter": 3} | options
+    return model, fit(model, data, LINKED.graphs if kind is CGTF else None, **options, **more)
+
+
+def test_the_device_is_strict(device):
+    with pytest.raises(RuntimeError, match="both the CPU and the device"):
+        torch.ones(2, device=device) + torch.ones(2)
+    with emulated.counting() as counts:
+        assert (torch.ones(2, device=device) * 3).sum().item() == 6
+    assert counts == {"operations": 4, "waits": 1}
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_a_fit_reaches_what_it_does_on_the_cpu(device, name):
+    (model, result), (_, expected) = fitted(name, device), fitted(name, "cpu")
+    assert {parameter.device.type for parameter in model.parameters()} == {DEVICE}
+    assert result.value == pytest.approx(expected.value, rel=0.05)
+
+
+def test_complete_returns_what_it_was_given(device):
+    x = np.outer(np.arange(1, 21), np.arange(1, 19)) + np.random.default_rng(0).normal(0, 0.1, (20, 18))
+    given = torch.tensor(np.where(np.arange(x.size).reshape(x.shape) % 7, x, np.nan), dtype=torch.float32)
+    filled = torchcp.complete(given.to(device), bounds=(0, None))
+    assert filled.device.type == DEVICE and abs(filled.cpu().numpy() - x).max() < 2
+
+
+@pytest.mark.parametrize("name", ["als", "admm", "implicit"] + ["ratings"] * EXHAUSTIVE)
+def test_lists_new_rows_and_files(device, name, tmp_path):
+    torchcp.save(model := fitted(name, "cpu")[0], tmp_path / "model")
+    new = Observations([[12, 0, 0], [12, 1, 2], [12, 4, 3]], [1.0, 2.0, 1.0], (13, 10, 8))
+    results = []
+    for each in (model, torchcp.load(tmp_path / "model", device=device)):
+        _, scores = torchcp.top_k(each, [[0, 0, 1], [3, 0, 2]], k=3, exclude=NOISY)
+        larger = torchcp.fold_in(each, new, 0)
+        results.append([scores.cpu(), larger.predict([[12, 2, 2]]).cpu(), each.to_dense().cpu()])
+    torch.testing.assert_close(*results, rtol=0.02, atol=0.02)
+
+
+class Accelerator(pl.accelerators.CPUAccelerator):
+    def setup_device(self, device):
+        pass
+
+
+def strategy():
+    return pl.strategies.SingleDeviceStrategy(torch.device(DEVICE, 0), Accelerator())
+
+
+@pytest.mark.parametrize(
+    "config", sorted(path.name for path in CONFIGS.glob("*.yaml" if EXHAUSTIVE else "[gm]*.yaml"))
+)
+@pytest.mark.filterwarnings("ignore::UserWarning", "ignore::DeprecationWarning")  # Lightning's own
+def test_every_config_trains(device, config, monkeypatch, tmp_path):
+    build = pl.Trainer.__init__
+
+    @functools.wraps(build)
+    def on_the_device(trainer, **options):
+        placed = {"strategy": strategy(), "accelerator": "auto", "devices": "auto", "limit_train_batches": 3}
+        build(trainer, **options | placed)
+
+    monkeypatch.setattr(pl.Trainer, "__init__", on_the_device)
+    monkeypatch.setattr(_prepare, "_SMALL", math.inf)  # the fits above have tried the start
+    monkeypatch.chdir(tmp_path)
+    options = ["--trainer.max_epochs=2", "--trainer.accelerator=cpu", "--trainer.enable_progress_bar=false"]
+    options += ['--data.arguments={"shape": [30, 20, 10], "rank": 3, "missing": 0.5}'] * (
+        config in ("gpu.yaml", "ddp.yaml", "minibatch.yaml")
+    )
+    with emulated.counting() as counts:
+        assert main(["fit", "--config", str(CONFIGS / config), *options, "-o", "model.safetensors"]) == 0
+    assert counts["operations"] > 100
+    assert all(parameter.isfinite().all() for parameter in torchcp.load("model.safetensors").parameters())
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_module_that_was_scored_on_the_cpu_moves_on(device):
+    module, data = CompletionModule(CP(SHAPE, 2), "lbfgs"), CompletionDataModule(PLAIN, 0.1, test=0.1)
+    pl.Trainer(accelerator="cpu", max_epochs=5, barebones=True).fit(module, datamodule=data)
+    trainers = pl.Trainer(accelerator="cpu", logger=False), pl.Trainer(strategy=strategy(), logger=False)
+    here, there = (trainer.test(module, datamodule=data, verbose=False)[0] for trainer in trainers)
+    assert there == pytest.approx(here, rel=1e-4)
+
+
+def sweep_counts(solver, rows):
+    random, shape = np.random.default_rng(0), (rows, 9, 8)
+    indices = np.column_stack([np.arange(2 * rows) % rows, random.integers(8, size=(2 * rows, 2))])
+    data = Observations(indices, random.random(len(indices)), shape, duplicates="keep")
+    graphs = {0: Graph.from_edges(np.arange(rows).reshape(-1, 2), rows)} if solver is ADMM else None
+    kind = {MM: CPAL1, ADMM: functools.partial(CGTF, graph_modes=[0])}.get(solver, BIASED)
+    objective = Objective(
+        kind(shape, 2, device=DEVICE), data, ridge=float(solver is not Gibbs), graphs=graphs
+    )
+    stepper = (
+        Gibbs(objective, burn_in=4)
+        if solver is Gibbs
+        else solver(objective, accelerate=False, **{"rho": 100} if graphs else {})
+    )
+    stepper.step(), stepper.step()
+    with emulated.counting() as counts:
+        stepper.step()
+    return counts
+
+
+@pytest.mark.parametrize("solver", [ALS, MM, ADMM, Gibbs])
+def test_a_sweep_waits_twice_and_its_launches_do_not_grow_with_the_rows(solver):
+    few, many = sweep_counts(solver, 1000), sweep_counts(solver, 100_000)
+    assert few == many and few["waits"] <= 2
+
+
+def test_the_host_finds_the_start_of_a_small_problem():
+    with emulated.counting() as counts:
+        result = fit(CGTF(SHAPE, 2, device=DEVICE), LINKED.data.to(DEVICE), LINKED.graphs, max_iter=3)
+    assert result.value == pytest.approx(
+        fit(CGTF(SHAPE, 2), LINKED.data, LINKED.graphs, max_iter=3).value, rel=1e-2
+    )
+    assert counts["waits"] < 150
+
+
+def as_nccl(collective):
+    """A collective that refuses tensors on the CPU."""
+
+    def checked(*arguments, **options):
+        tensors = [each for each in arguments if isinstance(each, torch.Tensor)]
+        assert all(each.device.type == DEVICE and each.is_contiguous() for each in tensors), collective
+        return collective(*map(emulated.on_host, tensors), *arguments[len(tensors) :], **options)
+
+    return checked
+
+
+def be_a_rank(rank):
+    warnings.simplefilter("ignore", torchcp.FitWarning)
+    store, patience = Path("store").resolve().as_uri(), datetime.timedelta(seconds=300)
+    torch.distributed.init_process_group("gloo", store, patience, world_size=2, rank=rank)
+    for name in ("all_reduce", "reduce_scatter_single", "all_gather_single", "all_to_all_single"):
+        setattr(torch.distributed, name, as_nccl(getattr(torch.distributed, name)))
+    values = {name: fitted(name, DEVICE, slice(rank, None, 2), distributed=True)[1].value for name in FITS}
+    values["pattern"] = missing_pattern(PLAIN[rank::2], Shards(True, torch.device(DEVICE))).share
+    torch.save(values, f"rank{rank}.pt")
+
+
+def test_two_ranks_send_tensors_of_the_device_only(tmp_path):
+    variables = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    variables |= {"PYTHONPATH": str(CONFIGS.parent), "OMP_NUM_THREADS": "1"}
+    ranks = [subprocess.Popen([sys.executable, __file__, rank], cwd=tmp_path, env=variables) for rank in "01"]
+    try:
+        assert [process.wait(600) for process in ranks] == [0, 0]
+    finally:
+        for process in ranks:
+            process.kill()
+            process.wait()
+    first, second = (torch.load(tmp_path / f"rank{rank}.pt") for rank in "01")
+    assert (
+        first
+        == second
+        == pytest.approx({name: fitted(name, "cpu")[1].value for name in FITS} | {"pattern": 0}, rel=0.05)
+    )
+
+
+if __name__ == "__main__":
+    be_a_rank(int(sys.argv[1]))
