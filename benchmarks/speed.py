@@ -34,6 +34,14 @@ problem = torchcp.synthetic.random_problem((50, 40, 30), 5, missing=0.9)
 torchcp.fit(torchcp.CP((50, 40, 30), 5), problem.data)
 print(time.perf_counter() - start)
 """
+FIRST_COMPLETION = """
+import numba, torchcp
+for shape, rank in [((30, 20, 10), 3), ((60, 50, 40), 20)]:
+    x, seconds = torchcp.synthetic.random_problem(shape, rank, missing=0.5).data.to_dense(), []
+    with numba.core.event.install_timer("numba:compile", seconds.append):
+        torchcp.complete(x)
+    print("x".join(map(str, shape)), rank, f"{sum(seconds):.1f}")
+"""
 
 
 def default_fit(data: Observations) -> list[Any]:
@@ -186,11 +194,24 @@ def first_fit() -> Table:
     )
 
 
+def first_completion() -> Table:
+    with tempfile.TemporaryDirectory() as cache:
+        variables = {**os.environ, "NUMBA_CACHE_DIR": cache}
+        output = subprocess.check_output([sys.executable, "-c", FIRST_COMPLETION], env=variables, text=True)
+    return Table(
+        "The first completion",
+        "Seconds spent compiling in one process, from an empty cache. Half of each array is missing.",
+        ["array", "rank", "compiling (s)"],
+        [line.split() for line in output.splitlines()],
+    )
+
+
 def tables(options: argparse.Namespace) -> Iterator[Table]:
     yield large_fits(options)
     yield sweeps(options)
     yield dense_peers(options)
     yield first_fit()
+    yield first_completion()
 
 
 if __name__ == "__main__":

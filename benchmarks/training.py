@@ -7,7 +7,7 @@ import math
 import tempfile
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import pytorch_lightning as pl
@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from torchcp import CP, CPAL1, Observations, fit, synthetic
 from torchcp.lightning import Batch, CompletionDataModule, CompletionModule
 
-from ._harness import Table, main, timed
+from ._harness import Table, fastest_in_turns, main, timed
 
 BATCH, BATCH_RANK, RANK, REPEATS, RATE = 16_384, 32, 10, 3, 0.005
 ITERATIONS = {"lbfgs": 50, "ncg": 50, "als": 10, "mm": 10, "admm": 10}
@@ -73,12 +73,6 @@ def trainer(epochs: int, *callbacks: pl.Callback, folder: str | None = None) -> 
     )
 
 
-def in_turns(*runs: Callable[[], object]) -> list[float]:
-    """Each run's fastest time. They take turns, so that a busy spell of the machine meets all."""
-    rounds = [[timed(run)[0] for run in runs] for _ in range(REPEATS + 1)]
-    return [min(times) for times in zip(*rounds[1:])]
-
-
 def solver_row(data: Observations, solver: str, iterations: int) -> list[object]:
     kind = CPAL1 if solver == "mm" else CP
     options: dict[str, Any] = {"solver": solver, "init": "random", "ridge": 0.1, "tol": 0.0}
@@ -94,7 +88,9 @@ def solver_row(data: Observations, solver: str, iterations: int) -> list[object]
         counts.add(len(module.history))
 
     with tempfile.TemporaryDirectory() as folder:
-        own, quiet, saving = in_turns(direct, through_lightning, lambda: through_lightning(folder))
+        own, quiet, saving = fastest_in_turns(
+            [direct, through_lightning, lambda: through_lightning(folder)], REPEATS
+        )
     (count,) = counts  # or the runs did not do the same work
     return [solver, count, f"{own:.2f}", f"{quiet:.2f}", f"{quiet / own:.2f}", f"{saving / own:.2f}"]
 

@@ -76,7 +76,7 @@ def to_dense(factors: Iterable[Tensor]) -> Tensor:
     def khatri_rao(left: Tensor, right: Tensor) -> Tensor:
         return (left[:, None] * right[None]).flatten(0, 1)
 
-    def rows(sizes: list[int]) -> int:
+    def rows(sizes: "list[int]") -> int:  # quoted for the compiler of PyTorch 2.6
         return functools.reduce(lambda a, b: a * b, sizes)
 
     # Two Khatri-Rao products of similar height take the least memory beside the result.

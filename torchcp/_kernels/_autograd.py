@@ -23,7 +23,7 @@ def predict(factors: Sequence[Tensor], indices: Tensor, *, trusted: bool = False
     if factors[0].dtype.itemsize < 4:
         return predict([widened(factor) for factor in factors], indices, trusted=trusted).to(factors[0].dtype)
     if traced(indices, *factors):
-        return _reference.components(factors, checked(indices, factors)).sum(1)
+        return _reference.components(factors, checked(indices, factors).long()).sum(1)
     # The CPU kernels check as they go.
     return _Predict.apply(indices if indices.is_cpu or trusted else checked(indices, factors), *factors)
 

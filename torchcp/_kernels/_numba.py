@@ -52,6 +52,15 @@ def _lanes(padded: Array) -> int:
     return math.gcd(padded.shape[1], _register_bytes() // padded.itemsize)
 
 
+def _tile(rank: int, constants: Constants, padded: Array) -> tuple[int, int]:
+    """The rows and columns of a Gram matrix that stay in registers. Two registers a row save loads."""
+    if constants.any_width:
+        return TILE, math.gcd(_lanes(padded), TILE)
+    if rank <= TILE:
+        return rank, TILE if rank <= 6 else _lanes(padded)
+    return (TILE // 2, 2 * _lanes(padded)) if _register_bytes() == 32 else (TILE, _lanes(padded))
+
+
 def _zeros(shape: tuple[int, ...], dtype: Any) -> Array:
     """Zeros that start on a cache line, so that no padded row straddles two."""
     memory = np.zeros(math.prod(shape) * dtype.itemsize + _CACHE_LINE, np.uint8)
@@ -247,8 +256,7 @@ def _visit(
 def row_systems(factors: Sequence[Tensor], layout: Layout) -> Iterator[tuple[slice, Tensor, Tensor]]:
     (arrays, constants), entries = _prepare(factors, len(layout)), _entries(layout)
     (own, rest), rank, width = layout.apart(arrays), factors[0].shape[1], arrays[0].shape[1]
-    height = TILE if constants.any_width else min(rank, TILE)
-    kernel = kernels.row_systems(*constants, height, math.gcd(_lanes(own), constants.lanes))
+    kernel = kernels.row_systems(*constants, *_tile(rank, constants, own))
 
     blocks = list(layout.blocks(rank))
     slots = blocks[0].stop + torch.get_num_threads()

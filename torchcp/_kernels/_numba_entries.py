@@ -102,7 +102,7 @@ def add_grams(
     For that, `gram` and the design rows are read as matrices of `lanes` columns.
     """
     across = width // lanes
-    for top in range(0, width, TILE):
+    for top in range(0, width, height if width > TILE else TILE):
         for column in range(top // lanes, across):
             tile = tile_of(full(designs, 0, lanes), height)
             for k in range(count):
