@@ -9,7 +9,7 @@ from unittest import mock
 import torch
 
 from torchcp import CP, Objective, Observations
-from torchcp._kernels import _dispatch, _reference, backend
+from torchcp._kernels import backend, dispatch, reference
 from torchcp.optim import ALS
 
 from ._harness import Table, fastest, main
@@ -23,7 +23,7 @@ def als_sweep(data: Observations, rank: int) -> Callable[[], object]:
 
 
 def milliseconds(work: Work, data: Observations, rank: int, *, fallback: bool = False) -> float:
-    without_triton = mock.patch.object(_dispatch, "_trusted_triton", lambda *_: _reference)
+    without_triton = mock.patch.object(dispatch, "_trusted_triton", lambda *_: reference)
     with data.values.device:  # parameters are made there
         call = work(data, rank)
     with without_triton if fallback else contextlib.nullcontext():
@@ -35,7 +35,7 @@ def tables(options: argparse.Namespace) -> Iterator[Table]:
         print("benchmarks.gpu needs a CUDA device and found none", file=sys.stderr)
         return
     data = cube(options).to("cuda", torch.float32)
-    if backend(data.values) is _reference:
+    if backend(data.values) is reference:
         raise RuntimeError("the Triton kernels are not in use, so there is nothing to compare")
     rows = []
     for name, work, part, rank in [

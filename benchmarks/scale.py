@@ -20,7 +20,7 @@ from ._harness import Table, fastest, in_new_process, main, peak_memory, reset_p
 def fit_cube(size: int, missing: float, rank: int, max_iter: int | None) -> tuple[int, float, float, float]:
     """Entries, seconds, peak bytes for each entry beyond the input, and FMS."""
     warnings.simplefilter("ignore", torchcp.FitWarning)
-    torchcp.fit(CP((60,) * 3, rank), random_problem((60,) * 3, 5, missing=0).data, max_iter=1, progress=False)
+    torchcp.fit(CP((70,) * 3, rank), random_problem((70,) * 3, 5, missing=0).data, max_iter=1, progress=False)
     problem = random_problem((size,) * 3, 5, missing=missing)
     model, before = CP(problem.data.shape, rank), reset_peak_memory()
     seconds, _ = timed(lambda: torchcp.fit(model, problem.data, max_iter=max_iter, progress=False))

@@ -53,7 +53,7 @@ def default_fit(data: Observations) -> list[Any]:
 def large_fits(options: argparse.Namespace) -> Table:
     data = cube(options)
     evaluation, times, scores = fastest(plain(data, 5), 3), [], []
-    default_fit(data[::20])
+    default_fit(data[::10])  # large enough for the same kernels
     for seed in range(2 if options.quick else 10):
         problem = cube_problem(options, seed)
         seconds, factors = timed(lambda problem=problem: default_fit(problem.data))

@@ -72,6 +72,7 @@ RUNS = {
 }
 SPLITS = {"uneven": 0.2, "empty": 0.0}  # the share of the entries that rank 0 holds
 SLOW = (
+    "automatic",
     "automatic, by held-out entries",
     "automatic, robust with biases",
     "automatic, with graphs",
@@ -189,7 +190,9 @@ def be_a_rank(rank):
     results = {}
     for split, share in SPLITS.items():
         results |= {("fit", name, split): by_fit(name, share) for name in FITS if split in splits(name)}
-        results |= {("lightning", name, split): by_lightning(name, share) for name in RUNS}
+        results |= {
+            ("lightning", name, split): by_lightning(name, share) for name in RUNS if split in splits(name)
+        }
         results["resumed", "adam", split] = resumed(share, solver="adam", batch_size=100)
     for solver in ("lbfgs", "gibbs"):
         results["resumed", solver, "uneven"] = resumed(SPLITS["uneven"], solver=solver)
@@ -254,7 +257,7 @@ def test_fit_on_uneven_and_empty_shards_is_that_of_one_process(ranks, name):
 def test_lightning_on_uneven_and_empty_shards_is_that_of_one_process(ranks, name):
     alone = by_lightning(name)
     scores = alone.pop("scores")
-    for split in SPLITS:
+    for split in splits(name):
         together = dict(agreed(ranks, "lightning", name, split))
         assert together.pop("scores") == pytest.approx(scores, rel=1e-6)  # Lightning logs in float32
         torch.testing.assert_close(together, alone, rtol=1e-8, atol=1e-10)

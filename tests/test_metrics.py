@@ -7,7 +7,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchcp._matching import congruence
+from torchcp._base.matching import congruence
 from torchcp.metrics import factor_match_score, nmse, rmse, tensor_completion_score
 
 quick = settings(derandomize=True, deadline=None, database=None, max_examples=30)

@@ -9,9 +9,9 @@ import pkgutil
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ._base import ConvergenceWarning, DataWarning, DegeneracyWarning, FitWarning
     from ._completion import Completion, complete, fit_completion
     from ._imputer import Imputer as Imputer
-    from ._warnings import ConvergenceWarning, DataWarning, DegeneracyWarning, FitWarning
     from .data import Graph, Labels, Observations
     from .fitting import FitResult, RankSelection, fit, select_rank
     from .io import load, read, save
@@ -50,7 +50,7 @@ __all__ = [
 if importlib.util.find_spec("sklearn"):  # without it, `from torchcp import *` must still work
     __all__ += ["Imputer"]
 
-_HOMES = ("._warnings", ".data", ".models", ".objective", ".fitting", ".recommend", ".io")  # lightest first
+_HOMES = ("._base", ".data", ".models", ".objective", ".fitting", ".recommend", ".io")  # lightest first
 
 
 def _submodules() -> list[str]:

@@ -7,11 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._arguments import as_floats
-from ._precision import wide
+from ._base import MEDIAN_TO_DEVIATION, Shards, as_floats, median_size, wide
 from ._problem import check_problem
-from ._scale import MEDIAN_TO_DEVIATION, median_size
-from ._shards import Shards
 from .data import Observations
 from .models import CP
 

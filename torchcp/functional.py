@@ -10,10 +10,8 @@ from torch import Tensor
 from torch.nn.functional import embedding
 
 from . import _kernels
-from ._arguments import as_indices, check_memory, check_mode
-from ._kernels._bounds import checked
-from ._kernels._dispatch import copied, traced
-from ._precision import widened
+from ._base import as_indices, check_memory, check_mode, widened
+from ._kernels import checked, copied, traced
 
 __all__ = ["components", "predict", "to_dense"]
 

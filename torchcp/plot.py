@@ -15,10 +15,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ._arguments import as_floats, as_tensor
+from ._base import as_floats, as_tensor
 from .data import Graph, Labels, Observations, spellings
-from .io._files import optional
-from .io._labelled import as_numpy, mode_names
+from .io import as_numpy, mode_names, optional
 from .models import CP
 
 if TYPE_CHECKING:

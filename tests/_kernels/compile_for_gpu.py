@@ -10,7 +10,7 @@ import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
-from torchcp._kernels import _triton
+from torchcp._kernels.cuda import primitives as cuda
 
 run = triton.JITFunction.run
 
@@ -26,12 +26,12 @@ def compile_without_running(kernel, *arguments, warmup, **options):
 def compile_all(order, rank, dtype, weighted):
     factors = [torch.ones(2 + mode, rank, dtype=dtype) for mode in range(order)]  # sums of both widths
     indices, values = torch.zeros(3, order, dtype=torch.int64), torch.ones(3, dtype=dtype)
-    layout = _triton.sort(indices, values, values if weighted else None, (2,) * order, 0)
-    _triton.predict(factors, indices)
-    _triton.scatter(factors, indices, values)
-    _triton.predict_sorted(factors, layout)
-    _triton.least_squares(factors, layout, weighted)
-    list(_triton.row_systems(factors, layout))
+    layout = cuda.sort(indices, values, values if weighted else None, (2,) * order, 0)
+    cuda.predict(factors, indices)
+    cuda.scatter(factors, indices, values)
+    cuda.predict_sorted(factors, layout)
+    cuda.least_squares(factors, layout, weighted)
+    list(cuda.row_systems(factors, layout))
 
 
 if __name__ == "__main__":

@@ -16,9 +16,13 @@ import scipy.optimize
 import torch
 from torch.overrides import TorchFunctionMode
 
-from torchcp._kernels import _layout, _numba, _reference, _threads
+from torchcp._kernels import layout as _layout
+from torchcp._kernels import reference
+from torchcp._kernels.cpu import primitives as cpu
+from torchcp._kernels.cpu import threads as _threads
 
 SINGLE, DOUBLE = torch.float32, torch.float64
+MODULES = {"reference": "reference", "numba": "cpu.primitives", "triton": "cuda.primitives"}
 NEEDS_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
 if os.environ.get("TRITON_INTERPRET") == "1":
@@ -38,8 +42,8 @@ else:  # each costs a compilation of every kernel
 def back_end(request, monkeypatch):
     name, device, *large = request.param.split("-")
     if large:  # which gets kernels for its own rank
-        monkeypatch.setattr(_numba, "_FEW_ENTRIES", -1)
-    return importlib.import_module(f"torchcp._kernels._{name}"), device
+        monkeypatch.setattr(cpu, "_FEW_ENTRIES", -1)
+    return importlib.import_module(f"torchcp._kernels.{MODULES[name]}"), device
 
 
 @pytest.fixture
@@ -47,8 +51,8 @@ def in_pieces(monkeypatch):
     """Make small problems span several threads, chunks and blocks of rows."""
     monkeypatch.setattr(_threads, "_WORK_PER_THREAD", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
-    monkeypatch.setattr(_reference, "_CHUNK_NUMBERS", 1000)
-    monkeypatch.setattr(_numba, "_TERMS_IN_FLOAT32", 1)
+    monkeypatch.setattr(reference, "_CHUNK_NUMBERS", 1000)
+    monkeypatch.setattr(cpu, "_TERMS_IN_FLOAT32", 1)
     monkeypatch.setattr(_layout, "_BLOCK_NUMBERS", 1)
 
 
@@ -84,7 +88,7 @@ class Problem:
     def layout(self):
         entries = map(self.given, (self.indices, self.values, self.weights))
         return dataclasses.replace(
-            _reference.sort(*entries, self.shape, self.mode), background=self.background
+            reference.sort(*entries, self.shape, self.mode), background=self.background
         )
 
     def prediction(self):
@@ -190,14 +194,14 @@ def test_stages_of_a_float32_sum_lose_nothing(back_end, in_pieces):
 
 def test_long_float32_sums_do_not_drift(back_end):
     (kernels, device), count = back_end, 300_000
-    if kernels.__name__.endswith("triton") and device == "cpu":
+    if ".cuda." in kernels.__name__ and device == "cpu":
         pytest.skip("too slow in the interpreter")
     factors = [torch.ones(size, 5, device=device) for size in (2, 1, 1)]
     indices, values = (
         torch.zeros(count, 3, dtype=torch.int64, device=device),
         factors[0].new_full((count,), 4.9),
     )
-    layout, slope = _reference.sort(indices, values, None, (2, 1, 1), 0), 5 - values[0].item()
+    layout, slope = reference.sort(indices, values, None, (2, 1, 1), 0), 5 - values[0].item()
     for gradient in (
         kernels.scatter(factors, indices, 5 - values) + kernels.least_squares(factors, layout, True)[1]
     ):
@@ -225,7 +229,7 @@ def test_a_factor_of_more_than_two_to_the_31_numbers(back_end):
     long[-1] = 3
     factors = [long.new_ones(1, 8), long, long.new_ones(1, 8)]
     indices = torch.tensor([[0, rows - 1, 0]], dtype=torch.int32, device=device)
-    layout = _reference.sort(indices, long.new_zeros(1), None, (1, rows, 1), 0)  # holds int32 indices
+    layout = reference.sort(indices, long.new_zeros(1), None, (1, rows, 1), 0)  # holds int32 indices
     assert kernels.predict_sorted(factors, layout).tolist() == [24]
 
 
@@ -273,7 +277,7 @@ def test_back_ends_have_the_primitives_of_the_reference(back_end):
         "draw_rows",
     ]
     for name in primitives:
-        code, defined = getattr(back_end[0], name).__code__, getattr(_reference, name).__code__
+        code, defined = getattr(back_end[0], name).__code__, getattr(reference, name).__code__
         assert code.co_varnames[: code.co_argcount] == defined.co_varnames[: defined.co_argcount]
 
 
@@ -352,14 +356,14 @@ def test_repeated_bounded_solves_descend_to_nnls(back_end, in_pieces, rank, equa
 
 
 def test_numba_gives_the_same_bits_each_time(in_pieces):
-    problem = Problem((_numba, "cpu"), (4, 5, 3), dtype=SINGLE, rows=[0, 1, 1, 3] * 500)
-    runs = [_numba.least_squares(problem.model(), problem.layout(), True) for _ in range(5)]
+    problem = Problem((cpu, "cpu"), (4, 5, 3), dtype=SINGLE, rows=[0, 1, 1, 3] * 500)
+    runs = [cpu.least_squares(problem.model(), problem.layout(), True) for _ in range(5)]
     for cost, gradients in runs[1:]:
         assert cost == runs[0][0] and all(map(torch.equal, gradients, runs[0][1]))
 
 
 def test_the_reference_holds_a_chunk_of_entries_at_a_time(in_pieces):
-    problem = Problem((_reference, "cpu"), (4, 5, 3), rank=8, rows=[0, 1] * 500)
+    problem = Problem((reference, "cpu"), (4, 5, 3), rank=8, rows=[0, 1] * 500)
     model, layout, sizes = problem.model(), problem.layout(), []
 
     class Sizes(TorchFunctionMode):
@@ -369,8 +373,8 @@ def test_the_reference_holds_a_chunk_of_entries_at_a_time(in_pieces):
             return result
 
     with Sizes():
-        _reference.scatter(model, problem.indices, _reference.predict(model, problem.indices))
-        _reference.predict_sorted(model, layout)
-        _reference.least_squares(model, layout, True)
-        list(_reference.row_systems(model, layout))
+        reference.scatter(model, problem.indices, reference.predict(model, problem.indices))
+        reference.predict_sorted(model, layout)
+        reference.least_squares(model, layout, True)
+        list(reference.row_systems(model, layout))
     assert max(sizes) == 1000  # entries x rank would be 8,000

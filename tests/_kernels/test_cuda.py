@@ -14,7 +14,7 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 from torchcp import CGTF, CP, CPAL1, Objective
-from torchcp._kernels import _dispatch, _reference, backend
+from torchcp._kernels import backend, dispatch, reference
 from torchcp.optim import ADMM, ALS, LBFGS, MM
 from torchcp.synthetic import coupled_problem
 
@@ -34,8 +34,10 @@ def device(request):
 def moved(model, device, monkeypatch):
     if device == "cuda":
         return copy.deepcopy(model).cuda()
-    stand_in = importlib.import_module("torchcp._kernels._triton") if device == "interpreter" else _reference
-    monkeypatch.setattr(_dispatch, "_numba", stand_in)
+    stand_in = (
+        importlib.import_module("torchcp._kernels.cuda.primitives") if device == "interpreter" else reference
+    )
+    monkeypatch.setattr(dispatch, "cpu", stand_in)
     return copy.deepcopy(model)
 
 
@@ -111,18 +113,18 @@ def test_a_model_by_index(device, monkeypatch):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
 def test_the_self_check_passes(device, dtype):
     if device == "fallback":
-        kernels, place = _reference, torch.device("cpu")
+        kernels, place = reference, torch.device("cpu")
     else:
-        kernels = importlib.import_module("torchcp._kernels._triton")
+        kernels = importlib.import_module("torchcp._kernels.cuda.primitives")
         place = torch.device("cuda:0" if device == "cuda" else "cpu")
-    _dispatch.compare_with_reference(kernels, place, dtype)
-    assert device == "fallback" or _dispatch._trusted_triton(place, dtype) is kernels
+    dispatch.compare_with_reference(kernels, place, dtype)
+    assert device == "fallback" or dispatch._trusted_triton(place, dtype) is kernels
 
 
 def test_an_old_triton_is_named_and_plain_pytorch_takes_over(monkeypatch):
     monkeypatch.setitem(sys.modules, "triton", types.SimpleNamespace(__version__="3.2.0"))
     with pytest.warns(RuntimeWarning, match="need Triton 3.5.*this is 3.2.0"):
-        assert _dispatch._trusted_triton.__wrapped__(torch.device("cpu"), torch.float32) is _reference
+        assert dispatch._trusted_triton.__wrapped__(torch.device("cpu"), torch.float32) is reference
 
 
 @NEEDS_GPU
@@ -141,7 +143,7 @@ def test_deterministic_mode_gives_the_same_bits():
     before = torch.are_deterministic_algorithms_enabled()
     torch.use_deterministic_algorithms(True)
     try:
-        assert backend(model.factors[0]) is _reference
+        assert backend(model.factors[0]) is reference
         first, second = (torch.autograd.grad(model(indices).sum(), list(model.factors)) for _ in range(2))
     finally:
         torch.use_deterministic_algorithms(before)

@@ -7,9 +7,10 @@ import types
 import pytest
 import torch
 
-from torchcp._kernels import _dispatch, _numba, _reference, backend
+from torchcp._kernels import backend, dispatch, reference
+from torchcp._kernels.cpu import primitives as cpu
 
-TRITON = "torchcp._kernels._triton"
+TRITON = "torchcp._kernels.cuda.primitives"
 # The self-check runs on the device that this names.
 ON_GPU = types.SimpleNamespace(dtype=torch.float32, is_cpu=False, is_cuda=True, device=torch.device("cpu"))
 
@@ -18,16 +19,16 @@ ON_GPU = types.SimpleNamespace(dtype=torch.float32, is_cpu=False, is_cuda=True, 
 def kernels(monkeypatch):
     """A sound back end in Triton's place, which has not been checked yet."""
     stand_in = types.ModuleType(TRITON)
-    vars(stand_in).update({name: value for name, value in vars(_reference).items() if name[0] != "_"})
+    vars(stand_in).update({name: value for name, value in vars(reference).items() if name[0] != "_"})
     monkeypatch.setitem(sys.modules, TRITON, stand_in)
-    _dispatch._trusted_triton.cache_clear()
+    dispatch._trusted_triton.cache_clear()
     yield stand_in
-    _dispatch._trusted_triton.cache_clear()
+    dispatch._trusted_triton.cache_clear()
 
 
 def test_other_devices_and_dtypes():
-    assert backend(torch.ones(1)) is backend(torch.ones(1).double()) is _numba
-    assert backend(torch.ones(1).half()) is backend(torch.ones(1, device="meta")) is _reference
+    assert backend(torch.ones(1)) is backend(torch.ones(1).double()) is cpu
+    assert backend(torch.ones(1).half()) is backend(torch.ones(1, device="meta")) is reference
 
 
 def test_sound_kernels_are_checked_once_and_leave_no_trace(kernels):
@@ -47,17 +48,17 @@ def scaled(result, scale):
 @pytest.mark.parametrize("name", ["predict", "scatter", "predict_sorted", "least_squares", "row_systems"])
 @pytest.mark.parametrize("scale", [1.0001, math.nan])
 def test_a_wrong_kernel_gives_one_warning_and_the_fallback(kernels, name, scale):
-    setattr(kernels, name, lambda *arguments: scaled(getattr(_reference, name)(*arguments), scale))
+    setattr(kernels, name, lambda *arguments: scaled(getattr(reference, name)(*arguments), scale))
     with pytest.warns(RuntimeWarning, match=f"{name} differs from the reference"):
-        assert backend(ON_GPU) is _reference
-    assert backend(ON_GPU) is _reference
+        assert backend(ON_GPU) is reference
+    assert backend(ON_GPU) is reference
 
 
 def test_without_triton(kernels, monkeypatch):
     monkeypatch.delitem(sys.modules, TRITON)
     monkeypatch.setitem(sys.modules, "triton", None)
     with pytest.warns(RuntimeWarning, match="ModuleNotFoundError.*Plain PyTorch takes over"):
-        assert backend(ON_GPU) is _reference
+        assert backend(ON_GPU) is reference
 
 
 def test_a_full_device_does_not_condemn_the_kernels(kernels):
@@ -67,11 +68,11 @@ def test_a_full_device_does_not_condemn_the_kernels(kernels):
     kernels.predict = full
     with pytest.raises(torch.OutOfMemoryError):
         backend(ON_GPU)
-    kernels.predict = _reference.predict
+    kernels.predict = reference.predict
     assert backend(ON_GPU) is kernels
 
 
 def test_deterministic_mode_avoids_atomic_additions(kernels, monkeypatch):
     assert backend(ON_GPU) is kernels
     monkeypatch.setattr(torch, "are_deterministic_algorithms_enabled", lambda: True)
-    assert backend(ON_GPU) is _reference and backend(torch.ones(1)) is _numba
+    assert backend(ON_GPU) is reference and backend(torch.ones(1)) is cpu

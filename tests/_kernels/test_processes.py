@@ -18,7 +18,7 @@ from torch.utils.data import DataLoader
 
 import torchcp
 from torchcp import CP, Objective, Observations
-from torchcp._kernels import _threads
+from torchcp._kernels.cpu import threads as _threads
 
 
 @pytest.fixture
@@ -98,7 +98,7 @@ def test_no_interrupt_is_lost_among_the_threads():
     """A lost one would be reported as unraisable, or leave the loop to end by itself."""
     program = """if True:
         import signal, time, torch
-        from torchcp._kernels._threads import run
+        from torchcp._kernels.cpu.threads import run
         torch.set_num_threads(2)
         signal.signal(signal.SIGALRM, signal.default_int_handler)
         for attempt in range(500):

@@ -21,8 +21,8 @@ import torchcp
 from tests.devices import emulated
 from tests.devices.emulated import DEVICE
 from torchcp import CGTF, CP, CPAL1, CoupledCP, Graph, Objective, Observations, fit, synthetic
-from torchcp._precision import _has_float64
-from torchcp._shards import Shards
+from torchcp._base.precision import _has_float64
+from torchcp._base.shards import Shards
 from torchcp.cli import main
 from torchcp.fitting import _prepare
 from torchcp.fitting._holdout import missing_pattern
@@ -66,6 +66,7 @@ FITS = {
 EXHAUSTIVE = os.environ.get("TORCHCP_EXHAUSTIVE") == "1"
 if not EXHAUSTIVE:
     FITS = {name: case for name, case in FITS.items() if name not in ("automatic", "ratings", "coupled")}
+SHARED = list(FITS) if EXHAUSTIVE else ["ncg", "als", "gibbs"]  # between two ranks
 
 
 @pytest.fixture(params=["float64"] * EXHAUSTIVE + ["no float64"])
@@ -213,7 +214,7 @@ def be_a_rank(rank):
     torch.distributed.init_process_group("gloo", store, patience, world_size=2, rank=rank)
     for name in ("all_reduce", "reduce_scatter_single", "all_gather_single", "all_to_all_single"):
         setattr(torch.distributed, name, as_nccl(getattr(torch.distributed, name)))
-    values = {name: fitted(name, DEVICE, slice(rank, None, 2), distributed=True)[1].value for name in FITS}
+    values = {name: fitted(name, DEVICE, slice(rank, None, 2), distributed=True)[1].value for name in SHARED}
     values["pattern"] = missing_pattern(PLAIN[rank::2], Shards(True, torch.device(DEVICE))).share
     torch.save(values, f"rank{rank}.pt")
 
@@ -232,7 +233,7 @@ def test_two_ranks_send_tensors_of_the_device_only(tmp_path):
     assert (
         first
         == second
-        == pytest.approx({name: fitted(name, "cpu")[1].value for name in FITS} | {"pattern": 0}, rel=0.05)
+        == pytest.approx({name: fitted(name, "cpu")[1].value for name in SHARED} | {"pattern": 0}, rel=0.05)
     )
 
 

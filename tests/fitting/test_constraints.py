@@ -9,6 +9,7 @@ import torch
 import torchcp
 from torchcp import CGTF, CP, CPAL1, Graph, Objective, Observations, fit, fold_in, synthetic
 from torchcp.losses import HuberLoss, PoissonLoss
+from torchcp.models import is_bounded
 from torchcp.optim import ALS
 
 
@@ -37,9 +38,9 @@ def assert_optimal(model, data, result, graphs=None, atol=2e-3):
     for mode, (factor, gradient) in enumerate(zip(model.factors, gradients)):
         factor, kink = factor.detach(), weights * (mode == 0)
         assert abs(gradient + kink * factor.sign())[factor != 0].max() < atol
-        room = kink + gradient if model._is_bounded(mode) else kink - abs(gradient)
+        room = kink + gradient if is_bounded(model, mode) else kink - abs(gradient)
         assert (room[factor == 0] > -atol).all()
-        assert factor.min() >= 0 or not model._is_bounded(mode)
+        assert factor.min() >= 0 or not is_bounded(model, mode)
 
 
 @pytest.mark.parametrize("solver", ["als", "lbfgs"])

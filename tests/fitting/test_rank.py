@@ -2,8 +2,8 @@ import pytest
 import torch
 
 from torchcp import CP, select_rank
+from torchcp._base.shards import Shards
 from torchcp._problem import Problem
-from torchcp._shards import Shards
 from torchcp.data._observations import fiber_keys
 from torchcp.fitting._holdout import hold_out, missing_pattern
 from torchcp.synthetic import random_problem

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from torchcp import read
-from torchcp.io import _fields, to_frame
-from torchcp.io._plain import plain_columns
+from torchcp.io import to_frame
+from torchcp.io._text import fields as _fields
+from torchcp.io._text.plain import plain_columns
 
 
 def parsed(*blocks):

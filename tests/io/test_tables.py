@@ -12,7 +12,9 @@ import pandas as pd
 import pytest
 
 from torchcp import read
-from torchcp.io import ReadError, ReadWarning, _fields, _files, _text, to_frame
+from torchcp.io import ReadError, ReadWarning, _files, to_frame
+from torchcp.io._text import decoding as _text
+from torchcp.io._text import fields as _fields
 
 CLEAN = "user,item,hour,rating\nJosé,007,8,4.5\nann lee,NA,10,1250.25\nJosé,NA,8,\nbob,007,9,0\nbob,Up,8,-2\n"
 ROWS = [["José", "007", 8, 4.5], ["ann lee", "NA", 10, 1250.25], ["bob", "007", 9, 0], ["bob", "Up", 8, -2]]

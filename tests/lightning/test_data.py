@@ -5,8 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchcp import CP, Labels, Observations, synthetic
-from torchcp._squares import Squares
 from torchcp.lightning import CompletionDataModule, CompletionModule, FileDataModule, GraphFile, MappedEntries
+from torchcp.losses._squares import Squares
 
 SHAPE = (12, 10, 8)
 DATA = synthetic.random_problem(SHAPE, 2, missing=0.3).data

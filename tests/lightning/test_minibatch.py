@@ -11,6 +11,7 @@ from torchcp.lightning import CompletionDataModule, CompletionModule
 from torchcp.lightning._minibatch import estimate
 from torchcp.losses import HuberLoss, ImplicitLoss, WeightedLSLoss
 from torchcp.metrics import factor_match_score
+from torchcp.models import bias_parameters
 
 SHAPE = (12, 10, 8)
 PROBLEM = synthetic.random_problem(SHAPE, 2, missing=0.3, dtype=torch.float64)
@@ -52,7 +53,7 @@ def gradients(value, model):
     ],
 )
 def test_the_mean_over_an_epoch_is_the_objective(problem):
-    for bias in problem.model._bias_parameters():
+    for bias in bias_parameters(problem.model):
         torch.nn.init.normal_(bias)
     loader = CompletionDataModule(problem.data, batch_size=100).train_dataloader()
     mean = sum(estimate(problem, batch, len(loader)) for batch in loader) / len(loader)

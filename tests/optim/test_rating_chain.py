@@ -6,7 +6,7 @@ import scipy.stats
 import torch
 
 from torchcp import CP, Observations
-from torchcp._kernels import _numba
+from torchcp._kernels.cpu import primitives as cpu
 from torchcp._problem import Problem, biased_rows, set_rows
 from torchcp.fitting._side.cold import cold_slopes
 from torchcp.fitting._side.covariates import pattern_recipes
@@ -27,7 +27,7 @@ def model_of(shape, rank, seed, dtype=torch.float64):
     [((70, 300), 13, torch.float32, False), ((5, 40, 6), 3, torch.float64, True)],
 )
 def test_the_fused_kernel_solves_each_rows_normal_equations(shape, rank, dtype, weighted, monkeypatch):
-    monkeypatch.setattr(_numba, "cuts", lambda count, *_, **__: [(0, count // 3), (count // 3, count)])
+    monkeypatch.setattr(cpu, "cuts", lambda count, *_, **__: [(0, count // 3), (count // 3, count)])
     model, random = model_of(shape, rank, 0, dtype), np.random.default_rng(1)
     known = random.random(shape) < 0.4
     known[1], known[:, 2] = False, False
@@ -36,9 +36,9 @@ def test_the_fused_kernel_solves_each_rows_normal_equations(shape, rank, dtype, 
     root = torch.tensor(random.normal(size=(rank + 1, 30)), dtype=dtype)
     for mode, size in enumerate(shape):
         pulls, noise = torch.tensor(random.normal(size=(2, size, rank + 1)), dtype=dtype)
-        layout = _numba.sort(data.indices, data.values, data.weights, shape, mode)
+        layout = cpu.sort(data.indices, data.values, data.weights, shape, mode)
         parameters = list(model.factors), list(model.biases), model.offset.item()
-        means, draws = _numba.draw_biased_rows(parameters, layout, root @ root.T, pulls, noise)
+        means, draws = cpu.draw_biased_rows(parameters, layout, root @ root.T, pulls, noise)
 
         others = [biased_rows(model, n)[data.indices[:, n]].double() for n in range(len(shape)) if n != mode]
         design, targets = torch.stack(others).prod(0), data.values - model.offset - sum(others)[:, -1]

@@ -8,13 +8,9 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from .._arguments import check_choice, check_count, check_device, check_flag
-from .._precision import widest
+from .._base import DataWarning, check_choice, check_count, check_device, check_flag, warn, widest
 from .._problem import check_data, checked_graphs
-from .._warnings import DataWarning, warn
-from ..data import Graph, Observations
-from ..data._checks import absent_indices
-from ..data._containers import unpack
+from ..data import Graph, Observations, absent_indices, unpack
 from ..fitting import Smooth, announce, blank_model, progress_bar, smoothness, training_mode
 from ..models import Nonnegative, checked_nonnegative
 from .bounds import checked_bounds

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._arguments import check_choice
+from .._base import check_choice
 from ..models import CP
 from .bounds import Bounds
 from .censored import Censored

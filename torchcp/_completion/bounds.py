@@ -10,9 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .._arguments import as_floats
-from .._scale import CHUNK
-from .._warnings import DataWarning, warn
+from .._base import CHUNK, DataWarning, as_floats, warn
 from ..data import Observations, match
 
 

@@ -21,7 +21,7 @@ from ..fitting import (
     search_start,
     sweeps_within,
 )
-from ..models import CP
+from ..models import CP, bias_parameters
 from .options import Options
 
 _PROMISING, _NEARLY_EXACT, _EXACT = 0.05, 1e-3, 1e-5  # residuals over the size of the data
@@ -54,7 +54,7 @@ def finished(problem: Problem, data: Observations, ordered: Collection[int] = ()
     finish(problem)
     model = problem.model
     for mode in set(ordered) - set(problem.graphs):
-        for rows in (model.factors[mode], *model._bias_parameters()[mode : mode + 1]):
+        for rows in (model.factors[mode], *bias_parameters(model)[mode : mode + 1]):
             interpolate_rows(rows, problem.entries.counts(mode) == 0)
     model.labels = data.labels
     return model.to(torch.promote_types(model.factors[0].dtype, data.values.dtype))

@@ -11,6 +11,7 @@ from .._problem import Problem
 from ..data import Observations
 from ..fitting import Bar, interpolate_rows
 from ..functional import to_dense
+from ..models import kernel_factors
 from .compact import compact_fit, refitted
 from .field import Field, FoldedField, Lines, LogField, Timeline, affordable, along
 from .gaps import Survey
@@ -104,7 +105,9 @@ class Estimate:
     def predictors(self) -> dict[str, Predictor]:
         predictors: dict[str, Predictor] = {"sampled": Factors(self.pattern())}
         if self.compact is not None:
-            predictors["compact"] = Factors([column.detach() for column in self.compact.model._columns()])
+            predictors["compact"] = Factors(
+                [column.detach() for column in kernel_factors(self.compact.model)]
+            )
         return predictors | {
             name: Table(field.mean, self._context.units) for name, field in self.fields.items()
         }

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._scale import CHUNK
+from .._base import CHUNK
 from ..data import Observations
 from ..fitting import coordinate_hash, subset
 from .fibers import contains, keys_of

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._warnings import DataWarning, warn
+from .._base import DataWarning, warn
 from ..data import Observations, grid_of, time_mode
 from ..fitting import Bar, describe_slices, free_parameters, generator, smoothness
-from ..models import CP, from_description
+from ..models import CP, bias_parameters, from_description
 from .blend import Blend, CensoredBlend, fingerprint
 from .bounds import Bounds
 from .censored import Censored
@@ -95,7 +95,7 @@ def _pattern_model(data: Observations, final: Estimate, options: Options) -> CP:
     form["nonnegative"] = not options.sampled_bias and options.nonnegative
     dtype = torch.promote_types(data.values.dtype, torch.float32)
     model = from_description(form, device=data.values.device, dtype=dtype)
-    for parameter, value in zip([*model.factors, *model._bias_parameters()], [*factors, *biases]):
+    for parameter, value in zip([*model.factors, *bias_parameters(model)], [*factors, *biases]):
         parameter.copy_(value)
     model.labels = data.labels
     return model

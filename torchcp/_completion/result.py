@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._arguments import as_indices, check_count
+from .._base import as_indices, check_count
 from ..data import Observations
 from ..fitting import RankSelection, rank_selection, training_mode
 from ..models import CP

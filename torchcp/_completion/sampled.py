@@ -13,7 +13,7 @@ from .._problem import Problem
 from ..data import Observations
 from ..fitting import MAX_RANK, Bar, generator, search_start
 from ..losses import HuberLoss, WeightedLSLoss
-from ..models import CP, from_description
+from ..models import CP, bias_parameters, from_description, is_bounded, kernel_factors
 from ..optim import Chain
 from .options import Options
 
@@ -143,7 +143,7 @@ def is_thin(data: Observations) -> bool:
 
 
 def _columns(model: CP) -> list[Tensor]:
-    return [column.detach().clone() for column in model._columns()]
+    return [column.detach().clone() for column in kernel_factors(model)]
 
 
 def _draw_start(model: CP, start: CP | None, random: torch.Generator) -> None:
@@ -152,10 +152,10 @@ def _draw_start(model: CP, start: CP | None, random: torch.Generator) -> None:
         factor.copy_(
             torch.randn(factor.shape, generator=random, dtype=torch.float32, device="cpu").mul_(size)
         )
-        if model._is_bounded(mode):
+        if is_bounded(model, mode):
             factor.abs_()
     if start is not None:
         for ours, theirs in zip(model.factors, start.factors):
             ours[:, : start.rank] = theirs
-        for ours, theirs in zip(model._bias_parameters(), start._bias_parameters()):
+        for ours, theirs in zip(bias_parameters(model), bias_parameters(start)):
             ours.copy_(theirs)

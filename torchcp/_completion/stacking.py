@@ -7,7 +7,7 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
-from .._scale import MEDIAN_TO_DEVIATION
+from .._base import MEDIAN_TO_DEVIATION
 from ..losses import CauchyLoss
 
 _LEAST_GAIN = 0.005  # of the squared error, for a mixture to be worth its parts

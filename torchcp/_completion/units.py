@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._scale import CHUNK
+from .._base import CHUNK
 from ..data import Observations
 
 _APART = math.log(20)  # slices whose spreads differ by more are taken to have their own units

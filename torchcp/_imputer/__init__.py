@@ -1,6 +1,6 @@
 """`Imputer`, which needs scikit-learn."""
 
-from ..io._files import optional
+from ..io import optional
 
 optional("sklearn", "torchcp.Imputer", package="scikit-learn")
 

@@ -10,9 +10,8 @@ from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._arguments import check_count
+from .._base import DataWarning, FitWarning, check_count, warn
 from .._completion import complete, mixture
-from .._warnings import DataWarning, FitWarning, warn
 from .samples import LIKENESSES, SampleModel
 
 Array = NDArray[Any]

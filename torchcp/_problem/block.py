@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..models import CP
+from ..models import CP, is_bounded, kernel_factors
 
 
 class Block:
@@ -24,9 +24,9 @@ class Block:
         self.bias = None if model.biases is None else model.biases[mode]
         trains_bias = self.bias is not None and self.bias.requires_grad
         self.free = slice(0 if self.factor.requires_grad else self.rank, self.rank + trains_bias)
-        self.columns = [column.detach() for column in model._columns(first=mode)]
+        self.columns = [column.detach() for column in kernel_factors(model, first=mode)]
         self.current = self.columns[mode][:, self.free]
-        bounded = model._is_bounded(mode) and self.factor.requires_grad
+        bounded = is_bounded(model, mode) and self.factor.requires_grad
         self.floor = self.by_column(0.0, -torch.inf) if bounded else None
 
     @property

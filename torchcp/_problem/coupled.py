@@ -7,10 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._arguments import check_number
-from .._squares import GraphSquares
+from .._base import check_number
 from ..data import Graph, Observations, aligned_tables
-from ..losses import TableLosses
+from ..losses import GraphSquares, TableLosses
 from ..models import CoupledCP
 from .entries import Entries
 from .problem import Problem

@@ -6,11 +6,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._precision import wide, widest
-from .._scale import CHUNK, median_size
-from .._shards import Shards
-from .._squares import Squares
+from .._base import CHUNK, Shards, median_size, wide, widest
 from ..data import Observations
+from ..losses import Squares
 
 
 class Entries:

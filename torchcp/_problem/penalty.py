@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from .._precision import wide, widened
+from .._base import wide, widened
 from ..models import CP
 
 Counts = Callable[[int], Tensor]  # the number of known entries in each slice of a mode

@@ -7,14 +7,19 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .._arguments import check_flag, check_mode, check_number
-from .._precision import wide
-from .._squares import GraphSquares
+from .._base import check_flag, check_mode, check_number, wide
 from ..data import Graph, Observations
-from ..losses import GraphLoss, ImplicitLoss, WeightedLSLoss
-from ..losses._base import EntryLoss, is_builtin
-from ..losses._robust import ASSUMED_NOISE, RobustLoss
-from ..models import CGTF, CP
+from ..losses import (
+    ASSUMED_NOISE,
+    EntryLoss,
+    GraphLoss,
+    GraphSquares,
+    ImplicitLoss,
+    RobustLoss,
+    WeightedLSLoss,
+    is_builtin,
+)
+from ..models import CGTF, CP, is_bounded
 from .block import Block
 from .entries import Entries
 from .penalty import Penalty
@@ -98,7 +103,7 @@ class Problem:
     @property
     def has_kinks(self) -> bool:
         """Whether an L1 penalty has a corner inside the bounds, at which gradient methods fail."""
-        return any(l1 and not self.model._is_bounded(mode) for mode, l1 in self.penalty.l1.items())
+        return any(l1 and not is_bounded(self.model, mode) for mode, l1 in self.penalty.l1.items())
 
     @property
     def regularisers(self) -> list[Term]:

@@ -7,8 +7,7 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
-from .._kernels import backend
-from .._kernels._reference import damping
+from .._kernels import backend, damping
 from .block import Block, neighbour_sums
 from .terms import DataTerm, Prior
 

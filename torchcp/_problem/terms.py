@@ -8,13 +8,10 @@ from typing import Protocol
 import torch
 from torch import Tensor, nn
 
+from .._base import CHUNK, wide, widest
 from .._kernels import Layout, backend
-from .._precision import wide, widest
-from .._scale import CHUNK
-from .._squares import GraphSquares
-from ..losses import ImplicitLoss, WeightedLSLoss
-from ..losses._base import EntryLoss, MajorisedLoss, is_builtin
-from ..models import CGTF, CP
+from ..losses import EntryLoss, GraphSquares, ImplicitLoss, MajorisedLoss, WeightedLSLoss, is_builtin
+from ..models import CGTF, CP, kernel_factors
 from .block import Block, Quadratic, biased_rows, neighbour_sums
 from .entries import Entries
 from .penalty import Counts, Penalty
@@ -44,8 +41,8 @@ class DataTerm:
     def value(self, model: CP) -> Tensor:
         squares = self.entries.squares
         if self.is_least_squares:
-            return squares(model._columns())
-        return self.value_at(squares.predict(squares.shards.enter(model._columns())))
+            return squares(kernel_factors(model))
+        return self.value_at(squares.predict(squares.shards.enter(kernel_factors(model))))
 
     def value_at(self, prediction: Tensor) -> Tensor:
         """The value for given predictions of this rank's entries."""

@@ -8,16 +8,29 @@ from typing import Any
 
 import numpy as np
 
+from .._base import warn
 from .._completion import CensoredGaps, Completion, fit_completion
-from .._warnings import warn
 from ..data import Graph, Observations
-from ..io import add_nodes, load, read_graph, save, write_table
-from ..io._contents import Contents, Options, ReadError, ReadWarning
-from ..io._files import check_target, optional
-from ..io._filling import output_format, plan_filling, with_numbering
-from ..io._header import plain_name
-from ..io._labelled import mode_names, predicted_table
-from ..io._read import read_contents
+from ..io import (
+    Contents,
+    Options,
+    ReadError,
+    ReadWarning,
+    add_nodes,
+    check_target,
+    load,
+    mode_names,
+    optional,
+    output_format,
+    plain_name,
+    plan_filling,
+    predicted_table,
+    read_contents,
+    read_graph,
+    save,
+    with_numbering,
+    write_table,
+)
 from ._figure import draw
 
 _PICTURES = (".png", ".svg", ".pdf")

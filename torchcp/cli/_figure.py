@@ -9,11 +9,8 @@ import torch
 
 from .. import plot
 from .._completion import Completion
-from ..data import Graph, Observations, time_mode
-from ..data._observations import fiber_keys
-from ..data._times import Times
-from ..io._files import atomic, optional
-from ..io._labelled import as_numpy, mode_names
+from ..data import Graph, Observations, Times, fiber_keys, time_mode
+from ..io import as_numpy, atomic, mode_names, optional
 
 _MOST_SERIES = 8
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arguments import MAX_CELLS, as_floats, as_indices, as_tensor, check_memory
+from .._base import MAX_CELLS, as_floats, as_indices, as_tensor, check_memory
 
 DUPLICATES = ("error", "mean", "sum", "last", "keep")
 

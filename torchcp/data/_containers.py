@@ -11,8 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .._arguments import check_choice
-from .._precision import wide, widened
+from .._base import check_choice, wide, widened
 from ._labels import Labels, mode_number
 from ._observations import Observations
 from ._sentinels import Sentinel, find_sentinel, without
@@ -86,7 +85,7 @@ def unpack(
         raise TypeError(f"missing must be one or more numbers, such as -999, got {missing!r}")
     codes = [] if missing is None else np.ravel(missing).astype(float).tolist()
     if _is(x, "pandas", "DataFrame"):
-        from ._frame_gaps import frame_gaps  # pandas is slow to import
+        from ._tables.gaps import frame_gaps  # pandas is slow to import
 
         return frame_gaps(x, modes, value, table, codes, fill == "absent")
     if modes is not None or value is not None or table is not None:
@@ -94,7 +93,7 @@ def unpack(
             f"modes, value and table are for the columns of a DataFrame, but x is a {type(x).__name__}"
         )
     if _is(x, "pandas", "Series"):
-        from ._frame_gaps import series_gaps
+        from ._tables.gaps import series_gaps
 
         return series_gaps(x, codes, fill == "absent")
     if _is(x, "xarray", "DataArray"):

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from .._warnings import DataWarning, warn
+from .._base import DataWarning, warn
 from ._labels import Labels
 from ._matching import match, mismatch, spellings, warn_of_mismatch
 

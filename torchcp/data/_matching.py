@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._arguments import check_mode
-from .._warnings import DataWarning, warn
+from .._base import DataWarning, check_mode, warn
 from ._labels import Labels, _as_array
 
 _LEADING_ZEROS = re.compile(r"(?<!\d)0+(?=\d)")

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arguments import (
+from .._base import (
     as_floats,
     as_indices,
     as_tensor,
@@ -19,8 +19,8 @@ from .._arguments import (
     check_mode,
     check_range,
     check_shape,
+    sent,
 )
-from .._precision import sent
 from ._checks import DUPLICATES, cell_keys, destination, merge_duplicates, per_entry, positions
 from ._labels import Labels
 
@@ -121,7 +121,7 @@ class Observations:
         A row with an empty value adds its labels but no entry. Given `labels`, the table is coded
         with them, so that its indices agree with those of an earlier table or model.
         """
-        from ._frame import frame_entries  # pandas is slow to import
+        from ._tables.frame import frame_entries  # pandas is slow to import
 
         indices, values, shape, weights, labels = frame_entries(df, modes, value, weight, labels)
         return cls(indices, values, shape, weights, duplicates, labels=labels)

@@ -10,7 +10,7 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from .._arguments import (
+from .._base import (
     as_indices,
     check_count,
     check_flag,
@@ -20,7 +20,7 @@ from .._arguments import (
     check_range,
     check_shape,
 )
-from .._kernels._reference import predict
+from .._kernels import reference
 from ._graph import Graph
 from ._observations import Observations
 from ._sampling import along_fibers, covering_cells, share_of
@@ -55,7 +55,7 @@ class Problem:
         rows = indices.reshape(-1, len(self.factors))
         check_range(rows, self.data.shape)
         factors = [factor.to(indices.device) for factor in self.factors]
-        return predict(factors, rows).reshape(indices.shape[:-1])
+        return reference.predict(factors, rows).reshape(indices.shape[:-1])
 
 
 def random_problem(
@@ -235,7 +235,7 @@ def _observe(
 ) -> Observations:
     """The model's values at the cells, plus noise and outliers whose norms are relative to theirs."""
     # NumPy mixes float32 and float64 in small buffers, where PyTorch would copy whole operands.
-    values = np.concatenate([predict(factors, chunk).numpy() for chunk in cells.split(_CHUNK)])
+    values = np.concatenate([reference.predict(factors, chunk).numpy() for chunk in cells.split(_CHUNK)])
     signal = math.sqrt(np.einsum("i,i", values, values, dtype=np.float64))
 
     def scaled(draws: np.ndarray, size: float) -> np.ndarray:
@@ -255,4 +255,6 @@ def _graph(factor: Tensor, scales: Tensor, missing: float, random: Generator) ->
     pairs = torch.triu_indices(size, size, offset=1, device=_CPU).T
     known = torch.from_numpy(random.permutation(len(pairs))[share_of(len(pairs), missing) :])
     edges = torch.cat([pairs[known], torch.arange(size, device=_CPU)[:, None].expand(size, 2)])
-    return Graph.from_edges(edges, size, predict([factor * scales, factor], edges), absent="missing")
+    return Graph.from_edges(
+        edges, size, reference.predict([factor * scales, factor], edges), absent="missing"
+    )

@@ -8,17 +8,15 @@ from typing import Any
 
 from ._advice import describe_slices as describe_slices
 from ._auto import search_start as search_start
-from ._finish import finish as finish
+from ._evidence import curvature as curvature
 from ._finish import interpolate_rows as interpolate_rows
 from ._fit import FitResult, fit
-from ._gauge import free_parameters as free_parameters
-from ._gauge import relative_residual as relative_residual
-from ._gauge import sweeps_within as sweeps_within
 from ._holdout import coordinate_hash as coordinate_hash
 from ._holdout import subset as subset
+from ._prepare import Init as Init
+from ._prepare import Ridge as Ridge
 from ._prepare import Smooth as Smooth
 from ._prepare import generator as generator
-from ._prepare import prepare as prepare
 from ._prepare import smoothness as smoothness
 from ._prepare import training_mode as training_mode
 from ._progress import Bar as Bar
@@ -28,12 +26,26 @@ from ._rank import MAX_RANK as MAX_RANK
 from ._rank import RankSelection, select_rank
 from ._rank import blank_model as blank_model
 from ._rank import rank_selection as rank_selection
+from ._scales import data_size as data_size
+from ._scales import free_parameters as free_parameters
+from ._scales import relative_residual as relative_residual
+from ._scales import sweeps_within as sweeps_within
 from ._side import SlicePrior as SlicePrior
 from ._side import link_covariates as link_covariates
 from ._side import pattern_covariates as pattern_covariates
 from ._side import predicted_rows as predicted_rows
+from ._solvers import SOLVERS as SOLVERS
+from ._solvers import SolverChoice as SolverChoice
+from ._solvers import iterate as iterate
+from ._solvers import make_solver as make_solver
 from ._solvers import polish as polish
+from ._solvers import value_of as value_of
 from ._starts import random_start as random_start
+from ._starts import sweepable as sweepable
+from ._steps import after_fit as after_fit
+from ._steps import finish as finish
+from ._steps import prepare as prepare
+from ._steps import resume as resume
 
 __all__ = ["Completion", "FitResult", "RankSelection", "complete", "fit", "fit_completion", "select_rank"]
 

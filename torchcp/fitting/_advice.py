@@ -3,13 +3,11 @@
 import torch
 from torch import Tensor
 
-from .._matching import congruence
-from .._precision import wide
+from .._base import ConvergenceWarning, DataWarning, DegeneracyWarning, congruence, warn, wide
 from .._problem import Problem
-from .._warnings import ConvergenceWarning, DataWarning, DegeneracyWarning, warn
 from ..data import Observations
 from ..optim import StopReason
-from ._gauge import component_sizes, data_size, free_parameters
+from ._scales import component_sizes, data_size, free_parameters
 
 _CANCELLING = -0.85  # the congruence at which two components count as degenerate
 _NAMED = 5

@@ -8,25 +8,25 @@ import torch
 from torch import nn
 
 from .._problem import Penalty, Problem
-from ..losses._base import is_builtin
-from ..losses._robust import RobustLoss
+from ..losses import RobustLoss, is_builtin
+from ..models import bias_parameters
 from ._evidence import bias_ridges, curvature, evidence_ridge, follow_noise, start_biases
-from ._gauge import Gauge, data_size, residual_size, sweeps_within
-from ._search import Found, least_noise, search
+from ._scales import Scales, data_size, residual_size, sweeps_within
+from ._search import SearchResult, least_noise, search
 from ._solvers import polish, value_of
-from ._starts import mean_rows, random_start, snmf_start, stand_in, start_graph_weights
+from ._starts import mean_rows, random_start, snmf_start, start_graph_weights, sweepable
 
 _ROUNDS = 8
 
 
 @dataclasses.dataclass(frozen=True)
-class Guess:
+class Start:
     """An objective whose model is started, and whose penalties and loss are set from that start."""
 
     problem: Problem
-    found: Found
+    found: SearchResult
     curvature: float  # the loss's, relative to least squares
-    strained: bool  # whether the graphs pull the factors away from what the tensor asks for
+    graphs_disagree: bool  # whether the graphs pull the factors away from what the tensor asks for
 
 
 def auto_start(
@@ -35,27 +35,27 @@ def auto_start(
     random: torch.Generator,
     *,
     validate: bool = False,
-    previous: Guess | None = None,
-) -> Guess:
+    previous: Start | None = None,
+) -> Start:
     """Start the objective's model in place. `loss` is the user's, which may leave its width open.
 
-    The guess has the evidence's ridge. With `validate`, and unless the components are clear, it has the
+    The start has the evidence's ridge. With `validate`, and unless the components are clear, it has the
     highest ridge under which they all live, from which validation can go down.
     """
-    model, proxy, gauge = problem.model, stand_in(problem), Gauge(problem)
+    model, proxy, scales = problem.model, sweepable(problem), Scales(problem)
     proxy.penalty = dataclasses.replace(proxy.penalty, smooth={})
-    if all(parameter.requires_grad for parameter in (*model.factors, *model._bias_parameters())):
+    if all(parameter.requires_grad for parameter in (*model.factors, *bias_parameters(model))):
         if model.bias:
-            start_biases(proxy, gauge)
+            start_biases(proxy, scales)
         found = search(proxy, random, None if previous is None else (previous.problem.model, previous.found))
     else:  # frozen factors pin the components down, and leave no room for spare ones
         random_start(proxy, random)
-        found = Found(0.01 * gauge.sampling * data_size(proxy), clear=False)
+        found = SearchResult(0.01 * scales.sampling * data_size(proxy), clear=False)
 
-    proxy.penalty = dataclasses.replace(proxy.penalty, ridge=gauge.ridge(found.level))
-    noise = follow_noise(proxy, gauge)
+    proxy.penalty = dataclasses.replace(proxy.penalty, ridge=scales.ridge(found.level))
+    noise = follow_noise(proxy, scales)
     if found.clear or not validate:
-        noise = _follow_evidence(proxy, gauge, noise)
+        noise = _follow_evidence(proxy, scales, noise)
     noise = max(noise, least_noise(proxy) if isinstance(loss, RobustLoss) else 0.0)
     started = (
         problem.variant(loss=loss._for_noise(noise)) if isinstance(loss, RobustLoss) else problem.variant()
@@ -63,16 +63,16 @@ def auto_start(
     if not is_builtin(loss):
         scale = _rescale_for_own_loss(started)
         noise *= scale
-        proxy.penalty = dataclasses.replace(proxy.penalty, ridge=gauge.ridge(0.1 * gauge.sampling * noise))
+        proxy.penalty = dataclasses.replace(proxy.penalty, ridge=scales.ridge(0.1 * scales.sampling * noise))
     factor = 1.0 if started.data_term.is_least_squares else curvature(started, max(noise, least_noise(proxy)))
     started.penalty = dataclasses.replace(scaled(proxy.penalty, factor), smooth=problem.penalty.smooth)
-    strained = False
+    graphs_disagree = False
     if started.graphs:  # they may support components that the tensor alone would lose to the ridge
-        evidence = min(factor * evidence_ridge(proxy, gauge, noise), started.ridge)
+        evidence = min(factor * evidence_ridge(proxy, scales, noise), started.ridge)
         started.penalty = dataclasses.replace(started.penalty, ridge=evidence)
         _couple(started, random)
-        strained = residual_size(stand_in(started), gauge) > 1.01 * noise
-    return Guess(started, found, factor, strained)
+        graphs_disagree = residual_size(sweepable(started), scales) > 1.01 * noise
+    return Start(started, found, factor, graphs_disagree)
 
 
 def search_start(problem: Problem, random: torch.Generator, loss: nn.Module | None = None) -> Problem:
@@ -94,14 +94,14 @@ def adopt(model: nn.Module, source: nn.Module) -> None:
         ours.copy_(theirs)
 
 
-def _follow_evidence(proxy: Problem, gauge: Gauge, noise: float) -> float:
+def _follow_evidence(proxy: Problem, scales: Scales, noise: float) -> float:
     """Lower the ridge, and a robust loss's width, for as long as the noise falls with them."""
     for _ in range(_ROUNDS):
-        biases = bias_ridges(proxy, gauge, noise)
-        ridge = min(evidence_ridge(proxy, gauge, noise), gauge.ridge(0.5 * gauge.sampling * noise))
+        biases = bias_ridges(proxy, scales, noise)
+        ridge = min(evidence_ridge(proxy, scales, noise), scales.ridge(0.5 * scales.sampling * noise))
         proxy.penalty = dataclasses.replace(proxy.penalty, ridge=ridge, bias_ridge=biases)
         polish(proxy, sweeps_within(proxy, proxy.model.rank, 2e10, least=3, most=30), tol=1e-2)
-        noise, before = follow_noise(proxy, gauge), noise
+        noise, before = follow_noise(proxy, scales), noise
         if not noise < 0.7 * before:
             break
     return noise
@@ -119,7 +119,7 @@ def _rescale_for_own_loss(problem: Problem) -> float:
         elif math.isfinite(lowest):
             break
         free = [factor for factor in model.factors if factor.requires_grad]
-        for parameter in [*free[:1], *(bias for bias in model._bias_parameters() if bias.requires_grad)]:
+        for parameter in [*free[:1], *(bias for bias in bias_parameters(model) if bias.requires_grad)]:
             parameter /= 3
     adopt(model, best)
     return scale

@@ -10,8 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._arguments import check_choice
-from .._precision import wide, widest
+from .._base import DataWarning, check_choice, warn, wide, widest
 from .._problem import (
     CoupledProblem,
     Problem,
@@ -21,19 +20,18 @@ from .._problem import (
     modes_of,
     with_shape,
 )
-from .._warnings import DataWarning, warn
 from ..data import Graph, Observations, aligned_tables, aligned_with
-from ..models import CP, CoupledCP
-from ..optim._balance import balance
+from ..models import CP, CoupledCP, is_bounded
+from ..optim import balance
 from ._advice import describe_slices, unknown_slices
 from ._auto import adopt
 from ._evidence import LEAST_NOISE, dispersion, noise_level, prior_precision
 from ._finish import interpolate_rows
-from ._gauge import PLENTIFUL, Gauge, component_sizes, data_size, support
 from ._holdout import LEAST_ENTRIES, hold_out
 from ._prepare import Init, generator, listed_modes, prepare, training_mode
+from ._scales import PLENTIFUL, Scales, component_sizes, data_size, support
 from ._solvers import SolverChoice, make_solver, polish
-from ._starts import stand_in, start_graph_weights
+from ._starts import start_graph_weights, sweepable
 
 _ROUNDS, _SWEEPS = 6, 10  # of weighing the tables, and in each
 _SETTLED = 0.05  # a change in the logarithm of every weight
@@ -99,7 +97,7 @@ def prepare_coupled(
         starts = (
             [_copied(problem)] if init == "keep" else [_anchored(problem, t, alone, random) for t in alone]
         )
-        costs = list(map(_Scales(alone, ridges).settle, starts))
+        costs = list(map(_TableWeights(alone, ridges).settle, starts))
         problem = _chosen(starts, costs, held.get(next(iter(tables))), seed)
         if init == "random":
             random_restart(problem, random)
@@ -131,11 +129,11 @@ def finish_coupled(problem: CoupledProblem, *, canonical: bool) -> None:
         parameter.copy_(parameter[..., order])
     for mode, factor in enumerate(model.factors):
         carriers = [model._carriers[name] for name in problem.places(mode)]
-        if mode not in carriers and not any(map(model._is_bounded, [mode, *carriers])):
+        if mode not in carriers and not any(is_bounded(model, n) for n in (mode, *carriers)):
             model._move_scale(mode, 1 - 2 * (wide(factor).pow(3).sum(0) < 0).to(factor.dtype))
 
 
-class _Scales:
+class _TableWeights:
     """Weighs each table by its noise in the joint fit, so that one at odds with the rest counts little.
 
     A ridge that was chosen for a table alone is raised to what the evidence asks for at that noise.
@@ -143,7 +141,7 @@ class _Scales:
 
     def __init__(self, alone: Mapping[str, Problem], ridges: Mapping[str, Any]) -> None:
         self._ridges = {
-            name: (own.ridge, prior_precision(own, Gauge(own)))
+            name: (own.ridge, prior_precision(own, Scales(own)))
             for name, own in alone.items()
             if ridges[name] == "auto"
         }
@@ -236,14 +234,16 @@ def _anchored(
 ) -> CoupledProblem:
     """A copy that starts from one table's own fit. Components that it has no use for go to the others."""
     problem = _copied(problem)
-    own, gauge, part = alone[anchor], Gauge(alone[anchor]), problem.tables[anchor].model
-    chance = gauge.sampling * max(noise_level(proxy := stand_in(own), gauge), LEAST_NOISE * data_size(proxy))
+    own, scales, part = alone[anchor], Scales(alone[anchor]), problem.tables[anchor].model
+    chance = scales.sampling * max(
+        noise_level(proxy := sweepable(own), scales), LEAST_NOISE * data_size(proxy)
+    )
     spare = ~(component_sizes(own.model) > _SIGNIFICANT * chance)
     spare[component_sizes(own.model).argmax()] &= not component_sizes(own.model).any()
     found = [factor.clone() for factor in own.model.factors]
     for component in spare.nonzero()[:, 0].tolist():
         offered = _best_offer(problem, anchor, alone, [factor[:, ~spare] for factor in found])
-        for mode, (factor, drawn) in enumerate(zip(found, gauge.draw(own.model, chance, random, 1))):
+        for mode, (factor, drawn) in enumerate(zip(found, scales.draw(own.model, chance, random, 1))):
             column = offered.get(mode, drawn[:, 0])
             factor[:, component] = column * drawn.norm() / (column.norm() or 1)
         spare[component] = False
@@ -282,9 +282,9 @@ def _extend(problem: CoupledProblem, started: set[int], random: torch.Generator,
     while left:
         name = max(left, key=lambda name: statistics.mean(n in started for n in model._members[name]))
         left.remove(name)
-        table, members = stand_in(problem.tables[name]), model._members[name]
+        table, members = sweepable(problem.tables[name]), model._members[name]
         new = [mode for mode in members if mode not in started and model.factors[mode].requires_grad]
-        drawn = dict(zip(members, Gauge(table).draw(table.model, 1.0, random)))
+        drawn = dict(zip(members, Scales(table).draw(table.model, 1.0, random)))
         for mode in new:
             model.factors[mode].copy_(drawn[mode])
         if new:

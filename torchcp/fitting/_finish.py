@@ -6,12 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._precision import wide
+from .._base import wide
 from .._problem import Problem
 from ..losses import describe_loss
-from ..optim._balance import balance
+from ..models import bias_parameters, is_bounded
+from ..optim import balance
 from ._advice import unknown_slices
-from ._gauge import Gauge, component_sizes
+from ._scales import Scales, component_sizes
 from ._side import centre_biases, centre_factors, conclude
 from ._starts import mean_rows
 
@@ -34,7 +35,7 @@ def finish(problem: Problem, *, canonical: bool = True, draw: Mapping[str, Any] 
     for mode in range(len(model.shape)):
         empty = unknown_slices(problem, mode)
         if problem.penalty.smooth.get(mode):
-            for parameter in (model.factors[mode], *model._bias_parameters()[mode : mode + 1]):
+            for parameter in (model.factors[mode], *bias_parameters(model)[mode : mode + 1]):
                 if parameter.requires_grad:
                     interpolate_rows(parameter, empty)
         elif problem.regressed or not (model.bias or learned):
@@ -53,7 +54,7 @@ def _make_canonical(problem: Problem) -> None:
     model = problem.model
     balance(problem)
     model._reorder(component_sizes(model).argsort(descending=True, stable=True))
-    modes = [mode for mode in Gauge(problem).modes if not model._is_bounded(mode)]
+    modes = [mode for mode in Scales(problem).modes if not is_bounded(model, mode)]
     for mode in modes[:-1]:
         signs = 1 - 2 * (wide(model.factors[mode]).pow(3).sum(0) < 0).to(model.factors[mode].dtype)
         model._rescale(mode, signs)

@@ -8,18 +8,16 @@ from typing import Any
 
 from torch import nn
 
-from .._arguments import check_count, check_number
+from .._base import check_count, check_number
 from .._problem import CoupledProblem, Problem
 from ..data import Graph, Observations, aligned_with
 from ..metrics import factor_match_score
 from ..models import CP, CoupledCP
-from ..optim import Gibbs, StopReason, last_draw
-from ..optim._base import Solver
-from ..optim._blocks import SweepSolver
+from ..optim import Gibbs, Solver, StopReason, SweepSolver, last_draw
 from ._auto import adopt
-from ._gauge import component_sizes
 from ._prepare import Features, Init, Ridge, Smooth, generator, training_mode
 from ._progress import Bar, progress_bar
+from ._scales import component_sizes
 from ._solvers import SolverChoice, iterate, make_solver, value_of
 from ._steps import after_fit, finish, prepare, restart
 

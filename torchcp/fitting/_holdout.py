@@ -7,12 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._base import CHUNK, Shards
 from .._problem import Problem
-from .._scale import CHUNK
-from .._shards import Shards
-from ..data import Observations
-from ..data._checks import count_distinct
-from ..data._observations import fiber_keys
+from ..data import Observations, count_distinct, fiber_keys
 
 _PARTS, _HELD_PARTS = 20, 2
 LEAST_ENTRIES = 100  # with fewer, a tenth says nothing

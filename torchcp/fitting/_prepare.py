@@ -9,18 +9,16 @@ from typing import Any, Literal
 import torch
 from torch import nn
 
-from .._arguments import check_choice, check_count, check_mode, check_number
+from .._base import check_choice, check_count, check_mode, check_number
 from .._problem import Penalty, Problem, check_problem
 from ..data import Graph, Observations
-from ..losses import ImplicitLoss
-from ..losses._base import is_builtin
-from ..losses._robust import RobustLoss
+from ..losses import ImplicitLoss, RobustLoss, is_builtin
 from ..models import CP, CPAL1
 from ..optim import Gibbs
 from . import _advice
 from ._auto import adopt, auto_start
-from ._gauge import PLENTIFUL, support, sweeps_within
 from ._holdout import LEAST_ENTRIES, hold_out, missing_pattern
+from ._scales import PLENTIFUL, support, sweeps_within
 from ._side import draw_start, given_side, regressed, sampled_start, suits_sampling
 from ._solvers import SolverChoice, make_solver, polish
 from ._sparsity import with_sparsity
@@ -212,9 +210,9 @@ def _settle(
     insisted = validation is not None or bool(questions.smooth) or bool(problem.entries.squares.background)
     thin = support(problem) < PLENTIFUL
     possible = asked and (validation is not None or problem.entries.count >= LEAST_ENTRIES)
-    guess = auto_start(problem, loss, random, validate=possible and (insisted or thin))
-    started = guess.problem if questions.ridge else guess.problem.variant(penalty=problem.penalty)
-    if not possible or not (insisted or guess.strained or (thin and not guess.found.clear)):
+    start = auto_start(problem, loss, random, validate=possible and (insisted or thin))
+    started = start.problem if questions.ridge else start.problem.variant(penalty=problem.penalty)
+    if not possible or not (insisted or start.graphs_disagree or (thin and not start.found.clear)):
         return started
 
     train, held = problem, validation

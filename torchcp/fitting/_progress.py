@@ -4,7 +4,7 @@ import logging
 import sys
 from typing import Any
 
-from .._arguments import check_flag
+from .._base import check_flag
 
 Bar = Any  # tqdm, or what stands in for it
 

@@ -10,20 +10,18 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from .._arguments import check_choice, check_count, check_flag
+from .._base import Shards, check_choice, check_count, check_flag, wide
 from .._kernels import predict
-from .._precision import wide
 from .._problem import Problem, check_data
-from .._shards import Shards
 from ..data import Graph, Observations
 from ..losses import CauchyLoss, WeightedLSLoss
-from ..models import CP, Nonnegative, checked_nonnegative, from_description
+from ..models import CP, Nonnegative, checked_nonnegative, from_description, kernel_factors
 from . import _advice
 from ._auto import auto_start
-from ._gauge import data_size, free_parameters
 from ._holdout import hold_out, missing_pattern
 from ._prepare import Smooth, generator, smoothness, training_mode
 from ._progress import Bar, progress_bar
+from ._scales import data_size, free_parameters
 from ._solvers import polish
 from ._tuning import FIRST_SMOOTH, Questions, Tuner, predictable, tune
 
@@ -100,22 +98,24 @@ def rank_selection(
     """What `select_rank` does. A `marked` rank joins the curve, and stands in the place of the choice."""
     check_choice(bias, "bias", (True, False, "auto"))
     nonnegative = checked_nonnegative(nonnegative, len(data.shape), getattr(data.labels, "names", None))
-    family: Family | None = Family(data, check_flag(robust, "robust"), nonnegative, graphs, smooth)
+    model_class: ModelClass | None = ModelClass(
+        data, check_flag(robust, "robust"), nonnegative, graphs, smooth
+    )
     with training_mode(data.values.device), progress_bar(progress, "choosing the rank", unit="fit") as bar:
         fibers = missing_pattern(data, Shards(False, data.values.device)).main
-        while family is not None:
-            ladder = _Ladder(family, fibers, bias is True, seed, bar)
-            best = ladder.climb(max_rank)
+        while model_class is not None:
+            search = _RankSearch(model_class, fibers, bias is True, seed, bar)
+            best = search.climb(max_rank)
             if bias == "auto" and best.tuner is not None:
-                biased = ladder.with_biases()
-                margin = max(ladder.floor, 0.02 * best.cost)
+                biased = search.with_biases()
+                margin = max(search.floor, 0.02 * best.cost)
                 if biased.fit(min(best.problem.model.rank, 4)).clearly_beats(best, margin):
-                    ladder, best = biased, biased.climb(max_rank)
-            family = family.refined(ladder.error(best))
-        rank = ladder.fit(marked or best.problem.model.rank).problem.model.rank
-    ranks = sorted(ladder.tried)
+                    search, best = biased, biased.climb(max_rank)
+            model_class = model_class.refined(search.error(best))
+        rank = search.fit(marked or best.problem.model.rank).problem.model.rank
+    ranks = sorted(search.tried)
     return RankSelection(
-        rank, ranks, [ladder.error(ladder.tried[each]) for each in ranks], ladder.bias, fibers
+        rank, ranks, [search.error(search.tried[each]) for each in ranks], search.bias, fibers
     )
 
 
@@ -133,7 +133,7 @@ def blank_model(
     return from_description(description, device=data.values.device, dtype=dtype)
 
 
-class Family:
+class ModelClass:
     """The models among which rank and biases are chosen, on one set of entries.
 
     They are those of `blank_model`, or in float64 if `precise`.
@@ -161,10 +161,10 @@ class Family:
         _advice.check_trainable(self.all)
         self.size = self.all.entries.size if robust else data_size(self.all)
 
-    def refined(self, error: float) -> "Family | None":
-        """The same family in float64, if a fit with this error loses digits of the data to float32."""
+    def refined(self, error: float) -> "ModelClass | None":
+        """The same model_class in float64, if a fit with this error loses digits of the data to float32."""
         if self.dtype.itemsize < self.data.values.itemsize and error < 1e-3 * self.size:
-            return Family(self.data, *self._options, precise=True)
+            return ModelClass(self.data, *self._options, precise=True)
         return None
 
     def model(self, rank: int, bias: bool) -> CP:
@@ -194,31 +194,31 @@ class Candidate:
         """By more than the standard error of the difference, half a percent, and rounding."""
         gains = other.costs - self.costs
         chance = float(gains.std()) / math.sqrt(len(gains)) if self.tuner and len(gains) > 1 else 0.0
-        if other.tuner is not None and other.tuner.guess.found.clear:
+        if other.tuner is not None and other.tuner.start.found.clear:
             chance *= 3  # its search saw nothing more, and one of many rivals will win by luck
         return float(gains.mean()) > max(chance, (0.005 if self.tuner else 0.1) * self.cost, floor)
 
 
-class _Ladder:
+class _RankSearch:
     """Fits at one rank after another, each started from the nearest one before it."""
 
-    def __init__(self, family: Family, fibers: int | None, bias: bool, seed: int, bar: Bar) -> None:
-        self.family, self.bias, self.random, self.bar = family, bias, generator(seed), bar
+    def __init__(self, model_class: ModelClass, fibers: int | None, bias: bool, seed: int, bar: Bar) -> None:
+        self.model_class, self.bias, self.random, self.bar = model_class, bias, generator(seed), bar
         self.tried: dict[int, Candidate] = {}
-        self.train, self.held = family.all, None
-        if len(family.data) >= LEAST_TO_HOLD_OUT:
-            part, held = hold_out(family.all, fibers, seed)
-            train = family.problem(1, bias).variant(data=part)
+        self.train, self.held = model_class.all, None
+        if len(model_class.data) >= LEAST_TO_HOLD_OUT:
+            part, held = hold_out(model_class.all, fibers, seed)
+            train = model_class.problem(1, bias).variant(data=part)
             if len(part) and len(held := predictable(train, held)):
                 self.train, self.held = train, held
-        rounding = torch.finfo(family.dtype).eps ** 0.6 * family.size
-        self.power = 1 if family.robust or fibers is not None else 2
+        rounding = torch.finfo(model_class.dtype).eps ** 0.6 * model_class.size
+        self.power = 1 if model_class.robust or fibers is not None else 2
         self.floor = rounding**self.power
 
     def error(self, candidate: Candidate) -> float:
         return candidate.cost ** (1 / self.power)
 
-    def with_biases(self) -> "_Ladder":
+    def with_biases(self) -> "_RankSearch":
         twin = copy.copy(self)
         twin.bias, twin.tried = True, {}
         return twin
@@ -264,7 +264,7 @@ class _Ladder:
         return self.tried[high]
 
     def _supported(self, rank: int) -> bool:
-        shape = self.family.data.shape
+        shape = self.model_class.data.shape
         if rank > math.prod(shape) // max(shape):  # no tensor of this shape has a higher rank
             return False
         propped = self.held is not None and (self.bias or bool(self.train.graphs))
@@ -273,28 +273,28 @@ class _Ladder:
         )
 
     def _fit(self, rank: int) -> Candidate:
-        family = self.family
+        model_class = self.model_class
         if self.held is None:
-            problem = auto_start(family.problem(rank, self.bias), family.loss, self.random).problem
+            problem = auto_start(model_class.problem(rank, self.bias), model_class.loss, self.random).problem
             polish(problem, 200, tol=1e-6)
             return self._scored(problem, None)
         if not self.tried:
-            blank = family.problem(rank, self.bias, self.train)
-            tuner = tune(blank, self.held, family.loss, family.questions, self.random)
+            blank = model_class.problem(rank, self.bias, self.train)
+            tuner = tune(blank, self.held, model_class.loss, model_class.questions, self.random)
             return self._scored(tuner.best, tuner)
         nearest = self.tried[min(self.tried, key=lambda other: (abs(other - rank), -other))]
         assert nearest.tuner is not None
-        previous = dataclasses.replace(nearest.tuner.guess, problem=nearest.problem)
-        blank = family.problem(rank, self.bias, self.train).variant(penalty=nearest.problem.penalty)
-        guess = auto_start(blank, family.loss, self.random, validate=True, previous=previous)
-        tuner = Tuner(guess, self.held)
-        if not guess.found.clear:
+        previous = dataclasses.replace(nearest.tuner.start, problem=nearest.problem)
+        blank = model_class.problem(rank, self.bias, self.train).variant(penalty=nearest.problem.penalty)
+        start = auto_start(blank, model_class.loss, self.random, validate=True, previous=previous)
+        tuner = Tuner(start, self.held)
+        if not start.found.clear:
             tuner.find_ridge(4.0)
         return self._scored(tuner.best, tuner)
 
     def _scored(self, problem: Problem, tuner: Tuner | None) -> Candidate:
-        model, data = problem.model, self.family.data if self.held is None else self.held
-        residuals = wide(predict(model._columns(), data.indices) - data.values)
+        model, data = problem.model, self.model_class.data if self.held is None else self.held
+        residuals = wide(predict(kernel_factors(model), data.indices) - data.values)
         if self.held is None:  # a power above cross-validation's 1, since spare components pick their noise
             residuals /= max(1 - free_parameters(model.shape, model.rank) / len(data), 0.01) ** 1.5
         costs = residuals.abs() ** self.power

@@ -14,16 +14,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._matching import congruence
-from .._precision import wide
+from .._base import congruence, wide
 from .._problem import Problem
-from .._squares import cross_gram
 from ..data import Observations
-from ..losses import HuberLoss
-from ..losses._robust import RobustLoss
-from ..models import CP, from_description
-from ..optim._balance import balance
-from ._gauge import Gauge, component_sizes, residual_size, sweeps_within
+from ..losses import HuberLoss, RobustLoss, cross_gram
+from ..models import CP, bias_parameters, from_description
+from ..optim import balance
+from ._scales import Scales, component_sizes, residual_size, sweeps_within
 
 # Sizes are in units of the level, and levels in units of what fits the residual by chance.
 _ALIVE = 0.3  # a smaller component counts as removed
@@ -37,22 +34,24 @@ _SMALLEST_SAMPLE = 30_000  # below this, a sweep's fixed costs are most of it
 
 
 @dataclass(frozen=True)
-class Found:
+class SearchResult:
     """The last level, and whether the wanted components stand far above all that is left."""
 
     level: float
     clear: bool
 
 
-def search(problem: Problem, random: torch.Generator, previous: tuple[CP, Found] | None = None) -> Found:
+def search(
+    problem: Problem, random: torch.Generator, previous: tuple[CP, SearchResult] | None = None
+) -> SearchResult:
     """Set the objective's model to the strongest components found; go on from an earlier search if given.
 
     The loss must be least squares or a robust one. Graphs, smoothness and the ridge are ignored.
     Where data is plentiful a sample serves, and a larger one if that leaves the components unclear.
     """
-    gauge, work = Gauge(problem), _WORK if previous is None else _WORK / 10
+    scales, work = Scales(problem), _WORK if previous is None else _WORK / 10
     # Power iterations need a multiple of the root of the cell count, and least squares of the parameters.
-    enough = max(40 * math.sqrt(gauge.cells), 30 * problem.model.rank * gauge.rows, _SMALLEST_SAMPLE)
+    enough = max(40 * math.sqrt(scales.cells), 30 * problem.model.rank * scales.rows, _SMALLEST_SAMPLE)
     for size in (enough, 6 * enough):
         stride = 1 if problem.entries.squares.background else int(problem.entries.count / size)
         if stride < 3:
@@ -62,7 +61,7 @@ def search(problem: Problem, random: torch.Generator, previous: tuple[CP, Found]
         if found.clear:
             break
         previous = problem.model, found
-    return Found(found.level / math.sqrt(stride), found.clear)
+    return SearchResult(found.level / math.sqrt(stride), found.clear)
 
 
 def _sample(data: Observations, stride: int, random: torch.Generator) -> Observations:
@@ -74,26 +73,26 @@ def _sample(data: Observations, stride: int, random: torch.Generator) -> Observa
 
 
 def _search(
-    problem: Problem, random: torch.Generator, previous: tuple[CP, Found] | None, work: float
-) -> Found:
+    problem: Problem, random: torch.Generator, previous: tuple[CP, SearchResult] | None, work: float
+) -> SearchResult:
     model, rank = problem.model, problem.model.rank
     pool = _Pool(problem, random)
-    gauge, order = pool.gauge, len(pool.gauge.modes)
+    scales, order = pool.scales, len(pool.scales.modes)
     noise = pool.measure()
     floor = (
         max(noise, problem.entries.size * 1e-3 if model.bias else 0.0)
         * torch.finfo(model.factors[0].dtype).eps
     )
-    level = gauge.sampling * noise
+    level = scales.sampling * noise
     if previous is not None:
         level = min(level, 2 * previous[1].level)
         pool.adopt(previous[0])
     if level == 0:  # nothing to explain
         pool.keep(model)
-        return Found(0.0, True)
+        return SearchResult(0.0, True)
 
     # A matrix has no local minima to escape from. For a tensor, thinner data needs a longer search.
-    crowded_sweeps = 3 if order == 2 else min(10 + int(600 / gauge.entries_per_parameter(rank)), 200)
+    crowded_sweeps = 3 if order == 2 else min(10 + int(600 / scales.entries_per_parameter(rank)), 200)
     for _ in range(sweeps_within(problem, pool.model.rank, work, least=20 if work == _WORK else 8, most=400)):
         pool.replenish(level)
         pool.sweep(level)
@@ -102,13 +101,13 @@ def _search(
         clear = not merged and sizes[rank - 1] > max(2 * noise + 4 * sizes[rank], 4 * level)
         crowded = sizes[rank] > _ALIVE * level
         crowded_sweeps -= crowded
-        if clear or crowded_sweeps == 0 or level < max(_LOWEST_LEVEL * gauge.sampling * noise, floor):
+        if clear or crowded_sweeps == 0 or level < max(_LOWEST_LEVEL * scales.sampling * noise, floor):
             break
         level *= _FALL_WHEN_CROWDED if crowded else _FALL
-        level = min(level, max(_HIGHEST_LEVEL * gauge.sampling * noise, level / 10))
+        level = min(level, max(_HIGHEST_LEVEL * scales.sampling * noise, level / 10))
     pool.replenish(level)
     pool.keep(model)
-    return Found(level, clear or noise < 100 * floor)
+    return SearchResult(level, clear or noise < 100 * floor)
 
 
 class _Pool:
@@ -127,7 +126,7 @@ class _Pool:
         _copy_biases(narrow, self.model)
         penalty = dataclasses.replace(problem.penalty, smooth={})
         self.problem = problem.variant(self.model, penalty=penalty, graphs=False)
-        self.gauge, self.random, self.factors = Gauge(problem), random, list(self.model.factors)
+        self.scales, self.random, self.factors = Scales(problem), random, list(self.model.factors)
         self.idle = like.new_zeros(rank, dtype=torch.int64)
         self.last: tuple[list[Tensor], Tensor] | None = None
 
@@ -139,17 +138,17 @@ class _Pool:
 
     def measure(self) -> float:
         """The size of the residual, to which a robust loss is also narrowed."""
-        noise = residual_size(self.problem, self.gauge)
+        noise = residual_size(self.problem, self.scales)
         if isinstance(self.problem.loss, RobustLoss):
             self.problem.loss = HuberLoss()._for_noise(max(noise, least_noise(self.problem)))
         return noise
 
     def sweep(self, level: float) -> None:
         problem = self.problem
-        problem.penalty = dataclasses.replace(problem.penalty, ridge=self.gauge.ridge(level))
+        problem.penalty = dataclasses.replace(problem.penalty, ridge=self.scales.ridge(level))
         for mode, factor in enumerate(self.factors):
             problem.rows(mode).solve()
-            if len(self.factors) > 3 and mode in self.gauge.modes:
+            if len(self.factors) > 3 and mode in self.scales.modes:
                 self._lift(factor, level)
         balance(problem)
 
@@ -169,12 +168,12 @@ class _Pool:
         self.last = current, sizes * alive
         self.idle = (self.idle + 1) * ~alive
         spent = (self.idle > _PATIENCE) | ~(sizes > 1e-20 * level)
-        growth = (least / sizes).pow(1 / len(self.gauge.modes)).where(~alive & ~spent, 1)
-        for mode in self.gauge.modes:
+        growth = (least / sizes).pow(1 / len(self.scales.modes)).where(~alive & ~spent, 1)
+        for mode in self.scales.modes:
             self.factors[mode] *= growth.to(current[0].dtype)
         if count := int(spent.sum()):
             self.idle[spent] = 0
-            for factor, fresh in zip(self.factors, self.gauge.draw(self.model, least, self.random, count)):
+            for factor, fresh in zip(self.factors, self.scales.draw(self.model, least, self.random, count)):
                 factor[:, spent] = fresh
 
     def merge_duplicates(self) -> bool:
@@ -184,9 +183,9 @@ class _Pool:
             return False
         sizes = component_sizes(self.model).tolist()
         weak, strong = sorted(divmod(int(likeness.argmax()), self.model.rank), key=sizes.__getitem__)
-        for mode in self.gauge.modes:
+        for mode in self.scales.modes:
             self.factors[mode][:, strong] *= (1 + cosine * sizes[weak] / sizes[strong]) ** (
-                1 / len(self.gauge.modes)
+                1 / len(self.scales.modes)
             )
             self.factors[mode][:, weak] = 0
         self.last = None
@@ -218,5 +217,5 @@ def least_noise(problem: Problem) -> float:
 
 
 def _copy_biases(source: CP, target: CP) -> None:
-    for ours, theirs in zip(target._bias_parameters(), source._bias_parameters()):
+    for ours, theirs in zip(bias_parameters(target), bias_parameters(source)):
         ours.copy_(theirs)

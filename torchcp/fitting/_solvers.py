@@ -7,12 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._arguments import check_choice, check_number
+from .._base import check_choice, check_number
 from .._problem import Problem
 from ..objective import Objective, objective_of
-from ..optim import ADMM, ALS, LBFGS, MM, NCG, Gibbs
-from ..optim._base import Solver
-from ..optim._blocks import SweepSolver, serving_solver
+from ..optim import ADMM, ALS, LBFGS, MM, NCG, Gibbs, Solver, SweepSolver, serving_solver
 
 SOLVERS = ("auto", "ncg", "lbfgs", "als", "mm", "admm", "gibbs")
 _PAPER_EVALUATIONS = 10_000

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 from .._problem import Problem
 from ._evidence import LEAST_NOISE, absorbed_share, curvature, squared_slopes
-from ._gauge import Gauge, data_size
+from ._scales import Scales, data_size
 
 _DEVIATIONS = 2.5  # noise alone leaves about one in a hundred zeros other than zero
 
@@ -23,7 +23,7 @@ def _threshold(problem: Problem) -> float:
 
     With unit columns in the other modes, the slope's variance is the entries' squared slopes for each cell.
     """
-    gauge, noise = Gauge(problem), LEAST_NOISE * data_size(problem)
-    squares = squared_slopes(problem) / (1 - absorbed_share(problem, gauge))
-    least = (noise * curvature(problem, noise) * gauge.weight) ** 2 / gauge.entries
+    scales, noise = Scales(problem), LEAST_NOISE * data_size(problem)
+    squares = squared_slopes(problem) / (1 - absorbed_share(problem, scales))
+    least = (noise * curvature(problem, noise) * scales.weight) ** 2 / scales.entries
     return _DEVIATIONS * math.sqrt(max(squares, least) / math.prod(problem.model.shape))

@@ -10,27 +10,21 @@ import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
-from .._matching import best_assignment, congruence
-from .._precision import widest
+from .._base import Shards, best_assignment, congruence, widest
 from .._problem import Problem
-from .._shards import Shards
-from ..data import Observations
-from ..data._observations import fiber_keys
-from ..losses import WeightedLSLoss
-from ..losses._base import EntryLoss
-from ..losses._robust import RobustLoss
-from ..models import CP
-from ..optim import LBFGS
-from ..optim._admm import fit_graph_weights
-from ._gauge import Gauge, data_size
+from ..data import Observations, fiber_keys
+from ..losses import EntryLoss, RobustLoss, WeightedLSLoss
+from ..models import CP, bias_parameters, is_bounded
+from ..optim import LBFGS, fit_graph_weights
 from ._holdout import coordinate_hash
+from ._scales import Scales, data_size
 from ._solvers import polish
 
 _DENSE_GRAM = 256  # rows up to which a Gram matrix is formed and decomposed whole
 _SNMF_ITERATIONS = 200
 
 
-def stand_in(problem: Problem) -> Problem:
+def sweepable(problem: Problem) -> Problem:
     """An objective without graphs that sweeps can minimise, and whose solution is a good start."""
     loss, plain = problem.loss, problem.variant(graphs=False)
     if problem.data_term.is_least_squares or isinstance(loss, RobustLoss):
@@ -47,14 +41,14 @@ def random_start(problem: Problem, random: torch.Generator) -> None:
 
 def singular_vector_start(problem: Problem, random: torch.Generator) -> None:
     """For each mode, the leading left singular vectors of the unfolding with zeros in its gaps."""
-    factors, data = _drawn(problem, random), stand_in(problem).data
-    for mode in Gauge(problem).modes:
+    factors, data = _drawn(problem, random), sweepable(problem).data
+    for mode in Scales(problem).modes:
         vectors = leading_vectors(data, mode, factors[mode].shape[1], random, problem.entries.shards).to(
             factors[mode]
         )
         columns = factors[mode][:, : vectors.shape[1]]  # any beyond the unfolding's rank stay random
         columns.copy_(
-            (vectors.abs() if problem.model._is_bounded(mode) else vectors) * factors[mode].norm(dim=0).mean()
+            (vectors.abs() if is_bounded(problem.model, mode) else vectors) * factors[mode].norm(dim=0).mean()
         )
     _begin(problem, factors)
 
@@ -104,7 +98,7 @@ def snmf_start(problem: Problem, random: torch.Generator) -> None:
     """
     if not problem.graphs:
         raise ValueError('init="snmf" factorises graphs, and there are none; use init="auto"')
-    model, tensor = problem.model, stand_in(problem)
+    model, tensor = problem.model, sweepable(problem)
     random_start(problem, random)
     held: list[Tensor] = []
     try:
@@ -162,9 +156,9 @@ def _symmetric_factor(problem: Problem, mode: int, random: torch.Generator) -> T
 
 
 def _drawn(problem: Problem, random: torch.Generator) -> list[Tensor]:
-    model, tensor = problem.model, stand_in(problem)
+    model, tensor = problem.model, sweepable(problem)
     size = tensor.entries.size if isinstance(tensor.loss, RobustLoss) else data_size(tensor)
-    return Gauge(problem).draw(
+    return Scales(problem).draw(
         model, size / (model.rank if model.nonnegative is True else math.sqrt(model.rank)), random
     )
 
@@ -174,9 +168,9 @@ def _begin(problem: Problem, factors: Iterable[Tensor]) -> None:
     for parameter, value in zip(model.factors, factors):
         if parameter.requires_grad:
             parameter.copy_(value)
-    for bias in model._bias_parameters():
+    for bias in bias_parameters(model):
         if bias.requires_grad:
             bias.zero_()
     if model.offset is not None and model.offset.requires_grad:
-        model.offset.fill_(stand_in(problem).entries.average())
+        model.offset.fill_(sweepable(problem).entries.average())
     start_graph_weights(problem)

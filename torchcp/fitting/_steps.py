@@ -11,7 +11,7 @@ from ..optim import StopReason
 from . import _advice, _coupled, _finish, _prepare
 
 
-def prepare(model: Any, data: Any, graphs: Any, loss: Any, **options: Any) -> Problem:
+def prepare(model: Any, data: Any, graphs: Any = None, loss: Any = None, **options: Any) -> Problem:
     start: Any = _coupled.prepare_coupled if isinstance(model, CoupledCP) else _prepare.prepare
     return start(model, data, graphs, loss, **options)
 
@@ -33,7 +33,7 @@ def restart(problem: Problem, init: _prepare.Init, random: torch.Generator) -> N
         _prepare.restart(problem, init, random)
 
 
-def finish(problem: Problem, *, canonical: bool, draw: Mapping[str, Any] | None) -> None:
+def finish(problem: Problem, *, canonical: bool = True, draw: Mapping[str, Any] | None = None) -> None:
     if isinstance(problem, CoupledProblem):
         _coupled.finish_coupled(problem, canonical=canonical)
     else:

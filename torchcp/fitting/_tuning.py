@@ -10,17 +10,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._precision import wide
+from .._base import wide
 from .._problem import Penalty, Problem
-from .._squares import cross_gram
 from ..data import Observations
-from ..losses._base import EntryLoss, is_builtin
-from ..models import CGTF
-from ._auto import Guess, auto_start
+from ..losses import EntryLoss, cross_gram, is_builtin
+from ..models import CGTF, kernel_factors
+from ._auto import Start, auto_start
 from ._evidence import evidence_ridge, noise_level
-from ._gauge import Gauge, component_sizes, is_skewed, predictions, residual_size, support, sweeps_within
+from ._scales import Scales, component_sizes, is_skewed, predictions, residual_size, support, sweeps_within
 from ._solvers import polish
-from ._starts import stand_in
+from ._starts import sweepable
 
 FIRST_SMOOTH = 10.0
 _LEAST_GAIN = 5e-4  # a trial must gain this share of the error, or more sweeps alone could win
@@ -51,9 +50,9 @@ class _Score:
 class Tuner:
     """A coordinate search over the penalties, in which each trial starts from the best model so far."""
 
-    def __init__(self, guess: Guess, held: Observations, penalty: Penalty | None = None) -> None:
-        self.guess, self.best = guess, guess.problem
-        self.held = guess.problem.variant(graphs=False).variant(data=held)
+    def __init__(self, start: Start, held: Observations, penalty: Penalty | None = None) -> None:
+        self.start, self.best = start, start.problem
+        self.held = start.problem.variant(graphs=False).variant(data=held)
         self.sweeps = sweeps_within(self.best, self.best.model.rank, _WORK, least=4, most=40)
         self.best, self.score = self._trial(penalty or self.best.penalty)
         # The evidence reads residuals, which under a user's loss may mean nothing.
@@ -89,14 +88,14 @@ class Tuner:
 
         On thin data that is the ridge which removes what fits noise, and otherwise the evidence's.
         """
-        gauge, ridge = Gauge(self.best), self._evidence()
+        scales, ridge = Scales(self.best), self._evidence()
         thin = support(self.best) < _THIN or self.best.entries.squares.background
-        if thin and not self.guess.found.clear:
-            proxy = stand_in(
+        if thin and not self.start.found.clear:
+            proxy = sweepable(
                 self.best if self.best.entries.squares.background else self.held.variant(self.best.model)
             )
-            level = gauge.sampling * residual_size(proxy, Gauge(proxy))
-            ridge = max(self.guess.curvature * gauge.ridge(level), self.best.ridge)
+            level = scales.sampling * residual_size(proxy, Scales(proxy))
+            ridge = max(self.start.curvature * scales.ridge(level), self.best.ridge)
         if not ridge / 2 <= self.best.ridge <= 2 * ridge:
             self.attempt(dataclasses.replace(self.best.penalty, ridge=ridge), doubt=-1)
         self.tune_ridge(*factors)
@@ -127,7 +126,7 @@ class Tuner:
 
     def _with_power(self, power: float) -> Penalty:
         """The penalty with another `ridge_power`, and the ridge that a typical entry's rows have now."""
-        best, modes = self.best, Gauge(self.best).modes
+        best, modes = self.best, Scales(self.best).modes
         ridge = best.ridge
         for counts in map(best.entries.counts, modes):
             ratios = (counts / counts.clamp(min=1).mean()) ** (power - best.penalty.ridge_power)
@@ -146,7 +145,7 @@ class Tuner:
         return _Score(shards.total(costs.sum()) / held.entries.count, costs)
 
     def _trial(self, penalty: Penalty) -> tuple[Problem, _Score]:
-        model, origin = copy.deepcopy(self.best.model), self.guess.problem.model
+        model, origin = copy.deepcopy(self.best.model), self.start.problem.model
         # Under a higher ridge a component may have gone for good; a lower one might have kept it.
         gone = component_sizes(model) < 1e-3 * component_sizes(origin)
         for ours, theirs in zip(
@@ -173,8 +172,8 @@ class Tuner:
 
     def _evidence(self) -> float:
         """The lowest ridge that the evidence has asked for; that of a shrunken model is far too high."""
-        proxy, gauge = stand_in(self.best), Gauge(self.best)
-        ridge = self.guess.curvature * evidence_ridge(proxy, gauge, noise_level(proxy, gauge))
+        proxy, scales = sweepable(self.best), Scales(self.best)
+        ridge = self.start.curvature * evidence_ridge(proxy, scales, noise_level(proxy, scales))
         self.lowest_evidence = min(self.lowest_evidence, ridge)
         return self.lowest_evidence
 
@@ -192,7 +191,7 @@ def _misalignment(trial: Problem, held: Problem, predicted: Tensor) -> float:
         return trial.entries.shards.sum(sums)
 
     columns, values = (
-        [wide(column) for column in trial.model._columns()],
+        [wide(column) for column in kernel_factors(trial.model)],
         wide(held.entries.squares.values),
     )
     everywhere = (columns[0] @ cross_gram(columns, columns, skip=0) * columns[0]).sum(1)
@@ -235,12 +234,12 @@ def tune(
     best = min(tuners, key=lambda tuner: tuners[0].scored(tuner.best).error)
     model = train.model
     default_mu = isinstance(model, CGTF) and model.relative and model.mu == 1
-    if questions.ridge and default_mu and (best.guess.strained or best.sweeps > 4):
+    if questions.ridge and default_mu and (best.start.graphs_disagree or best.sweeps > 4):
         # A graph that has little to do with the tensor takes components for itself, for good.
         weak = started(dataclasses.replace(best.best.penalty, coupling=_WEAK_COUPLING))
         best = (
             weak
-            if best._beats(best.scored(weak.best), best.score, doubt=0 if best.guess.strained else 0.5)
+            if best._beats(best.scored(weak.best), best.score, doubt=0 if best.start.graphs_disagree else 0.5)
             else best
         )
     best.tune_rest(questions)
@@ -254,9 +253,9 @@ def _contexts(train: Problem) -> list[dict[int, float]]:
         return [{}]
     longest = tuple(sorted(sorted(range(order), key=model.shape.__getitem__)[-2:]))
     pairs = list(itertools.combinations(range(3), 2)) if order == 3 else sorted({(0, 1), longest})
-    mean, gauge = train.entries.average(), Gauge(train)
+    mean, scales = train.entries.average(), Scales(train)
     variance = train.entries.average(lambda values: (values - mean).square()) or 1.0
-    strength = 1000 * variance * gauge.weight / gauge.entries  # a prior deviation of 3% from 1
+    strength = 1000 * variance * scales.weight / scales.entries  # a prior deviation of 3% from 1
     return [{}, *({mode: strength for mode in range(order) if mode not in pair} for pair in pairs)]
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from .._precision import wide
+from .._base import wide
 from .._problem import Entries
 from ..losses import ImplicitLoss
 

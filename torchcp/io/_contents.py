@@ -10,13 +10,19 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from .._arguments import check_choice
-from ..data import Labels, Observations, Sentinel, find_sentinel, with_missing_steps
-from ..data._checks import DuplicateError
-from ..data._observations import Duplicates
+from .._base import check_choice
+from ..data import (
+    DuplicateError,
+    Duplicates,
+    Labels,
+    Observations,
+    Sentinel,
+    find_sentinel,
+    with_missing_steps,
+)
 
 if TYPE_CHECKING:
-    from ._wide_table import WideFile
+    from ._tables.wide import WideFile
 
 PathLike = str | os.PathLike[str]
 Missing = float | str | Sequence[float | str] | None

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._arguments import as_floats
+from .._base import as_floats
 from ..data import Observations
-from ..models import CP
+from ..models import CP, kernel_factors
 from ._contents import PathLike
 from ._files import optional
 from ._labelled import as_numpy
-from ._tensor_text import ktensor_factors
-from ._text import read_text
+from ._tensors.text import ktensor_factors
+from ._text.decoding import read_text
 
 
 def to_tensorly(model: CP) -> Any:
@@ -72,4 +72,4 @@ def plain_factors(model: CP) -> list[NDArray[Any]]:
     """Copies of the factors of a model without biases that has the same entries."""
     if not isinstance(model, CP):
         raise TypeError(f"expected a CP, CPAL1 or CGTF model, got {type(model).__name__}")
-    return [as_numpy(factor).copy() for factor in model._columns()]
+    return [as_numpy(factor).copy() for factor in kernel_factors(model)]

@@ -10,8 +10,8 @@ from ..data import Labels, is_missing, match, mismatch
 from ._contents import Options, ReadError
 from ._files import suffix_of
 from ._read import ARRAYS
-from ._spelling import known_texts
-from ._tables import TextTable, open_table
+from ._tables.spelling import known_texts
+from ._tables.table import TextTable, open_table
 
 
 def read_feature_file(path: Path, labels: Labels, mode: int) -> Any:

@@ -18,7 +18,7 @@ from typing import Any, BinaryIO
 
 import torch
 
-from .._arguments import check_memory
+from .._base import check_memory
 from ._contents import MAX_TEXT_RATIO, MAX_UNPACKED_BYTES, RATIO_FREE_BYTES, PathLike, ReadError
 
 _EXTRAS = {"openpyxl": "excel", "pyarrow": "parquet", "matplotlib": "plot", "scikit-learn": "sklearn"}

@@ -12,15 +12,13 @@ import scipy.io
 import torch
 from numpy.typing import NDArray
 
-from .._arguments import check_memory
-from ..data import Labels, Observations
-from ..data._checks import absent_indices, cell_keys
-from ..data._containers import CHUNK
+from .._base import check_memory
+from ..data import CHUNK, Labels, Observations, absent_indices, cell_keys
 from ._contents import Contents, Options
 from ._files import atomic, optional, suffix_of
-from ._gridded import HDF5, NETCDF, hdf5_bytes, netcdf_bytes
 from ._labelled import as_numpy, free_name, label_frame, read_queries
-from ._tables import EXCEL, PARQUET
+from ._tables.table import EXCEL, PARQUET
+from ._tensors.gridded import HDF5, NETCDF, hdf5_bytes, netcdf_bytes
 from ._write import DELIMITERS, MAX_SHEET_ROWS, TABLES, write_table, write_tns, write_toolbox
 
 Format = Literal["table", "entries", "array", "arrays"]

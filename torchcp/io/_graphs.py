@@ -9,17 +9,24 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from .._arguments import MAX_MODE_SIZE, check_choice
-from ..data import Graph, Labels, Observations, looks_like_a_slip, warn_of_mismatch, with_new_labels
-from ..data._graph import Symmetrize
+from .._base import MAX_MODE_SIZE, check_choice
+from ..data import (
+    Graph,
+    Labels,
+    Observations,
+    Symmetrize,
+    looks_like_a_slip,
+    warn_of_mismatch,
+    with_new_labels,
+)
 from ..models import CP
-from ._arrays import mtx_contents
 from ._contents import Options, PathLike, ReadError
 from ._files import suffix_of
-from ._long_table import code_column
-from ._spelling import known_texts
-from ._tables import FrameTable, Table, open_table
-from ._tensor_text import index_bases
+from ._tables.long import code_column
+from ._tables.spelling import known_texts
+from ._tables.table import FrameTable, Table, open_table
+from ._tensors.arrays import mtx_contents
+from ._tensors.text import index_bases
 
 Nodes = Observations | CP | Labels | None
 

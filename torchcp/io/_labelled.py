@@ -13,9 +13,9 @@ from ..losses import described_loss, in_data_units
 from ..models import CP
 from ._contents import Options, PathLike
 from ._files import suffix_of
-from ._long_table import code_against, columns_for
-from ._spelling import known_texts
-from ._tables import FrameTable, Table, open_table
+from ._tables.long import code_against, columns_for
+from ._tables.spelling import known_texts
+from ._tables.table import FrameTable, Table, open_table
 
 
 def to_frame(data: Observations) -> pd.DataFrame:

@@ -5,21 +5,19 @@ from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
-from .._arguments import check_shape
-from .._warnings import warn
-from ..data import Labels, Observations, without
-from ..data._observations import Duplicates
-from ._arrays import mat_contents, mtx_contents, npy_contents, npz_contents
+from .._base import check_shape, warn
+from ..data import Duplicates, Labels, Observations, without
 from ._contents import Contents, Missing, Options, PathLike, ReadError, ReadWarning
 from ._files import suffix_of
-from ._gridded import HDF5, NETCDF, hdf5_contents, netcdf_contents
-from ._long_table import table_contents
-from ._matrices import files_in, stacked_contents
-from ._numbers import coded_numbers
-from ._tables import EXCEL, PARQUET, open_table
-from ._tensor_text import has_header, tensor_contents
-from ._text import read_text
-from ._wide_table import wide_contents
+from ._tables.long import table_contents
+from ._tables.table import EXCEL, PARQUET, open_table
+from ._tables.wide import wide_contents
+from ._tensors.arrays import mat_contents, mtx_contents, npy_contents, npz_contents
+from ._tensors.gridded import HDF5, NETCDF, hdf5_contents, netcdf_contents
+from ._tensors.matrices import files_in, stacked_contents
+from ._tensors.text import has_header, tensor_contents
+from ._text.decoding import read_text
+from ._text.numbers import coded_numbers
 
 ARRAYS = {".npy": npy_contents, ".npz": npz_contents, ".mat": mat_contents, ".mtx": mtx_contents}
 ARRAYS |= dict.fromkeys(NETCDF, netcdf_contents) | dict.fromkeys(HDF5, hdf5_contents)

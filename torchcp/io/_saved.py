@@ -62,7 +62,7 @@ def save(model: CP | CoupledCP, path: PathLike) -> None:
         _COMPLETION in description and isinstance(model._blend, CensoredBlend)
     ):
         description["version"] = 4
-    description["crc32"] = _checksum(tensors)
+    description["crc32"] = checksum(tensors)
     with atomic(path) as file:
         file.write(safetensors.torch.save(tensors, {_KEY: json.dumps(description)}))
 
@@ -78,7 +78,7 @@ def load(path: PathLike, *, device: torch.device | str = "cpu") -> Any:
     with reading(path, "a saved torchcp model"), safetensors.safe_open(path, "pt") as file:
         description = _description(path, file.metadata() or {})
         tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
-        if _checksum(tensors) != description["crc32"]:
+        if checksum(tensors) != description["crc32"]:
             raise ValueError("its checksum differs")
         labels = tensors.pop(_LABELS, None)
         parts = {name: tensors.pop(name).to(device) for name in list(tensors) if name.startswith(_COMPLETION)}
@@ -148,8 +148,8 @@ def _shapes(tensors: Mapping[str, Tensor]) -> dict[str, torch.Size]:
     return {name: tensor.shape for name, tensor in tensors.items()}
 
 
-def _checksum(tensors: Mapping[str, Tensor]) -> int:
-    checksum = 0
+def checksum(tensors: Mapping[str, Tensor]) -> int:
+    total = 0
     for name in sorted(name for name in tensors if tensors[name].numel()):
-        checksum = zlib.crc32(tensors[name].reshape(-1).view(torch.uint8).numpy().data, checksum)
-    return checksum
+        total = zlib.crc32(tensors[name].reshape(-1).view(torch.uint8).numpy().data, total)
+    return total

@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from .._arguments import as_floats
+from .._base import as_floats
 from ..data import Observations
 from ..models import CP
 from ._contents import PathLike
 from ._convert import plain_factors
 from ._files import atomic, atomic_text, optional, suffix_of
 from ._labelled import as_numpy
-from ._spelling import guard
-from ._tables import EXCEL, PARQUET
+from ._tables.spelling import guard
+from ._tables.table import EXCEL, PARQUET
 
 DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
 TABLES = (*DELIMITERS, EXCEL[0], *PARQUET)

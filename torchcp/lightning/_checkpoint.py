@@ -26,8 +26,7 @@ import fsspec
 import torch
 from torch import Tensor
 
-from ..io._contents import PathLike, ReadError
-from ..io._saved import _checksum
+from ..io import PathLike, ReadError, checksum
 from ..models import CP, from_description
 
 FORMAT_VERSION = 3
@@ -94,4 +93,4 @@ def iterate_of(checkpoint: Mapping[str, Any]) -> Record | None:
 
 
 def _crc(weights: Weights) -> int:
-    return _checksum({name: tensor.cpu().contiguous() for name, tensor in weights.items()})
+    return checksum({name: tensor.cpu().contiguous() for name, tensor in weights.items()})

@@ -8,8 +8,7 @@ import torch
 from jsonargparse.typing import Path as ConfigPath
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 
-from ..io import save, write_table
-from ..io._labelled import as_numpy, free_name, label_frame
+from ..io import as_numpy, free_name, label_frame, save, write_table
 from ._standalone import CompletionDataModule, CompletionModule
 
 

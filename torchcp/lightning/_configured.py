@@ -8,15 +8,9 @@ import pandas as pd
 from jsonargparse.typing import path_type
 
 from .. import synthetic
-from .._arguments import check_choice, check_mode
-from ..data import Graph, Labels, Observations, aligned_tables, by_mode, is_frame
-from ..data._graph import Symmetrize
-from ..data._observations import Duplicates
-from ..io import add_nodes, read, read_graph
-from ..io._contents import Options, PathLike
-from ..io._features import read_feature_file
-from ..io._graphs import with_slices
-from ..io._labelled import read_queries
+from .._base import check_choice, check_mode
+from ..data import Duplicates, Graph, Labels, Observations, Symmetrize, aligned_tables, by_mode, is_frame
+from ..io import Options, PathLike, add_nodes, read, read_feature_file, read_graph, read_queries, with_slices
 from ._data import Entries
 from ._mapped import MappedEntries
 from ._standalone import CompletionDataModule

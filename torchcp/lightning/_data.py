@@ -7,10 +7,8 @@ from typing import Any
 
 import torch
 
-from .._arguments import as_indices, check_count, check_flag
-from .._precision import widest
-from ..data import Graph, Labels, Observations, aligned_tables, aligned_with
-from ..data._coupling import Aligned
+from .._base import as_indices, check_count, check_flag, widest
+from ..data import Aligned, Graph, Labels, Observations, aligned_tables, aligned_with
 from ._batches import Batch, Blocks, RandomBlocks, block, columns, part_of, shuffled
 from ._mapped import MappedEntries
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from .._shards import Shards
+from .._base import Shards
 
 
 def average(parameters: Iterable[Tensor], shards: Shards) -> None:

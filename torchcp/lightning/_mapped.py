@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._arguments import check_count, check_shape
+from .._base import check_count, check_shape
 from ..data import Observations
 from ._batches import part_of
 

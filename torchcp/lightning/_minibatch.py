@@ -7,14 +7,13 @@ from torch import Tensor, nn
 from torch.optim import Adam, Optimizer, SparseAdam
 
 from .. import _kernels
-from .._kernels._reference import weighted_cost
-from .._precision import widest
+from .._base import widest
+from .._kernels import weighted_cost
 from .._problem import Penalty, Problem
-from .._squares import Squares
-from ..fitting._gauge import data_size
-from ..fitting._starts import stand_in
+from ..fitting import data_size, sweepable
 from ..functional import _lookups
-from ..losses import ImplicitLoss
+from ..losses import ImplicitLoss, Squares
+from ..models import bias_parameters, kernel_factors
 from ._batches import Batch
 
 _EPS = 1e-8  # Adam's usual one, for a loss and parameters of size 1
@@ -47,7 +46,7 @@ def estimate(problem: Problem, batch: Batch, batches: int) -> Tensor:
         quick = problem.variant(penalty=_QuickPenalty(**problem.settings()))
         total = batches * listed + sum(term.value(model) for term in quick.regularisers)
     if squares.background:
-        total = total + squares.background_cost(model._columns())
+        total = total + squares.background_cost(kernel_factors(model))
     return total / problem.divisor
 
 
@@ -103,8 +102,8 @@ def _shared_penalty(problem: Problem, batch: Batch) -> Tensor | float:
 @torch.no_grad()
 def relative_adam(problem: Problem, rate: float, *, sparse: bool, fused: bool) -> Optimizer:
     """Adam with steps of `rate` times each parameter's size, which the scale of the data cannot upset."""
-    model, output_size = problem.model, data_size(stand_in(problem))
-    biases = {id(bias) for bias in model._bias_parameters()}
+    model, output_size = problem.model, data_size(sweepable(problem))
+    biases = {id(bias) for bias in bias_parameters(model)}
     # The cost of a miss as large as the data sets the scale of the gradients.
     zero = problem.entries.squares.values.new_zeros(1)
     unit = abs(float(summed_loss(problem.loss, zero + output_size, zero, None)))

@@ -11,17 +11,12 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
-from .._precision import wide
+from .._base import ConvergenceWarning, warn, wide
 from .._problem import Problem
-from .._warnings import ConvergenceWarning, warn
-from ..fitting._prepare import training_mode
-from ..fitting._solvers import make_solver, value_of
-from ..fitting._steps import after_fit, prepare, resume
+from ..fitting import after_fit, make_solver, prepare, resume, training_mode, value_of
 from ..losses import in_data_units
 from ..models import CP, CoupledCP
-from ..optim import StopReason
-from ..optim._base import Solver
-from ..optim._blocks import SweepSolver
+from ..optim import Solver, StopReason, SweepSolver
 from . import _checkpoint, _gradients, _minibatch
 from ._batches import Batch
 from ._data import DataHooks, differ

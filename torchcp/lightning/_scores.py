@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torchmetrics import MeanAbsoluteError, MeanSquaredError, Metric, MetricCollection
 
-from .._precision import wide, widened, widest
+from .._base import wide, widened, widest
 from ..losses import in_data_units
 from ..models import CP
 from ._minibatch import summed_loss

@@ -12,14 +12,11 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 from torchmetrics import Metric
 
-from .._arguments import check_choice, check_count, check_number
+from .._base import check_choice, check_count, check_number
 from .._problem import Problem
 from ..data import Labels
-from ..fitting._prepare import Init, Ridge, Smooth, training_mode
-from ..fitting._solvers import SOLVERS, SolverChoice
-from ..fitting._steps import finish
-from ..io._contents import PathLike
-from ..io._saved import is_constrained_or_coupled
+from ..fitting import SOLVERS, Init, Ridge, Smooth, SolverChoice, finish, training_mode
+from ..io import PathLike, is_constrained_or_coupled
 from ..losses import TableLosses, describe_loss, described_loss
 from ..models import CP, CoupledCP
 from ..optim import StopReason, last_draw

@@ -1,13 +1,21 @@
 """Losses on entries, called as `loss(prediction, target, weight=None)`, and the loss on a graph."""
 
+from ._base import EntryLoss as EntryLoss
+from ._base import MajorisedLoss as MajorisedLoss
+from ._base import is_builtin as is_builtin
 from ._by_table import TableLosses as TableLosses
 from ._described import describe_loss as describe_loss
 from ._described import described_loss as described_loss
 from ._described import in_data_units as in_data_units
 from ._graph import GraphLoss
 from ._likelihoods import BernoulliLoss, PoissonLoss
+from ._robust import ASSUMED_NOISE as ASSUMED_NOISE
 from ._robust import CauchyLoss, HuberLoss, SmoothedL1Loss
+from ._robust import RobustLoss as RobustLoss
 from ._squared import ImplicitLoss, WeightedLSLoss
+from ._squares import GraphSquares as GraphSquares
+from ._squares import Squares as Squares
+from ._squares import cross_gram as cross_gram
 
 __all__ = [
     "BernoulliLoss",

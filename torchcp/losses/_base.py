@@ -6,8 +6,7 @@ from typing import Any, Literal
 
 from torch import Tensor, nn
 
-from .._arguments import check_choice
-from .._precision import widened
+from .._base import check_choice, widened
 
 Reduction = Literal["mean", "sum", "none"]
 

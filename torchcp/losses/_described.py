@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from .._arguments import check_choice
+from .._base import check_choice
 from ._base import EntryLoss, is_builtin
 from ._by_table import TableLosses
 

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-from .._precision import widened
-from .._squares import GraphSquares
+from .._base import widened
 from ..data import Graph
+from ._squares import GraphSquares
 
 
 class GraphLoss(nn.Module):

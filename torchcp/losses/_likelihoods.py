@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._kernels._dispatch import traced
+from .._kernels import traced
 from ._base import EntryLoss, MajorisedLoss
 
 

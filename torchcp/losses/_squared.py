@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._arguments import check_number
+from .._base import check_number
 from ._base import EntryLoss, Reduction
 
 

@@ -4,13 +4,16 @@ from typing import Any
 
 import torch
 
-from .._arguments import check_choice
+from .._base import check_choice
 from ._cgtf import CGTF
 from ._constraints import Nonnegative as Nonnegative
 from ._constraints import checked_nonnegative as checked_nonnegative
 from ._coupled import CoupledCP
 from ._cp import CP
 from ._cpal1 import CPAL1
+from ._parts import bias_parameters as bias_parameters
+from ._parts import is_bounded as is_bounded
+from ._parts import kernel_factors as kernel_factors
 
 __all__ = ["CGTF", "CP", "CPAL1", "CoupledCP", "from_description"]
 

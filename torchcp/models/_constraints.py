@@ -4,8 +4,7 @@ import numbers
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
-from .._arguments import check_flag, check_mode
-from .._warnings import warn
+from .._base import check_flag, check_mode, warn
 from ..data import mode_number
 
 Nonnegative = bool | Sequence[int | str]  # all modes or none, or some by number or name

@@ -6,12 +6,13 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .._arguments import check_count, check_memory, check_number, check_shape
+from .._base import check_count, check_memory, check_number, check_shape
 from ..data import Labels, Observations, aligned_tables, mode_number
 from ..losses import WeightedLSLoss
 from ._cgtf import CGTF
 from ._constraints import Nonnegative, checked_nonnegative
 from ._cp import CP
+from ._parts import is_bounded
 
 
 class CoupledCP(nn.Module):
@@ -92,7 +93,7 @@ class CoupledCP(nn.Module):
         """Draw factors from torch's generator, so that entries are about 0.1 in size."""
         for mode, factor in enumerate(self.factors):
             factor.normal_(std=0.1 / self.rank**0.5 if mode in self._carriers.values() else 1.0)
-            if self._is_bounded(mode):
+            if is_bounded(self, mode):
                 factor.abs_()
         for weights in self.graph_weights.values():
             weights.fill_(1)
@@ -176,15 +177,12 @@ class CoupledCP(nn.Module):
         else:
             model = CP(shape, self.rank, device="meta")
         model.factors = nn.ParameterList(self.factors[mode] for mode in members)
-        bounded = [place for place, mode in enumerate(members) if self._is_bounded(mode)]
+        bounded = [place for place, mode in enumerate(members) if is_bounded(self, mode)]
         model.nonnegative = checked_nonnegative(bounded, len(members))
         return model
 
-    def _is_bounded(self, mode: int) -> bool:
-        return mode in self.nonnegative if isinstance(self.nonnegative, tuple) else self.nonnegative
-
     def _bounded_parameters(self) -> list[Tensor]:
-        factors = [factor for mode, factor in enumerate(self.factors) if self._is_bounded(mode)]
+        factors = [factor for mode, factor in enumerate(self.factors) if is_bounded(self, mode)]
         return [*factors, *self.graph_weights.values()]
 
     def _move_scale(self, mode: int, scales: Tensor) -> None:

@@ -7,20 +7,12 @@ import torch
 from torch import Tensor, nn
 
 from .. import functional
-from .._arguments import (
-    as_floats,
-    as_indices,
-    check_count,
-    check_flag,
-    check_memory,
-    check_range,
-    check_shape,
-)
-from .._kernels._bounds import checked
-from .._kernels._dispatch import traced
+from .._base import as_floats, as_indices, check_count, check_flag, check_memory, check_range, check_shape
+from .._kernels import checked, traced
 from ..data import Labels
 from ..losses import WeightedLSLoss
 from ._constraints import Nonnegative, checked_nonnegative
+from ._parts import bias_parameters, is_bounded, kernel_factors
 
 
 class Refinement(Protocol):
@@ -151,7 +143,7 @@ class CP(nn.Module):
 
     def to_dense(self) -> Tensor:
         """The full tensor, differentiable. A size that cannot fit in memory is refused."""
-        return functional.to_dense(self._columns())
+        return functional.to_dense(kernel_factors(self))
 
     @torch.no_grad()
     def project_(self) -> Self:
@@ -175,46 +167,23 @@ class CP(nn.Module):
         shown = {name: value for name, value in self.describe().items() if value and name != "kind"}
         return ", ".join(f"{name}={value}" for name, value in shown.items())
 
-    def _columns(self, first: int = 0) -> list[Tensor]:
-        """The whole model as factors of a CP model without biases, which is what kernels see.
-
-        A mode's bias is one more component, with ones in the other modes. That of mode `first` comes
-        directly after the true components, so that all that this mode may change is side by side.
-        """
-        factors = list(self.factors)
-        if self.biases is None:
-            return factors
-        order, columns = len(factors), []
-        for mode, (factor, bias) in enumerate(zip(factors, self.biases)):
-            place = (mode - first) % order
-            own = bias + self.offset if place == order - 1 else bias
-            before, after = (factor.new_ones(factor.shape[0], count) for count in (place, order - 1 - place))
-            columns.append(torch.cat([factor, before, own[:, None], after], dim=1))
-        return columns
-
     @torch.no_grad()
     def _draw_factors(self) -> None:
         if self.factors[0].is_meta:  # drawing there would import the compiler, which takes a second
             return
         for mode, factor in enumerate(self.factors):
             factor.normal_(std=(0.01 / self.rank) ** (0.5 / len(self.shape)))
-            if self._is_bounded(mode):
+            if is_bounded(self, mode):
                 factor.abs_()
 
     def _reset_others(self) -> None:
         """Give all parameters but the factors their neutral values."""
-        for bias in self._bias_parameters():
+        for bias in bias_parameters(self):
             nn.init.zeros_(bias)
-
-    def _bias_parameters(self) -> list[Tensor]:
-        return [] if self.biases is None or self.offset is None else [*self.biases, self.offset]
 
     def _bounded_parameters(self) -> list[Tensor]:
         self._name_modes(self.labels)
-        return [factor for mode, factor in enumerate(self.factors) if self._is_bounded(mode)]
-
-    def _is_bounded(self, mode: int) -> bool:
-        return mode in self.nonnegative if isinstance(self.nonnegative, tuple) else bool(self.nonnegative)
+        return [factor for mode, factor in enumerate(self.factors) if is_bounded(self, mode)]
 
     def _name_modes(self, labels: Labels | None) -> None:
         """Replace the names in `nonnegative` by the numbers that they have in these labels."""

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from .._arguments import check_number
+from .._base import check_number
 from ..losses import SmoothedL1Loss
 from ._constraints import Nonnegative
 from ._cp import CP

@@ -4,8 +4,13 @@ The names in `__all__` are public. The others serve the layers above.
 """
 
 from ._admm import ADMM
+from ._admm import fit_graph_weights as fit_graph_weights
 from ._als import ALS
+from ._balance import balance as balance
+from ._base import Solver as Solver
 from ._base import StopReason
+from ._blocks import SweepSolver as SweepSolver
+from ._blocks import serving_solver as serving_solver
 from ._gibbs import Gibbs
 from ._gibbs import last_draw as last_draw
 from ._lbfgs import LBFGS

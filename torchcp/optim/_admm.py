@@ -6,7 +6,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from .._arguments import check_choice, check_number
+from .._base import check_choice, check_number
 from .._kernels import backend
 from .._problem import Problem, RowSystems
 from ..objective import Objective

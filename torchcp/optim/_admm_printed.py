@@ -8,10 +8,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._kernels import backend
-from .._kernels._reference import entry_slopes
+from .._kernels import backend, entry_slopes
 from .._problem import CoupledProblem, Problem
-from .._squares import Squares, cross_gram
+from ..losses import Squares, cross_gram
 
 Splits = dict[str, dict[int, Tensor]]
 Pairs = list[tuple[Tensor, Tensor]]

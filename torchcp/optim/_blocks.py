@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._arguments import check_flag, check_number
-from .._precision import wide, widest
+from .._base import check_flag, check_number, wide, widest
 from .._problem import CoupledProblem, Problem, RowSystems
-from ..losses._base import MajorisedLoss, is_builtin
+from ..losses import MajorisedLoss, is_builtin
+from ..models import bias_parameters
 from ..objective import Objective, problem_of
 from ._balance import balance
 from ._base import Solver, StopReason
@@ -23,7 +23,7 @@ def serving_solver(problem: Problem) -> str:
     if isinstance(problem, CoupledProblem):
         return max(map(serving_solver, problem.tables.values()), key=("als", "mm", "admm", "lbfgs").index)
     model, loss = problem.model, problem.loss
-    stored = all(isinstance(p, nn.Parameter) for p in (*model.factors, *model._bias_parameters()))
+    stored = all(isinstance(p, nn.Parameter) for p in (*model.factors, *bias_parameters(model)))
     if not stored or not (
         problem.data_term.is_least_squares or (is_builtin(loss) and isinstance(loss, MajorisedLoss))
     ):

@@ -4,10 +4,9 @@ import copy
 import math
 from typing import Any
 
-from .._arguments import check_count
+from .._base import check_count
 from .._problem import CoupledProblem, Problem
-from ..losses import WeightedLSLoss
-from ..losses._robust import RobustLoss
+from ..losses import RobustLoss, WeightedLSLoss
 from ..objective import Objective
 from ._base import StopReason
 from ._blocks import SweepSolver, serving_solver

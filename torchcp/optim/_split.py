@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from .._kernels import backend
 from .._problem import Systems, add_diagonal
-from .._squares import GraphSquares
+from ..losses import GraphSquares
 
 
 @dataclass

@@ -7,9 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._arguments import check_number
-from .._warnings import DataWarning, warn
-from ..fitting._prepare import training_mode
+from .._base import DataWarning, check_number, warn
+from ..fitting import training_mode
 from ..models import CP
 from ._ids import Mode, check_finite, check_model, mode_of, recipes_of
 from ._new_rows import NewRows, of_mode

@@ -7,7 +7,7 @@ from typing import Any, TypeGuard
 import torch
 from torch import Tensor
 
-from .._arguments import check_mode
+from .._base import check_mode
 from ..data import Labels, Observations, match, matched
 from ..models import CP
 

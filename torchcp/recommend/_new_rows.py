@@ -7,16 +7,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from .._precision import wide, widened
+from .._base import ConvergenceWarning, warn, wide, widened
 from .._problem import Counts, Penalty, Problem
-from .._squares import GraphSquares
-from .._warnings import ConvergenceWarning, warn
 from ..data import Graph, Observations
-from ..fitting._solvers import iterate, make_solver
-from ..losses import CauchyLoss, HuberLoss, ImplicitLoss
-from ..models import CGTF, CP, from_description
-from ..optim import LBFGS, StopReason
-from ..optim._blocks import serving_solver
+from ..fitting import iterate, make_solver
+from ..losses import CauchyLoss, GraphSquares, HuberLoss, ImplicitLoss
+from ..models import CGTF, CP, from_description, is_bounded
+from ..optim import LBFGS, StopReason, serving_solver
 from ._newcomers import Newcomers
 
 _TOLERANCE = 1e-9  # tighter than a fit's: one row is a small share of the objective
@@ -144,7 +141,7 @@ class NewRows:
         parameters, steps = self.parameters, curvature.rsqrt().nan_to_num(0, 0)
         units = [steps[:, : self.known.rank], steps[:, -1]]
         free = [(p / unit).nan_to_num(0, 0, 0).requires_grad_() for p, unit in zip(parameters, units)]
-        bounded = (self.known._is_bounded(self.mode), False)
+        bounded = (is_bounded(self.known, self.mode), False)
         solver = LBFGS(
             [{"params": [x], "nonnegative": flag} for x, flag in zip(free, bounded)], tol=_TOLERANCE
         )

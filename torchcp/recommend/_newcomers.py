@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arguments import check_range
+from .._base import check_range
 from ..data import (
     Graph,
     Labels,

@@ -8,13 +8,19 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._precision import wide, widest
+from .._base import wide, widest
 from .._problem import Problem
-from .._squares import cross_gram
-from ..fitting._evidence import curvature
-from ..losses import BernoulliLoss, PoissonLoss, WeightedLSLoss, described_loss
-from ..losses._robust import ASSUMED_NOISE, RobustLoss
-from ..models import CGTF, CP
+from ..fitting import curvature
+from ..losses import (
+    ASSUMED_NOISE,
+    BernoulliLoss,
+    PoissonLoss,
+    RobustLoss,
+    WeightedLSLoss,
+    cross_gram,
+    described_loss,
+)
+from ..models import CGTF, CP, kernel_factors
 from ._new_rows import NewRows
 
 _TRIMMINGS = 10
@@ -106,7 +112,7 @@ def _likeliest_variance(problem: Problem, mode: int, spread: float) -> float:
     """
     squares, model = problem.entries.squares, problem.model
     count = math.prod(model.shape) if squares.background else problem.entries.count
-    total = 2 * float(squares(model._columns()))
+    total = 2 * float(squares(kernel_factors(model)))
     if not 0 < total < math.inf:
         return 0.0
     eigenvalues, pulls = [], []

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._arguments import as_indices, as_tensor, check_range
+from .._base import as_indices, as_tensor, check_range
 from ..data import Observations, mismatch
 from ..models import CP
 from ._groups import ItemsOfQueries, keys_of

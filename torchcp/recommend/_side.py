@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._precision import widened
+from .._base import widened
 from .._problem import Entries, NormalRows
 from ..fitting import SlicePrior, link_covariates, pattern_covariates, predicted_rows
-from ..models import CP
+from ..models import CP, is_bounded
 from ._new_rows import NewRows
 from ._newcomers import Newcomers
 
@@ -62,7 +62,7 @@ class SidePrior:
             self._model.rank,
         )
         additions[0][cold] = guesses[:, :rank].clamp(
-            min=0 if self._model._is_bounded(self._newcomers.mode) else -math.inf
+            min=0 if is_bounded(self._model, self._newcomers.mode) else -math.inf
         )
         for biases in additions[1:]:
             biases[cold] = guesses[:, rank]

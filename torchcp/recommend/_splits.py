@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from .._arguments import check_count, check_number
+from .._base import check_count, check_number
 from ..data import Observations
 from ._ids import Mode, check_observations, mode_of
 

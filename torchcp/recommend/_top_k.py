@@ -7,12 +7,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._arguments import as_indices, as_tensor, check_count, check_memory, check_range
-from .._precision import wide, widened
-from .._squares import cross_gram
-from .._warnings import DataWarning, warn
-from ..data import mismatch, warn_of_mismatch
-from ..data._checks import positions
+from .._base import (
+    DataWarning,
+    as_indices,
+    as_tensor,
+    check_count,
+    check_memory,
+    check_range,
+    warn,
+    wide,
+    widened,
+)
+from ..data import mismatch, positions, warn_of_mismatch
+from ..losses import cross_gram
 from ..models import CP
 from ._groups import ItemsOfQueries
 from ._ids import (

@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ..._arguments import check_choice
-from ..._warnings import DataWarning, warn
+from ..._base import DataWarning, check_choice, warn
 from .._stamps import AmbiguousDates, month_number
 from .clock import Clock, find_clock, names_a_part
 

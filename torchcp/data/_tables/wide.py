@@ -8,13 +8,12 @@ import pandas as pd
 import torch
 from numpy.typing import NDArray
 
-from ..._arguments import check_memory
-from ..._warnings import DataWarning, warn
+from ..._base import DataWarning, check_memory, warn
 from .._checks import absent_indices
-from .._frame import code_rows, numbers
 from .._labels import Labels
 from .._times import Times, missing_steps, names_a_time
 from .clock import strays
+from .frame import code_rows, numbers
 from .roles import Roles
 
 _NAMED = 6  # columns in a summary

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from ..._problem import Problem, biased_rows
-from ..._squares import cross_gram
+from ...losses import cross_gram
+from ...models import bias_parameters
 from ...optim import gram_matrix
-from .._gauge import Gauge
+from .._scales import Scales
 
 _RIDGES = [10 ** (power / 2) for power in range(-10, 5)]  # as shares of the covariates' sum of squares
 _ROUNDING = 1e-6
@@ -33,12 +34,12 @@ def new_row(problem: Problem, mode: int) -> Tensor:
     context = problem.penalty.context
     if not problem.regressed or mode in context:
         return means[mode]
-    (partner,) = set(Gauge(problem).modes) - {mode}
+    (partner,) = set(Scales(problem).modes) - {mode}
     design = biased_rows(model, partner)
     shifts = design[:, -1] + sum(means[n][-1] for n in context)
     design[:, :-1] *= math.prod(means[n][:-1] for n in context)
     design[:, -1] = 1
-    weights, sums = entries.sums(partner, float(model._bias_parameters()[-1]))
+    weights, sums = entries.sums(partner, float(bias_parameters(model)[-1]))
     slope = design.T @ (sums - weights * (shifts + design @ means[mode]))
     gram = gram_matrix(design * weights.sqrt()[:, None])
     units = gram.diagonal().rsqrt().nan_to_num(0, 0)
@@ -69,18 +70,18 @@ def centre_factors(problem: Problem, centre: Callable[[Problem, int], Tensor] = 
 
     No prediction of a matrix changes. With context modes, predictions change as far as those vary.
     """
-    model, pair = problem.model, Gauge(problem).modes
+    model, pair = problem.model, Scales(problem).modes
     assert model.biases is not None
-    scales = math.prod(mean_row(problem, mode)[:-1] for mode in problem.penalty.context)
+    context = math.prod(mean_row(problem, mode)[:-1] for mode in problem.penalty.context)
     for mode, other in (pair, pair[::-1]):
         row = centre(problem, mode)[:-1]
-        model.biases[other].add_(model.factors[other] @ (scales * row))
+        model.biases[other].add_(model.factors[other] @ (context * row))
         model.factors[mode].sub_(row)
 
 
 def centre_biases(problem: Problem) -> None:
     """Move each mode's typical bias into the offset, which is what an id never seen gets."""
-    *biases, offset = problem.model._bias_parameters()
+    *biases, offset = bias_parameters(problem.model)
     for mode, bias in enumerate(biases):
         typical = typical_row(problem, mode)[-1]
         bias.sub_(typical)

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..._problem import Problem, SideInformation, biased_rows, set_rows
-from ..._squares import cross_gram
-from ...losses._robust import RobustLoss
+from ...losses import RobustLoss, cross_gram
+from ...models import is_bounded
 from ...optim import design_matrix, gram_matrix, transfer
 from .._advice import unknown_slices
 from .._evidence import curvature
@@ -73,7 +73,7 @@ def _fill_cold_slices(problem: Problem) -> dict[int, SlicePrior]:
         empty = unknown_slices(problem, mode, absent_zeros=False)
         if empty.any() and not problem.penalty.smooth.get(mode):
             guesses = guesses[empty] + typical
-            guesses[:, : model.rank].clamp_(min=0 if model._is_bounded(mode) else -math.inf)
+            guesses[:, : model.rank].clamp_(min=0 if is_bounded(model, mode) else -math.inf)
             set_rows(model, mode, rows.index_put_((empty,), guesses))
         priors[mode] = SlicePrior(recipes=recipes, cold=cold)
     return priors

@@ -7,17 +7,15 @@ import math
 
 import torch
 
-from ..._precision import wide
+from ..._base import wide
 from ..._problem import Penalty, Problem, SideInformation, biased_rows
-from ..._squares import cross_gram
-from ...losses import WeightedLSLoss
-from ...losses._robust import RobustLoss
-from ...models import CP
+from ...losses import RobustLoss, WeightedLSLoss, cross_gram
+from ...models import CP, bias_parameters
 from ...optim import RatingChain
 from .._auto import adopt, scaled
 from .._evidence import curvature
-from .._gauge import PLENTIFUL, Gauge, is_skewed, predictions
 from .._holdout import LEAST_ENTRIES, hold_out
+from .._scales import PLENTIFUL, Scales, is_skewed, predictions
 from .._weights import EVEN, Weights
 from .cold import centre_factors, mean_row
 from .covariates import link_covariates, link_recipe, pattern_covariates, pattern_recipes
@@ -42,7 +40,7 @@ def suits_sampling(problem: Problem, *, asked: bool) -> bool:
         return False
     if not asked and Weights.of(problem.entries).effective_share < EVEN:
         return False
-    thin = Gauge(problem).entries_per_parameter(model.rank) < PLENTIFUL
+    thin = Scales(problem).entries_per_parameter(model.rank) < PLENTIFUL
     return bool(problem.side) or (thin and problem.entries.count >= LEAST_ENTRIES)
 
 
@@ -133,7 +131,7 @@ def _pilot(problem: Problem, seed: int) -> RatingChain:
     """Run a chain from a random start. The problem's model is left with its last draw."""
     model, random = problem.model, torch.Generator().manual_seed(seed)
     deviation = math.sqrt(_variance(problem)) or problem.entries.size
-    *biases, offset = model._bias_parameters()
+    *biases, offset = bias_parameters(model)
     offset.fill_(problem.entries.average())
     for mode, (factor, bias) in enumerate(zip(model.factors, biases)):
         drawn = torch.randn(len(bias), model.rank + 1, generator=random, dtype=torch.float32, device="cpu")
@@ -176,6 +174,7 @@ def _nearest_penalty(problem: Problem, variance: float) -> Penalty:
             context[mode] = variance / float((rows[:, :-1] - 1).square().mean())
     # The largest singular value of the noise grows as the root of the entries that share an entry's slices.
     crowd = (
-        sum(float(wide(entries.counts(mode)).square().sum()) for mode in Gauge(problem).modes) / entries.count
+        sum(float(wide(entries.counts(mode)).square().sum()) for mode in Scales(problem).modes)
+        / entries.count
     )
     return Penalty(math.sqrt(variance * crowd * entries.weight / entries.count), biases, context=context)

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._base import wide
 from ..._kernels import backend
-from ..._precision import wide
 from ..._problem import Block, Problem, RowSystems
-from ...losses._robust import RobustLoss
+from ...losses import RobustLoss
 from .noise import Noise
 from .row_prior import RowPrior
 from .streams import Streams

@@ -8,11 +8,11 @@ import torch
 from scipy.special import gammaln
 from torch import Tensor
 
+from ..._base import wide
 from ..._kernels import Layout, backend
-from ..._precision import wide
 from ..._problem import Block, DataTerm, Entries
 from ...losses import WeightedLSLoss
-from ...models import CP
+from ...models import CP, kernel_factors
 from .streams import Streams
 
 _STRENGTHS = 2.0 ** np.arange(0, 9)  # shapes of the gamma prior on the slices' precisions
@@ -47,16 +47,16 @@ class Noise(DataTerm):
 
     def weighted(self, model: CP, mode: int) -> Layout:
         """As `layout`, without the cost of a block."""
-        return self._weighted([c.detach() for c in model._columns()] if self.heavy_tails else [], mode)
+        return self._weighted([c.detach() for c in kernel_factors(model)] if self.heavy_tails else [], mode)
 
     def sum_of_squares(self, model: CP) -> Tensor:
-        columns = [column.detach() for column in model._columns()]
+        columns = [column.detach() for column in kernel_factors(model)]
         cost, _ = backend(columns[0]).least_squares(columns, self._weighted(columns, 0), False)
         return 2 * self.entries.shards.sum(cost)
 
     def draw_levels(self, model: CP) -> None:
         """For each mode in turn, draw how much its slices differ, and then their levels."""
-        columns = [column.detach() for column in model._columns()]
+        columns = [column.detach() for column in kernel_factors(model)]
         layout, levels = self._weighted(columns, 0), list(self.levels)
         squares = self._squared_errors(columns, layout)
         for mode, rows in enumerate(_coordinates(layout)):

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._squares import cross_gram
+from ...losses import cross_gram
 
 _DAMPING = 1e-4  # for components that repeat others, as they must where the rank exceeds a mode's size
 
@@ -30,7 +30,7 @@ def transfer(
         columns = torch.cat([target[other], source[other], torch.ones_like(shares)], dim=1)
         weighted = torch.cat([target[other] * shares, shares], dim=1)
         moments = cross_gram([columns], [weighted]).cpu().double().numpy()
-        # As in `CP._columns`, each bias is a component that has ones in the other modes.
+        # As in `kernel_factors`, each bias is a component that has ones in the other modes.
         biases = [rank if (place + mode) % len(target) == other else -1 for place in range(len(target))]
         places = np.array([*range(rank), *biases])
         products.append(

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._kernels import backend
 from ..._problem import Block, NormalRows, Problem, RowSystems, biased_rows, set_rows
-from ...models import CP
+from ...models import CP, bias_parameters
 from .chain import Chain
 from .projection import move_towards
 from .regression import RegressionPrior
@@ -81,7 +81,7 @@ class RatingChain(Chain):
         model, kernels, scaled = self.model, backend(noise), self.noise.variance * prior.precision
         precision = torch.from_numpy(scaled).to(noise)
         if hasattr(kernels, "draw_biased_rows") and not self._problem.entries.shards.active:
-            *biases, offset = model._bias_parameters()
+            *biases, offset = bias_parameters(model)
             parameters, layout = (
                 (list(model.factors), biases, float(offset)),
                 self.noise.weighted(model, mode),

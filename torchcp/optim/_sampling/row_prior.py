@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._precision import wide, widest
+from ..._base import wide, widest
 from ..._problem import Block, Quadratic, neighbour_sums
 from .streams import Streams
 

@@ -1,0 +1,34 @@
+"""What every layer uses: checks of arguments, warnings, dtypes, robust sizes, and sums across ranks."""
+
+from .arguments import MAX_CELLS as MAX_CELLS
+from .arguments import MAX_MODE_SIZE as MAX_MODE_SIZE
+from .arguments import MAX_ORDER as MAX_ORDER
+from .arguments import as_floats as as_floats
+from .arguments import as_indices as as_indices
+from .arguments import as_tensor as as_tensor
+from .arguments import check_choice as check_choice
+from .arguments import check_count as check_count
+from .arguments import check_device as check_device
+from .arguments import check_flag as check_flag
+from .arguments import check_memory as check_memory
+from .arguments import check_mode as check_mode
+from .arguments import check_number as check_number
+from .arguments import check_range as check_range
+from .arguments import check_shape as check_shape
+from .matching import as_factors as as_factors
+from .matching import best_assignment as best_assignment
+from .matching import component_norms as component_norms
+from .matching import congruence as congruence
+from .precision import sent as sent
+from .precision import wide as wide
+from .precision import widened as widened
+from .precision import widest as widest
+from .scale import CHUNK as CHUNK
+from .scale import MEDIAN_TO_DEVIATION as MEDIAN_TO_DEVIATION
+from .scale import median_size as median_size
+from .shards import Shards as Shards
+from .warnings import ConvergenceWarning as ConvergenceWarning
+from .warnings import DataWarning as DataWarning
+from .warnings import DegeneracyWarning as DegeneracyWarning
+from .warnings import FitWarning as FitWarning
+from .warnings import warn as warn

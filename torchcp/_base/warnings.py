@@ -1,0 +1,33 @@
+"""Warnings about a result that exists but may mislead."""
+
+import sys
+import warnings
+from pathlib import Path
+from types import FrameType
+
+_PACKAGE = str(Path(__file__).parents[1])
+
+
+class FitWarning(UserWarning):
+    """The base of every warning about data or about a fit."""
+
+
+class DataWarning(FitWarning):
+    """The data cannot support the model: empty slices, too few entries, or the wrong sign."""
+
+
+class ConvergenceWarning(FitWarning):
+    """The solver stopped before it met its tolerance."""
+
+
+class DegeneracyWarning(FitWarning):
+    """Components cancel, repeat or vanish, so the factors should not be interpreted."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the first line outside the package, which is the one the user can change."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,49 @@
+"""The check of indices, in forms that survive PyTorch's compilers and transforms.
+
+Left to themselves, compiled lookups wrap a negative index around, and abort the process on one past the
+end if they are threaded.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._base import check_range
+from .dispatch import traced
+
+
+def checked(indices: Tensor, tables: Sequence[Tensor]) -> Tensor:
+    """The (Q, N) indices, such that using them fails unless each is a row of its mode's table."""
+    sizes = [table.shape[0] for table in tables]
+    if not traced(indices):
+        check_range(indices, sizes)
+        return indices
+    if torch._C._are_functorch_transforms_active():
+        return _inside(indices, sizes)
+    # Standard operators only, so that an exported program runs without this package.
+    outside = torch.stack([(rows < 0) | (rows >= size) for rows, size in zip(indices.unbind(1), sizes)], 1)
+    torch._assert_async(~outside.any(), "an index is out of range; indices are zero-based, never negative")
+    # A compiler may put the lookups before the assertion.
+    return indices.masked_fill(outside, 0) if torch.compiler.is_compiling() else indices
+
+
+# PyTorch 2.6 cannot infer the schema.
+@torch.library.custom_op(
+    "torchcp::indices_inside", mutates_args=(), schema="(Tensor indices, SymInt[] sizes) -> Tensor"
+)
+def _inside(indices: Tensor, sizes: list[int]) -> Tensor:
+    """An operator, because `vmap` allows neither assertions nor a look at its tensors' values."""
+    check_range(indices.reshape(-1, len(sizes)), sizes)
+    return indices.clone()
+
+
+@_inside.register_fake
+def _(indices: Tensor, sizes: list[int]) -> Tensor:
+    return torch.empty_like(indices)
+
+
+@_inside.register_vmap
+def _(info: Any, dimensions: tuple[int, Any], indices: Tensor, sizes: list[int]) -> tuple[Tensor, int]:
+    return _inside(indices.movedim(dimensions[0], 0), sizes), 0

@@ -1,0 +1,1 @@
+"""The primitives on a CPU, compiled by Numba."""

@@ -1,0 +1,258 @@
+"""Numba kernels that visit entries.
+
+`factors` is a tuple of contiguous matrices padded with zeros to `width` columns. An empty array
+stands for absent weights. Kernels over a layout take the entries `first:last`, which begin in `row`.
+That row may be shared with another thread, so its sums go to `slot`, which need not be its own.
+
+They go through a row in batches, and through a batch in several short loops. One long loop would
+wait for each entry's prediction before it could use it.
+
+A row is one vector of `lanes` numbers, which is fastest. In a kernel for `any_width` it is several such
+parts, and part p of row i is read as row `i * parts + p` of a narrower matrix.
+"""
+
+from typing import Any
+
+from numba import uintp
+
+from .compile import Kernel, inlined, specialised
+from .vector import TILE, add_outer, dots, full, integers, load, prefetch, store, tile_of, total
+
+BATCH = 64  # entries whose design rows wait in the first-level cache
+CACHED, AHEAD = 1 << 18, 32
+
+
+@inlined
+def product(start: Any, factors: Any, rows: Any, skip: int, part: int, parts: int, lanes: int) -> Any:
+    """`start` times a part of the given row of each factor but the one numbered `skip`."""
+    for mode in range(len(factors)):
+        if mode != skip:
+            start = start * load(factors[mode], rows[mode] * parts + part, lanes)
+    return start
+
+
+@inlined
+def _add_gradients(start: Any, factors: Any, rows: Any, gradients: Any, width: int) -> None:
+    for mode in range(len(factors)):
+        term = product(start, factors, rows, mode, 0, 1, width)
+        store(gradients[mode], rows[mode], load(gradients[mode], rows[mode], width) + term)
+
+
+@inlined
+def _inside(factors: Any, rows: Any) -> bool:
+    inside = True
+    for mode in range(len(factors)):
+        inside &= (rows[mode] >= 0) & (rows[mode] < len(factors[mode]))
+    return inside
+
+
+@inlined
+def _predict_batch(
+    model: Any, row: int, others: Any, start: int, count: int, scratch: Any, parts: int, rest: int, lanes: int
+) -> None:
+    """Leave the design rows and predictions of a batch in the scratch space."""
+    (own, factors), (designs, _, numbers) = model, scratch
+    for mode in range(rest):
+        if factors[mode].size > CACHED:  # ask for the rows of the entries that come next
+            for entry in range(start + AHEAD, min(start + AHEAD + count, len(others))):
+                prefetch(factors[mode], integers(others, entry, rest)[mode])
+    for part in range(parts):
+        one, current = full(own, 1, lanes), load(own, row * parts + part, lanes)
+        for k in range(count):
+            rows = integers(others, start + k, rest)
+            store(designs, k * parts + part, product(one, factors, rows, -1, part, parts, lanes))
+        for k in range(0, count, TILE):
+            sums = dots(designs, k * parts + part, parts, current)
+            store(numbers, k // TILE, sums + load(numbers, k // TILE, TILE) if part else sums)
+
+
+@inlined
+def _slopes(entries: Any, start: int, count: int, numbers: Any) -> float:
+    """Turn a batch's predictions into the derivatives of its cost, and return twice that cost."""
+    _, _, values, weights, background = entries
+    cost, plain = 0.0, len(weights) == 0 and background == 0
+    for k in range(count if plain else 0):
+        numbers[k] -= values[uintp(start + k)]
+        cost += 1.0 * numbers[k] * numbers[k]
+    for k in range(0 if plain else count):
+        prediction, residual = numbers[k], numbers[k] - values[uintp(start + k)]
+        slope = residual * weights[uintp(start + k)] if len(weights) else residual
+        cost += 1.0 * slope * residual - 1.0 * background * prediction * prediction
+        numbers[k] = slope - background * prediction
+    return cost
+
+
+@inlined
+def _add_designs(sums: Any, slot: int, scratch: Any, count: int, parts: int, lanes: int) -> None:
+    """Add a batch's design rows, each times its slope, to one row of `sums`."""
+    designs, _, slopes = scratch
+    for part in range(parts):
+        summed = full(sums, 0, lanes)
+        for k in range(count):
+            summed += slopes[k] * load(designs, k * parts + part, lanes)
+        store(sums, slot * parts + part, load(sums, slot * parts + part, lanes) + summed)
+
+
+@inlined
+def add_grams(
+    gram: Any, slot: int, designs: Any, weighted: Any, count: int, width: int, height: int, lanes: int
+) -> None:
+    """Add a batch's outer products to one Gram matrix, in tiles of height x lanes on and above the diagonal.
+
+    For that, `gram` and the design rows are read as matrices of `lanes` columns.
+    """
+    across = width // lanes
+    for top in range(0, width, height if width > TILE else TILE):
+        for column in range(top // lanes, across):
+            tile = tile_of(full(designs, 0, lanes), height)
+            for k in range(count):
+                tile = add_outer(designs, k * width + top, load(weighted, k * across + column, lanes), tile)
+            for line in range(height):
+                place = (slot * width + top + line) * across + column
+                store(gram, place, load(gram, place, lanes) + tile[line])
+
+
+@specialised
+def predict(order: int, lanes: int, any_width: bool, dtype: str, index_type: str) -> Kernel:
+    def kernel(factors: Any, indices: Any, out: Any, first: int, last: int) -> bool:
+        one, parts = full(out, 1, lanes), factors[0].shape[1] // lanes if any_width else 1
+        for entry in range(first, last):
+            rows = integers(indices, entry, order)
+            if not _inside(factors, rows):
+                return False
+            summed = product(one, factors, rows, -1, 0, parts, lanes)
+            for part in range(1, parts):
+                summed += product(one, factors, rows, -1, part, parts, lanes)
+            out[uintp(entry)] = total(summed)
+        return True
+
+    return kernel
+
+
+@specialised
+def scatter(order: int, width: int, dtype: str, index_type: str) -> Kernel:
+    def kernel(factors: Any, indices: Any, slopes: Any, gradients: Any, first: int, last: int) -> bool:
+        slopes = slopes[first:last]
+        for k in range(len(slopes)):
+            rows = integers(indices, first + k, order)
+            if not _inside(factors, rows):
+                return False
+            _add_gradients(full(slopes, slopes[k], width), factors, rows, gradients, width)
+        return True
+
+    return kernel
+
+
+@specialised
+def least_squares(order: int, lanes: int, any_width: bool, dtype: str, scatters: bool) -> Kernel:
+    """The cost. The predictions and the rows' own gradient are written too, unless their arrays are empty.
+
+    With `scatters`, which needs rows of one part, so are the gradients of the other factors.
+    """
+    rest = order - 1
+
+    def kernel(
+        model: Any, entries: Any, scratch: Any, out: Any, row: int, first: int, last: int, slot: int
+    ) -> float:
+        (own, factors), starts, others, numbers = model, entries[0], entries[1], scratch[2]
+        predictions, own_gradient, gradients = out
+        cost, parts = 0.0, own.shape[1] // lanes if any_width else 1
+        while first < last:
+            end = min(starts[row + 1], last)
+            for start in range(first, end, BATCH):
+                count = min(BATCH, end - start)
+                _predict_batch(model, row, others, start, count, scratch, parts, rest, lanes)
+                if len(predictions):
+                    for k in range(count):
+                        predictions[uintp(start + k)] = numbers[k]
+                    continue
+                cost += _slopes(entries, start, count, numbers)
+                if scatters:  # in one loop, whose waits for memory hide the sum
+                    current, summed = load(own, row, lanes), full(own, 0, lanes)
+                    for k in range(count):
+                        slope, rows = full(own, numbers[k], lanes), integers(others, start + k, rest)
+                        summed += slope * load(scratch[0], k, lanes)
+                        _add_gradients(slope * current, factors, rows, gradients, lanes)
+                    store(own_gradient, slot, load(own_gradient, slot, lanes) + summed)
+                elif len(own_gradient):
+                    _add_designs(own_gradient, slot, scratch, count, parts, lanes)
+            row, slot, first = row + 1, row + 1, end
+        return cost / 2
+
+    return kernel
+
+
+@specialised
+def row_systems(order: int, lanes: int, any_width: bool, dtype: str, height: int, tile_lanes: int) -> Kernel:
+    """Gram matrices are built on and above the diagonal, and then mirrored. Slots count from row `base`."""
+    rest = order - 1
+
+    def kernel(
+        model: Any,
+        entries: Any,
+        scratch: Any,
+        out: Any,
+        row: int,
+        first: int,
+        last: int,
+        slot: int,
+        base: int,
+    ) -> None:
+        (starts, others, _, weights, background), (designs, weighted, slopes) = entries, scratch
+        (gram, gradient), plain = out, len(weights) == 0 and background == 0
+        parts = gradient.shape[1] // lanes if any_width else 1
+        while first < last:
+            end = min(starts[row + 1], last)
+            for start in range(first, end, BATCH):
+                count = min(BATCH, end - start)
+                _predict_batch(model, row, others, start, count, scratch, parts, rest, lanes)
+                _slopes(entries, start, count, slopes)
+                _add_designs(gradient, slot, scratch, count, parts, lanes)
+                for part in range(0 if plain else parts):
+                    for k in range(count):
+                        curvature = (weights[uintp(start + k)] if len(weights) else 1) - background
+                        store(weighted, k * parts + part, curvature * load(designs, k * parts + part, lanes))
+                right = designs if plain else weighted
+                add_grams(gram, slot, designs, right, count, parts * lanes, height, tile_lanes)
+            for i in range(tile_lanes, parts * lanes):
+                for j in range(i // tile_lanes * tile_lanes):
+                    gram[uintp(slot), i, j] = gram[uintp(slot), j, i]
+            row, slot, first = row + 1, row + 1 - base, end
+
+    return kernel
+
+
+@specialised
+def count_rows(index_type: str) -> Kernel:
+    def kernel(indices: Any, mode: int, counts: Any, first: int, last: int) -> bool:
+        for entry in range(first, last):
+            row = indices[entry, mode]
+            if not 0 <= row < len(counts):
+                return False
+            counts[row] += 1
+        return True
+
+    return kernel
+
+
+@specialised
+def place_entries(order: int, dtype: str, index_type: str) -> Kernel:
+    """The second pass of a counting sort: `places` holds where each row's next entry goes."""
+
+    def kernel(source: Any, target: Any, shape: Any, mode: int, places: Any, first: int, last: int) -> bool:
+        indices, values, weights = source
+        sorted_others, sorted_values, sorted_weights = target
+        for entry in range(first, last):
+            place = places[indices[entry, mode]]
+            places[indices[entry, mode]] = place + 1
+            for column in range(order - 1):
+                other = column + (column >= mode)
+                if not 0 <= indices[entry, other] < shape[other]:
+                    return False
+                sorted_others[place, column] = indices[entry, other]
+            sorted_values[place] = values[entry]
+            if len(weights):
+                sorted_weights[place] = weights[entry]
+        return True
+
+    return kernel

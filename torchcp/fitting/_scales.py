@@ -1,0 +1,120 @@
+"""The natural units of a problem, in which starts and penalties are chosen."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._base import MEDIAN_TO_DEVIATION, median_size, widest
+from .._problem import Problem
+from ..losses import RobustLoss
+from ..models import CP, is_bounded, kernel_factors
+
+PLENTIFUL = 50  # entries for each parameter, beyond which the choice of a prior hardly matters
+_USUAL_KURTOSIS = 9  # of a product of two Gaussians
+
+
+class Scales:
+    """Sizes of components and of noise, all as root mean squares over the entries.
+
+    Attributes:
+        modes: Those that carry a component's scale: all but the context modes.
+        weight: The sum of all weights.
+        sampling: The size of a component that fits noise of size 1 by chance.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        squares, shape = problem.entries.squares, problem.model.shape
+        self.modes = [mode for mode in range(len(shape)) if mode not in problem.penalty.context]
+        self.cells = float(math.prod(shape[mode] for mode in self.modes))
+        self.entries = float(math.prod(shape) if squares.background else problem.entries.count)
+        self.weight = problem.entries.weight + squares.background * (self.entries - problem.entries.count)
+        self.rows = sum(shape[mode] for mode in self.modes)
+        self.sampling = math.sqrt(self.rows / self.entries)
+
+    def ridge(self, level: float) -> float:
+        """The least-squares ridge that removes components up to about this size."""
+        return self.weight / self.cells * self._column_norm(level) ** (2 * len(self.modes) - 2)
+
+    def entries_per_parameter(self, rank: int) -> float:
+        return self.entries / (rank * self.rows)
+
+    def draw(self, model: CP, size: float, random: torch.Generator, rank: int | None = None) -> list[Tensor]:
+        """Random factors for the model, whose components have the given size."""
+        like, factors = model.factors[0], []
+        for mode, rows in enumerate(model.shape):
+            shape = (rows, model.rank if rank is None else rank)
+            if mode in self.modes:  # drawn alike for every dtype and device
+                factor = torch.randn(shape, generator=random, dtype=torch.float32, device="cpu").to(like)
+                factor *= self._column_norm(size) / math.sqrt(rows)
+            else:
+                factor = like.new_ones(shape)
+            factors.append(factor.abs_() if is_bounded(model, mode) else factor)
+        return factors
+
+    def _column_norm(self, size: float) -> float:
+        return (size * math.sqrt(self.cells)) ** (1 / len(self.modes))
+
+
+def component_sizes(model: CP) -> Tensor:
+    """The root mean square of each component over all cells, in float64."""
+    norms = [
+        factor.detach().norm(dim=0, dtype=widest(factor)) / math.sqrt(len(factor)) for factor in model.factors
+    ]
+    return torch.stack(norms).prod(0)
+
+
+def free_parameters(sizes: Sequence[int], rank: int) -> int:
+    """The degrees of freedom of a CP model with modes of these sizes."""
+    if len(sizes) == 2:
+        rank = min(rank, *sizes)
+        return rank * (sum(sizes) - rank)
+    return rank * (sum(sizes) - len(sizes) + 1)
+
+
+def data_size(problem: Problem) -> float:
+    """The weighted root mean square of the values, or 1 if they are all zero."""
+    return math.sqrt(problem.entries.average(torch.square)) or 1.0
+
+
+def support(problem: Problem) -> float:
+    """Entries for each parameter, counting fewer where a few large values hold most of the signal."""
+    entries, size = Scales(problem).entries_per_parameter(problem.model.rank), data_size(problem)
+    if isinstance(problem.loss, RobustLoss):  # those would be the outliers
+        return entries
+    kurtosis = problem.entries.average(lambda values: (values / size).square_().square_())
+    return entries / max(kurtosis / _USUAL_KURTOSIS, 1)
+
+
+def is_skewed(problem: Problem) -> bool:
+    """Whether the slices of some mode differ widely in their numbers of entries."""
+    counts = (problem.entries.counts(mode) for mode in Scales(problem).modes)
+    return any(len(count) > 1 and count.std() > 0.5 * count.mean() for count in counts)
+
+
+def predictions(problem: Problem) -> Tensor:
+    """The model's output at this shard's entries."""
+    return problem.entries.squares.predict(kernel_factors(problem.model))
+
+
+def residual_size(problem: Problem, scales: Scales) -> float:
+    """The residuals' root mean square; under a robust loss, that of those which are no outliers."""
+    squares = problem.entries.squares
+    if isinstance(problem.loss, RobustLoss):
+        residuals = predictions(problem).sub_(squares.values)
+        return MEDIAN_TO_DEVIATION * median_size(residuals, problem.entries.shards, squares.weights)
+    return math.sqrt(2 * max(float(squares(kernel_factors(problem.model))), 0.0) / scales.weight)
+
+
+def relative_residual(problem: Problem) -> float:
+    return residual_size(problem, Scales(problem)) / data_size(problem)
+
+
+def sweeps_within(problem: Problem, rank: int, work: float, least: int, most: int) -> int:
+    """How many sweeps at this rank fit into a budget of multiply-adds. It is no time, so fits repeat."""
+    width, shape = max(rank, 16), problem.model.shape
+    listed = problem.entries.count * len(shape) + 6 * sum(
+        len(graph.edges) for graph in problem.graphs.values()
+    )
+    return int(min(max(work / (width**2 * (listed + sum(shape) * width)), least), most))

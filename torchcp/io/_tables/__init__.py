@@ -1,0 +1,1 @@
+"""Long and wide tables, in text, Excel and Parquet files."""

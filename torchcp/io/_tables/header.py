@@ -1,0 +1,225 @@
+"""Find the delimiter and the header of a table from its first lines."""
+
+import itertools
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Collection, Hashable, Sequence
+from dataclasses import dataclass
+
+from ...data import is_missing
+from .._contents import MAX_COLUMNS, Options, ReadError
+from .._text.decoding import Text
+from .._text.fields import SPACES, Fields, Record, sample
+from .._text.numbers import evident_mark, is_number, plain_number
+from .spelling import clean
+
+_DELIMITERS = "\t;|,"  # on a tie the comma loses, as it may be a decimal mark
+_COMMENTS = ("#", "%", "//")
+_FIRST_TITLES = ("year", "yr", "yy", "yyyy", "date", "time")  # of a header among comments
+_SHORTEST_SCALE, _SHORTEST_BARE_SCALE = 4, 8  # numbers in a header, beside a word and without
+
+
+@dataclass(frozen=True)
+class Header:
+    """A table's columns, and the rows below them."""
+
+    names: dict[int, str]  # by position; a column of row numbers or of nothing is left out
+    named: bool  # the names are the file's own, and not column1, column2...
+    fields: Fields
+    rows: list[Record]  # the first few
+
+    @property
+    def has_index(self) -> bool:
+        """Whether the first column has no title, and was left out of `names`."""
+        return 0 not in self.names and bool(_cells(self.rows, 0))
+
+
+def plain_name(name: Hashable) -> str:
+    """A name without the differences that people do not notice: case, spaces and underscores."""
+    return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", str(name)).casefold())
+
+
+def find_header(
+    text: Text, options: Options, *, least: int, names: Sequence[str] = (), labels: Collection[str] = ()
+) -> Header:
+    """Make sense of a table of at least `least` columns.
+
+    The header is the row that holds all the `names`, if there is one. A row with one of the `labels` is data.
+    """
+    delimiter = options.delimiter
+    if declared := re.match(rb'"?sep=([^\n"])"?[,;]*\n', text.data[:40], re.IGNORECASE):  # a hint for Excel
+        text, delimiter = text.skip(1), delimiter or declared[1].decode()
+    if delimiter is None and re.match(rb"\w+::\w+", text.data[:80]):  # MovieLens
+        text = text.without(b"::", b"\t")
+    delimiter = delimiter or find_delimiter(text, least)
+    rows = sample(text, delimiter)
+    if not rows:
+        raise ReadError(f"{text.path}: the file is empty")
+    if len((widest := max(rows, key=lambda row: len(row.cells))).cells) > MAX_COLUMNS:
+        raise text.error(f"more than the limit of {MAX_COLUMNS:,} columns", widest.line)
+    rows = _without_comments(rows, delimiter)
+
+    wanted = set(map(plain_name, names))
+    top = next(
+        (n for n, row in enumerate(rows) if wanted and wanted <= set(map(plain_name, row.cells))), None
+    )
+    named = top is not None
+    if top is None:
+        top = _first_full(rows)
+        named = _is_header(rows[top], rows[top + 1 :], labels, options)
+    if named:
+        titles, rows = [clean(cell) for cell in rows[top].cells], rows[top + 1 :]
+        rows = rows[1:] if rows and _is_units(rows[0], rows[1:]) else rows
+    else:
+        while top and rows[top - 1].filled >= 2:  # not a title, but a row with a gap
+            top -= 1
+        rows = rows[top:]
+        titles = [f"column{n + 1}" if _cells(rows, n) else "" for n in range(usual_width(rows))]
+    if not rows:
+        raise ReadError(f"{text.path}: there is a header but no data")
+    width = max(len(titles), *(len(row.cells) for row in rows))
+    fields = Fields(text.skip(rows[0].line - text.line), delimiter, width, options)
+    return Header(_names(titles, rows), named, fields, rows)
+
+
+def usual_width(rows: Sequence[Record]) -> int:
+    counts = Counter(len(row.cells) for row in rows)
+    return max(counts, key=lambda width: (counts[width], width), default=0)
+
+
+def find_delimiter(text: Text, least: int) -> str:
+    """The delimiter that splits the most lines into one and the same number of fields."""
+    votes = {}
+    for delimiter in _DELIMITERS:
+        try:
+            rows = [
+                row
+                for row in sample(text, delimiter)
+                if not row.cells[0].startswith(_COMMENTS) or row.cells[1:]
+            ]
+        except ReadError:  # quotes need not pair up when the delimiter is the wrong one
+            continue
+        split = [row for row in rows if len(row.cells) >= least]
+        if split and (2 * len(split) >= len(rows) or split[-1] is rows[-1]):
+            width = usual_width(split)
+            votes[delimiter] = sum(len(row.cells) == width for row in split) / len(rows)
+    if votes:
+        return max(votes, key=votes.__getitem__)
+    if least > 2 and not _is_spaced(text, least):  # a series may have just a time and a value
+        return find_delimiter(text, 2)
+    first = text.data[text.offset : text.offset + 4096].lstrip().partition(b"\n")[0].decode(errors="ignore")
+    # With too few columns for any delimiter, choose the one that shows those there are.
+    return SPACES if len(first.split()) > 1 else next((d for d in _DELIMITERS if d in first), SPACES)
+
+
+def _is_spaced(text: Text, least: int) -> bool:
+    """Whether spaces split the first lines that are no comments into so many fields."""
+    lines = text.data[text.offset : text.offset + 2**16].decode(errors="ignore").splitlines()
+    widths = [
+        len(line.split())
+        for line in lines[: max(len(lines) - 1, 1)]
+        if line.strip() and not line.startswith(_COMMENTS)
+    ]
+    unsplit = [
+        line for line in lines[:1] if len(line.split()) < least and any(d in line for d in _DELIMITERS)
+    ]
+    return bool(widths) and max(set(widths), key=widths.count) >= least and not unsplit
+
+
+def _without_comments(rows: list[Record], delimiter: str) -> list[Record]:
+    """Drop the comment lines at the top, but not a header behind a comment sign, nor labels like #1."""
+    top = next((n for n, row in enumerate(rows) if not row.cells[0].startswith(_COMMENTS)), 0)
+    width = usual_width(rows[top:])
+    for n, (line, cells) in enumerate(rows[:top]):
+        if delimiter != SPACES and len(cells) == width and all(cells):
+            if any(map(is_number, cells)):
+                return rows[n:]
+            if n == top - 1 and any(map(is_number, rows[top].cells)):
+                return [Record(line, [cells[0].lstrip("#%/ ") or cells[0], *cells[1:]]), *rows[top:]]
+        elif delimiter == SPACES and len(cells) == width and len(cells[0]) > 1 and is_number(cells[-1]):
+            return rows[n:]
+        elif delimiter == SPACES and len(titles := " ".join(cells).lstrip("#%/ ").split()) == width:
+            starts_with_time = titles[0].lower() in _FIRST_TITLES
+            if starts_with_time and not any(map(is_number, titles)):
+                return [Record(line, titles), *rows[top:]]
+    return rows[top:]
+
+
+def _first_full(rows: Sequence[Record]) -> int:
+    """The first row with as many cells as the data has. Titles have fewer."""
+    counts = Counter(row.filled for row in rows)
+    common = [filled for filled, count in counts.items() if filled > 1 and count >= max(2, len(rows) / 5)]
+    full = max(common or counts)
+    for n, row in enumerate(rows):
+        lettered = row.filled > 1 and not any(map(is_number, row.cells))
+        corner = lettered and not row.cells[0] and row.filled == full - 1  # above the row numbers
+        below = rows[n + 1] if n + 1 < len(rows) else row
+        set_apart = (
+            lettered
+            and below.line > row.line + 1
+            and not any(is_number(cell) or is_missing(cell) for cell in below.cells)
+        )
+        if set_apart and below.filled >= full and any(map(is_number, rows[-1].cells)):
+            continue  # a title that happens to hold delimiters, then a blank line, then the header
+        if row.filled >= full or (corner and below.cells[0]):
+            return n
+    return 0
+
+
+def _is_header(row: Record, below: Sequence[Record], labels: Collection[str], options: Options) -> bool:
+    if _is_scale(row) and below and not all(map(_is_scale, below[:5])):
+        return True
+    cells = [cell for cell in row.cells if cell]
+    if any(is_number(cell) or cell in labels for cell in cells) or is_missing(
+        cells[-1], options.missing_codes
+    ):
+        return False
+    others = [other for other in below if other.cells != row.cells]
+    return not any(cell in _cells(others, column) for column, cell in enumerate(row.cells))
+
+
+def _is_scale(row: Record) -> bool:
+    """Whether a row ends in numbers that step evenly, as years or wavelengths over the columns do."""
+    cells = list(itertools.dropwhile(lambda cell: not cell, reversed(row.cells)))
+    texts = list(itertools.takewhile(is_number, cells))
+    corner = len(texts) < len(cells)
+    if len(texts) < (_SHORTEST_BARE_SCALE if not corner else _SHORTEST_SCALE if row.cells[0] else 2):
+        return False
+    mark = evident_mark(texts) or "."
+    if not all(re.fullmatch(r"-?\d*\.?\d+", plain_number(text, mark)) for text in texts):
+        return False
+    steps = [
+        float(plain_number(a, mark)) - float(plain_number(b, mark)) for a, b in itertools.pairwise(texts)
+    ]
+    return steps[0] != 0 and all(abs(step / steps[0] - 1) < 0.05 for step in steps)
+
+
+def _is_units(row: Record, below: Sequence[Record]) -> bool:
+    """A row under the header with only dashes and bracketed words, or with words over several numbers."""
+    if all(re.fullmatch(r"[-=]*|\[.*\]|\(.*\)", cell) for cell in row.cells):
+        return True
+    words = [
+        n for n, cell in enumerate(row.cells) if not is_missing(cell) and not re.search(r"^[+-]?\.?\d", cell)
+    ]
+    over_numbers = [
+        n
+        for n in words
+        if (cells := _cells(below[:5], n)) and all(is_number(c) or is_missing(c) for c in cells)
+    ]
+    return len(over_numbers) > 1 and len(words) == sum(not is_missing(cell) for cell in row.cells)
+
+
+def _cells(rows: Sequence[Record], column: int) -> list[str]:
+    return [cells[column] for _, cells in rows if column < len(cells) and cells[column]]
+
+
+def _names(titles: list[str], rows: Sequence[Record]) -> dict[int, str]:
+    """Name the columns up to the last that has a title."""
+    names = {}
+    for column in range(max((n + 1 for n, title in enumerate(titles) if title), default=0)):
+        if titles[column] not in ("", "Unnamed: 0"):
+            names[column] = titles[column]
+        elif (cells := _cells(rows, column)) and (column or len(set(cells)) < len(cells)):
+            names[column] = f"column{column + 1}"
+    return names

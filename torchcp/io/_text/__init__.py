@@ -1,0 +1,1 @@
+"""Delimited text, which tables and tensor files share: encodings, fields and numbers."""

@@ -1,0 +1,95 @@
+"""Numbers as people write them: decimal commas, grouped digits, and words for a missing value."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...data import is_missing
+
+_WORDS = {"true": 1.0, "false": 0.0} | {
+    sign + word: float(sign + word) for sign in ("", "+", "-") for word in ("inf", "infinity")
+}
+_FORMS = {
+    mark: re.compile(
+        rf"[+-]?(?=[{mark}]?\d)([1-9]\d{{0,2}}([{group}]\d{{3}})+|\d*)([{mark}]\d*)?([ed][+-]?\d+)?"
+    )
+    for mark, group in (".,", ",.")
+}
+_UNIT = re.compile(r"^[$€£]\s?|\s?([$€£%]|°[CF]?)$")
+_SPACED = re.compile(r"[+-]?\d{1,3}([\s'\u2019]\d{3})+([.,]\d*)?")
+
+
+class BadNumber(Exception):
+    """The text at `position` cannot be read with certainty."""
+
+    def __init__(self, position: int, reason: str) -> None:
+        self.position, self.reason = position, reason
+
+
+def is_number(text: str) -> bool:
+    return bool(_marks(_tidy(text)))
+
+
+def evident_mark(texts: Sequence[str]) -> str | None:
+    """The decimal mark of the first number that can be read in one way only."""
+    return next((marks for text in texts if len(marks := _marks(_tidy(text))) == 1), None)
+
+
+def parse_numbers(
+    texts: Sequence[str], *, decimal: str | None = None, usual: str = ".", codes: Sequence[str] = ()
+) -> NDArray[np.float64]:
+    """The numbers of one column, which share a decimal mark. `usual` is the mark of files like this one."""
+    mark = decimal or evident_mark(texts)
+    values = np.full(len(texts), math.nan)
+    for position, text in enumerate(texts):
+        if is_missing(text, codes):
+            continue
+        tidy = _tidy(text)
+        if tidy in _WORDS:
+            values[position] = _WORDS[tidy]
+            continue
+        if not (marks := _marks(tidy)):
+            raise BadNumber(position, f"{text.strip()[:40]!r} is not a number")
+        if mark and mark not in marks:
+            raise BadNumber(position, f"{text.strip()!r} lacks the decimal mark {mark!r} of the other values")
+        group = "," if (mark or usual) == "." else "."
+        if not mark and group in tidy:
+            raise BadNumber(
+                position,
+                f"{text.strip()!r} is ambiguous, as {group!r} may mark decimals or thousands; "
+                'pass decimal="." or decimal=","',
+            )
+        values[position] = float(plain_number(text, mark or usual))
+    return values
+
+
+def coded_numbers(codes: Sequence[str]) -> list[float]:
+    """The numbers among the codes for a gap."""
+    coded = [code for code in codes if is_number(code) or _tidy(code) in _WORDS]
+    return [parse_numbers([code], decimal=evident_mark([code]) or ".")[0] for code in coded]
+
+
+def plain_number(text: str, mark: str) -> str:
+    """A number's own digits, without grouping and with a decimal point. Other text stays as it is."""
+    if mark not in _marks(tidy := _tidy(text)):
+        return text
+    return tidy.replace("," if mark == "." else ".", "").replace(",", ".").replace("d", "e")
+
+
+def mostly_numbers(texts: Iterable[str], codes: Sequence[str] = ()) -> bool | None:
+    """Whether most texts that are no gaps are numbers, even with a unit beside them; None if all are gaps."""
+    given = [text for text in texts if not is_missing(text, codes)]
+    return 2 * sum(is_number(_UNIT.sub("", text)) for text in given) > len(given) if given else None
+
+
+def _tidy(text: str) -> str:
+    text = text.strip().casefold().replace("\N{MINUS SIGN}", "-")
+    return re.sub(r"[\s'\u2019]", "", text) if _SPACED.fullmatch(text) else text
+
+
+def _marks(tidy: str) -> str:
+    """The decimal marks with which the text is a number: both for 12 and for 1,234."""
+    return "".join(mark for mark, form in _FORMS.items() if form.fullmatch(tidy))

@@ -1,0 +1,191 @@
+"""A weighted sum of squared residuals of a CP model: the term that tensors and graphs share."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from .. import _kernels
+from .._base import CHUNK, Shards, wide
+from .._kernels import Layout, backend, components, traced, weighted_cost
+from ..data import Graph
+
+_BLOCK = 2048
+_NEARLY_ALL = 0.95
+
+
+class Squares:
+    """Half of sum w (p - y)^2 over listed entries, plus `background` p^2 over the cells not listed.
+
+    The background covers the indices where each mode's `masks` is 1, or all of them, and goes through
+    Gram matrices. So time and memory follow the listed entries.
+    """
+
+    def __init__(
+        self,
+        indices: Tensor,
+        values: Tensor,
+        weights: Tensor | None,
+        shape: Sequence[int],
+        shards: Shards,
+        background: float = 0.0,
+        masks: Sequence[Tensor | None] | None = None,
+    ) -> None:
+        self.indices, self.values, self.weights, self.shape = indices, values, weights, tuple(shape)
+        self.shards, self.background = shards, background
+        self.masks = [None] * len(shape) if masks is None else masks
+        self._layouts: dict[int, Layout] = {}
+
+    def layout(self, mode: int) -> Layout:
+        """The entries sorted by one mode; built on first use."""
+        if mode not in self._layouts:
+            with torch.inference_mode(False):  # the layout outlives a validation loop
+                layout = backend(self.values).sort(self.indices, self.values, self.weights, self.shape, mode)
+            self._layouts[mode] = dataclasses.replace(layout, background=self.background)
+        return self._layouts[mode]
+
+    def release(self) -> None:
+        """Free the layouts."""
+        self._layouts.clear()
+
+    def predict(self, factors: Sequence[Tensor]) -> Tensor:
+        """The model at the listed entries. Sorting has checked their range, which would wait for a device."""
+        return _kernels.predict(factors, self.indices, trusted=bool(self._layouts))
+
+    def __call__(self, factors: Sequence[Tensor]) -> Tensor:
+        """The sum in float64, differentiable."""
+        local = self.shards.enter(factors)
+        if traced(*factors):
+            prediction = _kernels.predict(local, self.indices)
+            listed = weighted_cost(prediction, self.values, self.weights, self.background)
+        else:  # threads keep private gradients of all modes but the layout's, so that is the longest
+            listed = _kernels.cost(local, self.layout(self.shape.index(max(self.shape))))
+        total = self.shards.leave(listed)
+        if self.background:
+            total = total + self.background_cost(factors)
+        return total
+
+    def background_cost(self, factors: Sequence[Tensor]) -> Tensor:
+        """What all cells would cost as zeros."""
+        factors = [wide(factor) for factor in factors]
+        return self.background / 2 * self.masked_gram(factors, factors).sum()
+
+    def row_gradients(self, factors: Sequence[Tensor], mode: int) -> Tensor:
+        """The gradient of the sum in one factor."""
+        own, mask = factors[mode], self.masks[mode]
+        gradient = self.shards.sum(backend(own).row_gradients(factors, self.layout(mode))[1])
+        if not self.background:
+            return gradient
+        shared = self.background * self.masked_gram(factors, factors, mode)
+        return gradient.addmm_(own if mask is None else own * mask[:, None], shared)
+
+    def masked_gram(self, left: Sequence[Tensor], right: Sequence[Tensor], skip: int | None = None) -> Tensor:
+        """Inner products of two models' components over the background, but for the mode `skip`."""
+        masked = [a if mask is None else a * mask[:, None] for a, mask in zip(left, self.masks)]
+        return cross_gram(masked, right, skip)
+
+    def row_systems(
+        self, factors: Sequence[Tensor], layout: Layout, scattered: bool = False
+    ) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        """Blocks of rows of the layout's mode, with the Hessian and gradient of the sum in each row.
+
+        If `scattered`, they are right only in this rank's share of each block.
+        """
+        own, mask = factors[layout.mode], self.masks[layout.mode]
+        if self.background:
+            shared = self.background * self.masked_gram(factors, factors, layout.mode)
+            pull = own @ shared if mask is None else (own @ shared).mul_(mask[:, None])
+        for rows, gram, gradient in backend(own).row_systems(factors, layout):
+            if scattered and self.shards.active:
+                self.shards.sum_share_(gram, gradient)
+            else:
+                gram, gradient = self.shards.sum_each([gram, gradient])
+            if self.background:
+                gradient += pull[rows]
+                gram += shared
+                if mask is not None:  # such rows have no listed entries either
+                    gram *= mask[rows, None, None]
+            yield rows, gram, gradient
+
+
+class GraphSquares(Squares):
+    """A graph's squared error over its known ordered pairs. A diag(d) B' is a CP model of order two.
+
+    Attributes:
+        unknown: Where pairs that are not listed count as zeros, the listed pairs that do not count at all.
+    """
+
+    def __init__(self, graph: Graph) -> None:
+        edges, values, weights, mask = graph.edges, graph.weights, None, None
+        if graph.absent == "zero":
+            # What the background must not count as a zero is listed with weight 0.
+            lone = graph._known_nodes.clone()
+            lone[edges[edges[:, 0] == edges[:, 1], 0]] = False
+            edges = torch.cat([edges, graph._unknown_links, lone.nonzero().expand(-1, 2)])
+            extra = values.new_zeros(len(edges) - len(values))
+            values, weights = torch.cat([values, extra]), torch.cat([torch.ones_like(values), extra])
+            mask = None if graph._known_nodes.all() else graph._known_nodes.to(values.dtype)
+        apart = edges[:, 0] != edges[:, 1]
+        pairs = torch.cat([edges.int(), edges[apart].flip(1).int()])
+        super().__init__(
+            pairs,
+            torch.cat([values, values[apart]]),
+            None if weights is None else torch.cat([weights, weights[apart]]),
+            (graph.size, graph.size),
+            Shards(False, values.device),
+            float(graph.absent == "zero"),
+            (mask, mask),
+        )
+        self.unknown = pairs[:0] if self.weights is None else pairs[self.weights == 0]
+
+    def error(self, factor: Tensor, weights: Tensor) -> Tensor:
+        """The error of A diag(d) A', differentiable."""
+        return self([factor * weights, factor])
+
+    def weight_system(self, left: Tensor, right: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The Hessian and the gradient of the error of left diag(d) right' in d."""
+        gradient = (self.row_gradients([left * weights, right], 0) * left).sum(0)
+        gram = self.background * self.masked_gram([left, right], [left, right])
+        for pairs in (self.unknown if self.background else self.indices).split(CHUNK):
+            designs = components([left, right], pairs)
+            gram.add_(_inner(designs, designs), alpha=-1 if self.background else 1)
+        return gram, gradient
+
+    @functools.cached_property
+    def is_nearly_whole(self) -> bool:
+        """Whether each node's links are nearly all known, or none is. One Gram matrix then serves all."""
+        nodes = self.shape[0] if self.masks[0] is None else self.masks[0].sum()
+        shares = self.known_share * self.shape[0] / nodes
+        return bool(self.background and ((shares == 0) | (shares >= _NEARLY_ALL)).all())
+
+    def layout(self, mode: int) -> Layout:
+        # The pairs are symmetric, so one sort serves both of their modes.
+        return dataclasses.replace(super().layout(0), mode=1) if mode == 1 else super().layout(mode)
+
+    @functools.cached_property
+    def known_share(self) -> Tensor:
+        """For each node, the share of its links that are known."""
+        size, mask = self.shape[0], self.masks[0]
+        counts = self.values.new_zeros(size)
+        if self.background:
+            counts += size if mask is None else mask * mask.sum()
+        listed = torch.ones_like(self.values) if self.weights is None else self.weights - self.background
+        return counts.index_add_(0, self.indices[:, 0], listed) / size
+
+
+def cross_gram(left: Sequence[Tensor], right: Sequence[Tensor], skip: int | None = None) -> Tensor:
+    """The (R, R) inner products of two CP models' components, leaving out the mode `skip`."""
+    return functools.reduce(
+        torch.mul, [_inner(a, b) for mode, (a, b) in enumerate(zip(left, right)) if mode != skip]
+    )
+
+
+def _inner(left: Tensor, right: Tensor) -> Tensor:
+    """left' right. A CPU's BLAS is ten times faster on a batch of short blocks than on one tall pair."""
+    if left.shape[0] < 8 * _BLOCK or not left.is_cpu:
+        return left.T @ right
+    whole = left.shape[0] // _BLOCK * _BLOCK
+    blocks = left[:whole].unflatten(0, (-1, _BLOCK)).mT @ right[:whole].unflatten(0, (-1, _BLOCK))
+    return blocks.sum(0) + left[whole:].T @ right[whole:]
