@@ -162,7 +162,7 @@ class ModelClass:
         self.size = self.all.entries.size if robust else data_size(self.all)
 
     def refined(self, error: float) -> "ModelClass | None":
-        """The same model_class in float64, if a fit with this error loses digits of the data to float32."""
+        """The same class in float64, if a fit with this error loses digits of the data to float32."""
         if self.dtype.itemsize < self.data.values.itemsize and error < 1e-3 * self.size:
             return ModelClass(self.data, *self._options, precise=True)
         return None
