@@ -32,7 +32,7 @@ def predict(factors: Iterable[Tensor], indices: Any, *, sparse: Collection[int] 
         tensor([11., 17.])
     """
     matrices, flat, batch = _arguments(factors, indices)
-    sparse = _modes(sparse, len(matrices))
+    sparse = sparse_modes(sparse, len(matrices))
     if traced(flat, *matrices):
         return _kernels.predict(matrices, flat).reshape(batch)
     limit = _LONG * flat.shape[0]
@@ -55,7 +55,7 @@ def components(factors: Iterable[Tensor], indices: Any, *, sparse: Collection[in
         tensor([3., 8.])
     """
     matrices, flat, batch = _arguments(factors, indices)
-    rows = _lookups(matrices, checked(flat, matrices), _modes(sparse, len(matrices)))
+    rows = lookups(matrices, checked(flat, matrices), sparse_modes(sparse, len(matrices)))
     return functools.reduce(torch.mul, rows).to(matrices[0].dtype).reshape(*batch, matrices[0].shape[1])
 
 
@@ -66,7 +66,7 @@ def to_dense(factors: Iterable[Tensor]) -> Tensor:
         >>> to_dense([torch.ones(2, 5), torch.ones(3, 5), torch.ones(4, 5)]).shape
         torch.Size([2, 3, 4])
     """
-    matrices = _matrices(factors)
+    matrices = checked_matrices(factors)
     shape = [matrix.shape[0] for matrix in matrices]
     if not traced(*matrices):
         check_memory(shape, matrices[0].itemsize, matrices[0].device, "predict the entries you need by index")
@@ -109,7 +109,7 @@ def _lookup(table: Tensor, rows: Tensor, sparse: bool) -> Tensor:
     return widened(take(distinct)).index_select(0, places)
 
 
-def _lookups(tables: Sequence[Tensor], indices: Tensor, sparse: Collection[int]) -> list[Tensor]:
+def lookups(tables: Sequence[Tensor], indices: Tensor, sparse: Collection[int]) -> list[Tensor]:
     """For each mode, the rows of its table at the (Q, N) indices, which have been checked."""
     return [
         _lookup(table, rows, mode in sparse)
@@ -117,7 +117,7 @@ def _lookups(tables: Sequence[Tensor], indices: Tensor, sparse: Collection[int])
     ]
 
 
-def _matrices(factors: Iterable[Tensor]) -> list[Tensor]:
+def checked_matrices(factors: Iterable[Tensor]) -> list[Tensor]:
     matrices = list(factors)
     if len(matrices) < 2 or not all(isinstance(m, Tensor) and m.is_floating_point() for m in matrices):
         raise TypeError("factors must be two or more floating-point tensors, one for each mode")
@@ -135,13 +135,13 @@ def _matrices(factors: Iterable[Tensor]) -> list[Tensor]:
     return matrices
 
 
-def _modes(sparse: Collection[int], order: int) -> tuple[int, ...]:
+def sparse_modes(sparse: Collection[int], order: int) -> tuple[int, ...]:
     if not isinstance(sparse, Iterable):
         raise TypeError(f"sparse must list modes, as in sparse=[0], got {sparse!r}")
     return tuple(sorted({check_mode(mode, order, "each mode in sparse") for mode in sparse}))
 
 
 def _arguments(factors: Iterable[Tensor], indices: Any) -> tuple[list[Tensor], Tensor, torch.Size]:
-    matrices = _matrices(factors)
+    matrices = checked_matrices(factors)
     coordinates = as_indices(indices, len(matrices)).to(matrices[0].device)
     return matrices, coordinates.reshape(-1, len(matrices)), coordinates.shape[:-1]

@@ -29,8 +29,8 @@ class Objective(nn.Module):
             the data has any. By default the model's own.
         ridge: The strength of the penalty on the factors.
         graphs: For a `CGTF`, a graph for each of its `graph_modes`.
-        smooth: For ordered modes, how many times the ridge also weighs the differences of
-            neighbouring rows.
+        smooth: For ordered modes, the weight of the smoothness penalty, as a multiple of the ridge. It
+            is on the differences of neighbouring rows.
         bias_ridge: For each mode, the strength of the penalty on its biases; by default `ridge`.
         ridge_power: Multiply a row's ridge by its number of entries, over the mode's mean, to this power.
         context: For modes that may carry no signal, the strength with which their factors are drawn
@@ -110,7 +110,7 @@ class Objective(nn.Module):
 
 def problem_of(objective: Objective) -> Problem:
     """The problem behind an objective, with the model and loss that the objective has now."""
-    problem = objective._problem
+    problem = objective._problem  # noqa: SLF001 (this and `_attach` keep it out of the public names)
     if problem.model is not objective.model or problem.loss is not objective.loss:
         problem.model, problem.loss = objective.model, objective.loss
     return problem
@@ -125,5 +125,6 @@ def objective_of(problem: Problem) -> Objective:
 
 
 def _attach(objective: Objective, problem: Problem) -> None:
-    objective._problem, objective.model, objective.loss = problem, problem.model, problem.loss
+    objective._problem = problem  # noqa: SLF001
+    objective.model, objective.loss = problem.model, problem.loss
     objective.data, objective.graphs = problem.data, problem.graphs

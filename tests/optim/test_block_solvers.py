@@ -15,6 +15,7 @@ from torchcp.losses import (
     SmoothedL1Loss,
     WeightedLSLoss,
 )
+from torchcp.models import bounded_parameters
 from torchcp.optim import ADMM, ALS, MM, StopReason
 
 SHAPE, RANK = (9, 8, 7), 2
@@ -55,7 +56,7 @@ def optimality_gap(objective):
     free = [parameter for parameter in model.parameters() if parameter.requires_grad]
     gaps = []
     for parameter, gradient in zip(free, torch.autograd.grad(objective(), free)):
-        if any(parameter is bounded for bounded in model._bounded_parameters()):
+        if any(parameter is bounded for bounded in bounded_parameters(model)):
             assert parameter.min() >= 0
             gradient = torch.minimum(gradient, parameter.detach())
         gaps.append(float(gradient.abs().max()))

@@ -1,9 +1,8 @@
 """Warnings about a result that exists but may mislead."""
 
-import sys
+import inspect
 import warnings
 from pathlib import Path
-from types import FrameType
 
 _PACKAGE = str(Path(__file__).parents[1])
 
@@ -26,7 +25,7 @@ class DegeneracyWarning(FitWarning):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first line outside the package, which is the one the user can change."""
-    frame: FrameType | None = sys._getframe()
+    frame = inspect.currentframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

@@ -92,7 +92,8 @@ class Estimate:
 
     def given(self, data: Observations, used: Collection[object], *, precise: bool) -> "Estimate":
         """The sampled pattern and the `used` models, continued on all entries. This one stays as it is."""
-        final, standard = copy.copy(self), self._context.units.standardised(data)
+        final: Estimate = copy.copy(self)
+        standard = self._context.units.standardised(data)
         final.posterior = self._sampler.final_posterior(standard, precise=precise)
         final.compact = refitted(self.compact, data) if self.compact and "compact" in used else None
         names = [name for name in self.fields if name in used]

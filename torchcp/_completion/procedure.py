@@ -9,7 +9,7 @@ from torch import Tensor
 from .._base import DataWarning, warn
 from ..data import Observations, grid_of, time_mode
 from ..fitting import Bar, describe_slices, free_parameters, generator, smoothness
-from ..models import CP, bias_parameters, from_description
+from ..models import CP, bias_parameters, from_description, set_refinement
 from .blend import Blend, CensoredBlend, fingerprint
 from .bounds import Bounds
 from .censored import Censored
@@ -55,7 +55,7 @@ def build_completion(
     final = estimate.given(data, needed, precise=mixture.share("sampled") > _MINOR)
     model = None if final.compact is None else finished(final.compact, data, final.ordered)
     average = _pattern_model(data, final, options) if model is None else copy.deepcopy(model)
-    average._blend = _blend(data, final, mixture, average, context, bounds, censored)
+    set_refinement(average, _blend(data, final, mixture, average, context, bounds, censored))
 
     report, trials = Report(), []
     if measured >= _LEAST_TO_REPORT:

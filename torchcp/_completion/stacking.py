@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._base import MEDIAN_TO_DEVIATION
-from ..losses import CauchyLoss
+from ..losses import CAUCHY_WIDTH
 
 _LEAST_GAIN = 0.005  # of the squared error, for a mixture to be worth its parts
 _WEIGHT_SPREAD = 0.3  # the prior deviation of a model's weight from an equal share
@@ -20,7 +20,7 @@ def importance(errors: Tensor, weights: Tensor | None, robust: bool) -> Tensor:
     """For errors of shape (entries, predictors), a factor on each entry's: how much it should count."""
     factors = torch.ones_like(errors[:, 0]) if weights is None else (weights / weights.mean()).sqrt()
     if robust:  # an entry that every predictor misses by far is an outlier
-        width = CauchyLoss._WIDTH_PER_NOISE * MEDIAN_TO_DEVIATION * float(errors.abs().median(0).values.min())
+        width = CAUCHY_WIDTH * MEDIAN_TO_DEVIATION * float(errors.abs().median(0).values.min())
         factors = factors / (1 + (errors.abs().amin(1) / (width or 1.0)).square())
     return factors[:, None]
 

@@ -44,7 +44,7 @@ class SampleModel:
         drawn = torch.from_numpy(start)
         for _ in range(_ROUNDS if x.isnan().any() else 1):
             model = cls._of_complete(drawn, known)
-            means, roots = model._posterior(x)
+            means, roots = model.posterior(x)
             white = torch.randn(*means.shape, copies, generator=random, dtype=x.dtype, device="cpu")
             latent = (means[..., None] + torch.linalg.solve_triangular(roots.mT, white, upper=True)).mT
             noise = torch.randn(len(x), copies, x.shape[1], generator=random, dtype=x.dtype, device="cpu")
@@ -112,7 +112,7 @@ class SampleModel:
         grams = torch.cat([(self.loadings.T * part[:, None]) @ self.loadings for part in weights.split(step)])
         return grams, ((x - self.mean).nan_to_num() * weights) @ self.loadings
 
-    def _posterior(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def posterior(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The mean of each z under a standard normal prior, and the Cholesky factor of its precision."""
         grams, pulls = self._evidence(x)
         grams.diagonal(dim1=1, dim2=2).add_(1)
@@ -121,7 +121,7 @@ class SampleModel:
 
     def _latent(self, x: Tensor, likeness: float) -> Tensor:
         if not likeness:
-            return self._posterior(x)[0]
+            return self.posterior(x)[0]
         (grams, pulls), variance = self._evidence(x), 1 - likeness**2
         grams.diagonal(dim1=1, dim2=2).add_(1 / variance)
         roots, centres = torch.linalg.cholesky(grams), likeness * self.centres

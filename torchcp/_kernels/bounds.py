@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._base import check_range
-from .dispatch import traced
+from .dispatch import traced, transformed
 
 
 def checked(indices: Tensor, tables: Sequence[Tensor]) -> Tensor:
@@ -20,11 +20,12 @@ def checked(indices: Tensor, tables: Sequence[Tensor]) -> Tensor:
     if not traced(indices):
         check_range(indices, sizes)
         return indices
-    if torch._C._are_functorch_transforms_active():
+    if transformed():
         return _inside(indices, sizes)
     # Standard operators only, so that an exported program runs without this package.
     outside = torch.stack([(rows < 0) | (rows >= size) for rows, size in zip(indices.unbind(1), sizes)], 1)
-    torch._assert_async(~outside.any(), "an index is out of range; indices are zero-based, never negative")
+    message = "an index is out of range; indices are zero-based, never negative"
+    torch._assert_async(~outside.any(), message)  # noqa: SLF001 (the only assertion that survives tracing)
     # A compiler may put the lookups before the assertion.
     return indices.masked_fill(outside, 0) if torch.compiler.is_compiling() else indices
 

@@ -61,13 +61,19 @@ def copied(factor: Tensor) -> bool:
     return padded or factor.dtype.itemsize < 4 or not factor.is_contiguous()
 
 
+def transformed() -> bool:
+    """Whether `torch.func` is at work. There is no public test; `Function.apply` makes this one."""
+    return torch._C._are_functorch_transforms_active()  # noqa: SLF001
+
+
 def traced(*tensors: Tensor) -> bool:
     """Whether a compiler, a transform or forward AD must see every operation, which rules kernels out."""
     return (
         torch.compiler.is_compiling()
-        or torch._C._are_functorch_transforms_active()  # the test that `Function.apply` itself makes
-        or torch._C._get_tracing_state() is not None
-        or torch._C._len_torch_dispatch_stack() > 0  # `make_fx` would record a kernel's result as a constant
+        or transformed()
+        or torch.jit.is_tracing()
+        # `make_fx` would record a kernel's result as a constant.
+        or torch._C._len_torch_dispatch_stack() > 0  # noqa: SLF001
         or any(map(_is_special, tensors))
     )
 

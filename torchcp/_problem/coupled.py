@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from .._base import check_number
 from ..data import Graph, Observations, aligned_tables
 from ..losses import GraphSquares, TableLosses
-from ..models import CoupledCP
+from ..models import CoupledCP, Sharing
 from .entries import Entries
 from .problem import Problem
 from .rows import RowSystems
@@ -56,7 +56,7 @@ class CoupledProblem(Problem):
         self.tables: dict[str, TableProblem] = {}
         self.weights: dict[str, float] = {}
         for name, own_loss in losses_by_table(model, loss).items():
-            part, options = model._part(name), dict(settings.get(name, {}))
+            part, options = self.sharing.part(name), dict(settings.get(name, {}))
             self.weights[name] = check_number(options.pop("weight", 1.0), "weight", positive=True)
             entries, own_graphs = (
                 with_shape(self.data[name], part.shape),
@@ -70,6 +70,10 @@ class CoupledProblem(Problem):
             self.tables[name], table.order = table, len(model.shape[name])
         self.loss = TableLosses({name: table.loss for name, table in self.tables.items()})
         self.side, self.regressed = {}, False
+
+    @property
+    def sharing(self) -> Sharing:
+        return Sharing(self.model)
 
     @property
     def entries(self) -> Entries:
@@ -94,16 +98,12 @@ class CoupledProblem(Problem):
 
     def rows(self, mode: int) -> RowSystems:
         """On the scale of the first table that has the mode, as its graph's strength is."""
-        places = self.places(mode)
+        places = self.sharing.places(mode)
         systems, weights = (
             [self.tables[t].rows(n) for t, n in places.items()],
             [self.weights[t] for t in places],
         )
         return _SummedRows(mode, systems, [weight / weights[0] for weight in weights])
-
-    def places(self, mode: int) -> dict[str, int]:
-        """The tables that have a mode, and its number in each."""
-        return {name: members.index(mode) for name, members in self.model._members.items() if mode in members}
 
     def variant(self, model: Any = None, **parts: Any) -> "CoupledProblem":
         """The same problem, perhaps over a copy of the model."""
@@ -111,7 +111,7 @@ class CoupledProblem(Problem):
         variant = copy.copy(self)
         variant.model, variant.weights = model or self.model, dict(self.weights)
         variant.tables = {
-            name: table.variant(variant.model._part(name)) for name, table in self.tables.items()
+            name: table.variant(variant.sharing.part(name)) for name, table in self.tables.items()
         }
         return variant
 
@@ -122,7 +122,7 @@ class CoupledProblem(Problem):
         return {"ridge": self.ridge, "tables": tables}
 
     def graph_squares(self, mode: int) -> GraphSquares:
-        name, place = next(iter(self.places(mode).items()))
+        name, place = self.sharing.owner(mode)
         return self.tables[name].graph_squares(place)
 
     def graph_weights(self, mode: int) -> Tensor:
@@ -130,24 +130,24 @@ class CoupledProblem(Problem):
 
     @property
     def graph_strengths(self) -> dict[int, float]:
-        owners = {mode: next(iter(self.places(mode).items())) for mode in self.graphs}
+        owners = {mode: self.sharing.owner(mode) for mode in self.graphs}
         return {mode: self.tables[name].graph_strengths[place] for mode, (name, place) in owners.items()}
 
 
 class _SummedRows(RowSystems):
     def __init__(self, mode: int, parts: Sequence[RowSystems], weights: Sequence[float]) -> None:
         self.block, self._parts, self._weights = copy.copy(parts[0].block), parts, weights
-        self.block.mode, self._shards = mode, parts[0]._shards
-        self.link, self._kinks = (
+        self.block.mode, self.shards = mode, parts[0].shards
+        self.link, self.kinks = (
             sum(terms[1:], terms[0]) if terms else None
             for terms in (
                 [weight * part.link for part, weight in zip(parts, weights) if part.link is not None],
-                [weight * part._kinks for part, weight in zip(parts, weights) if part._kinks is not None],
+                [weight * part.kinks for part, weight in zip(parts, weights) if part.kinks is not None],
             )
         )
 
-    def _systems(self, *, scattered: bool) -> Iterator[tuple[slice, Tensor, Tensor]]:
-        parts = (part._systems(scattered=scattered) for part in self._parts)
+    def systems(self, *, scattered: bool) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        parts = (part.systems(scattered=scattered) for part in self._parts)
         for (rows, gram, gradient), *others in zip(*parts):  # one rank gives all the same ranges
             for (_, other_gram, other_gradient), weight in zip(others, self._weights[1:]):
                 gram.add_(other_gram, alpha=weight)
@@ -159,7 +159,8 @@ def by_table(model: CoupledCP, given: Any, default: Any) -> dict[str, Any]:
     """An option for each table, from one value for all or from a mapping for some."""
     if not isinstance(given, Mapping):
         return dict.fromkeys(model.shape, given)
-    return dict.fromkeys(model.shape, default) | {model._table(name): each for name, each in given.items()}
+    named = {Sharing(model).table(name): each for name, each in given.items()}
+    return dict.fromkeys(model.shape, default) | named
 
 
 def losses_by_table(model: CoupledCP, loss: Any) -> dict[str, nn.Module]:
@@ -169,7 +170,8 @@ def losses_by_table(model: CoupledCP, loss: Any) -> dict[str, nn.Module]:
 
 def modes_of(model: CoupledCP, table: str, given: Mapping[Any, Any] | None) -> dict[Any, Any]:
     """What is given for the modes that a table has, by their numbers in that table."""
-    members, numbered = model._members[table], {model._mode(k): each for k, each in (given or {}).items()}
+    sharing = Sharing(model)
+    members, numbered = sharing.members[table], {sharing.mode(k): each for k, each in (given or {}).items()}
     return {members.index(mode): each for mode, each in numbered.items() if mode in members}
 
 
@@ -177,15 +179,18 @@ def graphs_by_mode(model: CoupledCP, graphs: Mapping[Any, Graph] | None) -> dict
     """By number. The model gets the parameters that they need."""
     if graphs is not None and not isinstance(graphs, Mapping):
         raise TypeError(f"graphs must map modes to graphs, got {type(graphs).__name__}")
-    numbered = {model._mode(key): graph for key, graph in (graphs or {}).items()}
-    if lacking := [model.modes[mode] for mode in model._graph_modes if mode not in numbered]:
+    sharing = Sharing(model)
+    numbered = {sharing.mode(key): graph for key, graph in (graphs or {}).items()}
+    if lacking := [model.modes[mode] for mode in sharing.graph_modes if mode not in numbered]:
         raise ValueError(f"the model has graphs for the modes {lacking}; pass them as graphs=")
-    model._expect_graphs(numbered)
+    sharing.expect_graphs(numbered)
     return dict(sorted(numbered.items()))
 
 
 def graphs_of(model: CoupledCP, table: str, graphs: Mapping[int, Graph]) -> dict[int, Graph]:
-    return modes_of(model, table, {mode: g for mode, g in graphs.items() if model._owner(mode) == table})
+    """The graphs that belong to a table, by its own numbers for their modes."""
+    owners = {Sharing(model).owner(mode): graph for mode, graph in graphs.items()}
+    return {place: graph for (name, place), graph in owners.items() if name == table}
 
 
 def with_shape(data: Observations, shape: tuple[int, ...]) -> Observations:

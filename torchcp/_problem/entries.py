@@ -34,7 +34,7 @@ class Entries:
         """The number of entries with a positive weight in each slice of a mode."""
         squares = self.squares
         if mode not in self._slice_counts:
-            if squares.weights is None and mode in squares._layouts:
+            if squares.weights is None and squares.is_sorted(mode):
                 counts = squares.layout(mode).starts.diff()
             else:
                 rows = squares.indices[:, mode]

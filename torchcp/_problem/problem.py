@@ -12,14 +12,17 @@ from ..data import Graph, Observations
 from ..losses import (
     ASSUMED_NOISE,
     EntryLoss,
-    GraphLoss,
     GraphSquares,
     ImplicitLoss,
-    RobustLoss,
     WeightedLSLoss,
+    check_targets,
+    entry_costs,
+    for_noise,
+    has_open_width,
     is_builtin,
+    listed_weights,
 )
-from ..models import CGTF, CP, is_bounded
+from ..models import CGTF, CP, is_bounded, name_modes
 from .block import Block
 from .entries import Entries
 from .penalty import Penalty
@@ -60,7 +63,7 @@ class Problem:
         self.model, self.data = model, data
         self.loss = model.default_loss() if loss is None else loss
         self.graphs = checked_graphs(model, graphs)
-        self._graph_losses = {mode: GraphLoss(graph) for mode, graph in self.graphs.items()}
+        self._graph_squares = {mode: GraphSquares(graph) for mode, graph in self.graphs.items()}
         self.penalty = Penalty(
             check_number(ridge, "ridge"),
             _per_mode(bias_ridge, "bias_ridge", model),
@@ -79,8 +82,8 @@ class Problem:
         if self.entries.count == 0:
             raise ValueError("the data has no known entries")
         self._check_loss()
-        if isinstance(self.loss, RobustLoss) and self.loss._width is None:
-            self.loss = self.loss._for_noise(ASSUMED_NOISE * self.entries.size)
+        if has_open_width(self.loss):
+            self.loss = for_noise(self.loss, ASSUMED_NOISE * self.entries.size)
         self.weigh_graphs()
 
     @property
@@ -139,7 +142,7 @@ class Problem:
         graphs: bool = True,
     ) -> Self:
         """A problem with some parts replaced; unless given `data`, it shares this one's sorted entries."""
-        variant = copy.copy(self)
+        variant: Self = copy.copy(self)
         variant.model = self.model if model is None else model
         variant.penalty = self.penalty if penalty is None else penalty
         if not graphs:
@@ -162,7 +165,9 @@ class Problem:
         return {name: copy.copy(each) for name, each in vars(self.penalty).items() if each or name != "l1"}
 
     def graph_squares(self, mode: int) -> GraphSquares:
-        return self._graph_losses[mode]._squares(self._entries.squares.values)
+        squares = self._graph_squares[mode].suited(self.graphs[mode], self._entries.squares.values)
+        self._graph_squares[mode] = squares  # for all variants, which share this mapping
+        return squares
 
     def graph_weights(self, mode: int) -> Tensor:
         assert isinstance(self.model, CGTF)
@@ -184,7 +189,7 @@ class Problem:
         data, background = self.data, 0.0
         if isinstance(self.loss, ImplicitLoss):
             data, background = copy.copy(data), self.loss.absent_weight
-            data.weights = self.loss._compressed(data.weights)
+            data.weights = listed_weights(self.loss, data.weights)
         self._entries = Entries(data, next(self.model.parameters()), background, self._distributed)
         for mode in self.graphs:
             self.graph_squares(mode)
@@ -201,8 +206,7 @@ class Problem:
             raise TypeError(
                 "absent entries are summed for ImplicitLoss itself only; use it without a subclass"
             )
-        if isinstance(self.loss, EntryLoss):
-            self.loss._check_targets(self.entries.squares.values)
+        check_targets(self.loss, self.entries.squares.values)
 
     def _graph_scale(self, graph: Graph) -> float:
         """mu_n: if relative, such that missing a typical edge costs mu times missing a typical entry."""
@@ -212,7 +216,7 @@ class Problem:
             return self.model.mu
         centre = entries.average() if self.model.bias else 0.0  # the offset explains the mean
         loss = self.loss if isinstance(self.loss, EntryLoss) and is_builtin(self.loss) else WeightedLSLoss()
-        missed = entries.average(lambda values: loss._costs(torch.full_like(values, centre), values))
+        missed = entries.average(lambda values: entry_costs(loss, torch.full_like(values, centre), values))
         typical = 2 * missed * entries.weight / entries.count or 1.0
         return self.model.mu * typical / float(edges.square().mean())
 
@@ -232,7 +236,7 @@ def check_problem(model: CP, data: Observations) -> None:
         raise ValueError(
             f"the model's shape {model.shape} differs from the data's {data.shape}; build it with data.shape"
         )
-    model._name_modes(data.labels or model.labels)
+    name_modes(model, data.labels or model.labels)
 
 
 def checked_graphs(model: CP, graphs: Mapping[int, Graph] | None) -> dict[int, Graph]:

@@ -23,20 +23,22 @@ class RowSystems:
 
     Attributes:
         link: Minus the Hessian between neighbouring rows, or None if the rows are independent.
+        kinks: The weights of the elements' absolute values, or None.
     """
 
     def __init__(self, block: Block, data: DataTerm, priors: Sequence[Prior]) -> None:
-        self.block, self._data, self._shards = block, data, data.entries.shards
+        self.block, self._data, self.shards = block, data, data.entries.shards
         self._shares = [prior.quadratic(block) for prior in priors]
         links = [share.link for share in self._shares if share.link is not None]
         self.link = torch.stack(links).sum(0) if links else None
         kinks = [share.kinks for share in self._shares if share.kinks is not None]
-        self._kinks = torch.stack(kinks).sum(0) if kinks else None
+        self.kinks = torch.stack(kinks).sum(0) if kinks else None
 
     def __iter__(self) -> Iterator[tuple[slice, Tensor, Tensor]]:
-        return self._systems(scattered=False)
+        return self.systems(scattered=False)
 
-    def _systems(self, *, scattered: bool) -> Iterator[tuple[slice, Tensor, Tensor]]:
+    def systems(self, *, scattered: bool) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        """If `scattered`, they are right only in this rank's share of each range."""
         for rows, gram, gradient in self._data.row_systems(self.block, scattered):
             for share in self._shares:
                 share.add_to(rows, gram, gradient)
@@ -46,18 +48,18 @@ class RowSystems:
         self, function: Callable[[slice, Tensor, Tensor], Tensor], amend: Amendment = iter
     ) -> Iterator[tuple[slice, Tensor]]:
         """Ranges of rows, with a function of their equations. Each rank computes its share of them."""
-        for rows, gram, gradient in amend(self._systems(scattered=True)):
-            if not self._shards.active:
+        for rows, gram, gradient in amend(self.systems(scattered=True)):
+            if not self.shards.active:
                 yield rows, function(rows, gram, gradient)
                 continue
-            own = self._shards.share(len(gradient))
+            own = self.shards.share(len(gradient))
             result = function(slice(rows.start + own.start, rows.start + own.stop), gram[own], gradient[own])
-            yield rows, self._shards.gather(result, len(gradient))
+            yield rows, self.shards.gather(result, len(gradient))
 
     def solve(self, amend: Amendment = iter) -> None:
         """Move the block to the minimum of these equations, as amended."""
         block, solve_rows = self.block, backend(self.block.current).solve_rows
-        if self.link is None or block.floor is not None or self._kinks is not None:
+        if self.link is None or block.floor is not None or self.kinks is not None:
             self.update(lambda _, *equations: solve_rows(*equations), amend, _BOUNDED_SWEEPS)
         else:
             block.move(slice(None), _solve_banded(*_gathered(amend(self)), self.link))
@@ -97,7 +99,7 @@ class RowSystems:
         Absolute values are linear as long as no element changes its sign. So each keeps to its side of zero
         for this step, and one at zero takes the side on which the rest of the objective falls.
         """
-        floor, kinks = self.block.floor, None if self._kinks is None else self._kinks[rows]
+        floor, kinks = self.block.floor, None if self.kinks is None else self.kinks[rows]
         if kinks is None:
             return row_step(rows, gram, gradient, None if floor is None else (floor - position).clamp_(max=0))
         if floor is not None:

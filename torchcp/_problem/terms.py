@@ -10,7 +10,16 @@ from torch import Tensor, nn
 
 from .._base import CHUNK, wide, widest
 from .._kernels import Layout, backend
-from ..losses import EntryLoss, GraphSquares, ImplicitLoss, MajorisedLoss, WeightedLSLoss, is_builtin
+from ..losses import (
+    EntryLoss,
+    GraphSquares,
+    ImplicitLoss,
+    MajorisedLoss,
+    WeightedLSLoss,
+    entry_costs,
+    is_builtin,
+    parabola,
+)
 from ..models import CGTF, CP, kernel_factors
 from .block import Block, Quadratic, biased_rows, neighbour_sums
 from .entries import Entries
@@ -79,7 +88,7 @@ class DataTerm:
         if not isinstance(self.loss, MajorisedLoss):
             return layout
         prediction = backend(layout.values).predict_sorted(block.columns, layout)
-        weights, values = self.loss._parabola(prediction, layout.values)
+        weights, values = parabola(self.loss, prediction, layout.values)
         weights = weights if layout.weights is None else weights.mul_(layout.weights)
         return dataclasses.replace(layout, values=values, weights=weights)
 
@@ -87,7 +96,7 @@ class DataTerm:
         assert isinstance(self.loss, EntryLoss)
         squares, sums = self.entries.squares, []
         for number, (part, target) in enumerate(zip(prediction.split(CHUNK), squares.values.split(CHUNK))):
-            costs = self.loss._costs(part, target)
+            costs = entry_costs(self.loss, part, target)
             if squares.weights is not None:
                 costs = costs * squares.weights[number * CHUNK : (number + 1) * CHUNK]
             sums.append(costs.sum(dtype=widest(costs)))

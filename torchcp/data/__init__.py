@@ -19,6 +19,7 @@ from ._features import code_features as code_features
 from ._features import read_features as read_features
 from ._graph import Graph
 from ._graph import Symmetrize as Symmetrize
+from ._graph import unknown_parts as unknown_parts
 from ._labels import Labels
 from ._labels import mode_number as mode_number
 from ._matching import by_mode as by_mode

@@ -8,7 +8,7 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from .._base import DataWarning, warn
-from ._labels import Labels
+from ._labels import Labels, mode_title
 from ._matching import match, mismatch, spellings, warn_of_mismatch
 
 Column = dict[str, Any]  # its "name", and its "categories" or None for numbers
@@ -36,8 +36,9 @@ def by_label(features: Any, labels: Labels, mode: int) -> Any:
         known = labels[mode]
         if known is not None and not np.array_equal(known, np.arange(len(known))):
             raise ValueError(
-                f"the features' rows are numbered, but {labels._title(mode)} has labels; put those in the "
-                f"index{f' or in a column {name!r}' if name else ''}, or pass an array in the mode's order"
+                f"the features' rows are numbered, but {mode_title(labels, mode)} has labels; put those in "
+                f"the index{f' or in a column {name!r}' if name else ''}, or pass an array in the mode's "
+                "order"
             )
     if frame.index.nlevels > 1 or frame.index.hasnans:
         raise ValueError("each row of the features needs one label; fill it in or drop the row")
@@ -90,7 +91,7 @@ def _rows_of(ids: Any, labels: Labels, mode: int, slices: range) -> NDArray[np.i
     if len(lacking := np.flatnonzero(rows[slices.start :] < 0)):
         example = labels.decode(mode, lacking[:1] + slices.start).tolist()[0]
         warn(
-            f"{len(lacking):,} of {len(slices):,} slices of {labels._title(mode)} have no row in the "
+            f"{len(lacking):,} of {len(slices):,} slices of {mode_title(labels, mode)} have no row in the "
             f"features, such as {example!r}; the rows there have labels like {ids[:1].tolist()[0]!r}. Those "
             "slices get the average features",
             DataWarning,

@@ -88,7 +88,7 @@ class Graph:
             cell_keys(edges, (size, size)), cell_keys(unknown, (size, size))
         )
 
-        graph = cls.__new__(cls)
+        graph: Graph = cls.__new__(cls)
         graph.size, graph.absent, graph._known_nodes = size, absent, known
         graph.edges, graph.weights = edges[listed], weights[listed]
         graph._unknown_links = unknown[known[unknown].all(1) & (unknown[:, 0] != unknown[:, 1])]
@@ -148,12 +148,10 @@ class Graph:
     ) -> "Graph":
         """The same graph on another device, or with weights of another floating-point dtype."""
         device, dtype = destination(device, dtype)
-        moved = copy.copy(self)
+        moved: Graph = copy.copy(self)
         moved.edges, moved.weights = self.edges.to(device), sent(self.weights, device, dtype)
-        moved._unknown_links, moved._known_nodes = (
-            self._unknown_links.to(device),
-            self._known_nodes.to(device),
-        )
+        moved._unknown_links = self._unknown_links.to(device)
+        moved._known_nodes = self._known_nodes.to(device)
         return moved
 
     def to_dense(self) -> Tensor:
@@ -166,6 +164,11 @@ class Graph:
             dense[self._unknown_links[:, columns].unbind(1)] = math.nan
             dense[self.edges[:, columns].unbind(1)] = self.weights
         return dense
+
+
+def unknown_parts(graph: Graph) -> tuple[Tensor, Tensor]:
+    """The exceptions to absent="zero": the unknown pairs, and a mask of the nodes without any known link."""
+    return graph._unknown_links, ~graph._known_nodes  # noqa: SLF001
 
 
 def _pairs(pairs: Any, size: int, name: str) -> Tensor:

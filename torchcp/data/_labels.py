@@ -49,7 +49,9 @@ class Labels:
             array.flags.writeable = False
             if not (lookup := self._lookup(mode)).is_unique:
                 repeated = lookup[lookup.duplicated()].tolist()[0]
-                raise ValueError(f"the labels of {self._title(mode)} must be distinct; {repeated!r} repeats")
+                raise ValueError(
+                    f"the labels of {mode_title(self, mode)} must be distinct; {repeated!r} repeats"
+                )
 
     def __len__(self) -> int:
         return len(self._arrays)
@@ -86,7 +88,7 @@ class Labels:
             raise ValueError(f"there are labels for {len(self)} modes, but the shape is {tuple(shape)}")
         for mode, (array, size) in enumerate(zip(self, shape)):
             if array is not None and len(array) != size:
-                raise ValueError(f"{self._title(mode)} has size {size} but {len(array)} labels")
+                raise ValueError(f"{mode_title(self, mode)} has size {size} but {len(array)} labels")
 
     def encode(
         self, mode: int | str, labels: Any, *, unknown: Literal["error", "mark"] = "error"
@@ -97,14 +99,16 @@ class Labels:
         mode, wanted = self.mode(mode), _as_array(labels)
         if self[mode] is None:
             if wanted.size and wanted.dtype.kind not in "iu":
-                raise ValueError(f"{self._title(mode)} has no labels: give its slices as integer indices")
+                raise ValueError(
+                    f"{mode_title(self, mode)} has no labels: give its slices as integer indices"
+                )
             indices = np.maximum(wanted.astype(np.int64), -1)
         else:
             indices = self._lookup(mode).get_indexer(wanted).astype(np.int64)
         if unknown == "error" and (strangers := wanted[indices < 0]).size:
             known = self[mode]
             hint = "" if known is None else f"; its labels look like {known[:3].tolist()}"
-            raise ValueError(f"{self._title(mode)} has no label {strangers[:1].tolist()[0]!r}{hint}")
+            raise ValueError(f"{mode_title(self, mode)} has no label {strangers[:1].tolist()[0]!r}{hint}")
         return indices
 
     def decode(self, mode: int | str, indices: Any) -> NDArray[Any]:
@@ -115,7 +119,7 @@ class Labels:
         if indices.size == 0:
             return np.empty(indices.shape, array.dtype)
         if indices.min() < 0 or indices.max() >= len(array):
-            raise IndexError(f"indices of {self._title(self.mode(mode))} must lie in [0, {len(array)})")
+            raise IndexError(f"indices of {mode_title(self, self.mode(mode))} must lie in [0, {len(array)})")
         return array[indices]
 
     def extended(self, mode: int | str, new_labels: Any) -> "Labels":
@@ -124,7 +128,7 @@ class Labels:
 
         mode, new = self.mode(mode), _as_array(new_labels)
         if self[mode] is None:
-            raise ValueError(f"{self._title(mode)} has no labels to extend")
+            raise ValueError(f"{mode_title(self, mode)} has no labels to extend")
         new = new[self.encode(mode, new, unknown="mark") < 0]
         longer = (
             self._lookup(mode).append(pd.Index(new, tupleize_cols=False).unique()) if new.size else self[mode]
@@ -151,8 +155,10 @@ class Labels:
             self._lookups[mode] = pd.Index(self._arrays[mode], tupleize_cols=False)
         return self._lookups[mode]
 
-    def _title(self, mode: int) -> str:
-        return f"mode {mode}" if self.names is None else f"mode {self.names[mode]!r}"
+
+def mode_title(labels: Labels, mode: int) -> str:
+    """How a message names a mode."""
+    return f"mode {mode}" if labels.names is None else f"mode {labels.names[mode]!r}"
 
 
 def mode_number(key: Any, order: int, names: Sequence[Any] | None) -> int:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base import DataWarning, check_mode, warn
-from ._labels import Labels, _as_array
+from ._labels import Labels, _as_array, mode_title
 
 _LEADING_ZEROS = re.compile(r"(?<!\d)0+(?=\d)")
 
@@ -57,7 +57,7 @@ def matched(labels: Labels, mode: int, ids: Any) -> NDArray[np.int64]:
     if (missed := indices < 0).any():
         stranger = _listed(_as_array(ids)[missed][:1])[0]
         raise ValueError(
-            f"{labels._title(mode)} has no label {stranger!r}: {mismatch(labels, mode, ids, missed)}"
+            f"{mode_title(labels, mode)} has no label {stranger!r}: {mismatch(labels, mode, ids, missed)}"
         )
     return indices
 
@@ -68,7 +68,7 @@ def mismatch(labels: Labels, mode: int, ids: Any, missed: NDArray[np.bool_]) -> 
 
     ids, known = _as_array(ids), labels[mode]
     strangers = pd.unique(ids[missed])
-    count = f"{len(strangers):,} of {len(pd.unique(ids)):,} labels match none of {labels._title(mode)}"
+    count = f"{len(strangers):,} of {len(pd.unique(ids)):,} labels match none of {mode_title(labels, mode)}"
     if (twin := _twin(labels, mode, strangers)) is not None:
         ours, theirs = twin
         cause = "letter case" if str(ours).casefold() == str(theirs).casefold() else "leading zeros"
@@ -135,11 +135,10 @@ def _looked_up(
 ) -> NDArray[np.int64]:
     import pandas as pd
 
-    if (table := labels._lookups.get((mode, forms))) is None:
+    tables = labels._lookups  # noqa: SLF001 (kept with the labels, which never change)
+    if (table := tables.get((mode, forms))) is None:
         known = enumerate(_listed(labels[mode]))
-        table = labels._lookups[mode, forms] = {
-            text: index for index, label in known for text in forms(label)
-        }
+        table = tables[mode, forms] = {text: index for index, label in known for text in forms(label)}
     codes, distinct = pd.factorize(ids, use_na_sentinel=False)
     found = [next((table[text] for text in forms(label) if text in table), -1) for label in _listed(distinct)]
     return np.array(found, dtype=np.int64)[codes]

@@ -210,7 +210,7 @@ def stored_entries(s: Any) -> tuple[Any, Any, tuple[int, ...]]:
             raise ValueError("hybrid sparse tensors are not supported; make every dimension sparse")
         coo = s.detach().to_sparse_coo()
         # The public accessors need coalescing, which would add duplicates up in silence.
-        return coo._indices().T.contiguous(), coo._values(), tuple(s.shape)
+        return coo._indices().T.contiguous(), coo._values(), tuple(s.shape)  # noqa: SLF001
     if hasattr(s, "tocoo"):
         matrix = s.tocoo()
         # SciPy 1.12 has `row` and `col` only.

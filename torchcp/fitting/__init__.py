@@ -13,11 +13,11 @@ from ._finish import interpolate_rows as interpolate_rows
 from ._fit import FitResult, fit
 from ._holdout import coordinate_hash as coordinate_hash
 from ._holdout import subset as subset
-from ._prepare import Init as Init
-from ._prepare import Ridge as Ridge
-from ._prepare import Smooth as Smooth
+from ._options import Init as Init
+from ._options import Ridge as Ridge
+from ._options import Smooth as Smooth
+from ._options import smoothness as smoothness
 from ._prepare import generator as generator
-from ._prepare import smoothness as smoothness
 from ._prepare import training_mode as training_mode
 from ._progress import Bar as Bar
 from ._progress import announce as announce

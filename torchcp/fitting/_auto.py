@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from .._problem import Penalty, Problem
-from ..losses import RobustLoss, is_builtin
+from ..losses import RobustLoss, for_noise, is_builtin
 from ..models import bias_parameters
 from ._evidence import bias_ridges, curvature, evidence_ridge, follow_noise, start_biases
 from ._scales import Scales, data_size, residual_size, sweeps_within
@@ -57,9 +57,7 @@ def auto_start(
     if found.clear or not validate:
         noise = _follow_evidence(proxy, scales, noise)
     noise = max(noise, least_noise(proxy) if isinstance(loss, RobustLoss) else 0.0)
-    started = (
-        problem.variant(loss=loss._for_noise(noise)) if isinstance(loss, RobustLoss) else problem.variant()
-    )
+    started = problem.variant(loss=for_noise(loss, noise) if isinstance(loss, RobustLoss) else None)
     if not is_builtin(loss):
         scale = _rescale_for_own_loss(started)
         noise *= scale

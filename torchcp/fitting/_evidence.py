@@ -6,7 +6,7 @@ import torch
 
 from .._base import wide, widest
 from .._problem import Problem
-from ..losses import HuberLoss, RobustLoss
+from ..losses import HuberLoss, RobustLoss, for_noise
 from ..models import bias_parameters, from_description
 from ._scales import Scales, component_sizes, data_size, predictions, residual_size
 from ._search import least_noise
@@ -29,7 +29,7 @@ def follow_noise(problem: Problem, scales: Scales) -> float:
     """Measure the noise, and narrow a robust stand-in to it."""
     noise = noise_level(problem, scales)
     if isinstance(problem.loss, RobustLoss):
-        problem.loss = HuberLoss()._for_noise(max(noise, least_noise(problem)))
+        problem.loss = for_noise(HuberLoss(), max(noise, least_noise(problem)))
     return noise
 
 

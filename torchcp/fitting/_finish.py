@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from .._base import wide
 from .._problem import Problem
 from ..losses import describe_loss
-from ..models import bias_parameters, is_bounded
+from ..models import bias_parameters, is_bounded, reorder, rescale, set_slice_priors
 from ..optim import balance
 from ._advice import unknown_slices
 from ._scales import Scales, component_sizes
@@ -29,7 +29,7 @@ def finish(problem: Problem, *, canonical: bool = True, draw: Mapping[str, Any] 
     model = problem.model
     learned = draw is not None and not problem.ridge
     model.fit_settings = None if learned else _settings(problem)
-    model._slice_priors = None
+    set_slice_priors(model, None)
     if not all(isinstance(factor, nn.Parameter) for factor in model.factors):
         return
     for mode in range(len(model.shape)):
@@ -47,18 +47,23 @@ def finish(problem: Problem, *, canonical: bool = True, draw: Mapping[str, Any] 
     if problem.regressed:
         centre_biases(problem)
     if problem.side:
-        model._slice_priors = conclude(problem, draw if problem.regressed else None)
+        set_slice_priors(model, conclude(problem, draw if problem.regressed else None))
 
 
 def _make_canonical(problem: Problem) -> None:
     model = problem.model
     balance(problem)
-    model._reorder(component_sizes(model).argsort(descending=True, stable=True))
+    reorder(model, component_sizes(model).argsort(descending=True, stable=True))
     modes = [mode for mode in Scales(problem).modes if not is_bounded(model, mode)]
     for mode in modes[:-1]:
-        signs = 1 - 2 * (wide(model.factors[mode]).pow(3).sum(0) < 0).to(model.factors[mode].dtype)
-        model._rescale(mode, signs)
-        model._rescale(modes[-1], signs)
+        signs = column_signs(model.factors[mode])
+        rescale(model, mode, signs)
+        rescale(model, modes[-1], signs)
+
+
+def column_signs(factor: Tensor) -> Tensor:
+    """For each column 1 or -1, whichever makes its sum of cubes positive."""
+    return 1 - 2 * (wide(factor).pow(3).sum(0) < 0).to(factor.dtype)
 
 
 def interpolate_rows(rows: Tensor, empty: Tensor) -> None:

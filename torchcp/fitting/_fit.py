@@ -15,7 +15,8 @@ from ..metrics import factor_match_score
 from ..models import CP, CoupledCP
 from ..optim import Gibbs, Solver, StopReason, SweepSolver, last_draw
 from ._auto import adopt
-from ._prepare import Features, Init, Ridge, Smooth, generator, training_mode
+from ._options import Features, Init, Ridge, Smooth
+from ._prepare import generator, training_mode
 from ._progress import Bar, progress_bar
 from ._scales import component_sizes
 from ._solvers import SolverChoice, iterate, make_solver, value_of

@@ -3,21 +3,22 @@
 import contextlib
 import copy
 import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, Literal
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import torch
 from torch import nn
 
-from .._base import check_choice, check_count, check_mode, check_number
+from .._base import check_choice, check_count
 from .._problem import Penalty, Problem, check_problem
 from ..data import Graph, Observations
-from ..losses import ImplicitLoss, RobustLoss, is_builtin
+from ..losses import ImplicitLoss, has_open_weights, has_open_width, is_builtin
 from ..models import CP, CPAL1
 from ..optim import Gibbs
 from . import _advice
 from ._auto import adopt, auto_start
 from ._holdout import LEAST_ENTRIES, hold_out, missing_pattern
+from ._options import Features, Init, Ridge, Smooth, mode_strengths, smoothness
 from ._scales import PLENTIFUL, support, sweeps_within
 from ._side import draw_start, given_side, regressed, sampled_start, suits_sampling
 from ._solvers import SolverChoice, make_solver, polish
@@ -25,11 +26,6 @@ from ._sparsity import with_sparsity
 from ._starts import random_start, singular_vector_start, snmf_start
 from ._tuning import FIRST_SMOOTH, Questions, predictable, tune
 from ._weights import suited_implicit_loss
-
-Init = Literal["auto", "nvecs", "random", "snmf", "keep"]
-Features = Mapping[Any, Any] | None  # by mode, a matrix or a DataFrame
-Ridge = float | Literal["auto"]
-Smooth = int | str | Sequence[int | str] | Mapping[int | str, float | Literal["auto"]] | None
 
 _SMALL = 100_000  # entries, rows and edges
 _STARTS = {"nvecs": singular_vector_start, "random": random_start, "snmf": snmf_start}
@@ -87,7 +83,12 @@ def prepare(
     with training_mode(next(model.parameters()).device):
         given = 1.0 if isinstance(ridge, str) else ridge
         problem = Problem(model, data, loss, given, graphs, smooth=first, distributed=distributed)
-        if isinstance(loss, ImplicitLoss) and loss._open and questions.ridge and data.weights is not None:
+        if (
+            isinstance(loss, ImplicitLoss)
+            and has_open_weights(loss)
+            and questions.ridge
+            and data.weights is not None
+        ):
             loss = suited_implicit_loss(loss, problem.entries)
             problem = problem.variant(loss=loss, data=data)
         problem.side = side
@@ -106,7 +107,7 @@ def prepare(
             _advice.before_fit(problem)
 
         scout = problem.variant(copy.deepcopy(model))
-        open_width = isinstance(loss, RobustLoss) and loss._width is None
+        open_width = has_open_width(loss)
         open_priors = questions.ridge and not (strengths or sparse) and init in ("auto", "keep")
         may_sample = open_priors and (sampled or (solver == "auto" and not minimise))
         if may_sample and suits_sampling(scout, asked=sampled) and (started := sampled_start(scout, seed)):
@@ -167,34 +168,6 @@ def restart(problem: Problem, init: Init, random: torch.Generator) -> None:
         auto_start(with_sparsity(problem, {}), problem.loss, random, validate=True)
     else:
         random_start(problem, random)
-
-
-def smoothness(smooth: Smooth, data: Observations) -> dict[int, float | None]:
-    return mode_strengths(smooth, "smooth", data)
-
-
-def listed_modes(given: Smooth, name: str) -> Mapping[int | str, Any]:
-    """An option's modes as they were given, each with its strength or "auto"."""
-    if isinstance(given, Mapping):
-        return given
-    modes = [] if given is None else [given] if isinstance(given, int | str) else given
-    if not isinstance(modes, Sequence):
-        raise TypeError(f"{name} must list modes, or map them to strengths, got {given!r}")
-    return dict.fromkeys(modes, "auto")
-
-
-def mode_strengths(given: Smooth, name: str, data: Observations) -> dict[int, float | None]:
-    """The modes of an option by number, each with its strength or None for "auto"."""
-
-    def number(mode: int | str) -> int:
-        if isinstance(mode, str) and data.labels is not None:
-            return data.labels.mode(mode)
-        return check_mode(mode, len(data.shape), f"each mode in {name}")
-
-    return {
-        number(mode): None if each == "auto" else check_number(each, name)
-        for mode, each in listed_modes(given, name).items()
-    }
 
 
 def _settle(

@@ -19,7 +19,8 @@ from ..models import CP, Nonnegative, checked_nonnegative, from_description, ker
 from . import _advice
 from ._auto import auto_start
 from ._holdout import hold_out, missing_pattern
-from ._prepare import Smooth, generator, smoothness, training_mode
+from ._options import Smooth, smoothness
+from ._prepare import generator, training_mode
 from ._progress import Bar, progress_bar
 from ._scales import data_size, free_parameters
 from ._solvers import polish

@@ -17,7 +17,7 @@ from torch import Tensor
 from .._base import congruence, wide
 from .._problem import Problem
 from ..data import Observations
-from ..losses import HuberLoss, RobustLoss, cross_gram
+from ..losses import HuberLoss, RobustLoss, cross_gram, for_noise
 from ..models import CP, bias_parameters, from_description
 from ..optim import balance
 from ._scales import Scales, component_sizes, residual_size, sweeps_within
@@ -140,7 +140,7 @@ class _Pool:
         """The size of the residual, to which a robust loss is also narrowed."""
         noise = residual_size(self.problem, self.scales)
         if isinstance(self.problem.loss, RobustLoss):
-            self.problem.loss = HuberLoss()._for_noise(max(noise, least_noise(self.problem)))
+            self.problem.loss = for_noise(HuberLoss(), max(noise, least_noise(self.problem)))
         return noise
 
     def sweep(self, level: float) -> None:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._base import check_choice, check_number
 from .._problem import Problem
+from ..models import bounded_parameters
 from ..objective import Objective, objective_of
 from ..optim import ADMM, ALS, LBFGS, MM, NCG, Gibbs, Solver, SweepSolver, serving_solver
 
@@ -47,7 +48,7 @@ def make_solver(
     if name in ("als", "mm", "admm"):
         return {"als": ALS, "mm": MM, "admm": ADMM}[name](objective_of(problem), **options)
     check_smoothness(problem, name.upper())
-    bounded = {id(parameter) for parameter in problem.model._bounded_parameters()}
+    bounded = {id(parameter) for parameter in bounded_parameters(problem.model)}
     groups = [
         {"params": members, "nonnegative": nonnegative}
         for nonnegative in (True, False)

@@ -13,7 +13,7 @@ from torch import Tensor
 from .._base import Shards, best_assignment, congruence, widest
 from .._problem import Problem
 from ..data import Observations, fiber_keys
-from ..losses import EntryLoss, RobustLoss, WeightedLSLoss
+from ..losses import RobustLoss, WeightedLSLoss, linearised
 from ..models import CP, bias_parameters, is_bounded
 from ..optim import LBFGS, fit_graph_weights
 from ._holdout import coordinate_hash
@@ -30,7 +30,7 @@ def sweepable(problem: Problem) -> Problem:
     if problem.data_term.is_least_squares or isinstance(loss, RobustLoss):
         return plain
     data = copy.copy(problem.data)
-    data.values = loss._linearised(data.values) if isinstance(loss, EntryLoss) else data.values
+    data.values = linearised(loss, data.values)
     return plain.variant(data=data, loss=WeightedLSLoss())
 
 

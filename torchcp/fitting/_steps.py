@@ -9,6 +9,7 @@ from .._problem import CoupledProblem, Problem
 from ..models import CoupledCP
 from ..optim import StopReason
 from . import _advice, _coupled, _finish, _prepare
+from ._options import Init
 
 
 def prepare(model: Any, data: Any, graphs: Any = None, loss: Any = None, **options: Any) -> Problem:
@@ -26,9 +27,9 @@ def resume(
     return _prepare.resume(model, data, graphs, loss, settings, **options)
 
 
-def restart(problem: Problem, init: _prepare.Init, random: torch.Generator) -> None:
+def restart(problem: Problem, init: Init, random: torch.Generator) -> None:
     if isinstance(problem, CoupledProblem):
-        _coupled.random_restart(problem, random)
+        _coupled.draw_factors(problem, random)
     else:
         _prepare.restart(problem, init, random)
 

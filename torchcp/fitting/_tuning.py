@@ -13,8 +13,8 @@ from torch import Tensor, nn
 from .._base import wide
 from .._problem import Penalty, Problem
 from ..data import Observations
-from ..losses import EntryLoss, cross_gram, is_builtin
-from ..models import CGTF, kernel_factors
+from ..losses import EntryLoss, cross_gram, entry_costs, is_builtin
+from ..models import CGTF, graph_weights, kernel_factors
 from ._auto import Start, auto_start
 from ._evidence import evidence_ridge, noise_level
 from ._scales import Scales, component_sizes, is_skewed, predictions, residual_size, support, sweeps_within
@@ -63,7 +63,7 @@ class Tuner:
         if penalty.ridge < self.best.ridge and penalty.ridge < self._evidence() / 10:
             return False  # far below what the evidence asks for, validation would only chase noise
         trial, score = self._trial(penalty)
-        if taken := self._beats(score, self.score, doubt):
+        if taken := self.beats(score, self.score, doubt):
             self.best, self.score = trial, score
         return taken
 
@@ -114,7 +114,7 @@ class Tuner:
                 rival = copy.copy(self)
                 rival.best, rival.score = self._trial(self._with_power(power))
                 rival.tune_ridge(1.3)
-                if not self._beats(rival.score, self.score, doubt):
+                if not self.beats(rival.score, self.score, doubt):
                     break
                 self.best, self.score = rival.best, rival.score
         for mode in self.best.penalty.context:
@@ -140,7 +140,7 @@ class Tuner:
             return _Score(_misalignment(trial, held, predicted))
         if not (isinstance(held.loss, EntryLoss) and is_builtin(held.loss)):
             return _Score(float(held.data_term.value_at(predicted)) / held.entries.count)
-        costs = held.loss._costs(wide(predicted), wide(squares.values))
+        costs = entry_costs(held.loss, wide(predicted), wide(squares.values))
         costs = costs if squares.weights is None else costs * squares.weights
         return _Score(shards.total(costs.sum()) / held.entries.count, costs)
 
@@ -149,14 +149,15 @@ class Tuner:
         # Under a higher ridge a component may have gone for good; a lower one might have kept it.
         gone = component_sizes(model) < 1e-3 * component_sizes(origin)
         for ours, theirs in zip(
-            [*model.factors, *_graph_weights(model)], [*origin.factors, *_graph_weights(origin)]
+            [*model.factors, *graph_weights(model).values()],
+            [*origin.factors, *graph_weights(origin).values()],
         ):
             ours[..., gone] = theirs[..., gone]
         trial = self.best.variant(model, penalty=penalty)
         polish(trial, self.sweeps)
         return trial, self.scored(trial)
 
-    def _beats(self, one: _Score, other: _Score, doubt: float = 1.0) -> bool:
+    def beats(self, one: _Score, other: _Score, doubt: float = 1.0) -> bool:
         """Whether the first error is lower by more than `doubt` standard errors of the difference."""
         if not math.isfinite(one.error) or not math.isfinite(other.error):
             return math.isfinite(one.error)
@@ -201,10 +202,6 @@ def _misalignment(trial: Problem, held: Problem, predicted: Tensor) -> float:
     return 1 / aligned if aligned > 0 else math.inf
 
 
-def _graph_weights(model: nn.Module) -> list[Tensor]:
-    return list(model.graph_weights.values()) if isinstance(model, CGTF) else []
-
-
 def _scaling(name: str, mode: int) -> Change:
     def change(penalty: Penalty, step: float) -> Penalty:
         strengths = getattr(penalty, name)
@@ -239,7 +236,7 @@ def tune(
         weak = started(dataclasses.replace(best.best.penalty, coupling=_WEAK_COUPLING))
         best = (
             weak
-            if best._beats(best.scored(weak.best), best.score, doubt=0 if best.start.graphs_disagree else 0.5)
+            if best.beats(best.scored(weak.best), best.score, doubt=0 if best.start.graphs_disagree else 0.5)
             else best
         )
     best.tune_rest(questions)

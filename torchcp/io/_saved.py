@@ -19,7 +19,15 @@ from torch import Tensor
 
 from .._completion import Blend, CensoredBlend, describe, rebuild
 from ..data import Labels
-from ..models import CP, CoupledCP, from_description
+from ..models import (
+    CP,
+    CoupledCP,
+    from_description,
+    refinement,
+    set_refinement,
+    set_slice_priors,
+    slice_priors,
+)
 from ._contents import PathLike, ReadError
 from ._files import atomic, reading
 
@@ -54,13 +62,11 @@ def save(model: CP | CoupledCP, path: PathLike) -> None:
         text = json.dumps(model.labels.describe(), separators=(",", ":"))
         tensors[_LABELS] = torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8)
     description = {"version": 1, "model": model.describe(), "fit_settings": model.fit_settings}
-    if model._blend is not None and model._blend.suits(model):
-        description.update({"version": 2, _COMPLETION: describe(model._blend, _COMPLETION, tensors)})
-    if model._slice_priors is not None:
-        description.update({"version": 3, _PRIORS: _packed(model._slice_priors, tensors)})
-    if is_constrained_or_coupled(model) or (
-        _COMPLETION in description and isinstance(model._blend, CensoredBlend)
-    ):
+    if (blend := refinement(model)) is not None:
+        description.update({"version": 2, _COMPLETION: describe(blend, _COMPLETION, tensors)})
+    if (priors := slice_priors(model)) is not None:
+        description.update({"version": 3, _PRIORS: _packed(priors, tensors)})
+    if is_constrained_or_coupled(model) or isinstance(blend, CensoredBlend):
         description["version"] = 4
     description["crc32"] = checksum(tensors)
     with atomic(path) as file:
@@ -88,11 +94,13 @@ def load(path: PathLike, *, device: torch.device | str = "cpu") -> Any:
         if _shapes(model.state_dict()) != _shapes(tensors):
             raise ValueError("its tensors do not match its description")
         model.load_state_dict(tensors, assign=True)
-        model.fit_settings, model._slice_priors = description["fit_settings"], priors
+        model.fit_settings = description["fit_settings"]
+        set_slice_priors(model, priors)
         if _COMPLETION in description:
-            model._blend = blend = rebuild(description[_COMPLETION], parts)
+            blend = rebuild(description[_COMPLETION], parts)
             if not (isinstance(blend, Blend) and blend.suits(model)):
                 raise ValueError("its completion belongs to another model")
+            set_refinement(model, blend)
         if labels is not None:
             model.labels = Labels.from_description(json.loads(labels.numpy().tobytes()))
             model.labels.check(_sizes(model))

@@ -47,27 +47,6 @@ class GraphFile:
     def __post_init__(self) -> None:
         check_choice(self.unknown, "unknown", ("error", "drop", "add"))
 
-    def _widen(self, data: Observations) -> Observations:
-        return add_nodes(data, self.path, self.mode, **self._format) if self.unknown == "add" else data
-
-    def _read(self, data: Observations) -> tuple[int, Graph]:
-        unknown: Any = "error" if self.unknown == "add" else self.unknown
-        graph = read_graph(
-            self.path,
-            data,
-            self.mode,
-            unknown=unknown,
-            absent=self.absent,
-            symmetrize=self.symmetrize,
-            **self._format,
-        )
-        mode = self.mode if data.labels is None else data.labels.mode(self.mode)
-        return check_mode(mode, len(data.shape)), graph
-
-    @property
-    def _format(self) -> dict[str, Any]:
-        return {"columns": self.columns, "index_base": self.index_base, "encoding": self.encoding}
-
 
 @dataclass
 class TableFile:
@@ -212,13 +191,25 @@ def _with_graphs(entries: Entries, files: list[GraphFile]) -> tuple[Entries, dic
     if isinstance(entries, MappedEntries):  # the shape is given, and a graph asks for no more than that
         nodes = Observations([[0] * len(entries.shape)], [0.0], entries.shape)
     else:
-        for file in files:
-            entries = file._widen(entries)
+        for file in (file for file in files if file.unknown == "add"):
+            entries = add_nodes(entries, file.path, file.mode, **_format_of(file))
         nodes = entries
-    graphs = dict(file._read(nodes) for file in files)
+    graphs = dict(_read_graph(file, nodes) for file in files)
     if len(graphs) < len(files):
         raise ValueError("two graphs have the same mode; give each its own, or join their files")
     return entries, graphs
+
+
+def _read_graph(file: GraphFile, data: Observations) -> tuple[int, Graph]:
+    unknown: Any = "error" if file.unknown == "add" else file.unknown
+    options: dict[str, Any] = _format_of(file) | {"absent": file.absent, "symmetrize": file.symmetrize}
+    graph = read_graph(file.path, data, file.mode, unknown=unknown, **options)
+    mode = file.mode if data.labels is None else data.labels.mode(file.mode)
+    return check_mode(mode, len(data.shape)), graph
+
+
+def _format_of(file: GraphFile) -> dict[str, Any]:
+    return {"columns": file.columns, "index_base": file.index_base, "encoding": file.encoding}
 
 
 class SyntheticDataModule(CompletionDataModule):

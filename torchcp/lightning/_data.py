@@ -106,7 +106,7 @@ class DataHooks:
         if self.batch_size is None:
             # The one step of an epoch needs no entries: the objective has them, sorted and on the device.
             return Blocks(Batch(torch.empty(0, len(self.train.shape), dtype=torch.int64, device="cpu")), 1)
-        own = self._shard(self.train)
+        own = own_entries(self, self.train)
         entries = columns(shuffled(own, self.seed) if self.shuffle else own)
         # Lightning restores the state of a loader only from a checkpoint taken in mid-epoch.
         served = 0 if self.trainer is None else self.trainer.fit_loop.total_batch_idx + 1
@@ -123,34 +123,14 @@ class DataHooks:
     def predict_dataloader(self) -> Iterable[Batch]:
         if self.predict is None:
             return self._scored(self.validation if self.test is None else self.test, "predict")
-        entries = block(Batch(self.predict), *self._place())
+        entries = block(Batch(self.predict), *_place(self))
         return Blocks(entries, self._block_count(entries, _SCORED_AT_ONCE))
 
     def _scored(self, entries: Entries | None, name: str) -> Blocks:
         if entries is None:
             raise ValueError(f"the data module has no {name} entries; give it the argument {name}")
-        own = columns(self._shard(entries))
+        own = columns(own_entries(self, entries))
         return Blocks(own, self._block_count(own, _SCORED_AT_ONCE))
-
-    def _place(self) -> tuple[int, int]:
-        """Which of how many ranges of the given entries is this rank's."""
-        if self.sharded or self.trainer is None:
-            return 0, 1
-        return self.trainer.global_rank, self.trainer.world_size
-
-    def _own_train(self) -> Any:
-        if self.coupled is None:
-            return self._shard(self.train)
-        tables = self.coupled.tables | {next(iter(self.coupled.tables)): self.train}
-        return {name: self._shard(table) for name, table in tables.items()}
-
-    def _shard(self, entries: Entries) -> Observations:
-        if isinstance(entries, MappedEntries):
-            own = entries.shard(*self._place())
-        else:
-            own = entries[part_of(len(entries), *self._place())]
-        narrow = self.trainer is not None and widest(self.trainer.strategy.root_device) != torch.float64
-        return own.to(torch.float32) if narrow else own
 
     def _block_count(self, entries: Batch, size: int) -> int:
         """The same number on all ranks, or one would wait for a step that another never takes."""
@@ -160,6 +140,31 @@ class DataHooks:
         most = torch.tensor(count, device=self.trainer.strategy.root_device)
         torch.distributed.all_reduce(most, torch.distributed.ReduceOp.MAX)
         return int(most)
+
+
+def own_train(data: DataHooks) -> Any:
+    """This rank's training entries, by table if they are coupled."""
+    if data.coupled is None:
+        return own_entries(data, data.train)
+    tables = data.coupled.tables | {next(iter(data.coupled.tables)): data.train}
+    return {name: own_entries(data, table) for name, table in tables.items()}
+
+
+def own_entries(data: DataHooks, entries: Entries) -> Observations:
+    """This rank's share of some of a data module's entries."""
+    if isinstance(entries, MappedEntries):
+        own = entries.shard(*_place(data))
+    else:
+        own = entries[part_of(len(entries), *_place(data))]
+    narrow = data.trainer is not None and widest(data.trainer.strategy.root_device) != torch.float64
+    return own.to(torch.float32) if narrow else own
+
+
+def _place(data: DataHooks) -> tuple[int, int]:
+    """Which of how many ranges of the given entries is this rank's."""
+    if data.sharded or data.trainer is None:
+        return 0, 1
+    return data.trainer.global_rank, data.trainer.world_size
 
 
 def _hold_out(

@@ -11,8 +11,8 @@ from .._base import widest
 from .._kernels import weighted_cost
 from .._problem import Penalty, Problem
 from ..fitting import data_size, sweepable
-from ..functional import _lookups
-from ..losses import ImplicitLoss, Squares
+from ..functional import lookups
+from ..losses import Squares, listed_weights
 from ..models import bias_parameters, kernel_factors
 from ._batches import Batch
 
@@ -56,8 +56,7 @@ def _listed(problem: Problem, batch: Batch) -> Tensor:
     assert batch.values is not None
     values = batch.values.to(squares.values.dtype)
     weights = None if batch.weights is None else batch.weights.to(values.dtype)
-    if isinstance(problem.loss, ImplicitLoss):
-        weights = problem.loss._compressed(weights)
+    weights = listed_weights(problem.loss, weights)
     plain = problem.data_term.is_least_squares and not (model.bias or model.sparse)
     if plain and values.is_cpu and sum(model.shape) <= len(values):
         # With so few rows, sorting by the shortest mode costs less than the pass that it saves.
@@ -84,8 +83,8 @@ def _shared_penalty(problem: Problem, batch: Batch) -> Tensor | float:
     modes = range(len(model.shape))
     if not any(penalty.strength(mode) or penalty.bias_strength(mode) for mode in modes):
         return 0.0
-    factors = _lookups(list(model.factors), batch.indices, model.sparse)
-    biases = None if model.biases is None else _lookups(list(model.biases), batch.indices, model.sparse)
+    factors = lookups(list(model.factors), batch.indices, model.sparse)
+    biases = None if model.biases is None else lookups(list(model.biases), batch.indices, model.sparse)
     total: Tensor | float = 0.0
     for mode, rows in zip(modes, batch.indices.unbind(1)):
         centred = factors[mode] - 1 if mode in penalty.context else factors[mode]

@@ -15,11 +15,11 @@ from .._base import ConvergenceWarning, warn, wide
 from .._problem import Problem
 from ..fitting import after_fit, make_solver, prepare, resume, training_mode, value_of
 from ..losses import in_data_units
-from ..models import CP, CoupledCP
+from ..models import CP, CoupledCP, Sharing, name_modes
 from ..optim import Solver, StopReason, SweepSolver
 from . import _checkpoint, _gradients, _minibatch
 from ._batches import Batch
-from ._data import DataHooks, differ
+from ._data import DataHooks, differ, own_entries, own_train
 from ._scores import Scores
 from ._state import ModuleState
 
@@ -65,9 +65,9 @@ class ModuleHooks(ModuleState):
         # Before any question is compared, and before DDP takes stock of the parameters.
         if isinstance(self.model, CoupledCP):
             self._check_coupled()
-            self.model._expect_graphs(self._data.graphs or ())
+            Sharing(self.model).expect_graphs(self._data.graphs or ())
         else:
-            self.model._name_modes(self._data.labels or self.model.labels)
+            name_modes(self.model, self._data.labels or self.model.labels)
         if self._names_a_solver:
             self._check_line_search()
         elif self._options.get("l1"):
@@ -138,7 +138,7 @@ class ModuleHooks(ModuleState):
 
     def _prepare(self) -> Problem:
         data, options, distributed = self._data, self._options, self.trainer.world_size > 1
-        train, fitted = data._own_train(), self._settled is not None
+        train, fitted = own_train(data), self._settled is not None
         if fitted:
             self._check_labels()
         solver = (self._code["solver"] or options["solver"]) if self._names_a_solver else None
@@ -166,7 +166,7 @@ class ModuleHooks(ModuleState):
             ridge=options["ridge"],
             smooth=options["smooth"],
             l1=options.get("l1"),
-            validation=None if data.validation is None else data._shard(data.validation),
+            validation=None if data.validation is None else own_entries(data, data.validation),
             seed=options["seed"],
             distributed=distributed,
         )

@@ -18,7 +18,7 @@ from ..data import Labels
 from ..fitting import SOLVERS, Init, Ridge, Smooth, SolverChoice, finish, training_mode
 from ..io import PathLike, is_constrained_or_coupled
 from ..losses import TableLosses, describe_loss, described_loss
-from ..models import CP, CoupledCP
+from ..models import CP, CoupledCP, set_slice_priors, slice_priors
 from ..optim import StopReason, last_draw
 from . import _checkpoint
 from ._checkpoint import Record
@@ -182,11 +182,11 @@ class ModuleState(Base):
             checkpoint["state_dict"].update(model.state_dict(prefix="model."))
         custom = {name: code is not None for name, code in self._code.items()}
         custom.update(model=not _checkpoint.can_rebuild(model), loss=self._options["loss"] is None)
-        side = model._slice_priors is not None or "pilot_seed" in (self._settled or {})
+        side = slice_priors(model) is not None or "pilot_seed" in (self._settled or {})
         version = 3 if is_constrained_or_coupled(model) or "l1" in self._options else 2 if side else 1
         checkpoint[_checkpoint.KEY] = {
             "version": version,
-            **({"slice_priors": model._slice_priors} if side else {}),
+            **({"slice_priors": slice_priors(model)} if side else {}),
             "model": model.describe(),
             "labels": None if model.labels is None else model.labels.describe(),
             "fit_settings": model.fit_settings,
@@ -213,7 +213,8 @@ class ModuleState(Base):
         dtype = next(iter(_checkpoint.model_weights(checkpoint).values())).dtype
         model.to(torch.promote_types(dtype, next(model.parameters()).dtype))
         model.labels = None if record["labels"] is None else Labels.from_description(record["labels"])
-        model.fit_settings, model._slice_priors = record["fit_settings"], record.get("slice_priors")
+        model.fit_settings = record["fit_settings"]
+        set_slice_priors(model, record.get("slice_priors"))
         self._settled, self.history = record["settled"], list(record["history"])
         self.reason = None if record["reason"] is None else StopReason(record["reason"])
         resuming = self._trainer is not None and self.trainer.state.fn == "fit"

@@ -8,8 +8,17 @@ from ._described import describe_loss as describe_loss
 from ._described import described_loss as described_loss
 from ._described import in_data_units as in_data_units
 from ._graph import GraphLoss
+from ._hooks import check_targets as check_targets
+from ._hooks import entry_costs as entry_costs
+from ._hooks import for_noise as for_noise
+from ._hooks import has_open_weights as has_open_weights
+from ._hooks import has_open_width as has_open_width
+from ._hooks import linearised as linearised
+from ._hooks import listed_weights as listed_weights
+from ._hooks import parabola as parabola
 from ._likelihoods import BernoulliLoss, PoissonLoss
 from ._robust import ASSUMED_NOISE as ASSUMED_NOISE
+from ._robust import CAUCHY_WIDTH as CAUCHY_WIDTH
 from ._robust import CauchyLoss, HuberLoss, SmoothedL1Loss
 from ._robust import RobustLoss as RobustLoss
 from ._squared import ImplicitLoss, WeightedLSLoss

@@ -9,12 +9,13 @@ from torch import Tensor, nn
 from .._base import check_choice
 from ._base import EntryLoss, is_builtin
 from ._by_table import TableLosses
+from ._hooks import loss_options
 
 
 def describe_loss(loss: nn.Module | None) -> dict[str, Any] | None:
     """A built-in loss as plain data, or None for any other."""
     if isinstance(loss, EntryLoss) and is_builtin(loss):
-        return {"kind": type(loss).__name__, **loss._options()}
+        return {"kind": type(loss).__name__, **loss_options(loss)}
     if isinstance(loss, TableLosses):
         tables = {name: describe_loss(each) for name, each in loss.by_name.items()}
         return {"tables": tables} if all(tables.values()) else None

@@ -21,10 +21,6 @@ class GraphLoss(nn.Module):
 
     def __init__(self, graph: Graph) -> None:
         super().__init__()
-        if not isinstance(graph, Graph):
-            raise TypeError(
-                f"expected a Graph, got {type(graph).__name__}; build one with Graph.from_dense or from_edges"
-            )
         self.graph = graph
         self._prepared = GraphSquares(graph)
 
@@ -36,11 +32,5 @@ class GraphLoss(nn.Module):
             raise ValueError(f"weights must have shape ({factor.shape[1]},), got {tuple(weights.shape)}")
         factor = widened(factor)
         weights = torch.ones_like(factor[0]) if weights is None else weights.to(factor.dtype)
-        return self._squares(factor).error(factor, weights).to(factor.dtype)
-
-    def _squares(self, like: Tensor) -> GraphSquares:
-        values = self._prepared.values
-        if (values.device, values.dtype) != (like.device, like.dtype):
-            with torch.inference_mode(False):  # the pairs outlive a validation loop
-                self._prepared = GraphSquares(self.graph.to(like.device, like.dtype))
-        return self._prepared
+        self._prepared = self._prepared.suited(self.graph, factor)
+        return self._prepared.error(factor, weights).to(factor.dtype)

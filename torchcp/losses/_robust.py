@@ -11,6 +11,7 @@ from .._base import check_number
 from ._base import MajorisedLoss, Reduction
 
 ASSUMED_NOISE = 0.1  # of the data's median magnitude, where no residuals are at hand to tell
+CAUCHY_WIDTH = 2.385  # in deviations of the noise
 
 
 class RobustLoss(MajorisedLoss):
@@ -30,7 +31,7 @@ class RobustLoss(MajorisedLoss):
         """This loss if its width is given, or a copy for noise of that standard deviation."""
         if self._width is not None:
             return self
-        settled = copy.copy(self)
+        settled: Self = copy.copy(self)
         settled._width = self._WIDTH_PER_NOISE * noise
         return settled
 
@@ -128,7 +129,7 @@ class CauchyLoss(RobustLoss):
         tensor(0.3466)
     """
 
-    _WIDTH_PER_NOISE = 2.385
+    _WIDTH_PER_NOISE = CAUCHY_WIDTH
 
     def __init__(self, scale: float | None = None, reduction: Reduction = "mean") -> None:
         super().__init__(None if scale is None else check_number(scale, "scale", positive=True), reduction)

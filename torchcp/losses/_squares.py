@@ -10,7 +10,7 @@ from torch import Tensor
 from .. import _kernels
 from .._base import CHUNK, Shards, wide
 from .._kernels import Layout, backend, components, traced, weighted_cost
-from ..data import Graph
+from ..data import Graph, unknown_parts
 
 _BLOCK = 2048
 _NEARLY_ALL = 0.95
@@ -45,6 +45,9 @@ class Squares:
                 layout = backend(self.values).sort(self.indices, self.values, self.weights, self.shape, mode)
             self._layouts[mode] = dataclasses.replace(layout, background=self.background)
         return self._layouts[mode]
+
+    def is_sorted(self, mode: int) -> bool:
+        return mode in self._layouts
 
     def release(self) -> None:
         """Free the layouts."""
@@ -118,15 +121,20 @@ class GraphSquares(Squares):
     """
 
     def __init__(self, graph: Graph) -> None:
+        if not isinstance(graph, Graph):
+            raise TypeError(
+                f"expected a Graph, got {type(graph).__name__}; build one with Graph.from_dense or from_edges"
+            )
         edges, values, weights, mask = graph.edges, graph.weights, None, None
         if graph.absent == "zero":
             # What the background must not count as a zero is listed with weight 0.
-            lone = graph._known_nodes.clone()
+            unknown_links, unknown_nodes = unknown_parts(graph)
+            lone = ~unknown_nodes
             lone[edges[edges[:, 0] == edges[:, 1], 0]] = False
-            edges = torch.cat([edges, graph._unknown_links, lone.nonzero().expand(-1, 2)])
+            edges = torch.cat([edges, unknown_links, lone.nonzero().expand(-1, 2)])
             extra = values.new_zeros(len(edges) - len(values))
             values, weights = torch.cat([values, extra]), torch.cat([torch.ones_like(values), extra])
-            mask = None if graph._known_nodes.all() else graph._known_nodes.to(values.dtype)
+            mask = (~unknown_nodes).to(values.dtype) if unknown_nodes.any() else None
         apart = edges[:, 0] != edges[:, 1]
         pairs = torch.cat([edges.int(), edges[apart].flip(1).int()])
         super().__init__(
@@ -139,6 +147,13 @@ class GraphSquares(Squares):
             (mask, mask),
         )
         self.unknown = pairs[:0] if self.weights is None else pairs[self.weights == 0]
+
+    def suited(self, graph: Graph, like: Tensor) -> "GraphSquares":
+        """These squares, or new ones of their graph if `like` has another device or dtype."""
+        if (self.values.device, self.values.dtype) == (like.device, like.dtype):
+            return self
+        with torch.inference_mode(False):  # the pairs outlive a validation loop
+            return GraphSquares(graph.to(like.device, like.dtype))
 
     def error(self, factor: Tensor, weights: Tensor) -> Tensor:
         """The error of A diag(d) A', differentiable."""

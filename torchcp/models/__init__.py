@@ -11,9 +11,20 @@ from ._constraints import checked_nonnegative as checked_nonnegative
 from ._coupled import CoupledCP
 from ._cp import CP
 from ._cpal1 import CPAL1
+from ._learned import refinement as refinement
+from ._learned import set_refinement as set_refinement
+from ._learned import set_slice_priors as set_slice_priors
+from ._learned import slice_priors as slice_priors
 from ._parts import bias_parameters as bias_parameters
+from ._parts import bounded_parameters as bounded_parameters
+from ._parts import graph_weights as graph_weights
 from ._parts import is_bounded as is_bounded
 from ._parts import kernel_factors as kernel_factors
+from ._parts import name_modes as name_modes
+from ._parts import reorder as reorder
+from ._parts import rescale as rescale
+from ._parts import zeroed
+from ._sharing import Sharing as Sharing
 
 __all__ = ["CGTF", "CP", "CPAL1", "CoupledCP", "from_description"]
 
@@ -32,4 +43,4 @@ def from_description(
     options = dict(description)
     kind = options.pop("kind", None)
     check_choice(kind, "kind", _KINDS)
-    return _KINDS[kind](**options, device="meta", dtype=dtype)._zeroed(device)
+    return zeroed(_KINDS[kind](**options, device="meta", dtype=dtype), device)

@@ -88,16 +88,3 @@ class CGTF(CP):
         super()._reset_others()
         for weights in self.graph_weights.values():
             nn.init.ones_(weights)
-
-    def _bounded_parameters(self) -> list[Tensor]:
-        return [*super()._bounded_parameters(), *self.graph_weights.values()]
-
-    def _rescale(self, mode: int, scales: Tensor) -> None:
-        super()._rescale(mode, scales)
-        if mode in self.graph_modes:
-            self._weights(mode).detach().div_(scales.square())
-
-    def _reorder(self, order: Tensor) -> None:
-        super()._reorder(order)
-        for weights in self.graph_weights.values():
-            weights.detach().copy_(weights.detach()[order])

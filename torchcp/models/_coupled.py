@@ -1,18 +1,18 @@
 """Several CP models that share factors."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from .._base import check_count, check_memory, check_number, check_shape
-from ..data import Labels, Observations, aligned_tables, mode_number
+from ..data import Labels, Observations, aligned_tables
 from ..losses import WeightedLSLoss
-from ._cgtf import CGTF
 from ._constraints import Nonnegative, checked_nonnegative
 from ._cp import CP
-from ._parts import is_bounded
+from ._parts import clip_to_bounds, is_bounded
+from ._sharing import Sharing
 
 
 class CoupledCP(nn.Module):
@@ -40,7 +40,7 @@ class CoupledCP(nn.Module):
         ((5, 2), True)
     """
 
-    fit_settings = _blend = _slice_priors = None  # which only a single table's model has
+    fit_settings = None  # which only a single table's model has
     sparse: tuple[int, ...] = ()
 
     def __init__(
@@ -59,27 +59,20 @@ class CoupledCP(nn.Module):
         self.shape, sizes = _checked_shapes(shape)
         self.rank, self.mu, self.modes = check_count(rank, "rank"), check_number(mu, "mu"), tuple(sizes)
         self.nonnegative = checked_nonnegative(nonnegative, len(self.modes), self.modes)
+        sharing = Sharing(self)
         self.importance = {
-            self._table(name): check_number(each, "importance", positive=True)
+            sharing.table(name): check_number(each, "importance", positive=True)
             for name, each in (importance or {}).items()
         }
         self.labels: Labels | None = None
         like, lengths = torch.empty(0, device=device, dtype=dtype), list(sizes.values())
         if not like.is_floating_point():
             raise TypeError(f"dtype must be a floating-point type, such as torch.float32, got {dtype}")
-        # For each table the numbers of its factors, and that of the one which carries its scale.
-        self._members = {name: list(map(self.modes.index, modes)) for name, modes in self.shape.items()}
-        self._carriers: dict[str, int] = {}
-        for name, members in self._members.items():
-            own = [n for n in members if sum(n in others for others in self._members.values()) == 1]
-            self._carriers[name] = own[-1] if own else len(lengths)
-            if not own:
-                members.append(len(lengths))
-                lengths.append(1)
+        lengths += [1 for carrier in sharing.carriers.values() if carrier >= len(self.modes)]
         check_memory((sum(lengths), self.rank), like.itemsize, like.device, "lower the rank")
         self.factors = nn.ParameterList(like.new_empty(length, self.rank) for length in lengths)
         self.graph_weights = nn.ParameterDict()
-        self._expect_graphs(graph_modes)
+        sharing.expect_graphs(graph_modes)
         if not like.is_meta:
             self.reset_parameters()
 
@@ -91,8 +84,9 @@ class CoupledCP(nn.Module):
     @torch.no_grad()
     def reset_parameters(self) -> None:
         """Draw factors from torch's generator, so that entries are about 0.1 in size."""
+        carriers = Sharing(self).carriers.values()
         for mode, factor in enumerate(self.factors):
-            factor.normal_(std=0.1 / self.rank**0.5 if mode in self._carriers.values() else 1.0)
+            factor.normal_(std=0.1 / self.rank**0.5 if mode in carriers else 1.0)
             if is_bounded(self, mode):
                 factor.abs_()
         for weights in self.graph_weights.values():
@@ -100,8 +94,9 @@ class CoupledCP(nn.Module):
 
     def __getitem__(self, table: str) -> CP:
         """The model of one table. It holds this model's own parameters, so training it trains these."""
-        members, order = self._members[self._table(table)], len(self.shape[table])
-        model = self._over(members[:order], {})
+        sharing = Sharing(self)
+        members, order = sharing.members[sharing.table(table)], len(self.shape[table])
+        model = sharing.plain_part(table)
         if len(members) > order:
             model.factors = _WeightedFactors(model.factors, self.factors[members[-1]])
         if self.labels is not None:
@@ -114,12 +109,9 @@ class CoupledCP(nn.Module):
             raise TypeError(f"give indices by table, as in model({{{next(iter(self.shape))!r}: indices}})")
         return {name: self[name](each) for name, each in indices.items()}
 
-    @torch.no_grad()
     def project_(self) -> Self:
-        """Clip the parameters that must not be negative. Call it after each step of a PyTorch optimizer."""
-        for parameter in self._bounded_parameters():
-            if parameter.requires_grad:
-                parameter.clamp_(min=0)
+        """Clip what must not be negative, as `CP.project_` does."""
+        clip_to_bounds(self)
         return self
 
     def default_loss(self) -> nn.Module:
@@ -135,70 +127,12 @@ class CoupledCP(nn.Module):
             "rank": self.rank,
             "nonnegative": list(bounded) if isinstance(bounded, tuple) else bounded,
             "importance": dict(self.importance),
-            "graph_modes": [self.modes[mode] for mode in self._graph_modes],
+            "graph_modes": [self.modes[mode] for mode in Sharing(self).graph_modes],
             "mu": self.mu,
         }
 
     def extra_repr(self) -> str:
         return f"shape={self.shape}, rank={self.rank}"
-
-    def _table(self, name: str) -> str:
-        if name not in self.shape:
-            raise ValueError(f"there is no table {name!r}; the tables are {list(self.shape)}")
-        return name
-
-    def _mode(self, key: int | str) -> int:
-        return mode_number(key, len(self.modes), self.modes)
-
-    def _owner(self, mode: int) -> str:
-        """The first table that has a mode, to which its graph belongs."""
-        return next(name for name, members in self._members.items() if mode in members)
-
-    @property
-    def _graph_modes(self) -> list[int]:
-        return sorted(map(int, self.graph_weights))
-
-    def _expect_graphs(self, modes: Collection[int | str]) -> None:
-        if missing := set(map(self._mode, modes)) - set(self._graph_modes):
-            weights = {str(mode): self.factors[0].new_ones(self.rank) for mode in missing}
-            self.graph_weights = nn.ParameterDict(weights | dict(self.graph_weights))  # which sorts them
-
-    def _part(self, table: str) -> CP:
-        """The model of a table as solvers see it: with its graphs, and any weights as a mode of size 1."""
-        members = self._members[table]
-        owned = [mode for mode in self._graph_modes if self._owner(mode) == table]
-        return self._over(members, {members.index(mode): self.graph_weights[str(mode)] for mode in owned})
-
-    def _over(self, members: list[int], graph_weights: dict[int, Tensor]) -> CP:
-        shape = [len(self.factors[mode]) for mode in members]
-        if graph_weights:
-            model: CP = CGTF(shape, self.rank, graph_modes=list(graph_weights), mu=self.mu, device="meta")
-            model.graph_weights = nn.ParameterDict({str(mode): d for mode, d in graph_weights.items()})
-        else:
-            model = CP(shape, self.rank, device="meta")
-        model.factors = nn.ParameterList(self.factors[mode] for mode in members)
-        bounded = [place for place, mode in enumerate(members) if is_bounded(self, mode)]
-        model.nonnegative = checked_nonnegative(bounded, len(members))
-        return model
-
-    def _bounded_parameters(self) -> list[Tensor]:
-        factors = [factor for mode, factor in enumerate(self.factors) if is_bounded(self, mode)]
-        return [*factors, *self.graph_weights.values()]
-
-    def _move_scale(self, mode: int, scales: Tensor) -> None:
-        """Multiply the columns of a factor, and divide those that carry the scale of its tables."""
-        self.factors[mode].detach().mul_(scales)
-        if str(mode) in self.graph_weights:
-            self.graph_weights[str(mode)].detach().div_(scales.square())
-        for name, carrier in self._carriers.items():
-            if mode in self._members[name]:
-                self.factors[carrier].detach().div_(scales)
-                if str(carrier) in self.graph_weights:
-                    self.graph_weights[str(carrier)].detach().mul_(scales.square())
-
-    def _zeroed(self, device: torch.device | str | None) -> Self:
-        self._apply(lambda meta: torch.zeros(meta.shape, dtype=meta.dtype, device=device))
-        return self
 
 
 class _WeightedFactors(nn.ParameterList):

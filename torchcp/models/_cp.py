@@ -12,7 +12,7 @@ from .._kernels import checked, traced
 from ..data import Labels
 from ..losses import WeightedLSLoss
 from ._constraints import Nonnegative, checked_nonnegative
-from ._parts import bias_parameters, is_bounded, kernel_factors
+from ._parts import bias_parameters, clip_to_bounds, is_bounded, kernel_factors, zeroed
 
 
 class Refinement(Protocol):
@@ -67,7 +67,7 @@ class CP(nn.Module):
         self.bias = check_flag(bias, "bias")
         self.nonnegative = checked_nonnegative(nonnegative, len(self.shape), final=False)
         modes = range(len(self.shape) if sparse else 0) if isinstance(sparse, bool) else sparse
-        self.sparse = functional._modes(modes, len(self.shape))
+        self.sparse = functional.sparse_modes(modes, len(self.shape))
         self.labels: Labels | None = None
         self.fit_settings: dict[str, Any] | None = None
         like = torch.empty(0, device=device, dtype=dtype)
@@ -83,12 +83,12 @@ class CP(nn.Module):
     @classmethod
     def from_factors(cls, factors: Iterable[Any]) -> Self:
         """A model that holds copies of the given (I_n, R) matrices."""
-        matrices = functional._matrices(as_floats(factor, "each factor") for factor in factors)
+        matrices = functional.checked_matrices(as_floats(factor, "each factor") for factor in factors)
         if not all(matrix.isfinite().all() for matrix in matrices):
             raise ValueError("factors must be finite; replace their NaN and infinite elements")
         first = matrices[0]
         model = cls([len(matrix) for matrix in matrices], first.shape[1], device="meta", dtype=first.dtype)
-        for factor, matrix in zip(model._zeroed(first.device).factors, matrices):
+        for factor, matrix in zip(zeroed(model, first.device).factors, matrices):
             factor.detach().copy_(matrix)
         model._reset_others()
         return model
@@ -110,7 +110,7 @@ class CP(nn.Module):
             flat = checked(flat, biases)
         elif len(self.sparse) == len(self.shape):
             offset = offset.gather(0, flat.new_zeros((), dtype=torch.int64), sparse_grad=True)
-        shift = sum(functional._lookups(biases, flat, self.sparse), offset)
+        shift = sum(functional.lookups(biases, flat, self.sparse), offset)
         return (values + shift.reshape(values.shape)).to(values.dtype)
 
     def components(self, indices: Any) -> Tensor:
@@ -126,9 +126,12 @@ class CP(nn.Module):
         """
         indices = as_indices(indices, len(self.shape)).to(self.factors[0].device)
         values = self._with_unseen(indices)
-        if self._blend is None or not self._blend.suits(self):
+        if (blend := self._valid_blend()) is None:
             return values
-        return self._blend(indices.reshape(-1, len(self.shape)), values.flatten()).view(values.shape)
+        return blend(indices.reshape(-1, len(self.shape)), values.flatten()).view(values.shape)
+
+    def _valid_blend(self) -> Refinement | None:
+        return self._blend if self._blend is not None and self._blend.suits(self) else None
 
     def _with_unseen(self, indices: Tensor) -> Tensor:
         unseen = indices == -1
@@ -145,12 +148,9 @@ class CP(nn.Module):
         """The full tensor, differentiable. A size that cannot fit in memory is refused."""
         return functional.to_dense(kernel_factors(self))
 
-    @torch.no_grad()
     def project_(self) -> Self:
         """Clip the parameters that must not be negative. Call it after each step of a PyTorch optimizer."""
-        for parameter in self._bounded_parameters():
-            if parameter.requires_grad:
-                parameter.clamp_(min=0)
+        clip_to_bounds(self)
         return self
 
     def default_loss(self) -> nn.Module:
@@ -180,26 +180,3 @@ class CP(nn.Module):
         """Give all parameters but the factors their neutral values."""
         for bias in bias_parameters(self):
             nn.init.zeros_(bias)
-
-    def _bounded_parameters(self) -> list[Tensor]:
-        self._name_modes(self.labels)
-        return [factor for mode, factor in enumerate(self.factors) if is_bounded(self, mode)]
-
-    def _name_modes(self, labels: Labels | None) -> None:
-        """Replace the names in `nonnegative` by the numbers that they have in these labels."""
-        if isinstance(self.nonnegative, tuple) and isinstance(self.nonnegative[-1], str):
-            names = None if labels is None else labels.names
-            self.nonnegative = checked_nonnegative(self.nonnegative, len(self.shape), names)
-
-    def _rescale(self, mode: int, scales: Tensor) -> None:
-        """Multiply the columns of one factor, keeping all that does not depend on the other modes."""
-        self.factors[mode].detach().mul_(scales)
-
-    def _reorder(self, order: Tensor) -> None:
-        for factor in self.factors:
-            factor.detach().copy_(factor.detach()[:, order])
-
-    def _zeroed(self, device: torch.device | str | None) -> Self:
-        """Give a model that was built on the meta device, which draws nothing, parameters of zero."""
-        self._apply(lambda meta: torch.zeros(meta.shape, dtype=meta.dtype, device=device))
-        return self

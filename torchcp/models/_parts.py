@@ -1,13 +1,19 @@
-"""The parts of a model, as kernels and solvers need them."""
+"""The parts of a model, as kernels and solvers need them, and the moves that they make on them."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+
+from ..data import Labels
+from ._constraints import checked_nonnegative
 
 if TYPE_CHECKING:
     from ._coupled import CoupledCP
     from ._cp import CP
+
+Module = TypeVar("Module", bound=nn.Module)
 
 
 def kernel_factors(model: "CP", first: int = 0) -> list[Tensor]:
@@ -36,3 +42,49 @@ def bias_parameters(model: "CP") -> list[Tensor]:
 def is_bounded(model: "CP | CoupledCP", mode: int) -> bool:
     """Whether a mode's factor is kept at or above zero."""
     return mode in model.nonnegative if isinstance(model.nonnegative, tuple) else bool(model.nonnegative)
+
+
+def graph_weights(model: "CP | CoupledCP") -> Mapping[str, Tensor]:
+    """The vectors d of the modes that have a graph, under the keys `str(mode)`."""
+    return getattr(model, "graph_weights", {})
+
+
+def name_modes(model: "CP | CoupledCP", labels: Labels | None) -> None:
+    """Replace the names in `nonnegative` by the numbers that they have in these labels."""
+    if isinstance(model.nonnegative, tuple) and isinstance(model.nonnegative[-1], str):
+        names = None if labels is None else labels.names
+        model.nonnegative = checked_nonnegative(model.nonnegative, len(model.shape), names)
+
+
+def bounded_parameters(model: "CP | CoupledCP") -> list[Tensor]:
+    """All that are kept at or above zero."""
+    name_modes(model, model.labels)
+    factors = [factor for mode, factor in enumerate(model.factors) if is_bounded(model, mode)]
+    return [*factors, *graph_weights(model).values()]
+
+
+@torch.no_grad()
+def clip_to_bounds(model: "CP | CoupledCP") -> None:
+    for parameter in bounded_parameters(model):
+        if parameter.requires_grad:
+            parameter.clamp_(min=0)
+
+
+def rescale(model: "CP | CoupledCP", mode: int, scales: Tensor) -> None:
+    """Multiply the columns of one factor. The model of its graph stays as it is."""
+    model.factors[mode].detach().mul_(scales)
+    if str(mode) in graph_weights(model):
+        graph_weights(model)[str(mode)].detach().div_(scales.square())
+
+
+def reorder(model: "CP | CoupledCP", order: Tensor) -> None:
+    """Put the components in this order."""
+    for parameter in (*model.factors, *graph_weights(model).values()):
+        parameter.detach().copy_(parameter.detach()[..., order])
+
+
+def zeroed(model: Module, device: torch.device | str | None) -> Module:
+    """Give a model that was built on the meta device, which draws nothing, parameters of zero."""
+    # `to_empty` would import the compiler, which takes a second.
+    model._apply(lambda meta: torch.zeros(meta.shape, dtype=meta.dtype, device=device))  # noqa: SLF001
+    return model

@@ -5,6 +5,7 @@ import math
 import torch
 
 from .._problem import CoupledProblem, Problem
+from ..models import rescale
 
 _LEAST_SHARE = 1e-8
 
@@ -35,7 +36,7 @@ def balance(problem: Problem) -> None:
                 target = shared.clamp(min=typical + math.log(_LEAST_SHARE))
             # A component that is zero in some mode has no scale to share.
             scales = ((target - size) / 2).exp().where(target.isfinite() & size.isfinite(), 1)
-            model._rescale(mode, scales.to(model.factors[0].dtype))
+            rescale(model, mode, scales.to(model.factors[0].dtype))
     if model.biases is not None and model.offset is not None and model.offset.requires_grad:
         for bias in model.biases:
             if bias.requires_grad:
@@ -46,9 +47,9 @@ def balance(problem: Problem) -> None:
 
 def _normalise(problem: CoupledProblem) -> None:
     """No penalty of coupled tables depends on where the scale is, so it goes to each table's own mode."""
-    model = problem.model
+    model, sharing = problem.model, problem.sharing
     if all(parameter.requires_grad for parameter in model.parameters()):
         for mode, factor in enumerate(model.factors):
-            if mode not in model._carriers.values():
+            if mode not in sharing.carriers.values():
                 scales = math.sqrt(len(factor)) / factor.norm(dim=0)
-                model._move_scale(mode, scales.where(scales.isfinite(), 1))
+                sharing.move_scale(mode, scales.where(scales.isfinite(), 1))

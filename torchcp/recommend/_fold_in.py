@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from .._base import DataWarning, check_number, warn
 from ..fitting import training_mode
-from ..models import CP
+from ..models import CP, slice_priors
 from ._ids import Mode, check_finite, check_model, mode_of, recipes_of
 from ._new_rows import NewRows, of_mode
 from ._newcomers import Newcomers, read_newcomers
@@ -98,7 +98,7 @@ def _enlarged(model: CP, newcomers: Newcomers, additions: list[Tensor]) -> CP:
         if not (new := new.to(old.dtype)).isfinite().all():
             raise FloatingPointError(f"the new rows overflow {old.dtype}; check the units of new_data")
         replacements[id(old)] = nn.Parameter(torch.cat([old, new]), old.requires_grad)
-    if (priors := model._slice_priors) is not None:
+    if (priors := slice_priors(model)) is not None:
         replacements[id(priors)] = extended_priors(priors, newcomers.mode, newcomers.count)
     larger = copy.deepcopy(model, replacements)
     larger.shape, larger.labels = tuple(len(factor) for factor in larger.factors), newcomers.labels

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._base import check_mode
 from ..data import Labels, Observations, match, matched
-from ..models import CP
+from ..models import CP, slice_priors
 
 Mode = int | str
 Modes = Mode | Sequence[Mode]
@@ -38,7 +38,7 @@ def labels_of(owner: CP | Observations) -> Labels:
 
 def recipes_of(model: CP, mode: int) -> Mapping[str, Any] | None:
     """The side information with which a mode was fitted, or None if it has no slice prior."""
-    return None if model._slice_priors is None else model._slice_priors[mode].get("recipes")
+    return None if (priors := slice_priors(model)) is None else priors[mode].get("recipes")
 
 
 def names_of(owner: CP | Observations) -> tuple[str, ...]:

@@ -180,7 +180,7 @@ class _Links:
     def __init__(self, rows: NewRows, graph: Graph) -> None:
         assert isinstance(rows.known, CGTF)
         self.old, self.strength = rows.old, rows.graph_strength
-        self.weights = rows.known._weights(rows.mode).detach().to(self.old.dtype)
+        self.weights = rows.known.graph_weights[str(rows.mode)].detach().to(self.old.dtype)
         graph = graph.to(self.old.device, self.old.dtype)
         touching = graph.edges[:, 1] >= len(self.old)
         graph.edges, graph.weights = graph.edges[touching], graph.weights[touching]

@@ -19,6 +19,7 @@ from ..losses import (
     WeightedLSLoss,
     cross_gram,
     described_loss,
+    for_noise,
 )
 from ..models import CGTF, CP, kernel_factors
 from ._new_rows import NewRows
@@ -74,7 +75,7 @@ def set_estimated_prior(rows: NewRows, ridge: float | None) -> None:
     else:
         noise = _noise(rows, spread) or ASSUMED_NOISE * size
         if isinstance(rows.loss, RobustLoss):
-            problem.loss = rows.loss._for_noise(noise)
+            problem.loss = for_noise(rows.loss, noise)
         strength = noise**2 * curvature(problem, noise)
     rows.penalise(strength, strength / spread**2)
 

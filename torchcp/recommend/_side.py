@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from .._base import widened
 from .._problem import Entries, NormalRows
 from ..fitting import SlicePrior, link_covariates, pattern_covariates, predicted_rows
-from ..models import CP, is_bounded
+from ..models import CP, is_bounded, slice_priors
 from ._new_rows import NewRows
 from ._newcomers import Newcomers
 
@@ -21,8 +21,7 @@ class SidePrior:
     """What a model expects of newcomers in a mode for which it has a slice prior."""
 
     def __init__(self, model: CP, newcomers: Newcomers) -> None:
-        assert model._slice_priors is not None
-        self._priors: list[SlicePrior] = list(model._slice_priors)
+        self._priors: list[SlicePrior] = list(slice_priors(model) or ())
         self._model, self._newcomers, self._prior = model, newcomers, self._priors[newcomers.mode]
         self._ones = widened(model.factors[0].new_ones(newcomers.count))
         recipes, covariates = self._prior["recipes"], {}

@@ -70,7 +70,7 @@ class Field:
 
     def given(self, values: Tensor) -> "Field":
         """A copy that knows more cells of the same array."""
-        field = copy.copy(self)
+        field: Field = copy.copy(self)
         field._known = ~values.isnan()
         field._residual = (values - self._centres).where(field._known, self._residual)
         field.covariance = copy.deepcopy(self.covariance)

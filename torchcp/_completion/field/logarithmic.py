@@ -52,7 +52,7 @@ class LogField:
         return (self._zero + self._offset * logs.minimum(self._highest).expm1()).where(self._logged, logs)
 
     def given(self, values: Tensor) -> "LogField":
-        field = copy.copy(self)
+        field: LogField = copy.copy(self)
         field._field = self._field.given(self._forward(values))
         return field
 

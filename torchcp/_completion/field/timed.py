@@ -96,7 +96,7 @@ class FoldedField:
         return self._unfolded(self._field.mean)[self._places].movedim(0, self._mode).contiguous()
 
     def given(self, values: Tensor) -> "FoldedField":
-        field = copy.copy(self)
+        field: FoldedField = copy.copy(self)
         field._field = self._field.given(self._folded(values))
         return field
 

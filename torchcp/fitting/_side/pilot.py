@@ -9,7 +9,7 @@ import torch
 
 from ..._base import wide
 from ..._problem import Penalty, Problem, SideInformation, biased_rows
-from ...losses import RobustLoss, WeightedLSLoss, cross_gram
+from ...losses import RobustLoss, WeightedLSLoss, cross_gram, for_noise
 from ...models import CP, bias_parameters
 from ...optim import RatingChain
 from .._auto import adopt, scaled
@@ -53,7 +53,7 @@ def sampled_start(problem: Problem, seed: int) -> Problem | None:
         return None
     started.penalty = _nearest_penalty(started, chain.noise.variance)
     if isinstance(started.loss, RobustLoss):
-        started.loss = started.loss._for_noise(noise)
+        started.loss = for_noise(started.loss, noise)
         started.penalty = scaled(started.penalty, curvature(started, noise))
     return started
 

@@ -96,7 +96,8 @@ class Chain:
         return [place for place in range(len(self.row_priors)) if learning and (sweep + place) % 2]
 
     def _stamp(self, sweep: int) -> list[int]:
-        return [sweep, *(parameter._version for parameter in self.model.parameters())]
+        """PyTorch counts the changes of a tensor, which tells without a wait whether one was edited."""
+        return [sweep, *(parameter._version for parameter in self.model.parameters())]  # noqa: SLF001
 
     def _fetch(self, number: Tensor, sweep: int) -> float:
         """The number, and in the same wait for the device the rows' moments that a sweep's priors need."""

@@ -1,0 +1,39 @@
+"""The form in which a coupled model is handed back."""
+
+import torch
+from torch import Tensor
+
+from ..._problem import (
+    CoupledProblem,
+)
+from ...models import is_bounded, reorder
+from ...optim import balance
+from .._advice import unknown_slices
+from .._finish import column_signs, interpolate_rows
+from .._scales import component_sizes
+
+
+def finish_coupled(problem: CoupledProblem, *, canonical: bool) -> None:
+    """As `finish`. The components are in the order of their sizes in the first table."""
+    model, sharing = problem.model, problem.sharing
+    for mode, factor in enumerate(model.factors):
+        if factor.requires_grad and (empty := unknown_to_all(problem, mode)).any() and not empty.all():
+            if any(problem.tables[name].penalty.smooth.get(n) for name, n in sharing.places(mode).items()):
+                interpolate_rows(factor, empty)
+            else:
+                factor[empty] = factor[~empty].mean(0)
+    if not canonical or not all(parameter.requires_grad for parameter in model.parameters()):
+        return
+    balance(problem)
+    order = component_sizes(next(iter(problem.tables.values())).model).argsort(descending=True, stable=True)
+    reorder(model, order)
+    for mode, factor in enumerate(model.factors):
+        carriers = [sharing.carriers[name] for name in sharing.places(mode)]
+        if mode not in carriers and not any(is_bounded(model, n) for n in (mode, *carriers)):
+            sharing.move_scale(mode, column_signs(factor))
+
+
+def unknown_to_all(problem: CoupledProblem, mode: int) -> Tensor:
+    """The slices that no table informs."""
+    places = problem.sharing.places(mode).items()
+    return torch.stack([unknown_slices(problem.tables[name], place) for name, place in places]).all(0)

@@ -1,0 +1,40 @@
+"""The forms in which the options of a fit are given."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+from .._base import check_mode, check_number
+from ..data import Observations
+
+Init = Literal["auto", "nvecs", "random", "snmf", "keep"]
+Features = Mapping[Any, Any] | None  # by mode, a matrix or a DataFrame
+Ridge = float | Literal["auto"]
+Smooth = int | str | Sequence[int | str] | Mapping[int | str, float | Literal["auto"]] | None
+
+
+def smoothness(smooth: Smooth, data: Observations) -> dict[int, float | None]:
+    return mode_strengths(smooth, "smooth", data)
+
+
+def listed_modes(given: Smooth, name: str) -> Mapping[int | str, Any]:
+    """An option's modes as they were given, each with its strength or "auto"."""
+    if isinstance(given, Mapping):
+        return given
+    modes = [] if given is None else [given] if isinstance(given, int | str) else given
+    if not isinstance(modes, Sequence):
+        raise TypeError(f"{name} must list modes, or map them to strengths, got {given!r}")
+    return dict.fromkeys(modes, "auto")
+
+
+def mode_strengths(given: Smooth, name: str, data: Observations) -> dict[int, float | None]:
+    """The modes of an option by number, each with its strength or None for "auto"."""
+
+    def number(mode: int | str) -> int:
+        if isinstance(mode, str) and data.labels is not None:
+            return data.labels.mode(mode)
+        return check_mode(mode, len(data.shape), f"each mode in {name}")
+
+    return {
+        number(mode): None if each == "auto" else check_number(each, name)
+        for mode, each in listed_modes(given, name).items()
+    }
