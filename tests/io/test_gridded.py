@@ -138,3 +138,11 @@ def test_a_list_of_bare_matrices_keeps_its_order(command, capsys):
 def test_a_short_row_under_an_empty_corner_is_read_with_gaps(saved, tmp_path):
     saved(",1,2,3\n5\n6,1,2,\n7,3,4,\n")
     np.testing.assert_array_equal(dense(read(tmp_path))[0, 1:], [[1, 2, np.nan], [3, 4, np.nan]])
+
+
+@pytest.mark.parametrize("header", ["nm,250,255,260", "nm,250,,260", "0,250,255,260"])
+def test_separating_rows_and_a_lost_title_leave_the_row_labels_out_of_the_data(saved, tmp_path, header):
+    saved(f"{header}\n300,1,2,3\n,,,\n302,4,,6\n304,7,8,9\n")
+    data = read(tmp_path)
+    np.testing.assert_array_equal(dense(data), [[[1, 2, 3], [4, np.nan, 6], [7, 8, 9]]])
+    assert data.labels["row"].tolist() == [300, 302, 304]

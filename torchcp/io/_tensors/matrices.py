@@ -86,13 +86,15 @@ def _matrix(path: Path, options: Options) -> Matrix:
     first = titles or rows[top].cells
     while matrix.shape[1] > 1 and np.isnan(matrix[:, -1]).all() and not any(first[matrix.shape[1] - 1 :]):
         matrix = matrix[:, :-1]  # after a delimiter at the end of each line
-    if titles is None and _is_axis(matrix[0, 1:]) and _is_axis(matrix[1:, 0]) and matrix[0, 0] == 0:
-        return matrix[1:, 1:], matrix[1:, 0], matrix[0, 1:]
+    # An empty row is a row of gaps, unless the others have labels: then it only separates them.
+    rows_with_cells = matrix[~np.isnan(matrix).all(1)]
+    labelled = _is_axis(rows_with_cells[:, 0] if titles else rows_with_cells[1:, 0])
+    if titles is None and labelled and _is_axis(matrix[0, 1:]) and matrix[0, 0] == 0:
+        return rows_with_cells[1:, 1:], rows_with_cells[1:, 0], matrix[0, 1:]
     if titles is None:
         return matrix, None, None
-    columns = _labels(titles[: matrix.shape[1]][1:], fields)
-    if _is_axis(matrix[:, 0]) and not is_number(titles[0]):
-        return matrix[:, 1:], matrix[:, 0], columns
+    if labelled and not is_number(titles[0]):
+        return rows_with_cells[:, 1:], rows_with_cells[:, 0], _labels(titles[1 : matrix.shape[1]], fields)
     return matrix, None, _labels(titles[: matrix.shape[1]], fields)
 
 
@@ -104,7 +106,8 @@ def _is_data(row: Record, options: Options) -> bool:
 def _titles(row: Record, width: int) -> list[str] | None:
     """The cells of a header, which may lack the corner."""
     cells = [""] * (len(row.cells) == width - 1 and all(map(is_number, row.cells))) + row.cells
-    return cells if len(cells) == width and row.filled >= max(width - 2, 1) and all(cells[1:-1]) else None
+    plausible = all(cells[1:-1]) or sum(map(is_number, cells)) > 1  # a title has one cell, or words
+    return cells if len(cells) == width and row.filled >= max(width - 2, 1) and plausible else None
 
 
 def _labels(titles: list[str], fields: Fields) -> NDArray[Any] | None:
