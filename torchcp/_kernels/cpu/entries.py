@@ -47,20 +47,27 @@ def _inside(factors: Any, rows: Any) -> bool:
 
 
 @inlined
-def _predict_batch(
-    model: Any, row: int, others: Any, start: int, count: int, scratch: Any, parts: int, rest: int, lanes: int
+def _design_batch(
+    factors: Any, others: Any, start: int, count: int, designs: Any, parts: int, rest: int, lanes: int
 ) -> None:
-    """Leave the design rows and predictions of a batch in the scratch space."""
-    (own, factors), (designs, _, numbers) = model, scratch
+    """For each entry of a batch, the product of its rows in the other modes."""
     for mode in range(rest):
         if factors[mode].size > CACHED:  # ask for the rows of the entries that come next
             for entry in range(start + AHEAD, min(start + AHEAD + count, len(others))):
                 prefetch(factors[mode], integers(others, entry, rest)[mode])
     for part in range(parts):
-        one, current = full(own, 1, lanes), load(own, row * parts + part, lanes)
+        one = full(designs, 1, lanes)
         for k in range(count):
             rows = integers(others, start + k, rest)
             store(designs, k * parts + part, product(one, factors, rows, -1, part, parts, lanes))
+
+
+@inlined
+def _predict_batch(own: Any, row: int, count: int, scratch: Any, parts: int, lanes: int) -> None:
+    """From the design rows in the scratch space to the predictions there."""
+    designs, _, numbers = scratch
+    for part in range(parts):
+        current = load(own, row * parts + part, lanes)
         for k in range(0, count, TILE):
             sums = dots(designs, k * parts + part, parts, current)
             store(numbers, k // TILE, sums + load(numbers, k // TILE, TILE) if part else sums)
@@ -161,7 +168,8 @@ def least_squares(order: int, lanes: int, any_width: bool, dtype: str, scatters:
             end = min(starts[row + 1], last)
             for start in range(first, end, BATCH):
                 count = min(BATCH, end - start)
-                _predict_batch(model, row, others, start, count, scratch, parts, rest, lanes)
+                _design_batch(factors, others, start, count, scratch[0], parts, rest, lanes)
+                _predict_batch(own, row, count, scratch, parts, lanes)
                 if len(predictions):
                     for k in range(count):
                         predictions[uintp(start + k)] = numbers[k]
@@ -184,8 +192,12 @@ def least_squares(order: int, lanes: int, any_width: bool, dtype: str, scatters:
 
 @specialised
 def row_systems(order: int, lanes: int, any_width: bool, dtype: str, height: int, tile_lanes: int) -> Kernel:
-    """Gram matrices are built on and above the diagonal, and then mirrored. Slots count from row `base`."""
-    rest = order - 1
+    """Gram matrices are built on and above the diagonal, and then mirrored. Slots count from row `base`.
+
+    In float64 a row's gradient is that at zero plus its Gram matrix times the row, which saves predicting the
+    entries. In float32 the two would cancel to rounding, so there it comes from the residuals.
+    """
+    rest, from_zero = order - 1, dtype == "float64"
 
     def kernel(
         model: Any,
@@ -198,15 +210,22 @@ def row_systems(order: int, lanes: int, any_width: bool, dtype: str, height: int
         slot: int,
         base: int,
     ) -> None:
-        (starts, others, _, weights, background), (designs, weighted, slopes) = entries, scratch
-        (gram, gradient), plain = out, len(weights) == 0 and background == 0
+        (starts, others, values, weights, background), (designs, weighted, slopes) = entries, scratch
+        (own, factors), (gram, gradient), plain = model, out, len(weights) == 0 and background == 0
         parts = gradient.shape[1] // lanes if any_width else 1
         while first < last:
             end = min(starts[row + 1], last)
             for start in range(first, end, BATCH):
                 count = min(BATCH, end - start)
-                _predict_batch(model, row, others, start, count, scratch, parts, rest, lanes)
-                _slopes(entries, start, count, slopes)
+                _design_batch(factors, others, start, count, designs, parts, rest, lanes)
+                if from_zero:
+                    for k in range(count):
+                        slopes[k] = -values[uintp(start + k)]
+                    for k in range(count if len(weights) else 0):
+                        slopes[k] *= weights[uintp(start + k)]
+                else:
+                    _predict_batch(own, row, count, scratch, parts, lanes)
+                    _slopes(entries, start, count, slopes)
                 _add_designs(gradient, slot, scratch, count, parts, lanes)
                 for part in range(0 if plain else parts):
                     for k in range(count):
@@ -217,6 +236,13 @@ def row_systems(order: int, lanes: int, any_width: bool, dtype: str, height: int
             for i in range(tile_lanes, parts * lanes):
                 for j in range(i // tile_lanes * tile_lanes):
                     gram[uintp(slot), i, j] = gram[uintp(slot), j, i]
+            for part in range(parts if from_zero else 0):
+                summed = load(gradient, slot * parts + part, lanes)
+                for i in range(parts * lanes):
+                    summed += own[uintp(row), i] * load(
+                        gram, (slot * parts * lanes + i) * parts + part, lanes
+                    )
+                store(gradient, slot * parts + part, summed)
             row, slot, first = row + 1, row + 1 - base, end
 
     return kernel

@@ -19,6 +19,16 @@ from numba.extending import models, register_model
 TILE = 8  # rows of a matrix that `add_outer` keeps in registers
 FLAGS = ("contract", "reassoc", "nsz")  # fused and reordered arithmetic, but NaN stays NaN
 _INT = ir.IntType(32)
+# How `dots` adds up TILE rows of each precision: their order, and for each round the lanes of two vectors
+# that are added to those so many further on. A round halves the vectors, by shuffles of one instruction.
+_EVENS, _HALVES = [0, 2, 8, 10, 4, 6, 12, 14], [0, 1, 2, 3, 8, 9, 10, 11]
+_FOLDS = {
+    32: ([0, 1, 2, 3, 4, 5, 6, 7], [(_EVENS, 1), (_EVENS, 1), (_HALVES, 4)]),
+    64: (
+        [0, 4, 1, 5, 2, 6, 3, 7],
+        [(_HALVES, 4), ([0, 8, 2, 10, 4, 12, 6, 14], 1), ([0, 1, 8, 9, 4, 5, 12, 13], 2)],
+    ),
+}
 intrinsic: Any = extending.intrinsic  # its result is called without `typing`, which type checkers cannot tell
 
 
@@ -144,10 +154,10 @@ def dots(typing: Any, matrix: Any, first: Any, step: Any, vector: Any) -> Any:
                 parts = [pick(row, row, list(range(at, at + size))) for at in range(0, row.type.count, size)]
                 row = functools.reduce(lambda a, b: builder.fadd(a, b, flags=FLAGS), parts)
             rows.append(row)
-        # Each round halves the vectors and the lanes that belong to one row.
-        for left in ([0, 2, 8, 10, 4, 6, 12, 14], [0, 2, 8, 10, 4, 6, 12, 14], [0, 1, 2, 3, 8, 9, 10, 11]):
-            right = [lane + (1 if len(rows) > 2 else 4) for lane in left]
-            pairs = zip(rows[::2], rows[1::2])
+        order, rounds = _FOLDS[vector.dtype.bitwidth]
+        rows = [rows[k] for k in order]
+        for left, shift in rounds:
+            right, pairs = [lane + shift for lane in left], zip(rows[::2], rows[1::2])
             rows = [builder.fadd(pick(a, b, left), pick(a, b, right), flags=FLAGS) for a, b in pairs]
         return rows[0]
 
