@@ -25,7 +25,7 @@ from torchcp._base.precision import _has_float64
 from torchcp._base.shards import Shards
 from torchcp.cli import main
 from torchcp.fitting import _prepare
-from torchcp.fitting._holdout import missing_pattern
+from torchcp.fitting._holdout import lost_fibers
 from torchcp.lightning import CompletionDataModule, CompletionModule
 from torchcp.losses import ImplicitLoss, PoissonLoss
 from torchcp.optim import ADMM, ALS, MM, Gibbs
@@ -218,7 +218,7 @@ def be_a_rank(rank):
     for name in ("all_reduce", "reduce_scatter_single", "all_gather_single", "all_to_all_single"):
         setattr(torch.distributed, name, as_nccl(getattr(torch.distributed, name)))
     values = {name: fitted(name, DEVICE, slice(rank, None, 2), distributed=True)[1].value for name in SHARED}
-    values["pattern"] = missing_pattern(PLAIN[rank::2], Shards(True, torch.device(DEVICE))).share
+    values["pattern"] = lost_fibers(PLAIN[rank::2], Shards(True, torch.device(DEVICE)))
     torch.save(values, f"rank{rank}.pt")
 
 
@@ -236,7 +236,9 @@ def test_two_ranks_send_tensors_of_the_device_only(tmp_path):
     assert (
         first
         == second
-        == pytest.approx({name: fitted(name, "cpu")[1].value for name in SHARED} | {"pattern": 0}, rel=0.05)
+        == pytest.approx(
+            {name: fitted(name, "cpu")[1].value for name in SHARED} | {"pattern": None}, rel=0.05
+        )
     )
 
 

@@ -1,11 +1,13 @@
 import pytest
 import torch
 
-from torchcp import CP, select_rank
+from torchcp import CP, fit, select_rank
 from torchcp._base.shards import Shards
 from torchcp._problem import Problem
 from torchcp.data._observations import fiber_keys
-from torchcp.fitting._holdout import hold_out, missing_pattern
+from torchcp.fitting import _auto, _search
+from torchcp.fitting._holdout import hold_out, lost_fibers
+from torchcp.metrics import tensor_completion_score
 from torchcp.synthetic import random_problem
 
 SHAPE = (20, 18, 16)
@@ -30,7 +32,7 @@ def test_shrinkage_at_a_higher_rank_does_not_hide_the_true_one():
 @pytest.mark.parametrize("missing", [0.1, 0.8])
 def test_held_out_entries_are_missing_as_the_gaps_are(fibers, missing):
     data = random_problem(SHAPE, 1, missing=missing, fibers=fibers).data
-    assert missing_pattern(data, ALONE).main == fibers
+    assert lost_fibers(data, ALONE) == fibers
     train, held = hold_out(Problem(CP(SHAPE, 1), data), fibers, seed=0)
     assert len(train) + len(held) == len(data)
     assert 0.02 < len(held) / len(data) < 0.2
@@ -39,4 +41,20 @@ def test_held_out_entries_are_missing_as_the_gaps_are(fibers, missing):
 
 
 def test_sparse_ratings_are_not_mistaken_for_missing_fibers():
-    assert missing_pattern(random_problem((200, 150, 2), 1, missing=0.97).data, ALONE).mode is None
+    assert lost_fibers(random_problem((200, 150, 2), 1, missing=0.97).data, ALONE) is None
+
+
+@pytest.mark.parametrize(("noise", "error"), [(0.02, 0.02), (0.7, 0.4)])
+def test_costly_thin_data_is_searched_once(noise, error, monkeypatch):
+    problem, counts = random_problem(SHAPE, 2, missing=0.8, noise=noise), []
+
+    def noted(sample, *others):
+        counts.append(sample.entries.count)
+        return _search.search(sample, *others)
+
+    monkeypatch.setattr(_search, "_WORK", 0)  # as if the data were large
+    monkeypatch.setattr(_auto, "search", noted)
+    fit(model := CP(SHAPE, 2), problem.data)
+    cells = torch.ones(SHAPE).nonzero()
+    assert counts == [pytest.approx(0.9 * len(problem.data), rel=0.03)]
+    assert tensor_completion_score(problem.truth(cells), model.predict(cells)) < error

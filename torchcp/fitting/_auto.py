@@ -11,17 +11,24 @@ from .._problem import Penalty, Problem
 from ..losses import RobustLoss, for_noise, is_builtin
 from ..models import bias_parameters
 from ._evidence import bias_ridges, curvature, evidence_ridge, follow_noise, start_biases
-from ._scales import Scales, data_size, residual_size, sweeps_within
-from ._search import SearchResult, least_noise, search
+from ._scales import Scales, data_size, least_noise, residual_size, sweeps_within
+from ._search import SearchResult, search
 from ._solvers import polish, value_of
 from ._starts import mean_rows, random_start, snmf_start, start_graph_weights, sweepable
 
-_ROUNDS = 8
+_ROUNDS, _STILL_FALLING = 8, 0.7  # of following the evidence, and what a round must leave of the noise
+# Levels, in units of the component that fits the residual by chance.
+_HIGHEST_LEVEL = 0.5  # a higher one would shrink true components, whatever the evidence asks for
+_OWN_LOSS_LEVEL = 0.1  # the residuals say little under a user's loss, so the ridge stays mild
+_FROZEN_LEVEL = 0.01  # of the data's own size, as no search has measured a residual
+_DISAGREEMENT = 1.01  # the rise in the tensor's residual that shows the graphs to pull elsewhere
+_SHRINKING, _MOST_SHRINKINGS = 3, 12  # of a start under a user's loss
+_ROUND_WORK, _RIVAL_WORK = 2e10, 5e9  # multiply-adds
 
 
 @dataclasses.dataclass(frozen=True)
 class Start:
-    """An objective whose model is started, and whose penalties and loss are set from that start."""
+    """A problem whose model is started, and whose penalties and loss are set from that start."""
 
     problem: Problem
     found: SearchResult
@@ -37,7 +44,7 @@ def auto_start(
     validate: bool = False,
     previous: Start | None = None,
 ) -> Start:
-    """Start the objective's model in place. `loss` is the user's, which may leave its width open.
+    """Start the problem's model in place. `loss` is the user's, which may leave its width open.
 
     The start has the evidence's ridge. With `validate`, and unless the components are clear, it has the
     highest ridge under which they all live, from which validation can go down.
@@ -50,7 +57,7 @@ def auto_start(
         found = search(proxy, random, None if previous is None else (previous.problem.model, previous.found))
     else:  # frozen factors pin the components down, and leave no room for spare ones
         random_start(proxy, random)
-        found = SearchResult(0.01 * scales.sampling * data_size(proxy), clear=False)
+        found = SearchResult(_FROZEN_LEVEL * scales.sampling * data_size(proxy), clear=False)
 
     proxy.penalty = dataclasses.replace(proxy.penalty, ridge=scales.ridge(found.level))
     noise = follow_noise(proxy, scales)
@@ -61,7 +68,9 @@ def auto_start(
     if not is_builtin(loss):
         scale = _rescale_for_own_loss(started)
         noise *= scale
-        proxy.penalty = dataclasses.replace(proxy.penalty, ridge=scales.ridge(0.1 * scales.sampling * noise))
+        proxy.penalty = dataclasses.replace(
+            proxy.penalty, ridge=scales.ridge(_OWN_LOSS_LEVEL * scales.sampling * noise)
+        )
     factor = 1.0 if started.data_term.is_least_squares else curvature(started, max(noise, least_noise(proxy)))
     started.penalty = dataclasses.replace(scaled(proxy.penalty, factor), smooth=problem.penalty.smooth)
     graphs_disagree = False
@@ -69,7 +78,7 @@ def auto_start(
         evidence = min(factor * evidence_ridge(proxy, scales, noise), started.ridge)
         started.penalty = dataclasses.replace(started.penalty, ridge=evidence)
         _couple(started, random)
-        graphs_disagree = residual_size(sweepable(started), scales) > 1.01 * noise
+        graphs_disagree = residual_size(sweepable(started), scales) > _DISAGREEMENT * noise
     return Start(started, found, factor, graphs_disagree)
 
 
@@ -96,11 +105,13 @@ def _follow_evidence(proxy: Problem, scales: Scales, noise: float) -> float:
     """Lower the ridge, and a robust loss's width, for as long as the noise falls with them."""
     for _ in range(_ROUNDS):
         biases = bias_ridges(proxy, scales, noise)
-        ridge = min(evidence_ridge(proxy, scales, noise), scales.ridge(0.5 * scales.sampling * noise))
+        ridge = min(
+            evidence_ridge(proxy, scales, noise), scales.ridge(_HIGHEST_LEVEL * scales.sampling * noise)
+        )
         proxy.penalty = dataclasses.replace(proxy.penalty, ridge=ridge, bias_ridge=biases)
-        polish(proxy, sweeps_within(proxy, proxy.model.rank, 2e10, least=3, most=30), tol=1e-2)
+        polish(proxy, sweeps_within(proxy, proxy.model.rank, _ROUND_WORK, least=3, most=30), tol=1e-2)
         noise, before = follow_noise(proxy, scales), noise
-        if not noise < 0.7 * before:
+        if not noise < _STILL_FALLING * before:
             break
     return noise
 
@@ -110,15 +121,15 @@ def _rescale_for_own_loss(problem: Problem) -> float:
     model, best = problem.model, copy.deepcopy(problem.model)
     plain, lowest = problem.variant(penalty=Penalty(), graphs=False), math.inf
     scale = 1.0
-    for thirds in range(12):
+    for step in range(_MOST_SHRINKINGS):
         if (value := value_of(plain)) < lowest:
-            lowest, scale = value, 3.0**-thirds
+            lowest, scale = value, _SHRINKING**-step
             adopt(best, model)
         elif math.isfinite(lowest):
             break
         free = [factor for factor in model.factors if factor.requires_grad]
         for parameter in [*free[:1], *(bias for bias in bias_parameters(model) if bias.requires_grad)]:
-            parameter /= 3
+            parameter /= _SHRINKING
     adopt(model, best)
     return scale
 
@@ -129,7 +140,7 @@ def _couple(problem: Problem, random: torch.Generator) -> None:
     for mode in problem.graphs:
         mean_rows(model, mode, problem.entries.counts(mode) == 0)
     start_graph_weights(problem)
-    if sweeps := sweeps_within(problem, model.rank, 5e9, least=0, most=30) // 10 * 10:
+    if sweeps := sweeps_within(problem, model.rank, _RIVAL_WORK, least=0, most=30) // 10 * 10:  # or none
         rival = problem.variant(copy.deepcopy(model))
         snmf_start(rival, random)
         if polish(rival, sweeps) < polish(problem, sweeps):

@@ -8,11 +8,12 @@ from .._base import wide, widest
 from .._problem import Problem
 from ..losses import HuberLoss, RobustLoss, for_noise
 from ..models import bias_parameters, from_description
-from ._scales import Scales, component_sizes, data_size, predictions, residual_size
-from ._search import least_noise
+from ._scales import Scales, component_sizes, data_size, least_noise, predictions, residual_size
 from ._solvers import polish
 
-_BIAS_ROUNDS = 6
+_BIAS_ROUNDS, _FIRST_BIAS_RIDGE = 6, 5  # the second in entries: a slice with so many keeps half of its mean
+_MOST_BIAS_RIDGE = 1e3  # times a slice's entries, which leaves its bias at zero
+_MOST_ABSORBED = 0.75  # of the noise; a ridge keeps a model from fitting all that its parameters could
 LEAST_NOISE = 1e-4  # of the data's size; on exact data, what is left is the solver's error
 
 
@@ -22,7 +23,7 @@ def noise_level(problem: Problem, scales: Scales) -> float:
 
 
 def absorbed_share(problem: Problem, scales: Scales) -> float:
-    return min(1 / scales.entries_per_parameter(problem.model.rank), 0.75)
+    return min(1 / scales.entries_per_parameter(problem.model.rank), _MOST_ABSORBED)
 
 
 def follow_noise(problem: Problem, scales: Scales) -> float:
@@ -53,7 +54,10 @@ def bias_ridges(problem: Problem, scales: Scales, noise: float) -> dict[int, flo
         if problem.entries.squares.background:
             counts = torch.full_like(counts, scales.entries / len(bias))
         determined = float((counts / (counts + problem.penalty.bias_strength(mode) / unit + 1e-30)).sum())
-        energy, most = float(bias.norm(dtype=widest(bias))) ** 2, 1e3 * scales.entries / len(bias)
+        energy, most = (
+            float(bias.norm(dtype=widest(bias))) ** 2,
+            _MOST_BIAS_RIDGE * scales.entries / len(bias),
+        )
         ridges[mode] = unit * max(min(noise**2 * determined / energy, most) if energy else most, 1e-12)
     return ridges
 
@@ -67,7 +71,7 @@ def start_biases(problem: Problem, scales: Scales) -> None:
     assert plain.offset is not None
     if not isinstance(problem.loss, RobustLoss) and not problem.entries.squares.background:
         plain.offset.fill_(problem.entries.average())
-    ridges = dict.fromkeys(range(len(model.shape)), 5 * scales.weight / scales.entries)
+    ridges = dict.fromkeys(range(len(model.shape)), _FIRST_BIAS_RIDGE * scales.weight / scales.entries)
     biases = problem.variant(plain)
     for _ in range(_BIAS_ROUNDS):
         biases.penalty = dataclasses.replace(

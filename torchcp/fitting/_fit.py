@@ -164,16 +164,8 @@ def fit(
                     restart(problem, init, random)
                 stepper = make_solver(solver, problem, tol, seed=seed + start, sweeps=max_iter)
                 runs.append(_run(problem, held, stepper, max_iter, bar))
-            best = min(runs, key=lambda run: run.value)
-            adopt(problem.model, best.model)
-            if best.value == math.inf:
-                raise FloatingPointError(
-                    "the objective is NaN or infinite at the start; check the loss, and the model's "
-                    'parameters if init="keep"'
-                )
-            others = [run.model for run in runs if run is not best and run.value < math.inf]
-            comparable = bool(component_sizes(problem.model).any())
-            agreement = [factor_match_score(model.factors, other.factors) for other in others if comparable]
+
+            best, agreement = _keep_best(problem, runs)
             finish(problem, canonical=init != "keep", draw=best.draw)
             if problem.regressed:  # unlike a minimum, a mean is not yet in the form with the lowest penalty
                 best.value = best.history[-1] = value_of(problem)
@@ -201,6 +193,20 @@ class _Run:
     evaluations: int
     solver: str
     draw: dict[str, Any] | None
+
+
+def _keep_best(problem: Problem, runs: list[_Run]) -> tuple[_Run, list[float]]:
+    """Give the model the parameters of the lowest run. Return that, and how well the others agree with it."""
+    best, model = min(runs, key=lambda run: run.value), problem.model
+    adopt(model, best.model)
+    if best.value == math.inf:
+        raise FloatingPointError(
+            "the objective is NaN or infinite at the start; check the loss, and the model's "
+            'parameters if init="keep"'
+        )
+    others = [run.model for run in runs if run is not best and run.value < math.inf]
+    comparable = bool(component_sizes(model).any())
+    return best, [factor_match_score(model.factors, other.factors) for other in others if comparable]
 
 
 def _held(problem: Problem, validation: Any) -> Problem:

@@ -2,7 +2,6 @@
 
 import copy
 import math
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -12,42 +11,30 @@ from .._problem import Problem
 from ..data import Observations, count_distinct, fiber_keys
 
 _PARTS, _HELD_PARTS = 20, 2
+_MOST_HELD_SLICES = 0.15  # of a mode with a graph; otherwise they are held out as often as slices are empty
+_BEYOND_CHANCE = 1.5  # times the share of fibers that scattered gaps would leave empty
 LEAST_ENTRIES = 100  # with fewer, a tenth says nothing
 
 
-@dataclass(frozen=True)
-class Pattern:
-    """The mode along which whole fibers are missing, if any, and their share of the gaps."""
-
-    mode: int | None = None
-    share: float = 0.0
-
-    @property
-    def main(self) -> int | None:
-        """The mode of the fibers if they are most of the gaps."""
-        return self.mode if self.share > 0.5 else None
-
-
-def missing_pattern(data: Observations, shards: Shards) -> Pattern:
-    """Look for fibers that are empty far more often than chance has it, beside well-filled ones."""
+def lost_fibers(data: Observations, shards: Shards) -> int | None:
+    """The mode along which whole fibers are missing, if those make up most of the gaps."""
     order, known = len(data.shape), shards.total(len(data))
     if order == 2:  # an empty fiber is an empty slice, which no held-out entry can stand for
-        return Pattern()
+        return None
     counts = [
         shards.sum(torch.bincount(data.indices[:, n], minlength=size)) for n, size in enumerate(data.shape)
     ]
     sizes = [int(count.count_nonzero()) for count in counts]
-    cells, best = math.prod(sizes), Pattern()
+    cells, found = math.prod(sizes), None
     missing = 1 - known / cells
+    most = missing / 2
     for mode, size in enumerate(sizes):
-        fibers = _known_fibers(data, mode, shards)
-        if fibers is None or size == 1 or missing <= 0:
+        if size == 1 or missing <= 0 or (fibers := _known_fibers(data, mode, shards)) is None:
             continue
-        empty = 1 - fibers * size / cells
-        beyond_chance = empty > 1.5 * missing**size + 0.05 * missing
-        if known > 0.5 * fibers * size and beyond_chance and empty / missing > best.share:
-            best = Pattern(mode, empty / missing)
-    return best
+        empty, mostly_filled = 1 - fibers * size / cells, 2 * known > fibers * size
+        if mostly_filled and empty > max(most, _BEYOND_CHANCE * missing**size):
+            found, most = mode, empty
+    return found
 
 
 def _known_fibers(data: Observations, mode: int, shards: Shards) -> int | None:
@@ -74,7 +61,7 @@ def hold_out(problem: Problem, fibers: int | None, seed: int) -> tuple[Observati
         flags = coordinate_hash(indices[:, modes], seed) % _PARTS < _HELD_PARTS
         for mode, share in cold.items():
             place = coordinate_hash(indices[:, [mode]], seed + mode) / 2**31 % 1
-            flags |= place < min(share, 1.5 * _HELD_PARTS / _PARTS)
+            flags |= place < min(share, _MOST_HELD_SLICES)
         return flags
 
     held = torch.cat([chosen(indices) for indices in data.indices.split(CHUNK)])

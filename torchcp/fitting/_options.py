@@ -1,7 +1,10 @@
-"""The forms in which the options of a fit are given."""
+"""The options of a fit: the forms in which they are given, and what they leave open."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, Literal
+
+from torch import nn
 
 from .._base import check_mode, check_number
 from ..data import Observations
@@ -10,6 +13,24 @@ Init = Literal["auto", "nvecs", "random", "snmf", "keep"]
 Features = Mapping[Any, Any] | None  # by mode, a matrix or a DataFrame
 Ridge = float | Literal["auto"]
 Smooth = int | str | Sequence[int | str] | Mapping[int | str, float | Literal["auto"]] | None
+
+
+@dataclass(frozen=True)
+class Choices:
+    """The checked options of a fit, with None for what is left to it.
+
+    Attributes:
+        loss: As the user gave it, perhaps with an open width.
+        smooth, l1: The strengths by the modes' numbers.
+    """
+
+    loss: nn.Module
+    init: Init
+    ridge: float | None
+    smooth: Mapping[int, float | None]
+    l1: Mapping[int, float | None]
+    validation: Observations | None
+    seed: int
 
 
 def smoothness(smooth: Smooth, data: Observations) -> dict[int, float | None]:

@@ -1,4 +1,4 @@
-"""From the user's choices to an objective whose model is ready for a solver."""
+"""From the user's choices to a problem whose model is ready for a solver."""
 
 import contextlib
 import copy
@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from .._base import check_choice, check_count
+from .._base import check_choice, check_count, check_number
 from .._problem import Penalty, Problem, check_problem
 from ..data import Graph, Observations
 from ..losses import ImplicitLoss, has_open_weights, has_open_width, is_builtin
@@ -17,17 +17,19 @@ from ..models import CP, CPAL1
 from ..optim import Gibbs
 from . import _advice
 from ._auto import adopt, auto_start
-from ._holdout import LEAST_ENTRIES, hold_out, missing_pattern
-from ._options import Features, Init, Ridge, Smooth, mode_strengths, smoothness
+from ._holdout import LEAST_ENTRIES, hold_out, lost_fibers
+from ._options import Choices, Features, Init, Ridge, Smooth, mode_strengths, smoothness
 from ._scales import PLENTIFUL, support, sweeps_within
+from ._search import is_costly
 from ._side import draw_start, given_side, regressed, sampled_start, suits_sampling
 from ._solvers import SolverChoice, make_solver, polish
 from ._sparsity import with_sparsity
 from ._starts import random_start, singular_vector_start, snmf_start
-from ._tuning import FIRST_SMOOTH, Questions, predictable, tune
+from ._tuning import Questions, first_smoothness, predictable, tune
 from ._weights import suited_implicit_loss
 
 _SMALL = 100_000  # entries, rows and edges
+_RIVAL_WORK = 4e9  # multiply-adds, in which the first start and the tuned one are compared
 _STARTS = {"nvecs": singular_vector_start, "random": random_start, "snmf": snmf_start}
 
 
@@ -67,67 +69,114 @@ def prepare(
     Without `advise` there are no warnings. An error leaves the model as it was.
     """
     check_problem(model, data)
-    check_choice(init, "init", ("auto", *_STARTS, "keep"))
-    if isinstance(ridge, str):
-        check_choice(ridge, "ridge", ("auto",))
-        ridge = model.mu if isinstance(model, CPAL1) and model.mu is not None else ridge
-    if validation is not None:
-        check_problem(model, validation)
-    loss, strengths = model.default_loss() if loss is None else loss, smoothness(smooth, data)
-    questions = Questions(
-        isinstance(ridge, str), [mode for mode, value in strengths.items() if value is None]
-    )
-    first = {mode: FIRST_SMOOTH if value is None else value for mode, value in strengths.items()}
-    sparse = mode_strengths(l1, "l1", data)
-    random, (side, graphs) = generator(seed), given_side(model, data, features, graphs)
+    choices = _checked_choices(model, data, loss, init, ridge, smooth, l1, validation, seed)
+    random = generator(seed)
     with training_mode(next(model.parameters()).device):
-        given = 1.0 if isinstance(ridge, str) else ridge
-        problem = Problem(model, data, loss, given, graphs, smooth=first, distributed=distributed)
-        if (
-            isinstance(loss, ImplicitLoss)
-            and has_open_weights(loss)
-            and questions.ridge
-            and data.weights is not None
-        ):
-            loss = suited_implicit_loss(loss, problem.entries)
-            problem = problem.variant(loss=loss, data=data)
-        problem.side = side
-        _advice.check_trainable(problem)
-        asked = with_sparsity(problem, {mode: 1.0 if each is None else each for mode, each in sparse.items()})
-        sampled = solver is not None and isinstance(make_solver(solver, asked), Gibbs)
+        problem, choices = _checked_problem(model, data, graphs, features, choices, distributed)
+        gibbs = solver is not None and _is_sampler(solver, problem, choices)
         if not all(isinstance(factor, nn.Parameter) for factor in model.factors):
-            # A parametrised factor cannot be written to, so the model's own start has to serve.
-            check_choice(init, "with parametrised factors, init", ("auto", "keep"))
-            if sparse:
-                raise ValueError("l1 cannot set parametrised factors to zero; leave one of the two out")
-            return problem.variant(
-                penalty=dataclasses.replace(problem.penalty, ridge=0.0 if questions.ridge else given)
-            )
+            return _from_own_start(problem, choices)
         if advise:
             _advice.before_fit(problem)
 
-        scout = problem.variant(copy.deepcopy(model))
-        open_width = has_open_width(loss)
-        open_priors = questions.ridge and not (strengths or sparse) and init in ("auto", "keep")
-        may_sample = open_priors and (sampled or (solver == "auto" and not minimise))
-        if may_sample and suits_sampling(scout, asked=sampled) and (started := sampled_start(scout, seed)):
-            scout = started
-        elif sampled and questions.ridge:
-            if init == "auto":
-                scout = auto_start(scout, loss, random, validate=True).problem
-            scout.penalty = Penalty()
-        elif init == "auto" or questions.ridge or questions.smooth or open_width or None in sparse.values():
-            if _is_small(scout):
-                scout = scout.variant(scout.model.cpu(), data=data.to("cpu"))
-                validation = None if validation is None else validation.to("cpu")
-            scout = _settle(scout, loss, questions, validation, seed, random)
-        scout = with_sparsity(scout, sparse)
-        if init in _STARTS:
-            _STARTS[init](scout, random)
+        trial = problem.variant(copy.deepcopy(model))
+        trial = _started(trial, choices, random, gibbs=gibbs, may_sample=solver == "auto" and not minimise)
+        trial = with_sparsity(trial, choices.l1)
+        if init in _STARTS:  # the automatic start has only served to choose the penalties
+            _STARTS[init](trial, random)
+
         if init != "keep":
-            adopt(model, scout.model)
+            adopt(model, trial.model)
         model.labels = model.labels if data.labels is None else data.labels
-        return scout.variant(model) if scout.data is data else scout.variant(model, data=data)
+        return trial.variant(model) if trial.data is data else trial.variant(model, data=data)
+
+
+def _checked_choices(
+    model: CP,
+    data: Observations,
+    loss: nn.Module | None,
+    init: Init,
+    ridge: Ridge,
+    smooth: Smooth,
+    l1: Smooth,
+    validation: Observations | None,
+    seed: int,
+) -> Choices:
+    check_choice(init, "init", ("auto", *_STARTS, "keep"))
+    if isinstance(ridge, str):
+        check_choice(ridge, "ridge", ("auto",))
+        given = model.mu if isinstance(model, CPAL1) else None
+    else:
+        given = check_number(ridge, "ridge")
+    if validation is not None:
+        check_problem(model, validation)
+    loss = model.default_loss() if loss is None else loss
+    return Choices(
+        loss, init, given, smoothness(smooth, data), mode_strengths(l1, "l1", data), validation, seed
+    )
+
+
+def _checked_problem(
+    model: CP,
+    data: Observations,
+    graphs: Mapping[int, Graph] | None,
+    features: Features,
+    choices: Choices,
+    distributed: bool,
+) -> tuple[Problem, Choices]:
+    """The problem with stand-ins for open penalties; and the choices, with a loss that suits the weights."""
+    side, graphs = given_side(model, data, features, graphs)
+    loss, ridge, smooth = choices.loss, choices.ridge, first_smoothness(choices.smooth)
+    problem = Problem(
+        model, data, loss, 1.0 if ridge is None else ridge, graphs, smooth=smooth, distributed=distributed
+    )
+    if (
+        isinstance(loss, ImplicitLoss)
+        and has_open_weights(loss)
+        and ridge is None
+        and data.weights is not None
+    ):
+        choices = dataclasses.replace(choices, loss=suited_implicit_loss(loss, problem.entries))
+        problem = problem.variant(loss=choices.loss, data=data)
+    problem.side = side
+    _advice.check_trainable(problem)
+    return problem, choices
+
+
+def _is_sampler(solver: SolverChoice, problem: Problem, choices: Choices) -> bool:
+    """Whether the solver samples. One that cannot serve the problem raises here, before any time is spent."""
+    l1 = {mode: 1.0 if strength is None else strength for mode, strength in choices.l1.items()}
+    return isinstance(make_solver(solver, with_sparsity(problem, l1)), Gibbs)
+
+
+def _from_own_start(problem: Problem, choices: Choices) -> Problem:
+    """A parametrised factor cannot be written to, so the model's own start has to serve."""
+    check_choice(choices.init, "with parametrised factors, init", ("auto", "keep"))
+    if choices.l1:
+        raise ValueError("l1 cannot set parametrised factors to zero; leave one of the two out")
+    return problem.variant(penalty=dataclasses.replace(problem.penalty, ridge=choices.ridge or 0.0))
+
+
+def _started(
+    problem: Problem, choices: Choices, random: torch.Generator, *, gibbs: bool, may_sample: bool
+) -> Problem:
+    """The problem with a started model and with its penalties, for a sampler or for a minimiser."""
+    open_ridge, searches = choices.ridge is None, choices.init == "auto"
+    open_priors = open_ridge and not (choices.smooth or choices.l1) and choices.init in ("auto", "keep")
+    regressible = open_priors and (gibbs or may_sample) and suits_sampling(problem, asked=gibbs)
+    if regressible and (ratings := sampled_start(problem, choices.seed)):
+        return ratings
+    if gibbs and open_ridge:  # without a penalty, the sampler learns its priors
+        problem = auto_start(problem, choices.loss, random, validate=True).problem if searches else problem
+        return problem.variant(penalty=Penalty())
+    open_strengths = None in (*choices.smooth.values(), *choices.l1.values())
+    if not (searches or open_ridge or open_strengths or has_open_width(choices.loss)):
+        return problem
+    if _is_small(problem):
+        problem = problem.variant(problem.model.cpu(), data=problem.data.to("cpu"))
+        if choices.validation is not None:
+            choices = dataclasses.replace(choices, validation=choices.validation.to("cpu"))
+    return _searched(problem, choices, random)
 
 
 def _is_small(problem: Problem) -> bool:
@@ -137,6 +186,61 @@ def _is_small(problem: Problem) -> bool:
         problem.entries.count + sum(problem.model.shape) + sum(len(g.edges) for g in problem.graphs.values())
     )
     return elsewhere and size <= _SMALL and is_builtin(problem.loss) and not problem.side
+
+
+def _searched(problem: Problem, choices: Choices, random: torch.Generator) -> Problem:
+    """Search on all entries; where that leaves the penalties in doubt, validate them."""
+    questions, given = Questions.of(choices.ridge, choices.smooth), choices.validation is not None
+    insisted = given or bool(questions.smooth) or bool(problem.entries.squares.background)
+    thin = support(problem) < PLENTIFUL
+    possible = bool(questions.ridge or questions.smooth) and (given or problem.entries.count >= LEAST_ENTRIES)
+    validate = possible and (insisted or thin)
+    # Validation needs a search without the held-out entries. Where searches are costly, that one must do.
+    if (
+        validate
+        and is_costly(problem)
+        and (tuned := _validated(problem, choices, random, unless_clear=not insisted))
+    ):
+        return tuned
+    start = auto_start(problem, choices.loss, random, validate=validate)
+    started = start.problem if questions.ridge else start.problem.variant(penalty=problem.penalty)
+    in_doubt = insisted or start.graphs_disagree or (thin and not start.found.clear)
+    if not (possible and in_doubt) or (tuned := _validated(problem, choices, random)) is None:
+        return started
+    if tuned.penalty.context or tuned.penalty.coupling != 1:  # the first start does not have this form
+        return tuned
+    sweeps = sweeps_within(problem, problem.model.rank, _RIVAL_WORK, least=3, most=30)
+    return min([tuned, tuned.variant(started.model)], key=lambda rival: polish(rival, sweeps))
+
+
+def _validated(
+    problem: Problem, choices: Choices, random: torch.Generator, *, unless_clear: bool = False
+) -> Problem | None:
+    """The problem with the model and the penalties that predict held-out entries best; None without any.
+
+    With `unless_clear`, a start whose components stand far above the rest keeps its own penalties.
+    """
+    train, held, shards = problem, choices.validation, problem.entries.shards
+    if held is None:
+        problem.entries.squares.release()
+        fibers = None if problem.entries.squares.background else lost_fibers(problem.data, shards)
+        part, held = hold_out(problem, fibers, choices.seed)
+        if not shards.total(len(part)):
+            return None
+        train = problem.variant(data=part)
+    held = predictable(train, held)
+    if not shards.total(len(held)):
+        return None
+    first = auto_start(train.variant(copy.deepcopy(train.model)), choices.loss, random, validate=True)
+    if unless_clear and first.found.clear and not first.graphs_disagree:
+        best = first.problem
+    else:
+        best = tune(
+            train, first, held, choices.loss, Questions.of(choices.ridge, choices.smooth), random
+        ).best
+    if train is not problem:
+        train.entries.squares.release()
+    return problem.variant(best.model, loss=best.loss, penalty=best.penalty)
 
 
 def resume(
@@ -168,43 +272,3 @@ def restart(problem: Problem, init: Init, random: torch.Generator) -> None:
         auto_start(with_sparsity(problem, {}), problem.loss, random, validate=True)
     else:
         random_start(problem, random)
-
-
-def _settle(
-    problem: Problem,
-    loss: nn.Module,
-    questions: Questions,
-    validation: Observations | None,
-    seed: int,
-    random: torch.Generator,
-) -> Problem:
-    """Search on all entries; where that leaves the penalties in doubt, validate them."""
-    asked = bool(questions.ridge or questions.smooth)
-    insisted = validation is not None or bool(questions.smooth) or bool(problem.entries.squares.background)
-    thin = support(problem) < PLENTIFUL
-    possible = asked and (validation is not None or problem.entries.count >= LEAST_ENTRIES)
-    start = auto_start(problem, loss, random, validate=possible and (insisted or thin))
-    started = start.problem if questions.ridge else start.problem.variant(penalty=problem.penalty)
-    if not possible or not (insisted or start.graphs_disagree or (thin and not start.found.clear)):
-        return started
-
-    train, held = problem, validation
-    if held is None:
-        problem.entries.squares.release()
-        fibers = missing_pattern(problem.data, problem.entries.shards).main
-        part, held = hold_out(problem, None if problem.entries.squares.background else fibers, seed)
-        if not problem.entries.shards.total(len(part)):
-            return started
-        train = problem.variant(data=part)
-    held = predictable(train, held)
-    if not problem.entries.shards.total(len(held)):
-        return started
-    best = tune(train, held, loss, questions, random).best
-    if validation is None:
-        train.entries.squares.release()
-    tuned = problem.variant(best.model, loss=best.loss, penalty=best.penalty)
-    if best.penalty.context or best.penalty.coupling != 1:  # the first start does not have this form
-        return tuned
-    rivals = [tuned, tuned.variant(started.model)]
-    sweeps = sweeps_within(problem, problem.model.rank, 4e9, least=3, most=30)
-    return min(rivals, key=lambda rival: polish(rival, sweeps))

@@ -18,16 +18,23 @@ from ..losses import CauchyLoss, WeightedLSLoss
 from ..models import CP, Nonnegative, checked_nonnegative, from_description, kernel_factors
 from . import _advice
 from ._auto import auto_start
-from ._holdout import hold_out, missing_pattern
+from ._holdout import hold_out, lost_fibers
 from ._options import Smooth, smoothness
 from ._prepare import generator, training_mode
 from ._progress import Bar, progress_bar
 from ._scales import data_size, free_parameters
 from ._solvers import polish
-from ._tuning import FIRST_SMOOTH, Questions, Tuner, predictable, tune
+from ._tuning import Questions, Tuner, first_smoothness, predictable, tune
 
 MAX_RANK = 64
-_NEAR, _CLIFF = 1.03, 1.5  # costs over the lowest
+_NEAR, _CLIFF = 1.03, 1.5  # costs over the lowest: as good as it, and plainly short of a component
+# Shares of the cost that a larger model must gain: by held-out entries, without any, and for its biases.
+_LEAST_GAIN, _LEAST_ESTIMATED_GAIN, _LEAST_BIAS_GAIN = 0.005, 0.1, 0.02
+_LUCK = 3  # standard errors to beat a model whose search saw nothing more: one of many rivals wins by luck
+_MOST_PARAMETERS = 0.6  # for each entry, without held-out ones; beyond it the estimate of the error is wild
+_FLOAT32_ERROR = 1e-3  # of the data's size; below it, float32 would limit the fit
+_FLOAT32_SIZES = 1e-10, 1e10  # whose squares and their sums float32 still holds
+_HIGHEST_BISECTED = 16  # above this rank, a few components hardly matter
 LEAST_TO_HOLD_OUT = 300  # with fewer entries, generalised cross-validation stands in
 
 
@@ -103,13 +110,13 @@ def rank_selection(
         data, check_flag(robust, "robust"), nonnegative, graphs, smooth
     )
     with training_mode(data.values.device), progress_bar(progress, "choosing the rank", unit="fit") as bar:
-        fibers = missing_pattern(data, Shards(False, data.values.device)).main
+        fibers = lost_fibers(data, Shards(False, data.values.device))
         while model_class is not None:
             search = _RankSearch(model_class, fibers, bias is True, seed, bar)
             best = search.climb(max_rank)
             if bias == "auto" and best.tuner is not None:
                 biased = search.with_biases()
-                margin = max(search.floor, 0.02 * best.cost)
+                margin = max(search.floor, _LEAST_BIAS_GAIN * best.cost)
                 if biased.fit(min(best.problem.model.rank, 4)).clearly_beats(best, margin):
                     search, best = biased, biased.climb(max_rank)
             model_class = model_class.refined(search.error(best))
@@ -129,7 +136,8 @@ def blank_model(
         if graphs
         else {"kind": "CP", "nonnegative": nonnegative}
     )
-    dtype = torch.float32 if 1e-10 < float(data.values.abs().max()) < 1e10 else torch.float64
+    low, high = _FLOAT32_SIZES
+    dtype = torch.float32 if low < float(data.values.abs().max()) < high else torch.float64
     description = {**form, "shape": data.shape, "rank": rank, "bias": bias}
     return from_description(description, device=data.values.device, dtype=dtype)
 
@@ -156,15 +164,16 @@ class ModelClass:
         self._precise = precise
         self.dtype = self.model(1, False).factors[0].dtype
         strengths = smoothness(smooth, data)
-        self.questions = Questions(True, [mode for mode, value in strengths.items() if value is None])
-        first = {mode: FIRST_SMOOTH if value is None else value for mode, value in strengths.items()}
-        self.all = Problem(self.model(1, False), data, self.loss, 1.0, graphs, smooth=first)
+        self.questions = Questions.of(None, strengths)
+        self.all = Problem(
+            self.model(1, False), data, self.loss, 1.0, graphs, smooth=first_smoothness(strengths)
+        )
         _advice.check_trainable(self.all)
         self.size = self.all.entries.size if robust else data_size(self.all)
 
     def refined(self, error: float) -> "ModelClass | None":
         """The same class in float64, if a fit with this error loses digits of the data to float32."""
-        if self.dtype.itemsize < self.data.values.itemsize and error < 1e-3 * self.size:
+        if self.dtype.itemsize < self.data.values.itemsize and error < _FLOAT32_ERROR * self.size:
             return ModelClass(self.data, *self._options, precise=True)
         return None
 
@@ -196,8 +205,9 @@ class Candidate:
         gains = other.costs - self.costs
         chance = float(gains.std()) / math.sqrt(len(gains)) if self.tuner and len(gains) > 1 else 0.0
         if other.tuner is not None and other.tuner.start.found.clear:
-            chance *= 3  # its search saw nothing more, and one of many rivals will win by luck
-        return float(gains.mean()) > max(chance, (0.005 if self.tuner else 0.1) * self.cost, floor)
+            chance *= _LUCK
+        least = _LEAST_GAIN if self.tuner else _LEAST_ESTIMATED_GAIN
+        return float(gains.mean()) > max(chance, least * self.cost, floor)
 
 
 class _RankSearch:
@@ -259,7 +269,7 @@ class _RankSearch:
         cliff = low > 0 and self.tried[low].cost > _CLIFF * best.cost
         good = near if cliff else lambda candidate: not best.clearly_beats(candidate, self.floor)
         low, high = bracket(good)
-        while high - low > 1 and (cliff or high <= 16):  # higher up, a few components hardly matter
+        while high - low > 1 and (cliff or high <= _HIGHEST_BISECTED):
             middle = (low + high) // 2
             low, high = (low, middle) if good(self.fit(middle)) else (middle, high)
         return self.tried[high]
@@ -270,7 +280,7 @@ class _RankSearch:
             return False
         propped = self.held is not None and (self.bias or bool(self.train.graphs))
         return propped or free_parameters(shape, rank) < self.train.entries.count * (
-            0.6 if self.held is None else 1
+            _MOST_PARAMETERS if self.held is None else 1
         )
 
     def _fit(self, rank: int) -> Candidate:
@@ -281,7 +291,10 @@ class _RankSearch:
             return self._scored(problem, None)
         if not self.tried:
             blank = model_class.problem(rank, self.bias, self.train)
-            tuner = tune(blank, self.held, model_class.loss, model_class.questions, self.random)
+            first = auto_start(
+                blank.variant(copy.deepcopy(blank.model)), model_class.loss, self.random, validate=True
+            )
+            tuner = tune(blank, first, self.held, model_class.loss, model_class.questions, self.random)
             return self._scored(tuner.best, tuner)
         nearest = self.tried[min(self.tried, key=lambda other: (abs(other - rank), -other))]
         assert nearest.tuner is not None

@@ -12,6 +12,7 @@ from ..losses import RobustLoss
 from ..models import CP, is_bounded, kernel_factors
 
 PLENTIFUL = 50  # entries for each parameter, beyond which the choice of a prior hardly matters
+_SKEWED = 0.5  # the deviation of the slices' numbers of entries over their mean
 _USUAL_KURTOSIS = 9  # of a product of two Gaussians
 
 
@@ -90,7 +91,7 @@ def support(problem: Problem) -> float:
 def is_skewed(problem: Problem) -> bool:
     """Whether the slices of some mode differ widely in their numbers of entries."""
     counts = (problem.entries.counts(mode) for mode in Scales(problem).modes)
-    return any(len(count) > 1 and count.std() > 0.5 * count.mean() for count in counts)
+    return any(len(count) > 1 and count.std() > _SKEWED * count.mean() for count in counts)
 
 
 def predictions(problem: Problem) -> Tensor:
@@ -118,3 +119,8 @@ def sweeps_within(problem: Problem, rank: int, work: float, least: int, most: in
         len(graph.edges) for graph in problem.graphs.values()
     )
     return int(min(max(work / (width**2 * (listed + sum(shape) * width)), least), most))
+
+
+def least_noise(problem: Problem) -> float:
+    """The noise below which a robust loss is not narrowed, since its weights would outrun the dtype."""
+    return problem.entries.size * math.sqrt(torch.finfo(problem.entries.squares.values.dtype).eps)

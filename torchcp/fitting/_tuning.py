@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import torch
@@ -21,11 +21,15 @@ from ._scales import Scales, component_sizes, is_skewed, predictions, residual_s
 from ._solvers import polish
 from ._starts import sweepable
 
-FIRST_SMOOTH = 10.0
+_FIRST_SMOOTH = 10.0  # from which the search for a smoothness starts
 _LEAST_GAIN = 5e-4  # a trial must gain this share of the error, or more sweeps alone could win
 _THIN = 10  # entries for each parameter, below which a model is expected to overfit
-_WEAK_COUPLING = 0.05
-_MOST_STEPS = 12
+_WEAK_COUPLING = 0.05  # on `mu`; a graph then fills empty slices, and leaves the others to the tensor
+_MOST_STEPS = 12  # in one direction
+_BELOW_EVIDENCE = 10  # times; with a ridge further below the evidence's, validation would only chase noise
+_WORTH_A_JUMP = 100  # times; an evidence so far below the ridge shows data without noise
+_GONE = 1e-3  # of a component's size at the start
+_CONTEXT_RIDGE = 1000  # times the data's variance: a prior deviation of 3% from 1
 _WORK = 2.5e9  # of one trial
 
 Change = Callable[[Penalty, float], Penalty]
@@ -37,6 +41,14 @@ class Questions:
 
     ridge: bool = True
     smooth: Collection[int] = ()
+
+    @classmethod
+    def of(cls, ridge: float | None, smooth: Mapping[int, float | None]) -> "Questions":
+        return cls(ridge is None, [mode for mode, strength in smooth.items() if strength is None])
+
+
+def first_smoothness(smooth: Mapping[int, float | None]) -> dict[int, float]:
+    return {mode: _FIRST_SMOOTH if strength is None else strength for mode, strength in smooth.items()}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,8 +72,8 @@ class Tuner:
 
     def attempt(self, penalty: Penalty, doubt: float = 1.0) -> bool:
         """Take the penalty if it gains more than `doubt` standard errors; below 0, it may lose that many."""
-        if penalty.ridge < self.best.ridge and penalty.ridge < self._evidence() / 10:
-            return False  # far below what the evidence asks for, validation would only chase noise
+        if penalty.ridge < self.best.ridge and penalty.ridge < self._evidence() / _BELOW_EVIDENCE:
+            return False
         trial, score = self._trial(penalty)
         if taken := self.beats(score, self.score, doubt):
             self.best, self.score = trial, score
@@ -102,7 +114,7 @@ class Tuner:
         # On data without noise the residual falls with the ridge, and the evidence with its square.
         for _ in range(_MOST_STEPS):
             ridge = self._evidence()
-            if not ridge < self.best.ridge / 100 or not self.attempt(
+            if not ridge < self.best.ridge / _WORTH_A_JUMP or not self.attempt(
                 dataclasses.replace(self.best.penalty, ridge=ridge)
             ):
                 break
@@ -147,7 +159,7 @@ class Tuner:
     def _trial(self, penalty: Penalty) -> tuple[Problem, _Score]:
         model, origin = copy.deepcopy(self.best.model), self.start.problem.model
         # Under a higher ridge a component may have gone for good; a lower one might have kept it.
-        gone = component_sizes(model) < 1e-3 * component_sizes(origin)
+        gone = component_sizes(model) < _GONE * component_sizes(origin)
         for ours, theirs in zip(
             [*model.factors, *graph_weights(model).values()],
             [*origin.factors, *graph_weights(origin).values()],
@@ -212,21 +224,28 @@ def _scaling(name: str, mode: int) -> Change:
 
 
 def tune(
-    train: Problem, held: Observations, loss: nn.Module, questions: Questions, random: torch.Generator
+    train: Problem,
+    first: Start,
+    held: Observations,
+    loss: nn.Module,
+    questions: Questions,
+    random: torch.Generator,
 ) -> Tuner:
-    """Start copies of the model on `train`, and answer the questions by the error on `held`."""
+    """Answer the questions by the error on `held`. Rivals of the `first` start are made on `train`."""
 
-    def started(penalty: Penalty) -> Tuner:
-        blank = train.variant(copy.deepcopy(train.model), penalty=penalty)
-        tuner = Tuner(
-            auto_start(blank, loss, random, validate=True), held, None if questions.ridge else penalty
-        )
+    def tuned(start: Start, penalty: Penalty) -> Tuner:
+        tuner = Tuner(start, held, None if questions.ridge else penalty)
         if questions.ridge:
             tuner.find_ridge(3.0, 1.7)
         return tuner
 
-    contexts = _contexts(train) if questions.ridge else [{}]
-    tuners = [started(dataclasses.replace(train.penalty, context=context)) for context in contexts]
+    def started(penalty: Penalty) -> Tuner:
+        blank = train.variant(copy.deepcopy(train.model), penalty=penalty)
+        return tuned(auto_start(blank, loss, random, validate=True), penalty)
+
+    contexts = _contexts(train) if questions.ridge else []
+    tuners = [tuned(first, train.penalty)]
+    tuners += [started(dataclasses.replace(train.penalty, context=context)) for context in contexts]
     # Robust losses differ in width between starts, so the errors are compared under one of them.
     best = min(tuners, key=lambda tuner: tuners[0].scored(tuner.best).error)
     model = train.model
@@ -247,13 +266,13 @@ def _contexts(train: Problem) -> list[dict[int, float]]:
     """With biases, modes beyond a pair may be mere context, which should leave the pair's model alone."""
     model, order = train.model, len(train.model.shape)
     if not model.bias or order == 2 or not all(factor.requires_grad for factor in model.factors):
-        return [{}]
+        return []
     longest = tuple(sorted(sorted(range(order), key=model.shape.__getitem__)[-2:]))
     pairs = list(itertools.combinations(range(3), 2)) if order == 3 else sorted({(0, 1), longest})
     mean, scales = train.entries.average(), Scales(train)
     variance = train.entries.average(lambda values: (values - mean).square()) or 1.0
-    strength = 1000 * variance * scales.weight / scales.entries  # a prior deviation of 3% from 1
-    return [{}, *({mode: strength for mode in range(order) if mode not in pair} for pair in pairs)]
+    strength = _CONTEXT_RIDGE * variance * scales.weight / scales.entries
+    return [{mode: strength for mode in range(order) if mode not in pair} for pair in pairs]
 
 
 def predictable(train: Problem, held: Observations) -> Observations:

@@ -1,5 +1,6 @@
 """Modules that hold the parameters of a tensor model and do no training."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -44,3 +45,11 @@ def from_description(
     kind = options.pop("kind", None)
     check_choice(kind, "kind", _KINDS)
     return zeroed(_KINDS[kind](**options, device="meta", dtype=dtype), device)
+
+
+def blank_like(model: CP, shape: Sequence[int], rank: int, dtype: torch.dtype | None = None) -> CP:
+    """A `CP` of zeros with the model's biases, bounds and device, and by default its dtype."""
+    like, form = model.factors[0], {"kind": "CP", "bias": model.bias, "nonnegative": model.nonnegative}
+    return from_description(
+        form | {"shape": shape, "rank": rank}, device=like.device, dtype=dtype or like.dtype
+    )

@@ -12,7 +12,7 @@ from .._problem import Counts, Penalty, Problem
 from ..data import Graph, Observations
 from ..fitting import iterate, make_solver
 from ..losses import CauchyLoss, GraphSquares, HuberLoss, ImplicitLoss
-from ..models import CGTF, CP, from_description, is_bounded
+from ..models import CGTF, CP, blank_like, is_bounded
 from ..optim import LBFGS, StopReason, serving_solver
 from ._newcomers import Newcomers
 
@@ -227,9 +227,8 @@ def _excerpt(known: CP, entries: Observations, mode: int, *, whole: bool) -> tup
         else:
             used[other], entries.indices[:, other] = entries.indices[:, other].unique(return_inverse=True)
         shape[other] = len(used[other])
-    entries.shape, like = tuple(shape), widened(known.factors[0][:0])
-    options = {"shape": shape, "rank": known.rank, "bias": known.bias, "nonnegative": known.nonnegative}
-    model = from_description({"kind": "CP", **options}, device=like.device, dtype=like.dtype)
+    entries.shape = tuple(shape)
+    model = blank_like(known, shape, known.rank, widened(known.factors[0][:0]).dtype)
     for other, slices in used.items():
         for ours, theirs in zip(of_mode(model, other), of_mode(known, other)):
             ours.copy_(theirs[slices])

@@ -1,0 +1,126 @@
+"""A model with spare components, and the moves that the search for a start makes on it."""
+
+import dataclasses
+
+import torch
+from torch import Tensor
+
+from .._base import congruence, wide
+from .._problem import Problem
+from ..losses import HuberLoss, RobustLoss, cross_gram, for_noise
+from ..models import CP, bias_parameters, blank_like
+from ..optim import balance
+from ._scales import Scales, component_sizes, least_noise, residual_size
+
+ALIVE = 0.3  # in units of the search's level; a smaller component counts as removed
+_PATIENCE = 10  # sweeps that a removed component gets before it is drawn anew
+_MOMENTUM, _STEADY = 0.7, 0.2  # a component is pushed on if its size has changed by less than the second
+_DUPLICATE = 0.95  # congruence above which two components are one
+_FEW_SPARE = 11  # with more, a sweep costs more than they find; only a high rank gets a quarter more
+_UNDERFLOWING, _LOST = 1e-3, 1e-20  # sizes, in units of the level
+_DAMPING = 0.02  # on the components' cosines, so that one never stands in for others without limit
+
+
+class Pool:
+    """Up to three times the problem's components, without its graphs and smoothness."""
+
+    def __init__(self, problem: Problem, random: torch.Generator) -> None:
+        narrow, like = problem.model, problem.model.factors[0]
+        rank = narrow.rank + min(2 * narrow.rank + 1, max(_FEW_SPARE, narrow.rank // 4))
+        self.model = blank_like(narrow, narrow.shape, rank)
+        _copy_biases(narrow, self.model)
+        penalty = dataclasses.replace(problem.penalty, smooth={})
+        self.problem = problem.variant(self.model, penalty=penalty, graphs=False)
+        self.scales, self.random, self.factors = Scales(problem), random, list(self.model.factors)
+        self.idle = like.new_zeros(rank, dtype=torch.int64)
+        self.last: tuple[list[Tensor], Tensor] | None = None
+
+    def adopt(self, model: CP) -> None:
+        count = min(model.rank, self.model.rank)
+        for ours, theirs in zip(self.factors, model.factors):
+            ours[:, :count] = theirs[:, :count]
+        _copy_biases(model, self.model)
+
+    def measure(self) -> float:
+        """The size of the residual, to which a robust loss is also narrowed."""
+        noise = residual_size(self.problem, self.scales)
+        if isinstance(self.problem.loss, RobustLoss):
+            self.problem.loss = for_noise(HuberLoss(), max(noise, least_noise(self.problem)))
+        return noise
+
+    def sweep(self, level: float) -> None:
+        problem = self.problem
+        problem.penalty = dataclasses.replace(problem.penalty, ridge=self.scales.ridge(level))
+        for mode, factor in enumerate(self.factors):
+            problem.rows(mode).solve()
+            if len(self.factors) > 3 and mode in self.scales.modes:
+                self._lift(factor, level)
+        balance(problem)
+
+    def _lift(self, factor: Tensor, level: float) -> None:
+        """Keep removed components from underflowing within a sweep, as they would at high orders."""
+        factor *= (
+            (_UNDERFLOWING * level / component_sizes(self.model))
+            .clamp(min=1)
+            .nan_to_num(1, 1)
+            .to(factor.dtype)
+        )
+
+    def replenish(self, level: float) -> None:
+        """Push steady components on along their last move, and give removed ones another chance."""
+        sizes, least = component_sizes(self.model), ALIVE * level
+        alive, current = sizes > least, [factor.clone() for factor in self.factors]
+        if self.last is not None:
+            steady = alive & ((sizes / self.last[1] - 1).abs() < _STEADY)
+            for factor, before in zip(self.factors, self.last[0]):
+                factor.addcmul_(factor - before, steady.to(factor.dtype), value=_MOMENTUM)
+            self.model.project_()
+        self.last = current, sizes * alive
+        self.idle = (self.idle + 1) * ~alive
+        spent = (self.idle > _PATIENCE) | ~(sizes > _LOST * level)
+        growth = (least / sizes).pow(1 / len(self.scales.modes)).where(~alive & ~spent, 1)
+        for mode in self.scales.modes:
+            self.factors[mode] *= growth.to(current[0].dtype)
+        if count := int(spent.sum()):
+            self.idle[spent] = 0
+            for factor, fresh in zip(self.factors, self.scales.draw(self.model, least, self.random, count)):
+                factor[:, spent] = fresh
+
+    def merge_duplicates(self) -> bool:
+        """Join the two most alike components if they are all but parallel."""
+        likeness = congruence(self.factors, self.factors).triu(1)
+        if not (cosine := float(likeness.max())) > _DUPLICATE:
+            return False
+        sizes = component_sizes(self.model).tolist()
+        weak, strong = sorted(divmod(int(likeness.argmax()), self.model.rank), key=sizes.__getitem__)
+        for mode in self.scales.modes:
+            self.factors[mode][:, strong] *= (1 + cosine * sizes[weak] / sizes[strong]) ** (
+                1 / len(self.scales.modes)
+            )
+            self.factors[mode][:, weak] = 0
+        self.last = None
+        return True
+
+    def keep(self, model: CP) -> None:
+        kept = strongest(self.model, model.rank)
+        for theirs, ours in zip(model.factors, self.factors):
+            theirs.copy_(ours[:, kept])
+        _copy_biases(self.model, model)
+
+
+def strongest(model: CP, count: int) -> list[int]:
+    """The components left after dropping, one by one, that which the others can best stand in for."""
+    factors = [wide(factor) / wide(factor).norm(dim=0).clamp(min=1e-37) for factor in model.factors]
+    cosines = cross_gram(factors, factors).cpu().double()
+    inverse = torch.linalg.inv(cosines + _DAMPING * torch.eye(model.rank, dtype=torch.float64, device="cpu"))
+    sizes, kept = component_sizes(model).cpu(), list(range(model.rank))
+    while len(kept) > count:
+        drop = kept.pop(int((sizes.square() / inverse.diagonal())[kept].argmin()))
+        shares = inverse[drop] / inverse[drop, drop]
+        sizes, inverse = sizes - sizes[drop] * shares, inverse - torch.outer(inverse[drop], shares)
+    return kept
+
+
+def _copy_biases(source: CP, target: CP) -> None:
+    for ours, theirs in zip(bias_parameters(target), bias_parameters(source)):
+        ours.copy_(theirs)
