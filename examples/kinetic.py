@@ -7,13 +7,29 @@ import argparse
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import torch
+from matplotlib.figure import SubFigure
 from tensorly.datasets import load_kinetic
 
 import torchcp
-from torchcp import Labels, Observations, plot
+from torchcp import Completion, Labels, Observations, plot
 from torchcp.metrics import rmse
 
 RANK = 4
+EXPERIMENT, EXCITATION = 0, 5  # the slice that is drawn
+
+
+def draw_slice(figure: SubFigure, data: Observations, known: Observations, completion: Completion) -> None:
+    """One experiment at one excitation: what was given, what was filled in, and what was hidden."""
+    truth, given = (each.to_dense()[EXPERIMENT, :, EXCITATION] for each in (data, known))
+    cells = torch.ones(data.shape).nonzero().view(*data.shape, 4)[EXPERIMENT, :, EXCITATION]
+    filled = given.where(~given.isnan(), completion.predict(cells))
+    panels = {"given: 10% of the entries": given, "filled by torchcp": filled, "measured": truth}
+    axes, (_, emission, _, time) = figure.subplots(1, 3, sharey=True), data.labels
+    for ax, (title, values) in zip(axes, panels.items()):
+        ax.pcolormesh(time, emission, values, vmin=filled.min(), vmax=filled.max())
+        ax.set(title=title, xlabel="time (min)")
+    axes[0].set_ylabel("emission (nm)")
 
 
 def main(output: Path) -> tuple[float, float]:
@@ -38,14 +54,10 @@ def main(output: Path) -> tuple[float, float]:
 
     model = torchcp.CP(data.shape, RANK)  # a few components to look at
     torchcp.fit(model, known)
-    figure, axes = plt.subplot_mosaic(
-        "ABT;CDT", figsize=(12, 5.5), width_ratios=(1, 1, 1.5), layout="constrained"
-    )
-    plot.factors(model, axes=[axes[name] for name in "ABCD"])
-    plot.predictions(hidden.values, filled, ax=axes["T"])
-    figure.suptitle(
-        "Kinetic fluorescence from 10% of its entries: the factors, and true against filled values"
-    )
+    figure = plt.figure(figsize=(12, 4.8), layout="constrained")
+    top, bottom = figure.subfigures(2, 1)
+    draw_slice(top, data, known, completion)
+    plot.factors(model, axes=bottom.subplots(1, 4))
     output.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(output, dpi=90)
     plt.close(figure)

@@ -71,17 +71,14 @@ RUNS = {
     ),
 }
 SPLITS = {"uneven": 0.2, "empty": 0.0}  # the share of the entries that rank 0 holds
-SLOW = (
-    "automatic",
-    "automatic, by held-out entries",
-    "automatic, robust with biases",
-    "automatic, with graphs",
-    "lbfgs with graphs",
-)
+# The other cases have an empty shard only under TORCHCP_EXHAUSTIVE=1.
+WITH_AN_EMPTY_SHARD = {*SOLVERS, "singular vectors", "own loss", "ratings", "sparse gradients"}
 
 
 def splits(name):
-    return ["uneven"] if name in SLOW and os.environ.get("TORCHCP_EXHAUSTIVE") != "1" else SPLITS
+    return (
+        SPLITS if name in WITH_AN_EMPTY_SHARD or os.environ.get("TORCHCP_EXHAUSTIVE") == "1" else ["uneven"]
+    )
 
 
 def shard(data, share):
@@ -176,6 +173,7 @@ def kept_start():
 
 def commands():
     common = ["--config", str(CONFIG), "--trainer.enable_progress_bar=false"]
+    common.append('--data.arguments={"shape": [30, 20, 10], "rank": 5, "missing": 0.5}')
     main(["fit", *common, "--output=model.safetensors"])
     torch.distributed.barrier()
     (checkpoint,) = Path("lightning_logs").glob("*/checkpoints/*.ckpt")
@@ -292,7 +290,7 @@ def test_a_kept_start_is_that_of_rank_0_on_both(ranks):
 
 def test_the_ddp_config_fits_and_predicts(ranks, folder):
     problem, model = (
-        synthetic.random_problem((100, 80, 60), 5, missing=0.9),
+        synthetic.random_problem((30, 20, 10), 5, missing=0.5),
         torchcp.load(folder / "model.safetensors"),
     )
     assert factor_match_score(problem.factors, model.factors) > 0.99

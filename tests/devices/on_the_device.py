@@ -218,7 +218,7 @@ def be_a_rank(rank):
     for name in ("all_reduce", "reduce_scatter_single", "all_gather_single", "all_to_all_single"):
         setattr(torch.distributed, name, as_nccl(getattr(torch.distributed, name)))
     values = {name: fitted(name, DEVICE, slice(rank, None, 2), distributed=True)[1].value for name in SHARED}
-    values["pattern"] = lost_fibers(PLAIN[rank::2], Shards(True, torch.device(DEVICE)))
+    assert lost_fibers(PLAIN[rank::2], Shards(True, torch.device(DEVICE))) is None
     torch.save(values, f"rank{rank}.pt")
 
 
@@ -233,13 +233,7 @@ def test_two_ranks_send_tensors_of_the_device_only(tmp_path):
             process.kill()
             process.wait()
     first, second = (torch.load(tmp_path / f"rank{rank}.pt") for rank in "01")
-    assert (
-        first
-        == second
-        == pytest.approx(
-            {name: fitted(name, "cpu")[1].value for name in SHARED} | {"pattern": None}, rel=0.05
-        )
-    )
+    assert first == second == pytest.approx({name: fitted(name, "cpu")[1].value for name in SHARED}, rel=0.05)
 
 
 if __name__ == "__main__":
