@@ -24,7 +24,7 @@ from torchcp import CGTF, CP, CPAL1, CoupledCP, Graph, Objective, Observations, 
 from torchcp._base.precision import _has_float64
 from torchcp._base.shards import Shards
 from torchcp.cli import main
-from torchcp.fitting import _prepare
+from torchcp.fitting import _device
 from torchcp.fitting._holdout import lost_fibers
 from torchcp.lightning import CompletionDataModule, CompletionModule
 from torchcp.losses import ImplicitLoss, PoissonLoss
@@ -72,7 +72,7 @@ SHARED = list(FITS) if EXHAUSTIVE else ["ncg", "als", "gibbs"]  # between two ra
 @pytest.fixture(params=["float64"] * EXHAUSTIVE + ["no float64"])
 def device(request, monkeypatch):
     monkeypatch.setattr(emulated.settings, "float64", request.param == "float64")
-    monkeypatch.setattr(_prepare, "_SMALL", 0)  # or the host would find the start
+    monkeypatch.setattr(_device, "_SMALL", 0)  # or the host would do the work
     _has_float64.cache_clear()
     yield DEVICE
     _has_float64.cache_clear()
@@ -141,7 +141,7 @@ def test_every_config_trains(device, config, monkeypatch, tmp_path):
         build(trainer, **options | placed)
 
     monkeypatch.setattr(pl.Trainer, "__init__", on_the_device)
-    monkeypatch.setattr(_prepare, "_SMALL", math.inf)  # the fits above have tried the start
+    monkeypatch.setattr(_device, "_SMALL", math.inf)  # the fits above have tried the start
     monkeypatch.chdir(tmp_path)
     options = ["--trainer.max_epochs=2", "--trainer.accelerator=cpu", "--trainer.enable_progress_bar=false"]
     options += ['--data.arguments={"shape": [30, 20, 10], "rank": 3, "missing": 0.5}'] * (
@@ -191,13 +191,14 @@ def test_a_sweep_waits_twice_and_its_launches_do_not_grow_with_the_rows(solver, 
     assert few == many and few["waits"] <= 2
 
 
-def test_the_host_finds_the_start_of_a_small_problem():
+@pytest.mark.parametrize("options", [{}, {"starts": 2, "validation": LINKED.data[::9], "init": "random"}])
+def test_the_host_solves_a_small_problem(options):
+    model, expected = CGTF(SHAPE, 2, device=DEVICE), CGTF(SHAPE, 2)
     with emulated.counting() as counts:
-        result = fit(CGTF(SHAPE, 2, device=DEVICE), LINKED.data.to(DEVICE), LINKED.graphs, max_iter=3)
-    assert result.value == pytest.approx(
-        fit(CGTF(SHAPE, 2), LINKED.data, LINKED.graphs, max_iter=3).value, rel=1e-2
-    )
-    assert counts["waits"] < 150
+        fit(model, LINKED.data.to(DEVICE), LINKED.graphs, max_iter=10, **options)
+    fit(expected, LINKED.data, LINKED.graphs, max_iter=10, **options)
+    assert model.factors[0].device.type == DEVICE and counts["operations"] < 2000 and counts["waits"] < 150
+    torch.testing.assert_close(model.to_dense().cpu(), expected.to_dense(), rtol=0.02, atol=0.02)
 
 
 def as_nccl(collective):

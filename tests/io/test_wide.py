@@ -196,3 +196,9 @@ def test_a_long_table_with_fractions_for_labels_stays_long(saved, value):
 def test_whole_measurements_do_not_pass_for_a_key_when_times_repeat(saved):
     frame = CLEAN.assign(time=TIMES[:30].repeat(2), wind=np.arange(60) * 7 % 40)
     assert read(saved(frame.to_csv(index=False))).shape == (60, 4)
+
+
+def test_values_whose_squares_overflow_are_written_back(command):
+    Path("huge.csv").write_text("time,a,b\n2024-01-01,1e200,1.5\n2024-01-02,3e200,\n2024-01-03,,2.5\n")
+    assert command("huge.csv -o out.csv") == 0
+    assert pd.read_csv("out.csv")["a"].tolist() == [1e200, 3e200, 7.25]

@@ -15,6 +15,7 @@ from ..metrics import factor_match_score
 from ..models import CP, CoupledCP
 from ..optim import Gibbs, Solver, StopReason, SweepSolver, last_draw
 from ._auto import adopt
+from ._device import where_fastest
 from ._options import Features, Init, Ridge, Smooth
 from ._prepare import generator, training_mode
 from ._progress import Bar, progress_bar
@@ -156,14 +157,15 @@ def fit(
             distributed=distributed,
         )
         with training_mode(problem.entries.squares.values.device):
-            held = None if validation is None else _held(problem, validation)
+            solved = problem if callable(solver) else where_fastest(problem)
+            held = None if validation is None else _held(solved, validation)
             runs, random = [], generator(seed + 1)
             for start in range(starts):
                 bar.set_description("fitting" if starts == 1 else f"start {start + 1} of {starts}")
                 if start:
-                    restart(problem, init, random)
-                stepper = make_solver(solver, problem, tol, seed=seed + start, sweeps=max_iter)
-                runs.append(_run(problem, held, stepper, max_iter, bar))
+                    restart(solved, init, random)
+                stepper = make_solver(solver, solved, tol, seed=seed + start, sweeps=max_iter)
+                runs.append(_run(solved, held, stepper, max_iter, bar))
 
             best, agreement = _keep_best(problem, runs)
             finish(problem, canonical=init != "keep", draw=best.draw)

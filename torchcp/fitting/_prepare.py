@@ -12,11 +12,12 @@ from torch import nn
 from .._base import check_choice, check_count, check_number
 from .._problem import Penalty, Problem, check_problem
 from ..data import Graph, Observations
-from ..losses import ImplicitLoss, has_open_weights, has_open_width, is_builtin
+from ..losses import ImplicitLoss, has_open_weights, has_open_width
 from ..models import CP, CPAL1
 from ..optim import Gibbs
 from . import _advice
 from ._auto import adopt, auto_start
+from ._device import where_fastest
 from ._holdout import LEAST_ENTRIES, hold_out, lost_fibers
 from ._options import Choices, Features, Init, Ridge, Smooth, mode_strengths, smoothness
 from ._scales import PLENTIFUL, support, sweeps_within
@@ -28,7 +29,6 @@ from ._starts import random_start, singular_vector_start, snmf_start
 from ._tuning import Questions, first_smoothness, predictable, tune
 from ._weights import suited_implicit_loss
 
-_SMALL = 100_000  # entries, rows and edges
 _RIVAL_WORK = 4e9  # multiply-adds, in which the first start and the tuned one are compared
 _STARTS = {"nvecs": singular_vector_start, "random": random_start, "snmf": snmf_start}
 
@@ -172,20 +172,9 @@ def _started(
     open_strengths = None in (*choices.smooth.values(), *choices.l1.values())
     if not (searches or open_ridge or open_strengths or has_open_width(choices.loss)):
         return problem
-    if _is_small(problem):
-        problem = problem.variant(problem.model.cpu(), data=problem.data.to("cpu"))
-        if choices.validation is not None:
-            choices = dataclasses.replace(choices, validation=choices.validation.to("cpu"))
-    return _searched(problem, choices, random)
-
-
-def _is_small(problem: Problem) -> bool:
-    """Whether a CPU finds the start sooner: its many short steps would each wait for another device."""
-    elsewhere = not problem.model.factors[0].is_cpu and not problem.entries.shards.active
-    size = (
-        problem.entries.count + sum(problem.model.shape) + sum(len(g.edges) for g in problem.graphs.values())
-    )
-    return elsewhere and size <= _SMALL and is_builtin(problem.loss) and not problem.side
+    if (moved := where_fastest(problem)) is not problem and choices.validation is not None:
+        choices = dataclasses.replace(choices, validation=choices.validation.to("cpu"))
+    return _searched(moved, choices, random)
 
 
 def _searched(problem: Problem, choices: Choices, random: torch.Generator) -> Problem:

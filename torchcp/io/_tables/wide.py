@@ -53,7 +53,8 @@ class WideFile:
         more = {}
         for place, name in enumerate(self.table.roles.values):
             column, gaps = values[order, place], np.isnan(self.table.values[order, place])
-            spread = float(column.std()) or float(abs(column).max()) or 1.0
+            size = float(abs(column).max()) or 1.0  # in its units no square overflows
+            spread = size * float((column / size).std()) or size
             digits = _DIGITS_OF_SPREAD - math.floor(math.log10(spread)) if math.isfinite(spread) else 0
             if text and isinstance(self.source, TextTable):
                 frame[name] = (
