@@ -130,12 +130,8 @@ def _checked_problem(
     problem = Problem(
         model, data, loss, 1.0 if ridge is None else ridge, graphs, smooth=smooth, distributed=distributed
     )
-    if (
-        isinstance(loss, ImplicitLoss)
-        and has_open_weights(loss)
-        and ridge is None
-        and data.weights is not None
-    ):
+    adaptable = ridge is None and data.weights is not None
+    if isinstance(loss, ImplicitLoss) and has_open_weights(loss) and adaptable:
         choices = dataclasses.replace(choices, loss=suited_implicit_loss(loss, problem.entries))
         problem = problem.variant(loss=choices.loss, data=data)
     problem.side = side
@@ -185,11 +181,8 @@ def _searched(problem: Problem, choices: Choices, random: torch.Generator) -> Pr
     possible = bool(questions.ridge or questions.smooth) and (given or problem.entries.count >= LEAST_ENTRIES)
     validate = possible and (insisted or thin)
     # Validation needs a search without the held-out entries. Where searches are costly, that one must do.
-    if (
-        validate
-        and is_costly(problem)
-        and (tuned := _validated(problem, choices, random, unless_clear=not insisted))
-    ):
+    once = validate and is_costly(problem)
+    if once and (tuned := _validated(problem, choices, random, unless_clear=not insisted)):
         return tuned
     start = auto_start(problem, choices.loss, random, validate=validate)
     started = start.problem if questions.ridge else start.problem.variant(penalty=problem.penalty)
@@ -224,9 +217,8 @@ def _validated(
     if unless_clear and first.found.clear and not first.graphs_disagree:
         best = first.problem
     else:
-        best = tune(
-            train, first, held, choices.loss, Questions.of(choices.ridge, choices.smooth), random
-        ).best
+        questions = Questions.of(choices.ridge, choices.smooth)
+        best = tune(train, first, held, choices.loss, questions, random).best
     if train is not problem:
         train.entries.squares.release()
     return problem.variant(best.model, loss=best.loss, penalty=best.penalty)

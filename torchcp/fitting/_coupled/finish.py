@@ -3,9 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..._problem import (
-    CoupledProblem,
-)
+from ..._problem import CoupledProblem
 from ...models import is_bounded, reorder
 from ...optim import balance
 from .._advice import unknown_slices

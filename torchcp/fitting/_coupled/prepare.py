@@ -6,14 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..._base import DataWarning, check_choice, warn
-from ..._problem import (
-    CoupledProblem,
-    by_table,
-    graphs_by_mode,
-    losses_by_table,
-    modes_of,
-    with_shape,
-)
+from ..._problem import CoupledProblem, by_table, graphs_by_mode, losses_by_table, modes_of, with_shape
 from ...data import Graph, Observations, aligned_tables, aligned_with
 from ...models import CoupledCP, Sharing
 from .._advice import describe_slices

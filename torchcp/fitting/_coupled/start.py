@@ -9,10 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._problem import (
-    CoupledProblem,
-    Problem,
-)
+from ..._problem import CoupledProblem, Problem
 from ...optim import balance
 from .._evidence import LEAST_NOISE, dispersion, noise_level
 from .._scales import Scales, component_sizes, data_size

@@ -8,10 +8,7 @@ from typing import Any
 import torch
 
 from ..._base import widest
-from ..._problem import (
-    CoupledProblem,
-    Problem,
-)
+from ..._problem import CoupledProblem, Problem
 from .._evidence import dispersion, prior_precision
 from .._scales import Scales
 from .._solvers import polish
