@@ -46,16 +46,22 @@ def _count_lines() -> Kernel:
 
 
 @inlined
+def _byte(text: Any, place: int) -> int:
+    """The byte at a place, or -1 after the end. An unsigned index spares the test for a negative one."""
+    return np.int64(text[np.uintp(place)]) if place < len(text) else -1
+
+
+@inlined
 def _digits(text: Any, place: int, number: int) -> tuple[int, int]:
     """The place after a run of digits, and the number with them appended."""
-    while place < len(text) and _ZERO <= text[place] <= _ZERO + 9:
-        place, number = place + 1, 10 * number + int(text[place]) - _ZERO
+    while _ZERO <= _byte(text, place) <= _ZERO + 9:
+        place, number = place + 1, 10 * number + _byte(text, place) - _ZERO
     return place, number
 
 
 @inlined
 def _is(text: Any, place: int, byte: int) -> bool:
-    return place < len(text) and text[place] == byte
+    return _byte(text, place) == byte
 
 
 @specialised
@@ -78,7 +84,7 @@ def _parse_lines() -> Kernel:
                 empty = place == start and may_be_empty
                 if not (empty or 0 < digits <= _MOST_DIGITS) or -power >= len(powers):
                     return False
-                value = np.nan if empty else number / powers[-power]
+                value = np.nan if empty else number / powers[-power] if power else number
                 columns[column, row] = -value if negative else value
                 last = column == len(whole) - 1
                 if not (_is(text, place, _NEWLINE if last else delimiter) or (last and place == len(text))):
