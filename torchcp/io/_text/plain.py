@@ -46,7 +46,7 @@ def _count_lines() -> Kernel:
 
 
 @inlined
-def _byte(text: Any, place: int) -> int:
+def _byte(text: Any, place: int) -> Any:
     """The byte at a place, or -1 after the end. An unsigned index spares the test for a negative one."""
     return np.int64(text[np.uintp(place)]) if place < len(text) else -1
 
