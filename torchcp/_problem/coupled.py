@@ -60,7 +60,7 @@ class CoupledProblem(Problem):
             self.weights[name] = check_number(options.pop("weight", 1.0), "weight", positive=True)
             entries, own_graphs = (
                 with_shape(self.data[name], part.shape),
-                graphs_of(model, name, self.graphs),
+                self.sharing.owned(name, self.graphs),
             )
             table = TableProblem(
                 part, entries, own_loss, graphs=own_graphs, distributed=distributed, **options
@@ -185,12 +185,6 @@ def graphs_by_mode(model: CoupledCP, graphs: Mapping[Any, Graph] | None) -> dict
         raise ValueError(f"the model has graphs for the modes {lacking}; pass them as graphs=")
     sharing.expect_graphs(numbered)
     return dict(sorted(numbered.items()))
-
-
-def graphs_of(model: CoupledCP, table: str, graphs: Mapping[int, Graph]) -> dict[int, Graph]:
-    """The graphs that belong to a table, by its own numbers for their modes."""
-    owners = {Sharing(model).owner(mode): graph for mode, graph in graphs.items()}
-    return {place: graph for (name, place), graph in owners.items() if name == table}
 
 
 def with_shape(data: Observations, shape: tuple[int, ...]) -> Observations:

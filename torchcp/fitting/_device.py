@@ -1,11 +1,10 @@
 """Small problems on a device, which the host solves sooner: each of their short steps would be a launch."""
 
-import copy
-
 from torch import nn
 
 from .._problem import CoupledProblem, Problem
 from ..losses import is_builtin
+from ..models import model_copy
 
 _SMALL = 100_000  # entries, rows and edges
 
@@ -19,6 +18,4 @@ def where_fastest(problem: Problem) -> Problem:
     own_code = not is_builtin(problem.loss) or not all(isinstance(f, nn.Parameter) for f in model.factors)
     if size > _SMALL or own_code or problem.side:
         return problem
-    return problem.variant(
-        copy.deepcopy(model, {id(model.labels): model.labels}).cpu(), data=problem.data.to("cpu")
-    )
+    return problem.variant(model_copy(model).cpu(), data=problem.data.to("cpu"))

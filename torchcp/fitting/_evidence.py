@@ -29,9 +29,14 @@ def absorbed_share(problem: Problem, scales: Scales) -> float:
 def follow_noise(problem: Problem, scales: Scales) -> float:
     """Measure the noise, and narrow a robust stand-in to it."""
     noise = noise_level(problem, scales)
+    narrow_loss(problem, noise)
+    return noise
+
+
+def narrow_loss(problem: Problem, noise: float) -> None:
+    """Replace a robust loss by a Huber loss that suits the noise."""
     if isinstance(problem.loss, RobustLoss):
         problem.loss = for_noise(HuberLoss(), max(noise, least_noise(problem)))
-    return noise
 
 
 def evidence_ridge(problem: Problem, scales: Scales, noise: float) -> float:

@@ -7,10 +7,11 @@ from torch import Tensor
 
 from .._base import congruence, wide
 from .._problem import Problem
-from ..losses import HuberLoss, RobustLoss, cross_gram, for_noise
+from ..losses import cross_gram
 from ..models import CP, bias_parameters, blank_like
 from ..optim import balance
-from ._scales import Scales, component_sizes, least_noise, residual_size
+from ._evidence import narrow_loss
+from ._scales import Scales, component_sizes, residual_size
 
 ALIVE = 0.3  # in units of the search's level; a smaller component counts as removed
 _PATIENCE = 10  # sweeps that a removed component gets before it is drawn anew
@@ -44,8 +45,7 @@ class Pool:
     def measure(self) -> float:
         """The size of the residual, to which a robust loss is also narrowed."""
         noise = residual_size(self.problem, self.scales)
-        if isinstance(self.problem.loss, RobustLoss):
-            self.problem.loss = for_noise(HuberLoss(), max(noise, least_noise(self.problem)))
+        narrow_loss(self.problem, noise)
         return noise
 
     def sweep(self, level: float) -> None:

@@ -18,7 +18,7 @@ from ..data import Labels
 from ..fitting import SOLVERS, Init, Ridge, Smooth, SolverChoice, finish, training_mode
 from ..io import PathLike, is_constrained_or_coupled
 from ..losses import TableLosses, describe_loss, described_loss
-from ..models import CP, CoupledCP, set_slice_priors, slice_priors
+from ..models import CP, CoupledCP, model_copy, set_slice_priors, slice_priors
 from ..optim import StopReason, last_draw
 from . import _checkpoint
 from ._checkpoint import Record
@@ -167,7 +167,7 @@ class ModuleState(Base):
     def _finished(self, weights: Mapping[str, Tensor] | None = None) -> CP:
         """A copy of the model, or of one with these weights, as the fit would hand it back now."""
         with training_mode(self.device):
-            model = copy.deepcopy(self.model, {id(self.model.labels): self.model.labels})
+            model = model_copy(self.model)
             if weights is not None:
                 model.load_state_dict(weights)
         self._finish(model)

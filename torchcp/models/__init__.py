@@ -21,6 +21,7 @@ from ._parts import bounded_parameters as bounded_parameters
 from ._parts import graph_weights as graph_weights
 from ._parts import is_bounded as is_bounded
 from ._parts import kernel_factors as kernel_factors
+from ._parts import model_copy as model_copy
 from ._parts import name_modes as name_modes
 from ._parts import reorder as reorder
 from ._parts import rescale as rescale

@@ -1,5 +1,6 @@
 """The parts of a model, as kernels and solvers need them, and the moves that they make on them."""
 
+import copy
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, TypeVar
 
@@ -81,6 +82,11 @@ def reorder(model: "CP | CoupledCP", order: Tensor) -> None:
     """Put the components in this order."""
     for parameter in (*model.factors, *graph_weights(model).values()):
         parameter.detach().copy_(parameter.detach()[..., order])
+
+
+def model_copy(model: Module) -> Module:
+    """A copy with its own parameters. It shares the labels, which never change and may be large."""
+    return copy.deepcopy(model, {id(model.labels): model.labels})
 
 
 def zeroed(model: Module, device: torch.device | str | None) -> Module:

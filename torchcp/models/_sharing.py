@@ -1,7 +1,7 @@
 """Which tables of a coupled model share which factors."""
 
-from collections.abc import Collection
-from typing import TYPE_CHECKING
+from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor, nn
 
@@ -51,6 +51,11 @@ class Sharing:
         """The first of those places, to which the mode's graph belongs."""
         return next(iter(self.places(mode).items()))
 
+    def owned(self, table: str, by_mode: Mapping[int, Any]) -> dict[int, Any]:
+        """What is given for the modes that a table owns, by its own numbers for them."""
+        owners = {self.owner(mode): each for mode, each in by_mode.items()}
+        return {place: each for (name, place), each in owners.items() if name == table}
+
     @property
     def graph_modes(self) -> list[int]:
         return sorted(map(int, self.model.graph_weights))
@@ -64,8 +69,8 @@ class Sharing:
 
     def part(self, table: str) -> CP:
         """The model of a table as solvers see it: with its graphs, and any weights as a mode of size 1."""
-        owners = {self.owner(mode): self.model.graph_weights[str(mode)] for mode in self.graph_modes}
-        return self._over(self.members[table], {n: d for (name, n), d in owners.items() if name == table})
+        weights = {mode: self.model.graph_weights[str(mode)] for mode in self.graph_modes}
+        return self._over(self.members[table], self.owned(table, weights))
 
     def plain_part(self, table: str) -> CP:
         """The model of a table without its graphs and weights."""

@@ -1,12 +1,12 @@
 """Gibbs sampling."""
 
-import copy
 import math
 from typing import Any
 
 from .._base import check_count
 from .._problem import CoupledProblem, Problem
 from ..losses import RobustLoss, WeightedLSLoss
+from ..models import model_copy
 from ..objective import Objective
 from ._base import StopReason
 from ._blocks import SweepSolver, serving_solver
@@ -71,7 +71,7 @@ class Gibbs(SweepSolver):
     def _iterate(self) -> StopReason | None:
         memory, settings, problem = self._memory, self.param_groups[0], self._problem
         if self._chain is None or memory.get("chain") is not self._chain_state:  # new, loaded or moved
-            draw = copy.deepcopy(problem.model, {id(problem.model.labels): problem.model.labels}).project_()
+            draw = model_copy(problem.model).project_()
             arguments = problem.variant(draw), settings["seed"], settings["burn_in"]
             self._chain = RatingChain(*arguments, problem.model) if problem.regressed else Chain(*arguments)
             if "chain" in memory:

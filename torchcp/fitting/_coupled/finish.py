@@ -16,7 +16,7 @@ def finish_coupled(problem: CoupledProblem, *, canonical: bool) -> None:
     model, sharing = problem.model, problem.sharing
     for mode, factor in enumerate(model.factors):
         if factor.requires_grad and (empty := unknown_to_all(problem, mode)).any() and not empty.all():
-            if any(problem.tables[name].penalty.smooth.get(n) for name, n in sharing.places(mode).items()):
+            if is_smooth(problem, mode):
                 interpolate_rows(factor, empty)
             else:
                 factor[empty] = factor[~empty].mean(0)
@@ -29,6 +29,12 @@ def finish_coupled(problem: CoupledProblem, *, canonical: bool) -> None:
         carriers = [sharing.carriers[name] for name in sharing.places(mode)]
         if mode not in carriers and not any(is_bounded(model, n) for n in (mode, *carriers)):
             sharing.move_scale(mode, column_signs(factor))
+
+
+def is_smooth(problem: CoupledProblem, mode: int) -> bool:
+    """Whether any table links the mode's neighbouring rows."""
+    places = problem.sharing.places(mode).items()
+    return any(problem.tables[name].penalty.smooth.get(place) for name, place in places)
 
 
 def unknown_to_all(problem: CoupledProblem, mode: int) -> Tensor:

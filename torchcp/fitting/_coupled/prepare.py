@@ -8,7 +8,7 @@ from typing import Any
 from ..._base import DataWarning, check_choice, warn
 from ..._problem import CoupledProblem, by_table, graphs_by_mode, losses_by_table, modes_of, with_shape
 from ...data import Graph, Observations, aligned_tables, aligned_with
-from ...models import CoupledCP, Sharing
+from ...models import CoupledCP, Sharing, model_copy
 from .._advice import describe_slices
 from .._auto import adopt
 from .._holdout import LEAST_ENTRIES, hold_out
@@ -16,7 +16,7 @@ from .._options import Init, listed_modes
 from .._prepare import generator, prepare, training_mode
 from .._scales import PLENTIFUL, support
 from .._solvers import SolverChoice, make_solver, polish
-from .finish import unknown_to_all
+from .finish import is_smooth, unknown_to_all
 from .start import anchored, copied, draw_factors
 from .weights import SWEEPS, TableWeights
 
@@ -46,7 +46,7 @@ def prepare_coupled(
     check_choice(init, "for a CoupledCP, init", ("auto", "random", "keep"))
     if features:
         raise ValueError("a CoupledCP takes no features; couple them as one more table")
-    scout, losses = copy.deepcopy(model, {id(model.labels): model.labels}), losses_by_table(model, loss)
+    scout, losses = model_copy(model), losses_by_table(model, loss)
     tables, _, scout.labels = aligned_tables(data, model.shape, model.labels)
     graphs, ridges, held = graphs_by_mode(scout, graphs), by_table(model, ridge, "auto"), {}
     if validation is not None:
@@ -126,10 +126,8 @@ def _coupled_by(problem: CoupledProblem, coupling: float) -> CoupledProblem:
 
 def _advise(problem: CoupledProblem) -> None:
     for mode in range(len(problem.model.modes)):
-        places = problem.sharing.places(mode)
-        smooth = any(problem.tables[name].penalty.smooth.get(place) for name, place in places.items())
-        if (empty := unknown_to_all(problem, mode)).any() and not smooth:
-            name, place = next(iter(places.items()))
+        if (empty := unknown_to_all(problem, mode)).any() and not is_smooth(problem, mode):
+            name, place = problem.sharing.owner(mode)
             warn(
                 f"in table {name!r}, {describe_slices(problem.data[name], place, empty)}. No other table has "
                 "them either, so they are predicted as the mode's average slice",

@@ -1,6 +1,5 @@
 """Starts of a coupled fit: one table's own fit, extended to the others."""
 
-import copy
 import dataclasses
 import statistics
 from collections.abc import Collection, Mapping
@@ -10,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._problem import CoupledProblem, Problem
+from ...models import model_copy
 from ...optim import balance
 from .._evidence import LEAST_NOISE, dispersion, noise_level
 from .._scales import Scales, component_sizes, data_size
@@ -20,7 +20,7 @@ _SIGNIFICANT = 2.0  # times the size of a component that fits noise by chance
 
 
 def copied(problem: CoupledProblem) -> CoupledProblem:
-    return problem.variant(copy.deepcopy(problem.model, {id(problem.model.labels): problem.model.labels}))
+    return problem.variant(model_copy(problem.model))
 
 
 def anchored(

@@ -1,6 +1,5 @@
 """A short chain that starts the sampling of ratings, and tells whether sampling suits the data."""
 
-import copy
 import dataclasses
 import itertools
 import math
@@ -10,7 +9,7 @@ import torch
 from ..._base import wide
 from ..._problem import Penalty, Problem, SideInformation, biased_rows
 from ...losses import RobustLoss, WeightedLSLoss, cross_gram, for_noise
-from ...models import CP, bias_parameters
+from ...models import CP, bias_parameters, model_copy
 from ...optim import RatingChain
 from .._auto import adopt, scaled
 from .._evidence import curvature
@@ -95,7 +94,7 @@ def _is_like_ratings(problem: Problem, mean: CP, noise: float) -> bool:
 def _with_pattern(problem: Problem, pair: tuple[int, int], seed: int) -> Problem:
     model, modes = problem.model, range(len(problem.model.shape))
     penalty = Penalty(1.0, context={mode: 1.0 for mode in modes if mode not in pair})
-    variant = problem.variant(copy.deepcopy(model, {id(model.labels): model.labels}), penalty=penalty)
+    variant = problem.variant(model_copy(model), penalty=penalty)
     given = (problem.side.get(mode, SideInformation()) for mode in modes)
     variant.side = {
         mode: dataclasses.replace(side, covariates=dict(side.covariates), recipes=dict(side.recipes))
@@ -140,7 +139,7 @@ def _pilot(problem: Problem, seed: int) -> RatingChain:
             factor.copy_(drawn[:, :-1]).mul_(_FIRST_CONTEXT).add_(1)
         else:
             factor.copy_(drawn[:, :-1]).mul_(_FIRST_SIZE * math.sqrt(deviation))
-    mean: CP = copy.deepcopy(model, {id(model.labels): model.labels})
+    mean: CP = model_copy(model)
     chain = RatingChain(problem, 2**32 + seed, _BURN_IN, mean)  # a seed that the main chain does not have
     for _ in range(_BURN_IN):
         chain.sweep()
