@@ -112,3 +112,15 @@ def test_predictions_come_with_labels(model, saved):
         )
     with pytest.raises(io.ReadError, match="line 3: the data has no label 1"):
         io.predict_frame(CP.from_factors([[[1.0]], [[1.0]]]), saved("a,b\n0,0\n0,1\n"))
+
+
+@pytest.mark.skipif(os.name != "posix", reason="links")
+def test_an_output_is_no_input_by_any_path_or_link(saved, tmp_path):
+    path = saved("old")
+    (tmp_path / "soft").symlink_to(path)
+    (tmp_path / "hard").hardlink_to(path)
+    for output in (path, tmp_path / "soft", tmp_path / "hard", tmp_path / "x" / ".." / path.name):
+        for source in (str(path), tmp_path / "soft", tmp_path):
+            with pytest.raises(ValueError, match="will not be overwritten"):
+                io.check_not_an_input(output, [None, source])
+    io.check_not_an_input(tmp_path / "new", [None, path, tmp_path, tmp_path / "absent"])

@@ -17,6 +17,7 @@ from ..io import (
     ReadError,
     ReadWarning,
     add_nodes,
+    check_not_an_input,
     check_target,
     load,
     mode_names,
@@ -183,10 +184,8 @@ def _check_files(inputs: list[Path | None], outputs: list[Path | None]) -> None:
                 f"{source} is an input, and would then hold the output too; write that elsewhere"
             )
         source.stat()  # a missing input is better reported now than after a fit
-        if any(target.exists() and target.samefile(source) for target in targets):
-            raise ValueError(
-                f"{source} is an input and will not be overwritten; choose another name for the output"
-            )
+    for target in targets:
+        check_not_an_input(target, sources)
 
 
 def _mode(data: Observations, key: str) -> int:

@@ -7,6 +7,7 @@ from ._contents import ReadError, ReadWarning
 from ._convert import from_pyttb, from_tensorly, read_ktensor, to_pyttb, to_tensorly
 from ._features import read_feature_file as read_feature_file
 from ._files import atomic as atomic
+from ._files import check_not_an_input as check_not_an_input
 from ._files import check_target as check_target
 from ._files import optional as optional
 from ._filling import output_format as output_format

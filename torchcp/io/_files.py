@@ -10,7 +10,7 @@ import re
 import shutil
 import uuid
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
@@ -99,6 +99,17 @@ def check_target(path: PathLike) -> Path:
     if not os.access(target.parent, os.W_OK) or (target.exists() and not os.access(target, os.W_OK)):
         raise PermissionError(f"cannot write {path}: permission denied")
     return target
+
+
+def check_not_an_input(output: PathLike, inputs: Iterable[PathLike | None]) -> None:
+    """Refuse an output that is one of the inputs, or a file in a folder of inputs, by any path or link."""
+    target = Path(output).expanduser().resolve()  # as `atomic` finds it
+    for source in (Path(path).expanduser() for path in inputs if path is not None):
+        for file in source.iterdir() if source.is_dir() else [source]:
+            if target.exists() and file.exists() and target.samefile(file):
+                raise ValueError(
+                    f"{file} is an input and will not be overwritten; choose another name for the output"
+                )
 
 
 @contextmanager
