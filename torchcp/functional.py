@@ -1,6 +1,5 @@
 """The CP model as functions of factors that may come from anywhere, such as an encoder network."""
 
-import contextlib
 import functools
 from collections.abc import Collection, Iterable, Sequence
 from typing import Any
@@ -10,12 +9,22 @@ from torch import Tensor
 from torch.nn.functional import embedding
 
 from . import _kernels
-from ._base import as_indices, check_memory, check_mode, widened
+from ._base import (
+    as_indices,
+    check_memory,
+    check_mode,
+    check_number,
+    known_values,
+    require,
+    widened,
+    without_autocast,
+)
 from ._kernels import checked, copied, traced
 
-__all__ = ["components", "predict", "to_dense"]
+__all__ = ["components", "predict", "solve_rows", "to_dense"]
 
 _LONG = 8  # a factor with this many rows for each entry of the batch is gathered, never copied whole
+_MOST_PAIRS = 1 << 20  # numbers in a table of the outer products of one factor's rows
 
 
 def predict(factors: Iterable[Tensor], indices: Any, *, sparse: Collection[int] = ()) -> Tensor:
@@ -71,9 +80,6 @@ def to_dense(factors: Iterable[Tensor]) -> Tensor:
     if not traced(*matrices):
         check_memory(shape, matrices[0].itemsize, matrices[0].device, "predict the entries you need by index")
 
-    def khatri_rao(left: Tensor, right: Tensor) -> Tensor:
-        return (left[:, None] * right[None]).flatten(0, 1)
-
     def rows(sizes: "list[int]") -> int:  # quoted for the compiler of PyTorch 2.6
         return functools.reduce(lambda a, b: a * b, sizes)
 
@@ -81,12 +87,96 @@ def to_dense(factors: Iterable[Tensor]) -> Tensor:
     cut = 1
     while cut < len(shape) - 1 and rows(shape[:cut]) < rows(shape[cut + 1 :]):
         cut += 1
-    left, right = functools.reduce(khatri_rao, matrices[:cut]), functools.reduce(khatri_rao, matrices[cut:])
-    kind = left.device.type
+    left, right = khatri_rao(matrices[:cut]), khatri_rao(matrices[cut:])
     # Entries must not depend on whether they are asked for by index, which autocast leaves alone.
-    autocast = kind != "meta" and torch.is_autocast_enabled(kind)
-    with torch.autocast(kind, enabled=False) if autocast else contextlib.nullcontext():
+    with without_autocast(left.device):
         return (left @ right.T).reshape(shape)
+
+
+def solve_rows(
+    factors: Iterable[Tensor],
+    x: Any,
+    ridge: float | Tensor,
+    *,
+    mask: Any = None,
+    weights: Tensor | None = None,
+) -> Tensor:
+    """Each sample's CP row, given the other modes' factors: shape (batch, R), differentiable.
+
+    Row b minimises `sum_i w[b, i] (x[b, i] - sum_r row[r] prod_n factors[n][i_n, r])^2 + ridge |row|^2` over
+    the known cells i of its sample. `to_dense([rows, *factors])` then fills the batch. Memory grows at
+    most as the batch's cells times R, beside the R x R system of each sample.
+
+    Args:
+        factors: One or more matrices of shape (I_n, R).
+        x: The samples, of shape (batch, I_1, ..., I_N), with NaN in their gaps.
+        ridge: A number, or a tensor with one number or one for each component. Above 0, it makes the row
+            unique however few cells are known. A sample with none gets zeros.
+        mask: True or 1 where a value is known.
+        weights: The weight w of each cell, in a shape that broadcasts to that of `x`.
+
+    Example:
+        >>> factor = torch.tensor([[1.0], [2.0], [3.0]], dtype=torch.float64)
+        >>> solve_rows([factor], torch.tensor([[2.0, torch.nan, 6.0]]), 0.0)
+        tensor([[2.]], dtype=torch.float64)
+    """
+    matrices, (values, known) = checked_matrices(factors, fewest=1), known_values(x, mask)
+    shape, rank = tuple(matrix.shape[0] for matrix in matrices), matrices[0].shape[1]
+    if values.shape[1:] != shape:
+        raise ValueError(
+            f"x must have shape (batch, {', '.join(map(str, shape))}), a mode for each factor after the "
+            f"samples, got {tuple(values.shape)}"
+        )
+    dtype = torch.promote_types(matrices[0].dtype, values.dtype)
+    matrices, values = [widened(matrix.to(dtype)) for matrix in matrices], widened(values.to(dtype))
+    if not isinstance(ridge, Tensor):
+        ridge = check_number(ridge, "ridge")
+    elif ridge.shape not in ((), (1,), (rank,)):
+        raise ValueError(
+            f"ridge must be one number or {rank}, one for each component, got {tuple(ridge.shape)}"
+        )
+    else:
+        require(((ridge >= 0) & ridge.isfinite()).all(), "ridge must be finite and not negative")
+    if weights is not None:
+        if weights.ndim > known.ndim or any(
+            a not in (1, b) for a, b in zip(weights.shape[::-1], known.shape[::-1])
+        ):
+            raise ValueError(f"weights must broadcast to {tuple(known.shape)}, got {tuple(weights.shape)}")
+        weights = weights.where(known, 0)
+        require(((weights >= 0) & weights.isfinite()).all(), "weights must be finite and not negative")
+    weights = (known if weights is None else weights).to(values.dtype)
+    return ridge_rows(matrices, values, weights, ridge).to(dtype)
+
+
+def ridge_rows(factors: Sequence[Tensor], values: Tensor, weights: Tensor, ridge: float | Tensor) -> Tensor:
+    """`solve_rows` without its checks: all is finite and of one dtype and shape, and gaps have weight 0."""
+    with without_autocast(values.device):
+        design = khatri_rao(factors)
+        gram = _grams(factors, design, weights)
+        # Without a ridge a system may be singular. A shift of the size of rounding keeps its row finite.
+        diagonal = gram.diagonal(dim1=1, dim2=2).detach()
+        shift = ridge + diagonal * (4 * torch.finfo(gram.dtype).eps)
+        system = gram + torch.diag_embed(shift + (shift == 0))
+        return torch.linalg.solve_ex(system, ((weights * values).flatten(1) @ design)[..., None])[0][..., 0]
+
+
+def khatri_rao(factors: Sequence[Tensor]) -> Tensor:
+    """A row for each cell, with the last mode fastest."""
+    return functools.reduce(lambda left, right: (left[:, None] * right[None]).flatten(0, 1), factors)
+
+
+def _grams(factors: Sequence[Tensor], design: Tensor, weights: Tensor) -> Tensor:
+    """design' diag(weights[b]) design for each sample b."""
+    sizes, rank = [factor.shape[0] for factor in factors], design.shape[1]
+    if not rank <= max(sizes) <= _MOST_PAIRS // rank**2:
+        return (weights.flatten(1)[:, None] * design.T) @ design
+    # Summing over one mode at a time, the longest first, saves a factor of its length in work.
+    longest = sizes.index(max(sizes))
+    pairs = [(factor[:, :, None] * factor[:, None]).flatten(1) for factor in factors]
+    grams = weights.movedim(longest + 1, -1) @ pairs.pop(longest)
+    for pair in reversed(pairs):
+        grams = (grams * pair).sum(-2)
+    return grams.unflatten(1, (rank, rank))
 
 
 def _lookup(table: Tensor, rows: Tensor, sparse: bool) -> Tensor:
@@ -117,10 +207,11 @@ def lookups(tables: Sequence[Tensor], indices: Tensor, sparse: Collection[int]) 
     ]
 
 
-def checked_matrices(factors: Iterable[Tensor]) -> list[Tensor]:
+def checked_matrices(factors: Iterable[Tensor], fewest: int = 2) -> list[Tensor]:
     matrices = list(factors)
-    if len(matrices) < 2 or not all(isinstance(m, Tensor) and m.is_floating_point() for m in matrices):
-        raise TypeError("factors must be two or more floating-point tensors, one for each mode")
+    if len(matrices) < fewest or not all(isinstance(m, Tensor) and m.is_floating_point() for m in matrices):
+        count = "two" if fewest == 2 else "one"
+        raise TypeError(f"factors must be {count} or more floating-point tensors, one for each mode")
     first = matrices[0]
     if any(m.ndim != 2 or m.shape[1] != first.shape[1] or m.shape[1] == 0 for m in matrices):
         shapes = [tuple(matrix.shape) for matrix in matrices]

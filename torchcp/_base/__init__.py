@@ -23,6 +23,9 @@ from .precision import sent as sent
 from .precision import wide as wide
 from .precision import widened as widened
 from .precision import widest as widest
+from .samples import known_values as known_values
+from .samples import require as require
+from .samples import without_autocast as without_autocast
 from .scale import CHUNK as CHUNK
 from .scale import MEDIAN_TO_DEVIATION as MEDIAN_TO_DEVIATION
 from .scale import median_size as median_size

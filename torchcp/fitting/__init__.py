@@ -13,6 +13,9 @@ from ._finish import interpolate_rows as interpolate_rows
 from ._fit import FitResult, fit
 from ._holdout import coordinate_hash as coordinate_hash
 from ._holdout import subset as subset
+from ._layer import fit_layer as fit_layer
+from ._layer import layer_optimizer as layer_optimizer
+from ._layer import samples_of as samples_of
 from ._options import Init as Init
 from ._options import Ridge as Ridge
 from ._options import Smooth as Smooth

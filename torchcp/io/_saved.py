@@ -3,7 +3,8 @@
 Version 1 holds the model's parameters and labels. Version 2 adds, under "completion", what a completion mixes
 into the model's predictions. Version 3 adds, under "slice_priors", what a fit learned from side information.
 Version 4 allows a list of modes as the model's "nonnegative", "l1" among the fit's penalties, censored
-cells in a completion, and the kind "CoupledCP". A model is written in the lowest version that holds it.
+cells in a completion, and the kind "CoupledCP". Version 5 adds the kind "CompletionLayer". A model is written
+in the lowest version that holds it.
 """
 
 import json
@@ -21,6 +22,7 @@ from .._completion import Blend, CensoredBlend, describe, rebuild
 from ..data import Labels
 from ..models import (
     CP,
+    CompletionLayer,
     CoupledCP,
     from_description,
     refinement,
@@ -31,13 +33,13 @@ from ..models import (
 from ._contents import PathLike, ReadError
 from ._files import atomic, reading
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _KEY = "torchcp"
 _COMPLETION, _PRIORS = "completion", "slice_priors"
 _LABELS = "labels"  # a tensor of JSON bytes: the labels of a long mode would outgrow the file's header
 
 
-def save(model: CP | CoupledCP, path: PathLike) -> None:
+def save(model: CP | CoupledCP | CompletionLayer, path: PathLike) -> None:
     """Save any of the package's models with its labels. An old file is replaced whole or not at all.
 
     To save a `Completion`, save its `average`.
@@ -48,7 +50,7 @@ def save(model: CP | CoupledCP, path: PathLike) -> None:
         >>> load(path).shape
         (4, 3)
     """
-    if not isinstance(model, CP | CoupledCP):
+    if not isinstance(model, CP | CoupledCP | CompletionLayer):
         raise TypeError(f"save takes a model, such as a CP, and then a path, got {type(model).__name__}")
     tensors = {name: tensor.to("cpu", copy=True).contiguous() for name, tensor in model.state_dict().items()}
     blank = from_description(model.describe(), device="meta")
@@ -57,17 +59,10 @@ def save(model: CP | CoupledCP, path: PathLike) -> None:
             f"load could not rebuild this {type(model).__name__}, which is a subclass or has altered "
             "parameters; save its state_dict() instead"
         )
-    if model.labels is not None:
-        model.labels.check(_sizes(model))
-        text = json.dumps(model.labels.describe(), separators=(",", ":"))
-        tensors[_LABELS] = torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8)
-    description = {"version": 1, "model": model.describe(), "fit_settings": model.fit_settings}
-    if (blend := refinement(model)) is not None:
-        description.update({"version": 2, _COMPLETION: describe(blend, _COMPLETION, tensors)})
-    if (priors := slice_priors(model)) is not None:
-        description.update({"version": 3, _PRIORS: _packed(priors, tensors)})
-    if is_constrained_or_coupled(model) or isinstance(blend, CensoredBlend):
-        description["version"] = 4
+    if isinstance(model, CompletionLayer):
+        description = {"version": 5, "model": model.describe()}
+    else:
+        description = _described(model, tensors)
     description["crc32"] = checksum(tensors)
     with atomic(path) as file:
         file.write(safetensors.torch.save(tensors, {_KEY: json.dumps(description)}))
@@ -75,6 +70,8 @@ def save(model: CP | CoupledCP, path: PathLike) -> None:
 
 def load(path: PathLike, *, device: torch.device | str = "cpu") -> Any:
     """The model that `save` wrote, with the same dtype, bits and labels. No code in the file is run.
+
+    A `CompletionLayer` comes back in eval mode.
 
     Raises:
         ReadError: The file is damaged, is not a saved model, or is in a newer format.
@@ -94,6 +91,8 @@ def load(path: PathLike, *, device: torch.device | str = "cpu") -> Any:
         if _shapes(model.state_dict()) != _shapes(tensors):
             raise ValueError("its tensors do not match its description")
         model.load_state_dict(tensors, assign=True)
+        if isinstance(model, CompletionLayer):
+            return model.to(device).eval()
         model.fit_settings = description["fit_settings"]
         set_slice_priors(model, priors)
         if _COMPLETION in description:
@@ -105,6 +104,22 @@ def load(path: PathLike, *, device: torch.device | str = "cpu") -> Any:
             model.labels = Labels.from_description(json.loads(labels.numpy().tobytes()))
             model.labels.check(_sizes(model))
     return model.to(device)
+
+
+def _described(model: CP | CoupledCP, tensors: dict[str, Tensor]) -> dict[str, Any]:
+    """The description of a CP model and of what its fit left in it, whose tensors join the others."""
+    if model.labels is not None:
+        model.labels.check(_sizes(model))
+        text = json.dumps(model.labels.describe(), separators=(",", ":"))
+        tensors[_LABELS] = torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8)
+    description = {"version": 1, "model": model.describe(), "fit_settings": model.fit_settings}
+    if (blend := refinement(model)) is not None:
+        description.update({"version": 2, _COMPLETION: describe(blend, _COMPLETION, tensors)})
+    if (priors := slice_priors(model)) is not None:
+        description.update({"version": 3, _PRIORS: _packed(priors, tensors)})
+    if is_constrained_or_coupled(model) or isinstance(blend, CensoredBlend):
+        description["version"] = 4
+    return description
 
 
 def is_constrained_or_coupled(model: CP | CoupledCP) -> bool:

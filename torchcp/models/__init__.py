@@ -12,6 +12,12 @@ from ._constraints import checked_nonnegative as checked_nonnegative
 from ._coupled import CoupledCP
 from ._cp import CP
 from ._cpal1 import CPAL1
+from ._layer import COVERAGE as COVERAGE
+from ._layer import DEVIATIONS as DEVIATIONS
+from ._layer import CompletionLayer
+from ._layer import Form as Form
+from ._layer import LayerParts as LayerParts
+from ._layer import hide as hide
 from ._learned import refinement as refinement
 from ._learned import set_refinement as set_refinement
 from ._learned import set_slice_priors as set_slice_priors
@@ -28,9 +34,9 @@ from ._parts import rescale as rescale
 from ._parts import zeroed
 from ._sharing import Sharing as Sharing
 
-__all__ = ["CGTF", "CP", "CPAL1", "CoupledCP", "from_description"]
+__all__ = ["CGTF", "CP", "CPAL1", "CompletionLayer", "CoupledCP", "from_description"]
 
-_KINDS: dict[str, Any] = {"CP": CP, "CPAL1": CPAL1, "CGTF": CGTF, "CoupledCP": CoupledCP}
+_KINDS: dict[str, Any] = {kind.__name__: kind for kind in (CP, CPAL1, CGTF, CoupledCP, CompletionLayer)}
 
 
 def from_description(

@@ -15,6 +15,7 @@ from ._gibbs import Gibbs
 from ._gibbs import last_draw as last_draw
 from ._lbfgs import LBFGS
 from ._mm import MM
+from ._muon import Muon as Muon
 from ._ncg import NCG
 from ._sampling import Chain as Chain
 from ._sampling import RatingChain as RatingChain

@@ -1,0 +1,164 @@
+"""Training a layer until its error on held-out values stops falling."""
+
+import contextlib
+import copy
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..._base import check_count, sent, without_autocast
+from ...models import COVERAGE, DEVIATIONS, CompletionLayer, LayerParts, hide
+from ...optim import Muon, StopReason
+from .._fit import FitResult
+from .._progress import progress_bar
+from .samples import Samples
+
+RATE, _WEIGHT_DECAY = 0.015, 0.05
+_STEPS, _WARM_UP = 2000, 30
+_CHECK_EVERY, _PATIENCE = 50, 4  # steps between held-out errors, and errors without a gain before cooling
+_HELD_BATCHES = 8
+
+
+def layer_optimizer(layer: nn.Module, learning_rate: float = RATE) -> torch.optim.Optimizer:
+    """The default optimizer for a layer, or for a module that holds layers."""
+    layers = [each for each in layer.modules() if isinstance(each, CompletionLayer)]
+    matrices = {id(matrix) for each in layers for matrix in LayerParts(each).filler.matrices()}
+    trained = [parameter for parameter in layer.parameters() if parameter.requires_grad]
+    if not trained:
+        raise ValueError("the layer has nothing to train; call requires_grad_() on it")
+    groups = [
+        {"params": members, "orthogonal": orthogonal}
+        for orthogonal in (True, False)
+        if (members := [each for each in trained if (id(each) in matrices) == orthogonal])
+    ]
+    return Muon(groups, learning_rate, _WEIGHT_DECAY)
+
+
+def fit_layer(
+    layer: CompletionLayer,
+    data: Any,
+    *,
+    validation: Any = None,
+    max_iter: int | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> FitResult:
+    """Train in place, and keep the weights with the lowest held-out error.
+
+    The learning rate stays level until that error stalls, or half of the steps are made. It then falls to
+    zero over as many steps again.
+    """
+    steps = _STEPS if max_iter is None else check_count(max_iter, "max_iter", 0)
+    parts, optimizer = LayerParts(layer), layer_optimizer(layer)
+    like = parts.units.centre
+    with _training(layer, like.device, seed), progress_bar(progress, "fitting", steps) as bar:
+        samples = Samples(data, parts.form, "data")
+        others = None if validation is None else Samples(validation, parts.form, "validation")
+        for columns in samples.table.split(1 << 20, dim=1):
+            parts.units.learn(sent(columns, like.device), ~columns.isnan().to(like.device))
+        parts.units.settle()
+        held = _HeldOut(layer, others or samples)
+
+        history: list[Tensor] = []
+        errors, best = [held.error()], copy.deepcopy(layer.state_dict())
+        cooling, reason = steps // 2, StopReason.MAX_ITERATIONS
+        while (step := len(history)) < steps:
+            for group in optimizer.param_groups:
+                group["lr"] = RATE * min(1, (step + 1) / _WARM_UP, (steps - step) / (steps - cooling))
+            batch = parts.form.outward(samples.table[:, samples.draw(samples.batch_size)])
+            history.append(_descend(layer, optimizer, sent(batch, like.device)))
+            bar.update()
+            if (step + 1) % _CHECK_EVERY and step + 1 < steps:
+                continue
+            errors.append(held.error())
+            bar.set_postfix_str(f"held-out error {errors[-1]:.4g}", refresh=False)
+            if errors[-1] <= min(errors):
+                best = copy.deepcopy(layer.state_dict())
+            elif step < cooling and min(errors[-_PATIENCE:]) > min(errors):
+                layer.load_state_dict(best)
+                cooling, reason = step, StopReason.FUNCTION_TOLERANCE
+                steps = 2 * step
+        layer.load_state_dict(best)
+        held.calibrate()
+    losses = torch.stack(history).tolist() if history else []
+    return FitResult(
+        reason, losses, len(losses), "muon", nn.L1Loss(), {"ridge": 0.0}, errors, [min(errors)], []
+    )
+
+
+def _descend(layer: CompletionLayer, optimizer: torch.optim.Optimizer, batch: Tensor) -> Tensor:
+    loss = layer.train().loss(batch)
+    loss.backward()
+    nn.utils.clip_grad_norm_(layer.parameters(), 1.0)
+    optimizer.step()
+    optimizer.zero_grad()
+    return loss.detach()
+
+
+@contextlib.contextmanager
+def _training(layer: CompletionLayer, device: torch.device, seed: int) -> Iterator[None]:
+    """Seeded and with gradients. An error leaves the layer as it was."""
+    modes, before = [each.training for each in layer.modules()], copy.deepcopy(layer.state_dict())
+    layer.zero_grad()
+    with (
+        torch.random.fork_rng([]),
+        torch.inference_mode(False),
+        torch.enable_grad(),
+        without_autocast(device),
+    ):
+        torch.default_generator.manual_seed(check_count(seed, "seed", 0))
+        try:
+            yield
+        except Exception:
+            layer.load_state_dict(before)
+            raise
+        finally:
+            for module, mode in zip(layer.modules(), modes):
+                module.training = mode
+
+
+class _HeldOut:
+    """Known values that are taken out of some windows of the samples, at most half of them, for good."""
+
+    def __init__(self, layer: CompletionLayer, samples: Samples) -> None:
+        self.layer, parts = layer, LayerParts(layer)
+        columns = samples.draw(max(min(_HELD_BATCHES * samples.batch_size, samples.windows // 2), 1))
+        truth = samples.table[:, columns]
+        channels, *places = hide(~truth.isnan()).nonzero(as_tuple=True)
+        samples.table[channels, columns[tuple(places)]] = torch.nan
+        given, unit = samples.table[:, columns], parts.units(truth)[1]
+        self._given, self._truth, self._unit = (
+            parts.form.outward(sent(each, unit.device)).split(samples.batch_size)
+            for each in (given, truth.where(given.isnan(), torch.nan), unit.expand_as(truth))
+        )
+
+    @torch.no_grad()
+    def error(self) -> float:
+        """The mean absolute error in the channels' units, or 0 without any values."""
+        self.layer.eval()
+        errors = torch.cat(
+            [
+                ((self.layer(given) - truth).abs() / unit)[~truth.isnan()]
+                for given, truth, unit in zip(self._given, self._truth, self._unit)
+            ]
+        )
+        if not math.isfinite(error := float(errors.sum()) / max(len(errors), 1)):
+            raise FloatingPointError(
+                "the layer's fills are NaN or infinite; check its parameters and forward"
+            )
+        return error
+
+    @torch.no_grad()
+    def calibrate(self) -> None:
+        """Stretch the scales until they cover the stated share, since errors in training run small."""
+        ratios = []
+        for given, truth in zip(self._given, self._truth):
+            mean, scale = self.layer.eval().distribution(given)
+            ratios.append(((mean - truth).abs() / scale)[~truth.isnan()])
+        ordered = torch.cat(ratios).sort().values
+        # The rank of conformal prediction, which errs on the wide side where values are few.
+        if (rank := math.ceil(COVERAGE * (len(ordered) + 1))) <= len(ordered) and ordered[rank - 1] > 0:
+            LayerParts(self.layer).filler.widen((ordered[rank - 1] / DEVIATIONS).log())

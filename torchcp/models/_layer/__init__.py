@@ -1,0 +1,11 @@
+"""`CompletionLayer`: closed-form guesses for each gap, and a small network that mixes them.
+
+Inside this package a batch has the shape (channels, samples, *positions). The positions are the ordered
+modes, and the channels are all the others, flattened. Values are standardised, and are zero in the gaps.
+"""
+
+from .form import Form
+from .hiding import hide
+from .layer import COVERAGE, DEVIATIONS, CompletionLayer, LayerParts
+
+__all__ = ["COVERAGE", "DEVIATIONS", "CompletionLayer", "Form", "LayerParts", "hide"]

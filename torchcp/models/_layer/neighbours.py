@@ -1,0 +1,98 @@
+"""What the other known values of a cell's channel say of it, along one ordered mode."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+NEAREST = 2  # known values on each side
+RADII = (48, 4)  # of the windows that are averaged, the widest first
+_SHRINKAGE = 0.2  # a window's mean counts the next wider one's as this many values
+_FAR = 1e-3  # the inverse of the distance at which a known value counts as much as the window's mean
+
+
+class Neighbours(NamedTuple):
+    """For every cell, and never from its own value.
+
+    Attributes:
+        guesses: The nearest known values on each side, and the means of windows.
+        trust: For each guess a number from 0 to 1, which grows with its nearness or its number of values.
+        line, weight: The straight line between the nearest values, and the sum of their inverse distances.
+    """
+
+    guesses: list[Tensor]
+    trust: list[Tensor]
+    line: Tensor
+    weight: Tensor
+
+
+def guess_count(causal: bool) -> int:
+    return NEAREST * (1 if causal else 2) + len(RADII)
+
+
+def neighbours(values: Tensor, known: Tensor, axis: int, causal: bool) -> Neighbours:
+    """Unknown steps at either end change nothing, so that padding does not."""
+    means, counts = _window_means(values, known, axis, causal)
+    sides = [
+        _nearest(values, known, axis, means[0], later) for later in ([False] if causal else [False, True])
+    ]
+    total, weight = _FAR * means[0], values.new_full((), _FAR)
+    for (value, nearness), *_ in sides:
+        total, weight = total + value * nearness, weight + nearness
+    nearest = [pair for side in sides for pair in side]
+    trust = [nearness.sqrt() for _, nearness in nearest] + [1 - (1 + count).rsqrt() for count in counts]
+    return Neighbours([value for value, _ in nearest] + means, trust, total / weight, weight)
+
+
+def shifted(x: Tensor, axis: int, steps: int) -> Tensor:
+    """The values from that many steps before, or after if it is negative, and zeros beyond the ends."""
+    padded = pad(x, (0, 0) * (x.ndim - 1 - axis) + (max(steps, 0), max(-steps, 0)))
+    return padded.narrow(axis, max(-steps, 0), x.shape[axis])
+
+
+def steps_along(like: Tensor, axis: int) -> Tensor:
+    """0, 1, 2, ... in a shape that broadcasts along that axis."""
+    return torch.arange(like.shape[axis], device=like.device).view(-1, *(1,) * (like.ndim - 1 - axis))
+
+
+def _nearest(
+    values: Tensor, known: Tensor, axis: int, default: Tensor, later: bool
+) -> list[tuple[Tensor, Tensor]]:
+    """The nearest known values on one side and their inverse distances, or else `default` and 0."""
+    length, steps = values.shape[axis], steps_along(values, axis)
+    # Steps are numbered from 1, beginning at the far end of that side. 0 stands for none.
+    here = length - steps if later else steps + 1
+    marks = here * known
+    latest = marks.flip(axis).cummax(axis).values.flip(axis) if later else marks.cummax(axis).values
+    step = next_known = shifted(latest, axis, -1 if later else 1)
+    found = []
+    for number in range(1, NEAREST + 1):
+        exists, index = step > 0, length - step.clamp(min=1) if later else step.clamp(min=1) - 1
+        nearness = exists.to(values.dtype) / (here - step).to(values.dtype)
+        found.append((values.gather(axis, index).where(exists, default), nearness))
+        if number < NEAREST:
+            step = next_known.gather(axis, index)
+    return found
+
+
+def _window_means(
+    values: Tensor, known: Tensor, axis: int, causal: bool
+) -> tuple[list[Tensor], list[Tensor]]:
+    """The mean of the known values in each window, and their number."""
+    steps, length = steps_along(values, axis), values.shape[axis]
+
+    def sums(x: Tensor) -> list[Tensor]:
+        running = pad(x, (0, 0) * (x.ndim - 1 - axis) + (1, 0)).cumsum(axis)
+
+        def before(ends: Tensor) -> Tensor:
+            return running.gather(axis, ends.clamp(0, length).expand_as(x))
+
+        if causal:
+            return [running.narrow(axis, 0, length) - before(steps - radius) for radius in RADII]
+        return [before(steps + radius + 1) - before(steps - radius) - x for radius in RADII]
+
+    means, counts = [values.new_zeros(())], sums(known.to(values.dtype))
+    for total, count in zip(sums(values), counts):
+        means.append((total + _SHRINKAGE * means[-1]) / (count + _SHRINKAGE))
+    return means[1:], counts
