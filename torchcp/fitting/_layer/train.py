@@ -58,7 +58,7 @@ def fit_layer(
         samples = Samples(data, parts.form, "data")
         others = None if validation is None else Samples(validation, parts.form, "validation")
         for columns in samples.table.split(1 << 20, dim=1):
-            parts.units.learn(sent(columns, like.device), ~columns.isnan().to(like.device))
+            parts.units.learn(sent(columns.nan_to_num(), like.device), ~columns.isnan().to(like.device))
         parts.units.settle()
         held = _HeldOut(layer, others or samples)
 
