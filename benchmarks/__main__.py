@@ -14,6 +14,7 @@ SECTIONS = {
     "completion": "Completion",
     "birmingham": "Birmingham car parks",
     "imputer": "Imputer",
+    "layer": "The layer",
     "papers": "The papers' experiments",
     "coupled": "Sparse factors and coupled tables",
     "ratings": "Ratings",
@@ -28,7 +29,7 @@ This page is written by
 
 ```sh
 pip install ".[bench]"
-python -m benchmarks --data DIR --splatt BINARY --earlier CHECKOUT
+python -m benchmarks --data DIR --splatt BINARY --earlier CHECKOUT --pypots PYTHON
 ```
 
 Naming sections, as in `python -m benchmarks papers`, rewrites only those, and `python -m benchmarks.papers`
@@ -36,12 +37,14 @@ prints one without writing. `--quick` runs small sizes and writes nothing. Every
 an otherwise idle machine.
 
 `BINARY` is [SPLATT](https://github.com/ShadenSmith/splatt), branch `sc16`. `CHECKOUT` is a folder with the
-first release, commit d967e77. `DIR` holds data sets that are not part of the project:
+first release, commit d967e77. `PYTHON` is the interpreter of a separate environment with PyPOTS.
+`DIR` holds data sets that are not part of the project:
 
 | folder | files | credit |
 | --- | --- | --- |
 | `birmingham` | `tensor.mat`, `random_{tensor,matrix}.mat` | Birmingham City Council; transdim |
 | `panel` | a `.npz` for each array, and `README.md` | see [Completion](#completion) |
+| `series`, `tables` | `icu.npz`, `metr.npz`, `letter.npz`, laid out as the panel's | see [The layer](#the-layer) |
 | `uclaf` | `aaai10.uclaf.data.mat` | Zheng, Cao, Zheng, Xie and Yang, 2010 |
 | `geant` | `geant23.npz` (`X`: 23x23x309) | Uhlig, Quoitin, Lepropre and Balon, 2006 |
 | `eeg` | `eeg.npz` (`X`: 64 channels x 256 samples x 100 trials) | H. Begleiter, UCI repository |

@@ -37,6 +37,7 @@ def parser() -> argparse.ArgumentParser:
     options = argparse.ArgumentParser()
     options.add_argument("--data", type=Path, help="folder of real data; its tables are left out without it")
     options.add_argument("--splatt", type=Path, help="the SPLATT binary; its column is left out without it")
+    options.add_argument("--pypots", type=Path, help="a Python that has PyPOTS; SAITS is left out without it")
     options.add_argument("--earlier", type=Path, help="a checkout of the release to compare completion with")
     options.add_argument("--quick", action="store_true", help="small sizes, to see that everything runs")
     return options

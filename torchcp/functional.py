@@ -116,9 +116,9 @@ def solve_rows(
         weights: The weight w of each cell, in a shape that broadcasts to that of `x`.
 
     Example:
-        >>> factor = torch.tensor([[1.0], [2.0], [3.0]], dtype=torch.float64)
+        >>> factor = torch.tensor([[1.0], [2.0], [3.0]])
         >>> solve_rows([factor], torch.tensor([[2.0, torch.nan, 6.0]]), 0.0)
-        tensor([[2.]], dtype=torch.float64)
+        tensor([[2.0000]])
     """
     matrices, (values, known) = checked_matrices(factors, fewest=1), known_values(x, mask)
     shape, rank = tuple(matrix.shape[0] for matrix in matrices), matrices[0].shape[1]

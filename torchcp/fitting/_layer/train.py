@@ -18,7 +18,8 @@ from .samples import Samples
 
 RATE, _WEIGHT_DECAY = 0.015, 0.05
 _STEPS, _WARM_UP = 2000, 30
-_CHECK_EVERY, _PATIENCE = 50, 4  # steps between held-out errors, and errors without a gain before cooling
+_AVERAGED, _CHECK_EVERY = 50, 50  # the steps that the average spans, and those between held-out errors
+_PATIENCE, _LEAST_GAIN = 8, 2e-4  # a fit stops when so many errors have not gained this, in channels' units
 _HELD_BATCHES = 8
 
 
@@ -46,10 +47,10 @@ def fit_layer(
     seed: int = 0,
     progress: bool | None = None,
 ) -> FitResult:
-    """Train in place, and keep the weights with the lowest held-out error.
+    """Train in place under a falling learning rate, until the held-out error stalls or the steps are made.
 
-    The learning rate stays level until that error stalls, or half of the steps are made. It then falls to
-    zero over as many steps again.
+    That error is of a running average of the weights, which is far less noisy than the weights themselves.
+    The layer is left with the best such average.
     """
     steps = _STEPS if max_iter is None else check_count(max_iter, "max_iter", 0)
     parts, optimizer = LayerParts(layer), layer_optimizer(layer)
@@ -60,29 +61,30 @@ def fit_layer(
         for columns in samples.table.split(1 << 20, dim=1):
             parts.units.learn(sent(columns.nan_to_num(), like.device), ~columns.isnan().to(like.device))
         parts.units.settle()
-        held = _HeldOut(layer, others or samples)
+        held, average = _HeldOut(layer, others or samples), copy.deepcopy(layer)
 
         history: list[Tensor] = []
-        errors, best = [held.error()], copy.deepcopy(layer.state_dict())
-        cooling, reason = steps // 2, StopReason.MAX_ITERATIONS
-        while (step := len(history)) < steps:
+        errors, reason = [held.error(average)], StopReason.MAX_ITERATIONS
+        best = copy.deepcopy(average.state_dict())
+        for step in range(1, steps + 1):
             for group in optimizer.param_groups:
-                group["lr"] = RATE * min(1, (step + 1) / _WARM_UP, (steps - step) / (steps - cooling))
+                group["lr"] = RATE * min(step / _WARM_UP, 1 - (step - 1) / steps)
             batch = parts.form.outward(samples.table[:, samples.draw(samples.batch_size)])
             history.append(_descend(layer, optimizer, sent(batch, like.device)))
+            for mean, weights in zip(average.parameters(), layer.parameters()):
+                mean.detach().lerp_(weights.detach(), max(1 / _AVERAGED, 10 / (step + 9)))
             bar.update()
-            if (step + 1) % _CHECK_EVERY and step + 1 < steps:
+            if step % _CHECK_EVERY and step < steps:
                 continue
-            errors.append(held.error())
+            errors.append(held.error(average))
             bar.set_postfix_str(f"held-out error {errors[-1]:.4g}", refresh=False)
             if errors[-1] <= min(errors):
-                best = copy.deepcopy(layer.state_dict())
-            elif step < cooling and min(errors[-_PATIENCE:]) > min(errors):
-                layer.load_state_dict(best)
-                cooling, reason = step, StopReason.FUNCTION_TOLERANCE
-                steps = 2 * step
+                best = copy.deepcopy(average.state_dict())
+            if len(errors) > _PATIENCE and min(errors) > min(errors[:-_PATIENCE]) - _LEAST_GAIN:
+                reason = StopReason.FUNCTION_TOLERANCE
+                break
         layer.load_state_dict(best)
-        held.calibrate()
+        held.calibrate(layer)
     losses = torch.stack(history).tolist() if history else []
     return FitResult(
         reason, losses, len(losses), "muon", nn.L1Loss(), {"ridge": 0.0}, errors, [min(errors)], []
@@ -124,7 +126,7 @@ class _HeldOut:
     """Known values that are taken out of some windows of the samples, at most half of them, for good."""
 
     def __init__(self, layer: CompletionLayer, samples: Samples) -> None:
-        self.layer, parts = layer, LayerParts(layer)
+        parts = LayerParts(layer)
         columns = samples.draw(max(min(_HELD_BATCHES * samples.batch_size, samples.windows // 2), 1))
         truth = samples.table[:, columns]
         channels, *places = hide(~truth.isnan()).nonzero(as_tuple=True)
@@ -136,12 +138,12 @@ class _HeldOut:
         )
 
     @torch.no_grad()
-    def error(self) -> float:
+    def error(self, layer: CompletionLayer) -> float:
         """The mean absolute error in the channels' units, or 0 without any values."""
-        self.layer.eval()
+        layer.eval()
         errors = torch.cat(
             [
-                ((self.layer(given) - truth).abs() / unit)[~truth.isnan()]
+                ((layer(given) - truth).abs() / unit)[~truth.isnan()]
                 for given, truth, unit in zip(self._given, self._truth, self._unit)
             ]
         )
@@ -152,13 +154,13 @@ class _HeldOut:
         return error
 
     @torch.no_grad()
-    def calibrate(self) -> None:
+    def calibrate(self, layer: CompletionLayer) -> None:
         """Stretch the scales until they cover the stated share, since errors in training run small."""
         ratios = []
         for given, truth in zip(self._given, self._truth):
-            mean, scale = self.layer.eval().distribution(given)
+            mean, scale = layer.eval().distribution(given)
             ratios.append(((mean - truth).abs() / scale)[~truth.isnan()])
         ordered = torch.cat(ratios).sort().values
         # The rank of conformal prediction, which errs on the wide side where values are few.
         if (rank := math.ceil(COVERAGE * (len(ordered) + 1))) <= len(ordered) and ordered[rank - 1] > 0:
-            LayerParts(self.layer).filler.widen((ordered[rank - 1] / DEVIATIONS).log())
+            LayerParts(layer).filler.widen((ordered[rank - 1] / DEVIATIONS).log())

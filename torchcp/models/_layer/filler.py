@@ -27,10 +27,10 @@ class Filler(nn.Module):
     """Makes the guesses that have a closed form, and lets the network choose a step towards each.
 
     Attributes:
-        whole: A CP model of the values. Its rows span the ordered modes that follow the last one which is
-            causal or of any length.
-        across: A CP model, for each position, of how far its channels lie from the line through their
-            neighbours.
+        of_values: CP models of the values. One has a row for each position, across the channels. In the
+            other a row also spans the ordered modes that follow the last one which is causal or of any length.
+        of_surprises: A CP model, with a row for each position, of how far the channels lie from the line
+            through their neighbours.
     """
 
     def __init__(self, form: Form, rank: int, width: int) -> None:
@@ -39,28 +39,29 @@ class Filler(nn.Module):
         spanned: list[int] = []
         for axis, length in form.lengths.items():
             spanned = [] if length is None or form.is_causal(axis) else [*spanned, length]
-        whole, across = bool(spanned) or not form.lengths, bool(form.lengths) and form.channels > 1
-        self.whole = LowRank(spanned, form.channel_shape, rank) if whole else None
-        self.across = (
-            LowRank((), form.channel_shape, max(rank // 2, 1) if whole else rank) if across else None
-        )
+        across, half = bool(form.lengths) and form.channels > 1, max(rank // 2, 1)
+        self.of_values = nn.ModuleList([LowRank(spanned, form.channel_shape, rank)] if spanned else [])
+        if across or not form.lengths:
+            self.of_values.append(LowRank((), form.channel_shape, half if spanned else rank))
+        self.of_surprises = LowRank((), form.channel_shape, half) if across else None
         near = sum(guess_count(form.is_causal(axis)) for axis in form.lengths)
-        guesses = near + whole + across
-        self.context = Context(form, 3 + whole, width)
+        guesses = near + len(self.of_values) + across
+        self.context = Context(form, 3 + bool(self.of_values), width)
         self.head = Head(form.channels, guesses + 1 + near + CONTEXT, guesses + 2)
 
-    def forward(self, values: Tensor, known: Tensor) -> Fill:
+    def forward(self, values: Tensor, known: Tensor, dropout: float = 0.0) -> Fill:
         form, weights = self.form, known.to(values.dtype)
         near = [neighbours(values, known, axis, form.is_causal(axis)) for axis in form.lengths]
-        low_rank = [] if self.whole is None else [self.whole(_squashed(values, 5.0), weights)]
+        tamed = _squashed(values, 5.0)
+        low_rank = [model(tamed, weights) for model in self.of_values]
         start = near[0].line if near else low_rank[0]
         if len(near) > 1:
             total = torch.stack([each.weight for each in near]).sum(0)
             start = torch.stack([each.line * each.weight for each in near]).sum(0) / total
         level, surprise = _squashed(start), _squashed(values - start) * weights
-        context = self.context([level + surprise, 2 * surprise, weights, *low_rank], known)
-        if self.across is not None:
-            low_rank.append(start + self.across(surprise, weights))
+        context = self.context([level + surprise, 2 * surprise, weights, *low_rank[:1]], known, dropout)
+        if self.of_surprises is not None:
+            low_rank.append(start + self.of_surprises(surprise, weights))
 
         moves = [guess - start for guess in (*low_rank, *(guess for each in near for guess in each.guesses))]
         trust = [each for side in near for each in side.trust]

@@ -14,6 +14,7 @@ from .units import Units
 
 COVERAGE, DEVIATIONS = 0.9, 1.6449  # that share of errors should lie within that many scales
 _SIDE_LOSS = 0.1  # the weight of the scales and of each CP model's own guess, beside that of the fill
+_DROPOUT = 0.2  # in the loss alone, so that a fill is never random
 
 
 class CompletionLayer(nn.Module):
@@ -96,7 +97,7 @@ class CompletionLayer(nn.Module):
         truth, known, *_ = self._standardised(x, given)
         hidden = hide(known)
         shown = known & ~hidden
-        fill = self._filler(truth * shown, shown)
+        fill = self._filler(truth * shown, shown, _DROPOUT if self.training else 0.0)
         error = (fill.value - truth).abs()
         costs = sum((_SIDE_LOSS * (guess - truth).abs() for guess in fill.low_rank), error)
         # Cells that are hard to fill count less, or their noise would drown what the others teach.

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-NEAREST = 2  # known values on each side
 RADII = (48, 4)  # of the windows that are averaged, the widest first
 _SHRINKAGE = 0.2  # a window's mean counts the next wider one's as this many values
 _FAR = 1e-3  # the inverse of the distance at which a known value counts as much as the window's mean
@@ -16,7 +15,7 @@ class Neighbours(NamedTuple):
     """For every cell, and never from its own value.
 
     Attributes:
-        guesses: The nearest known values on each side, and the means of windows.
+        guesses: The nearest known value on each side, and the means of windows.
         trust: For each guess a number from 0 to 1, which grows with its nearness or its number of values.
         line, weight: The straight line between the nearest values, and the sum of their inverse distances.
     """
@@ -28,7 +27,7 @@ class Neighbours(NamedTuple):
 
 
 def guess_count(causal: bool) -> int:
-    return NEAREST * (1 if causal else 2) + len(RADII)
+    return (1 if causal else 2) + len(RADII)
 
 
 def neighbours(values: Tensor, known: Tensor, axis: int, causal: bool) -> Neighbours:
@@ -38,11 +37,10 @@ def neighbours(values: Tensor, known: Tensor, axis: int, causal: bool) -> Neighb
         _nearest(values, known, axis, means[0], later) for later in ([False] if causal else [False, True])
     ]
     total, weight = _FAR * means[0], values.new_full((), _FAR)
-    for (value, nearness), *_ in sides:
+    for value, nearness in sides:
         total, weight = total + value * nearness, weight + nearness
-    nearest = [pair for side in sides for pair in side]
-    trust = [nearness.sqrt() for _, nearness in nearest] + [1 - (1 + count).rsqrt() for count in counts]
-    return Neighbours([value for value, _ in nearest] + means, trust, total / weight, weight)
+    trust = [nearness.sqrt() for _, nearness in sides] + [1 - (1 + count).rsqrt() for count in counts]
+    return Neighbours([value for value, _ in sides] + means, trust, total / weight, weight)
 
 
 def shifted(x: Tensor, axis: int, steps: int) -> Tensor:
@@ -56,24 +54,15 @@ def steps_along(like: Tensor, axis: int) -> Tensor:
     return torch.arange(like.shape[axis], device=like.device).view(-1, *(1,) * (like.ndim - 1 - axis))
 
 
-def _nearest(
-    values: Tensor, known: Tensor, axis: int, default: Tensor, later: bool
-) -> list[tuple[Tensor, Tensor]]:
-    """The nearest known values on one side and their inverse distances, or else `default` and 0."""
-    length, steps = values.shape[axis], steps_along(values, axis)
-    # Steps are numbered from 1, beginning at the far end of that side. 0 stands for none.
-    here = length - steps if later else steps + 1
-    marks = here * known
-    latest = marks.flip(axis).cummax(axis).values.flip(axis) if later else marks.cummax(axis).values
-    step = next_known = shifted(latest, axis, -1 if later else 1)
-    found = []
-    for number in range(1, NEAREST + 1):
-        exists, index = step > 0, length - step.clamp(min=1) if later else step.clamp(min=1) - 1
-        nearness = exists.to(values.dtype) / (here - step).to(values.dtype)
-        found.append((values.gather(axis, index).where(exists, default), nearness))
-        if number < NEAREST:
-            step = next_known.gather(axis, index)
-    return found
+def _nearest(values: Tensor, known: Tensor, axis: int, default: Tensor, later: bool) -> tuple[Tensor, Tensor]:
+    """The nearest known value on one side and its inverse distance, or else `default` and 0."""
+    if later:
+        value, nearness = _nearest(values.flip(axis), known.flip(axis), axis, default.flip(axis), False)
+        return value.flip(axis), nearness.flip(axis)
+    here = steps_along(values, axis) + 1  # so that 0 stands for no step
+    last = shifted((here * known).cummax(axis).values, axis, 1)
+    value, exists = values.gather(axis, (last - 1).clamp(min=0)), last > 0
+    return value.where(exists, default), exists / (here - last).to(values.dtype)
 
 
 def _window_means(

@@ -51,7 +51,7 @@ class Context(nn.Module):
         self.blocks = nn.ModuleList(Block(form, width, lags) for lags in _LAGS)
         self.read = nn.Linear(width, CONTEXT * form.channels, bias=False)
 
-    def forward(self, inputs: list[Tensor], known: Tensor) -> list[Tensor]:
+    def forward(self, inputs: list[Tensor], known: Tensor, dropout: float) -> list[Tensor]:
         state = self.embed(torch.cat(inputs).flatten(1).T.to(self.embed.weight.dtype))
         state = state.view(*known.shape[1:], self.embed.out_features)
         for place in self.places:
@@ -59,7 +59,10 @@ class Context(nn.Module):
         inside = self._inside(known)
         for block in self.blocks:
             state = block(state, inside)
-        return list((self.read.weight @ silu(state).flatten(0, -2).T).view(CONTEXT, *known.shape).unbind())
+        state = silu(state).flatten(0, -2)
+        if dropout:  # PyTorch's own takes three times as long on a CPU
+            state = state * (torch.rand_like(state) >= dropout) / (1 - dropout)
+        return list((self.read.weight @ state.T).view(CONTEXT, *known.shape).unbind())
 
     def _inside(self, known: Tensor) -> Tensor | None:
         """The positions that are not padding: a known value lies at or before them, and one at or after."""
