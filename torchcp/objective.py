@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ._base import first_parameter
 from ._problem import CoupledProblem, Problem, by_table, modes_of
 from .data import Graph, Observations
 from .models import CP, CoupledCP
@@ -23,11 +24,13 @@ class Objective(nn.Module):
     and gradient take one fused pass over entries that are sorted once.
 
     Args:
-        model: A `CP`, `CPAL1`, `CGTF` or `CoupledCP`. The data is cast to its dtype and device.
+        model: A `CP`, `CPAL1`, `CGTF` or `CoupledCP`, or any module that maps (B, N) indices to (B,) values.
+            The data is cast to its dtype and device.
         data: The known entries; for a `CoupledCP` by table, as the loss may be too.
         loss: A module called as `loss(prediction, target)`, with the weights as a third argument if
             the data has any. By default the model's own.
-        ridge: The strength of the penalty on the factors.
+        ridge: The strength of the penalty on the factors. For a module that is no `CP` it is on all
+            parameters with two or more dimensions.
         graphs: For a `CGTF`, a graph for each of its `graph_modes`.
         smooth: For ordered modes, the weight of the smoothness penalty, as a multiple of the ridge. It
             is on the differences of neighbouring rows.
@@ -39,6 +42,7 @@ class Objective(nn.Module):
         l1: For modes whose factor A should have exact zeros, the strength of the penalty
             sum_r |A[:, r]|_1 prod_m |B_m[:, r]|_2, where the B_m are the other factors. Rows of A without
             entries are left out.
+        decay: For parameters by name, the strength of a further penalty strength / 2 |p|^2.
         tables: For a `CoupledCP`, the options above for single tables, with modes numbered as in each, and
             the "weight" of each, by default 1. The objective is the weighted sum of the tables' own, over the
             number of all entries. A table's ridge is what it would be with the scale best shared out.
@@ -60,7 +64,7 @@ class Objective(nn.Module):
 
     def __init__(
         self,
-        model: CP | CoupledCP,
+        model: nn.Module,
         data: Observations | Mapping[str, Observations],
         loss: nn.Module | Mapping[str, nn.Module] | None = None,
         ridge: float = 0.0,
@@ -72,6 +76,7 @@ class Objective(nn.Module):
         context: Mapping[int, float] | None = None,
         coupling: float = 1.0,
         l1: Mapping[int, float] | None = None,
+        decay: Mapping[str, float] | None = None,
         tables: Mapping[str, Mapping[str, Any]] | None = None,
         distributed: bool = False,
     ) -> None:
@@ -81,6 +86,8 @@ class Objective(nn.Module):
         shared: dict[str, Any] = {"ridge": ridge, "ridge_power": ridge_power, "coupling": coupling}
         by_mode: dict[str, Any] = {"smooth": smooth, "bias_ridge": bias_ridge, "context": context, "l1": l1}
         if isinstance(model, CoupledCP):
+            if decay:
+                raise ValueError("decay is not for a CoupledCP, whose tables have a ridge each; leave it out")
             settings = {
                 name: shared | {key: modes_of(model, name, each) for key, each in by_mode.items()} | dict(own)
                 for name, own in by_table(model, tables or {}, {}).items()
@@ -91,7 +98,16 @@ class Objective(nn.Module):
         else:
             _attach(
                 self,
-                Problem(model, entries, losses, graphs=graphs, distributed=distributed, **shared, **by_mode),
+                Problem(
+                    model,
+                    entries,
+                    losses,
+                    graphs=graphs,
+                    decay=decay,
+                    distributed=distributed,
+                    **shared,
+                    **by_mode,
+                ),
             )
 
     @property
@@ -104,7 +120,7 @@ class Objective(nn.Module):
 
     def forward(self, *, precise: bool = False) -> Tensor:
         """The objective in the model's dtype but at least float32, or if `precise` in float64."""
-        total, like = problem_of(self).value(), next(self.model.parameters())
+        total, like = problem_of(self).value(), first_parameter(self.model)
         return total if precise else total.to(torch.promote_types(like.dtype, torch.float32))
 
 

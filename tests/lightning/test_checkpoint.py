@@ -211,7 +211,7 @@ def test_a_checkpoint_of_another_run_is_refused(trainer):
     ]:
         with pytest.raises(ValueError, match=message):
             trainer(2, saver()).fit(module, datamodule=data, ckpt_path="saved/run.ckpt")
-    for checkpoint, message in [({}, "not written by"), ({"torchcp": {"version": 4}}, "upgrade torchcp")]:
+    for checkpoint, message in [({}, "not written by"), ({"torchcp": {"version": 99}}, "upgrade torchcp")]:
         torch.save(checkpoint, "other.ckpt")
         with pytest.raises(ReadError, match=message):
             CompletionModule.load_from_checkpoint("other.ckpt")

@@ -7,8 +7,8 @@ import torch
 
 from torchcp import CGTF, CP, Objective, Observations, synthetic
 from torchcp._problem import Problem
+from torchcp.fitting import estimate
 from torchcp.lightning import CompletionDataModule, CompletionModule
-from torchcp.lightning._minibatch import estimate
 from torchcp.losses import HuberLoss, ImplicitLoss, WeightedLSLoss
 from torchcp.metrics import factor_match_score
 from torchcp.models import bias_parameters

@@ -134,8 +134,6 @@ def test_ordinary_loaders_serve_for_scores_and_predictions(trainer):
         predictions = torch.cat(trainer().predict(module, loader))
     torch.testing.assert_close(predictions, module(DATA.indices))
     assert scores["test_loss"] == pytest.approx((predictions - DATA.values).square().mean().item() / 2)
-    with pytest.raises(TypeError, match="datamodule=CompletionDataModule"):
-        trainer().fit(module, loader)
 
 
 def test_validation_within_a_fit_scores_the_model_that_is_handed_back(trainer):

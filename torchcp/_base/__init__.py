@@ -19,6 +19,13 @@ from .matching import as_factors as as_factors
 from .matching import best_assignment as best_assignment
 from .matching import component_norms as component_norms
 from .matching import congruence as congruence
+from .modules import first_parameter as first_parameter
+from .modules import is_hooked as is_hooked
+from .modules import rewiring as rewiring
+from .modules import seeded as seeded
+from .modules import snapshot as snapshot
+from .modules import switched as switched
+from .modules import uncompiled as uncompiled
 from .precision import sent as sent
 from .precision import wide as wide
 from .precision import widened as widened

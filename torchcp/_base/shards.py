@@ -1,6 +1,6 @@
 """Sums over the processes that each hold a part of the entries."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
@@ -37,10 +37,8 @@ class Shards:
 
     def sum_sparse(self, tensor: Tensor) -> Tensor:
         """The sum of sparse tensors. Their stored rows travel, by a collective that all back ends have."""
-        tensor, everyone = tensor.coalesce(), torch.arange(self.processes, device=tensor.device)
-        targets = everyone.repeat_interleave(len(tensor.values()))
-        stored = (torch.cat([each] * self.processes) for each in (tensor.indices().T, tensor.values()))
-        indices, values = self.exchange(targets, *stored)
+        tensor = tensor.coalesce()
+        indices, values = self.joined(tensor.indices().T), self.joined(tensor.values())
         return torch.sparse_coo_tensor(indices.T, values, tensor.shape, check_invariants=False).coalesce()
 
     def share(self, count: int) -> slice:
@@ -108,6 +106,19 @@ class Shards:
         distributed.all_reduce(tensor, distributed.ReduceOp.MAX)
         return float(tensor)
 
+    def agree_(self, tensors: Iterable[Tensor]) -> None:
+        """Give the tensors the values that they have on rank 0."""
+        for tensor in tensors if self.active else ():
+            distributed.broadcast(sent := self._sendable(tensor.detach()), 0)
+            tensor.detach().copy_(sent)
+
+    def joined(self, own: Tensor) -> Tensor:
+        """The rows of all ranks, of which each may have any number."""
+        if not self.active:
+            return own
+        targets = torch.arange(self.processes, device=own.device).repeat_interleave(len(own))
+        return self.exchange(targets, torch.cat([own] * self.processes))[0]
+
     def enter(self, parameters: Sequence[Tensor]) -> Sequence[Tensor]:
         """Replicated parameters for use on this rank's entries; their gradients are summed over ranks."""
         return _Enter.apply(self, *parameters) if self.active else parameters
@@ -132,4 +143,4 @@ class _Enter(torch.autograd.Function):
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        return None, *context.shards.sum_each(gradients)
+        return None, *context.shards.sum_each([gradient.to_dense() for gradient in gradients])

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from .._base import DataWarning, check_choice, check_count, check_device, check_flag, warn, widest
+from .._base import DataWarning, FitWarning, check_choice, check_count, check_device, check_flag, warn, widest
 from .._problem import check_data, checked_graphs
 from ..data import Graph, Observations, absent_indices, unpack
 from ..fitting import Smooth, announce, blank_model, progress_bar, smoothness, training_mode
@@ -144,6 +144,12 @@ def complete(
     """
     if censored is not None and fill == "absent":
         raise ValueError('a row that is absent was not measured, so it is not censored; pass fill="empty"')
+    if isinstance(x, torch.Tensor) and x.requires_grad and torch.is_grad_enabled():
+        warn(
+            "x requires gradients, and none flow through complete. Inside a network use CompletionLayer, "
+            "which is differentiable; otherwise pass x.detach()",
+            FitWarning,
+        )
     gaps = unpack(x, modes=modes, value=value, table=table, missing=missing, fill=fill)
     if gaps.summary:
         announce(gaps.summary, progress)

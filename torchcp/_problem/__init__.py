@@ -11,7 +11,18 @@ from .coupled import (
 )
 from .entries import Entries
 from .penalty import Counts, Penalty
-from .problem import Problem, check_data, check_graph_size, check_problem, checked_graphs
+from .problem import (
+    Problem,
+    check_data,
+    check_graph_size,
+    check_model,
+    check_problem,
+    checked_graphs,
+    default_loss,
+    openness,
+    refuse_without_factors,
+    weight_matrices,
+)
 from .rows import RowSystems, Systems, add_diagonal
 from .side import SideInformation
 from .terms import DataTerm, NormalRows
@@ -34,12 +45,17 @@ __all__ = [
     "by_table",
     "check_data",
     "check_graph_size",
+    "check_model",
     "check_problem",
     "checked_graphs",
+    "default_loss",
     "graphs_by_mode",
     "losses_by_table",
     "modes_of",
     "neighbour_sums",
+    "openness",
+    "refuse_without_factors",
     "set_rows",
+    "weight_matrices",
     "with_shape",
 ]

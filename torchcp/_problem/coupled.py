@@ -10,9 +10,9 @@ from torch import Tensor, nn
 from .._base import check_number
 from ..data import Graph, Observations, aligned_tables
 from ..losses import GraphSquares, TableLosses
-from ..models import CoupledCP, Sharing
+from ..models import CoupledCP, Sharing, check_formula
 from .entries import Entries
-from .problem import Problem
+from .problem import Problem, openness
 from .rows import RowSystems
 from .terms import BalancedPenalty
 
@@ -51,6 +51,7 @@ class CoupledProblem(Problem):
         *,
         distributed: bool = False,
     ) -> None:
+        check_formula(model, "a coupled fit", "train it in a loop of your own")
         self.model, (self.data, _, self.labels) = model, aligned_tables(data, model.shape, model.labels)
         self.graphs = graphs_by_mode(model, graphs)
         self.tables: dict[str, TableProblem] = {}
@@ -83,6 +84,10 @@ class CoupledProblem(Problem):
     @property
     def ridge(self) -> float:
         return next(iter(self.tables.values())).ridge
+
+    @property
+    def openness(self) -> str | None:
+        return openness(self.model, self.loss)
 
     @property
     def has_kinks(self) -> bool:

@@ -29,6 +29,7 @@ class Penalty:
     context: Mapping[int, float] = field(default_factory=dict)
     coupling: float = 1.0  # a factor on the graphs' losses, which the problem applies
     l1: Mapping[int, float] = field(default_factory=dict)  # likewise, the strengths of its `Sparsity` terms
+    decay: Mapping[str, float] = field(default_factory=dict)  # and of its `WeightDecay`
 
     def strength(self, mode: int) -> float:
         return self.context.get(mode, self.ridge)

@@ -7,7 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .._base import check_flag, check_mode, check_number, wide
+from .._base import check_flag, check_mode, check_number, first_parameter, uncompiled, wide
 from ..data import Graph, Observations
 from ..losses import (
     ASSUMED_NOISE,
@@ -22,13 +22,13 @@ from ..losses import (
     is_builtin,
     listed_weights,
 )
-from ..models import CGTF, CP, is_bounded, name_modes
+from ..models import CGTF, CP, check_formula, core_of, is_bounded, name_modes, own_code
 from .block import Block
 from .entries import Entries
 from .penalty import Penalty
 from .rows import RowSystems
 from .side import SideInformation
-from .terms import DataTerm, GraphTerm, NormalRows, PenaltyTerm, Sparsity, Term
+from .terms import DataTerm, GraphTerm, NormalRows, PenaltyTerm, Sparsity, Term, WeightDecay
 
 
 class Problem:
@@ -43,9 +43,11 @@ class Problem:
             nearest stand-in for what it learns.
     """
 
+    model: CP  # unless there is an `openness`; then it is any module, and only its `core` has factors
+
     def __init__(
         self,
-        model: CP,
+        model: Any,
         data: Observations,
         loss: nn.Module | None = None,
         ridge: float = 0.0,
@@ -57,11 +59,16 @@ class Problem:
         context: Mapping[int, float] | None = None,
         coupling: float = 1.0,
         l1: Mapping[int, float] | None = None,
+        decay: Mapping[str, float] | None = None,
         distributed: bool = False,
     ) -> None:
         check_problem(model, data)
         self.model, self.data = model, data
-        self.loss = model.default_loss() if loss is None else loss
+        self.loss = default_loss(model) if loss is None else loss
+        if self.core is None:
+            by_mode = {"smooth": smooth, "bias_ridge": bias_ridge, "context": context, "l1": l1}
+            refuse_without_factors(model, graphs=graphs, ridge_power=ridge_power, **by_mode)
+        model = self.core
         self.graphs = checked_graphs(model, graphs)
         self._graph_squares = {mode: GraphSquares(graph) for mode, graph in self.graphs.items()}
         self.penalty = Penalty(
@@ -72,6 +79,7 @@ class Problem:
             _per_mode(context, "context", model),
             check_number(coupling, "coupling"),
             _per_mode(l1, "l1", model),
+            _per_parameter(decay, self.model),
         )
         if any(self.penalty.smooth.values()) and not ridge:
             raise ValueError("smooth is a multiple of the ridge, which is 0; give a positive ridge too")
@@ -87,9 +95,30 @@ class Problem:
         self.weigh_graphs()
 
     @property
+    def core(self) -> Any:
+        """The model's factors, as a `CP`; or None if it is a module of another kind."""
+        return core_of(self.model)
+
+    @property
+    def openness(self) -> str | None:
+        """What only autograd can honour, and so no sweep, start or finish of a plain model; or None."""
+        return openness(self.model, self.loss) or ("a decay" if self.penalty.decay else None)
+
+    @property
+    def modules(self) -> nn.Module:
+        """The model and the loss, as one module."""
+        return nn.ModuleList([self.model, *([self.loss] if isinstance(self.loss, nn.Module) else [])])
+
+    def loss_parameters(self) -> list[Tensor]:
+        return _trainable(self.loss)
+
+    def trainable(self) -> list[Tensor]:
+        return _trainable(self.modules)
+
+    @property
     def entries(self) -> Entries:
         """The entries, in the dtype and on the device that the model has now."""
-        like, values = next(self.model.parameters()), self._entries.squares.values
+        like, values = first_parameter(self.model), self._entries.squares.values
         if (values.device, values.dtype) != (like.device, like.dtype):
             self._prepare()
         return self._entries
@@ -106,14 +135,18 @@ class Problem:
     @property
     def has_kinks(self) -> bool:
         """Whether an L1 penalty has a corner inside the bounds, at which gradient methods fail."""
-        return any(l1 and not is_bounded(self.model, mode) for mode, l1 in self.penalty.l1.items())
+        return any(l1 and not is_bounded(self.core, mode) for mode, l1 in self.penalty.l1.items())
 
     @property
     def regularisers(self) -> list[Term]:
         """Every term but the data's."""
         strengths = self.graph_strengths.items()
         graphs = [GraphTerm(mode, self.graph_squares(mode), mu) for mode, mu in strengths]
-        return [*self.priors, *self.normal_priors, *graphs]
+        decay = dict(self.penalty.decay)
+        if self.core is None and self.ridge:
+            decay = dict.fromkeys(weight_matrices(self.model), self.ridge) | decay
+        priors = [] if self.core is None else self.priors
+        return [*priors, *self.normal_priors, *graphs, *([WeightDecay(self.model, decay)] if decay else [])]
 
     @property
     def divisor(self) -> int:
@@ -124,7 +157,7 @@ class Problem:
         """The objective in float64, differentiable."""
         total = self.data_term.value(self.model)
         for term in self.regularisers:
-            total = total + term.value(self.model)
+            total = total + term.value(self.core)
         return total / self.divisor
 
     def rows(self, mode: int) -> RowSystems:
@@ -162,7 +195,11 @@ class Problem:
 
     def settings(self) -> dict[str, Any]:
         """The penalties as plain data: keyword arguments that rebuild this problem."""
-        return {name: copy.copy(each) for name, each in vars(self.penalty).items() if each or name != "l1"}
+        return {
+            name: copy.copy(each)
+            for name, each in vars(self.penalty).items()
+            if each or name not in ("l1", "decay")
+        }
 
     def graph_squares(self, mode: int) -> GraphSquares:
         squares = self._graph_squares[mode].suited(self.graphs[mode], self._entries.squares.values)
@@ -170,8 +207,7 @@ class Problem:
         return squares
 
     def graph_weights(self, mode: int) -> Tensor:
-        assert isinstance(self.model, CGTF)
-        return self.model.graph_weights[str(mode)]
+        return self.core.graph_weights[str(mode)]
 
     @property
     def graph_strengths(self) -> dict[int, float]:
@@ -190,7 +226,7 @@ class Problem:
         if isinstance(self.loss, ImplicitLoss):
             data, background = copy.copy(data), self.loss.absent_weight
             data.weights = listed_weights(self.loss, data.weights)
-        self._entries = Entries(data, next(self.model.parameters()), background, self._distributed)
+        self._entries = Entries(data, first_parameter(self.model), background, self._distributed)
         for mode in self.graphs:
             self.graph_squares(mode)
         if self.penalty.ridge_power:  # a compiler cannot trace the counting
@@ -202,23 +238,55 @@ class Problem:
             raise TypeError(f"loss must be a module, such as WeightedLSLoss(), got {self.loss!r}")
         if getattr(self.loss, "reduction", "mean") == "none":
             raise ValueError('an objective is one number: give the loss reduction="mean" or "sum"')
-        if isinstance(self.loss, ImplicitLoss) and not is_builtin(self.loss):
-            raise TypeError(
-                "absent entries are summed for ImplicitLoss itself only; use it without a subclass"
-            )
+        if isinstance(self.loss, ImplicitLoss):
+            if not is_builtin(self.loss):
+                raise TypeError(
+                    "absent entries are summed for ImplicitLoss itself only; use it without a subclass or hook"
+                )
+            check_formula(self.model, "ImplicitLoss", "list sampled absent entries, and use another loss")
         check_targets(self.loss, self.entries.squares.values)
 
     def _graph_scale(self, graph: Graph) -> float:
         """mu_n: if relative, such that missing a typical edge costs mu times missing a typical entry."""
-        assert isinstance(self.model, CGTF)
-        edges, entries = wide(graph.weights[graph.weights > 0]), self.entries
-        if not self.model.relative or len(edges) == 0:
-            return self.model.mu
-        centre = entries.average() if self.model.bias else 0.0  # the offset explains the mean
+        model, edges, entries = self.core, wide(graph.weights[graph.weights > 0]), self.entries
+        if not model.relative or len(edges) == 0:
+            return model.mu
+        centre = entries.average() if model.bias else 0.0  # the offset explains the mean
         loss = self.loss if isinstance(self.loss, EntryLoss) and is_builtin(self.loss) else WeightedLSLoss()
         missed = entries.average(lambda values: entry_costs(loss, torch.full_like(values, centre), values))
         typical = 2 * missed * entries.weight / entries.count or 1.0
-        return self.model.mu * typical / float(edges.square().mean())
+        return model.mu * typical / float(edges.square().mean())
+
+
+def openness(model: nn.Module, loss: Any) -> str | None:
+    """Why a model and a loss take the open path, through `forward` and autograd; None if they are plain."""
+    if cause := own_code(model):
+        return f"{type(uncompiled(model)).__name__}, which has {cause}"
+    if _trainable(loss):
+        return f"{type(loss).__name__}, which has parameters"
+    return None
+
+
+def _trainable(module: Any) -> list[Tensor]:
+    return [p for p in module.parameters() if p.requires_grad] if isinstance(module, nn.Module) else []
+
+
+def default_loss(model: Any) -> nn.Module:
+    return model.default_loss() if hasattr(model, "default_loss") else WeightedLSLoss()
+
+
+def weight_matrices(model: nn.Module) -> dict[str, Tensor]:
+    """The trainable parameters with two or more dimensions, which unlike biases and gains bear a ridge."""
+    named = uncompiled(model).named_parameters()
+    return {name: parameter for name, parameter in named if parameter.requires_grad and parameter.ndim > 1}
+
+
+def refuse_without_factors(model: nn.Module, **options: Any) -> None:
+    for name in (name for name, given in options.items() if given):
+        raise ValueError(
+            f"{name} acts on the factors of a CP model, and {type(uncompiled(model)).__name__} is none; "
+            "leave it out, or make the model a subclass of CP"
+        )
 
 
 def check_data(data: Observations) -> None:
@@ -228,10 +296,20 @@ def check_data(data: Observations) -> None:
         )
 
 
-def check_problem(model: CP, data: Observations) -> None:
-    if not isinstance(model, CP):
-        raise TypeError(f"model must be a CP, CPAL1 or CGTF, got {type(model).__name__}")
+def check_model(model: Any) -> None:
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"model must be a CP, or any nn.Module over indices, got {type(model).__name__}")
+    if not any(parameter.is_floating_point() for parameter in model.parameters()):
+        raise TypeError(f"model must be a CP, or a module with parameters; {type(model).__name__} has none")
+
+
+def check_problem(model: Any, data: Observations) -> None:
+    check_model(model)
     check_data(data)
+    if (model := core_of(model)) is None:
+        return
+    if not isinstance(model, CP):
+        raise TypeError('coupled tables are fitted by a CoupledCP as it is; for one table pass model["name"]')
     if model.shape != data.shape:
         raise ValueError(
             f"the model's shape {model.shape} differs from the data's {data.shape}; build it with data.shape"
@@ -268,6 +346,15 @@ def check_graph_size(model: CP, mode: int, graph: Graph) -> None:
             f"the graph of mode {mode} has size {graph.size} but the mode has size {model.shape[mode]}; "
             f"build it with size={model.shape[mode]} and list nodes without data as unknown_nodes"
         )
+
+
+def _per_parameter(strengths: Mapping[str, float] | None, model: nn.Module) -> dict[str, float]:
+    if not strengths:
+        return {}
+    names = [name for name, _ in uncompiled(model).named_parameters()]
+    if not isinstance(strengths, Mapping) or not set(strengths) <= set(names):
+        raise ValueError(f"decay must map some of the parameters {names} to strengths, got {strengths!r}")
+    return {name: check_number(strength, "decay") for name, strength in strengths.items()}
 
 
 def _per_mode(strengths: Mapping[int, float] | None, name: str, model: CP) -> dict[int, float]:

@@ -1,14 +1,14 @@
 """The terms that a problem adds up. Each has a differentiable `value`, on the scale of a summed loss."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor, nn
 
-from .._base import CHUNK, wide, widest
+from .._base import CHUNK, uncompiled, wide, widened, widest
 from .._kernels import Layout, backend
 from ..losses import (
     EntryLoss,
@@ -16,11 +16,12 @@ from ..losses import (
     ImplicitLoss,
     MajorisedLoss,
     WeightedLSLoss,
+    as_sum,
     entry_costs,
     is_builtin,
     parabola,
 )
-from ..models import CGTF, CP, kernel_factors
+from ..models import CGTF, CP, as_entries, kernel_factors, own_forward
 from .block import Block, Quadratic, biased_rows, neighbour_sums
 from .entries import Entries
 from .penalty import Counts, Penalty
@@ -45,32 +46,43 @@ class DataTerm:
 
     @property
     def is_least_squares(self) -> bool:
-        return type(self.loss) in (WeightedLSLoss, ImplicitLoss)
+        return type(self.loss) in (WeightedLSLoss, ImplicitLoss) and is_builtin(self.loss)
 
-    def value(self, model: CP) -> Tensor:
+    def value(self, model: Any) -> Tensor:
         squares = self.entries.squares
+        if own_forward(model) or (uncompiled(model) is not model and not squares.background):
+            return self.value_at(self._outputs(model))
+        factors = kernel_factors(model)
         if self.is_least_squares:
-            return squares(kernel_factors(model))
-        return self.value_at(squares.predict(squares.shards.enter(kernel_factors(model))))
+            return squares(factors)
+        return self.value_at(squares.predict(squares.shards.enter(factors)))
 
     def value_at(self, prediction: Tensor) -> Tensor:
         """The value for given predictions of this rank's entries."""
         squares, loss = self.entries.squares, self.loss
         if is_builtin(loss):
-            total = self._summed_costs(prediction)
-        elif len(prediction) == 0:
-            total = prediction.sum(dtype=widest(prediction))
-        else:
-            weights = () if squares.weights is None else (squares.weights,)
-            total = wide(loss(prediction, squares.values, *weights))
-            if total.numel() != 1:
-                raise ValueError(
-                    f"the loss must return one number, got shape {tuple(total.shape)}; reduce it"
-                )
-            total = total.reshape(()) * (
-                1 if getattr(loss, "reduction", "mean") == "sum" else len(prediction)
-            )
-        return squares.shards.leave(total)
+            return squares.shards.leave(self._summed_costs(prediction))
+        weights = () if squares.weights is None else (squares.weights,)
+        total = wide(self._call(loss, prediction, squares.values, *weights))
+        if len(prediction) == 0:
+            return squares.shards.leave(total + prediction.sum())
+        return squares.shards.leave(as_sum(loss, total, len(prediction)))
+
+    def _outputs(self, model: nn.Module) -> Tensor:
+        indices, values = self.entries.squares.indices, self.entries.squares.values
+        output = self._call(model, indices.long())
+        output = as_entries(output, len(values)) if len(values) else output.expand(0)
+        return widened(output.to(torch.promote_types(output.dtype, values.dtype)))
+
+    def _call(self, module: Any, *columns: Tensor) -> Tensor:
+        """A call whose gradients are summed over the ranks. An empty shard gets a zero, which joins the sum."""
+        shards, own = self.entries.shards, {}
+        if shards.active and isinstance(module, nn.Module):
+            own = {name: each for name, each in module.named_parameters() if each.requires_grad}
+        entered = dict(zip(own, shards.enter(list(own.values())))) if own else {}
+        if len(columns[0]) == 0:
+            return sum((0 * each.sum() for each in entered.values()), self.entries.squares.values.sum())
+        return torch.func.functional_call(module, entered, columns) if entered else module(*columns)
 
     def row_systems(self, block: Block, scattered: bool = False) -> Iterator[tuple[slice, Tensor, Tensor]]:
         """Ranges of rows, with the Hessian and gradient of the term in each row's free columns."""
@@ -190,6 +202,20 @@ class Sparsity:
 
     def _has_entries(self) -> Tensor:
         return self.counts(self.mode)[:, None] > 0
+
+
+@dataclass
+class WeightDecay:
+    """strength / 2 |p|^2 for some of a module's parameters, by name."""
+
+    module: nn.Module
+    strengths: Mapping[str, float]
+
+    def value(self, model: CP | None) -> Tensor | float:
+        named = dict(uncompiled(self.module).named_parameters())
+        return sum(
+            each / 2 * wide(widened(named[name]).square().sum()) for name, each in self.strengths.items()
+        )
 
 
 @dataclass

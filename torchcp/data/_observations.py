@@ -138,6 +138,11 @@ class Observations:
         part.weights = None if self.weights is None else self.weights[entries]
         return part
 
+    def __getitems__(self, entries: Sequence[int]) -> list[tuple[Tensor, ...]]:
+        """For a `DataLoader`, whose batches are then `(indices, values)`, and the weights if there are any."""
+        part = self[list(entries)]
+        return list(zip(part.indices, part.values, *([] if part.weights is None else [part.weights])))
+
     __iter__ = None  # slicing never runs out, so Python's fallback iteration would mislead
 
     def __repr__(self) -> str:

@@ -8,14 +8,21 @@ from typing import Any
 
 from ._advice import describe_slices as describe_slices
 from ._auto import search_start as search_start
+from ._epochs import Epochs as Epochs
 from ._evidence import curvature as curvature
 from ._finish import interpolate_rows as interpolate_rows
 from ._fit import FitResult, fit
 from ._holdout import coordinate_hash as coordinate_hash
+from ._holdout import hashed_sample as hashed_sample
 from ._holdout import subset as subset
 from ._layer import fit_layer as fit_layer
 from ._layer import layer_optimizer as layer_optimizer
 from ._layer import samples_of as samples_of
+from ._minibatch import average_gradients as average_gradients
+from ._minibatch import check_sparse as check_sparse
+from ._minibatch import densify_gradients as densify_gradients
+from ._minibatch import estimate as estimate
+from ._minibatch import relative_adam as relative_adam
 from ._options import Init as Init
 from ._options import Ridge as Ridge
 from ._options import Smooth as Smooth
@@ -32,6 +39,7 @@ from ._rank import rank_selection as rank_selection
 from ._scales import data_size as data_size
 from ._scales import free_parameters as free_parameters
 from ._scales import relative_residual as relative_residual
+from ._scales import sweepable as sweepable
 from ._scales import sweeps_within as sweeps_within
 from ._side import SlicePrior as SlicePrior
 from ._side import link_covariates as link_covariates
@@ -39,12 +47,13 @@ from ._side import pattern_covariates as pattern_covariates
 from ._side import predicted_rows as predicted_rows
 from ._solvers import SOLVERS as SOLVERS
 from ._solvers import SolverChoice as SolverChoice
+from ._solvers import check_optimizer as check_optimizer
+from ._solvers import is_stepwise as is_stepwise
 from ._solvers import iterate as iterate
 from ._solvers import make_solver as make_solver
 from ._solvers import polish as polish
 from ._solvers import value_of as value_of
 from ._starts import random_start as random_start
-from ._starts import sweepable as sweepable
 from ._steps import after_fit as after_fit
 from ._steps import finish as finish
 from ._steps import prepare as prepare

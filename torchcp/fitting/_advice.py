@@ -19,7 +19,7 @@ def check_trainable(problem: Problem) -> None:
         raise TypeError(
             f"fitting needs float32 or float64, and the model is {like.dtype}; call model.float()"
         )
-    if not any(parameter.requires_grad for parameter in problem.model.parameters()):
+    if not any(parameter.requires_grad for parameter in problem.modules.parameters()):
         raise ValueError("every parameter has requires_grad=False, which leaves nothing to fit; unfreeze one")
     limit, size = torch.finfo(like.dtype).max ** 0.4, data_size(problem)
     lost = problem.entries.shards.total(problem.data.values.any()) and not problem.entries.shards.total(
@@ -93,7 +93,7 @@ def after_fit(problem: Problem, reason: StopReason, history: list[float]) -> Non
             ConvergenceWarning,
         )
     model = problem.model
-    if len(model.shape) > 2:
+    if not problem.openness and len(model.shape) > 2:
         factors, sizes = [wide(factor.detach()) for factor in model.factors], component_sizes(model)
         large = sizes > data_size(problem)  # to cancel, both must outgrow the data
         cosines = congruence(factors, factors) * (large & large[:, None])

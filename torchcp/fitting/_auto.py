@@ -11,10 +11,10 @@ from .._problem import Penalty, Problem
 from ..losses import RobustLoss, for_noise, is_builtin
 from ..models import bias_parameters
 from ._evidence import bias_ridges, curvature, evidence_ridge, follow_noise, start_biases
-from ._scales import Scales, data_size, least_noise, residual_size, sweeps_within
+from ._scales import Scales, data_size, least_noise, residual_size, sweepable, sweeps_within
 from ._search import SearchResult, search
 from ._solvers import polish, value_of
-from ._starts import mean_rows, random_start, snmf_start, start_graph_weights, sweepable
+from ._starts import mean_rows, random_start, snmf_start, start_graph_weights
 
 _ROUNDS, _STILL_FALLING = 8, 0.7  # of following the evidence, and what a round must leave of the noise
 # Levels, in units of the component that fits the residual by chance.

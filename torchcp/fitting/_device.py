@@ -1,7 +1,5 @@
 """Small problems on a device, which the host solves sooner: each of their short steps would be a launch."""
 
-from torch import nn
-
 from .._problem import CoupledProblem, Problem
 from ..losses import is_builtin
 from ..models import model_copy
@@ -12,10 +10,11 @@ _SMALL = 100_000  # entries, rows and edges
 def where_fastest(problem: Problem) -> Problem:
     """The problem itself, or if it is small and on another device, a copy of it and its model on the CPU."""
     model = problem.model
-    if model.factors[0].is_cpu or isinstance(problem, CoupledProblem) or problem.entries.shards.active:
+    if problem.openness or not is_builtin(problem.loss) or isinstance(problem, CoupledProblem):
+        return problem
+    if model.factors[0].is_cpu or problem.entries.shards.active:
         return problem
     size = problem.entries.count + sum(model.shape) + sum(len(g.edges) for g in problem.graphs.values())
-    own_code = not is_builtin(problem.loss) or not all(isinstance(f, nn.Parameter) for f in model.factors)
-    if size > _SMALL or own_code or problem.side:
+    if size > _SMALL or problem.side:
         return problem
     return problem.variant(model_copy(model).cpu(), data=problem.data.to("cpu"))

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._base import wide
 from .._problem import Problem
@@ -24,13 +24,14 @@ def finish(problem: Problem, *, canonical: bool = True, draw: Mapping[str, Any] 
     That form has the largest component first, equal penalties in all of a component's modes, and
     columns with a positive sum of cubes in every signed mode but the last. A sampled model comes with
     its chain's last `draw`. Without a ridge it has no penalties to note, and its priors have filled its
-    empty slices.
+    empty slices. On the open path only `forward` knows what the factors mean, so they stay as they are.
     """
-    model = problem.model
-    learned = draw is not None and not problem.ridge
+    if (model := problem.core) is None:
+        return
+    learned = bool(problem.penalty.decay) or (draw is not None and not problem.ridge)
     model.fit_settings = None if learned else _settings(problem)
     set_slice_priors(model, None)
-    if not all(isinstance(factor, nn.Parameter) for factor in model.factors):
+    if problem.openness:
         return
     for mode in range(len(model.shape)):
         empty = unknown_slices(problem, mode)
@@ -82,7 +83,7 @@ def _settings(problem: Problem) -> dict[str, Any]:
     def plain(value: Any) -> Any:
         return {str(key): item for key, item in value.items()} if isinstance(value, Mapping) else value
 
-    modes = range(len(problem.model.shape))
+    modes = range(len(problem.data.shape))
     return {
         "penalty": {name: plain(value) for name, value in problem.settings().items()},
         "loss": describe_loss(problem.loss),

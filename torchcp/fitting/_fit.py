@@ -1,26 +1,28 @@
 """`fit`: train a model in place."""
 
-import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
+from torch.optim import Optimizer
 
-from .._base import check_count, check_number
+from .._base import check_count, check_number, snapshot
 from .._problem import CoupledProblem, Problem
 from ..data import Graph, Observations, aligned_with
 from ..metrics import factor_match_score
-from ..models import CP, CoupledCP
+from ..models import core_of, is_stored
 from ..optim import Gibbs, Solver, StopReason, SweepSolver, last_draw
-from ._auto import adopt
 from ._device import where_fastest
+from ._epochs import Epochs
+from ._holdout import mean_loss
+from ._open import running
 from ._options import Features, Init, Ridge, Smooth
 from ._prepare import generator, training_mode
 from ._progress import Bar, progress_bar
 from ._scales import component_sizes
-from ._solvers import SolverChoice, iterate, make_solver, value_of
+from ._solvers import SolverChoice, check_optimizer, iterate, make_solver, value_of
 from ._steps import after_fit, finish, prepare, restart
 
 _PAPER_ITERATIONS, _SWEEPS = 500, 1000
@@ -73,7 +75,7 @@ class FitResult:
 
 
 def fit(
-    model: CP | CoupledCP,
+    model: nn.Module,
     data: Observations | Mapping[str, Observations],
     graphs: Mapping[Any, Graph] | None = None,
     loss: nn.Module | Mapping[str, nn.Module] | None = None,
@@ -90,6 +92,7 @@ def fit(
     features: Features = None,
     smooth: Smooth = None,
     l1: Smooth = None,
+    optimizer: Callable[[Iterable[Tensor]], Optimizer] | None = None,
     distributed: bool = False,
 ) -> FitResult:
     """Fit the model to the known entries, in place.
@@ -97,8 +100,12 @@ def fit(
     The fit minimises an `Objective`. A model with biases on data like ratings is by default sampled instead,
     and gets the mean of its posterior distribution, which predicts better.
 
+    Any other module is trained through its own `forward`, with all of its parameters and the loss's. So is a
+    `CP` with a hook, tied factors or further parameters.
+
     Args:
-        model: A `CP`, `CPAL1`, `CGTF` or `CoupledCP`. Parameters with `requires_grad=False` stay as they are.
+        model: A `CP`, `CPAL1`, `CGTF` or `CoupledCP`, or any module that maps (B, N) indices to (B,) values.
+            Parameters with `requires_grad=False` stay as they are.
         data: The known entries; they are cast to the model's dtype and device. For a `CoupledCP` they come by
             table, and so may `loss`, `ridge` and `validation`, which is otherwise of the first table.
         graphs: For a `CGTF`, a `Graph` for each of its graph modes. For another model with biases, graphs
@@ -106,16 +113,19 @@ def fit(
         loss: By default the model's own. Any module `loss(prediction, target[, weight])` will do.
         solver: "als", "mm", "admm", "lbfgs" or "ncg"; "auto" takes the first of these that serves the
             problem, unless it samples ratings. "gibbs" samples, learns its own priors unless `ridge` is a
-            number, and leaves the posterior mean in the model. A function from the objective to a solver
-            sets further options.
+            number, and leaves the posterior mean in the model. "adam" takes mini-batches, and is "auto"
+            for a network with dropout or batch statistics. A function from the objective to a solver sets
+            further options.
         init: "auto" searches among spare components; "nvecs" takes the n-mode singular vectors, "snmf"
             factorises the graphs, "random" draws factors, and "keep" goes on from the model as it is.
-        ridge: The penalty on the factors. "auto" chooses it from `data`, or by `validation` if given.
+            Another module starts from its own weights, whose last layer "auto" scales to the data.
+        ridge: The penalty on the factors, or on another module's weight matrices.
+            "auto" chooses it from `data`, or by `validation` if given.
         validation: Entries that are not fitted, by which "auto" penalties are chosen.
         starts: How many starts to make; the lowest objective wins. After the first they are random,
             or further searches for `init="auto"`.
-        max_iter: The most iterations of the solver in each start: 500 for "ncg" and "lbfgs", else 1000.
-            For "gibbs" it is the number of sweeps, 200 by default.
+        max_iter: The most iterations of the solver in each start: 500 for "ncg" and "lbfgs" on a plain model,
+            else 1000. For "gibbs" it counts sweeps, 200 by default, and for a PyTorch optimizer epochs.
         tol: The solver's tolerance, in place of its default.
         seed: The seed of every random draw.
         progress: Whether to show a bar; by default on a terminal or in a notebook.
@@ -126,6 +136,7 @@ def fit(
             also gives their strengths, as multiples of the ridge.
         l1: Modes, by number or name, whose factors should have exact zeros. A mapping also gives the
             strengths of `Objective`; by default an element is zero unless it stands out from the noise.
+        optimizer: A function from the parameters to any PyTorch optimizer, in place of `solver`.
         distributed: `data` is this rank's shard, and all ranks of the default process group fit together.
 
     Example:
@@ -139,6 +150,11 @@ def fit(
     starts = check_count(starts, "starts")
     max_iter = None if max_iter is None else check_count(max_iter, "max_iter", 0)
     tol = None if tol is None else check_number(tol, "tol")
+    solver = _chosen_solver(solver, optimizer)
+    if starts > 1 and isinstance(model, nn.Module) and not (core_of(model) and is_stored(core_of(model))):
+        raise ValueError(
+            "starts draws the factors anew, which this model does not store; fit several copies of it instead"
+        )
     with progress_bar(progress, "starting") as bar:
         problem = prepare(
             model,
@@ -156,7 +172,7 @@ def fit(
             seed=seed,
             distributed=distributed,
         )
-        with training_mode(problem.entries.squares.values.device):
+        with training_mode(problem.entries.squares.values.device), running(problem.modules, solver, seed):
             solved = problem if callable(solver) else where_fastest(problem)
             held = None if validation is None else _held(solved, validation)
             runs, random = [], generator(seed + 1)
@@ -185,9 +201,17 @@ def fit(
     )
 
 
+def _chosen_solver(solver: SolverChoice, optimizer: Any) -> SolverChoice:
+    check_optimizer(solver, optimizer)
+    if optimizer is None:
+        return solver
+    return lambda objective: optimizer([p for p in objective.parameters() if p.requires_grad])
+
+
 @dataclass
 class _Run:
-    model: CP
+    weights: dict[str, Any]
+    factors: list[Tensor]
     value: float
     reason: StopReason
     history: list[float]
@@ -199,16 +223,16 @@ class _Run:
 
 def _keep_best(problem: Problem, runs: list[_Run]) -> tuple[_Run, list[float]]:
     """Give the model the parameters of the lowest run. Return that, and how well the others agree with it."""
-    best, model = min(runs, key=lambda run: run.value), problem.model
-    adopt(model, best.model)
+    best, model = min(runs, key=lambda run: run.value), problem.core
+    problem.modules.load_state_dict(best.weights)
     if best.value == math.inf:
         raise FloatingPointError(
-            "the objective is NaN or infinite at the start; check the loss, and the model's "
-            'parameters if init="keep"'
+            "the objective is NaN or infinite; check the loss, the learning rate if there is one, and "
+            'the model\'s parameters if init="keep"'
         )
-    others = [run.model for run in runs if run is not best and run.value < math.inf]
-    comparable = bool(component_sizes(model).any())
-    return best, [factor_match_score(model.factors, other.factors) for other in others if comparable]
+    others = [run.factors for run in runs if run is not best and run.value < math.inf]
+    comparable = bool(others and component_sizes(model).any())
+    return best, [factor_match_score(model.factors, other) for other in others if comparable]
 
 
 def _held(problem: Problem, validation: Any) -> Problem:
@@ -230,21 +254,24 @@ def _run(problem: Problem, held: Problem | None, solver: Solver, max_iter: int |
     if max_iter is None and isinstance(solver, Gibbs):
         max_iter = solver.defaults["sweeps"]
     elif max_iter is None:
-        max_iter = _SWEEPS if isinstance(solver, SweepSolver) else _PAPER_ITERATIONS
+        max_iter = (
+            _SWEEPS if isinstance(solver, SweepSolver | Epochs) or problem.openness else _PAPER_ITERATIONS
+        )
     for value in iterate(solver, problem, max_iter):
         history.append(value)
         if held is not None:
-            validation_history.append(float(held.data_term.value(held.model)) / held.entries.count)
+            validation_history.append(mean_loss(held))
         bar.set_postfix_str(f"objective {value:.6g}", refresh=False)
         bar.update()
     value = history[-1] if history else value_of(problem)
     return _Run(
-        copy.deepcopy(problem.model),
+        snapshot(problem.modules),
+        [] if problem.core is None else [factor.clone() for factor in problem.core.factors],
         value if math.isfinite(value) else math.inf,
         solver.reason or StopReason.MAX_ITERATIONS,
         history,
         validation_history,
         solver.evaluations,
-        type(solver).__name__.lower(),
+        type(solver.optimizer if isinstance(solver, Epochs) else solver).__name__.lower(),
         last_draw(solver),
     )

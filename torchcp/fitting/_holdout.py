@@ -6,8 +6,8 @@ import math
 import torch
 from torch import Tensor
 
-from .._base import CHUNK, Shards
-from .._problem import Problem
+from .._base import CHUNK, Shards, switched
+from .._problem import Entries, Problem
 from ..data import Observations, count_distinct, fiber_keys
 
 _PARTS, _HELD_PARTS = 20, 2
@@ -66,6 +66,31 @@ def hold_out(problem: Problem, fibers: int | None, seed: int) -> tuple[Observati
 
     held = torch.cat([chosen(indices) for indices in data.indices.split(CHUNK)])
     return subset(data, ~held), subset(data, held)
+
+
+@torch.no_grad()
+def mean_loss(held: Problem) -> float:
+    """The loss for each of a problem's entries, without penalties and in evaluation mode."""
+    with switched(held.modules, training=False):
+        return float(held.data_term.value(held.model)) / held.entries.count
+
+
+def hashed_sample(entries: Entries, size: int) -> tuple[Tensor, Tensor, Tensor | None]:
+    """About so many indices, values and weights, which are the same on all ranks however they are sharded."""
+    squares, shards = entries.squares, entries.shards
+    keys = torch.cat([coordinate_hash(part, 1) for part in squares.indices.split(CHUNK)])
+    if squares.weights is not None:
+        keys = keys.masked_fill(squares.weights == 0, 2**31)
+    share = min(size / shards.total((keys < 2**31).sum()), 1.0)
+    chosen = keys < share * 2**31
+    chosen = chosen if shards.total(chosen.sum()) else keys < 2**31  # a few cells that are listed many times
+    order = shards.joined(keys[chosen]).argsort(stable=True)
+    indices, values = (shards.joined(column[chosen])[order] for column in (squares.indices, squares.values))
+    return (
+        indices.long(),
+        values,
+        None if squares.weights is None else shards.joined(squares.weights[chosen])[order],
+    )
 
 
 def coordinate_hash(indices: Tensor, seed: int) -> Tensor:

@@ -10,10 +10,10 @@ import torch
 from torch import nn
 
 from .._base import check_choice, check_count, check_number
-from .._problem import Penalty, Problem, check_problem
+from .._problem import Penalty, Problem, check_problem, default_loss, openness
 from ..data import Graph, Observations
 from ..losses import ImplicitLoss, has_open_weights, has_open_width
-from ..models import CP, CPAL1
+from ..models import CP, CPAL1, core_of, note_data
 from ..optim import Gibbs
 from . import _advice
 from ._auto import adopt, auto_start
@@ -30,7 +30,7 @@ from ._tuning import Questions, first_smoothness, predictable, tune
 from ._weights import suited_implicit_loss
 
 _RIVAL_WORK = 4e9  # multiply-adds, in which the first start and the tuned one are compared
-_STARTS = {"nvecs": singular_vector_start, "random": random_start, "snmf": snmf_start}
+STARTS = {"nvecs": singular_vector_start, "random": random_start, "snmf": snmf_start}
 
 
 @contextlib.contextmanager
@@ -69,30 +69,28 @@ def prepare(
     Without `advise` there are no warnings. An error leaves the model as it was.
     """
     check_problem(model, data)
-    choices = _checked_choices(model, data, loss, init, ridge, smooth, l1, validation, seed)
+    choices = checked_choices(model, data, loss, init, ridge, smooth, l1, validation, seed)
     random = generator(seed)
     with training_mode(next(model.parameters()).device):
         problem, choices = _checked_problem(model, data, graphs, features, choices, distributed)
         gibbs = solver is not None and _is_sampler(solver, problem, choices)
-        if not all(isinstance(factor, nn.Parameter) for factor in model.factors):
-            return _from_own_start(problem, choices)
         if advise:
             _advice.before_fit(problem)
 
         trial = problem.variant(copy.deepcopy(model))
         trial = _started(trial, choices, random, gibbs=gibbs, may_sample=solver == "auto" and not minimise)
         trial = with_sparsity(trial, choices.l1)
-        if init in _STARTS:  # the automatic start has only served to choose the penalties
-            _STARTS[init](trial, random)
+        if init in STARTS:  # the automatic start has only served to choose the penalties
+            STARTS[init](trial, random)
 
         if init != "keep":
             adopt(model, trial.model)
-        model.labels = model.labels if data.labels is None else data.labels
+        note_data(model, data)
         return trial.variant(model) if trial.data is data else trial.variant(model, data=data)
 
 
-def _checked_choices(
-    model: CP,
+def checked_choices(
+    model: nn.Module,
     data: Observations,
     loss: nn.Module | None,
     init: Init,
@@ -102,15 +100,15 @@ def _checked_choices(
     validation: Observations | None,
     seed: int,
 ) -> Choices:
-    check_choice(init, "init", ("auto", *_STARTS, "keep"))
+    check_choice(init, "init", ("auto", *STARTS, "keep"))
     if isinstance(ridge, str):
         check_choice(ridge, "ridge", ("auto",))
-        given = model.mu if isinstance(model, CPAL1) else None
+        given = core.mu if isinstance(core := core_of(model), CPAL1) else None
     else:
         given = check_number(ridge, "ridge")
     if validation is not None:
         check_problem(model, validation)
-    loss = model.default_loss() if loss is None else loss
+    loss = default_loss(model) if loss is None else loss
     return Choices(
         loss, init, given, smoothness(smooth, data), mode_strengths(l1, "l1", data), validation, seed
     )
@@ -143,14 +141,6 @@ def _is_sampler(solver: SolverChoice, problem: Problem, choices: Choices) -> boo
     """Whether the solver samples. One that cannot serve the problem raises here, before any time is spent."""
     l1 = {mode: 1.0 if strength is None else strength for mode, strength in choices.l1.items()}
     return isinstance(make_solver(solver, with_sparsity(problem, l1)), Gibbs)
-
-
-def _from_own_start(problem: Problem, choices: Choices) -> Problem:
-    """A parametrised factor cannot be written to, so the model's own start has to serve."""
-    check_choice(choices.init, "with parametrised factors, init", ("auto", "keep"))
-    if choices.l1:
-        raise ValueError("l1 cannot set parametrised factors to zero; leave one of the two out")
-    return problem.variant(penalty=dataclasses.replace(problem.penalty, ridge=choices.ridge or 0.0))
 
 
 def _started(
@@ -236,7 +226,9 @@ def resume(
     distributed: bool,
 ) -> Problem:
     """The problem that `prepare` came to, from its loss and settings. A regressed one has a `pilot_seed`."""
-    side, graphs = given_side(model, data, features, graphs)
+    side: dict[int, Any] = {}
+    if not openness(model, loss):
+        side, graphs = given_side(model, data, features, graphs)
     problem = Problem(model, data, loss, graphs=graphs, distributed=distributed, **settings)
     problem.side = side
     if pilot_seed is not None:
@@ -247,7 +239,9 @@ def resume(
 
 def restart(problem: Problem, init: Init, random: torch.Generator) -> None:
     """Give the model a further start: another search after "auto", or else a random one as in the papers."""
-    if problem.regressed:
+    if problem.openness:
+        random_start(problem.variant(problem.core), random)
+    elif problem.regressed:
         draw_start(problem, int(torch.randint(2**31, (), generator=random, device="cpu")))
     elif init == "auto":
         auto_start(with_sparsity(problem, {}), problem.loss, random, validate=True)

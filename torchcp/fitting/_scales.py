@@ -1,5 +1,6 @@
 """The natural units of a problem, in which starts and penalties are chosen."""
 
+import copy
 import math
 from collections.abc import Sequence
 
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from .._base import MEDIAN_TO_DEVIATION, median_size, widest
 from .._problem import Problem
-from ..losses import RobustLoss
+from ..losses import RobustLoss, WeightedLSLoss, linearised
 from ..models import CP, is_bounded, kernel_factors
 
 PLENTIFUL = 50  # entries for each parameter, beyond which the choice of a prior hardly matters
@@ -72,6 +73,16 @@ def free_parameters(sizes: Sequence[int], rank: int) -> int:
         rank = min(rank, *sizes)
         return rank * (sum(sizes) - rank)
     return rank * (sum(sizes) - len(sizes) + 1)
+
+
+def sweepable(problem: Problem) -> Problem:
+    """An objective without graphs that sweeps can minimise, and whose solution is a good start."""
+    loss, plain = problem.loss, problem.variant(graphs=False)
+    if problem.data_term.is_least_squares or isinstance(loss, RobustLoss):
+        return plain
+    data = copy.copy(problem.data)
+    data.values = linearised(loss, data.values)
+    return plain.variant(data=data, loss=WeightedLSLoss())
 
 
 def data_size(problem: Problem) -> float:

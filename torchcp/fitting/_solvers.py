@@ -1,23 +1,51 @@
 """Solvers by name, and the loop that runs one."""
 
 import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
 
-from .._base import check_choice, check_number
-from .._problem import Problem
+from .._base import check_choice, check_number, uncompiled
+from .._problem import CoupledProblem, Problem
 from ..models import bounded_parameters
 from ..objective import Objective, objective_of
 from ..optim import ADMM, ALS, LBFGS, MM, NCG, Gibbs, Solver, SweepSolver, serving_solver
+from ._epochs import Epochs
+from ._minibatch import relative_adam
+from ._probe import Probe
 
-SOLVERS = ("auto", "ncg", "lbfgs", "als", "mm", "admm", "gibbs")
+SOLVERS = ("auto", "ncg", "lbfgs", "als", "mm", "admm", "gibbs", "adam")
 _PAPER_EVALUATIONS = 10_000
 _RATING_SWEEPS, _RATING_BURN_IN = 72, 2  # after those of the pilot
+_OPEN_TOLERANCE = 1e-4  # a network goes on gaining a little for ever
+_ADAM_RATE = 0.02
+_MOST_AT_ONCE = 1 << 18  # entries whose activations are held for one backward pass
 
-SolverChoice = str | Callable[[Objective], Solver]
+SolverChoice = str | Callable[[Objective], Optimizer]
+
+
+def check_optimizer(solver: SolverChoice, optimizer: Any) -> None:
+    if optimizer is not None and solver != "auto":
+        raise ValueError("optimizer takes the place of solver; pass only one of the two")
+    if not (optimizer is None or callable(optimizer)):
+        raise TypeError("optimizer must be a function of the parameters, such as torch.optim.Adam itself")
+    kind = solver.func if isinstance(solver, functools.partial) else solver
+    if isinstance(kind, type) and issubclass(kind, Optimizer) and not issubclass(kind, SweepSolver):
+        raise TypeError(f"{kind.__name__} takes parameters, and not an objective; pass it as optimizer=")
+
+
+def is_stepwise(choice: SolverChoice, problem: Problem) -> bool:
+    """Whether the choice is Adam. "auto" is, for dropout, batch statistics or a network on much data."""
+    if choice != "auto" or not problem.openness:
+        return choice == "adam"
+    if problem.core is None and problem.entries.count > _MOST_AT_ONCE:
+        return True
+    probe = Probe(problem)
+    return probe.is_random() or probe.has_statistics()
 
 
 def make_solver(
@@ -28,15 +56,16 @@ def make_solver(
     seed: int = 0,
     sweeps: int | None = None,
 ) -> Solver:
-    """The named solver for the problem's model. None is a default; `seed` and `sweeps` are for Gibbs."""
-    if callable(choice):
-        solver = choice(objective_of(problem))
-        if not isinstance(solver, Solver):
-            raise TypeError(f"solver must return a solver from torchcp.optim, got {type(solver).__name__}")
-        return solver
-    check_choice(choice, "solver", SOLVERS)
-    name = choice if choice != "auto" else "gibbs" if problem.regressed else serving_solver(problem)
+    """The named solver for the problem's model. None is a default; `sweeps` is for Gibbs."""
     options: dict[str, Any] = {} if tol is None else {"tol": check_number(tol, "tol")}
+    if callable(choice):
+        return _built(choice(objective_of(problem)), problem, seed, options)
+    check_choice(choice, "solver", SOLVERS)
+    if is_stepwise(choice, problem):
+        _check_stepwise(problem, "Adam")
+        adam = relative_adam(problem, _ADAM_RATE, sparse=False, fused=problem.entries.squares.values.is_cpu)
+        return Epochs(problem, adam, seed=seed, anneal=True, **options)
+    name = choice if choice != "auto" else "gibbs" if problem.regressed else serving_solver(problem)
     if name == "gibbs":
         if tol is not None:
             raise ValueError('solver="gibbs" has no tolerance; leave tol out, and set its sweeps by max_iter')
@@ -49,12 +78,60 @@ def make_solver(
         return {"als": ALS, "mm": MM, "admm": ADMM}[name](objective_of(problem), **options)
     check_smoothness(problem, name.upper())
     bounded = {id(parameter) for parameter in bounded_parameters(problem.model)}
-    groups = [
-        {"params": members, "nonnegative": nonnegative}
-        for nonnegative in (True, False)
-        if (members := [p for p in problem.model.parameters() if (id(p) in bounded) == nonnegative])
-    ]
+    if problem.openness:
+        _check_repeatable(problem, name.upper())
+        options = {"tol": _OPEN_TOLERANCE} | options
+        groups = [
+            {"params": [p], "nonnegative": id(p) in bounded, "unit": u} for p, u in _units(problem).items()
+        ]
+    else:
+        groups = [
+            {"params": members, "nonnegative": nonnegative}
+            for nonnegative in (True, False)
+            if (members := [p for p in problem.model.parameters() if (id(p) in bounded) == nonnegative])
+        ]
     return {"ncg": NCG, "lbfgs": LBFGS}[name](groups, max_evaluations=_PAPER_EVALUATIONS, **options)
+
+
+def _built(optimizer: Any, problem: Problem, seed: int, options: dict[str, Any]) -> Solver:
+    """What a user's function has returned, as a solver."""
+    name = type(optimizer).__name__
+    if not isinstance(optimizer, Optimizer):
+        raise TypeError(f"solver must return a solver from torchcp.optim or a PyTorch optimizer, got {name}")
+    if problem.openness and isinstance(optimizer, Solver | torch.optim.LBFGS):
+        _check_repeatable(problem, name)
+    if isinstance(optimizer, Solver):
+        groups = (group for group in optimizer.param_groups if not group.get("nonnegative", True))
+        if {p for group in groups for p in group["params"]} & set(bounded_parameters(problem.model)):
+            raise ValueError('a line search must know the bounds of this model; use solver="lbfgs"')
+        return optimizer
+    _check_stepwise(problem, name)
+    return Epochs(problem, optimizer, seed=seed, anneal=False, **options)
+
+
+def _check_stepwise(problem: Problem, optimizer: str) -> None:
+    if isinstance(problem, CoupledProblem) or any(problem.penalty.l1.values()):
+        raise ValueError(f'{optimizer} serves neither coupled tables nor l1; use solver="auto"')
+
+
+def _check_repeatable(problem: Problem, solver: str) -> None:
+    if Probe(problem).is_random():
+        raise ValueError(
+            f"{solver} compares values along a line, and this model's forward is random, as under dropout; "
+            'use solver="adam", or call model.eval() first to train without it'
+        )
+
+
+def _units(problem: Problem) -> dict[Tensor, float]:
+    """For each parameter a power of two, in which the objective curves about alike in all of them."""
+    probe, units = Probe(problem), {}
+    named = dict(uncompiled(problem.model).named_parameters())
+    decay = {named[name]: strength for name, strength in problem.penalty.decay.items()}
+    for parameter, size in probe.sizes().items():
+        curvature = problem.entries.count / size**2 / max(parameter.numel(), 1)
+        curvature += (decay.get(parameter, 0.0) + problem.ridge * (parameter.ndim > 1)) / (2 * probe.cost)
+        units[parameter] = 2.0 ** round(-math.log2(curvature) / 2)
+    return units
 
 
 def check_smoothness(problem: Problem, solver: str) -> None:
@@ -67,11 +144,12 @@ def check_smoothness(problem: Problem, solver: str) -> None:
 
 def iterate(solver: Solver, problem: Problem, max_iter: int) -> Iterator[float]:
     """Step until the solver stops or `max_iter` steps are made, and yield the objective after each."""
+    parameters = problem.trainable()
 
     def closure() -> Tensor:
         solver.zero_grad()
         value = problem.value()
-        value.backward(inputs=[p for p in problem.model.parameters() if p.requires_grad])
+        value.backward(inputs=parameters)
         return value
 
     step = solver.step if isinstance(solver, SweepSolver) else functools.partial(solver.step, closure)

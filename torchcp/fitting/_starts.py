@@ -13,25 +13,15 @@ from torch import Tensor
 from .._base import Shards, best_assignment, congruence, widest
 from .._problem import Problem
 from ..data import Observations, fiber_keys
-from ..losses import RobustLoss, WeightedLSLoss, linearised
+from ..losses import RobustLoss
 from ..models import CP, bias_parameters, is_bounded
 from ..optim import LBFGS, fit_graph_weights
 from ._holdout import coordinate_hash
-from ._scales import Scales, data_size
+from ._scales import Scales, data_size, sweepable
 from ._solvers import polish
 
 _DENSE_GRAM = 256  # rows up to which a Gram matrix is formed and decomposed whole
 _SNMF_ITERATIONS = 200
-
-
-def sweepable(problem: Problem) -> Problem:
-    """An objective without graphs that sweeps can minimise, and whose solution is a good start."""
-    loss, plain = problem.loss, problem.variant(graphs=False)
-    if problem.data_term.is_least_squares or isinstance(loss, RobustLoss):
-        return plain
-    data = copy.copy(problem.data)
-    data.values = linearised(loss, data.values)
-    return plain.variant(data=data, loss=WeightedLSLoss())
 
 
 def random_start(problem: Problem, random: torch.Generator) -> None:

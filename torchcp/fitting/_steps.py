@@ -5,16 +5,24 @@ from typing import Any
 
 import torch
 
-from .._problem import CoupledProblem, Problem
-from ..models import CoupledCP
+from .._problem import CoupledProblem, Problem, check_model, openness
+from ..losses import TableLosses
+from ..models import CoupledCP, core_of
 from ..optim import StopReason
-from . import _advice, _coupled, _finish, _prepare
+from . import _advice, _coupled, _finish, _open, _prepare
 from ._options import Init
 
 
 def prepare(model: Any, data: Any, graphs: Any = None, loss: Any = None, **options: Any) -> Problem:
-    start: Any = _coupled.prepare_coupled if isinstance(model, CoupledCP) else _prepare.prepare
-    return start(model, data, graphs, loss, **options)
+    check_model(model)
+    if not isinstance(core_of(model), CoupledCP):
+        start: Any = _open.prepare_open if openness(model, loss) else _prepare.prepare
+        return start(model, data, graphs, loss, **options)
+    if cause := openness(model, TableLosses(loss) if isinstance(loss, Mapping) else loss):
+        raise ValueError(
+            f"coupled tables are fitted by sweeps, which cannot serve {cause}; train it in a loop of your own"
+        )
+    return _coupled.prepare_coupled(model, data, graphs, loss, **options)
 
 
 def resume(

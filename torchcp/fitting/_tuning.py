@@ -17,9 +17,17 @@ from ..losses import EntryLoss, cross_gram, entry_costs, is_builtin
 from ..models import CGTF, graph_weights, kernel_factors
 from ._auto import Start, auto_start
 from ._evidence import evidence_ridge, noise_level
-from ._scales import Scales, component_sizes, is_skewed, predictions, residual_size, support, sweeps_within
+from ._scales import (
+    Scales,
+    component_sizes,
+    is_skewed,
+    predictions,
+    residual_size,
+    support,
+    sweepable,
+    sweeps_within,
+)
 from ._solvers import polish
-from ._starts import sweepable
 
 _FIRST_SMOOTH = 10.0  # from which the search for a smoothness starts
 _LEAST_GAIN = 5e-4  # a trial must gain this share of the error, or more sweeps alone could win

@@ -1,8 +1,8 @@
 """Batches as slices of the entries, which cost nothing to make."""
 
 import copy
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,6 +17,40 @@ class Batch(NamedTuple):
     indices: Tensor
     values: Tensor | None = None
     weights: Tensor | None = None
+
+
+class BatchError(TypeError):
+    """A batch does not hold entries."""
+
+
+def as_batch(batch: Any) -> Batch:
+    """The entries in what a loader has given: `(indices, values[, weights])`, or a mapping of those names."""
+    parts = [batch.get(name) for name in Batch._fields] if isinstance(batch, Mapping) else batch
+    if isinstance(parts, list | tuple) and len(parts) in (2, 3):
+        indices, values, weights = (*parts, None)[:3]
+        if isinstance(indices, list | tuple) and all(isinstance(column, Tensor) for column in indices):
+            indices = torch.stack(list(indices), dim=-1)  # a tuple of coordinates, collated
+        if isinstance(indices, Tensor) and indices.ndim == 2 and not indices.is_floating_point():
+            shapes = ((len(indices),), (len(indices), 1))
+            numbers = [values] if weights is None else [values, weights]
+            if all(isinstance(column, Tensor) and column.shape in shapes for column in numbers):
+                return Batch(indices, *(column.reshape(-1) for column in numbers))
+    raise BatchError(
+        "a batch must be (indices, values) or (indices, values, weights), with integer indices of shape (B, N) "
+        f"and the others of shape (B,), got {_outline(batch)}; stack the modes' columns into one tensor"
+    )
+
+
+def indices_of(batch: Any) -> Any:
+    if isinstance(batch, Mapping) and "indices" in batch:
+        return batch["indices"]
+    return batch[0] if isinstance(batch, list | tuple) else batch
+
+
+def _outline(item: Any) -> str:
+    if isinstance(item, list | tuple):
+        return f"({', '.join(map(_outline, item[:6]))})"
+    return f"{str(item.dtype)[6:]} {tuple(item.shape)}" if isinstance(item, Tensor) else type(item).__name__
 
 
 def part_of(length: int, number: int, parts: int) -> slice:

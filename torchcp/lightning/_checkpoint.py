@@ -16,20 +16,25 @@ Version 2 adds "slice_priors", which the model learned from side information, an
 Version 3 allows a list of modes as the model's "nonnegative", "l1" among the options and the settings,
 and a "CoupledCP" with a loss and settings for each table.
 
-A checkpoint is written in the lowest version that holds it.
+Version 4 allows a module of any other kind, for which "model" is None and "shape" is that of the data; a
+"CompletionLayer" as the model; "decay" among the settings; and "scheduler_interval" among the options.
+
+The weights of a compiled model have the names that they have without compiling. A checkpoint is written
+in the lowest version that holds it.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import IO, Any
 
 import fsspec
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from .._base import uncompiled
 from ..io import PathLike, ReadError, checksum
-from ..models import CP, from_description
+from ..models import CP, core_of, from_description, own_code
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 KEY = "torchcp"
 
 Record = dict[str, Any]
@@ -62,23 +67,75 @@ def model_weights(checkpoint: Mapping[str, Any]) -> Weights:
     return {name.removeprefix("model."): tensor for name, tensor in weights if name.startswith("model.")}
 
 
-def can_rebuild(model: CP) -> bool:
-    """Whether a description is enough, as it is not for a subclass or for parametrised factors."""
-    blank = from_description(model.describe(), device="meta")
+def like(checkpoint: Mapping[str, Any]) -> Tensor:
+    """A weight whose dtype and device stand for the model's."""
+    weights = model_weights(checkpoint).values()
+    return next(each for each in weights if isinstance(each, Tensor) and each.is_floating_point())
+
+
+def check_form(record: Record, model: nn.Module) -> None:
+    forms = [record["model"], description(model)]
+    if not all(form and "rank" in form for form in forms):
+        return  # loading the weights names any that differ
+    saved, ours = (
+        (f["shape"] if isinstance(f["shape"], Mapping) else tuple(f["shape"]), f["rank"]) for f in forms
+    )
+    if saved != ours:
+        raise ValueError(
+            f"the checkpoint's model has shape {saved[0]} and rank {saved[1]}, but this one has "
+            f"{ours[0]} and {ours[1]}; use the data and rank that it was trained with"
+        )
+
+
+def description(model: nn.Module) -> Record | None:
+    """The form of one of the package's models, or of a subclass; None for any other module."""
+    return None if (core := core_of(model)) is None else core.describe()
+
+
+def can_rebuild(model: nn.Module) -> bool:
+    """Whether a description is enough, as it is not for a subclass, a hook, or tied or parametrised factors."""
+    if (form := description(model)) is None or own_code(model := uncompiled(model)):
+        return False
+    blank = from_description(form, device="meta")
     return type(blank) is type(model) and blank.state_dict().keys() == model.state_dict().keys()
+
+
+def rename(weights: dict[str, Any], names: Iterable[str]) -> None:
+    """Spell the weights' names as these are, which may differ by the wrappers of `torch.compile`."""
+    spelling = {bare(name): name for name in names}
+    for name in list(weights):
+        weights[spelling.get(bare(name), name)] = weights.pop(name)
+
+
+def bare(name: str) -> str:
+    return name.replace("_orig_mod.", "")
+
+
+def is_plain_data(item: Any) -> bool:
+    """Whether `weights_only=True` would load it."""
+    if type(item) is dict:
+        return all(map(is_plain_data, item.items()))
+    if type(item) in (list, tuple, set):
+        return all(map(is_plain_data, item))
+    return item is None or type(item) in (
+        bool,
+        int,
+        float,
+        str,
+        Tensor,
+        torch.Size,
+        torch.dtype,
+        torch.device,
+    )
 
 
 def rebuild_model(checkpoint: Mapping[str, Any]) -> CP:
     """A model of the saved form, dtype and device, whose weights are still to be loaded."""
-    record, like = record_of(checkpoint), next(iter(model_weights(checkpoint).values()))
-    model = from_description(record["model"], device=like.device, dtype=like.dtype)
+    record, first = record_of(checkpoint), like(checkpoint)
+    model = from_description(record["model"], device=first.device, dtype=first.dtype)
     for name in record["frozen"]:
         model.get_parameter(name).requires_grad_(False)
     return model
-
-
-def snapshot(model: CP) -> Weights:
-    return {name: tensor.clone() for name, tensor in model.state_dict().items()}
 
 
 def pair(iterate: Weights, finished: Weights) -> Record:

@@ -10,6 +10,7 @@ import torch
 from .._base import as_indices, check_count, check_flag, widest
 from ..data import Aligned, Graph, Labels, Observations, aligned_tables, aligned_with
 from ._batches import Batch, Blocks, RandomBlocks, block, columns, part_of, shuffled
+from ._kept import Keeper, kept
 from ._mapped import MappedEntries
 
 Entries = Observations | MappedEntries
@@ -17,7 +18,7 @@ Entries = Observations | MappedEntries
 _SCORED_AT_ONCE = 1 << 20
 
 
-class DataHooks:
+class DataHooks(Keeper):
     trainer: Any
 
     def __init__(
@@ -87,6 +88,7 @@ class DataHooks:
             return self.coupled.labels
         return self.train.labels if isinstance(self.train, Observations) else None
 
+    @kept
     def setup(self, stage: str) -> None:
         # Lightning warns of an empty loader, and of a hook that is absent before this point.
         if (
@@ -96,17 +98,20 @@ class DataHooks:
         ):
             vars(self)["val_dataloader"] = None
 
+    @kept
     def teardown(self, stage: str) -> None:
         vars(self).pop("val_dataloader", None)
 
+    @kept
     def on_exception(self, exception: BaseException) -> None:
         vars(self).pop("val_dataloader", None)
 
     def train_dataloader(self) -> Iterable[Any]:
-        if self.batch_size is None:
-            # The one step of an epoch needs no entries: the objective has them, sorted and on the device.
-            return Blocks(Batch(torch.empty(0, len(self.train.shape), dtype=torch.int64, device="cpu")), 1)
         own = own_entries(self, self.train)
+        if self.batch_size is None:
+            # Our own step needs no entries: the objective has them, sorted and on the device.
+            unread = getattr(getattr(self.trainer, "lightning_module", None), "_holds_the_entries", False)
+            return Blocks(columns(own[:0] if unread else own), 1)
         entries = columns(shuffled(own, self.seed) if self.shuffle else own)
         # Lightning restores the state of a loader only from a checkpoint taken in mid-epoch.
         served = 0 if self.trainer is None else self.trainer.fit_loop.total_batch_idx + 1

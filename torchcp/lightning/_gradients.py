@@ -7,17 +7,6 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from .._base import Shards
-
-
-def average(parameters: Iterable[Tensor], shards: Shards) -> None:
-    """Replace each gradient by its mean over the ranks. Sparse ones stay sparse."""
-    for parameter in parameters:
-        if (gradient := parameter.grad) is not None:
-            parameter.grad = (shards.sum_sparse if gradient.is_sparse else shards.sum)(
-                gradient
-            ) / shards.processes
-
 
 def clip(parameters: Iterable[Tensor], limit: float, *, by_norm: bool) -> None:
     """Clip sparse and dense gradients alike, by their joint norm or element by element."""

@@ -1,15 +1,16 @@
 """Scores of held-out entries, summed over batches and ranks."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torchmetrics import MeanAbsoluteError, MeanSquaredError, Metric, MetricCollection
 
 from .._base import wide, widened, widest
-from ..losses import in_data_units
-from ..models import CP
-from ._minibatch import summed_loss
+from ..losses import in_data_units, summed_loss
+from ..models import predicted
+from ._batches import as_batch
 
 
 class MeanLoss(Metric):
@@ -36,6 +37,12 @@ class Scores(nn.Module):
 
     def __init__(self, prefix: str, metrics: Mapping[str, Metric] | None) -> None:
         super().__init__()
+        if metrics is not None and not (
+            hasattr(metrics, "items") and all(isinstance(metric, Metric) for _, metric in metrics.items())
+        ):
+            raise TypeError(
+                f'metrics must map names to torchmetrics, as in {{"r2": R2Score()}}, got {metrics!r}'
+            )
         self.prefix = prefix
         self.loss = MeanLoss()
         self._errors: dict[str, Metric] = {
@@ -45,10 +52,10 @@ class Scores(nn.Module):
         named = self._errors | {name: metric.clone() for name, metric in (metrics or {}).items()}
         self.metrics = MetricCollection(dict(named), prefix=prefix, compute_groups=False)
 
-    def update(self, model: CP, loss: nn.Module | None, batch: Sequence[Tensor | None]) -> None:
-        indices, values, weights = (*batch, None)[:3]
+    def update(self, model: nn.Module, loss: nn.Module | None, batch: Any) -> None:
+        indices, values, weights = as_batch(batch)
         assert values is not None
-        output = widened(model.predict(indices))
+        output = widened(predicted(model, indices))
         values = values.to(output.dtype)
         if loss is not None:
             total = summed_loss(loss, output, values, None if weights is None else weights.to(output.dtype))
@@ -56,11 +63,20 @@ class Scores(nn.Module):
         predictions = in_data_units(loss, output)
         if weights is not None:
             predictions, values = predictions[weights > 0], values[weights > 0]
-        self.metrics.update(wide(predictions), wide(values))
+        self.compare(predictions, values)
+
+    def compare(self, predictions: Tensor, values: Tensor) -> None:
+        for name, metric in self.metrics.items(keep_base=True):
+            if not _classifies(metric):
+                metric.update(wide(predictions), wide(values))
+            elif not values.equal(values.round()):
+                raise ValueError(f"the metric {name!r} is for classes, and the values are not whole numbers")
+            elif len(values):
+                metric.update(predictions, values.long())
 
     def collect(self) -> dict[str, Tensor]:
-        """The scores of all that was seen since the last `reset`. All ranks must call it."""
-        scores = self.metrics.compute()
+        """The scores of all that was seen since the last `reset`, if any was. All ranks must call it."""
+        scores = self.metrics.compute() if self._errors["mae"].update_called else {}
         return {f"{self.prefix}loss": self.loss.compute(), **scores} if self.loss.update_called else scores
 
     def reset(self) -> None:
@@ -74,3 +90,8 @@ class Scores(nn.Module):
         """Hold no float64, which the next device may lack."""
         for metric in (self.loss, *self._errors.values()):
             metric.set_dtype(torch.float32)
+
+
+def _classifies(metric: Metric) -> bool:
+    """Whether it is one of the metrics that take their targets as integers."""
+    return any(kind.__module__.startswith("torchmetrics.classification") for kind in type(metric).__mro__)

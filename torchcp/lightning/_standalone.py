@@ -7,7 +7,7 @@ from ._module import ModuleHooks
 
 
 class CompletionModule(ModuleHooks, LightningModule):
-    """Trains a `CP`, `CPAL1` or `CGTF` in place, as `fit` does or by mini-batches.
+    """Trains a `CP` or any other model in place, as `fit` does or by mini-batches from any loader.
 
     Without mini-batches an epoch is one iteration of the solver, and training stops at convergence.
 

@@ -4,7 +4,7 @@ import copy
 import inspect
 import operator
 from collections.abc import Callable, Iterable, Mapping
-from typing import IO, TYPE_CHECKING, Any, Self
+from typing import IO, TYPE_CHECKING, Any, Literal, Self
 
 import torch
 from torch import Tensor, nn
@@ -12,16 +12,27 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 from torchmetrics import Metric
 
-from .._base import check_choice, check_count, check_number
-from .._problem import Problem
+from .._base import check_choice, check_count, check_number, first_parameter, is_hooked, uncompiled
+from .._problem import Problem, check_model, default_loss
 from ..data import Labels
-from ..fitting import SOLVERS, Init, Ridge, Smooth, SolverChoice, finish, training_mode
+from ..fitting import SOLVERS, Init, Ridge, Smooth, SolverChoice, check_optimizer, finish, training_mode
 from ..io import PathLike, is_constrained_or_coupled
 from ..losses import TableLosses, describe_loss, described_loss
-from ..models import CP, CoupledCP, model_copy, set_slice_priors, slice_priors
+from ..models import (
+    CP,
+    CoupledCP,
+    Holder,
+    core_of,
+    domain,
+    model_copy,
+    set_domain,
+    set_slice_priors,
+    slice_priors,
+)
 from ..optim import StopReason, last_draw
 from . import _checkpoint
 from ._checkpoint import Record
+from ._kept import Keeper, kept
 from ._scores import Scores
 
 if TYPE_CHECKING:
@@ -30,12 +41,15 @@ else:
     Base = object  # the thin class of each namespace adds its own LightningModule
 
 
-class ModuleState(Base):
-    _problem: Problem | None
+class ModuleState(Keeper, Holder, Base):
+    _problem: Problem | None = None  # that of a running fit
+    _sees_all = True  # whether it has all entries, or only a loader's first
+    _rate_was_set = False
+    _rate_sample: Any = None
 
     def __init__(
         self,
-        model: CP | CoupledCP,
+        model: nn.Module,
         solver: SolverChoice = "auto",
         *,
         loss: nn.Module | dict[str, nn.Module] | None = None,
@@ -48,12 +62,13 @@ class ModuleState(Base):
         learning_rate: float = 0.05,
         optimizer: Callable[[Iterable], Optimizer] | None = None,
         scheduler: Callable[[Optimizer], LRScheduler] | None = None,
+        scheduler_interval: Literal["auto", "epoch", "step"] = "auto",
         metrics: Mapping[str, Metric] | None = None,
     ) -> None:
         """
         Args:
-            model: A `CP`, `CPAL1`, `CGTF` or `CoupledCP`.
-            solver: One of those of `fit`, or "adam". With mini-batches "auto" is "adam".
+            model: A `CP`, `CPAL1`, `CGTF` or `CoupledCP`, or any module that maps (B, N) indices to (B,) values.
+            solver: One of those of `fit`. With mini-batches "auto" is "adam".
             loss: By default the model's own. For a `CoupledCP` it may come by table.
             init: The start, as in `fit`. A module that has been fitted goes on from where it is.
             ridge: The penalty on the factors, as in `fit`.
@@ -63,21 +78,20 @@ class ModuleState(Base):
             seed: The seed of the start, and of "gibbs".
             learning_rate: For "adam", the step as a share of each parameter's size at the start.
             optimizer: A function from the parameters to any PyTorch optimizer, in place of `solver`.
-            scheduler: A function from the optimizer to a scheduler, which steps after each epoch.
+            scheduler: A function from the optimizer to a scheduler, or to Lightning's mapping around one.
+            scheduler_interval: When the scheduler steps. "auto" is after each epoch, but after each step for
+                `CyclicLR`, and for a `OneCycleLR` that is longer than the number of epochs.
             metrics: Further torchmetrics by name, logged beside "rmse" and "mae".
         """
         super().__init__()
-        if not isinstance(model, CP | CoupledCP):
-            raise TypeError(f"model must be a CP, CPAL1, CGTF or CoupledCP, got {type(model).__name__}")
+        check_model(model)
         if not callable(solver):
-            check_choice(solver, "solver", (*SOLVERS, "adam"))
-        if optimizer is not None and solver != "auto":
-            raise ValueError("optimizer takes the place of solver; pass only one of the two")
-        if not (optimizer is None or callable(optimizer)):
-            raise TypeError("optimizer must be a function of the parameters, such as torch.optim.Adam itself")
+            check_choice(solver, "solver", SOLVERS)
+        check_optimizer(solver, optimizer)
+        check_choice(scheduler_interval, "scheduler_interval", ("auto", "epoch", "step"))
         self.model: Any = model
         self.loss = (
-            TableLosses(loss) if isinstance(loss, Mapping) else model.default_loss() if loss is None else loss
+            TableLosses(loss) if isinstance(loss, Mapping) else default_loss(model) if loss is None else loss
         )
         self.reason: StopReason | None = None
         self.history: list[float] = []
@@ -97,6 +111,7 @@ class ModuleState(Base):
             "tol": None if tol is None else check_number(tol, "tol"),
             "seed": check_count(seed, "seed", 0),
             "learning_rate": check_number(learning_rate, "learning_rate", positive=True),
+            **({} if scheduler_interval == "auto" else {"scheduler_interval": scheduler_interval}),
         }
         with torch.device("cpu"):  # torchmetrics takes no device; Lightning moves them with the model
             self._validation_scores, self._test_scores = Scores("val_", metrics), Scores("test_", metrics)
@@ -105,7 +120,6 @@ class ModuleState(Base):
         self._iterate: Record | None = None
         self._optimizer_name: str | None = None
         self._epoch_losses: list[Tensor] = []
-        self._hold(None)
 
     @property
     def learning_rate(self) -> float:
@@ -115,10 +129,28 @@ class ModuleState(Base):
     @learning_rate.setter
     def learning_rate(self, rate: float) -> None:
         self._options["learning_rate"] = check_number(rate, "learning_rate", positive=True)
+        self._rate_was_set = True
 
-    def _hold(self, problem: Problem | None) -> None:
-        """Keep the problem of a running fit."""
-        self._problem = problem
+    def _overrides(self, method: str) -> bool:
+        """Whether a subclass or the instance has its own. Lightning's compiled copy of ours is not."""
+        if vars(self).get(method) is not None and not getattr(self, "_compiler_ctx", None):
+            return True
+        return not getattr(type(self), method).__module__.startswith(f"{__package__}.")
+
+    @property
+    def _network(self) -> Any:
+        """What is trained and asked: the model, or this module if it adds a forward, a hook or parameters."""
+        known = {
+            *self.model.parameters(),
+            *(self.loss.parameters() if isinstance(self.loss, nn.Module) else ()),
+        }
+        adds = self._overrides("forward") or is_hooked(self) or not known.issuperset(self.parameters())
+        return self if adds else self.model
+
+    @property
+    def _holds_the_entries(self) -> bool:
+        """Whether a full batch can come empty, because no code of the user's will look at it."""
+        return not self._overrides("training_step")
 
     @property
     def settings(self) -> dict[str, Any] | None:
@@ -130,7 +162,7 @@ class ModuleState(Base):
             name: self._options[name] for name in ("loss", "ridge", "smooth", "l1") if name in self._options
         }
         sampled = {"sampled": True} if self._options["solver"] == "gibbs" else {}
-        return {"model": self.model.describe(), **asked, **sampled}
+        return {"model": _checkpoint.description(self.model), **asked, **sampled}
 
     def _settle(self, problem: Problem) -> None:
         loss = describe_loss(problem.loss)
@@ -164,8 +196,17 @@ class ModuleState(Base):
                 draw=last_draw(self.trainer.optimizers[0]),
             )
 
-    def _finished(self, weights: Mapping[str, Tensor] | None = None) -> CP:
-        """A copy of the model, or of one with these weights, as the fit would hand it back now."""
+    @property
+    def _is_finished_apart(self) -> bool:
+        """Whether a fit is running whose model it will hand back in another form than the solver's."""
+        return self._problem is not None and self._sees_all and not self._problem.openness
+
+    def _finished(self, weights: Mapping[str, Tensor] | None = None) -> Any:
+        """The network, or a copy of it perhaps with these weights, as the fit would hand it back now."""
+        if not self._is_finished_apart:
+            if self._problem is not None and self._sees_all:
+                self._finish(self._network)  # which only notes the settings
+            return self._network
         with training_mode(self.device):
             model = model_copy(self.model)
             if weights is not None:
@@ -173,23 +214,33 @@ class ModuleState(Base):
         self._finish(model)
         return model
 
+    @kept
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        model, iterate = self.model, self._iterate
-        if self._problem is not None:  # any checkpoint may be the last, and so must predict as a fit does
-            weights = _checkpoint.model_weights(checkpoint)
-            model = self._finished(weights)
-            iterate = _checkpoint.pair(weights, model.state_dict())
-            checkpoint["state_dict"].update(model.state_dict(prefix="model."))
+        model, iterate, weights = uncompiled(self.model), self._iterate, checkpoint["state_dict"]
+        _checkpoint.rename(weights, list(map(_checkpoint.bare, weights)))
+        if self._is_finished_apart:  # any checkpoint may be the last, and so must predict as a fit does
+            model = self._finished(own := _checkpoint.model_weights(checkpoint))
+            iterate = _checkpoint.pair(own, model.state_dict())
+            weights.update(model.state_dict(prefix="model."))
+        else:
+            self._finished()
+        if saved := checkpoint.get("hyper_parameters"):  # `save_hyperparameters` takes modules too
+            checkpoint["hyper_parameters"] = {k: v for k, v in saved.items() if _checkpoint.is_plain_data(v)}
         custom = {name: code is not None for name, code in self._code.items()}
         custom.update(model=not _checkpoint.can_rebuild(model), loss=self._options["loss"] is None)
         side = slice_priors(model) is not None or "pilot_seed" in (self._settled or {})
-        version = 3 if is_constrained_or_coupled(model) or "l1" in self._options else 2 if side else 1
+        core, (shape, labels) = core_of(model), domain(model)
+        if core is None or "decay" in (self.settings or {}) or "scheduler_interval" in self._options:
+            version = 4
+        else:
+            version = 3 if is_constrained_or_coupled(core) or "l1" in self._options else 2 if side else 1
         checkpoint[_checkpoint.KEY] = {
             "version": version,
             **({"slice_priors": slice_priors(model)} if side else {}),
-            "model": model.describe(),
-            "labels": None if model.labels is None else model.labels.describe(),
-            "fit_settings": model.fit_settings,
+            "model": _checkpoint.description(model),
+            **({"shape": shape} if core is None else {}),
+            "labels": None if labels is None else labels.describe(),
+            "fit_settings": None if core is None else core.fit_settings,
             "frozen": [name for name, parameter in model.named_parameters() if not parameter.requires_grad],
             "options": dict(self._options),
             "custom": [name for name, own in custom.items() if own or name in self._lost],
@@ -200,26 +251,25 @@ class ModuleState(Base):
             "iterate": iterate if "optimizer_states" in checkpoint else None,
         }
 
+    @kept
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         record, model = _checkpoint.record_of(checkpoint), self.model
-        shape = record["model"]["shape"]
-        saved = (shape if isinstance(shape, Mapping) else tuple(shape), record["model"]["rank"])
-        if saved != (model.shape, model.rank):
-            raise ValueError(
-                f"the checkpoint's model has shape {saved[0]} and rank {saved[1]}, but this one has "
-                f"{model.shape} and {model.rank}; use the data and rank that it was trained with"
-            )
+        _checkpoint.check_form(record, model)
         # Lightning loads the weights before it applies precision="64-true", which would round them.
-        dtype = next(iter(_checkpoint.model_weights(checkpoint).values())).dtype
-        model.to(torch.promote_types(dtype, next(model.parameters()).dtype))
-        model.labels = None if record["labels"] is None else Labels.from_description(record["labels"])
-        model.fit_settings = record["fit_settings"]
-        set_slice_priors(model, record.get("slice_priors"))
+        dtype = torch.promote_types(_checkpoint.like(checkpoint).dtype, first_parameter(model).dtype)
+        if dtype != first_parameter(model).dtype:
+            self._network.to(dtype)
+        labels = None if record["labels"] is None else Labels.from_description(record["labels"])
+        set_domain(model, record.get("shape"), labels)
+        if (core := core_of(model)) is not None:
+            core.fit_settings = record["fit_settings"]
+            set_slice_priors(core, record.get("slice_priors"))
         self._settled, self.history = record["settled"], list(record["history"])
         self.reason = None if record["reason"] is None else StopReason(record["reason"])
         resuming = self._trainer is not None and self.trainer.state.fn == "fit"
         self._iterate = _checkpoint.iterate_of(checkpoint) if resuming else None
         self._optimizer_name = record["optimizer"] if resuming else None
+        _checkpoint.rename(checkpoint["state_dict"], self.state_dict())
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
@@ -241,24 +291,34 @@ class ModuleState(Base):
         options, given = dict(record["options"]), set(arguments)
         if given & {"solver", "optimizer"}:  # either one takes the place of both
             options["solver"], given = "auto", given | {"solver", "optimizer"}
-        lost = [name for name in record["custom"] if name not in given]
-        if "model" in lost:
-            raise TypeError("the checkpoint's model is a subclass or is parametrised; pass one as model=")
-        options["loss"] = described_loss(options["loss"])
-        options["model"] = arguments.get("model") or _checkpoint.rebuild_model(checkpoint)
-        options.update(checkpoint.get("hyper_parameters", {}))  # those that a subclass has saved
         accepted = inspect.signature(cls.__init__).parameters
-        if all(parameter.kind != parameter.VAR_KEYWORD for parameter in accepted.values()):
+        takes_any = any(parameter.kind == parameter.VAR_KEYWORD for parameter in accepted.values())
+        # What a subclass does not take, it makes by itself.
+        lost = [name for name in record["custom"] if name not in given and (takes_any or name in accepted)]
+        if "model" in lost:
+            raise TypeError(
+                "the checkpoint's model has code of your own, which it cannot hold; pass one as model="
+            )
+        options["loss"] = described_loss(options["loss"])
+        if "model" not in record["custom"] and "model" not in given:
+            options["model"] = _checkpoint.rebuild_model(checkpoint)
+        saved = checkpoint.get("hyper_parameters", {}).items()  # those of a subclass
+        options |= {
+            k: v
+            for k, v in saved
+            if not k.startswith("_") and not (isinstance(v, dict) and "class_path" in v)
+        }
+        if not takes_any:
             options = {name: value for name, value in options.items() if name in accepted}
         module = cls(**{**options, **arguments})
+        module.on_load_checkpoint(checkpoint)
         weights = checkpoint["state_dict"]
         if "loss" in lost:
             module._options["loss"] = None
             weights = {name: tensor for name, tensor in weights.items() if not name.startswith("loss.")}
         module._lost = lost
-        module.on_load_checkpoint(checkpoint)
         module.load_state_dict(weights, strict=strict)
-        return module.to(next(module.model.parameters()).device)
+        return module.to(first_parameter(module.model).device)
 
 
 def _plain_strengths(given: Smooth, name: str) -> Any:

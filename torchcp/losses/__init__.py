@@ -2,7 +2,9 @@
 
 from ._base import EntryLoss as EntryLoss
 from ._base import MajorisedLoss as MajorisedLoss
+from ._base import as_sum as as_sum
 from ._base import is_builtin as is_builtin
+from ._base import summed_loss as summed_loss
 from ._by_table import TableLosses as TableLosses
 from ._described import describe_loss as describe_loss
 from ._described import described_loss as described_loss

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from torch import Tensor, nn
 
-from .._base import check_choice, widened
+from .._base import check_choice, rewiring, widened
 
 Reduction = Literal["mean", "sum", "none"]
 
@@ -80,5 +80,18 @@ def _argument_names(kind: type) -> list[str]:
 
 
 def is_builtin(loss: nn.Module) -> bool:
-    """Whether fast paths may stand in for the loss; a subclass may have changed what it computes."""
-    return type(loss).__module__.startswith(f"{__package__}.")
+    """Whether fast paths may stand in for the loss; a subclass or a hook may change what it computes."""
+    return type(loss).__module__.startswith(f"{__package__}.") and rewiring(loss) is None
+
+
+def summed_loss(loss: nn.Module, output: Tensor, values: Tensor, weights: Tensor | None) -> Tensor:
+    """Any loss summed over some entries, whichever way it reduces."""
+    if len(output) == 0:
+        return output.sum()
+    return as_sum(loss, loss(output, values, *(() if weights is None else (weights,))), len(output))
+
+
+def as_sum(loss: nn.Module, total: Tensor, count: int) -> Tensor:
+    if total.numel() != 1:
+        raise ValueError(f"the loss must return one number, got shape {tuple(total.shape)}; reduce it")
+    return total.reshape(()) * (1 if getattr(loss, "reduction", "mean") == "sum" else count)

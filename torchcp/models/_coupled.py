@@ -11,11 +11,12 @@ from ..data import Labels, Observations, aligned_tables
 from ..losses import WeightedLSLoss
 from ._constraints import Nonnegative, checked_nonnegative
 from ._cp import CP
+from ._open import Factorised
 from ._parts import clip_to_bounds, is_bounded
 from ._sharing import Sharing
 
 
-class CoupledCP(nn.Module):
+class CoupledCP(Factorised):
     """A CP model for each of several tensors or matrices, in which modes of one name share a factor.
 
     A table's units, and how much of each component it has, live in its last mode that no other table has.

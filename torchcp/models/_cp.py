@@ -12,6 +12,7 @@ from .._kernels import checked, traced
 from ..data import Labels
 from ..losses import WeightedLSLoss
 from ._constraints import Nonnegative, checked_nonnegative
+from ._open import Factorised, asked, own_forward
 from ._parts import bias_parameters, clip_to_bounds, is_bounded, kernel_factors, zeroed
 
 
@@ -23,7 +24,7 @@ class Refinement(Protocol):
     def __call__(self, indices: Tensor, values: Tensor) -> Tensor: ...
 
 
-class CP(nn.Module):
+class CP(Factorised):
     """A sum of `rank` outer products: x[i, j, k] = sum_r A[i, r] B[j, r] C[k, r], for any order.
 
     Args:
@@ -48,6 +49,7 @@ class CP(nn.Module):
         torch.Size([2])
     """
 
+    _expanding = False  # whether `to_dense` is asking `forward`
     _blend: Refinement | None = None
     _slice_priors: Sequence[Any] | None = None  # for `fold_in`, what a fit learned from side information
 
@@ -125,6 +127,10 @@ class CP(nn.Module):
         also adds all else that the completion knew, until its parameters are changed.
         """
         indices = as_indices(indices, len(self.shape)).to(self.factors[0].device)
+        if cause := own_forward(self):
+            if (indices == -1).any():
+                raise ValueError(f"index -1 is an id never seen, which a model with {cause} cannot predict")
+            return asked(self, indices.reshape(-1, len(self.shape))).view(indices.shape[:-1])
         values = self._with_unseen(indices)
         if (blend := self._valid_blend()) is None:
             return values
@@ -146,7 +152,17 @@ class CP(nn.Module):
 
     def to_dense(self) -> Tensor:
         """The full tensor, differentiable. A size that cannot fit in memory is refused."""
-        return functional.to_dense(kernel_factors(self))
+        if own_forward(self) is None or type(self).to_dense is not CP.to_dense:
+            return functional.to_dense(kernel_factors(self))
+        if self._expanding:
+            raise RuntimeError("to_dense asks forward; inside forward, use functional.to_dense(self.factors)")
+        device, self._expanding = self.factors[0].device, True
+        try:
+            check_memory((*self.shape, len(self.shape) + self.rank), 8, device, "predict entries by index")
+            cells = torch.cartesian_prod(*(torch.arange(size, device=device) for size in self.shape))
+            return self(cells).reshape(self.shape)
+        finally:
+            self._expanding = False
 
     def project_(self) -> Self:
         """Clip the parameters that must not be negative. Call it after each step of a PyTorch optimizer."""

@@ -2,13 +2,14 @@
 
 import copy
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from ..data import Labels
 from ._constraints import checked_nonnegative
+from ._open import Factorised
 
 if TYPE_CHECKING:
     from ._coupled import CoupledCP
@@ -57,15 +58,19 @@ def name_modes(model: "CP | CoupledCP", labels: Labels | None) -> None:
         model.nonnegative = checked_nonnegative(model.nonnegative, len(model.shape), names)
 
 
-def bounded_parameters(model: "CP | CoupledCP") -> list[Tensor]:
-    """All that are kept at or above zero."""
-    name_modes(model, model.labels)
-    factors = [factor for mode, factor in enumerate(model.factors) if is_bounded(model, mode)]
-    return [*factors, *graph_weights(model).values()]
+def bounded_parameters(model: nn.Module) -> list[Tensor]:
+    """All that are kept at or above zero, in one of the package's models or in any that a module holds."""
+    bounded: list[Tensor] = []
+    parts: list[Any] = [part for part in model.modules() if isinstance(part, Factorised)]
+    for part in parts:
+        name_modes(part, part.labels)
+        bounded += [factor for mode, factor in enumerate(part.factors) if is_bounded(part, mode)]
+        bounded += graph_weights(part).values()
+    return bounded
 
 
 @torch.no_grad()
-def clip_to_bounds(model: "CP | CoupledCP") -> None:
+def clip_to_bounds(model: nn.Module) -> None:
     for parameter in bounded_parameters(model):
         if parameter.requires_grad:
             parameter.clamp_(min=0)

@@ -5,28 +5,27 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from .._base import check_flag, check_number, wide, widest
+from .._base import FitWarning, check_flag, check_number, rewiring, warn, wide, widest
 from .._problem import CoupledProblem, Problem, RowSystems
 from ..losses import MajorisedLoss, is_builtin
-from ..models import bias_parameters
 from ..objective import Objective, problem_of
 from ._balance import balance
 from ._base import Solver, StopReason
 
+_SAME = 1e-5  # the share by which rounding may set a closure's value apart from the objective's
 _SLOW = 0.25  # momentum starts once a sweep gains more than this share of what the last one gained
 
 
 def serving_solver(problem: Problem) -> str:
     """The simplest solver that can minimise this objective."""
+    if problem.openness:
+        return "lbfgs"
     if isinstance(problem, CoupledProblem):
         return max(map(serving_solver, problem.tables.values()), key=("als", "mm", "admm", "lbfgs").index)
-    model, loss = problem.model, problem.loss
-    stored = all(isinstance(p, nn.Parameter) for p in (*model.factors, *bias_parameters(model)))
-    if not stored or not (
-        problem.data_term.is_least_squares or (is_builtin(loss) and isinstance(loss, MajorisedLoss))
-    ):
+    loss = problem.loss
+    if not (problem.data_term.is_least_squares or (is_builtin(loss) and isinstance(loss, MajorisedLoss))):
         return "lbfgs"
     return "admm" if problem.graphs else "als" if problem.data_term.is_least_squares else "mm"
 
@@ -41,27 +40,51 @@ class SweepSolver(Solver):
                 f"{name} takes an Objective, as in {name}(Objective(model, data)), not parameters"
             )
         problem = problem_of(objective)
-        if (obstacle := self._obstacle(problem)) is not None:
-            needed = serving_solver(problem)
-            raise ValueError(f'{name} cannot serve {obstacle}; use {needed.upper()} (solver="{needed}")')
+        self.objective = objective
+        self._check_served()
         if problem.entries.squares.values.dtype not in (torch.float32, torch.float64):
             raise TypeError(f"{name} needs float32 or float64 for its Gram matrices; call model.float()")
         super().__init__(objective.model.parameters(), defaults)
-        self.objective = objective
+
+    def _check_served(self) -> None:
+        problem, name, kind = self._problem, type(self).__name__, type(self.objective)
+        if kind.forward is not Objective.forward or rewiring(self.objective):
+            raise ValueError(f"{name} cannot serve an Objective with a hook or its own forward; use LBFGS")
+        if cause := problem.openness:
+            raise ValueError(
+                f'{name} cannot serve {cause}: there is no closed-form update; use LBFGS (solver="lbfgs")'
+            )
+        if (obstacle := self._obstacle(problem)) is not None:
+            needed = serving_solver(problem)
+            raise ValueError(f'{name} cannot serve {obstacle}; use {needed.upper()} (solver="{needed}")')
 
     def step(self, closure: Callable[[], Any] | None = None) -> Tensor:  # type: ignore[override]
         """Make one sweep over the modes, and return the objective after it.
 
-        A closure is not needed. One that is given is called once, as Lightning requires.
+        A closure is not needed. One that is given is called once, as Lightning requires. The sweep
+        cannot follow it, so there is a warning if it returns anything but the objective, zero or None.
         """
         if closure is not None:
             with torch.enable_grad():
-                closure()
+                self._check_closure(closure())
+        self._check_served()  # a hook may have come since
         like = self._problem.entries.squares.values
         with torch.no_grad(), torch.autocast(like.device.type, enabled=False):
             self._memory["reason"] = self._iterate()
         self._memory["iterations"] = self.iterations + 1
         return like.new_full((), self._memory["value"], dtype=widest(like))
+
+    @torch.no_grad()
+    def _check_closure(self, returned: Any) -> None:
+        if returned is None or not (theirs := float(returned)):
+            return
+        if math.isfinite(ours := float(self._problem.value())) and abs(theirs - ours) > _SAME * abs(ours):
+            warn(
+                f"{type(self).__name__} minimises its Objective alone, and the closure (under Lightning, "
+                "training_step) returns something else. What it adds is ignored; to train on it, use LBFGS "
+                '(solver="lbfgs") or a PyTorch optimizer',
+                FitWarning,
+            )
 
     @property
     def _problem(self) -> Problem:

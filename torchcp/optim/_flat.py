@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -10,6 +11,9 @@ from torch import Tensor
 
 class FlatParameters:
     """Reads and writes the trainable parameters of some groups as one real vector.
+
+    The vector holds a group's parameters in units of the group's "unit", if it has one. That preconditions a
+    solver, and with a power of two it rounds nothing.
 
     Attributes:
         lower: The bound on each entry, 0 or minus infinity, or ``None`` if no group is non-negative.
@@ -23,6 +27,7 @@ class FlatParameters:
         if not trainable:
             raise ValueError("No parameter requires a gradient; call requires_grad_() on at least one.")
         self._parameters = [p for p, _ in trainable]
+        units = [group.get("unit", 1.0) for group in groups for p in group["params"] if p.requires_grad]
         self._views = [_real(p.detach()) for p in self._parameters]
         self._sizes = [view.numel() for view in self._views]
         dtypes = {view.dtype for view in self._views}
@@ -30,6 +35,7 @@ class FlatParameters:
         self._device = self._views[0].device
         self._rounds = dtypes != {self._dtype}
         self.eps = max(torch.finfo(dtype).eps for dtype in dtypes)
+        self._units = units if any(unit != 1 for unit in units) else None
         self.lower: Tensor | None = None
         if any(nonnegative for _, nonnegative in trainable):
             bounds = [0.0 if nonnegative else -math.inf for _, nonnegative in trainable]
@@ -37,11 +43,11 @@ class FlatParameters:
 
     def read(self) -> Tensor:
         """Return a copy of the parameters."""
-        return self._join(self._views)
+        return self._join(self._scaled(self._views, -1))
 
     def write(self, vector: Tensor) -> Tensor:
         """Set the parameters, and return what they hold after rounding to their own dtypes."""
-        for view, piece in zip(self._views, vector.split_with_sizes(self._sizes)):
+        for view, piece in zip(self._views, self._scaled(vector.split_with_sizes(self._sizes), 1)):
             view.copy_(piece.view_as(view))
         return self.read() if self._rounds else vector
 
@@ -58,14 +64,16 @@ class FlatParameters:
 
     def gradient(self) -> Tensor:
         """Return a copy of the gradient, zero for parameters that have none."""
-        return self._join(
-            [
-                torch.zeros_like(view) if parameter.grad is None else _real(parameter.grad.to_dense())
-                for parameter, view in zip(self._parameters, self._views)
-            ]
-        )
+        pieces = [
+            torch.zeros_like(view) if parameter.grad is None else _real(parameter.grad.to_dense())
+            for parameter, view in zip(self._parameters, self._views)
+        ]
+        return self._join(self._scaled(pieces, 1))
 
-    def _join(self, pieces: list[Tensor]) -> Tensor:
+    def _scaled(self, pieces: Sequence[Tensor], power: int) -> Sequence[Tensor]:
+        return pieces if self._units is None else [x * unit**power for x, unit in zip(pieces, self._units)]
+
+    def _join(self, pieces: Sequence[Tensor]) -> Tensor:
         return torch.cat([piece.reshape(-1).to(self._device, self._dtype) for piece in pieces])
 
 

@@ -12,8 +12,8 @@ from ..._problem import CoupledProblem, Problem
 from ...models import model_copy
 from ...optim import balance
 from .._evidence import LEAST_NOISE, dispersion, noise_level
-from .._scales import Scales, component_sizes, data_size
-from .._starts import start_graph_weights, sweepable
+from .._scales import Scales, component_sizes, data_size, sweepable
+from .._starts import start_graph_weights
 from .weights import SWEEPS
 
 _SIGNIFICANT = 2.0  # times the size of a component that fits noise by chance

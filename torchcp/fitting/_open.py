@@ -1,0 +1,144 @@
+"""`prepare` for the open path: a model or a loss that only autograd can honour."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._base import FitWarning, check_choice, first_parameter, seeded, snapshot, switched, uncompiled, warn
+from .._problem import Problem, check_problem, refuse_without_factors, weight_matrices
+from ..data import Graph, Observations
+from ..models import core_of, is_stored, note_data
+from . import _advice
+from ._decay import train_briefly, with_decay
+from ._options import Choices, Features
+from ._prepare import STARTS, checked_choices, generator, training_mode
+from ._probe import Probe
+from ._rescale import fit_loss, rescale_output
+from ._solvers import SolverChoice, is_stepwise, make_solver
+from ._twin import Twin
+
+
+@contextlib.contextmanager
+def running(modules: nn.Module, solver: SolverChoice | None, seed: int) -> Iterator[None]:
+    """Seeded, and in training mode; but a line search that was asked for takes the modules as they are."""
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(seeded(seed, first_parameter(modules).device))
+        for module in modules.children() if solver not in ("lbfgs", "ncg") else ():
+            stack.enter_context(switched(module, training=True))
+        yield
+
+
+def prepare_open(
+    model: nn.Module,
+    data: Observations,
+    graphs: Mapping[int, Graph] | None,
+    loss: nn.Module | None,
+    *,
+    features: Features,
+    solver: SolverChoice | None,
+    minimise: bool,
+    distributed: bool,
+    advise: bool = True,
+    **options: Any,
+) -> Problem:
+    """As `prepare`. Without a `solver` the caller trains by steps of its own, and no decay is sought."""
+    check_problem(model, data)
+    choices = checked_choices(model, data, loss, **options)
+    if core_of(model) is None:
+        refuse_without_factors(model, features=features, smooth=choices.smooth, l1=choices.l1)
+    device = first_parameter(model).device
+    with training_mode(device):
+        problem = Problem(model, data, choices.loss, choices.ridge or 0.0, graphs, distributed=distributed)
+        if features or choices.l1:
+            raise ValueError(
+                f"features and l1 need a plain model, and not {problem.openness}; leave them out"
+            )
+        if choices.init != "auto" and (problem.core is None or not is_stored(problem.core)):
+            check_choice(choices.init, f"for {problem.openness}, init", ("auto", "keep"))
+        _advice.check_trainable(problem)
+        before = snapshot(problem.modules)
+        try:
+            with running(problem.modules, solver, choices.seed):
+                problem.entries.shards.agree_([*problem.modules.parameters(), *problem.modules.buffers()])
+                if solver is not None:
+                    make_solver(solver, problem)
+                    _check_gradients(problem)
+                problem = _settled(problem, choices, solver, advise)
+        except BaseException:
+            problem.modules.load_state_dict(before)
+            raise
+    note_data(model, data)
+    return problem
+
+
+def _settled(problem: Problem, choices: Choices, solver: SolverChoice | None, advise: bool) -> Problem:
+    """The problem with a started model and with its penalties."""
+    matrices, trainer = weight_matrices(problem.model), "lbfgs"
+    if solver is not None and (is_stepwise(solver, problem) or is_stepwise("auto", problem)):
+        trainer = "adam"
+    problem = _started(problem, choices, None if solver is None else trainer, advise)
+    if problem.ridge:  # given, or chosen for the factors
+        matrices = {name: matrix for name, matrix in matrices.items() if matrix not in set(_factors(problem))}
+    if choices.ridge is not None or solver is None or not matrices:
+        return problem
+    start = snapshot(problem.modules)
+    problem = with_decay(problem, matrices, choices.validation, trainer, choices.seed)
+    if choices.init != "auto":  # the training has only served to choose the decay
+        problem.modules.load_state_dict(start)
+    return problem
+
+
+def _started(problem: Problem, choices: Choices, trainer: str | None, advise: bool) -> Problem:
+    """Start the model in place. A `CP` that acts as a plain one gets that one's start and penalties too."""
+    twin, auto = Twin.of(problem), choices.init == "auto"
+    if twin is not None and twin.is_alike():
+        before = snapshot(problem.modules)
+        if auto:
+            fit_loss(Probe(problem))
+        plain = twin.start(choices, advise=advise)
+        if twin.is_alike():
+            return plain.variant(problem.model)
+        problem.modules.load_state_dict(before)  # a forward that clips, say, differs only at the data's scale
+    problem = _with_given_smoothness(problem, choices)
+    if choices.init in STARTS:
+        STARTS[choices.init](problem.variant(problem.core), generator(choices.seed))
+    if not auto:
+        return problem
+    rescale_output(Probe(problem))
+    fit_loss(Probe(problem))
+    if twin is not None and trainer is not None:  # the plain start often finds the factors all the same
+        start = snapshot(problem.modules)
+        own, weights = train_briefly(problem, trainer, choices.seed), snapshot(problem.modules)
+        problem.modules.load_state_dict(start)
+        twin.start(dataclasses.replace(choices, ridge=None, validation=None), advise=False)
+        if not train_briefly(problem, trainer, choices.seed) < own:
+            problem.modules.load_state_dict(weights)
+    return problem
+
+
+def _factors(problem: Problem) -> list[Tensor]:
+    return [] if problem.core is None else list(problem.core.factors)
+
+
+def _with_given_smoothness(problem: Problem, choices: Choices) -> Problem:
+    smooth = {mode: strength for mode, strength in choices.smooth.items() if strength is not None}
+    if choices.smooth and (smooth != choices.smooth or not choices.ridge):
+        raise ValueError(
+            f"smooth cannot be chosen for {problem.openness}; give numbers, as in smooth={{2: 10}}, ridge=0.1"
+        )
+    return problem.variant(penalty=dataclasses.replace(problem.penalty, smooth=smooth))
+
+
+def _check_gradients(problem: Problem) -> None:
+    probe = Probe(problem)
+    gradients = probe.gradients(torch.ones_like(probe.values))
+    unused = {parameter for parameter, each in zip(problem.trainable(), gradients) if each is None}
+    unused -= {*problem.loss_parameters(), *(problem.graph_weights(mode) for mode in problem.graphs)}
+    if len(unused) == len(gradients):
+        raise ValueError("the model's output has no gradient in its parameters; do not detach it in forward")
+    if names := [name for name, each in uncompiled(problem.model).named_parameters() if each in unused]:
+        warn(f"forward does not use {', '.join(names)}, which the fit therefore cannot train", FitWarning)
