@@ -5,12 +5,12 @@ import math
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ._base import MEDIAN_TO_DEVIATION, Shards, as_floats, median_size, wide
 from ._problem import check_problem
 from .data import Observations
-from .models import CP
+from .models import CP, check_formula, predicted
 
 __all__ = ["Intervals", "core_consistency", "outlier_scores"]
 
@@ -18,7 +18,7 @@ _MAX_CORE = 4096
 _CHUNK_NUMBERS = 1 << 22
 
 
-def outlier_scores(model: CP, data: Observations) -> Tensor:
+def outlier_scores(model: nn.Module, data: Observations) -> Tensor:
     """The magnitude of each entry's residual, in robust standard deviations of all residuals.
 
     After a robust fit, a score above 4 or so marks an outlier.
@@ -30,7 +30,7 @@ def outlier_scores(model: CP, data: Observations) -> Tensor:
         [False, False, False, False, False, True]
     """
     check_problem(model, data)
-    prediction = model.predict(data.indices)
+    prediction = predicted(model, data.indices)
     sizes = (prediction - data.values.to(prediction.device)).abs()
     if not len(sizes):
         return sizes
@@ -54,6 +54,7 @@ def core_consistency(model: CP, data: Observations) -> float:
         100
     """
     check_problem(model, data)
+    model = check_formula(model, "core_consistency", "judge its rank by held-out entries")
     rank, order = model.rank, len(model.shape)
     if (size := rank**order) > _MAX_CORE:
         raise ValueError(
@@ -100,14 +101,14 @@ class Intervals:
     """
 
     def __init__(self, predictions: Any, truth: Any) -> None:
-        predicted = wide(as_floats(predictions, "predictions"))
-        measured = as_floats(truth, "truth").to(predicted)
-        if predicted.shape != measured.shape or not predicted.numel():
+        outputs = wide(as_floats(predictions, "predictions"))
+        measured = as_floats(truth, "truth").to(outputs)
+        if outputs.shape != measured.shape or not outputs.numel():
             raise ValueError(
-                f"predictions and truth must have one shape and some entries, got {tuple(predicted.shape)} "
+                f"predictions and truth must have one shape and some entries, got {tuple(outputs.shape)} "
                 f"and {tuple(measured.shape)}"
             )
-        sizes, errors = predicted.abs().flatten(), (predicted - measured).abs().flatten()
+        sizes, errors = outputs.abs().flatten(), (outputs - measured).abs().flatten()
         if not errors.isfinite().all():
             raise ValueError("predictions and truth must be finite; leave out the missing entries")
         centred = sizes - sizes.mean()
@@ -126,6 +127,6 @@ class Intervals:
                 f"{len(self._scores)} held-out entries cannot calibrate the level {level}; lower it to "
                 f"{math.floor(1000 * len(self._scores) / (len(self._scores) + 1)) / 1000} or hold out more"
             )
-        predicted = as_floats(predictions, "predictions")
-        half = float(self._scores[max(place, 1) - 1]) * (self._constant + self._slope * predicted.abs())
-        return predicted - half, predicted + half
+        outputs = as_floats(predictions, "predictions")
+        half = float(self._scores[max(place, 1) - 1]) * (self._constant + self._slope * outputs.abs())
+        return outputs - half, outputs + half

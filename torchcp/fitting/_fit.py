@@ -151,6 +151,8 @@ def fit(
     max_iter = None if max_iter is None else check_count(max_iter, "max_iter", 0)
     tol = None if tol is None else check_number(tol, "tol")
     solver = _chosen_solver(solver, optimizer)
+    if optimizer is not None and init == "auto" and isinstance(model, nn.Module) and core_of(model) is None:
+        init = "keep"  # the user's learning rate is meant for the weights as they are
     if starts > 1 and isinstance(model, nn.Module) and not (core_of(model) and is_stored(core_of(model))):
         raise ValueError(
             "starts draws the factors anew, which this model does not store; fit several copies of it instead"

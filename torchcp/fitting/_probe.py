@@ -13,10 +13,9 @@ from ..losses import RobustLoss, linearised, summed_loss
 from ..models import as_entries
 from ._holdout import hashed_sample
 
-_SAMPLE, _PROBES = 2048, 4
-# Multiples of a parameter's own size: the most that it is given, and beyond which it has no effect but
-# rounding, as a bias has none before batch normalisation.
-_MOST_GROWTH, _NUMB = 10, 1e3
+_SAMPLE, _PROBES, _QUARTERINGS = 2048, 4, 20
+_MOST_GROWTH = 30  # a matrix to which the output is numb gets a size of at most so many times its own
+_IDLE = 1e-3  # the share of its own size that a parameter without any effect gets
 
 
 class Probe:
@@ -73,19 +72,36 @@ class Probe:
 
     def sizes(self) -> dict[Tensor, float]:
         """For each trainable parameter, the random change of its elements that moves outputs by the spread."""
-        parameters, random = self.problem.trainable(), torch.Generator("cpu").manual_seed(0)
-        squares = [0.0] * len(parameters)
-        for _ in range(_PROBES):  # Hutchinson's estimate of the trace of each block of J'J
-            signs = 2 * torch.randint(2, self.values.shape, generator=random, device="cpu") - 1
-            for place, gradient in enumerate(self.gradients(signs.to(self._device))):
-                squares[place] += 0.0 if gradient is None else _rms(gradient) ** 2 * gradient.numel()
-        sizes = {}
-        for parameter, total in zip(parameters, squares):
-            own, reach = _rms(parameter), math.sqrt(total / _PROBES / len(self.values))
-            size = self.spread / reach if 0 < reach < math.inf else math.inf
-            numb = size > (_NUMB * own or _NUMB**2 * max(self.spread, 1))
-            sizes[parameter] = (own or 1.0) if numb else min(size, _MOST_GROWTH * own or size)
+        random = torch.Generator("cpu").manual_seed(0)
+        signs = 2 * torch.randint(2, (_PROBES, len(self.values)), generator=random, device="cpu") - 1
+        probes = [self.gradients(slopes) for slopes in (*signs.to(self._device), 3 * signs[0].to(self._device))]
+        sizes, of_loss = {}, set(self.problem.loss_parameters())
+        for parameter, *gradients, tripled in zip(self.problem.trainable(), *probes):
+            own = _rms(parameter)
+            # Hutchinson's estimate of the trace of this block of J'J.
+            trace = 0 if tripled is None else sum(_rms(each) ** 2 for each in gradients) * parameter.numel()
+            if not 0 < trace < math.inf:
+                sizes[parameter] = self._size_in_loss(parameter) if parameter in of_loss else own or 1.0
+            elif _rms(tripled - 3 * gradients[0]) > _rms(tripled) / 10:  # rounding, as before a batch norm
+                sizes[parameter] = _IDLE * (own or 1.0)
+            else:
+                size = self.spread * math.sqrt(_PROBES * len(self.values) / trace)
+                sizes[parameter] = min(size, _MOST_GROWTH * own) if own and parameter.ndim > 1 else size
         return sizes
+
+    def _size_in_loss(self, parameter: Tensor) -> float:
+        """About the largest step of one of the loss's parameters over which it bends by no more than `cost`."""
+        output, saved, size = self.outputs().detach(), parameter.detach().clone(), max(_rms(parameter), 1.0)
+
+        def loss_at(step: float) -> float:
+            parameter.detach().copy_(saved + step)
+            return self.loss(output)
+
+        for _ in range(_QUARTERINGS):
+            if abs((loss_at(size) + loss_at(-size)) / 2 - loss_at(0)) <= self.cost:
+                break
+            size /= 4
+        return size
 
     @torch.enable_grad()
     def gradients(self, slopes: Tensor) -> tuple[Tensor | None, ...]:

@@ -321,6 +321,10 @@ class ModuleState(Keeper, Holder, Base):
         return module.to(first_parameter(module.model).device)
 
 
+def network_of(module: Any) -> nn.Module:
+    return module._network  # noqa: SLF001 (a plain name on the public class would be released)
+
+
 def _plain_strengths(given: Smooth, name: str) -> Any:
     """The same choice without NumPy's numbers, which `weights_only` would refuse."""
 

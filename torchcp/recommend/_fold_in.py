@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from .._base import DataWarning, check_number, warn
 from ..fitting import training_mode
 from ..models import CP, slice_priors
-from ._ids import Mode, check_finite, check_model, mode_of, recipes_of
+from ._ids import Mode, check_finite, factor_model, mode_of, recipes_of
 from ._new_rows import NewRows, of_mode
 from ._newcomers import Newcomers, read_newcomers
 from ._priors import fitted_loss, set_estimated_prior, set_fitted_prior
@@ -59,12 +59,14 @@ def fold_in(
         >>> larger.shape, round(larger.predict([2, 2]).item(), 3)
         ((3, 3), 15.0)
     """
-    check_model(model)
+    model = factor_model(model, "fold_in", "enlarge it yourself, and fit it with the rest frozen")
     check_finite(model)
     mode = mode_of(model, mode)
     ridge = None if ridge is None else check_number(ridge, "ridge")
     if not all(isinstance(tensor, nn.Parameter) for tensor in of_mode(model, mode)):
         raise TypeError(f"mode {mode} is parametrised, so it cannot grow; remove the parametrisation first")
+    if sum(factor is model.factors[mode] for factor in model.factors) > 1:
+        raise TypeError(f"the factor of mode {mode} is tied to another, so it cannot grow alone; fit it anew")
     with training_mode(model.factors[0].device):
         newcomers = read_newcomers(model, new_data, mode, graphs, features, value)
         side = SidePrior(model, newcomers) if recipes_of(model, mode) is not None else None

@@ -5,19 +5,21 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeGuard
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from .._base import check_mode
+from .._base import check_mode, first_parameter
 from ..data import Labels, Observations, match, matched
-from ..models import CP, slice_priors
+from ..models import CP, check_formula, slice_priors
 
 Mode = int | str
 Modes = Mode | Sequence[Mode]
 
 
-def check_model(model: CP) -> None:
-    if not isinstance(model, CP):
+def factor_model(model: Any, user: str, remedy: str) -> CP:
+    """The model, for a use that needs its entries to follow from its factors."""
+    if not isinstance(model, nn.Module) or not isinstance(model := check_formula(model, user, remedy), CP):
         raise TypeError(f"model must be a CP, CPAL1 or CGTF, got {type(model).__name__}")
+    return model
 
 
 def check_finite(model: CP) -> None:
@@ -112,4 +114,4 @@ def recoded(model: CP, data: Observations, name: str, labels: Labels | None = No
         if ours[mode] is not None and theirs[source] is not None and ours[mode] is not theirs[source]:
             column = encode(ours, mode, theirs[source]).to(column.device)[column]
         columns.append(column)
-    return torch.stack(columns, dim=1).to(model.factors[0].device)
+    return torch.stack(columns, dim=1).to(first_parameter(model).device)

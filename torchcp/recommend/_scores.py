@@ -8,9 +8,9 @@ from torch import Tensor
 
 from .._base import as_indices, as_tensor, check_range
 from ..data import Observations, mismatch
-from ..models import CP
 from ._groups import ItemsOfQueries, keys_of
-from ._ids import Mode, Modes, check_model, check_observations, ids_of, labels_of, mode_of, recoded
+from ._ids import Mode, Modes, check_observations, ids_of, labels_of, mode_of, recoded
+from ._network import ranked_model
 from ._top_k import top_k
 
 
@@ -32,7 +32,7 @@ class RankingScores:
 
 
 def evaluate(
-    model: CP,
+    model: Any,
     test: Observations,
     mode: Mode = 1,
     k: int = 10,
@@ -47,11 +47,12 @@ def evaluate(
     arguments are those of `top_k`.
 
     Example:
+        >>> from torchcp import CP
         >>> model = CP.from_factors([[[1.0]], [[1.0], [3.0], [2.0]]])
         >>> evaluate(model, Observations([[0, 0], [0, 1]], [5.0, 4.0], (1, 3)), k=1)
         RankingScores(recall=0.5, ndcg=1.0, hit_rate=1.0, queries=1)
     """
-    check_model(model)
+    model = ranked_model(model, test)
     check_observations(test, "test")
     mode, entries = mode_of(model, mode), recoded(model, _relevant(test), "test")
     for other, missed in enumerate((entries < 0).cpu().numpy().T):

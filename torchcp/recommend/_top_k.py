@@ -14,6 +14,7 @@ from .._base import (
     check_count,
     check_memory,
     check_range,
+    first_parameter,
     warn,
     wide,
     widened,
@@ -27,9 +28,9 @@ from ._ids import (
     Modes,
     as_frame,
     check_finite,
-    check_model,
     check_observations,
     encode,
+    factor_model,
     ids_of,
     is_table,
     labels_of,
@@ -38,12 +39,13 @@ from ._ids import (
     names_of,
     recoded,
 )
+from ._network import Network, ranked_model
 from ._select import largest_products
 
 
 @torch.no_grad()
 def top_k(
-    model: CP,
+    model: Any,
     queries: Any,
     mode: Mode = 1,
     k: int = 10,
@@ -58,7 +60,8 @@ def top_k(
     The search is exact, and holds a few megabytes of scores at a time. Equal scores come in no set order.
 
     Args:
-        model: A `CP`, `CPAL1` or `CGTF`.
+        model: A `CP`, `CPAL1` or `CGTF`. Any other module over indices is asked for every item's score; it
+            needs an attribute `shape`, unless it has been fitted.
         queries: Indices of shape (B, N), whose column `mode` is ignored. Or labels: a DataFrame, or a mapping
             such as `{"user": ["ann", "bob"], "year": 2018}`, with a column for each other mode. If the model
             has biases, a query with index -1 or an unknown label is answered from those, as by `CP.predict`.
@@ -82,7 +85,7 @@ def top_k(
         >>> top_k(model, [[0, 0], [1, 0]], k=2, exclude=Observations([[0, 1]], [3.0], (2, 3)))[1].tolist()
         [[2, 0], [0, 2]]
     """
-    check_model(model)
+    model = ranked_model(model, exclude)
     mode, averaged = mode_of(model, mode), modes_of(model, average, "average")
     given = [other for other in range(len(model.shape)) if other != mode and other not in averaged]
     by = given if seen_by is None else modes_of(model, seen_by, "seen_by")
@@ -91,16 +94,22 @@ def top_k(
             f"mode, average and seen_by must name different modes, got {mode}, {averaged} and {by}"
         )
     frame, indices = _read_queries(model, queries, given)
-    vectors, constants = _query_vectors(model, indices, given, averaged)
-    items, seen = widened(model.factors[mode]), None
+    size, seen = model.shape[mode], None
     if exclude is not None:
-        seen = ItemsOfQueries(indices, _seen_entries(model, exclude, mode, by), mode, by, len(items))
-    shifts = None if model.biases is None else widened(model.biases[mode])
-    if among is not None:
-        barred = ~_offered(model, mode, among, by_label=frame is not None)
-        shifts = (items.new_zeros(len(items)) if shifts is None else shifts).masked_fill(barred, -math.inf)
-    scores, found = largest_products(vectors, items, shifts, _length(k, vectors, items), seen)
-    if not (scores.add_(constants[:, None]) < math.inf).all():
+        seen = ItemsOfQueries(indices, _seen_entries(model, exclude, mode, by), mode, by, size)
+    offered = None if among is None else _offered(model, mode, among, by_label=frame is not None)
+    length = _length(k, len(indices), size, first_parameter(model))
+    if isinstance(model, Network):
+        scores, found = model.largest(indices, mode, averaged, length, seen, offered)
+    else:
+        vectors, constants = _query_vectors(model, indices, given, averaged)
+        items = widened(model.factors[mode])
+        shifts = None if model.biases is None else widened(model.biases[mode])
+        if offered is not None:
+            shifts = (items.new_zeros(size) if shifts is None else shifts).masked_fill(~offered, -math.inf)
+        scores, found = largest_products(vectors, items, shifts, length, seen)
+        scores += constants[:, None]
+    if not (scores < math.inf).all():
         check_finite(model)  # only now, since it takes longer than a query does
         raise FloatingPointError(
             f"the scores overflow {scores.dtype}; rescale the model or call model.double()"
@@ -130,7 +139,7 @@ def similar(model: CP, items: Any, mode: Mode = 1, k: int = 10, *, among: Any = 
         >>> similar(model, [0], k=2)[1].tolist()
         [[2, 1]]
     """
-    check_model(model)
+    model = factor_model(model, "similar", "compare its embeddings yourself")
     check_finite(model)
     mode, frame = mode_of(model, mode), None
     if is_table(items):
@@ -147,7 +156,8 @@ def similar(model: CP, items: Any, mode: Mode = 1, k: int = 10, *, among: Any = 
     )
     shifts = directions.new_zeros(len(directions)).masked_fill_(~offered, -math.inf)
     vectors, itself = directions[asked[:, 0]], ItemsOfQueries(asked, asked, 0, [0], len(directions))
-    scores, found = largest_products(vectors, directions, shifts, _length(k, vectors, directions), itself)
+    length = _length(k, len(vectors), len(directions), directions)
+    scores, found = largest_products(vectors, directions, shifts, length, itself)
     blank = ~informed[asked]
     scores, found = scores.clamp_(max=1).masked_fill_(blank, -math.inf), found.masked_fill_(blank, -1)
     return (scores, found) if frame is None else _listed(model, mode, frame, "similar", scores, found)
@@ -175,7 +185,7 @@ def _indices(model: CP, ids: Any, order: int | None, name: str) -> Tensor:
         wanted = "(B,)" if order is None else f"(B, {order}), a row for each query and a column for each mode"
         raise ValueError(f"{name} must have shape {wanted}, got {tuple(indices.shape)}")
     columns = as_indices(indices[:, None] if order is None and len(indices) else indices, order or 1, name)
-    return columns.to(model.factors[0].device, torch.int64)
+    return columns.to(first_parameter(model).device, torch.int64)
 
 
 def _read_queries(model: CP, queries: Any, given: Sequence[int]) -> tuple[Any, Tensor]:
@@ -198,14 +208,14 @@ def _read_queries(model: CP, queries: Any, given: Sequence[int]) -> tuple[Any, T
         chosen = torch.zeros_like(indices)
         chosen[:, given] = indices[:, given]
     if not model.bias and (chosen == -1).any():
-        raise ValueError("index -1 is an id never seen, for which only a model with bias=True can recommend")
+        raise ValueError("index -1 is an id never seen, for which only a plain CP with bias=True can recommend")
     check_range(chosen.masked_fill(chosen == -1, 0), model.shape, "queries")
     return frame, chosen
 
 
 def _encoded(model: CP, frame: Any, modes: Sequence[int], *, strict: bool) -> Tensor:
     """A table's rows as (rows, N) indices, with 0 outside the given modes."""
-    indices = model.factors[0].new_zeros(len(frame), len(model.shape), dtype=torch.int64)
+    indices = first_parameter(model).new_zeros(len(frame), len(model.shape), dtype=torch.int64)
     for mode in modes:
         indices[:, mode] = encode(labels_of(model), mode, frame[names_of(model)[mode]], strict=strict)
     return indices
@@ -256,13 +266,13 @@ def _offered(model: CP, mode: int, among: Any, *, by_label: bool) -> Tensor:
         encode(labels_of(model), mode, among, strict=True) if by_label else positions(among, size, "among")
     )
     check_range(chosen[:, None], (size,), "among")
-    flags = model.factors[0].new_zeros(size, dtype=torch.bool)
+    flags = first_parameter(model).new_zeros(size, dtype=torch.bool)
     return flags.index_fill_(0, chosen.to(flags.device, torch.int64), True)
 
 
-def _length(k: int, queries: Tensor, items: Tensor) -> int:
-    length = min(check_count(k, "k"), len(items))
-    check_memory((len(queries), length), 8 + items.itemsize, items.device, "lower k or ask in batches")
+def _length(k: int, queries: int, items: int, like: Tensor) -> int:
+    length = min(check_count(k, "k"), items)
+    check_memory((queries, length), 8 + max(like.itemsize, 4), like.device, "lower k or ask in batches")
     return length
 
 

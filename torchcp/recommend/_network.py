@@ -1,0 +1,78 @@
+"""Lists from a model that only its own `forward` can tell."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._base import first_parameter, uncompiled, widened
+from .._problem import check_model
+from ..data import Observations
+from ..models import domain, own_forward, predicted
+from ._groups import ItemsOfQueries
+
+_CELLS = 1 << 20  # scores held at once
+
+
+class Network:
+    """Any module over indices, with the shape and the labels that a `CP` would have."""
+
+    bias = False  # so that no id may be unknown
+
+    def __init__(self, module: nn.Module, data: Any) -> None:
+        shape, self.labels = domain(module)
+        shape = shape or getattr(module, "shape", None)
+        if shape is None and isinstance(data, Observations):
+            shape, self.labels = data.shape, data.labels
+        if not isinstance(shape, Sequence):
+            raise TypeError(
+                f"the number of items of this {type(uncompiled(module)).__name__} is not known; give it an "
+                "attribute shape with the size of each mode"
+            )
+        self.module, self.shape, self.parameters = module, tuple(shape), module.parameters
+
+    def largest(
+        self,
+        queries: Tensor,
+        mode: int,
+        averaged: Sequence[int],
+        k: int,
+        seen: ItemsOfQueries | None,
+        offered: Tensor | None,
+    ) -> tuple[Tensor, Tensor]:
+        """As `largest_products`, from the module's output for every pair of a query and an offered item."""
+        size, like = self.shape[mode], widened(first_parameter(self.module).new_empty(0))
+        items = torch.arange(size, device=like.device) if offered is None else offered.nonzero()[:, 0]
+        scores, found = like.new_empty(len(queries), k), queries.new_empty(len(queries), k)
+        for top in range(0, len(queries), height := max(_CELLS // size, 1)):
+            batch = slice(top, top + height)
+            block = like.new_full((len(queries[batch]), size), -math.inf)
+            block[:, items] = self._scores(queries[batch], mode, items, averaged).to(block.dtype)
+            if seen is not None:
+                block[seen.pairs(batch)] = -math.inf
+            scores[batch], found[batch] = block.topk(k)
+        return scores, found.masked_fill_(scores == -math.inf, -1)
+
+    def _scores(self, queries: Tensor, mode: int, items: Tensor, averaged: Sequence[int]) -> Tensor:
+        cells = queries[:, None].repeat(1, len(items), 1)
+        cells[:, :, mode] = items
+        total: Any = 0
+        for context in itertools.product(*(range(self.shape[other]) for other in averaged)):
+            cells[:, :, averaged] = cells.new_tensor(context)
+            total = total + widened(predicted(self.module, cells.flatten(0, 1)))
+        if total.isnan().any():
+            raise FloatingPointError("the model's forward gives NaN for some items; check it, or fit it again")
+        return total.view(cells.shape[:2]) / math.prod(self.shape[other] for other in averaged)
+
+
+def ranked_model(model: Any, data: Any) -> Any:
+    """The model itself if its factors tell its entries, or else a `Network`, whose shape `data` may tell."""
+    if isinstance(model, Network):
+        return model
+    check_model(model)
+    if isinstance(domain(model)[0], dict):
+        raise TypeError('lists are of one table of a CoupledCP; pass model["name"]')
+    return Network(model, data) if own_forward(model) else uncompiled(model)
