@@ -102,7 +102,9 @@ def test_a_compiled_model_is_called():
 
 
 @unfinished
-@pytest.mark.parametrize("layer", [functools.partial(nn.Dropout, 0.05), functools.partial(nn.BatchNorm1d, 16)])
+@pytest.mark.parametrize(
+    "layer", [functools.partial(nn.Dropout, 0.05), functools.partial(nn.BatchNorm1d, 16)]
+)
 def test_dropout_and_batch_statistics_are_trained_by_adam_from_the_seed(layer):
     def fitted(epochs, disturbance=0):
         torch.manual_seed(0)
@@ -166,7 +168,11 @@ class Matrix(Tucker):
         (Tucker(SHAPE, 2), {"solver": torch.optim.Adam}, "pass it as optimizer="),
         (Network(SHAPE, nn.Dropout()), {"solver": "lbfgs"}, "as under dropout"),
         (Matrix(SHAPE, 2), {}, "one value for each row"),
-        (type("Own", (CoupledCP,), {"forward": lambda *_: 0})({"a": {"i": 2, "j": 2}}, 1), {}, "cannot serve Own"),
+        (
+            type("Own", (CoupledCP,), {"forward": lambda *_: 0})({"a": {"i": 2, "j": 2}}, 1),
+            {},
+            "cannot serve Own",
+        ),
     ],
 )
 def test_what_cannot_be_honoured_is_refused_and_changes_nothing(model, options, message):
@@ -213,7 +219,9 @@ def test_a_fitted_module_knows_its_items():
     assert sorted(top_k(model, [[0, 0, 0]], k=99)[1][0].tolist()) == list(range(SHAPE[1]))
 
 
-@pytest.mark.parametrize("use", [lambda m: similar(m, [0]), lambda m: fold_in(m, DATA), lambda m: core_consistency(m, DATA)])
+@pytest.mark.parametrize(
+    "use", [lambda m: similar(m, [0]), lambda m: fold_in(m, DATA), lambda m: core_consistency(m, DATA)]
+)
 def test_what_reads_the_factors_refuses_another_forward(use):
     with pytest.raises(TypeError, match="Squashed has a forward of its own"):
         use(Squashed(SHAPE, 2))

@@ -1,4 +1,6 @@
 import csv
+import re
+import shutil
 from pathlib import Path
 
 import pandas as pd
@@ -35,7 +37,10 @@ def logged(name):
 
 
 def test_every_config_has_a_test():
-    tested_here, under_ddp = {"cp_wopt", "cpal1", "cgtf", "minibatch", "ratings", "gpu", "coupled"}, {"ddp"}
+    tested_here, under_ddp = (
+        {"cp_wopt", "cpal1", "cgtf", "minibatch", "ratings", "gpu", "coupled", "layer"},
+        {"ddp"},
+    )
     assert {path.stem for path in CONFIGS.glob("*.yaml")} == tested_here | under_ddp
 
 
@@ -132,3 +137,87 @@ def test_a_config_with_a_graph_file_and_any_optimizer():
 def test_a_fault_is_one_line(command, arguments, message):
     with pytest.raises(SystemExit, match=rf"\Atorchcp: error: {message}\Z"):
         run(command, "ratings.yaml", *arguments)
+
+
+@pytest.mark.filterwarnings("ignore:.*does not have many workers")
+def test_the_layer_config_from_fit_to_filled_gaps():
+    with torch.random.fork_rng(devices=[]):
+        run("fit", "layer.yaml", "--trainer.max_epochs=20", "-o", "layer.safetensors")
+        (checkpoint,) = Path("lightning_logs").glob("*/checkpoints/*.ckpt")
+        run("predict", "layer.yaml", f"--ckpt_path={checkpoint}", "-o", "fills.csv")
+    keys, table = ["station", "day", "hour"], pd.read_csv(CONFIGS.parent / "examples" / "bikes.csv")
+    assert logged("val_mae")[-1] < 0.7 * (table["rides"] - table["rides"].median()).abs().mean()
+    days = torch.tensor(table["rides"].to_numpy(), dtype=torch.float32).view(-1, 24)
+    table["prediction"] = torchcp.load("layer.safetensors")(days).detach().flatten().numpy()
+    expected, written = table[table["rides"].isna()].drop(columns="rides"), pd.read_csv("fills.csv")
+    pd.testing.assert_frame_equal(
+        *(each.sort_values(keys, ignore_index=True) for each in (written, expected)),
+        check_dtype=False,
+        atol=1e-3,
+    )
+
+
+OWN_CODE = """
+from torch import nn
+from torchcp import CP
+from torchcp.lightning import CompletionModule
+
+class Headed(CompletionModule):
+    def __init__(self, model: CP, **options):
+        super().__init__(model, **options)
+        self.save_hyperparameters()
+        self.head = nn.Linear(model.rank, 1)
+
+    def forward(self, indices):
+        return self.head(self.model.components(indices))
+"""
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        "{model: {class_path: tests.models.networks.Tucker, init_args: {rank: 2}}}",
+        "{class_path: own_code.Headed, init_args: {model: {class_path: torchcp.CP, init_args: {rank: 2}}, init: random}}",
+    ],
+)
+def test_a_config_names_the_users_classes(model):
+    Path("own_code.py").write_text(OWN_CODE)
+    Path("own.yaml").write_text(f"""
+        model: {model}
+        data:
+          class_path: torchcp.lightning.FileDataModule
+          init_args: {{train: {CONFIGS / "ratings.csv"}, test: 0.1, batch_size: 300}}
+        trainer: {{accelerator: cpu, max_epochs: 2, log_every_n_steps: 1}}
+    """)
+    run("fit", config := Path("own.yaml").resolve())
+    assert logged("train_loss")[1] < logged("train_loss")[0]
+    (checkpoint,) = Path("lightning_logs").glob("*/checkpoints/*.ckpt")
+    run("predict", config, f"--ckpt_path={checkpoint}")
+    assert pd.read_csv("predictions.csv").columns.tolist() == ["user", "film", "time", "prediction"]
+    with pytest.raises(SystemExit, match="use the checkpoint"):
+        run("fit", config, "-o", "model.safetensors")
+
+
+@pytest.mark.parametrize(
+    ("mistake", "message"),
+    [
+        ("--model.solvr=als", ".*model.solvr.*"),
+        ("--model.model.init_args.rank=two", "model.model.rank: Expected a .*int.*two"),
+        ("--data.init_args.train=nowhere.csv", "data.train: .*nowhere.csv'"),
+    ],
+)
+def test_a_mistake_in_a_config_is_one_line(mistake, message, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        run("fit", "ratings.yaml", mistake)
+    assert re.fullmatch(f"torchcp: error: {message}\n", capsys.readouterr().err)
+
+
+@pytest.mark.parametrize(
+    ("command", "victim"), [("fit", "ratings.csv"), ("fit", "ratings.yaml"), ("predict", "run.ckpt")]
+)
+def test_no_command_writes_over_an_input(command, victim):
+    shutil.copytree(CONFIGS, ".", dirs_exist_ok=True)
+    Path("run.ckpt").write_text("weights")
+    Path("link").hardlink_to(victim)
+    with pytest.raises(SystemExit, match=f"{victim} is an input"):
+        run(command, Path("ratings.yaml").resolve(), "--ckpt_path=run.ckpt", "-o", "link")

@@ -50,6 +50,14 @@ def test_a_found_rate_is_a_share_of_each_parameters_size(as_callback):
         assert group["lr"] == pytest.approx(tuned.learning_rate * group["size"])
 
 
+@pytest.mark.parametrize("optimizer", [None, torch.optim.Adam])
+def test_the_rate_that_is_found_on_noisy_batches_trains(optimizer):
+    tuned, data = module("auto", optimizer=optimizer), CompletionDataModule(DATA, batch_size=32)
+    Tuner(trainer := quiet(15)).lr_find(tuned, datamodule=data)
+    trainer.fit(tuned, datamodule=data)
+    assert tuned.history[-1] < 0.2 * DATA.values.square().mean() / 2
+
+
 def test_the_batch_size_can_be_scaled():
     tuned, data, trainer = module(), CompletionDataModule(DATA, batch_size=8), quiet(3)
     assert (

@@ -22,7 +22,7 @@ from ..losses import (
     is_builtin,
     listed_weights,
 )
-from ..models import CGTF, CP, check_formula, core_of, is_bounded, name_modes, own_code
+from ..models import CGTF, CP, CompletionLayer, check_formula, core_of, is_bounded, name_modes, own_code
 from .block import Block
 from .entries import Entries
 from .penalty import Penalty
@@ -305,6 +305,8 @@ def check_model(model: Any) -> None:
 
 def check_problem(model: Any, data: Observations) -> None:
     check_model(model)
+    if isinstance(uncompiled(model), CompletionLayer):
+        raise TypeError("a CompletionLayer takes samples and not indices; its objective is layer.loss(x)")
     check_data(data)
     if (model := core_of(model)) is None:
         return

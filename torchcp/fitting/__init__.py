@@ -11,7 +11,7 @@ from ._auto import search_start as search_start
 from ._epochs import Epochs as Epochs
 from ._evidence import curvature as curvature
 from ._finish import interpolate_rows as interpolate_rows
-from ._fit import FitResult, fit
+from ._fit import fit
 from ._holdout import coordinate_hash as coordinate_hash
 from ._holdout import hashed_sample as hashed_sample
 from ._holdout import subset as subset
@@ -26,6 +26,7 @@ from ._minibatch import relative_adam as relative_adam
 from ._options import Init as Init
 from ._options import Ridge as Ridge
 from ._options import Smooth as Smooth
+from ._options import refuse_for_layer as refuse_for_layer
 from ._options import smoothness as smoothness
 from ._prepare import generator as generator
 from ._prepare import training_mode as training_mode
@@ -36,6 +37,7 @@ from ._rank import MAX_RANK as MAX_RANK
 from ._rank import RankSelection, select_rank
 from ._rank import blank_model as blank_model
 from ._rank import rank_selection as rank_selection
+from ._result import FitResult
 from ._scales import data_size as data_size
 from ._scales import free_parameters as free_parameters
 from ._scales import relative_residual as relative_residual

@@ -2,25 +2,27 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from .._base import check_count, check_number, snapshot
+from .._base import check_count, check_number, snapshot, uncompiled
 from .._problem import CoupledProblem, Problem
 from ..data import Graph, Observations, aligned_with
 from ..metrics import factor_match_score
-from ..models import core_of, is_stored
+from ..models import CompletionLayer, core_of, is_stored
 from ..optim import Gibbs, Solver, StopReason, SweepSolver, last_draw
 from ._device import where_fastest
 from ._epochs import Epochs
 from ._holdout import mean_loss
+from ._layer import fit_layer
 from ._open import running
-from ._options import Features, Init, Ridge, Smooth
+from ._options import Features, Init, Ridge, Smooth, refuse_for_layer
 from ._prepare import generator, training_mode
 from ._progress import Bar, progress_bar
+from ._result import FitResult
 from ._scales import component_sizes
 from ._solvers import SolverChoice, check_optimizer, iterate, make_solver, value_of
 from ._steps import after_fit, finish, prepare, restart
@@ -28,61 +30,15 @@ from ._steps import after_fit, finish, prepare, restart
 _PAPER_ITERATIONS, _SWEEPS = 500, 1000
 
 
-@dataclass(frozen=True)
-class FitResult:
-    """How the best start of a fit went.
-
-    Attributes:
-        reason: Why the solver stopped.
-        history: The objective after each iteration.
-        evaluations: How often the solver evaluated the objective.
-        solver: The solver's name.
-        loss: The loss, with the width that was chosen for a robust one.
-        settings: The penalties that were used: `Objective(model, data, loss, graphs=graphs, **settings)`
-            is what was minimised. For sampled ratings they are the ridges nearest to the learned priors.
-        validation_history: The mean loss on the validation entries after each iteration, if given.
-        start_values: The objective that each start reached.
-        agreement: The factor match score of each other start with the best. Values near 1 say that
-            the factors can be trusted.
-    """
-
-    reason: StopReason
-    history: list[float] = field(repr=False)
-    evaluations: int
-    solver: str
-    loss: nn.Module
-    settings: dict[str, Any]
-    validation_history: list[float] = field(repr=False)
-    start_values: list[float]
-    agreement: list[float]
-
-    @property
-    def converged(self) -> bool:
-        return self.reason.converged
-
-    @property
-    def iterations(self) -> int:
-        return len(self.history)
-
-    @property
-    def value(self) -> float:
-        """The objective at the end."""
-        return min(self.start_values)
-
-    @property
-    def ridge(self) -> float:
-        return self.settings["ridge"]
-
-
 def fit(
     model: nn.Module,
-    data: Observations | Mapping[str, Observations],
+    data: Observations | Mapping[str, Observations] | Any,
     graphs: Mapping[Any, Graph] | None = None,
     loss: nn.Module | Mapping[str, nn.Module] | None = None,
     solver: SolverChoice = "auto",
     init: Init = "auto",
     ridge: Ridge | Mapping[str, Ridge] = "auto",
-    validation: Observations | Mapping[str, Observations] | None = None,
+    validation: Observations | Mapping[str, Observations] | Any = None,
     starts: int = 1,
     max_iter: int | None = None,
     tol: float | None = None,
@@ -101,7 +57,8 @@ def fit(
     and gets the mean of its posterior distribution, which predicts better.
 
     Any other module is trained through its own `forward`, with all of its parameters and the loss's. So is a
-    `CP` with a hook, tied factors or further parameters.
+    `CP` with a hook, tied factors or further parameters. A `CompletionLayer` is fitted to samples with gaps,
+    as a tensor, an array or a DataLoader, and takes only `validation`, `max_iter`, `seed` and `progress`.
 
     Args:
         model: A `CP`, `CPAL1`, `CGTF` or `CoupledCP`, or any module that maps (B, N) indices to (B,) values.
@@ -147,6 +104,11 @@ def fit(
         >>> fit(model, problem.data).converged, factor_match_score(problem.factors, model.factors) > 0.98
         (True, True)
     """
+    if isinstance(layer := uncompiled(model), CompletionLayer):
+        unusual = {"graphs": graphs, "loss": loss, "features": features, "optimizer": optimizer, "tol": tol}
+        unusual |= {"starts": None if starts == 1 else starts, "distributed": distributed or None}
+        refuse_for_layer(solver=solver, init=init, ridge=ridge, smooth=smooth, l1=l1, **unusual)
+        return fit_layer(layer, data, validation=validation, max_iter=max_iter, seed=seed, progress=progress)
     starts = check_count(starts, "starts")
     max_iter = None if max_iter is None else check_count(max_iter, "max_iter", 0)
     tol = None if tol is None else check_number(tol, "tol")

@@ -33,6 +33,16 @@ class Choices:
     seed: int
 
 
+def refuse_for_layer(**options: Any) -> None:
+    """Raise for an option that is set, but has no meaning for a `CompletionLayer`."""
+    for name, given in options.items():
+        if not (given is None or (isinstance(given, str) and given in ("auto", "keep"))):
+            raise ValueError(
+                f"{name} does not apply to a CompletionLayer; leave it out, or train on layer.loss(x) in a "
+                "loop of your own"
+            )
+
+
 def smoothness(smooth: Smooth, data: Observations) -> dict[int, float | None]:
     return mode_strengths(smooth, "smooth", data)
 

@@ -74,20 +74,34 @@ class Probe:
         """For each trainable parameter, the random change of its elements that moves outputs by the spread."""
         random = torch.Generator("cpu").manual_seed(0)
         signs = 2 * torch.randint(2, (_PROBES, len(self.values)), generator=random, device="cpu") - 1
-        probes = [self.gradients(slopes) for slopes in (*signs.to(self._device), 3 * signs[0].to(self._device))]
+        slopes = signs.to(self._device)
         sizes, of_loss = {}, set(self.problem.loss_parameters())
-        for parameter, *gradients, tripled in zip(self.problem.trainable(), *probes):
-            own = _rms(parameter)
+        for parameter, *gradients in zip(self.problem.trainable(), *map(self.gradients, slopes)):
             # Hutchinson's estimate of the trace of this block of J'J.
-            trace = 0 if tripled is None else sum(_rms(each) ** 2 for each in gradients) * parameter.numel()
+            trace = sum(_rms(each) ** 2 for each in gradients if each is not None) * parameter.numel()
+            own = _rms(parameter)
             if not 0 < trace < math.inf:
                 sizes[parameter] = self._size_in_loss(parameter) if parameter in of_loss else own or 1.0
-            elif _rms(tripled - 3 * gradients[0]) > _rms(tripled) / 10:  # rounding, as before a batch norm
-                sizes[parameter] = _IDLE * (own or 1.0)
-            else:
-                size = self.spread * math.sqrt(_PROBES * len(self.values) / trace)
-                sizes[parameter] = min(size, _MOST_GROWTH * own) if own and parameter.ndim > 1 else size
+                continue
+            size = self.spread * math.sqrt(slopes.numel() / trace)
+            if own and size > _MOST_GROWTH * own:
+                if parameter.ndim > 1:
+                    size = _MOST_GROWTH * own
+                elif not self._follows(parameter, gradients[0].to_dense(), slopes[0], size / 100):
+                    size = _IDLE * own  # its gradient is rounding error, as a bias's is before a batch norm
+            sizes[parameter] = size
         return sizes
+
+    @torch.no_grad()
+    def _follows(self, parameter: Tensor, gradient: Tensor, slopes: Tensor, size: float) -> bool:
+        """Whether steps of this size, along the gradient and against it, do what it promises."""
+        saved, start, step = parameter.clone(), wide(self.outputs()), size * gradient.sign()
+        promised, misses = float((step * gradient).sum()), []
+        for sign in (1, -1):
+            parameter.copy_(saved + sign * step)
+            misses.append(abs(sign * float(((self.outputs() - start) * slopes).sum()) - promised))
+        parameter.copy_(saved)
+        return max(misses) < promised / 4
 
     def _size_in_loss(self, parameter: Tensor) -> float:
         """About the largest step of one of the loss's parameters over which it bends by no more than `cost`."""

@@ -3,6 +3,7 @@
 from ._batches import Batch
 from ._configured import FileDataModule, GraphFile, SyntheticDataModule, TableFile
 from ._mapped import MappedEntries
+from ._samples import SampleDataModule
 from ._standalone import CompletionDataModule, CompletionModule
 
 __all__ = [
@@ -12,6 +13,7 @@ __all__ = [
     "FileDataModule",
     "GraphFile",
     "MappedEntries",
+    "SampleDataModule",
     "SyntheticDataModule",
     "TableFile",
 ]

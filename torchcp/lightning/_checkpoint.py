@@ -30,9 +30,9 @@ import fsspec
 import torch
 from torch import Tensor, nn
 
-from .._base import uncompiled
+from .._base import rewiring, uncompiled
 from ..io import PathLike, ReadError, checksum
-from ..models import CP, core_of, from_description, own_code
+from ..models import CP, CompletionLayer, core_of, from_description, own_code
 
 FORMAT_VERSION = 4
 KEY = "torchcp"
@@ -89,12 +89,14 @@ def check_form(record: Record, model: nn.Module) -> None:
 
 def description(model: nn.Module) -> Record | None:
     """The form of one of the package's models, or of a subclass; None for any other module."""
-    return None if (core := core_of(model)) is None else core.describe()
+    known = model if isinstance(model := uncompiled(model), CompletionLayer) else core_of(model)
+    return None if known is None else known.describe()
 
 
 def can_rebuild(model: nn.Module) -> bool:
     """Whether a description is enough, as it is not for a subclass, a hook, or tied or parametrised factors."""
-    if (form := description(model)) is None or own_code(model := uncompiled(model)):
+    model = uncompiled(model)
+    if (form := description(model)) is None or (rewiring if core_of(model) is None else own_code)(model):
         return False
     blank = from_description(form, device="meta")
     return type(blank) is type(model) and blank.state_dict().keys() == model.state_dict().keys()

@@ -14,9 +14,11 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from .._base import uncompiled
 from ..io import as_numpy, check_not_an_input, free_name, label_frame, save, write_table
+from ..models import CompletionLayer
 from ._batches import indices_of
 from ._checkpoint import can_rebuild
 from ._config import cause_of, given_options, named_files
+from ._samples import SampleDataModule, filled_gaps
 from ._standalone import CompletionModule
 from ._state import network_of
 
@@ -123,8 +125,17 @@ class CompletionCLI(LightningCLI):
     def predict(self, **arguments: Any) -> None:
         data = self.datamodule
         trainer: Any = self.trainer
+        is_layer = isinstance(self.model.model, CompletionLayer)
+        if is_layer and not (isinstance(data, SampleDataModule) and trainer.world_size == 1):
+            raise ValueError(
+                "predict lists the gaps of a SampleDataModule's file, on one device; for other samples, call "
+                "Trainer.predict or the saved layer"
+            )
         predictions = torch.cat(trainer.predict(**{**arguments, "return_predictions": True})).cpu()
-        indices = torch.cat([indices_of(batch) for batch in trainer.predict_dataloaders])
+        if is_layer:
+            indices, predictions = filled_gaps(data, predictions)
+        else:
+            indices = torch.cat([indices_of(batch) for batch in trainer.predict_dataloaders])
         parts: list[Any] = [(indices[: len(predictions)], predictions)] * trainer.world_size
         if trainer.world_size > 1:
             torch.distributed.all_gather_object(parts, parts[0])
@@ -133,7 +144,7 @@ class CompletionCLI(LightningCLI):
         indices, predictions = (torch.cat(column) for column in zip(*parts))
         frame = getattr(data, "queries", None)
         frame = (
-            label_frame(indices.numpy(), getattr(getattr(data, 'train', None), "labels", None))
+            label_frame(indices.numpy(), getattr(data, "labels", None))
             if frame is None
             else frame.reset_index(drop=True)
         )

@@ -16,13 +16,14 @@ from ..fitting import (
     densify_gradients,
     estimate,
     hashed_sample,
+    samples_of,
     training_mode,
     value_of,
 )
 from ..losses import in_data_units
 from ..models import clip_to_bounds, predicted
 from ..optim import Solver, StopReason, SweepSolver
-from . import _checkpoint, _gradients
+from . import _checkpoint, _gradients, _layer
 from ._batches import Blocks, as_batch, indices_of
 from ._kept import kept, kept_as
 from ._scores import Scores
@@ -33,9 +34,9 @@ _RATE_SAMPLE = 8192  # entries on which `lr_find` sees the loss
 
 
 class ModuleHooks(ModuleSetup):
-    def forward(self, indices: Any) -> Tensor:
-        """The model's output at zero-based coordinates: (..., N) -> (...)."""
-        return self.model(indices)
+    def forward(self, indices: Any, mask: Any = None) -> Tensor:
+        """The model's output at zero-based coordinates: (..., N) -> (...). A layer's, for samples and a mask."""
+        return self.model(indices) if mask is None else self.model(indices, mask)
 
     @kept
     def on_train_start(self) -> None:
@@ -64,6 +65,8 @@ class ModuleHooks(ModuleSetup):
             logger.log_hyperparams(chosen)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        if self._layer is not None:
+            return self._layer.loss(*samples_of(batch))
         if isinstance(self.trainer.optimizers[0], SweepSolver):  # it evaluates the objective by itself
             return torch.zeros((), device=self.device, requires_grad=True)
         if (problem := self._problem) is None:
@@ -201,7 +204,7 @@ class ModuleHooks(ModuleSetup):
         self._begin_scoring(self._validation_scores)
 
     def validation_step(self, batch: Any, batch_idx: int) -> None:
-        self._validation_scores.update(*self._scored, batch)
+        self._score(self._validation_scores, batch, batch_idx)
 
     @kept
     def on_validation_epoch_end(self) -> None:
@@ -212,7 +215,7 @@ class ModuleHooks(ModuleSetup):
         self._begin_scoring(self._test_scores)
 
     def test_step(self, batch: Any, batch_idx: int) -> None:
-        self._test_scores.update(*self._scored, batch)
+        self._score(self._test_scores, batch, batch_idx)
 
     @kept
     def on_test_epoch_end(self) -> None:
@@ -224,6 +227,12 @@ class ModuleHooks(ModuleSetup):
             self._check_labels()
         # Within a fit, the scores are those that a checkpoint written now would get.
         self._scored = self._scored_part(self._finished())
+
+    def _score(self, scores: Scores, batch: Any, number: int) -> None:
+        if self._layer is None:
+            scores.update(*self._scored, batch)
+        else:
+            _layer.score_fills(self, self._layer, scores, batch, self._options["seed"] + number)
 
     def _end_scoring(self, scores: Scores) -> None:
         if collected := scores.collect():
@@ -237,6 +246,11 @@ class ModuleHooks(ModuleSetup):
         self._check_labels()
 
     def predict_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
-        """Predictions in the units of the data, for indices or for a batch that begins with them."""
+        """Predictions in the units of the data, for indices or for a batch that begins with them.
+
+        For a layer, the batch's samples with their gaps filled.
+        """
+        if self._layer is not None:
+            return self(_layer.with_gaps(batch))
         model, loss = self._scored_part(self._network)
         return in_data_units(loss, predicted(model, indices_of(batch)))

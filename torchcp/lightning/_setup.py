@@ -11,6 +11,7 @@ from ..fitting import Epochs, check_sparse, is_stepwise, make_solver, prepare, r
 from ..losses import ImplicitLoss
 from ..models import CoupledCP, Sharing, bounded_parameters, core_of, domain, name_modes, set_domain
 from ..optim import Solver
+from . import _layer
 from ._batches import BatchError
 from ._data import DataHooks, differ
 from ._feed import Feed, is_batched, loader_feed, module_feed
@@ -60,6 +61,14 @@ class ModuleSetup(ModuleState):
                 f"the checkpoint was trained with your own {' and '.join(self._lost)}, which it cannot hold; "
                 f"to fit further, pass {self._lost[0]}= to load_from_checkpoint"
             )
+        if self._layer is not None:
+            if self._data is not None:
+                raise TypeError("a CompletionLayer takes samples; pass a DataLoader or a SampleDataModule")
+            if self._network is self and not self._overrides("training_step"):
+                raise ValueError(
+                    "training minimises the layer's own loss, which knows nothing of this module's forward, "
+                    "hooks or further parameters; write a training_step that uses them"
+                )
         # Before any question is compared, and before DDP takes stock of the parameters.
         if isinstance(core := core_of(self.model), CoupledCP):
             self._check_coupled(core)
@@ -112,7 +121,10 @@ class ModuleSetup(ModuleState):
             )
         self._optimizer_name = name
         if self._code["scheduler"] is None:
-            return optimizer
+            if self._layer is None or self._code["optimizer"] is not None:
+                return optimizer
+            schedule = _layer.default_schedule(optimizer, self.trainer.estimated_stepping_batches)
+            return {"optimizer": optimizer, "lr_scheduler": schedule}
         if isinstance(optimizer, Solver):
             raise ValueError(f"{name} has no learning rate; leave scheduler out")
         interval = self._options.get("scheduler_interval", "auto")
@@ -145,7 +157,9 @@ class ModuleSetup(ModuleState):
         return None if steps else choice
 
     def _feed(self) -> Feed | None:
-        """None if the batches are in a form that only a subclass's own `training_step` knows."""
+        """None if the batches are samples, or in a form that only a subclass's `training_step` knows."""
+        if self._layer is not None:
+            return None
         if self._data is not None:
             return module_feed(self._data)
         needs_all = core_of(self.model) is not None or self._options["ridge"] not in ("auto", 0)
@@ -224,6 +238,8 @@ class ModuleSetup(ModuleState):
         parameters = [parameter for parameter in self.parameters() if parameter.requires_grad]
         if self._code["optimizer"] is not None:
             return self._own_optimizer(parameters)
+        if self._layer is not None:
+            return _layer.default_optimizer(self, self.learning_rate)
         rate = self.learning_rate * _USUAL_SIZE
         return torch.optim.Adam([{"params": parameters, "lr": rate, "size": _USUAL_SIZE}])
 

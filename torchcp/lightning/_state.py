@@ -15,11 +15,22 @@ from torchmetrics import Metric
 from .._base import check_choice, check_count, check_number, first_parameter, is_hooked, uncompiled
 from .._problem import Problem, check_model, default_loss
 from ..data import Labels
-from ..fitting import SOLVERS, Init, Ridge, Smooth, SolverChoice, check_optimizer, finish, training_mode
+from ..fitting import (
+    SOLVERS,
+    Init,
+    Ridge,
+    Smooth,
+    SolverChoice,
+    check_optimizer,
+    finish,
+    refuse_for_layer,
+    training_mode,
+)
 from ..io import PathLike, is_constrained_or_coupled
 from ..losses import TableLosses, describe_loss, described_loss
 from ..models import (
     CP,
+    CompletionLayer,
     CoupledCP,
     Holder,
     core_of,
@@ -68,6 +79,7 @@ class ModuleState(Keeper, Holder, Base):
         """
         Args:
             model: A `CP`, `CPAL1`, `CGTF` or `CoupledCP`, or any module that maps (B, N) indices to (B,) values.
+                A `CompletionLayer` is trained on batches of samples, and takes the arguments from `seed` on.
             solver: One of those of `fit`. With mini-batches "auto" is "adam".
             loss: By default the model's own. For a `CoupledCP` it may come by table.
             init: The start, as in `fit`. A module that has been fitted goes on from where it is.
@@ -90,6 +102,8 @@ class ModuleState(Keeper, Holder, Base):
         check_optimizer(solver, optimizer)
         check_choice(scheduler_interval, "scheduler_interval", ("auto", "epoch", "step"))
         self.model: Any = model
+        if self._layer is not None:
+            refuse_for_layer(solver=solver, loss=loss, init=init, ridge=ridge, smooth=smooth, l1=l1, tol=tol)
         self.loss = (
             TableLosses(loss) if isinstance(loss, Mapping) else default_loss(model) if loss is None else loss
         )
@@ -136,6 +150,10 @@ class ModuleState(Keeper, Holder, Base):
         if vars(self).get(method) is not None and not getattr(self, "_compiler_ctx", None):
             return True
         return not getattr(type(self), method).__module__.startswith(f"{__package__}.")
+
+    @property
+    def _layer(self) -> CompletionLayer | None:
+        return model if isinstance(model := uncompiled(self.model), CompletionLayer) else None
 
     @property
     def _network(self) -> Any:
@@ -300,6 +318,8 @@ class ModuleState(Keeper, Holder, Base):
                 "the checkpoint's model has code of your own, which it cannot hold; pass one as model="
             )
         options["loss"] = described_loss(options["loss"])
+        if (record["model"] or {}).get("kind") == "CompletionLayer":
+            del options["loss"]
         if "model" not in record["custom"] and "model" not in given:
             options["model"] = _checkpoint.rebuild_model(checkpoint)
         saved = checkpoint.get("hyper_parameters", {}).items()  # those of a subclass

@@ -64,7 +64,9 @@ class Network:
             cells[:, :, averaged] = cells.new_tensor(context)
             total = total + widened(predicted(self.module, cells.flatten(0, 1)))
         if total.isnan().any():
-            raise FloatingPointError("the model's forward gives NaN for some items; check it, or fit it again")
+            raise FloatingPointError(
+                "the model's forward gives NaN for some items; check it, or fit it again"
+            )
         return total.view(cells.shape[:2]) / math.prod(self.shape[other] for other in averaged)
 
 

@@ -208,7 +208,9 @@ def _read_queries(model: CP, queries: Any, given: Sequence[int]) -> tuple[Any, T
         chosen = torch.zeros_like(indices)
         chosen[:, given] = indices[:, given]
     if not model.bias and (chosen == -1).any():
-        raise ValueError("index -1 is an id never seen, for which only a plain CP with bias=True can recommend")
+        raise ValueError(
+            "index -1 is an id never seen, for which only a plain CP with bias=True can recommend"
+        )
     check_range(chosen.masked_fill(chosen == -1, 0), model.shape, "queries")
     return frame, chosen
 

@@ -12,8 +12,8 @@ from torch import Tensor, nn
 from ..._base import check_count, sent, without_autocast
 from ...models import COVERAGE, DEVIATIONS, CompletionLayer, LayerParts, hide
 from ...optim import Muon, StopReason
-from .._fit import FitResult
 from .._progress import progress_bar
+from .._result import FitResult
 from .samples import Samples
 
 RATE, _WEIGHT_DECAY = 0.015, 0.05
