@@ -1,21 +1,38 @@
 """Recover network traffic from a sample of it, as in section 5.6 of the CP-WOPT paper.
 
 DIR/geant/geant23.npz holds `X`, source x destination x time, from the GEANT traffic matrices
-(Uhlig, Quoitin, Lepropre and Balon, 2006).
+(Uhlig, Quoitin, Lepropre and Balon, 2006). With --tucker, a Tucker model is trained beside CP, by `fit`
+and by Lightning.
 """
 
 import argparse
+import itertools
 from pathlib import Path
 from statistics import mean
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pytorch_lightning as pl
+import torch
+from torch import Tensor, nn
 
 import torchcp
 from torchcp import Observations
+from torchcp.lightning import CompletionDataModule, CompletionModule
 from torchcp.metrics import tensor_completion_score
 
 SHARES = (0.0, 0.2, 0.5, 0.8, 0.9, 0.95, 0.99)
+
+
+class Tucker(nn.Module):
+    def __init__(self, shape: tuple[int, ...], ranks: tuple[int, ...]) -> None:
+        super().__init__()
+        self.rows = nn.ModuleList(nn.Embedding(size, rank) for size, rank in zip(shape, ranks))
+        self.core = nn.Parameter(0.1 * torch.randn(*ranks))
+
+    def forward(self, indices: Tensor) -> Tensor:
+        first, second, third = (rows(column) for rows, column in zip(self.rows, indices.T))
+        return torch.einsum("na,abc,nb,nc->n", first, self.core, second, third)
 
 
 def load(folder: Path) -> Observations:
@@ -41,6 +58,23 @@ def completion_scores(
     }
 
 
+def compare_with_tucker(data: Observations, share: float, rank: int) -> dict[str, float]:
+    """The TCS of each model with that share missing. Tucker's core has the size `rank` in each mode."""
+    known, hidden = data.split(share)
+    torch.manual_seed(0)
+    cp, fitted, trained = torchcp.CP(data.shape, rank), *(Tucker(data.shape, (rank,) * 3) for _ in range(2))
+    torchcp.fit(cp, known)
+    torchcp.fit(fitted, known)
+    trainer = pl.Trainer(max_epochs=1000, barebones=True)
+    trainer.fit(CompletionModule(trained), datamodule=CompletionDataModule(known))
+    models = {"CP": cp, "Tucker by fit": fitted, "Tucker by Lightning": trained}
+    with torch.no_grad():
+        return {
+            name: tensor_completion_score(hidden.values, each.cpu()(hidden.indices))
+            for name, each in models.items()
+        }
+
+
 def main(
     folder: Path, output: Path, repeats: int = 3, shares: tuple[float, ...] = SHARES
 ) -> dict[float, float]:
@@ -60,5 +94,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True, metavar="DIR")
     parser.add_argument("--output", type=Path, default=Path("output/geant.png"))
+    parser.add_argument("--tucker", action="store_true", help="compare CP with a Tucker model instead")
     options = parser.parse_args()
-    main(options.data, options.output)
+    if options.tucker:
+        for share, rank in itertools.product((0.5, 0.9), (2, 8)):
+            scores = compare_with_tucker(load(options.data), share, rank)
+            print(f"{share:.0%} missing, rank {rank}:", ", ".join(f"{n} {x:.3f}" for n, x in scores.items()))
+    else:
+        main(options.data, options.output)

@@ -14,8 +14,10 @@ import pandas as pd
 import pytest
 import pytorch_lightning as pl
 import torch
+from torch.utils.data import DataLoader
 
 import torchcp
+from tests.models.networks import NoiseLevel, Tucker, scaled
 from torchcp import CGTF, CP, CPAL1, CoupledCP, Observations, fit, synthetic
 from torchcp.cli import main
 from torchcp.lightning import CompletionDataModule, CompletionModule, MappedEntries
@@ -71,6 +73,7 @@ RUNS = {
     ),
 }
 SPLITS = {"uneven": 0.2, "empty": 0.0}  # the share of the entries that rank 0 holds
+ROUTES = {"lbfgs": "empty", "lightning": "uneven", "loader": "uneven", "adam": "empty", "automatic": "uneven"}
 # The other cases have an empty shard only under TORCHCP_EXHAUSTIVE=1.
 WITH_AN_EMPTY_SHARD = {*SOLVERS, "singular vectors", "own loss", "ratings", "sparse gradients"}
 
@@ -171,6 +174,24 @@ def kept_start():
     return module.model.state_dict()
 
 
+def network(route, share=None):
+    """A module of the user's with a loss that has a parameter. Each rank draws other weights at first."""
+    torch.manual_seed(0 if share is None else torch.distributed.get_rank())
+    model, loss, data = Tucker(SHAPE, 2).double(), NoiseLevel().double(), shard(scaled(PLAIN, 20), share)
+    if route == "loader":  # which Lightning shares out
+        module = CompletionModule(model, loss=loss, optimizer=SGD)
+        trainer(3, 1 if share is None else 2).fit(
+            module, DataLoader(scaled(PLAIN, 20), 1000 if share is None else 500)
+        )
+    elif route == "lightning":
+        module = CompletionModule(model, loss=loss, ridge=0.1)
+        trainer(5, 1 if share is None else 2).fit(module, datamodule=CompletionDataModule(data, sharded=True))
+    else:
+        options = {"lbfgs": {"ridge": 0.1}, "adam": {"ridge": 0.1, "solver": "adam"}, "automatic": {}}[route]
+        fit(model, data, loss=loss, max_iter=5, distributed=share is not None, **options)
+    return {**model.state_dict(), **loss.state_dict()}
+
+
 def commands():
     common = ["--config", str(CONFIG), "--trainer.enable_progress_bar=false"]
     common.append('--data.arguments={"shape": [30, 20, 10], "rank": 5, "missing": 0.5}')
@@ -196,6 +217,7 @@ def be_a_rank(rank):
         results["resumed", solver, "uneven"] = resumed(SPLITS["uneven"], solver=solver)
     results["mapped"], results["kept start"] = mapped(".", 2), kept_start()
     results["coupled", "uneven"] = coupled(SPLITS["uneven"])
+    results |= {("network", route): network(route, SPLITS[split]) for route, split in ROUTES.items()}
     commands()
     torch.save(results, f"rank{rank}.pt")
 
@@ -217,7 +239,13 @@ def ranks(folder):
             subprocess.Popen(
                 [sys.executable, __file__],
                 cwd=folder,
-                env={**os.environ, **loopback, "LOCAL_RANK": str(rank), "OMP_NUM_THREADS": "1"},
+                env={
+                    **os.environ,
+                    **loopback,
+                    "LOCAL_RANK": str(rank),
+                    "OMP_NUM_THREADS": "1",
+                    "PYTHONPATH": str(CONFIG.parents[1]),
+                },
                 stdout=log,
                 stderr=log,
             )
@@ -275,6 +303,15 @@ def test_two_ranks_resume_a_chain_bit_for_bit(ranks):
 
 def test_coupled_tables_on_shards_are_those_of_one_process(ranks):
     torch.testing.assert_close(agreed(ranks, "coupled", "uneven"), coupled(None), rtol=1e-6, atol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore:.*does not have many workers", "ignore:You defined a `validation_step`")
+@pytest.mark.parametrize("route", ROUTES)
+def test_any_module_is_alike_on_all_ranks_and_as_in_one_process(ranks, route):
+    together = agreed(ranks, "network", route)
+    if route not in ("adam", "automatic"):  # other batches, and hundreds of iterations that magnify rounding
+        with torch.random.fork_rng(devices=[]):
+            torch.testing.assert_close(together, network(route), rtol=1e-6, atol=1e-8)
 
 
 def test_each_rank_maps_half_of_the_files(ranks, folder):

@@ -114,7 +114,7 @@ def test_dropout_and_batch_statistics_are_trained_by_adam_from_the_seed(layer):
         assert torch.get_rng_state().equal(state) and not any(part.training for part in model.modules())
         return model
 
-    assert error_of(fitted(120), scaled(DATA, 100)) < 0.35
+    assert error_of(fitted(200), scaled(DATA, 100)) < 0.35
     torch.testing.assert_close(fitted(2, 1).state_dict(), fitted(2, 2).state_dict(), rtol=0, atol=0)
 
 

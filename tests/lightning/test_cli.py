@@ -177,7 +177,8 @@ class Headed(CompletionModule):
     "model",
     [
         "{model: {class_path: tests.models.networks.Tucker, init_args: {rank: 2}}}",
-        "{class_path: own_code.Headed, init_args: {model: {class_path: torchcp.CP, init_args: {rank: 2}}, init: random}}",
+        "{class_path: own_code.Headed, init_args: {init: random, "
+        "model: {class_path: torchcp.CP, init_args: {rank: 2}}}}",
     ],
 )
 def test_a_config_names_the_users_classes(model):

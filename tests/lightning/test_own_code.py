@@ -91,15 +91,15 @@ def test_a_plain_model_is_started_from_a_loader_or_a_stream(trainer):
 
 
 def test_a_full_batch_run_of_a_subclass_is_that_of_fit(trainer):
-    data, direct, module = (
+    data, options = (
         Observations(DATA.indices, 5 * DATA.values.sigmoid(), SHAPE),
-        Squashed(SHAPE, 2),
-        None,
+        {"init": "random", "ridge": 1e-3},
     )
-    module = CompletionModule(Squashed(SHAPE, 2), init="random", ridge=1e-3)
-    assert fit(direct, data, init="random", ridge=1e-3, max_iter=8).history == (
-        trainer(8).fit(module, datamodule=CompletionDataModule(data)) or module.history
+    result = fit(direct := Squashed(SHAPE, 2), data, max_iter=8, **options)
+    trainer(8).fit(
+        module := CompletionModule(Squashed(SHAPE, 2), **options), datamodule=CompletionDataModule(data)
     )
+    assert module.history == result.history
     assert_same(module.model, direct)
 
 
@@ -165,8 +165,8 @@ def test_a_compiled_model_leaves_an_ordinary_checkpoint(trainer, whole_module):
     )
 
 
-HOOKS = """setup teardown on_train_start on_train_batch_end on_train_epoch_end on_train_end on_before_optimizer_step
-on_validation_epoch_start on_validation_epoch_end on_save_checkpoint on_load_checkpoint"""
+HOOKS = """setup teardown on_train_start on_train_batch_end on_train_epoch_end on_train_end on_save_checkpoint
+on_before_optimizer_step on_validation_epoch_start on_validation_epoch_end on_load_checkpoint"""
 
 
 @pytest.mark.parametrize(("namespace", "classes"), NAMESPACES)

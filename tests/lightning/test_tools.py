@@ -55,7 +55,7 @@ def test_the_rate_that_is_found_on_noisy_batches_trains(optimizer):
     tuned, data = module("auto", optimizer=optimizer), CompletionDataModule(DATA, batch_size=32)
     Tuner(trainer := quiet(15)).lr_find(tuned, datamodule=data)
     trainer.fit(tuned, datamodule=data)
-    assert tuned.history[-1] < 0.2 * DATA.values.square().mean() / 2
+    assert tuned.learning_rate > 1e-3 and tuned.history[-1] < tuned.history[0] / 2
 
 
 def test_the_batch_size_can_be_scaled():

@@ -241,7 +241,7 @@ class Problem:
         if isinstance(self.loss, ImplicitLoss):
             if not is_builtin(self.loss):
                 raise TypeError(
-                    "absent entries are summed for ImplicitLoss itself only; use it without a subclass or hook"
+                    "absent entries are summed for ImplicitLoss itself only; use no subclass or hook"
                 )
             check_formula(self.model, "ImplicitLoss", "list sampled absent entries, and use another loss")
         check_targets(self.loss, self.entries.squares.values)

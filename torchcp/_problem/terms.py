@@ -75,7 +75,7 @@ class DataTerm:
         return widened(output.to(torch.promote_types(output.dtype, values.dtype)))
 
     def _call(self, module: Any, *columns: Tensor) -> Tensor:
-        """A call whose gradients are summed over the ranks. An empty shard gets a zero, which joins the sum."""
+        """A call whose gradients are summed over the ranks. An empty shard adds a zero to them."""
         shards, own = self.entries.shards, {}
         if shards.active and isinstance(module, nn.Module):
             own = {name: each for name, each in module.named_parameters() if each.requires_grad}

@@ -139,7 +139,7 @@ class Observations:
         return part
 
     def __getitems__(self, entries: Sequence[int]) -> list[tuple[Tensor, ...]]:
-        """For a `DataLoader`, whose batches are then `(indices, values)`, and the weights if there are any."""
+        """For a `DataLoader`, whose batches are then `(indices, values)`, and any weights."""
         part = self[list(entries)]
         return list(zip(part.indices, part.values, *([] if part.weights is None else [part.weights])))
 

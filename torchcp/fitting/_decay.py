@@ -72,7 +72,7 @@ def with_decay(
         )
 
     best = last = attempt(_FIRST, 0)
-    # Weights that have learnt the entries by heart are in a trap, which a stronger decay avoids but cannot undo.
+    # A stronger decay can keep weights from memorising the entries, but cannot undo it. So start again.
     while (
         best.error > constant and last.noise < 1 and mean_loss(train) < _LEARNT * _constant_loss(train, train)
     ):
@@ -90,8 +90,8 @@ def with_decay(
     problem.modules.load_state_dict(best.weights)
     if math.inf > best.error > constant - _GAIN * abs(constant):
         warn(
-            "the model predicts held-out entries no better than a constant does; it needs more entries, fewer "
-            "parameters or other starting weights",
+            "the model predicts held-out entries no better than a constant does; it needs more entries, "
+            "fewer parameters or other starting weights",
             DataWarning,
         )
     return problem.variant(penalty=best.penalty)

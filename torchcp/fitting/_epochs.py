@@ -47,8 +47,9 @@ class Epochs(Solver):
         values: list[Tensor] = []
         for rows in order.to(squares.values.device).tensor_split(self._batches):
             weights = None if squares.weights is None else squares.weights[rows]
-            batch, seen = (squares.indices[rows].long(), squares.values[rows], weights), []
-            self.optimizer.step(functools.partial(self._evaluate, batch, seen))
+            batch, seen = (squares.indices[rows].long(), squares.values[rows], weights), list[Tensor]()
+            evaluate: Any = functools.partial(self._evaluate, batch, seen)
+            self.optimizer.step(evaluate)
             clip_to_bounds(self.problem.model)
             values.append(seen[0])
         shards = squares.shards

@@ -136,7 +136,7 @@ def fit(
             seed=seed,
             distributed=distributed,
         )
-        with training_mode(problem.entries.squares.values.device), running(problem.modules, solver, seed):
+        with training_mode(problem.entries.squares.values.device), running(problem, solver, seed):
             solved = problem if callable(solver) else where_fastest(problem)
             held = None if validation is None else _held(solved, validation)
             runs, random = [], generator(seed + 1)

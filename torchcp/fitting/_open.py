@@ -23,12 +23,13 @@ from ._twin import Twin
 
 
 @contextlib.contextmanager
-def running(modules: nn.Module, solver: SolverChoice | None, seed: int) -> Iterator[None]:
-    """Seeded, and in training mode; but a line search that was asked for takes the modules as they are."""
+def running(problem: Problem, solver: SolverChoice | None, seed: int) -> Iterator[None]:
+    """On the open path: seeded, and in training mode unless a line search was asked for by name."""
     with contextlib.ExitStack() as stack:
-        stack.enter_context(seeded(seed, first_parameter(modules).device))
-        for module in modules.children() if solver not in ("lbfgs", "ncg") else ():
-            stack.enter_context(switched(module, training=True))
+        if problem.openness:
+            stack.enter_context(seeded(seed, first_parameter(problem.model).device))
+            for module in problem.modules.children() if solver not in ("lbfgs", "ncg") else ():
+                stack.enter_context(switched(module, training=True))
         yield
 
 
@@ -62,7 +63,7 @@ def prepare_open(
         _advice.check_trainable(problem)
         before = snapshot(problem.modules)
         try:
-            with running(problem.modules, solver, choices.seed):
+            with running(problem, solver, choices.seed):
                 problem.entries.shards.agree_([*problem.modules.parameters(), *problem.modules.buffers()])
                 if solver is not None:
                     make_solver(solver, problem)

@@ -71,7 +71,7 @@ class Probe:
             return not all(map(torch.equal, before, self.problem.modules.buffers()))
 
     def sizes(self) -> dict[Tensor, float]:
-        """For each trainable parameter, the random change of its elements that moves outputs by the spread."""
+        """For each trainable parameter, the size of a random change that moves outputs by the spread."""
         random = torch.Generator("cpu").manual_seed(0)
         signs = 2 * torch.randint(2, (_PROBES, len(self.values)), generator=random, device="cpu") - 1
         slopes = signs.to(self._device)
@@ -104,7 +104,7 @@ class Probe:
         return max(misses) < promised / 4
 
     def _size_in_loss(self, parameter: Tensor) -> float:
-        """About the largest step of one of the loss's parameters over which it bends by no more than `cost`."""
+        """About the largest step of a parameter of the loss over which that bends by at most `cost`."""
         output, saved, size = self.outputs().detach(), parameter.detach().clone(), max(_rms(parameter), 1.0)
 
         def loss_at(step: float) -> float:

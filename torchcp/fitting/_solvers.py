@@ -118,7 +118,7 @@ def _check_repeatable(problem: Problem, solver: str) -> None:
     if Probe(problem).is_random():
         raise ValueError(
             f"{solver} compares values along a line, and this model's forward is random, as under dropout; "
-            'use solver="adam", or call model.eval() first to train without it'
+            'use solver="adam", or to train without it, solver="lbfgs" after model.eval()'
         )
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from .._problem import CoupledProblem, Problem, check_model, openness
+from .._problem import CoupledProblem, Problem, check_model, default_loss, openness
 from ..losses import TableLosses
 from ..models import CoupledCP, core_of
 from ..optim import StopReason
@@ -16,6 +16,7 @@ from ._options import Init
 def prepare(model: Any, data: Any, graphs: Any = None, loss: Any = None, **options: Any) -> Problem:
     check_model(model)
     if not isinstance(core_of(model), CoupledCP):
+        loss = default_loss(model) if loss is None else loss
         start: Any = _open.prepare_open if openness(model, loss) else _prepare.prepare
         return start(model, data, graphs, loss, **options)
     if cause := openness(model, TableLosses(loss) if isinstance(loss, Mapping) else loss):

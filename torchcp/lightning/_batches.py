@@ -32,12 +32,12 @@ def as_batch(batch: Any) -> Batch:
             indices = torch.stack(list(indices), dim=-1)  # a tuple of coordinates, collated
         if isinstance(indices, Tensor) and indices.ndim == 2 and not indices.is_floating_point():
             shapes = ((len(indices),), (len(indices), 1))
-            numbers = [values] if weights is None else [values, weights]
+            numbers: list[Any] = [values] if weights is None else [values, weights]
             if all(isinstance(column, Tensor) and column.shape in shapes for column in numbers):
                 return Batch(indices, *(column.reshape(-1) for column in numbers))
     raise BatchError(
-        "a batch must be (indices, values) or (indices, values, weights), with integer indices of shape (B, N) "
-        f"and the others of shape (B,), got {_outline(batch)}; stack the modes' columns into one tensor"
+        "a batch must be (indices, values) or (indices, values, weights), with integer indices of shape "
+        f"(B, N) and the others of shape (B,), got {_outline(batch)}; stack the modes' columns in one tensor"
     )
 
 

@@ -74,7 +74,7 @@ def like(checkpoint: Mapping[str, Any]) -> Tensor:
 
 
 def check_form(record: Record, model: nn.Module) -> None:
-    forms = [record["model"], description(model)]
+    forms: list[Any] = [record["model"], description(model)]
     if not all(form and "rank" in form for form in forms):
         return  # loading the weights names any that differ
     saved, ours = (
@@ -94,7 +94,7 @@ def description(model: nn.Module) -> Record | None:
 
 
 def can_rebuild(model: nn.Module) -> bool:
-    """Whether a description is enough, as it is not for a subclass, a hook, or tied or parametrised factors."""
+    """Whether a description is enough, as it is not for a subclass, a hook, or altered parameters."""
     model = uncompiled(model)
     if (form := description(model)) is None or (rewiring if core_of(model) is None else own_code)(model):
         return False

@@ -35,7 +35,7 @@ _RATE_SAMPLE = 8192  # entries on which `lr_find` sees the loss
 
 class ModuleHooks(ModuleSetup):
     def forward(self, indices: Any, mask: Any = None) -> Tensor:
-        """The model's output at zero-based coordinates: (..., N) -> (...). A layer's, for samples and a mask."""
+        """The model's output at zero-based coordinates: (..., N) -> (...); or a layer's fills."""
         return self.model(indices) if mask is None else self.model(indices, mask)
 
     @kept
@@ -50,11 +50,10 @@ class ModuleHooks(ModuleSetup):
                 group["lr"] *= group.get("size", 1.0)
         if self._iterate is not None and self._is_finished_apart:
             self.model.load_state_dict(self._iterate["weights"])
-        self._iterate, self.reason = None, None
+        self._iterate, self.reason, self._rate_sample = None, None, None
         self._epoch_losses.clear()
         chosen = {**(_checkpoint.description(self.model) or {}), "solver": self._optimizer_name}
         if problem is not None:
-            self._rate_sample = hashed_sample(problem.entries, _RATE_SAMPLE) if self._finding_a_rate else None
             if isinstance(optimizer, Solver) and optimizer.value is not None:  # resumed
                 if not math.isclose(value_of(problem), optimizer.value, rel_tol=_SAME_VALUE):
                     optimizer.state.clear()  # what it remembers is of another problem
@@ -65,26 +64,34 @@ class ModuleHooks(ModuleSetup):
             logger.log_hyperparams(chosen)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        if self._layer is not None:
-            return self._layer.loss(*samples_of(batch))
         if isinstance(self.trainer.optimizers[0], SweepSolver):  # it evaluates the objective by itself
             return torch.zeros((), device=self.device, requires_grad=True)
-        if (problem := self._problem) is None:
-            as_batch(batch)  # which says what is wrong with it
-        assert problem is not None
-        if not self._batched:
-            return problem.value()
-        entries: Any = as_batch(batch)
-        if isinstance(loader := self.trainer.train_dataloader, Blocks):
-            value = estimate(problem, entries, len(loader) * self.trainer.world_size)
-        else:
-            value = estimate(problem, entries, problem.entries.count / max(len(entries.values), 1))
-        if (sample := self._rate_sample) is None:
+        if self._problem is not None and not self._batched:
+            return self._problem.value()
+        blocks = self.trainer.train_dataloader
+        value = self._estimate(
+            batch, len(blocks) * self.trainer.world_size if isinstance(blocks, Blocks) else None
+        )
+        if not self._finding_a_rate:
             return value
-        # The finder looks for the steepest fall, which at its smallest rates would be that of the batches' noise.
+        # The finder looks for the steepest fall, which at its smallest rates would be the batches' noise.
+        if self._rate_sample is None:
+            self._rate_sample = (
+                batch if self._problem is None else hashed_sample(self._problem.entries, _RATE_SAMPLE)
+            )
         with torch.no_grad(), seeded(0, self.device):
-            steady = estimate(problem, sample, problem.entries.count / len(sample[0]))
+            steady = self._estimate(self._rate_sample, None)
         return value - value.detach() + steady
+
+    def _estimate(self, batch: Any, batches: int | None) -> Tensor:
+        """The objective from one of so many batches, or else from a batch that stands for all entries."""
+        if self._layer is not None:
+            return self._layer.loss(*samples_of(batch))
+        entries: Any = as_batch(batch)
+        assert self._problem is not None  # there is one whenever the batches are entries
+        return estimate(
+            self._problem, entries, batches or self._problem.entries.count / max(len(entries[0]), 1)
+        )
 
     def optimizer_step(
         self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Callable[[], Any] | None = None

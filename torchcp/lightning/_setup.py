@@ -30,6 +30,9 @@ class ModuleSetup(ModuleState):
     @kept
     def setup(self, stage: str) -> None:
         self._forget_run()  # a fit that raised has left its own
+        for step in ("training_step", "validation_step", "test_step", "predict_step"):
+            if self._is_compiled and not self._overrides(step):  # ours keep books; `forward` stays compiled
+                vars(self).pop(step, None)
         if stage == "fit":
             self._iterate, self._optimizer_name = None, None
             self._check_fit()
@@ -64,7 +67,7 @@ class ModuleSetup(ModuleState):
         if self._layer is not None:
             if self._data is not None:
                 raise TypeError("a CompletionLayer takes samples; pass a DataLoader or a SampleDataModule")
-            if self._network is self and not self._overrides("training_step"):
+            if self._adds_to_the_model and not self._overrides("training_step"):
                 raise ValueError(
                     "training minimises the layer's own loss, which knows nothing of this module's forward, "
                     "hooks or further parameters; write a training_step that uses them"

@@ -36,11 +36,12 @@ from ..models import (
     core_of,
     domain,
     model_copy,
+    own_forward,
     set_domain,
     set_slice_priors,
     slice_priors,
 )
-from ..optim import StopReason, last_draw
+from ..optim import StopReason, SweepSolver, last_draw
 from . import _checkpoint
 from ._checkpoint import Record
 from ._kept import Keeper, kept
@@ -78,8 +79,8 @@ class ModuleState(Keeper, Holder, Base):
     ) -> None:
         """
         Args:
-            model: A `CP`, `CPAL1`, `CGTF` or `CoupledCP`, or any module that maps (B, N) indices to (B,) values.
-                A `CompletionLayer` is trained on batches of samples, and takes the arguments from `seed` on.
+            model: A `CP`, `CPAL1`, `CGTF` or `CoupledCP`, or any module that maps (B, N) indices to (B,)
+                values. A `CompletionLayer` is trained on samples, and takes the arguments from `seed` on.
             solver: One of those of `fit`. With mini-batches "auto" is "adam".
             loss: By default the model's own. For a `CoupledCP` it may come by table.
             init: The start, as in `fit`. A module that has been fitted goes on from where it is.
@@ -147,7 +148,7 @@ class ModuleState(Keeper, Holder, Base):
 
     def _overrides(self, method: str) -> bool:
         """Whether a subclass or the instance has its own. Lightning's compiled copy of ours is not."""
-        if vars(self).get(method) is not None and not getattr(self, "_compiler_ctx", None):
+        if vars(self).get(method) is not None and not self._is_compiled:
             return True
         return not getattr(type(self), method).__module__.startswith(f"{__package__}.")
 
@@ -156,14 +157,22 @@ class ModuleState(Keeper, Holder, Base):
         return model if isinstance(model := uncompiled(self.model), CompletionLayer) else None
 
     @property
+    def _is_compiled(self) -> bool:
+        return bool(getattr(self, "_compiler_ctx", None))
+
+    @property
     def _network(self) -> Any:
-        """What is trained and asked: the model, or this module if it adds a forward, a hook or parameters."""
+        """What is trained and asked: the model, or this module if its `forward` is not just the model's."""
+        compiles_it = self._is_compiled and own_forward(self.model) and self._layer is None
+        return self if self._adds_to_the_model or compiles_it else self.model
+
+    @property
+    def _adds_to_the_model(self) -> bool:
         known = {
             *self.model.parameters(),
             *(self.loss.parameters() if isinstance(self.loss, nn.Module) else ()),
         }
-        adds = self._overrides("forward") or is_hooked(self) or not known.issuperset(self.parameters())
-        return self if adds else self.model
+        return self._overrides("forward") or is_hooked(self) or not known.issuperset(self.parameters())
 
     @property
     def _holds_the_entries(self) -> bool:
@@ -207,11 +216,14 @@ class ModuleState(Keeper, Holder, Base):
 
     def _finish(self, model: CP) -> None:
         assert self._problem is not None
+        solver = self.trainer.optimizers[0]
+        # A step of the user's may add a penalty, under which the factors' scales are no longer free.
+        balances = isinstance(solver, SweepSolver) or not self._overrides("training_step")
         with training_mode(self.device):
             finish(
                 self._problem.variant(model),
-                canonical=self._options["init"] != "keep",
-                draw=last_draw(self.trainer.optimizers[0]),
+                canonical=balances and self._options["init"] != "keep",
+                draw=last_draw(solver),
             )
 
     @property

@@ -1,4 +1,4 @@
-"""Whether a model is plain, so that kernels and sweeps may stand in for it, and how to ask one that is not."""
+"""Whether a model is plain, so that kernels and sweeps may stand in for it, and how to ask any other."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -29,7 +29,7 @@ def core_of(model: nn.Module) -> Any:
     """The `CP` or `CoupledCP` that the model is or extends, or None for a module of another kind."""
     model = uncompiled(model)
     if isinstance(model, Holder):
-        return core_of(model.model)  # type: ignore[arg-type]
+        return core_of(model.model)  # type: ignore[attr-defined]
     return model if isinstance(model, Factorised) else None
 
 

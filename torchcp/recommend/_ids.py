@@ -17,7 +17,8 @@ Modes = Mode | Sequence[Mode]
 
 def factor_model(model: Any, user: str, remedy: str) -> CP:
     """The model, for a use that needs its entries to follow from its factors."""
-    if not isinstance(model, nn.Module) or not isinstance(model := check_formula(model, user, remedy), CP):
+    model = check_formula(model, user, remedy) if isinstance(model, nn.Module) else model
+    if not isinstance(model, CP):
         raise TypeError(f"model must be a CP, CPAL1 or CGTF, got {type(model).__name__}")
     return model
 
