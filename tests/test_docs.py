@@ -87,7 +87,7 @@ def one_machine(downloads, monkeypatch):
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if snippets(p, "python") and p.stem != "pytorch"], ids=named
 )
-@pytest.mark.filterwarnings("ignore:Starting from v1.9.0, `tensorboardX`")
+@pytest.mark.filterwarnings("ignore:Starting from v1.9.0, `tensorboardX`", "ignore:.*have many workers")
 def test_the_snippets_run(page, one_machine):
     names = {}
     for snippet in snippets(page, "python"):

@@ -1,6 +1,7 @@
 import matplotlib
 import numpy as np
 import pytest
+import torch
 
 from examples import cold_start, coupled, eeg, foreground, geant, kinetic
 
@@ -43,6 +44,8 @@ def test_traffic_of_rank_two_is_recovered(tmp_path):
     logarithm = np.einsum("ir,jr,kr->ijk", *(random.random((size, 2)) for size in (8, 8, 20)))
     np.savez(tmp_path / "geant" / "geant23.npz", X=np.expm1(logarithm))
     assert max(geant.main(tmp_path, tmp_path / "figure.png", 1, (0.0, 0.5)).values()) < 1e-3
+    with torch.random.fork_rng(devices=[]):
+        assert max(geant.compare_with_tucker(geant.load(tmp_path), 0.5, 2).values()) < 0.01
 
 
 @pytest.mark.filterwarnings("ignore::torchcp.FitWarning")

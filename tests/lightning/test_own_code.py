@@ -10,7 +10,7 @@ import torch
 import torchmetrics
 from torch import nn
 from torch.optim import lr_scheduler
-from torch.utils.data import DataLoader, IterableDataset, TensorDataset, random_split
+from torch.utils.data import ConcatDataset, DataLoader, IterableDataset, TensorDataset, random_split
 
 import torchcp.lightning.pytorch
 from tests.models.networks import DATA, SHAPE, NoiseLevel, Squashed, Tucker, error_of
@@ -69,8 +69,9 @@ def test_any_module_on_any_loader_takes_the_steps_of_a_plain_loop(trainer, names
 
 def test_observations_in_a_loader_are_their_columns():
     weighted = Observations(DATA.indices, DATA.values, SHAPE, torch.rand(len(DATA)))
-    columns = [torch.cat(column) for column in zip(*DataLoader(weighted, 100))]
-    torch.testing.assert_close(columns, [weighted.indices, weighted.values, weighted.weights])
+    for dataset in (weighted, ConcatDataset([weighted[:50], weighted[50:]])):
+        columns = [torch.cat(column) for column in zip(*DataLoader(dataset, 100))]
+        torch.testing.assert_close(columns, [weighted.indices, weighted.values, weighted.weights])
 
 
 class Stream(IterableDataset):
@@ -202,6 +203,14 @@ def test_a_subclasss_own_step_and_optimizer(trainer):
     assert module.history[-1] == pytest.approx(
         module.training_step((DATA.indices, DATA.values), 0).item(), rel=1e-3
     )
+
+
+def test_several_loaders_are_scored_apart(trainer):
+    module, parts = CompletionModule(Tucker(SHAPE, 2)), (DATA[:99], DATA[99:])
+    (run := trainer()).validate(module, [DataLoader(part, 64) for part in parts], verbose=False)
+    for number, part in enumerate(parts):
+        error = (module(part.indices) - part.values).abs().mean().item()
+        assert run.callback_metrics[f"val_mae/dataloader_idx_{number}"] == pytest.approx(error)
 
 
 def test_classification_metrics_get_probabilities_and_classes(trainer):

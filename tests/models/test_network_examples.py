@@ -29,5 +29,6 @@ def test_the_manuals_snippets_run_in_order():
     names = {}
     for snippet in re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "pytorch.md").read_text(), re.DOTALL):
         exec(snippet, names)
+    assert names["errors"].std() < 0.15 * names["test"].values.std()
     data, objective = names["data"], names["objective"]
     assert (objective.model(data.indices) > data.values).float().mean() == pytest.approx(0.9, abs=0.05)

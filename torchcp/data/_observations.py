@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data._utils.collate import default_collate_fn_map
 
 from .._base import (
     as_floats,
@@ -200,6 +201,15 @@ class Observations:
         flags = torch.from_numpy(held).to(self.indices.device)
         flags = flags if group is None else flags[group]
         return self[~flags], self[flags]
+
+
+def _collate(parts: Sequence[Observations], **options: Any) -> list[Tensor]:
+    """The same batch from single entries, which a `ConcatDataset` asks for."""
+    columns = zip(*((part.indices, part.values, part.weights) for part in parts))
+    return [torch.cat(column) for column in columns if any(each is not None for each in column)]
+
+
+default_collate_fn_map[Observations] = _collate
 
 
 def fiber_keys(data: Observations, mode: int) -> Tensor:

@@ -88,7 +88,7 @@ def with_decay(
         if failures == 2:
             break
     problem.modules.load_state_dict(best.weights)
-    if math.inf > best.error > constant - _GAIN * abs(constant):
+    if constant and math.inf > best.error > constant - _GAIN * abs(constant):
         warn(
             "the model predicts held-out entries no better than a constant does; it needs more entries, "
             "fewer parameters or other starting weights",

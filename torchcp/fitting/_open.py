@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from .._base import FitWarning, check_choice, first_parameter, seeded, snapshot, switched, uncompiled, warn
 from .._problem import Problem, check_problem, refuse_without_factors, weight_matrices
 from ..data import Graph, Observations
-from ..models import core_of, is_stored, note_data
+from ..models import core_of, is_stored, note_data, predicted
 from . import _advice
 from ._decay import train_briefly, with_decay
 from ._options import Choices, Features
@@ -61,6 +61,9 @@ def prepare_open(
         if choices.init != "auto" and (problem.core is None or not is_stored(problem.core)):
             check_choice(choices.init, f"for {problem.openness}, init", ("auto", "keep"))
         _advice.check_trainable(problem)
+        if any(map(nn.parameter.is_lazy, model.parameters())):
+            with seeded(choices.seed, device):
+                predicted(model, data.indices[:1])
         before = snapshot(problem.modules)
         try:
             with running(problem, solver, choices.seed):
@@ -96,7 +99,8 @@ def _settled(problem: Problem, choices: Choices, solver: SolverChoice | None, ad
 def _started(problem: Problem, choices: Choices, trainer: str | None, advise: bool) -> Problem:
     """Start the model in place. A `CP` that acts as a plain one gets that one's start and penalties too."""
     twin, auto = Twin.of(problem), choices.init == "auto"
-    if twin is not None and twin.is_alike():
+    # Further parameters may leave the output alone only at first, as an added constant of zero does.
+    if twin is not None and (twin.is_whole or not auto or trainer is None) and twin.is_alike():
         before = snapshot(problem.modules)
         if auto:
             fit_loss(Probe(problem))

@@ -25,6 +25,11 @@ class Twin:
         writable = core is not None and is_stored(core) and any(each.requires_grad for each in core.factors)
         return cls(problem) if writable else None
 
+    @property
+    def is_whole(self) -> bool:
+        """Whether the copy has all of the model's parameters."""
+        return len(self._pairs) == len(list(self._problem.model.parameters()))
+
     def is_alike(self) -> bool:
         """Whether the two give the same outputs, as they do under a hook that only watches."""
         probe = Probe(self._problem)

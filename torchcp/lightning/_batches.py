@@ -28,7 +28,7 @@ def as_batch(batch: Any) -> Batch:
     parts = [batch.get(name) for name in Batch._fields] if isinstance(batch, Mapping) else batch
     if isinstance(parts, list | tuple) and len(parts) in (2, 3):
         indices, values, weights = (*parts, None)[:3]
-        if isinstance(indices, list | tuple) and all(isinstance(column, Tensor) for column in indices):
+        if isinstance(indices, list | tuple) and indices and all(_is_column(each) for each in indices):
             indices = torch.stack(list(indices), dim=-1)  # a tuple of coordinates, collated
         if isinstance(indices, Tensor) and indices.ndim == 2 and not indices.is_floating_point():
             shapes = ((len(indices),), (len(indices), 1))
@@ -45,6 +45,10 @@ def indices_of(batch: Any) -> Any:
     if isinstance(batch, Mapping) and "indices" in batch:
         return batch["indices"]
     return batch[0] if isinstance(batch, list | tuple) else batch
+
+
+def _is_column(item: Any) -> bool:
+    return isinstance(item, Tensor) and item.ndim == 1
 
 
 def _outline(item: Any) -> str:

@@ -210,8 +210,8 @@ class ModuleHooks(ModuleSetup):
     def on_validation_epoch_start(self) -> None:
         self._begin_scoring(self._validation_scores)
 
-    def validation_step(self, batch: Any, batch_idx: int) -> None:
-        self._score(self._validation_scores, batch, batch_idx)
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int | None = None) -> None:
+        self._score(self._validation_scores, batch, batch_idx, dataloader_idx)
 
     @kept
     def on_validation_epoch_end(self) -> None:
@@ -221,8 +221,8 @@ class ModuleHooks(ModuleSetup):
     def on_test_epoch_start(self) -> None:
         self._begin_scoring(self._test_scores)
 
-    def test_step(self, batch: Any, batch_idx: int) -> None:
-        self._score(self._test_scores, batch, batch_idx)
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int | None = None) -> None:
+        self._score(self._test_scores, batch, batch_idx, dataloader_idx)
 
     @kept
     def on_test_epoch_end(self) -> None:
@@ -235,7 +235,8 @@ class ModuleHooks(ModuleSetup):
         # Within a fit, the scores are those that a checkpoint written now would get.
         self._scored = self._scored_part(self._finished())
 
-    def _score(self, scores: Scores, batch: Any, number: int) -> None:
+    def _score(self, scores: Scores, batch: Any, number: int, loader: int | None) -> None:
+        scores.turn_to(loader)
         if self._layer is None:
             scores.update(*self._scored, batch)
         else:
@@ -252,7 +253,7 @@ class ModuleHooks(ModuleSetup):
     def on_predict_start(self) -> None:
         self._check_labels()
 
-    def predict_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
+    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
         """Predictions in the units of the data, for indices or for a batch that begins with them.
 
         For a layer, the batch's samples with their gaps filled.

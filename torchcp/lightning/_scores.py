@@ -44,6 +44,8 @@ class Scores(nn.Module):
                 f'metrics must map names to torchmetrics, as in {{"r2": R2Score()}}, got {metrics!r}'
             )
         self.prefix = prefix
+        self._loader: int | None = None  # which of several is being read
+        self._earlier: dict[str, Tensor] = {}
         self.loss = MeanLoss()
         self._errors: dict[str, Metric] = {
             "rmse": MeanSquaredError(squared=False),
@@ -77,12 +79,23 @@ class Scores(nn.Module):
     def collect(self) -> dict[str, Tensor]:
         """The scores of all that was seen since the last `reset`, if any was. All ranks must call it."""
         scores = self.metrics.compute() if self._errors["mae"].update_called else {}
-        return {f"{self.prefix}loss": self.loss.compute(), **scores} if self.loss.update_called else scores
+        if self.loss.update_called:
+            scores = {f"{self.prefix}loss": self.loss.compute(), **scores}
+        suffix = "" if self._loader is None else f"/dataloader_idx_{self._loader}"
+        return self._earlier | {name + suffix: score for name, score in scores.items()}
+
+    def turn_to(self, loader: int | None) -> None:
+        """Score each of several loaders by itself, under the names that Lightning would give."""
+        if loader != self._loader:
+            earlier = self.collect()
+            self.reset()
+            self._loader, self._earlier = loader, earlier
 
     def reset(self) -> None:
         # In float32 a sum stalls after some millions of terms, and squares of large data overflow.
         for metric in (self.loss, *self._errors.values()):
             metric.set_dtype(widest(self.loss.total))
+        self._loader, self._earlier = None, {}
         self.loss.reset()
         self.metrics.reset()
 
