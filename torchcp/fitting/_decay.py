@@ -18,6 +18,7 @@ from ._solvers import iterate, make_solver
 _FIRST, _STRIDE = 0.03, 5.0  # the noise's share of the data's variance, as which a strength is counted
 _ROUNDS, _ITERATIONS, _EVALUATIONS = 10, 100, 400
 _GAIN = 0.002  # the share of the held-out loss that a round must win
+_OVERFITTED = 1.5  # the held-out loss over the training loss
 _LEARNT = 0.8  # of a constant's loss
 
 
@@ -82,9 +83,11 @@ def with_decay(
     for turn in range(1, _ROUNDS):
         problem.modules.load_state_dict(best.weights)
         if (last := attempt(best.noise * stride, turn)).error + _GAIN * abs(last.error) < best.error:
-            best, failures = last, 0
+            best, failures, stride = last, 0, min(stride, _STRIDE)
+        elif 1 < stride < _STRIDE**3 and 0 < mean_loss(train) < last.error / _OVERFITTED:
+            stride *= _STRIDE  # too weak a decay can do worse than none, so look further
         else:
-            stride, failures = 1 / stride, failures + 1
+            stride, failures = 1 / _STRIDE if stride > 1 else _STRIDE, failures + 1
         if failures == 2:
             break
     problem.modules.load_state_dict(best.weights)
