@@ -73,7 +73,8 @@ RUNS = {
     ),
 }
 SPLITS = {"uneven": 0.2, "empty": 0.0}  # the share of the entries that rank 0 holds
-ROUTES = {"lbfgs": "empty", "lightning": "uneven", "loader": "uneven", "adam": "empty", "automatic": "uneven"}
+ROUTES = {"lbfgs": "empty", "lightning": "uneven", "loader": "uneven", "adam": "empty"}
+ROUTES |= {"automatic": "uneven"} if os.environ.get("TORCHCP_EXHAUSTIVE") == "1" else {}
 # The other cases have an empty shard only under TORCHCP_EXHAUSTIVE=1.
 WITH_AN_EMPTY_SHARD = {*SOLVERS, "singular vectors", "own loss", "ratings", "sparse gradients"}
 

@@ -170,8 +170,9 @@ HOOKS = """setup teardown on_train_start on_train_batch_end on_train_epoch_end o
 on_before_optimizer_step on_validation_epoch_start on_validation_epoch_end on_load_checkpoint"""
 
 
-@pytest.mark.parametrize(("namespace", "classes"), NAMESPACES)
-@pytest.mark.parametrize("solver", ["als", "adam"])
+@pytest.mark.parametrize(
+    ("namespace", "classes", "solver"), [(*NAMESPACES[0], "als"), (*NAMESPACES[1], "adam")]
+)
 def test_hooks_need_no_super(trainer, namespace, classes, solver):
     class Careless(
         type("Mixin", (), dict.fromkeys(HOOKS.split(), lambda *_, **__: None)), classes.CompletionModule

@@ -34,8 +34,14 @@ class Keeper:
         members = [member for owner in cls.__mro__ for member in vars(owner).values()]
         for work in (member for member in members if isinstance(getattr(member, "kept_for", None), str)):
             hook = getattr(cls, work.kept_for)
-            if not (hasattr(hook, "keeps") or hook.__module__.startswith(f"{__package__}.")):
+            if is_overridden(cls, work.kept_for) and not hasattr(hook, "keeps"):
                 setattr(cls, work.kept_for, _followed_by(hook, work))
+
+
+def is_overridden(kind: type, method: str) -> bool:
+    """Whether the class has the method from a class of the user's."""
+    owner = next(each for each in kind.__mro__ if method in vars(each))
+    return not owner.__module__.startswith(f"{__package__}.")
 
 
 def _followed_by(override: Any, work: Any) -> Any:

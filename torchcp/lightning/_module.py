@@ -245,7 +245,7 @@ class ModuleHooks(ModuleSetup):
     def _end_scoring(self, scores: Scores) -> None:
         if collected := scores.collect():
             with self.device:  # Lightning makes its accumulators on the default device
-                self.log_dict(collected, prog_bar=True, sync_dist=True)
+                self.log_dict(collected, prog_bar=True, sync_dist=True, add_dataloader_idx=False)
         scores.release()
         del self._scored
 

@@ -44,7 +44,7 @@ from ..models import (
 from ..optim import StopReason, SweepSolver, last_draw
 from . import _checkpoint
 from ._checkpoint import Record
-from ._kept import Keeper, kept
+from ._kept import Keeper, is_overridden, kept
 from ._scores import Scores
 
 if TYPE_CHECKING:
@@ -150,7 +150,7 @@ class ModuleState(Keeper, Holder, Base):
         """Whether a subclass or the instance has its own. Lightning's compiled copy of ours is not."""
         if vars(self).get(method) is not None and not self._is_compiled:
             return True
-        return not getattr(type(self), method).__module__.startswith(f"{__package__}.")
+        return is_overridden(type(self), method)
 
     @property
     def _layer(self) -> CompletionLayer | None:

@@ -38,7 +38,7 @@ def own_forward(model: nn.Module) -> str | None:
     model, kind = uncompiled(model), type(uncompiled(model))
     if not isinstance(model, Factorised) or kind.__call__ is not nn.Module.__call__:
         return "a forward of its own"
-    if not kind.forward.__module__.startswith(f"{__package__}."):
+    if hasattr(kind.forward, "__wrapped__") or not str(kind.forward.__module__).startswith(f"{__package__}."):
         return "a forward of its own"
     return rewiring(model)
 
