@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data._utils.collate import default_collate_fn_map
 
 from .._base import (
     as_floats,
@@ -138,6 +139,11 @@ class Observations:
         part.weights = None if self.weights is None else self.weights[entries]
         return part
 
+    def __getitems__(self, entries: Sequence[int]) -> list[tuple[Tensor, ...]]:
+        """For a `DataLoader`, whose batches are then `(indices, values)`, and any weights."""
+        part = self[list(entries)]
+        return list(zip(part.indices, part.values, *([] if part.weights is None else [part.weights])))
+
     __iter__ = None  # slicing never runs out, so Python's fallback iteration would mislead
 
     def __repr__(self) -> str:
@@ -195,6 +201,15 @@ class Observations:
         flags = torch.from_numpy(held).to(self.indices.device)
         flags = flags if group is None else flags[group]
         return self[~flags], self[flags]
+
+
+def _collate(parts: Sequence[Observations], **options: Any) -> list[Tensor]:
+    """The same batch from single entries, which a `ConcatDataset` asks for."""
+    columns = zip(*((part.indices, part.values, part.weights) for part in parts))
+    return [torch.cat(column) for column in columns if any(each is not None for each in column)]
+
+
+default_collate_fn_map[Observations] = _collate
 
 
 def fiber_keys(data: Observations, mode: int) -> Tensor:
