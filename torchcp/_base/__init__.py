@@ -10,7 +10,6 @@ from .arguments import check_choice as check_choice
 from .arguments import check_count as check_count
 from .arguments import check_device as check_device
 from .arguments import check_flag as check_flag
-from .arguments import check_memory as check_memory
 from .arguments import check_mode as check_mode
 from .arguments import check_number as check_number
 from .arguments import check_range as check_range
@@ -19,6 +18,8 @@ from .matching import as_factors as as_factors
 from .matching import best_assignment as best_assignment
 from .matching import component_norms as component_norms
 from .matching import congruence as congruence
+from .memory import check_memory as check_memory
+from .memory import shortage as shortage
 from .precision import sent as sent
 from .precision import wide as wide
 from .precision import widened as widened

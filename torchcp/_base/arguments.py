@@ -3,7 +3,6 @@
 import math
 import numbers
 import operator
-import os
 from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
@@ -151,23 +150,3 @@ def check_device(device: Any) -> torch.device:
         reason = str(error).splitlines()[0].rstrip(".")
         raise ValueError(f'cannot compute on device {device!r} ({reason}); use device="cpu"') from None
     return checked
-
-
-def check_memory(shape: Sequence[int], itemsize: int, device: torch.device, remedy: str) -> None:
-    """Refuse an array larger than the device's memory, before anything is allocated."""
-    if device.type == "cuda":
-        available = torch.cuda.get_device_properties(device).total_memory
-    elif hasattr(os, "sysconf"):
-        available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    else:
-        available = 2**40
-    needed = math.prod(shape) * itemsize
-    if needed > available and device.type != "meta":
-        raise TooLargeError(
-            f"an array of shape {tuple(shape)} needs {needed / 1e9:,.0f} GB of memory and the device has "
-            f"{available / 1e9:,.0f} GB; {remedy}"
-        )
-
-
-class TooLargeError(MemoryError, ValueError):
-    """An array was refused because it cannot fit in memory."""
