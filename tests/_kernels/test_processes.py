@@ -1,5 +1,6 @@
 """The CPU kernels among threads, across a fork, and in installations that cannot be written to."""
 
+import errno
 import json
 import multiprocessing
 import os
@@ -11,6 +12,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 import torch
@@ -18,6 +20,7 @@ from torch.utils.data import DataLoader
 
 import torchcp
 from torchcp import CP, Objective, Observations
+from torchcp._kernels import specialised
 from torchcp._kernels.cpu import threads as _threads
 
 
@@ -164,3 +167,24 @@ def test_a_read_only_installation_caches_at_home_and_a_second_process_compiles_n
 
 def test_nothing_writable_at_all(installation):
     assert run(installation, installation / "__pycache__") == [1, True, False]
+
+
+@pytest.mark.parametrize("damage", ["index", "code", "full"])
+def test_a_damaged_or_full_cache_falls_back_to_compiling(tmp_path, monkeypatch, damage):
+    def build():
+        return lambda number: number + 1
+
+    def no_room(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    with monkeypatch.context() as disk:
+        if damage == "full":
+            disk.setattr(os, "replace", no_room)
+        assert specialised(build)()(1) == 2
+    for file in tmp_path.rglob("*.nbi" if damage == "index" else "*.nbc"):
+        data = file.read_bytes()
+        file.write_bytes(b"" if damage == "index" else data[:500] + bytes(500) + data[1000:])
+    for hits in (0, 1):  # compiled, and then found in the mended cache
+        kernel = specialised(build)()
+        assert (kernel(1), kernel.stats.cache_hits.total()) == (2, hits)

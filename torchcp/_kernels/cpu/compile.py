@@ -3,11 +3,13 @@
 import functools
 import hashlib
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numba
 
+from .cache import ForgivingCache
 from .vector import FLAGS
 
 Kernel = Callable[..., Any]
@@ -41,8 +43,10 @@ def specialised(build: Callable[..., Kernel]) -> Callable[..., Kernel]:
 
 def _compile(function: Kernel, name: str, constants: tuple[Hashable, ...]) -> Kernel:
     function.__qualname__ = "_".join([name, *map(str, constants), _vector_layer()])
-    signature = getattr(function, "signature", None)
-    try:
-        return numba.njit(signature, cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # no writable cache folder: compile in each process
-        return numba.njit(signature, **_OPTIONS)(function)
+    kernel = numba.njit(**_OPTIONS)(function)
+    with suppress(RuntimeError):  # no writable cache folder: compile in each process
+        kernel._cache = ForgivingCache(function)  # noqa: SLF001 (Numba has no public way to choose a cache)
+    if (signature := getattr(function, "signature", None)) is not None:
+        kernel.compile(signature)
+        kernel.disable_compile()
+    return kernel
