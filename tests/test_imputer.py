@@ -61,3 +61,13 @@ def test_samples_may_be_matrices():
     assert np.std(imputer.transform(new) - x[30:]) < 0.2 * np.std(peer - x[30:].reshape(10, -1))
     with pytest.raises(ValueError, match=r"shape \(5, 4\)"):
         imputer.transform(new[..., :3])
+
+
+@pytest.mark.parametrize("kind", [dict, pd.Series])
+def test_bounds_go_by_name(kind):
+    frame = pd.DataFrame(np.outer(np.linspace(1, 2, 20), [1, 1.5, 2]), columns=list("cba"))
+    frame.iloc[-1, 0] = frame.iloc[-2, 2] = np.nan
+    filled = Imputer(bounds=(None, kind({"a": 100.0, "c": 1.5}))).fit_transform(frame)
+    assert filled[-1, 0] == 1.5 < filled[-2, 2]
+    with pytest.raises(ValueError, match=r"\['d'\]"):
+        Imputer(bounds=(None, kind({"d": 1.0}))).fit(frame)

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -31,7 +32,8 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     and in arrays the correlations along each mode.
 
     Args:
-        bounds: The lowest and the highest fill, with None for an open end. Arrays broadcast against a sample.
+        bounds: The lowest and the highest fill, with None for an open end. Arrays broadcast against a sample,
+            and a mapping or a Series gives an end for the features that it names.
         seed: The seed of every random draw.
 
     Example:
@@ -94,13 +96,29 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
                 f"bounds must be a pair (low, high), with None for an open end, got {self.bounds!r}"
             )
         ends = (
-            open_end if end is None else end
+            self._by_feature(open_end if end is None else end, open_end)
             for end, open_end in zip(self.bounds or (None, None), (-math.inf, math.inf))
         )
         low, high = (np.broadcast_to(np.asarray(end, float), self.sample_shape_).ravel() for end in ends)
         if not (low <= high).all():
             raise ValueError("bounds leave no room: low must be at most high, and neither may be NaN")
         return [low, high]
+
+    def _by_feature(self, end: Any, open_end: float) -> Any:
+        """A mapping, or a Series with names, as a list in the order of the features."""
+        names = list(getattr(self, "feature_names_in_", range(self.n_features_in_)))
+        if (
+            hasattr(end, "iloc")
+            and end.ndim == 1
+            and all(isinstance(name, str) for name in (*end.index, *names))
+        ):
+            end = end.to_dict()
+        if not isinstance(end, Mapping):
+            return end
+        if strangers := [name for name in end if name not in names]:
+            raise ValueError(f"bounds is given for {strangers[:10]}, but the features are {names[:30]}")
+        ends = [open_end if end.get(name) is None else end[name] for name in names]
+        return np.reshape(ends, (-1, *[1] * (len(self.sample_shape_) - 1)))
 
 
 class _Member:
