@@ -71,3 +71,12 @@ def test_sentinels_are_found_and_ordinary_extremes_are_not(seed):
     for values in (normal, skewed, counts, stars, normal.clip(15, 25), normal * (counts > 0)):
         assert find_sentinel(values.astype(float)) is None
         assert "missing=-999" in find_sentinel(np.append(values, [-999.0] * 3)).message
+
+
+@pytest.mark.parametrize("zone", [None, "Europe/Berlin"])
+def test_nanoseconds_are_kept(zone):
+    whole = pd.date_range("2024-01-01", periods=40, freq="7812500ns", tz=zone)
+    times = times_of(whole.delete([5, 6]))
+    assert (times.instants == whole.delete([5, 6]).to_numpy("M8[ns]")).all()
+    added = missing_steps(times)
+    assert list(added.spell(added.wall, added.offsets)[0]) == list(whole[[5, 6]])

@@ -44,6 +44,13 @@ class Times:
         return self.wall.dtype.kind == "M"
 
     @property
+    def tick(self) -> Any:
+        """The least difference between two of these times that is sure to keep them apart."""
+        if self.dated:
+            return np.timedelta64(1, np.datetime_data(self.wall.dtype)[0])  # type: ignore[call-overload]
+        return 1e-9 * (float(np.abs(self.wall).max()) or 1.0)
+
+    @property
     def instants(self) -> NDArray[Any]:
         return self.wall - self.offsets.astype("m8[m]") if self.dated else self.wall
 
@@ -175,7 +182,9 @@ def missing_steps(times: Times) -> Times:
         months = (days + ends).astype("M8[M]")
         shift = (months + ahead.astype(np.int64)).astype("M8[D]") - months.astype("M8[D]")
     else:
-        shift = (1e6 * ahead).round().astype("m8[us]") if times.dated else ahead
+        shift = ahead
+        if times.dated:
+            shift = (ahead * (np.timedelta64(1, "s") / times.tick)).round().astype(np.int64) * times.tick
     added = Times(added.wall + shift, added.offsets, times.spell)
     for period in (DAY, 7 * DAY) if grid.unit == "second" else ():
         if grid.step < period <= times.elapsed[-1] / _FEWEST_CYCLES and period % grid.step == 0:
@@ -220,7 +229,7 @@ def _of_dates(index: Any) -> Times | None:
         dates = pd.DatetimeIndex(index)
     except ValueError:  # offsets that differ
         dates = pd.to_datetime(index, utc=True)
-    wall = dates.tz_localize(None).to_numpy().astype("M8[us]")
+    wall = dates.tz_localize(None).to_numpy().astype("M8[ns]" if dates.nanosecond.any() else "M8[us]")
     offsets = (wall - (dates if dates.tz is None else dates.tz_convert(None)).to_numpy()).astype("m8[m]")
     midnight = len(np.unique(wall - wall.astype("M8[D]"))) == 1
 
