@@ -1,10 +1,13 @@
 import numpy as np
 import pandas as pd
+import polars
+import pyarrow as pa
 import pytest
 import scipy.sparse
 import torch
 import xarray
 
+from torchcp import DataWarning, Observations
 from torchcp.data import _containers
 from torchcp.data._containers import unpack
 
@@ -81,3 +84,66 @@ def test_predictions_are_asked_for_in_chunks(monkeypatch):
 def test_other_kinds_are_refused(x):
     with pytest.raises(TypeError):
         unpack(x)
+
+
+WIDE = pd.DataFrame(
+    {
+        "time": pd.to_datetime(["2024-01-01", "2024-01-02", "2024-01-04", "2024-01-05"]).tz_localize("UTC"),
+        "a": np.float32([1.5, np.nan, 2.5, 3.5]),
+        "b": pd.array([None, 4, 2, 9], "Int16"),
+        "note": ["x", None, "y", "z"],
+    }
+)
+FRAMES = {
+    "arrow": lambda frame: pa.table(frame).to_pandas(types_mapper=pd.ArrowDtype),
+    "sparse": lambda frame: frame.astype({"a": pd.SparseDtype("float32")}),
+    "table": lambda frame: pa.table(frame).replace_schema_metadata(None),
+    "polars": lambda frame: polars.from_pandas(frame).cast({"note": polars.Enum(list("zyx"))}),
+}
+
+
+@pytest.mark.parametrize("fill", ["empty", "absent"])
+@pytest.mark.parametrize("kind", FRAMES)
+def test_other_frames_come_back_in_their_own_type(kind, fill):
+    frame = FRAMES[kind](WIDE)
+    filled = unpack(frame, fill=fill).fill(lambda indices: torch.full((len(indices),), 7.25))
+    whole = WIDE.set_index("time").asfreq("D").reset_index() if fill == "absent" else WIDE
+    assert type(filled) is type(frame)
+    assert filled.equals(FRAMES[kind](whole.fillna({"a": 7.25, "b": 7})))
+    assert frame.equals(FRAMES[kind](WIDE))
+    assert Observations.from_frame(frame).values.tolist() == [1.5, 4, 2.5, 2, 3.5, 9]
+
+
+def test_a_series_of_polars():
+    assert unpack(polars.Series("v", [3.0, None])).fill(predict).equals(polars.Series("v", [3.0, 10.0]))
+
+
+def test_added_rows_round_no_ids_and_no_fill_is_a_code():
+    frame = pd.DataFrame(
+        {"a": list("xxy"), "b": [1, 2, 1], "v": pd.array([0, 3, 4], "Int8"), "id": 2**60 + 1}
+    )
+    filled = unpack(frame, modes=["a", "b"], value="v", missing=0, fill="absent").fill(predict)
+    assert (filled["v"].tolist(), filled["id"].tolist()) == ([1, 3, 4, 11], [2**60 + 1] * 3 + [pd.NA])
+
+
+@pytest.mark.parametrize(
+    ("dtype", "encoding", "attrs", "fills"),
+    [
+        ("f8", {"dtype": "i1", "scale_factor": 0.05, "_FillValue": 127}, {}, [1, 6.3, 6.3]),
+        (
+            "f4",
+            {"dtype": "i1", "scale_factor": np.float32(0.04), "_FillValue": -1, "_Unsigned": "true"},
+            {},
+            [1, 10, 10.16],
+        ),
+        ("f8", {"dtype": "i2", "_FillValue": 10}, {"valid_range": np.int16([0, 11])}, [1, 11, 11]),
+    ],
+)
+def test_a_filled_data_array_survives_its_encoding(tmp_path, dtype, encoding, attrs, fills):
+    x = xarray.DataArray(GAPPY.astype(dtype), name="t", attrs=attrs)
+    x.encoding = encoding
+    with pytest.warns(DataWarning, match="fills of 't' were clipped"):
+        filled = unpack(x).fill(predict)
+    filled.to_netcdf(tmp_path / "a.nc", engine="h5netcdf")
+    for array in (filled, xarray.load_dataarray(tmp_path / "a.nc", engine="h5netcdf")):
+        np.testing.assert_allclose(array.to_numpy()[np.isnan(GAPPY)], fills, rtol=1e-6)

@@ -34,7 +34,7 @@ def test_netcdf_keeps_fill_values_and_coordinates(command, engine, encoding):
     assert (pd.DatetimeIndex(data.labels["time"]) == DAYS).all()
 
     assert command("in.nc -o out.nc --interval 0.9") == 0
-    result = xarray.load_dataset("out.nc", engine="h5netcdf")
+    result = xarray.load_dataset("out.nc", engine=engine)
     xarray.testing.assert_allclose(result[["air"]], dataset("air").fillna(7.25))
     assert (result.attrs["title"], result["air"].attrs["units"]) == ("made up", "K")
     assert result["air"].encoding["_FillValue"] == encoding["_FillValue"]

@@ -25,12 +25,11 @@ from ..io import (
     output_format,
     plain_name,
     plan_filling,
-    predicted_table,
     read_contents,
     read_graph,
     save,
     with_numbering,
-    write_table,
+    write_predictions,
 )
 from ._figure import draw
 
@@ -51,11 +50,12 @@ def complete(arguments: Namespace) -> None:
                 f"cannot tell how to draw {arguments.plot}: end its name in one of {' '.join(_PICTURES)}"
             )
 
-    contents = _read(arguments)
+    source = arguments.input if len(arguments.input) > 1 else arguments.input[0]
+    contents = read_contents(source, _options(arguments))
     data, graphs = _with_graphs(contents, arguments)
     _heed_sentinel(contents, confirmed=bool(arguments.missing))
     smooth = [_mode(data, key) for key in arguments.smooth or ()]
-    smooth += contents.wide.table.ordered if contents.wide else []
+    smooth += contents.wide.ordered if contents.wide else []
     query_options = Options(encoding=arguments.encoding, index_base=arguments.index_base)
     filling = plan_filling(
         contents, data, arguments.output, fill=arguments.fill, query=arguments.query, options=query_options
@@ -68,7 +68,7 @@ def complete(arguments: Namespace) -> None:
         f"{name} ({size:,})" for name, size in zip(mode_names(data.labels, len(data.shape)), data.shape)
     )
     if contents.wide is not None:
-        say(contents.wide.table.summary)
+        say(contents.wide.summary)
     say(f"Read {len(data):,} known entries{'' if contents.wide else f' of {contents.value}'} over {sizes}.")
 
     completion = fit_completion(
@@ -79,7 +79,7 @@ def complete(arguments: Namespace) -> None:
         smooth=smooth or None,
         nonnegative=arguments.nonnegative,
         bounds=arguments.bounds,
-        censored=_censored(arguments, contents, data),
+        censored=_censored(arguments, contents),
         device=arguments.device,
         seed=arguments.seed,
         progress=False if arguments.quiet else None,
@@ -101,23 +101,14 @@ def complete(arguments: Namespace) -> None:
 
 def apply(arguments: Namespace) -> None:
     _check_files([arguments.model, arguments.input], [arguments.output])
-    table = predicted_table(load(arguments.model), arguments.input, _options(arguments))
-    write_table(table, arguments.output)
-    _reporter(arguments)(f"Predicted {len(table):,} cells in {arguments.output}.")
+    count = write_predictions(load(arguments.model), arguments.input, _options(arguments), arguments.output)
+    _reporter(arguments)(f"Predicted {count:,} cells in {arguments.output}.")
 
 
 COMMANDS = {"complete": complete, "apply": apply}
 
 
-def _read(arguments: Namespace) -> Contents:
-    source = arguments.input if len(arguments.input) > 1 else arguments.input[0]
-    contents = read_contents(source, _options(arguments), rest=True)
-    if arguments.fill == "absent":
-        contents.add_missing_steps()
-    return contents
-
-
-def _censored(arguments: Namespace, contents: Contents, data: Observations) -> Any:
+def _censored(arguments: Namespace, contents: Contents) -> Any:
     """One range for all gaps, or one for each name. In a table, only the empty values are censored."""
     if not (ranges := dict(arguments.censored or ())):
         return None
@@ -126,12 +117,7 @@ def _censored(arguments: Namespace, contents: Contents, data: Observations) -> A
     if not contents.dense and not np.isnan(contents.values).any():
         raise ValueError("--censored is for empty values, and there are none; list the censored cells so")
     limits = ranges.get("") or tuple({name: ends[side] for name, ends in ranges.items()} for side in (0, 1))
-    if contents.dense:
-        return limits
-    empty = np.isnan(contents.values)
-    if contents.wide is not None:  # an added row was not measured
-        empty[len(contents.wide.lines) * data.shape[-1] :] = False
-    return CensoredGaps(limits, contents.indices[empty])
+    return limits if contents.dense else CensoredGaps(limits, contents.indices[np.isnan(contents.values)])
 
 
 def _heed_sentinel(contents: Contents, *, confirmed: bool) -> None:

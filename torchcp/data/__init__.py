@@ -13,6 +13,7 @@ from ._containers import unpack as unpack
 from ._coupling import Aligned as Aligned
 from ._coupling import aligned_tables as aligned_tables
 from ._coupling import aligned_with as aligned_with
+from ._encoding import Encoding as Encoding
 from ._feature_table import by_label as by_label
 from ._feature_table import is_frame as is_frame
 from ._features import code_features as code_features
@@ -45,9 +46,7 @@ from ._synthetic import outlier_problem as outlier_problem
 from ._synthetic import random_problem as random_problem
 from ._times import Times as Times
 from ._times import grid_of as grid_of
-from ._times import names_a_time as names_a_time
 from ._times import time_mode as time_mode
 from ._times import times_of as times_of
-from ._times import with_missing_steps as with_missing_steps
 
 __all__ = ["Graph", "Labels", "Observations"]

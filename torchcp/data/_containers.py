@@ -1,5 +1,6 @@
 """Arrays and tables with gaps: take out the known entries, and give back the same kind, filled."""
 
+import dataclasses
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .._base import check_choice, wide, widened
+from ._encoding import Encoding
 from ._labels import Labels, mode_number
 from ._observations import Observations
 from ._sentinels import Sentinel, find_sentinel, without
@@ -19,6 +21,7 @@ from ._sentinels import Sentinel, find_sentinel, without
 Predictor = Callable[[Tensor], Tensor]
 
 CHUNK = 1 << 20  # cells predicted at a time
+_FRAMES = (("pandas", "DataFrame"), ("polars", "DataFrame"), ("pyarrow", "Table"))
 
 
 class Gaps(ABC):
@@ -32,41 +35,31 @@ class Gaps(ABC):
     data: Observations
     ordered: Sequence[int] = ()
     summary: str | None = None
-    columns: Sequence[Hashable] | None = None
+    columns: NDArray[Any] | None = None
 
     @abstractmethod
     def fill(self, predict: Predictor) -> Any:
         """A copy of the container with its gaps set by `predict`, which maps (B, N) indices to B values."""
 
+    @abstractmethod
     def cells(self) -> NDArray[np.int64]:
         """The indices of the gaps, shape (gaps, N)."""
-        asked = [self.data.indices[:0].cpu()]
-
-        def note(indices: Tensor) -> Tensor:
-            asked.append(indices.cpu())
-            return indices.new_zeros(len(indices))
-
-        self.fill(note)
-        return torch.cat(asked).numpy()
 
     def sentinel(self) -> Sentinel | None:
         """A known value that looks like a code for a gap."""
-        if self.columns is None:
-            return find_sentinel(widened(self.data.values).cpu().numpy())
-        values, places = self.data.values.numpy(), self.data.indices[:, -1].numpy()
-        found = (find_sentinel(values[places == place], name) for place, name in enumerate(self.columns))
-        return next(filter(None, found), None)
+        places = None if self.columns is None else self.data.indices[:, -1].numpy()
+        return find_sentinel(widened(self.data.values).cpu().numpy(), places, self.columns)
 
     def mode(self, key: int | str) -> int:
         """The number of the mode that has this name or number."""
         labels = self.data.labels
         return mode_number(key, len(self.data.shape), None if labels is None else labels.names)
 
-    def predicted(self, predict: Predictor, indices: NDArray[Any], dtype: np.dtype[Any]) -> NDArray[Any]:
-        values = np.empty(len(indices), dtype)
+    def predicted(self, predict: Predictor, indices: NDArray[Any]) -> NDArray[np.float64]:
+        values = np.empty(len(indices))
         for start in range(0, len(indices), CHUNK):
             chunk = torch.tensor(indices[start : start + CHUNK], device=self.data.indices.device)
-            values[start : start + CHUNK] = _cast(predict(chunk).detach().cpu().double().numpy(), dtype)
+            values[start : start + CHUNK] = predict(chunk).detach().cpu().double().numpy()
         return values
 
 
@@ -77,28 +70,25 @@ def unpack(
     value: Any = None,
     table: Any = None,
     missing: Any = None,
-    fill: str = "empty",
+    fill: Any = "empty",
 ) -> Gaps:
     """Open a NumPy or masked array, tensor, DataArray, DataFrame, Series or nested list."""
     check_choice(fill, "fill", ("empty", "absent"))
     if missing is not None and np.asarray(missing).dtype.kind not in "iuf":
         raise TypeError(f"missing must be one or more numbers, such as -999, got {missing!r}")
     codes = [] if missing is None else np.ravel(missing).astype(float).tolist()
-    if _is(x, "pandas", "DataFrame"):
-        from ._tables.gaps import frame_gaps  # pandas is slow to import
-
-        return frame_gaps(x, modes, value, table, codes, fill == "absent")
-    if modes is not None or value is not None or table is not None:
+    framed = any(is_instance(x, *kind) for kind in _FRAMES)
+    if not framed and (modes is not None or value is not None or table is not None):
         raise ValueError(
             f"modes, value and table are for the columns of a DataFrame, but x is a {type(x).__name__}"
         )
-    if _is(x, "pandas", "Series"):
-        from ._tables.gaps import series_gaps
+    if framed or is_instance(x, "pandas", "Series") or is_instance(x, "polars", "Series"):
+        from ._tables.gaps import Request, table_gaps  # pandas is slow to import
 
-        return series_gaps(x, codes, fill == "absent")
-    if _is(x, "xarray", "DataArray"):
+        return table_gaps(x, Request(modes=modes, value=value, table=table, fill=fill), codes)
+    if is_instance(x, "xarray", "DataArray"):
         return _DataArrayGaps(x, codes)
-    if _is(x, "xarray", "Dataset"):
+    if is_instance(x, "xarray", "Dataset"):
         raise TypeError("complete one variable of a Dataset at a time, or stack them with .to_dataarray()")
     sparse = scipy.sparse.issparse(x) or (isinstance(x, Tensor) and x.layout != torch.strided)
     if sparse or isinstance(x, Observations):
@@ -126,7 +116,7 @@ class _ArrayGaps(Gaps):
     def __init__(self, array: NDArray[Any], codes: Sequence[float], labels: Labels | None = None) -> None:
         if array.dtype.kind not in "biuf":
             raise TypeError(f"expected real numbers, got dtype {array.dtype}: convert with .astype(float)")
-        self._array = array
+        self._array, self._codes = array, codes
         plain = np.asarray(array)
         self._missing = np.ma.getmaskarray(array) | np.isnan(plain)
         if codes:
@@ -135,14 +125,20 @@ class _ArrayGaps(Gaps):
             )
         self.data = Observations.from_dense(plain, ~self._missing, labels=labels)
 
+    def cells(self) -> NDArray[np.int64]:
+        return np.argwhere(self._missing)
+
     def fill(self, predict: Predictor) -> Any:
         filled = self._array.copy(order="K")
         plain = np.asarray(filled)
-        for indices in absent_cells(self._missing):
-            plain[tuple(indices.T)] = self.predicted(predict, indices, plain.dtype)
+        fills = [self.predicted(predict, indices) for indices in absent_cells(self._missing)]
+        plain[self._missing] = self._storable(np.concatenate([[], *fills]))
         if isinstance(filled, np.ma.MaskedArray):
             return np.ma.MaskedArray(plain, mask=False, fill_value=filled.fill_value)
         return filled
+
+    def _storable(self, fills: NDArray[np.float64]) -> NDArray[Any]:
+        return Encoding(self._array.dtype.newbyteorder("=")).avoiding(self._codes).encode(fills)
 
 
 class _DataArrayGaps(_ArrayGaps):
@@ -155,6 +151,18 @@ class _DataArrayGaps(_ArrayGaps):
     def fill(self, predict: Predictor) -> Any:
         return self._source.copy(data=super().fill(predict))
 
+    def _storable(self, fills: NDArray[np.float64]) -> NDArray[Any]:
+        """Fills that survive the encoding with which xarray will save them."""
+        source, own = self._source, self._array.dtype
+        attributes = source.attrs | {key: item for key, item in source.encoding.items() if item is not None}
+        for key in {"scale_factor", "add_offset"} - set(source.encoding):  # the array was never unpacked
+            attributes.pop(key, None)
+        encoding = Encoding.of(source.encoding.get("dtype", own), attributes).avoiding(self._codes)
+        known = (self.data.values.numpy() - encoding.offset) / encoding.scale
+        if np.mean((encoding.low <= known) & (known <= encoding.high)) < 0.5:  # attributes of other units
+            encoding = dataclasses.replace(encoding, low=-np.inf, high=np.inf)
+        return super()._storable(encoding.surviving(fills, own, source.name or "the array"))
+
 
 class _TensorGaps(Gaps):
     def __init__(self, tensor: Tensor, codes: Sequence[float]) -> None:
@@ -162,6 +170,9 @@ class _TensorGaps(Gaps):
         for code in codes:
             self._missing |= tensor == code
         self.data = Observations.from_dense(self._tensor, ~self._missing)
+
+    def cells(self) -> NDArray[np.int64]:
+        return self._missing.nonzero().cpu().numpy()
 
     def fill(self, predict: Predictor) -> Tensor:
         filled = self._tensor.clone()
@@ -175,21 +186,6 @@ class _TensorGaps(Gaps):
         return filled
 
 
-def _is(x: Any, module: str, name: str) -> bool:
+def is_instance(x: Any, module: str, name: str) -> bool:
     """Test for a class of an optional library without importing it."""
     return isinstance(x, getattr(sys.modules.get(module), name, ()))
-
-
-def _cast(values: NDArray[np.float64], dtype: np.dtype[Any]) -> NDArray[Any]:
-    """The nearest values that the type can hold."""
-    if dtype.kind == "b":
-        return values > 0.5
-    if dtype.kind == "f":
-        return (
-            values if dtype.itemsize >= 8 else values.clip(np.finfo(dtype).min, np.finfo(dtype).max)
-        ).astype(dtype)
-    low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
-    # As a float, the largest 64-bit integer rounds up and out of range.
-    return (
-        values.round().clip(low, high if dtype.itemsize < 8 else np.nextafter(float(high), 0)).astype(dtype)
-    )

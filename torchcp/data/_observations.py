@@ -118,12 +118,15 @@ class Observations:
     ) -> "Observations":
         """The rows of a long DataFrame: a column of labels for each mode, and a column of values.
 
+        Its columns are understood as those of a file in `torchcp.read`, and it may be of polars.
         A row with an empty value adds its labels but no entry. Given `labels`, the table is coded
         with them, so that its indices agree with those of an earlier table or model.
         """
-        from ._tables.frame import frame_entries  # pandas is slow to import
+        from ._tables.gaps import frame_entries  # pandas is slow to import
 
-        indices, values, shape, weights, labels = frame_entries(df, modes, value, weight, labels)
+        indices, values, shape, weights, labels = frame_entries(
+            df, modes=modes, value=value, weight=weight, labels=labels
+        )
         return cls(indices, values, shape, weights, duplicates, labels=labels)
 
     def __len__(self) -> int:

@@ -8,9 +8,26 @@ import numpy as np
 from numpy.typing import NDArray
 
 MISSING_WORDS = frozenset(
-    {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "null", "none", "nil", "missing", "\\n"}
-    | {"-", "--", "\N{EN DASH}", "\N{EM DASH}", "?", "."}
+    {"", "na", "n/a", "n.a.", "<na>", "nan", "-nan", "null", "none", "nil", "missing", "\\n", "?", ":"}
+    | {
+        "#n/a",
+        "#div/0!",
+        "#value!",
+        "#ref!",
+        "#num!",
+        "#nv",
+        "#n/d",
+        "#n/b",
+        "-",
+        "--",
+        "---",
+        ".",
+        "..",
+        "...",
+    }
 )
+# Beside those: a run of dashes or dots, a column too narrow for its number, or a spreadsheet's error.
+_NO_VALUE = re.compile(r"[-.\u2010-\u2015\u2026\u2212]+|#{3,}|#[¡¿]?[^\W\d][\w/ .]*[!?]|err:\d+")
 # Nines, round negative numbers, the limits of 16-bit integers and of floats, and fill values such as 1e20.
 _CUSTOMARY = re.compile(
     r"-?9{2,}(\.9+)?|-9(\.9+)?|-[1-9]\d?00+|-1|-?3276[78]|65535|-?(1|9\.9+|9\.96921|3\.40282\d?)e\+[23]\d"
@@ -28,7 +45,8 @@ class Sentinel(NamedTuple):
 
 
 def is_missing(text: str, codes: Sequence[str] = ()) -> bool:
-    return text.strip().strip("*").casefold() in MISSING_WORDS or text.strip() in codes
+    word = text.strip().strip("*").casefold()
+    return word in MISSING_WORDS or text.strip() in codes or bool(_NO_VALUE.fullmatch(word))
 
 
 def without(values: NDArray[Any], codes: Any) -> NDArray[Any]:
@@ -40,8 +58,16 @@ def without(values: NDArray[Any], codes: Any) -> NDArray[Any]:
     return np.where(coded, values.dtype.type(np.nan), values)
 
 
-def find_sentinel(values: NDArray[Any], column: Any = None) -> Sentinel | None:
-    """A value that repeats far outside the rest. NaN is ignored."""
+def find_sentinel(values: NDArray[Any], places: Any = None, names: Any = None) -> Sentinel | None:
+    """A value that repeats far outside the rest; with `names`, the rest of the column that `places` gives."""
+    if names is None:
+        return _sentinel(values, None)
+    order = places.astype(np.min_scalar_type(len(names))).argsort(kind="stable")
+    columns = np.split(values[order], np.bincount(places, minlength=len(names)).cumsum()[:-1])
+    return next(filter(None, map(_sentinel, columns, np.asarray(names).tolist())), None)
+
+
+def _sentinel(values: NDArray[Any], column: Any) -> Sentinel | None:
     for extreme in (np.fmin.reduce(values), np.fmax.reduce(values)) if values.size else ():
         if span := _rest(values, extreme, count := int((values == extreme).sum())):
             code, where = str(extreme).removesuffix(".0"), "" if column is None else f" in column {column!r}"

@@ -1,5 +1,7 @@
 """Files, labelled tables, saved models, and the models of other libraries."""
 
+from ..data._tables import free_name as free_name
+from ..data._tables import plain_name as plain_name
 from ._contents import Contents as Contents
 from ._contents import Options as Options
 from ._contents import PathLike as PathLike
@@ -17,17 +19,15 @@ from ._graphs import add_nodes, read_graph
 from ._graphs import with_slices as with_slices
 from ._labelled import as_numpy as as_numpy
 from ._labelled import factor_frames, predict_frame, to_frame
-from ._labelled import free_name as free_name
 from ._labelled import label_frame as label_frame
 from ._labelled import mode_names as mode_names
-from ._labelled import predicted_table as predicted_table
 from ._labelled import read_queries as read_queries
 from ._read import read
 from ._read import read_contents as read_contents
 from ._saved import checksum as checksum
 from ._saved import is_constrained_or_coupled as is_constrained_or_coupled
 from ._saved import load, save
-from ._tables.header import plain_name as plain_name
+from ._write import write_predictions as write_predictions
 from ._write import write_table, write_tns, write_toolbox
 
 __all__ = [

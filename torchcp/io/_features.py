@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import scipy.sparse
 
@@ -10,8 +11,9 @@ from ..data import Labels, is_missing, match, mismatch
 from ._contents import Options, ReadError
 from ._files import suffix_of
 from ._read import ARRAYS
+from ._tables.opening import open_table
 from ._tables.spelling import known_texts
-from ._tables.table import TextTable, open_table
+from ._tables.text import TextTable
 
 
 def read_feature_file(path: Path, labels: Labels, mode: int) -> Any:
@@ -26,13 +28,13 @@ def read_feature_file(path: Path, labels: Labels, mode: int) -> Any:
     key = next(
         (table.column(name) for name in names if table.matches(name)), [*table.index, *table.columns][0]
     )
-    frame = table.measured()
+    frame = table.measured().dropna(how="all")
     if isinstance(table, TextTable):  # 007 stays what it is, and a word for a gap is no category
         texts = frame.select_dtypes(exclude="number").columns
         frame[texts] = frame[texts].mask(frame[texts].map(is_missing, na_action="ignore").eq(True))
-        frame[key] = table.cells(text=False).loc[frame.index, key]
+        frame[key] = np.asarray(table.labels(frame[key]))
     if frame[key].hasnans:
-        raise table.error(frame.index[frame[key].isna().argmax()], f"no label in column {key!r}; fill it in")
+        raise table.error(f"no label in column {key!r}; fill it in", frame[key].isna().idxmax())
     if (missed := match(labels, mode, frame[key]) < 0).all():
         cause = mismatch(labels, mode, frame[key], missed) if len(frame) else "it has no rows"
         raise ReadError(f"{path}: column {key!r} should name the slices, but {cause}")

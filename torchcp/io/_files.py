@@ -9,20 +9,18 @@ import os
 import re
 import shutil
 import uuid
-import zipfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 from typing import Any, BinaryIO
 
-import torch
-
-from .._base import check_memory
-from ._contents import MAX_TEXT_RATIO, MAX_UNPACKED_BYTES, RATIO_FREE_BYTES, PathLike, ReadError
+from .._base import shortage
+from ._contents import MAX_TEXT_RATIO, RATIO_FREE_BYTES, OversizeReadError, PathLike, ReadError
 
 _EXTRAS = {"openpyxl": "excel", "pyarrow": "parquet", "matplotlib": "plot", "scikit-learn": "sklearn"}
 _EXTRAS |= dict.fromkeys(("xarray", "h5netcdf", "h5py"), "netcdf")
+_TEXT_COPIES = 3  # while text is decoded
 _PACKERS: dict[str, tuple[bytes, Any]] = {
     ".gz": (rb"\x1f\x8b", gzip.open),
     ".bz2": (rb"BZh\d1AY&SY", bz2.open),
@@ -51,30 +49,35 @@ def reading(path: Path, kind: str) -> Iterator[None]:
     """Turn the many errors that a library raises on a damaged file into a ReadError."""
     try:
         yield
-    except (ReadError, MemoryError, ImportError, FileNotFoundError, IsADirectoryError, PermissionError):
+    except MemoryError as error:
+        raise (
+            error
+            if isinstance(error, ReadError)
+            else OversizeReadError(f"{path}: reading it ran out of memory; split it")
+        ) from None
+    except (ReadError, ImportError, FileNotFoundError, IsADirectoryError, PermissionError):
         raise
     except Exception as error:
         raise ReadError(f"{path}: damaged, cut short or not {kind} ({error})") from error
 
 
-def check_unpacked(path: Path, size: int, *, text: bool = False) -> None:
-    """Refuse a file that unpacks to this many bytes, if that is too many."""
-    limit = MAX_UNPACKED_BYTES
-    if text and path.is_file():
-        limit = min(limit, max(RATIO_FREE_BYTES, MAX_TEXT_RATIO * path.stat().st_size))
-    if size > limit:
-        raise ReadError(f"{path}: it unpacks to more than the limit of {limit:,} bytes; unpack or split it")
-    check_memory((size,), 2, torch.device("cpu"), f"{path} is too large to read here")
+def weigh(path: Path, cost: float) -> None:
+    """Refuse a file whose reading takes so many bytes of memory, if that is too many."""
+    if lack := shortage(cost):
+        raise OversizeReadError(f"{path}: reading it {lack}; split it, or raise the limit on memory")
 
 
-def check_archive(path: Path, *, text: bool = False) -> None:
-    with zipfile.ZipFile(path) as archive:  # which never unpacks more than a member declares
-        check_unpacked(path, sum(member.file_size for member in archive.infolist()), text=text)
+def check_ratio(path: Path, size: int, remedy: str = "unpack or split it") -> None:
+    """Refuse text or cells out of all proportion to their file, which would take long to find unusable."""
+    if size > RATIO_FREE_BYTES and size > (limit := MAX_TEXT_RATIO * path.stat().st_size):
+        raise OversizeReadError(
+            f"{path}: it unpacks to more than the limit of {max(limit, RATIO_FREE_BYTES):,} bytes; {remedy}"
+        )
 
 
 def read_bytes(path: Path) -> bytes:
     """The bytes of a text file, unpacked if its first bytes say that it is compressed."""
-    check_unpacked(path, path.stat().st_size)
+    weigh(path, _TEXT_COPIES * path.stat().st_size)
     data = path.read_bytes()
     if data.startswith(b"PK\x03\x04"):
         raise ReadError(f"{path}: a zip archive; unpack it, or end its name in .xlsx or .npz if it is one")
@@ -83,7 +86,8 @@ def read_bytes(path: Path) -> bytes:
             unpacked = io.BytesIO()
             with reading(path, "a compressed file"), unpack(io.BytesIO(data)) as stream:
                 while block := stream.read(2**22):
-                    check_unpacked(path, unpacked.tell() + len(block), text=True)
+                    check_ratio(path, unpacked.tell() + len(block))
+                    weigh(path, _TEXT_COPIES * (unpacked.tell() + len(block)))
                     unpacked.write(block)
             return unpacked.getvalue()
     return data

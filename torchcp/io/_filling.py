@@ -8,24 +8,25 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-import scipy.io
 import torch
 from numpy.typing import NDArray
 
 from .._base import check_memory
 from ..data import CHUNK, Labels, Observations, absent_indices, cell_keys
+from ..data._tables import free_name
 from ._contents import Contents, Options
-from ._files import atomic, optional, suffix_of
-from ._labelled import as_numpy, free_name, label_frame, read_queries
-from ._tables.table import EXCEL, PARQUET
-from ._tensors.gridded import HDF5, NETCDF, hdf5_bytes, netcdf_bytes
-from ._write import DELIMITERS, MAX_SHEET_ROWS, TABLES, write_table, write_tns, write_toolbox
+from ._files import optional, suffix_of
+from ._labelled import as_numpy, label_frame, read_queries
+from ._tables.source import EXCEL, PARQUET, check_sheet
+from ._tensors.gridded import HDF5, NETCDF
+from ._tensors.writing import write_arrays
+from ._write import TABLES, write_patched, write_table, write_tns, write_toolbox
 
 Format = Literal["table", "entries", "array", "arrays"]
 _FORMATS: dict[str, Format] = {
-    **dict.fromkeys(TABLES, "table"),
+    **dict.fromkeys((*TABLES, *EXCEL), "table"),
     **{".tns": "entries", ".npy": "array", ".npz": "arrays", ".mat": "arrays"},
-    **{NETCDF[0]: "arrays", HDF5[0]: "arrays", HDF5[1]: "arrays"},
+    **dict.fromkeys((*NETCDF, *HDF5), "arrays"),
 }
 _LIBRARIES = {
     **dict.fromkeys(EXCEL, ("openpyxl",)),
@@ -45,8 +46,7 @@ class Filling:
     format: Format
     indices: NDArray[np.int64]
     values: NDArray[Any]
-    table: pd.DataFrame | None  # the rows of the input or of the query, which come first
-    wide: bool = False  # the cells are those of a wide table, row by row
+    queries: pd.DataFrame | None = None  # with a row for each cell
     bounds: dict[str, NDArray[Any]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -66,50 +66,31 @@ class Filling:
                 bound[part] = as_numpy(values)
 
     def write(self) -> None:
-        if self.format == "table":
-            write_table(self._frame(), self.path)
+        marks = (
+            self.bounds
+            if self.contents.wide and self.queries is None
+            else {"filled": self.gaps, **self.bounds}
+        )
+        if (layout := self.contents.layout) and self.queries is None:
+            write_patched(layout.table, layout.patch(self.values, marks), self.path)
+        elif self.format == "table":
+            frame = label_frame(self.indices, self.data.labels) if self.queries is None else self.queries
+            value = self.contents.value
+            blank = (
+                value in frame and frame[value].astype(object).fillna("").eq("").all()
+            )  # as in many queries
+            frame[value if blank else free_name(value, frame)] = self.values
+            for name, column in marks.items():
+                frame[free_name(name, frame)] = column
+            write_table(frame, self.path)
         elif self.format == "entries":
             entries = Observations(self.indices, self.values, self.data.shape, duplicates="keep")
             (write_toolbox if self.contents.toolbox else write_tns)(entries, self.path)
-        else:
-            self._write_arrays()
-
-    def _frame(self) -> pd.DataFrame:
-        if self.wide and (wide := self.contents.wide) is not None:
-            shape = wide.table.values.shape
-            bounds = {name: bound.reshape(shape) for name, bound in self.bounds.items()}
-            return wide.frame(self.values.reshape(shape), bounds, text=suffix_of(self.path) in DELIMITERS)
-        listed = 0 if self.table is None else len(self.table)
-        added = label_frame(self.indices[listed:], self.data.labels)
-        parts = [part for part in (self.table, added) if part is not None and len(part)]
-        frame = pd.concat(parts or [added], ignore_index=True)
-        value, own = self.contents.value, self.table is self.contents.table and self.table is not None
-        blank = (
-            not own and value in frame and frame[value].astype(object).fillna("").eq("").all()
-        )  # as in many queries
-        frame[value if own or blank else free_name(value, frame)] = self.values
-        for name, column in {"filled": self.gaps, **self.bounds}.items():
-            frame[free_name(name, frame)] = column
-        return frame
-
-    def _write_arrays(self) -> None:
-        """The cells are all there and in order, so each column has only to be reshaped."""
-        marks = {"filled": self.gaps, **self.bounds}
-        columns = {self.contents.value: self.values} | {
-            f"{name}_" if name == self.contents.value else name: column for name, column in marks.items()
-        }
-        arrays: dict[str, Any] = {name: column.reshape(self.data.shape) for name, column in columns.items()}
-        with atomic(self.path) as file:
-            if self.format == "array":
-                np.save(file, arrays[self.contents.value])
-            elif suffix_of(self.path) == ".npz":
-                np.savez(file, **arrays)
-            elif suffix_of(self.path) in NETCDF:
-                file.write(netcdf_bytes(self.contents, self.data.labels, arrays))
-            elif suffix_of(self.path) in HDF5:
-                file.write(hdf5_bytes(self.contents, arrays))
-            else:
-                scipy.io.savemat(file, arrays)
+        else:  # the cells are all there and in order
+            arrays = {name: column.reshape(self.data.shape) for name, column in marks.items()}
+            write_arrays(
+                self.contents, self.data.labels, self.values.reshape(self.data.shape), arrays, self.path
+            )
 
 
 def plan_filling(
@@ -123,35 +104,33 @@ def plan_filling(
 ) -> Filling:
     """Choose the cells, and refuse an output that cannot be written before any time is spent on a fit."""
     kind = output_format(path, toolbox=contents.toolbox)
-    if kind != "table" and (contents.table is not None or contents.wide is not None):
+    if kind != "table" and contents.layout is not None:
         raise ValueError(
             f"{path} could not hold the table's labels; write a .csv, .tsv, .xlsx or .parquet file"
         )
     dense = kind in ("array", "arrays")
     if dense and (query or fill == "empty"):
         raise ValueError(f"{path} would hold every cell; to fill only some, write a table or a .tns file")
-    indices, values, table = contents.indices, contents.values.copy(), contents.table
-    if contents.wide is not None and query is None:
-        _check_sheet(path, len(contents.wide.table.rows))
-        return Filling(contents, data, path, kind, indices, values, None, wide=True)
+    if suffix_of(path) == ".xlsm" and (query or suffix_of(contents.path) != ".xlsm"):
+        raise ValueError(f"{path} can only be a filled copy of a workbook with macros; write a .xlsx file")
+    indices, queries, layout = contents.indices, None, contents.layout
+    absent = fill == "absent" or (fill is None and not np.isnan(contents.values).any())
+    remedy = "list the cells to fill with --query, or as rows with an empty value"
     if query is not None:
-        table, indices = read_queries(query, data.shape, data.labels, options, strangers=False)
-        values = _known_values(data, indices)
-    elif dense or contents.dense or fill == "absent" or (fill is None and not np.isnan(values).any()):
-        remedy = "list the cells to fill with --query, or as rows with an empty value"
-        absent = absent_indices(indices, data.shape, remedy)
-        indices = np.concatenate([indices, absent])
-        values = np.concatenate([values, np.full(len(absent), math.nan, values.dtype)])
-    if table is None or kind != "table":  # each cell once, in order
+        queries, indices = read_queries(query, data.shape, data.labels, options, strangers=False)
+    elif layout is not None:
+        if absent and data.labels:
+            layout.add_absent_rows(data.labels, remedy)
+        indices = layout.indices
+    else:  # each cell once, in order
+        if absent or dense or contents.dense:
+            indices = np.concatenate([indices, absent_indices(indices, data.shape, remedy)])
         indices = indices[np.unique(_keys(indices, data.shape), return_index=True)[1]]
-        values, table = _known_values(data, indices), None
-    _check_sheet(path, len(indices))
-    return Filling(contents, data, path, kind, indices, values, table)
-
-
-def _check_sheet(path: Path, rows: int) -> None:
-    if suffix_of(path) in EXCEL and rows > MAX_SHEET_ROWS:
-        raise ValueError(f"{rows:,} rows are more than a worksheet holds; write a .csv or .parquet file")
+    own = layout if query is None else None
+    if suffix_of(path) in EXCEL:
+        check_sheet(len(own.rows if own else indices))
+    values = own.values.flatten() if own else _known_values(data, indices)
+    return Filling(contents, data, path, kind, indices, values, queries)
 
 
 def output_format(path: Path, *, toolbox: bool = False) -> Format:

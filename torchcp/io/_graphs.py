@@ -19,12 +19,12 @@ from ..data import (
     warn_of_mismatch,
     with_new_labels,
 )
+from ..data._tables import Table, code_column
 from ..models import CP
 from ._contents import Options, PathLike, ReadError
 from ._files import suffix_of
-from ._tables.long import code_column
+from ._tables.opening import frame_table, open_table
 from ._tables.spelling import known_texts
-from ._tables.table import FrameTable, Table, open_table
 from ._tensors.arrays import mtx_contents
 from ._tensors.text import index_bases
 
@@ -83,7 +83,7 @@ def read_graph(
         size = size or edges.size or int(nodes.max()) + 1
         if unknown == "error" and nodes.max() >= size:
             message = f"node {edges.ends.iloc[nodes.argmax()]} is beyond the {size} of mode {mode}{remedy}"
-            raise edges.table.error(edges.ends.index[nodes.argmax()], message)
+            raise edges.table.error(message, edges.ends.index[nodes.argmax()])
     pairs = nodes.reshape(2, -1).T
     kept = ((pairs >= 0) & (pairs < size)).all(axis=1)
     try:
@@ -146,13 +146,13 @@ def _read_edges(
     size, options = None, Options(encoding=encoding)
     table: Table
     if isinstance(source, pd.DataFrame):
-        table = FrameTable(source, "the edge table")
+        table = frame_table(source, "the edge table")
     elif suffix_of(path := Path(source).expanduser()) == ".mtx":
         matrix = mtx_contents(path, options)
         if matrix.shape[0] != matrix.shape[1]:
             raise ReadError(f"{path}: a graph's matrix must be square, but has shape {matrix.shape}")
         frame = pd.DataFrame(matrix.indices + 1, columns=["source", "target"]).assign(weight=matrix.values)
-        table, size, columns = FrameTable(frame, path), matrix.shape[0], None
+        table, size, columns = frame_table(frame, path), matrix.shape[0], None
     elif suffix_of(path) in (".npy", ".npz", ".mat"):
         raise ReadError(f"{path}: expected an edge list or a .mtx file; give an array to Graph.from_dense")
     else:
@@ -163,7 +163,7 @@ def _read_edges(
         raise ReadError(f"{table.source}: there are no edges")
     weights = frame[weight[0]].to_numpy(copy=True) if weight else None
     if weights is not None and not (valid := np.isfinite(weights) & (weights >= 0)).all():
-        raise table.error(frame.index[valid.argmin()], "the weight of an edge must be a number, 0 or more")
+        raise table.error("the weight of an edge must be a number, 0 or more", frame.index[valid.argmin()])
     return _Edges(table, _joined(frame[first], frame[second]), weights, size)
 
 
@@ -201,7 +201,7 @@ def _numbered(edges: _Edges, size: int | None, index_base: int | None) -> NDArra
         if (valid := numbers >= base).all():
             return numbers.astype(np.int64) - base
     raise edges.table.error(
-        edges.ends.index[valid.argmin()],
         f"{str(edges.ends.iloc[valid.argmin()])!r} is not the number of a node; "
         "to name nodes, give data with labels",
+        edges.ends.index[valid.argmin()],
     )

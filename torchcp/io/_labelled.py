@@ -9,13 +9,13 @@ import torch
 from numpy.typing import NDArray
 
 from ..data import Labels, Observations, looks_like_a_slip, warn_of_mismatch
+from ..data._tables import Table, code_against, columns_for, free_name
 from ..losses import described_loss, in_data_units
 from ..models import CP
 from ._contents import Options, PathLike
 from ._files import suffix_of
-from ._tables.long import code_against, columns_for
+from ._tables.opening import frame_table, open_table
 from ._tables.spelling import known_texts
-from ._tables.table import FrameTable, Table, open_table
 
 
 def to_frame(data: Observations) -> pd.DataFrame:
@@ -69,18 +69,22 @@ def predict_frame(
           film user  prediction
         0   Up  bob         6.0
     """
-    return predicted_table(model, queries, Options(index_base=index_base))
+    _, frame = predicted_table(model, queries, Options(index_base=index_base))
+    return frame if isinstance(queries, pd.DataFrame) else frame.reset_index(drop=True)
 
 
-def predicted_table(model: CP, queries: PathLike | pd.DataFrame, options: Options) -> pd.DataFrame:
-    frame, indices = read_queries(queries, model.shape, model.labels, options, strangers=model.bias)
+def predicted_table(
+    model: CP, queries: PathLike | pd.DataFrame, options: Options
+) -> tuple[Table, pd.DataFrame]:
+    """The source of the queries, and its rows with the predictions as a last column."""
+    table, frame, indices = _queries(queries, model.shape, model.labels, options, strangers=model.bias)
     if isinstance(queries, pd.DataFrame):
         frame = queries.iloc[frame.index].copy()
     loss = described_loss(model.fit_settings and model.fit_settings["loss"])
     frame[free_name("prediction", frame)] = as_numpy(
         in_data_units(loss, model.predict(torch.from_numpy(indices)))
     )
-    return frame if isinstance(queries, pd.DataFrame) else frame.reset_index(drop=True)
+    return table, frame
 
 
 def read_queries(
@@ -96,11 +100,23 @@ def read_queries(
 
     It gives a warning; if such labels are `expected`, only where they look like a slip.
     """
+    return _queries(source, shape, labels, options, strangers=strangers, expected=expected)[1:]
+
+
+def _queries(
+    source: PathLike | pd.DataFrame,
+    shape: tuple[int, ...],
+    labels: Labels | None,
+    options: Options,
+    *,
+    strangers: bool,
+    expected: bool = False,
+) -> tuple[Table, pd.DataFrame, NDArray[np.int64]]:
     order, base = len(shape), options.index_base
     names = mode_names(labels, order)
     table: Table
     if isinstance(source, pd.DataFrame):
-        table = FrameTable(source, "the queries")
+        table = frame_table(source, "the queries")
     else:
         base = 1 if base is None and suffix_of(source) == ".tns" else base
         table = open_table(
@@ -126,7 +142,7 @@ def read_queries(
         missed, consequence = indices[:, mode] < 0, "They are predicted from the biases of the other modes"
         if not expected or looks_like_a_slip(labels, mode, frame[name], missed):
             warn_of_mismatch(labels, mode, frame[name], missed, "the queries", consequence)
-    return (frame if table.named else frame.rename(columns=dict(zip(modes, names)))), indices
+    return table, (frame if table.named else frame.rename(columns=dict(zip(modes, names)))), indices
 
 
 def label_frame(indices: NDArray[np.int64], labels: Labels | None) -> pd.DataFrame:
@@ -141,11 +157,6 @@ def _decoded(indices: NDArray[np.int64], labels: Labels | None, mode: int) -> ND
 
 def mode_names(labels: Labels | None, order: int) -> tuple[str, ...]:
     return (labels and labels.names) or tuple(f"mode{mode}" for mode in range(order))
-
-
-def free_name(name: str, frame: pd.DataFrame) -> str:
-    """A name for a new column that overwrites none."""
-    return free_name(f"{name}_", frame) if name in frame.columns else name
 
 
 def as_numpy(tensor: torch.Tensor) -> NDArray[Any]:

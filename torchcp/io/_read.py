@@ -7,20 +7,20 @@ from typing import Any, Literal
 
 from .._base import check_shape, warn
 from ..data import Duplicates, Labels, Observations, without
+from ..data._tables import coded_numbers, understand
 from ._contents import Contents, Missing, Options, PathLike, ReadError, ReadWarning
 from ._files import suffix_of
-from ._tables.long import table_contents
-from ._tables.table import EXCEL, PARQUET, open_table
-from ._tables.wide import wide_contents
-from ._tensors.arrays import mat_contents, mtx_contents, npy_contents, npz_contents
-from ._tensors.gridded import HDF5, NETCDF, hdf5_contents, netcdf_contents
+from ._tables.opening import OTHER_SHEETS, open_table
+from ._tables.source import EXCEL, PARQUET
+from ._tensors.arrays import mtx_contents, npy_contents, npz_contents
+from ._tensors.gridded import HDF5, NETCDF, gridded_contents
+from ._tensors.matlab import mat_contents
 from ._tensors.matrices import files_in, stacked_contents
 from ._tensors.text import has_header, tensor_contents
 from ._text.decoding import read_text
-from ._text.numbers import coded_numbers
 
 ARRAYS = {".npy": npy_contents, ".npz": npz_contents, ".mat": mat_contents, ".mtx": mtx_contents}
-ARRAYS |= dict.fromkeys(NETCDF, netcdf_contents) | dict.fromkeys(HDF5, hdf5_contents)
+ARRAYS |= dict.fromkeys((*NETCDF, *HDF5), gridded_contents)
 
 
 def read(
@@ -95,14 +95,14 @@ def read(
     contents = read_contents(path, options)
     data = contents.observations(duplicates)
     if contents.wide is not None:
-        logging.getLogger("torchcp").info(contents.wide.table.summary)
+        logging.getLogger("torchcp").info(contents.wide.summary)
     if sentinel := contents.sentinel():
         warn(f"{contents.path}: {sentinel.message}", ReadWarning)
     return data
 
 
-def read_contents(source: PathLike | Sequence[PathLike], options: Options, *, rest: bool = False) -> Contents:
-    """All that a file lists, gaps included. With `rest`, a table keeps its other columns."""
+def read_contents(source: PathLike | Sequence[PathLike], options: Options) -> Contents:
+    """All that a file lists, gaps included."""
     if isinstance(source, list | tuple):
         paths = [Path(each).expanduser() for each in source]
         return _dressed(stacked_contents(paths, paths[0].parent if paths else Path(), options), options)
@@ -114,13 +114,25 @@ def read_contents(source: PathLike | Sequence[PathLike], options: Options, *, re
     if suffix in ARRAYS:
         return _dressed(ARRAYS[suffix](path, options), options)
     text = None
-    if suffix not in (*EXCEL, *PARQUET, ".xls", ".ods"):
+    if suffix not in (*EXCEL, *PARQUET, *OTHER_SHEETS):
         text = read_text(path, options.encoding, labelled=suffix != ".tns")
         if suffix == ".tns" or has_header(text):
             return _dressed(tensor_contents(text, options), options)
     names = [*(options.modes or ()), *options.values, options.weight]
-    table = open_table(path, options, least=3, names=names, text=text)
-    return _reshaped(wide_contents(table, options) or table_contents(table, options, rest=rest), options)
+    table = open_table(path, options, least=3, names=names, text=text, footer=True)
+    layout = understand(table, options, coded_numbers(options.missing_codes))
+    contents = Contents(
+        path=path,
+        indices=layout.indices,
+        values=layout.values.ravel(),
+        shape=layout.shape,
+        labels=layout.labels,
+        weights=layout.weights,
+        where=layout.where,
+        layout=layout,
+        value="value" if layout.roles.wide else str(layout.roles.values[0]),
+    )
+    return _reshaped(contents, options)
 
 
 def _dressed(contents: Contents, options: Options) -> Contents:
@@ -132,7 +144,8 @@ def _dressed(contents: Contents, options: Options) -> Contents:
         raise ReadError(
             f"{contents.path}: the tensor has {order} modes, but modes names {len(options.modes)}"
         )
-    contents.values = without(contents.values, coded_numbers(options.missing_codes))
+    contents.codes = coded_numbers(options.missing_codes)
+    contents.values = without(contents.values, contents.codes)
     own = contents.labels
     names = own if options.modes is None else Labels(own or [None] * order, map(str, options.modes))
     contents.labels = options.labels or names

@@ -1,5 +1,7 @@
 """Tables, FROSTT .tns files and Tensor Toolbox text, each written whole or not at all."""
 
+import csv
+from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -8,17 +10,16 @@ from numpy.typing import NDArray
 
 from .._base import as_floats
 from ..data import Observations
+from ..data._tables import Patch, Table, plain
 from ..models import CP
-from ._contents import PathLike
+from ._contents import Options, PathLike
 from ._convert import plain_factors
 from ._files import atomic, atomic_text, optional, suffix_of
-from ._labelled import as_numpy
+from ._labelled import as_numpy, predicted_table
+from ._tables.source import DELIMITERS, EXCEL, PARQUET, FileTable, check_sheet
 from ._tables.spelling import guard
-from ._tables.table import EXCEL, PARQUET
 
-DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
 TABLES = (*DELIMITERS, EXCEL[0], *PARQUET)
-MAX_SHEET_ROWS = 2**20 - 1
 
 
 def write_table(frame: pd.DataFrame, path: PathLike) -> None:
@@ -42,13 +43,35 @@ def write_table(frame: pd.DataFrame, path: PathLike) -> None:
     if suffix in PARQUET:
         optional("pyarrow", "writing Parquet")
         with atomic(path) as file:
-            _with_text(frame, str).to_parquet(file, index=False)
+            _with_text(frame, str, lambda column: column.dtype == object).to_parquet(file, index=False)
     elif suffix in EXCEL:
         _write_sheet(frame, path)
     else:
         with atomic_text(path) as file:
-            guarded = _with_text(frame, guard).rename(columns=guard)
-            guarded.to_csv(file, sep=DELIMITERS[suffix], index=False, lineterminator="\n", mode="wb")
+            guarded = _with_text(frame, guard, lambda column: column.dtype.kind in "OU").rename(columns=guard)
+            texts = [guarded.columns.to_series(), *(c for _, c in guarded.items() if c.dtype.kind in "OU")]
+            # Python's writer does not quote a carriage return by itself, and the rest would start a row.
+            returns = any("\r" in "".join(map(str, column.tolist())) for column in texts)
+            quoting = csv.QUOTE_NONNUMERIC if returns else csv.QUOTE_MINIMAL
+            guarded.to_csv(
+                file, sep=DELIMITERS[suffix], index=False, lineterminator="\n", mode="wb", quoting=quoting
+            )
+
+
+def write_patched(table: Table, patch: Patch, path: Path) -> None:
+    """Write a table from a file with changes: as a copy of that file if the format is the same."""
+    assert isinstance(table, FileTable)
+    if not table.copy(patch, path):
+        write_table(table.converted(patch, text=suffix_of(path) in DELIMITERS), path)
+
+
+def write_predictions(model: CP, queries: Path, options: Options, path: Path) -> int:
+    """Write a table of cells with a column of predictions added, and count them."""
+    table, frame = predicted_table(model, queries, options)
+    patch = Patch(frame.index.to_numpy(), columns={frame.columns[-1]: frame.iloc[:, -1].to_numpy()})
+    if not (len(frame) and isinstance(table, FileTable) and table.copy(patch, path)):
+        write_table(frame, path)
+    return len(frame)
 
 
 def write_tns(data: Observations, path: PathLike) -> None:
@@ -106,23 +129,18 @@ def _write_rows(file: BinaryIO, rows: pd.DataFrame) -> None:
     rows.to_csv(file, sep=" ", header=False, index=False, na_rep="NaN", lineterminator="\n", mode="wb")
 
 
-def _with_text(frame: pd.DataFrame, convert: Any) -> pd.DataFrame:
-    """A copy in which `convert` has been applied to each column that holds text."""
+def _with_text(frame: pd.DataFrame, convert: Any, chosen: Any) -> pd.DataFrame:
+    """A copy in which `convert` has been applied to the cells of each chosen column that holds text."""
     frame = frame.copy(deep=False)
     for position, (_, column) in enumerate(list(frame.items())):
-        if column.dtype.kind == "O":
-            codes, distinct = pd.factorize(column)
-            if any(isinstance(label, str) for label in distinct):
-                frame.isetitem(position, np.array([*map(convert, distinct), None], dtype=object)[codes])
+        if chosen(column) and any(isinstance(cell, str) for cell in plain(column).to_numpy(object)):
+            frame.isetitem(position, plain(column).astype(object).map(convert, na_action="ignore"))
     return frame
 
 
 def _write_sheet(frame: pd.DataFrame, path: PathLike) -> None:
     openpyxl = optional("openpyxl", "writing an Excel workbook")
-    if len(frame) > MAX_SHEET_ROWS:
-        raise ValueError(
-            f"{len(frame):,} rows are more than a worksheet holds; write a .csv or .parquet file"
-        )
+    check_sheet(len(frame))
     book = openpyxl.Workbook()
     sheet = book.active
     for row in (frame.columns, *frame.itertuples(index=False)):
@@ -142,6 +160,8 @@ def _write_sheet(frame: pd.DataFrame, path: PathLike) -> None:
 
 def _sheet_value(value: Any) -> Any:
     """A worksheet has no time zones, and keeps only 15 digits of a number."""
+    if not pd.api.types.is_scalar(value):
+        return str(value)
     if pd.isna(value):
         return None
     exact_as_text = getattr(value, "tzinfo", None) or (

@@ -1,13 +1,28 @@
-"""DataFrames, long and wide: the roles of their columns, their labels, and the way back into them."""
+"""Tables, from files and frames alike: their columns' roles, their labels, and the way back into them."""
 
-from .clock import strays
-from .frame import choose_columns as choose_columns
-from .frame import code_rows as code_rows
-from .frame import numbers as numbers
-from .gaps import has_padded as has_padded
-from .gaps import with_numbers as with_numbers
+from .coding import code_against as code_against
+from .coding import code_column as code_column
+from .coding import columns_for as columns_for
+from .footer import FOOTER_ROWS as FOOTER_ROWS
+from .footer import count_footer as count_footer
+from .layout import Layout as Layout
+from .numerals import BadNumber as BadNumber
+from .numerals import coded_numbers as coded_numbers
+from .numerals import evident_mark as evident_mark
+from .numerals import is_number as is_number
+from .numerals import mostly_numbers as mostly_numbers
+from .numerals import parse_numbers as parse_numbers
+from .numerals import plain_number as plain_number
 from .ordering import natural_order as natural_order
-from .roles import VALUE_NAMES, Roles, TableKind, find_roles, is_series
-from .wide import WideTable
-
-__all__ = ["VALUE_NAMES", "Roles", "TableKind", "WideTable", "find_roles", "is_series", "strays"]
+from .patch import Fill as Fill
+from .patch import Patch as Patch
+from .patch import free_name as free_name
+from .patch import from_arrow as from_arrow
+from .patch import patched as patched
+from .patch import to_arrow as to_arrow
+from .table import FrameTable as FrameTable
+from .table import Table as Table
+from .table import plain as plain
+from .table import plain_name as plain_name
+from .understanding import Request as Request
+from .understanding import understand as understand

@@ -1,185 +1,124 @@
-"""DataFrames and Series with gaps, long or wide, and the way back into them."""
+"""DataFrames and Series with gaps, of pandas, polars or Arrow, and the way back into them."""
 
-from collections.abc import Hashable, Iterable, Sequence
+import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from .._checks import absent_indices
-from .._containers import Gaps, Predictor
+from .._containers import Gaps, Predictor, is_instance
 from .._observations import Observations
-from .._sentinels import is_missing, without
-from .._times import with_missing_steps
-from .frame import choose_columns, code_rows, numbers
-from .roles import Roles, TableKind, find_roles
-from .wide import WideTable
+from .layout import Layout
+from .patch import from_arrow, patched, to_arrow
+from .roles import VALUE_NAMES
+from .table import FrameTable
+from .understanding import Request, understand
 
 
-def frame_gaps(
-    frame: pd.DataFrame,
-    modes: Sequence[Hashable] | None,
-    value: Any,
-    table: TableKind,
-    codes: Sequence[float],
-    absent: bool,
-) -> Gaps:
-    if isinstance(modes, str):
-        raise TypeError(f"modes must be a list of column names, got the string {modes!r}")
-    if table != "long" or isinstance(value, list):
-        flat, index = _with_index_columns(frame)
-        typed, ids = with_numbers(flat, codes, spared=[*index, *(modes or ())])
-        if (roles := find_roles(typed, table, modes, value, index=index, ids=ids)) is not None:
-            return _WideGaps(frame, flat, typed, roles, absent)
-    return _LongGaps(frame, modes, value[0] if isinstance(value, list) and value else value, codes, absent)
+def table_gaps(x: Any, request: Request, codes: Sequence[float]) -> Gaps:
+    if isinstance(x, pd.Series):
+        return _SeriesGaps(x, request, codes)
+    return _FrameGaps(x, request, codes) if isinstance(x, pd.DataFrame) else _ArrowGaps(x, request, codes)
 
 
-def series_gaps(series: pd.Series, codes: Sequence[float], absent: bool) -> Gaps:
-    return _SeriesGaps(series, codes, absent)
+def frame_entries(frame: Any, **options: Any) -> tuple[Any, ...]:
+    """The indices, values, shape, weights and labels of a frame's known cells."""
+    if is_instance(frame, "polars", "DataFrame") or is_instance(frame, "pyarrow", "Table"):
+        frame = from_arrow(_arrow(frame))
+    if not isinstance(frame, pd.DataFrame):
+        raise TypeError(f"expected a pandas or polars DataFrame, got {type(frame).__name__}")
+    table, request = FrameTable(frame, footer=True), Request(**options)
+    # There is no option for the kind here, so a frame that is sound as a long table is taken for one.
+    named = request.values or [name for key in VALUE_NAMES for name in table.matches(key)]
+    others = [column for name, column in frame.items() if name not in (named or frame.columns[-1:])]
+    whole = not any(column.dtype.kind == "f" for column in others)
+    if len(others) > 1 and (named or (whole and table.index)) and not any(c.hasnans for c in others):
+        request = dataclasses.replace(request, table="long")
+    return _entries(understand(table, request))
 
 
-def with_numbers(
-    frame: pd.DataFrame, codes: Sequence[float], spared: Sequence[Hashable] = ()
-) -> tuple[pd.DataFrame, list[Hashable]]:
-    """The frame with NaN for codes and for words such as NA among numbers; and the columns like ids."""
-    typed, ids = frame.copy(deep=False), []
-    for place, (name, column) in enumerate(frame.items()):
-        if name in spared:
-            continue
-        if column.dtype.kind == "O" and not isinstance(column.dtype, pd.CategoricalDtype):
-            ids += [name] if has_padded(column.iloc[:200]) else []
-            column = _text_as_numbers(column)
-        if column.dtype.kind in "iuf" and len(codes):
-            values = numbers(column)
-            ids += [name] if 0 in codes and (values == 0).any() else []
-            coded = np.isnan(without(values, codes)) & ~np.isnan(values)
-            column = column.mask(coded) if coded.any() else column
-        typed.isetitem(place, column)
-    return typed, ids
+def _entries(layout: Layout) -> tuple[Any, ...]:
+    values = layout.values.ravel()
+    known = ~gaps if (gaps := np.isnan(values)).any() else slice(None)
+    weights = None if layout.weights is None else layout.weights[known]
+    return layout.indices[known], values[known], layout.shape, weights, layout.labels
 
 
-def has_padded(cells: Iterable[Any]) -> bool:
-    """Whether some cell is a whole number with a leading zero."""
-    return any(isinstance(cell, str) and cell.isdecimal() and cell[0] == "0" != cell for cell in cells)
+def _arrow(x: Any) -> Any:
+    return (
+        (x.to_frame() if is_instance(x, "polars", "Series") else x).to_arrow()
+        if hasattr(x, "to_arrow")
+        else x
+    )
 
 
-def _text_as_numbers(column: pd.Series) -> pd.Series:
-    """Text that is all digits stays text, because it may be ids."""
+class _FrameGaps(Gaps):
+    def __init__(self, frame: pd.DataFrame, request: Request, codes: Sequence[float]) -> None:
+        self._frame, self._table = frame, FrameTable(frame, footer=True)
+        self.layout = layout = understand(self._table, request, codes)
+        *entries, labels = _entries(layout)
+        self.data = Observations(*entries, labels=labels)
+        if request.fill == "absent":
+            layout.add_absent_rows(labels, 'pass fill="empty"')
+        self.ordered, self.summary = layout.ordered, layout.summary
+        self.columns = labels[-1] if layout.roles.wide else None
 
-    def converted(cells: pd.Series) -> pd.Series | None:
-        gaps = cells.map(lambda cell: isinstance(cell, str) and is_missing(cell)).astype(bool) | cells.isna()
-        try:
-            values = pd.to_numeric(cells.mask(gaps), errors="coerce")
-        except TypeError:
-            return None
-        return values if values.dtype.kind in "iuf" and (values.notna() | gaps).all() else None
-
-    cells = column.astype(object)
-    if converted(cells[:100]) is None or (values := converted(cells)) is None:
-        return column
-    digits = pd.api.types.infer_dtype(cells) == "string" and not values.hasnans and not (values % 1).any()
-    return column if digits else values
-
-
-def _with_index_columns(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[Hashable]]:
-    """The frame with plain row numbers, and as its first columns an index that has names or times."""
-    flat, names = frame.set_axis(frame.columns.to_flat_index(), axis=1).reset_index(drop=True), []
-    for level in range(frame.index.nlevels):
-        labels = frame.index.get_level_values(level)
-        telling = labels.name is not None or frame.index.nlevels > 1 or labels.dtype.kind not in "biuf"
-        if telling and labels.name not in flat.columns:
-            names.append(labels.name if labels.name is not None else "index" + "_" * level)
-            flat.insert(len(names) - 1, names[-1], labels, allow_duplicates=True)
-    return flat, names
-
-
-def _filled(
-    gaps: Gaps, column: pd.Series, rows: NDArray[Any], cells: NDArray[Any], predict: Predictor
-) -> Any:
-    """A column's values in their own type, with predictions of the `cells` in these rows."""
-    dtype = getattr(column.dtype, "numpy_dtype", column.dtype)  # nullable types wrap a NumPy type
-    if not isinstance(dtype, np.dtype) or dtype.kind not in "biuf":
-        column, dtype = column.astype(object), np.dtype(np.float64)
-    column = column.copy()
-    column.iloc[rows] = gaps.predicted(predict, cells, dtype)
-    return column.array
-
-
-class _LongGaps(Gaps):
-    def __init__(
-        self, frame: pd.DataFrame, modes: Any, value: Hashable | None, codes: Sequence[float], absent: bool
-    ) -> None:
-        self.modes, self.value = choose_columns(frame.columns, modes, value)
-        self.indices, labels = code_rows(frame, self.modes)
-        if absent and (longer := with_missing_steps(labels)):
-            labels, mode, places = longer
-            self.indices[:, mode] = places[self.indices[:, mode]]
-        shape, values = tuple(len(array) for array in labels), without(numbers(frame[self.value]), codes)  # type: ignore[arg-type]
-        self._frame, self._missing = frame, np.isnan(values)
-        self.data = Observations(self.indices[~self._missing], values[~self._missing], shape, labels=labels)
-        if absent and len(added := absent_indices(self.indices, shape, 'pass fill="empty"')):
-            rows = {name: labels.decode(n, added[:, n]) for n, name in enumerate(self.modes)}
-            self._frame = pd.concat([frame, pd.DataFrame(rows)], ignore_index=True)
-            self.indices = np.concatenate([self.indices, added])
-            self._missing = np.append(self._missing, np.ones(len(added), dtype=bool))
+    def cells(self) -> NDArray[np.int64]:
+        return self.layout.indices[np.isnan(self.layout.values.ravel())]
 
     def fill(self, predict: Predictor) -> Any:
-        filled, rows = self._frame.copy(), np.flatnonzero(self._missing)
-        filled[self.value] = _filled(self, filled[self.value], rows, self.indices[rows], predict)
-        return filled
-
-
-class _WideGaps(Gaps):
-    def __init__(
-        self, frame: pd.DataFrame, flat: pd.DataFrame, typed: pd.DataFrame, roles: Roles, absent: bool
-    ) -> None:
-        self._frame, self._flat = frame, flat
-        for name in roles.values:  # text that stood for numbers comes back as numbers
-            flat[name] = typed[name] if flat[name].dtype.kind == "O" else flat[name]
-        self._table = table = WideTable(typed, roles, lambda row: f"row {frame.index[row]}", absent=absent)
-        known = ~np.isnan(table.values.ravel())
-        self.data = Observations(
-            table.indices[known], table.values.ravel()[known], table.shape, labels=table.labels
-        )
-        self.ordered, self.summary, self.columns = table.ordered, table.summary, roles.values
-
-    def fill(self, predict: Predictor) -> pd.DataFrame:
-        table, frame = self._table, self._frame
-        filled, order = table.with_added_rows(self._flat)
-        for place, name in enumerate(table.roles.values):
-            if len(rows := np.flatnonzero(np.isnan(table.values[order, place]))):
-                cells = np.column_stack([table.rows[order[rows]], np.full(len(rows), place)])
-                filled[name] = _filled(self, filled[name], rows, cells, predict)
-        index = list(filled.columns[: filled.shape[1] - frame.shape[1]])
-        if len(filled) == len(frame):
-            filled = filled.drop(columns=index).set_axis(frame.index)
-        elif index:
+        frame, index, values = self._frame, list(self._table.index), self.layout.values.astype(np.float64)
+        values[np.isnan(values)] = self.predicted(predict, self.cells())
+        filled = patched(self._table.cells, self.layout.patch(values, {}))
+        if len(filled) > len(frame) and any(name in self.layout.roles.naming for name in index):
             filled = filled.set_index(index).rename_axis(
-                index=[n if n in frame.index.names else None for n in index]
+                [n if n in frame.index.names else None for n in index]
             )
+        else:
+            filled = filled.iloc[:, len(index) :]
+            filled = filled.set_axis(frame.index) if len(filled) == len(frame) else filled
         filled.columns, filled.attrs = frame.columns, frame.attrs
         return filled
 
 
-class _SeriesGaps(Gaps):
+class _SeriesGaps(_FrameGaps):
     """A level of the index for each mode; or one series over time."""
 
-    def __init__(self, series: pd.Series, codes: Sequence[float], absent: bool) -> None:
-        self._series = series
-        if series.index.nlevels == 1:
-            self._inner = frame_gaps(series.to_frame("value"), None, None, "wide", codes, absent)
+    def __init__(self, series: pd.Series, request: Request, codes: Sequence[float]) -> None:
+        self._series, index = series, series.index
+        if index.nlevels == 1:
+            super().__init__(series.to_frame("value"), dataclasses.replace(request, table="wide"), codes)
         else:
-            frame = series.index.to_frame(index=False)
-            frame.insert(frame.shape[1], "_".join(map(str, frame.columns)), series.array)  # a name not in use
-            self._inner = _LongGaps(frame, None, None, codes, absent)
-        self.data, self.ordered = self._inner.data, self._inner.ordered
+            frame = index.to_frame(index=False)
+            modes, value = list(frame.columns), "_".join(map(str, frame.columns))  # a name not in use
+            frame[value] = series.array
+            super().__init__(frame, dataclasses.replace(request, modes=modes, value=value), codes)
 
     def fill(self, predict: Predictor) -> pd.Series:
-        filled, index = self._inner.fill(predict), self._series.index
-        if isinstance(self._inner, _LongGaps) and len(filled) > len(index):
-            filled = filled.iloc[np.lexsort(self._inner.indices.T[::-1])].set_index(self._inner.modes)
+        filled, index = super().fill(predict), self._series.index
+        if index.nlevels > 1 and len(filled) > len(index):
+            filled = filled.iloc[np.lexsort(self.layout.rows.T[::-1])].set_index(self.layout.roles.keys)
             filled = filled.rename_axis(index=index.names)
         elif index.nlevels > 1:
             filled = filled.set_axis(index)
         return filled.iloc[:, -1].rename(self._series.name)
+
+
+class _ArrowGaps(_FrameGaps):
+    """An Arrow table, or a DataFrame or Series of polars."""
+
+    def __init__(self, x: Any, request: Request, codes: Sequence[float]) -> None:
+        self._source, table, self._single = x, _arrow(x), is_instance(x, "polars", "Series")
+        self._schema = table.schema
+        request = dataclasses.replace(request, table="wide") if self._single else request
+        super().__init__(from_arrow(table), request, codes)
+
+    def fill(self, predict: Predictor) -> Any:
+        table = to_arrow(super().fill(predict), self._schema)
+        if is_instance(self._source, "pyarrow", "Table"):
+            return table
+        import polars
+
+        return polars.DataFrame(table).to_series() if self._single else polars.DataFrame(table)

@@ -5,13 +5,13 @@ import math
 import re
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ..._base import DataWarning, check_choice, warn
+from ..._base import DataWarning, warn
 from .._stamps import AmbiguousDates, month_number
 from .clock import Clock, find_clock, names_a_part
 
@@ -28,24 +28,30 @@ _MOST_NUMBERED_MODES = 6  # of a long table in which nothing but the count of it
 
 @dataclass(frozen=True)
 class Roles:
-    """The columns of a table with several columns of values. All others are passed through.
+    """The columns that make up the tensor. All others are passed through.
 
     Attributes:
         keys: Those that name a row beside its time, and become modes.
         clock: Those that tell its time, with each row's; None if the rows are not timed.
         values: The measurements.
+        wide: Whether those are a mode too. If not, there is one of them, and no clock.
     """
 
     keys: list[Hashable]
     clock: Clock | None
     values: list[Hashable]
+    wide: bool = True
+
+    @property
+    def naming(self) -> list[Hashable]:
+        return [*self.keys, *(self.clock[0] if self.clock else ())]
 
 
 def find_roles(
     frame: pd.DataFrame,
-    table: TableKind = None,
-    modes: Sequence[Hashable] | None = None,
-    value: Any = None,
+    table: TableKind,
+    modes: Sequence[Hashable] | None,
+    values: list[Hashable],
     *,
     index: Collection[Hashable] = (),
     ids: Collection[Hashable] = (),
@@ -54,25 +60,14 @@ def find_roles(
 
     Args:
         frame: With the columns of numbers as such, and NaN in their gaps.
-        value: A column, a list of them, or None.
         index: Columns that are no measurements, and that a long table would ignore.
         ids: Columns whose gaps may be labels: a 0 that was taken for a code, or NA beside 007.
     """
-    check_choice(table, "table", (None, "wide", "long"))
-    values = list(value) if isinstance(value, list) else [] if value is None else [value]
     several, own = len(values) > 1, [name for name in frame.columns if name not in index]
-    if not several and table != "wide" and (table == "long" or len(modes or ()) > 1):
-        return None
     if not frame.columns.is_unique:
         raise ValueError(
             f"two columns are named {frame.columns[frame.columns.duplicated()][0]!r}: rename one"
         )
-    for name in [*(modes or ()), *values]:
-        if name not in frame.columns:
-            raise ValueError(f"there is no column {name!r}; the columns are {list(frame.columns)[:30]}")
-        if [*(modes or ()), *values].count(name) > 1:
-            raise ValueError(f"column {name!r} is given twice: a column is a mode or a value")
-
     others = [name for name in frame.columns if name not in values]
     if modes is not None or table == "long":
         keys = list(modes) if modes is not None else [name for name in others if name in own]
@@ -118,7 +113,8 @@ def _is_wide(
     rivals = [name for name in measured if name != value and name not in ids]
     fractional = [name for name in measured if name != value and (frame[name].dropna() % 1).any()]
     gappy = [name for name in rivals if frame[name].hasnans and (name in fractional or not titled)]
-    if gappy:
+    empty = [name for name in own if name != value and frame[name].isna().all()]  # a sensor that was out
+    if gappy or (empty and (roles.clock is not None or len(measured) > 1) and not titled):
         return True
     if frame[value].dtype.kind not in "iuf":  # a note in the last column
         return roles.clock is not None or bool(fractional)

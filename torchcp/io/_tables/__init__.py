@@ -1,1 +1,1 @@
-"""Long and wide tables, in text, Excel and Parquet files."""
+"""Tables in text, Excel and Parquet files: their bytes as frames, and a copy with the gaps patched."""

@@ -1,22 +1,34 @@
-"""Find the delimiter and the header of a table from its first lines."""
+"""Find the delimiter, the header and the end of a table among the lines of a text."""
 
 import itertools
 import re
-import unicodedata
 from collections import Counter
-from collections.abc import Collection, Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 
 from ...data import is_missing
+from ...data._tables import (
+    FOOTER_ROWS,
+    count_footer,
+    evident_mark,
+    is_number,
+    mostly_numbers,
+    plain_name,
+    plain_number,
+)
 from .._contents import MAX_COLUMNS, Options, ReadError
 from .._text.decoding import Text
-from .._text.fields import SPACES, Fields, Record, sample
-from .._text.numbers import evident_mark, is_number, plain_number
+from .._text.fields import SPACES, Fields, Record, records, sample
 from .spelling import clean
 
 _DELIMITERS = "\t;|,"  # on a tie the comma loses, as it may be a decimal mark
 _COMMENTS = ("#", "%", "//")
 _FIRST_TITLES = ("year", "yr", "yy", "yyyy", "date", "time")  # of a header among comments
+_PROSE = re.compile(r":(\s|$)|(\S+\s+){5}")  # a first field that is no title
+_PROSE_WORDS = frozenset({"the", "The", "of", "is", "are", "was", "were", "and", "by", "from", "for", "with"})
+_DATE = re.compile(r"\d+[-/.:]\d+([-/.:T ]|$)")
+_MOST_SUBTITLES = 3  # rows of units and the like
+_SEARCHED_BYTES = 2**18  # at each end of a text
 _SHORTEST_SCALE, _SHORTEST_BARE_SCALE = 4, 8  # numbers in a header, beside a word and without
 
 
@@ -28,6 +40,9 @@ class Header:
     named: bool  # the names are the file's own, and not column1, column2...
     fields: Fields
     rows: list[Record]  # the first few
+    line: int  # of the names
+    separator: str  # as the file has it
+    remarks: bool  # some rows end in words that have no column
 
     @property
     def has_index(self) -> bool:
@@ -35,23 +50,18 @@ class Header:
         return 0 not in self.names and bool(_cells(self.rows, 0))
 
 
-def plain_name(name: Hashable) -> str:
-    """A name without the differences that people do not notice: case, spaces and underscores."""
-    return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", str(name)).casefold())
-
-
 def find_header(
-    text: Text, options: Options, *, least: int, names: Sequence[str] = (), labels: Collection[str] = ()
+    text: Text, options: Options, *, least: int, names: Sequence[str], labels: Collection[str], footer: bool
 ) -> Header:
     """Make sense of a table of at least `least` columns.
 
     The header is the row that holds all the `names`, if there is one. A row with one of the `labels` is data.
     """
-    delimiter = options.delimiter
+    delimiter, separator = options.delimiter, None
     if declared := re.match(rb'"?sep=([^\n"])"?[,;]*\n', text.data[:40], re.IGNORECASE):  # a hint for Excel
         text, delimiter = text.skip(1), delimiter or declared[1].decode()
     if delimiter is None and re.match(rb"\w+::\w+", text.data[:80]):  # MovieLens
-        text = text.without(b"::", b"\t")
+        text, separator = text.without(b"::", b"\t"), "::"
     delimiter = delimiter or find_delimiter(text, least)
     rows = sample(text, delimiter)
     if not rows:
@@ -64,13 +74,16 @@ def find_header(
     top = next(
         (n for n, row in enumerate(rows) if wanted and wanted <= set(map(plain_name, row.cells))), None
     )
+    top = _titles_above_data(rows, delimiter, options.missing_codes) if top is None and footer else top
     named = top is not None
     if top is None:
         top = _first_full(rows)
         named = _is_header(rows[top], rows[top + 1 :], labels, options)
+    line = rows[top].line
     if named:
         titles, rows = [clean(cell) for cell in rows[top].cells], rows[top + 1 :]
-        rows = rows[1:] if rows and _is_units(rows[0], rows[1:]) else rows
+        for _ in range(_MOST_SUBTITLES):
+            rows = rows[1:] if rows and _is_units(rows[0], rows[1:], delimiter) else rows
     else:
         while top and rows[top - 1].filled >= 2:  # not a title, but a row with a gap
             top -= 1
@@ -78,9 +91,14 @@ def find_header(
         titles = [f"column{n + 1}" if _cells(rows, n) else "" for n in range(usual_width(rows))]
     if not rows:
         raise ReadError(f"{text.path}: there is a header but no data")
-    width = max(len(titles), *(len(row.cells) for row in rows))
-    fields = Fields(text.skip(rows[0].line - text.line), delimiter, width, options)
-    return Header(_names(titles, rows), named, fields, rows)
+    text = body = text.skip(rows[0].line - text.line)
+    text = body = _without_footer(text, delimiter, rows) if footer else text
+    if named and delimiter == SPACES and mostly_numbers(_cells(rows, len(titles) - 1)) is not False:
+        text = _with_quoted_remarks(text, len(titles))
+    rows, remarks = sample(text, delimiter), text is not body
+    width = max(len(titles) + remarks, *(len(row.cells) for row in rows))
+    fields = Fields(text, delimiter, width, options)
+    return Header(_names(titles, rows), named, fields, rows, line, separator or delimiter, remarks)
 
 
 def usual_width(rows: Sequence[Record]) -> int:
@@ -146,6 +164,65 @@ def _without_comments(rows: list[Record], delimiter: str) -> list[Record]:
     return rows[top:]
 
 
+def _without_footer(text: Text, delimiter: str, rows: list[Record]) -> Text:
+    ends = [len(text.data)]
+    tail: list[list[str]] = []
+    while len(tail) < FOOTER_ROWS and ends[-1] > text.offset:
+        start = text.data.rfind(b"\n", text.offset, ends[-1] - 1) + 1 or text.offset
+        if (line := text.data[start : ends[-1]]).count(b'"') % 2:  # a field that spans lines
+            break
+        ends.append(start)
+        tail.append(next(records(Text(text.path, line), delimiter)).cells)
+    count = count_footer([row.cells for row in rows], tail[::-1])
+    return replace(text, data=text.data[: ends[count]]) if count else text
+
+
+def _with_quoted_remarks(text: Text, width: int) -> Text:
+    """Between spaces, make one field of the words after a row's last column, such as "Provisional"."""
+    remark = re.compile(rb"(?m)^((?:[ \t]*+\S++){%d}[ \t]+)([A-Za-z(]{2}.*)" % width)
+    last = text.data.rfind(b"\n", text.offset, max(len(text.data) - _SEARCHED_BYTES, 0)) + 1 or text.offset
+    if text.holds(b'"') or not any(
+        remark.search(text.data, n, n + 2 * _SEARCHED_BYTES) for n in (text.offset, last)
+    ):
+        return text
+    return text.without(remark.pattern, rb'\1"\2"')
+
+
+def _titles_above_data(rows: Sequence[Record], delimiter: str, codes: Sequence[str]) -> int | None:
+    """The first row with a word over each column of numbers, among the rows that lead up to the data.
+
+    Notes above it may have any number of fields. It is None if there is no such row.
+    """
+    body, spaced = rows[-20:], delimiter == SPACES
+    width = usual_width(body)
+    body = [row for row in body if len(row.cells) == width]
+    numeric = [n for n in range(width) if mostly_numbers(_cells(body, n), codes)]
+    used = [n for n in range(1, width) if 2 * len(_cells(body, n)) > len(body)]
+
+    def is_data(row: Record) -> bool:
+        cells = [
+            row.cells[n] for n in numeric if len(row.cells) >= width and not is_missing(row.cells[n], codes)
+        ]
+        return bool(cells) and all(map(is_number, cells))
+
+    def is_titles(row: Record) -> bool:
+        cells = row.cells + [""] * width
+        words = all(cells[n] and not is_number(cells[n]) for n in used) and not is_number(cells[0])
+        own = any(cells[n] and not is_missing(cells[n], codes) for n in numeric)
+        return words and own and not (_PROSE_WORDS.intersection(cells) if spaced else _PROSE.search(cells[0]))
+
+    start = next((n for n in range(len(rows) - 1) if all(map(is_data, rows[n : n + 3]))), 0)
+    top, spacing = None, rows[-1].line - rows[-2].line if start else 0
+    for n in reversed(range(start)):
+        row, apart = rows[n], rows[n + 1].line - rows[n].line > spacing
+        if top is not None and (apart or any(row.cells[width:]) or len(row.cells) <= max(used, default=0)):
+            break
+        top = n if is_titles(row) and not any(row.cells[width:]) else top
+    if top and is_data(above := rows[top - 1]) and rows[top].line - above.line <= spacing:
+        return None if len(above.cells) == width else top  # a faulty row amid the data
+    return top
+
+
 def _first_full(rows: Sequence[Record]) -> int:
     """The first row with as many cells as the data has. Titles have fewer."""
     counts = Counter(row.filled for row in rows)
@@ -195,19 +272,27 @@ def _is_scale(row: Record) -> bool:
     return steps[0] != 0 and all(abs(step / steps[0] - 1) < 0.05 for step in steps)
 
 
-def _is_units(row: Record, below: Sequence[Record]) -> bool:
-    """A row under the header with only dashes and bracketed words, or with words over several numbers."""
-    if all(re.fullmatch(r"[-=]*|\[.*\]|\(.*\)", cell) for cell in row.cells):
+def _is_units(row: Record, below: Sequence[Record], delimiter: str) -> bool:
+    """A row under the header with only dashes and bracketed words, or with words over numbers and dates."""
+    if all(re.fullmatch(r"[-=]*|\[.*\]|\(.*\)|\d+[sdn]", cell) for cell in row.cells):
         return True
-    words = [
-        n for n, cell in enumerate(row.cells) if not is_missing(cell) and not re.search(r"^[+-]?\.?\d", cell)
-    ]
-    over_numbers = [
-        n
-        for n in words
-        if (cells := _cells(below[:5], n)) and all(is_number(c) or is_missing(c) for c in cells)
-    ]
-    return len(over_numbers) > 1 and len(words) == sum(not is_missing(cell) for cell in row.cells)
+    data = below[_MOST_SUBTITLES - 1 :][:5] or below[-1:]
+    given = [n for n, cell in enumerate(row.cells) if not is_missing(cell)]
+    words = [n for n in given if not is_number(row.cells[n]) and not _DATE.match(row.cells[n])]
+    figures = {
+        n: [is_number(c) or is_missing(c) or bool(_DATE.match(c)) for c in _cells(data, n)] for n in words
+    }
+    over = [n for n in words if 2 * sum(figures[n]) > len(figures[n])]
+    if delimiter == SPACES and len(row.cells) < usual_width(data):  # a column without a unit has no field
+        return words == given and 0 in over
+    if len(over) > 1 and 0 in over and _DATE.match(_cells(data, 0)[0]):
+        return True
+    titled = row.cells[0].casefold().startswith(("unit", "einheit"))
+    return (
+        bool(over)
+        and set(given) - {0 if titled else None} <= set(over)
+        and (len(over) > 1 or titled or 0 not in given)
+    )
 
 
 def _cells(rows: Sequence[Record], column: int) -> list[str]:

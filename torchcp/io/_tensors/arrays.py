@@ -1,4 +1,4 @@
-"""Arrays in NumPy, MATLAB and Matrix Market files."""
+"""Arrays in NumPy and Matrix Market files."""
 
 import io
 import math
@@ -12,58 +12,33 @@ import scipy.sparse
 
 from ..._base import MAX_MODE_SIZE
 from .._contents import Contents, Options, ReadError
-from .._files import check_archive, check_unpacked, reading
+from .._files import reading, weigh
 from .._text.decoding import Text, read_text
-from .dense import choose_array, dense_contents, listed_contents, stored_contents
-from .gridded import mat73_contents
+from .dense import choose_array, dense_contents, listed_contents, stored_contents, weigh_cells
 
 
 def npy_contents(path: Path, options: Options) -> Contents:
     with reading(path, "a .npy file of numbers"):
         # Mapping checks the declared shape against the file's size before anything is allocated.
         array = np.lib.format.open_memmap(path, mode="r")
-    check_unpacked(path, array.nbytes)
     return dense_contents(path, array, "value")
 
 
 def npz_contents(path: Path, options: Options) -> Contents:
-    with reading(path, "a .npz file of numbers"):
-        check_archive(path)
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-            if not options.values and {"format", "shape", "data"} <= set(archive):
-                matrix = scipy.sparse.load_npz(path)
-                return stored_contents(path, matrix, "value")
-            if not options.values and {"indices", "values", "shape"} <= set(archive):
-                return listed_contents(
-                    path, archive["indices"], archive["values"], archive["shape"], 0, "value"
-                )
-            name = choose_array(path, {name: _member_shape(archive, name) for name in archive}, options)
-            return dense_contents(path, archive[name], name)
-
-
-def mat_contents(path: Path, options: Options) -> Contents:
-    with reading(path, "a MATLAB file"), path.open("rb") as file:
-        if scipy.io.matlab.matfile_version(file)[0] == 2:
-            return mat73_contents(path, options)
-        found = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(file)}
-        # Tensor Toolbox keeps its tensors in objects, whose shape does not show here.
-        shapes = {
-            name: (2, 2) if kind in ("struct", "object") else shape for name, (shape, kind) in found.items()
-        }
-        name = choose_array(
-            path, {n: shapes[n] for n in found if found[n][1] not in ("char", "cell")}, options
+    with reading(path, "a .npz file of numbers"), path.open("rb") as file, np.load(file) as archive:
+        shapes = {name: _member_shape(archive, name) for name in archive}
+        weigh(path, sum(member.file_size for member in archive.zip.infolist()))
+        sparse, listed = (
+            {"format", "shape", "data"} <= set(shapes),
+            {"indices", "values", "shape"} <= set(shapes),
         )
-        if found[name][1] != "sparse":
-            check_unpacked(path, 8 * math.prod(found[name][0]))
-        array = scipy.io.loadmat(file, variable_names=[name], **_SPARSE_ARRAYS)[name]
-        if scipy.sparse.issparse(array):
-            return stored_contents(path, array, name)
-        members = array.dtype.names or ()
-        if {"subs", "vals", "size"} <= set(members):
-            return listed_contents(
-                path, array["subs"].item(), array["vals"].item(), array["size"].item(), 1, name
-            )
-        return dense_contents(path, array["data"].item() if "data" in members else array, name)
+        if options.values or not (sparse or listed):
+            weigh_cells(path, shapes[name := choose_array(path, shapes, options)])
+            return dense_contents(path, archive[name], name)
+        weigh(path, _LISTED_BYTES * sum(map(math.prod, shapes.values())))
+        if sparse:
+            return stored_contents(path, scipy.sparse.load_npz(path), "value")
+        return listed_contents(path, archive["indices"], archive["values"], archive["shape"], 0, "value")
 
 
 def mtx_contents(path: Path, options: Options) -> Contents:
@@ -71,7 +46,7 @@ def mtx_contents(path: Path, options: Options) -> Contents:
     data = re.sub(rb"(?m)^[ \t]+|[ \t]+$", b"", text.data).lstrip() + b"\n"
     with reading(path, "a Matrix Market file"):
         _check_market(Text(path, data))
-        matrix = scipy.io.mmread(io.BytesIO(data), **_SPARSE_ARRAYS)
+        matrix = scipy.io.mmread(io.BytesIO(data), **SPARSE_ARRAYS)
     contents = (
         stored_contents(path, matrix, "value")
         if scipy.sparse.issparse(matrix)
@@ -82,7 +57,8 @@ def mtx_contents(path: Path, options: Options) -> Contents:
 
 
 # SciPy 1.15 added the choice of sparse arrays, which later versions want to be explicit.
-_SPARSE_ARRAYS = {"spmatrix": False} if tuple(map(int, scipy.__version__.split(".")[:2])) >= (1, 15) else {}
+SPARSE_ARRAYS = {"spmatrix": False} if tuple(map(int, scipy.__version__.split(".")[:2])) >= (1, 15) else {}
+_LISTED_BYTES = 32  # to read an index or a value of a list of entries
 _REAL = rb"[+-]?((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|(?i:nan|inf))"
 
 
@@ -95,6 +71,7 @@ def _check_market(text: Text) -> None:
         raise ReadError(
             f"{text.path}: its header promises more than the file holds, or than the limit on a mode"
         )
+    weigh(text.path, 6 * _LISTED_BYTES * entries)  # a symmetric matrix has each entry twice
     body = next(rest.skip(1) for line, rest in text.lines() if line.strip() and not line.startswith("%"))
     words = [rb"\d+"] * (2 if layout == "coordinate" else 0)
     words += [] if field == "pattern" else [rb"[+-]?\d+" if "integer" in field else _REAL]

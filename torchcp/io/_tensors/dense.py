@@ -1,5 +1,6 @@
 """Arrays that a library has read, as the contents of a file."""
 
+import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 
 from ..._base import MAX_ORDER
 from .._contents import Contents, Options, ReadError
+from .._files import weigh
 
 
 def choose_array(path: Path, shapes: Mapping[str, Sequence[int]], options: Options) -> str:
@@ -25,6 +27,11 @@ def choose_array(path: Path, shapes: Mapping[str, Sequence[int]], options: Optio
     return (tensors or list(shapes))[0]
 
 
+def weigh_cells(path: Path, shape: Sequence[int]) -> None:
+    """Each cell of an array becomes a float and an index in each mode, and both are copied once."""
+    weigh(path, math.prod(shape) * (32 + 16 * len(shape)))
+
+
 def floats(path: Path, array: NDArray[Any]) -> NDArray[Any]:
     if array.dtype.kind not in "biuf":
         raise ReadError(f"{path}: expected an array of real numbers, found dtype {array.dtype}")
@@ -36,6 +43,7 @@ def floats(path: Path, array: NDArray[Any]) -> NDArray[Any]:
 def dense_contents(path: Path, array: NDArray[Any], name: str) -> Contents:
     if not 2 <= array.ndim <= MAX_ORDER:
         raise ReadError(f"{path}: expected an array of 2 to {MAX_ORDER} modes, found shape {array.shape}")
+    weigh_cells(path, array.shape)
     array = floats(path, array)
     known = ~np.isnan(array)
     indices = np.argwhere(known)
@@ -53,6 +61,7 @@ def dense_contents(path: Path, array: NDArray[Any], name: str) -> Contents:
 def stored_contents(path: Path, matrix: Any, name: str) -> Contents:
     if hasattr(matrix, "check_format"):
         matrix.check_format(full_check=True)  # SciPy's conversions trust the index arrays
+    weigh_cells(path, (matrix.nnz, 1))
     entries = matrix.tocoo()
     return listed_contents(
         path, np.stack([entries.row, entries.col], axis=1), entries.data, entries.shape, 0, name

@@ -9,15 +9,14 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ...data import Labels, is_missing
-from ...data._tables import natural_order
+from ...data._tables import BadNumber, evident_mark, is_number, natural_order, parse_numbers
 from .._contents import MAX_COLUMNS, Contents, Options, ReadError
-from .._files import check_unpacked, suffix_of
+from .._files import suffix_of
 from .._tables.header import find_delimiter, usual_width
 from .._text.decoding import read_text
 from .._text.fields import Fields, Record, sample
-from .._text.numbers import BadNumber, evident_mark, is_number, parse_numbers
 from .arrays import npy_contents
-from .dense import dense_contents
+from .dense import dense_contents, weigh_cells
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".asc", ".npy")
 _NAMES = ("file", "row", "column")
@@ -38,7 +37,7 @@ def stacked_contents(paths: Sequence[Path], source: Path, options: Options) -> C
     if not paths:
         raise ReadError("the list of files is empty")
     first, rows, columns = _matrix(paths[0], options)
-    check_unpacked(source, 8 * first.size * len(paths))
+    weigh_cells(source, (len(paths), *first.shape))
     matrices = [first]
     for path in paths[1:]:
         matrix, *axes = _matrix(path, options)

@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._base import MAX_CELLS, MAX_MODE_SIZE, MAX_ORDER
+from ...data._tables import BadNumber, is_number, parse_numbers
 from .._contents import MAX_COLUMNS, Contents, Options, ReadError
 from .._text.decoding import Text
 from .._text.fields import SPACES, Fields, records, side_by_side
-from .._text.numbers import BadNumber, is_number, parse_numbers
+from .dense import weigh_cells
 
 _KINDS = ("sptensor", "tensor", "matrix", "ktensor")
 _TITLE_LINES = 10
@@ -326,6 +327,7 @@ def _spelled_out(path: Path, factors: list[NDArray[np.float64]]) -> Contents:
         raise ReadError(
             f"{path}: this ktensor has more than the limit of {MAX_CELLS:,} cells; use io.read_ktensor"
         )
+    weigh_cells(path, shape)
     dense = np.zeros(shape)
     for columns in zip(*(factor.T for factor in factors)):
         dense += math.prod(np.ix_(*columns))

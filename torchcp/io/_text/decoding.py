@@ -4,7 +4,7 @@ import codecs
 import itertools
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ..._base import warn
@@ -12,10 +12,10 @@ from .._contents import MAX_LINE_BYTES, ReadError, ReadWarning
 from .._files import read_bytes
 
 _MARKS = {  # UTF-32 first: its little-endian mark starts with that of UTF-16
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
     codecs.BOM_UTF8: "utf-8",
 }
 
@@ -28,6 +28,7 @@ class Text:
     data: bytes
     offset: int = 0
     line: int = 1  # the number of the line at `offset`
+    encoding: str = "utf-8"  # of the file
 
     def lines(self) -> Iterator[tuple[str, "Text"]]:
         """Each line, with the text that starts there."""
@@ -41,7 +42,7 @@ class Text:
         offset = self.offset
         for _ in range(lines):
             offset = self.data.find(b"\n", offset) + 1 or len(self.data)
-        return Text(self.path, self.data, offset, self.line + lines)
+        return replace(self, offset=offset, line=self.line + lines)
 
     def blocks(self, size: int) -> list[memoryview]:
         """One or more runs of whole lines, of about `size` bytes each."""
@@ -60,7 +61,7 @@ class Text:
         return self.data.find(part, self.offset) >= 0
 
     def without(self, pattern: bytes, replacement: bytes = b"") -> "Text":
-        return Text(self.path, re.sub(pattern, replacement, self.data[self.offset :]), 0, self.line)
+        return replace(self, data=re.sub(pattern, replacement, self.data[self.offset :]), offset=0)
 
     def error(self, message: str, line: int | None = None) -> ReadError:
         return ReadError(f"{self.path}, line {line or self.line}: {message}")
@@ -70,15 +71,17 @@ def read_text(path: Path, encoding: str | None = None, *, labelled: bool = True)
     """Read a file. Without labels, only comments can depend on the code page, so any will do."""
     data = read_bytes(path)
     marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    if encoding := marked or encoding or _unmarked_utf16(data):
+    encoding = marked or encoding or _unmarked_utf16(data)
+    if not encoding and not data.isascii() and b"\0" not in data:
+        encoding = _code_page(path, data) if labelled else None
+        data = data if labelled else data.decode(errors="replace").encode()
+    if encoding:
         data = _transcode(path, data, encoding)
-    elif not data.isascii() and b"\0" not in data:
-        data = _from_unknown_encoding(path, data) if labelled else data.decode(errors="replace").encode()
     if not data.isascii():
         data = data.replace(codecs.BOM_UTF8, b"")  # joined files have marks in the middle too
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    text = Text(path, data.removesuffix(b"\x1a"))  # the end-of-file mark of DOS
+    text = Text(path, data.removesuffix(b"\x1a"), encoding=encoding or "utf-8")  # the end-of-file mark of DOS
     if b"\0" in data:
         raise text.error("a NUL byte: the file is damaged or is not text", _line_at(data, data.find(b"\0")))
     _check_line_lengths(text)
@@ -108,11 +111,11 @@ def _transcode(path: Path, data: bytes, encoding: str) -> bytes:
         raise Text(path, data).error(message, _line_at(data, error.start)) from None
 
 
-def _from_unknown_encoding(path: Path, data: bytes) -> bytes:
-    """UTF-8 if it is valid. Else Windows-1252 with a warning, if the text looks Western."""
+def _code_page(path: Path, data: bytes) -> str | None:
+    """None for valid UTF-8. Else Windows-1252 with a warning, if the text looks Western."""
     try:
         data.decode()
-        return data
+        return None
     except UnicodeDecodeError as error:
         start = error.start
     line = _line_at(data, start)
@@ -129,7 +132,7 @@ def _from_unknown_encoding(path: Path, data: bytes) -> bytes:
         'pass encoding="cp1252" to confirm that, or name another encoding',
         ReadWarning,
     )
-    return _transcode(path, data, "cp1252")
+    return "cp1252"
 
 
 def _check_line_lengths(text: Text) -> None:

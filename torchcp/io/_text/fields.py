@@ -16,15 +16,17 @@ import torch
 from numpy.typing import NDArray
 
 from ...data import MISSING_WORDS
+from ...data._tables import BadNumber, evident_mark, is_number, parse_numbers
 from .._contents import Options, ReadError
+from .._files import check_ratio, weigh
 from .decoding import Text
-from .numbers import BadNumber, evident_mark, is_number, parse_numbers
 from .plain import plain_columns
 
 SPACES = " "  # as a delimiter: any run of spaces and tabs
 IGNORED = "S1"  # the dtype of a column of which it only matters whether a cell is empty
 
 _BLOCK_BYTES, _CACHED = 2**23, 2**18
+_FIELD_BYTES, _TEXT_BYTES = 32, 64  # to read a field and give it its indices, and for a string of Python
 _WORTH_COMPILING = 2**24  # bytes
 _MISSING = sorted({"NaN", *MISSING_WORDS, *map(str.upper, MISSING_WORDS), *map(str.title, MISSING_WORDS)})
 _MISSING += ["*" * length for length in range(1, 16)]
@@ -68,7 +70,8 @@ def records(text: Text, delimiter: str, *, strict: bool = False) -> Iterator[Rec
 
 def sample(text: Text, delimiter: str, count: int = 200) -> list[Record]:
     """The first records that are not blank."""
-    return list(itertools.islice((record for record in records(text, delimiter) if record.filled), count))
+    first = itertools.islice(records(text, delimiter), 100 * count)
+    return list(itertools.islice((record for record in first if record.filled), count))
 
 
 @dataclass(frozen=True)
@@ -85,6 +88,7 @@ class Fields:
 
         Labels that are asked for as bytes may come as floats, if they are all plain whole numbers.
         """
+        self._weigh(sum(dtype is object for dtype in dtypes.values()))
         head = sample(self.text, self.delimiter)
         texts = [cells[column] for _, cells in head for column in numeric if column < len(cells)]
         mark = self.options.decimal or evident_mark(texts) or self.usual_mark
@@ -140,6 +144,13 @@ class Fields:
         return next(
             (r for r in records(self.text, self.delimiter) if len(r.cells) < width and r.filled), None
         )
+
+    def _weigh(self, texts: int) -> None:
+        """Every line becomes a full row, however short it is."""
+        blocks = (np.frombuffer(block, np.uint8) for block in self.text.blocks(_CACHED))
+        rows = 1 + sum(int(np.count_nonzero(block == ord("\n"))) for block in blocks)
+        check_ratio(self.text.path, rows * self.width, "delete its empty lines or columns")
+        weigh(self.text.path, len(self.text.data) + rows * (_FIELD_BYTES * self.width + _TEXT_BYTES * texts))
 
     def _plain(
         self, dtypes: Mapping[int, Any], numeric: Sequence[int], mark: str, head: Sequence[Record]

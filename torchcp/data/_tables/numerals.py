@@ -1,13 +1,15 @@
-"""Numbers as people write them: decimal commas, grouped digits, and words for a missing value."""
+"""Numbers as people write them: decimal commas, grouped digits, marks, brackets, and words for a gap."""
 
 import math
 import re
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
-from ...data import is_missing
+from .._sentinels import is_missing
 
 _WORDS = {"true": 1.0, "false": 0.0} | {
     sign + word: float(sign + word) for sign in ("", "+", "-") for word in ("inf", "infinity")
@@ -19,6 +21,11 @@ _FORMS = {
     for mark, group in (".,", ",.")
 }
 _UNIT = re.compile(r"^[$€£]\s?|\s?([$€£%]|°[CF]?)$")
+# After a value: a footnote's sign, a flag in brackets, or letters such as p for provisional.
+# Letters that touch a whole number are more often an id, and k and m may multiply it.
+_MARK = re.compile(r"(?<=[\d)])(\s*([*#†‡§]+|\([a-z]{1,2}\)|\[\w{1,2}\])|\s[bdeprsu]{1,2})$")
+_TOUCHING_MARK = re.compile(r"(?<=[.,])(\d+)[epr]$")
+_NEGATIVE = re.compile(r"\(\s*([\d.,][^()]*?)\s*\)|([\d.,]+)-")  # as accountants write it
 _SPACED = re.compile(r"[+-]?\d{1,3}([\s'\u2019]\d{3})+([.,]\d*)?")
 
 
@@ -66,6 +73,37 @@ def parse_numbers(
     return values
 
 
+def parse_cells(column: pd.Series) -> pd.Series:
+    """A frame's column of text or of objects as numbers. A fault's position is that of its row."""
+    codes, distinct = pd.factorize(column.astype(object))
+    cells = pd.Series([None if isinstance(c, str) and is_missing(c) else c for c in distinct], dtype=object)
+    try:
+        numbers = pd.to_numeric(cells).to_numpy()
+    except (TypeError, ValueError):
+        numbers = cells.to_numpy()
+    if numbers.dtype.kind not in "biuf":
+        try:
+            numbers = parse_numbers(list(map(str, distinct)))
+        except BadNumber as bad:
+            raise BadNumber(int((codes == bad.position).argmax()), bad.reason) from None
+    return pd.Series(np.append(numbers, math.nan)[codes], column.index, name=column.name)
+
+
+def as_numbers(column: pd.Series) -> pd.Series | None:
+    """As `parse_cells`, but None unless every cell is a number or a gap. Truth values are neither."""
+    if any(str(cell).casefold() in ("true", "false") for cell in column.dropna().iloc[:1]):
+        return None
+    try:
+        return parse_cells(column)
+    except BadNumber:
+        return None
+
+
+def has_padded(cells: Iterable[Any]) -> bool:
+    """Whether some cell is a whole number with a leading zero."""
+    return any(isinstance(cell, str) and cell.isdecimal() and cell[0] == "0" != cell for cell in cells)
+
+
 def coded_numbers(codes: Sequence[str]) -> list[float]:
     """The numbers among the codes for a gap."""
     coded = [code for code in codes if is_number(code) or _tidy(code) in _WORDS]
@@ -80,13 +118,20 @@ def plain_number(text: str, mark: str) -> str:
 
 
 def mostly_numbers(texts: Iterable[str], codes: Sequence[str] = ()) -> bool | None:
-    """Whether most texts that are no gaps are numbers, even with a unit beside them; None if all are gaps."""
+    """Whether most texts that are no gaps are numbers, even with a unit beside them; None if all are gaps.
+
+    Words beside the likes of 007 are ids.
+    """
     given = [text for text in texts if not is_missing(text, codes)]
-    return 2 * sum(is_number(_UNIT.sub("", text)) for text in given) > len(given) if given else None
+    count = sum(is_number(_UNIT.sub("", text)) for text in given)
+    return count == len(given) or (2 * count > len(given) and not has_padded(given)) if given else None
 
 
 def _tidy(text: str) -> str:
     text = text.strip().casefold().replace("\N{MINUS SIGN}", "-")
+    if not text[-1:].isdigit():
+        text = _TOUCHING_MARK.sub(r"\1", _MARK.sub("", text))
+        text = f"-{negative[1] or negative[2]}" if (negative := _NEGATIVE.fullmatch(text)) else text
     return re.sub(r"[\s'\u2019]", "", text) if _SPACED.fullmatch(text) else text
 
 

@@ -1,0 +1,105 @@
+"""Columns of labels as indices."""
+
+import re
+import unicodedata
+from collections.abc import Hashable, Sequence
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from .._labels import Labels
+from .._matching import match, mismatch
+from .ordering import natural_order
+from .table import Table
+
+_ROWS_IN_CACHE = 2**15
+
+
+def code_rows(
+    table: Table, frame: pd.DataFrame, modes: Sequence[Hashable]
+) -> tuple[NDArray[np.int64], Labels]:
+    """The (rows, modes) indices of a table's rows, and its own labels."""
+    indices = np.empty((len(frame), len(modes)), dtype=np.int64)
+    per_mode, lookups = [], []
+    for name in modes:
+        codes, distinct = _factorize(frame[name])
+        ordered = getattr(frame[name].dtype, "ordered", False)
+        order = np.arange(len(distinct)) if ordered else natural_order(distinct)
+        per_mode.append(distinct[order])
+        lookups.append((np.argsort(order), codes))
+        _warn_of_twins(table, name, distinct)
+    for start in range(0, len(frame), _ROWS_IN_CACHE):
+        for mode, (places, codes) in enumerate(lookups):
+            indices[start : start + _ROWS_IN_CACHE, mode] = places.take(codes[start : start + _ROWS_IN_CACHE])
+    return indices, Labels(per_mode, names=map(str, modes))
+
+
+def columns_for(table: Table, labels: Labels) -> list[Any] | None:
+    """The columns that have the names of the modes, if all of them are there."""
+    if labels.names is None or not all(map(table.matches, labels.names)):
+        return None
+    return [table.column(name) for name in labels.names]
+
+
+def code_against(
+    table: Table, frame: pd.DataFrame, modes: Sequence[Any], labels: Labels, unknown: Literal["error", "mark"]
+) -> NDArray[np.int64]:
+    """The indices of a table's rows in labels that come from elsewhere."""
+    if len(modes) != len(labels):
+        raise table.error(f"expected a column for each of {len(labels)} modes, found {list(modes)}")
+    return np.stack(
+        [code_column(table, frame[name], labels, n, unknown) for n, name in enumerate(modes)], axis=1
+    )
+
+
+def code_column(
+    table: Table,
+    column: pd.Series,
+    labels: Labels,
+    mode: int,
+    unknown: Literal["error", "mark"],
+    remedy: str = "",
+) -> NDArray[np.int64]:
+    """The index of each label of a column."""
+    codes, distinct = pd.factorize(column)
+    if labels[mode] is None and np.asarray(distinct).dtype.kind not in "iu":
+        raise table.error(f"mode {mode} has no labels, so column {column.name!r} must hold integers")
+    indices = match(labels, mode, distinct)[codes]
+    if unknown == "error" and (indices < 0).any():
+        row = int(indices.argmin())
+        label = column.iloc[row : row + 1].tolist()[0]
+        cause = mismatch(labels, mode, column, indices < 0)
+        raise table.error(
+            f"the data has no label {label!r} for column {column.name!r} ({cause}){remedy}", column.index[row]
+        )
+    return indices
+
+
+def _factorize(column: pd.Series) -> tuple[NDArray[Any], pd.Index]:
+    """The distinct labels that occur in a column without blanks, and each row's place among them."""
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return pd.factorize(column)
+    codes, distinct = column.cat.codes.to_numpy(), column.cat.categories
+    used = np.zeros(len(distinct), dtype=bool)
+    for start in range(0, len(codes), _ROWS_IN_CACHE):
+        used[codes[start : start + _ROWS_IN_CACHE]] = True
+        if used[-1] and used.all():
+            break
+    return (codes, distinct) if used.all() else ((used.cumsum() - 1)[codes], distinct[used])
+
+
+def _warn_of_twins(table: Table, name: Hashable, distinct: pd.Index) -> None:
+    """Labels such as St. Paul and ST PAUL stay apart, as ids may differ so, but are mostly slips."""
+    if distinct.inferred_type != "string":
+        return
+    labels = distinct.tolist()
+    folded = unicodedata.normalize("NFKC", "\0".join(labels)).casefold()
+    keys = re.sub(r"\.(?!\d)", "", folded).split("\0")
+    if len(set(keys)) < len(keys) == len(labels) and max(map(len, keys)) > 1:
+        repeated = keys[pd.Index(keys).duplicated().argmax()]
+        twins = [label for label, key in zip(labels, keys) if key == repeated]
+        table.warn(
+            f"{twins} in column {name!r} were kept as different labels; if they are one, spell them alike"
+        )
