@@ -175,8 +175,8 @@ def _patching(cells: int) -> Table:
                 rows.append([title, count, f"{source.stat().st_size / 1e6:.0f}", f"{grown / 1e6:.1f}"])
     return Table(
         "Patching a NetCDF file",
-        "`torchcp complete` on a small variable beside large ones, in a new process. The figure is the growth "
-        "of the peak memory during a second run, when all code has been loaded.",
+        "`torchcp complete` on a small variable beside large ones, in a new process. The figure is the "
+        "growth of the peak memory during a second run, when all code has been loaded.",
         ["format", "other variables", "file MB", "memory MB"],
         rows,
     )

@@ -11,9 +11,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ..._base import DataWarning, warn
+from ..._base import MAX_ORDER, DataWarning, warn
 from .footer import FOOTER_ROWS, count_footer
 from .numerals import BadNumber, parse_cells
+
+_MANY_ROWS = 10_000
 
 
 def plain_name(name: Hashable) -> str:
@@ -50,9 +52,9 @@ class Table(ABC):
     def where(self, row: Any) -> str:
         """How a message names the row at this position."""
 
+    @abstractmethod
     def first_cells(self) -> dict[Any, list[str]]:
-        """Each column's first cells, if the source is text whose columns have no types yet."""
-        return {}
+        """Each column's first cells as text, if a look at those may save time."""
 
     def labels(self, column: pd.Series) -> Any:
         """A column that `measured` gave as floats, as labels."""
@@ -122,6 +124,13 @@ class FrameTable(Table):
 
     def where(self, row: Any) -> str:
         return f"row {self._names[row]}"
+
+    def first_cells(self) -> dict[Any, list[str]]:
+        """With the first gap of each column, as that is cheap to find."""
+        if self.index or len(self.columns) > MAX_ORDER or len(self._body) < _MANY_ROWS:
+            return {}
+        rows = [*range(200), *(column.isna().argmax() for _, column in self._body.items())]
+        return dict(zip(self._body.columns, map(list, zip(*_texts(self._body.iloc[rows])))))
 
     def measured(self) -> pd.DataFrame:
         frame = self._body.copy(deep=False)

@@ -91,8 +91,8 @@ def _wide(
 
     try:
         frame = table.measured()
-    except table.fault:
-        if asked or with_roles(_sampled(head)):
+    except table.fault as error:
+        if asked or isinstance(error, MemoryError) or with_roles(_sampled(head)):
             raise
         return None  # as a long table it may be sound, or else that reading names the fault
     return with_roles(frame)
@@ -138,7 +138,7 @@ def _long(
 
 
 def _is_plainly_long(table: Table, head: dict[Any, list[str]], values: list[Any]) -> bool:
-    """Whether the first rows of a text settle it, which spares most long files a second reading."""
+    """Whether the first rows settle it, which spares most long tables a closer look."""
     if not head or len(table.columns) < 3:
         return False
     titled = [name for key in VALUE_NAMES for name in table.matches(key)]
@@ -151,8 +151,8 @@ def _is_plainly_long(table: Table, head: dict[Any, list[str]], values: list[Any]
     if not numeric:
         return (value == table.columns[-1] and any(map(is_number, head[value]))) or bool(titled)
     whole = all(cell.isdecimal() for name in numeric for cell in head[name])
-    timed = any(names_a_time(name) or times_of(cells[:1]) is not None for name, cells in head.items())
-    return whole and bool(titled or not (timed or len(head) > _FEW_COLUMNS or is_series(table.columns)))
+    timed = (names_a_time(name) or times_of(cells[:1]) is not None for name, cells in head.items())
+    return whole and bool(titled or not (len(head) > _FEW_COLUMNS or is_series(table.columns) or any(timed)))
 
 
 def _sampled(head: dict[Any, list[str]]) -> pd.DataFrame:

@@ -57,14 +57,14 @@ def read_sheet(path: Path, name: str | None, least: int) -> Sheet:
         sheet = max(tables or sheets, key=lambda sheet: sum(len(row) > 1 for row in values[sheet]))
         rows, part = values[sheet], sheet._worksheet_path  # noqa: SLF001 (openpyxl has no public name for it)
         for row, column in uncalculated(archive.read(part).decode()):
-            rows.extend([] for _ in range(row - len(rows)))
-            rows[row - 1].extend([None] * (column + 1 - len(rows[row - 1])))
+            rows += [[]] * (row - len(rows))
+            rows[row - 1] = rows[row - 1] + [None] * (column + 1 - len(rows[row - 1]))
             rows[row - 1][column] = _UNCALCULATED
     width = max(map(len, rows), default=0)
     size = width * len(rows) + sum(len(value) for row in rows for value in row if isinstance(value, str))
     check_ratio(path, size, f"its cells reach as far as {_name(len(rows), width - 1)}; delete any stray ones")
     csv.writer(buffer := io.StringIO(), lineterminator="\n").writerows(
-        [*map(_text, row), *[""] * (width - len(row))] for row in rows
+        [*map(_text, row), *[""] * (width - len(row))] if row else row for row in rows
     )
     return Sheet(rows, Text(path, buffer.getvalue().encode()), part, book.epoch)
 
@@ -94,8 +94,9 @@ class SheetTable(TextTable):
             for cells, label in zip(rows[len(patch.lines) :], labels.tolist()):
                 cells[places[name]] = _like(label, last[places[name]])
         for name, fill in patch.fills.items():
+            commas = self._decimal_mark([places[name]]) == ","  # then the column's numbers are text
             for row, value in zip(fill.gaps.nonzero()[0], fill.stored().tolist()):
-                rows[row][places[name]] = value
+                rows[row][places[name]] = repr(value).replace(".", ",") if commas else value
         for place, column in enumerate(patch.columns.values(), end):
             for cells, value in zip(rows, column.tolist()):
                 cells |= {place: value} if value == value else {}
@@ -138,7 +139,7 @@ def _rows(path: Path, sheet: Any) -> list[list[Any]]:
         if values.count(None) == len(values):
             blanks += 1
             continue
-        rows += [*([] for _ in range(blanks)), row := list(values)]
+        rows += [[]] * blanks + [row := list(values)]
         blanks = 0
         while row[-1] is None:
             row.pop()
