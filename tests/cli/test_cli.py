@@ -171,7 +171,11 @@ def test_tensor_text_keeps_its_header_and_its_numbers(table):
     [
         ("complete none.csv -o out.csv", "none.csv: No such file"),
         ("complete in.csv -o ./in.csv", "will not be overwritten"),
+        ("complete in.csv -o out.csv --save-model in.csv", "will not be overwritten"),
+        ("complete in.csv -o mixed.tns --query mixed.tns", "will not be overwritten"),
+        ("apply huge.tns in.csv -o in.csv", "will not be overwritten"),
         ("complete in.csv -o out.csv --save-model out.csv", "same name"),
+        ("complete in.csv -o out.xlsm", "write a .xlsx"),
         ("complete in.csv -o no/out.csv", "does not exist"),
         ("complete in.csv -o out.doc", "end its name in"),
         ("complete in.csv -o out.npy", "labels"),

@@ -26,6 +26,8 @@ CELLS = {
     "trailing minus": PLAIN.replace("-20.25", "20.25-"),
     "total": PLAIN + "Total,1213.5,5\n",
     "totals and notes": PLAIN + "Grand total:,1213.5,5\nMax,1200.5,9\n,,\nSource: made up,,\n* estimated,,\n",
+    "flagged gap": PLAIN.replace("NA", ": c"),
+    "total first": f"{HEADER}\nTotal,1213.5,5\n{BODY}",
     "subtotal": PLAIN.replace("2024-01-04", "Total week 1,1202,-16.75\n2024-01-04"),
 }
 ABOVE = {
@@ -36,6 +38,8 @@ ABOVE = {
     "units": f"{HEADER}\nUTC,m3/s,1e-3\n{BODY}",
     "one unit": f"{HEADER}\n,,%\n{BODY}",
     "logger": f"TOA5,roof,1234\n{HEADER}\nTS,Deg C,1/s\n,Avg,Smp\n{BODY}",
+    "properties": f"{HEADER}\nCode,AB,CD\nUnit,m,\nReleased,28-06-2024,19-06-2024\nNotes,,\n{BODY}",
+    "long preamble": "# made up, at length\n" * 300 + PLAIN,
     "widths": f"# made up\n{HEADER}\n20d,14n,14n\n{BODY}",
     "spaces": "Readings of Northfield\nmade up\n" + f"{HEADER}\nm kg\n{BODY}Site closed\n".replace(",", "  "),
 }
@@ -81,6 +85,13 @@ def test_a_long_table_is_one_tensor_from_every_source(saved, tmp_path, text, kno
     for data in others:
         np.testing.assert_array_equal(dense(data), dense(expected))
         assert data.labels == expected.labels
+
+
+def test_grouped_digits_go_by_the_decimal_mark_of_other_columns(saved):
+    text = 'name,a,b\nx,"1,200",1.5\ny,"(2,400)",\nz,,2.5\n'
+    np.testing.assert_array_equal(dense(read(saved(text))), [[1200, 1.5], [-2400, np.nan], [np.nan, 2.5]])
+    with pytest.raises(ReadError, match="ambiguous"):
+        read(saved(text.replace(".5", "")))
 
 
 def test_a_faulty_first_row_is_not_taken_for_the_header_or_its_units(saved):

@@ -20,7 +20,9 @@ from openpyxl.chart import LineChart, Reference
 from openpyxl.styles import Font
 
 from tests.io.test_wide import dense
-from torchcp import read
+from torchcp import CP, read, save
+from torchcp.cli import main
+from torchcp.io import ReadWarning
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", RuntimeWarning)  # about the NumPy that it was built with
@@ -372,3 +374,20 @@ def test_a_copy_of_a_long_table_gains_marks_and_rows_but_no_formula(command):
         "",
     ]
     assert Path("out.csv").read_bytes().decode() == "\r\n".join(expected)
+
+
+def test_a_valid_range_that_hides_most_values_is_pointed_out(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["t"] = np.int16([[5, 500], [600, 700]])
+        file["t"].attrs.update(scale_factor=0.01, valid_range=np.int16([0, 100]))
+    with pytest.warns(ReadWarning, match="outside their valid range"):
+        assert len(read(tmp_path / "a.h5")) == 1
+
+
+def test_predictions_are_added_to_a_copy_of_the_queries(tmp_path):
+    save(CP.from_factors([[[1.0], [2.0]], [[3.0]]]), model := tmp_path / "model")
+    pq.write_table(
+        old := pa.table({"a": [1, 0], "b": [0, 0], "id": [None, 2**60 + 1]}), tmp_path / "in.parquet"
+    )
+    assert main(["apply", str(model), str(tmp_path / "in.parquet"), "-o", str(tmp_path / "out.parquet")]) == 0
+    assert pq.read_table(tmp_path / "out.parquet").to_pydict() == old.to_pydict() | {"prediction": [6, 3]}

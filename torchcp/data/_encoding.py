@@ -38,9 +38,8 @@ class Encoding:
                 numbers = numbers if numbers.dtype.kind in "iuf" else numbers.astype(float)
             except (TypeError, ValueError):  # such as the words "none" or "0 to 100"
                 return []
-            return (
-                numbers.astype(dtype) if own != dtype and numbers.dtype.kind in "iu" else numbers
-            ).tolist()
+            wrapped = own != dtype and numbers.dtype.kind in "iu"  # written in the type that is stored
+            return [n.astype(dtype).item() if wrapped and n == n.astype(own) else n.item() for n in numbers]
 
         scale, offset = [*given("scale_factor"), 1.0][0], [*given("add_offset"), 0.0][0]
         if not (scale and math.isfinite(scale) and math.isfinite(offset)):

@@ -26,8 +26,9 @@ MISSING_WORDS = frozenset(
         "...",
     }
 )
-# Beside those: a run of dashes or dots, a column too narrow for its number, or a spreadsheet's error.
-_NO_VALUE = re.compile(r"[-.\u2010-\u2015\u2026\u2212]+|#{3,}|#[¡¿]?[^\W\d][\w/ .]*[!?]|err:\d+")
+# Beside those: a run of dashes or dots, a column too narrow for its number, a spreadsheet's error,
+# or Eurostat's colon with a flag.
+_NO_VALUE = re.compile(r"[-.\u2010-\u2015\u2026\u2212]+|#{3,}|#[¡¿]?[^\W\d][\w/ .]*[!?]|err:\d+|: [a-z]{1,3}")
 # Nines, round negative numbers, the limits of 16-bit integers and of floats, and fill values such as 1e20.
 _CUSTOMARY = re.compile(
     r"-?9{2,}(\.9+)?|-9(\.9+)?|-[1-9]\d?00+|-1|-?3276[78]|65535|-?(1|9\.9+|9\.96921|3\.40282\d?)e\+[23]\d"

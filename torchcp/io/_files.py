@@ -20,6 +20,7 @@ from ._contents import MAX_TEXT_RATIO, RATIO_FREE_BYTES, OversizeReadError, Path
 
 _EXTRAS = {"openpyxl": "excel", "pyarrow": "parquet", "matplotlib": "plot", "scikit-learn": "sklearn"}
 _EXTRAS |= dict.fromkeys(("xarray", "h5netcdf", "h5py"), "netcdf")
+MATRICES = (".csv", ".tsv", ".txt", ".dat", ".asc", ".npy")  # the files of a folder that are read
 _TEXT_COPIES = 3  # while text is decoded
 _PACKERS: dict[str, tuple[bytes, Any]] = {
     ".gz": (rb"\x1f\x8b", gzip.open),
@@ -106,10 +107,15 @@ def check_target(path: PathLike) -> Path:
 
 
 def check_not_an_input(output: PathLike, inputs: Iterable[PathLike | None]) -> None:
-    """Refuse an output that is one of the inputs, or a file in a folder of inputs, by any path or link."""
+    """Refuse an output that is one of the inputs, or a matrix in a folder of inputs, by any path or link."""
     target = Path(output).expanduser().resolve()  # as `atomic` finds it
     for source in (Path(path).expanduser() for path in inputs if path is not None):
-        for file in source.iterdir() if source.is_dir() else [source]:
+        listed = (
+            (file for file in source.iterdir() if suffix_of(file) in MATRICES)
+            if source.is_dir()
+            else [source]
+        )
+        for file in listed:
             if target.exists() and file.exists() and target.samefile(file):
                 raise ValueError(
                     f"{file} is an input and will not be overwritten; choose another name for the output"

@@ -77,7 +77,8 @@ def predicted_table(
     model: CP, queries: PathLike | pd.DataFrame, options: Options
 ) -> tuple[Table, pd.DataFrame]:
     """The source of the queries, and its rows with the predictions as a last column."""
-    table, frame, indices = _queries(queries, model.shape, model.labels, options, strangers=model.bias)
+    table = _open_queries(queries, len(model.shape), model.labels, options)
+    frame, indices = read_queries(table, model.shape, model.labels, options, strangers=model.bias)
     if isinstance(queries, pd.DataFrame):
         frame = queries.iloc[frame.index].copy()
     loss = described_loss(model.fit_settings and model.fit_settings["loss"])
@@ -87,8 +88,17 @@ def predicted_table(
     return table, frame
 
 
+def _open_queries(
+    source: PathLike | pd.DataFrame, order: int, labels: Labels | None, options: Options
+) -> Table:
+    if isinstance(source, pd.DataFrame):
+        return frame_table(source, "the queries")
+    names, known = options.modes or mode_names(labels, order), known_texts(labels or ())
+    return open_table(Path(source).expanduser(), options, least=order, names=names, labels=known)
+
+
 def read_queries(
-    source: PathLike | pd.DataFrame,
+    source: PathLike | pd.DataFrame | Table,
     shape: tuple[int, ...],
     labels: Labels | None,
     options: Options,
@@ -100,32 +110,9 @@ def read_queries(
 
     It gives a warning; if such labels are `expected`, only where they look like a slip.
     """
-    return _queries(source, shape, labels, options, strangers=strangers, expected=expected)[1:]
-
-
-def _queries(
-    source: PathLike | pd.DataFrame,
-    shape: tuple[int, ...],
-    labels: Labels | None,
-    options: Options,
-    *,
-    strangers: bool,
-    expected: bool = False,
-) -> tuple[Table, pd.DataFrame, NDArray[np.int64]]:
-    order, base = len(shape), options.index_base
-    names = mode_names(labels, order)
-    table: Table
-    if isinstance(source, pd.DataFrame):
-        table = frame_table(source, "the queries")
-    else:
-        base = 1 if base is None and suffix_of(source) == ".tns" else base
-        table = open_table(
-            Path(source).expanduser(),
-            options,
-            least=order,
-            names=options.modes or names,
-            labels=known_texts(labels or ()),
-        )
+    order, base, names = len(shape), options.index_base, mode_names(labels, len(shape))
+    table = source if isinstance(source, Table) else _open_queries(source, order, labels, options)
+    base = 1 if base is None and suffix_of(table.source) == ".tns" else base
     numbered = [
         np.arange(first, first + size) if array is None else array
         for array, size, first in zip(labels or [None] * order, shape, np.broadcast_to(base or 0, order))
@@ -142,7 +129,7 @@ def _queries(
         missed, consequence = indices[:, mode] < 0, "They are predicted from the biases of the other modes"
         if not expected or looks_like_a_slip(labels, mode, frame[name], missed):
             warn_of_mismatch(labels, mode, frame[name], missed, "the queries", consequence)
-    return table, (frame if table.named else frame.rename(columns=dict(zip(modes, names)))), indices
+    return (frame if table.named else frame.rename(columns=dict(zip(modes, names)))), indices
 
 
 def label_frame(indices: NDArray[np.int64], labels: Labels | None) -> pd.DataFrame:

@@ -23,7 +23,7 @@ _FORMS = {
 _UNIT = re.compile(r"^[$€£]\s?|\s?([$€£%]|°[CF]?)$")
 # After a value: a footnote's sign, a flag in brackets, or letters such as p for provisional.
 # Letters that touch a whole number are more often an id, and k and m may multiply it.
-_MARK = re.compile(r"(?<=[\d)])(\s*([*#†‡§]+|\([a-z]{1,2}\)|\[\w{1,2}\])|\s[bdeprsu]{1,2})$")
+_MARK = re.compile(r"(?<=[\d)])(\s*([*#†‡§]+|\([a-z]{1,2}\)|\[\w{1,2}\])|\s[bdeprsu]{1,3})$")
 _TOUCHING_MARK = re.compile(r"(?<=[.,])(\d+)[epr]$")
 _NEGATIVE = re.compile(r"\(\s*([\d.,][^()]*?)\s*\)|([\d.,]+)-")  # as accountants write it
 _SPACED = re.compile(r"[+-]?\d{1,3}([\s'\u2019]\d{3})+([.,]\d*)?")

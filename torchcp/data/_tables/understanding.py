@@ -16,7 +16,7 @@ from .clock import strays
 from .coding import columns_for
 from .footer import TOTAL
 from .layout import Layout
-from .numerals import as_numbers, has_padded, is_number, mostly_numbers
+from .numerals import as_numbers, evident_mark, has_padded, is_number, mostly_numbers, plain_number
 from .roles import VALUE_NAMES, Roles, TableKind, find_roles, is_series
 from .table import Table
 
@@ -161,15 +161,18 @@ def _sampled(head: dict[Any, list[str]]) -> pd.DataFrame:
     def typed(cells: list[str]) -> pd.Series:
         if not mostly_numbers(cells):
             return pd.Series(cells, dtype=object)
-        sound = pd.Series([cell if is_number(cell) or is_missing(cell) else "0" for cell in cells])
-        return sound if (numbers := as_numbers(sound)) is None else numbers
+        mark = evident_mark(cells) or "."
+        values = pd.to_numeric(pd.Series([plain_number(cell, mark) for cell in cells]), errors="coerce")
+        return values.fillna(0).mask(np.array(list(map(is_missing, cells))))
 
     return pd.DataFrame({name: typed(cells) for name, cells in head.items()})
 
 
 def _without_notes(frame: pd.DataFrame) -> pd.DataFrame:
-    """Drop the rows that have a total, or only some words, in a first column of dates."""
+    """Drop a total that comes first, and rows with a total or only some words in a column of dates."""
     words = frame.iloc[:, 0].tolist() if frame.size and frame.dtypes.iloc[0].kind == "O" else []
+    if len(words) > 2 and TOTAL.fullmatch(str(words[0])) and len(set(words)) == len(words):
+        return frame.iloc[1:]
     if all(str(word)[:1].isdigit() for word in words) or not (odd := strays(frame.iloc[:, 0])).any():
         return frame
     rows = frame[odd]

@@ -23,6 +23,7 @@ from .text import TextTable
 from .workbook import Cells, copy_workbook, uncalculated
 
 _UNCALCULATED = "a formula that was never calculated"
+_BLANK_ROW_CELLS = 8  # which take as long to pass over as a row does
 _XML_COPIES = 16  # bytes of memory for each byte of a workbook's XML
 
 
@@ -63,6 +64,7 @@ def read_sheet(path: Path, name: str | None, least: int) -> Sheet:
     width = max(map(len, rows), default=0)
     size = width * len(rows) + sum(len(value) for row in rows for value in row if isinstance(value, str))
     check_ratio(path, size, f"its cells reach as far as {_name(len(rows), width - 1)}; delete any stray ones")
+    weigh(path, _XML_COPIES * size)
     csv.writer(buffer := io.StringIO(), lineterminator="\n").writerows(
         [*map(_text, row), *[""] * (width - len(row))] if row else row for row in rows
     )
@@ -134,7 +136,7 @@ def _rows(path: Path, sheet: Any) -> list[list[Any]]:
     rows: list[list[Any]] = []
     spanned = blanks = 0
     for values in sheet.iter_rows(values_only=True):
-        spanned += len(values) + 1
+        spanned += max(len(values), _BLANK_ROW_CELLS)
         check_ratio(path, spanned, f"sheet {sheet.title!r} has cells far apart; delete any stray ones")
         if values.count(None) == len(values):
             blanks += 1

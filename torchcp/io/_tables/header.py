@@ -24,10 +24,11 @@ from .spelling import clean
 _DELIMITERS = "\t;|,"  # on a tie the comma loses, as it may be a decimal mark
 _COMMENTS = ("#", "%", "//")
 _FIRST_TITLES = ("year", "yr", "yy", "yyyy", "date", "time")  # of a header among comments
+_PREAMBLE = re.compile(rb"(?:[#%](?!\w).*\n){50,}+")  # comments that would fill the sample
 _PROSE = re.compile(r":(\s|$)|(\S+\s+){5}")  # a first field that is no title
 _PROSE_WORDS = frozenset({"the", "The", "of", "is", "are", "was", "were", "and", "by", "from", "for", "with"})
 _DATE = re.compile(r"\d+[-/.:]\d+([-/.:T ]|$)")
-_MOST_SUBTITLES = 3  # rows of units and the like
+_MOST_SUBTITLES = 10  # rows of units and the like
 _SEARCHED_BYTES = 2**18  # at each end of a text
 _SHORTEST_SCALE, _SHORTEST_BARE_SCALE = 4, 8  # numbers in a header, beside a word and without
 
@@ -62,6 +63,8 @@ def find_header(
         text, delimiter = text.skip(1), delimiter or declared[1].decode()
     if delimiter is None and re.match(rb"\w+::\w+", text.data[:80]):  # MovieLens
         text, separator = text.without(b"::", b"\t"), "::"
+    if preamble := _PREAMBLE.match(text.data, text.offset):
+        text = text.skip(preamble[0].count(b"\n") - 10)  # the last may hold the names
     delimiter = delimiter or find_delimiter(text, least)
     rows = sample(text, delimiter)
     if not rows:
@@ -276,7 +279,7 @@ def _is_units(row: Record, below: Sequence[Record], delimiter: str) -> bool:
     """A row under the header with only dashes and bracketed words, or with words over numbers and dates."""
     if all(re.fullmatch(r"[-=]*|\[.*\]|\(.*\)|\d+[sdn]", cell) for cell in row.cells):
         return True
-    data = below[_MOST_SUBTITLES - 1 :][:5] or below[-1:]
+    data = below[len(below) // 3 :][:_MOST_SUBTITLES]
     given = [n for n, cell in enumerate(row.cells) if not is_missing(cell)]
     words = [n for n in given if not is_number(row.cells[n]) and not _DATE.match(row.cells[n])]
     figures = {
@@ -287,12 +290,10 @@ def _is_units(row: Record, below: Sequence[Record], delimiter: str) -> bool:
         return words == given and 0 in over
     if len(over) > 1 and 0 in over and _DATE.match(_cells(data, 0)[0]):
         return True
+    if 0 in over and not any(map(is_number, row.cells)):  # a property of each column, such as its source
+        return set(words) == set(over)
     titled = row.cells[0].casefold().startswith(("unit", "einheit"))
-    return (
-        bool(over)
-        and set(given) - {0 if titled else None} <= set(over)
-        and (len(over) > 1 or titled or 0 not in given)
-    )
+    return bool(over) and given[titled:] == over and (len(over) > 1 or titled or 0 not in given)
 
 
 def _cells(rows: Sequence[Record], column: int) -> list[str]:

@@ -53,7 +53,8 @@ def copy_lines(header: Header, places: dict[Any, int], patch: Patch, mark: str, 
     if patch.columns:
         lines[header.line - 1] = editor.edited(lines[header.line - 1], {}, [*map(guard, patch.columns)])
     if header.separator != SPACES and editor.risky.search(original):
-        lines = [editor.guarded(line) if editor.risky.search(line) else line for line in lines]
+        top = min(header.line, text.line) - 1
+        lines[top:] = [editor.guarded(line) if editor.risky.search(line) else line for line in lines[top:]]
     for row, after in enumerate(patch.after.tolist(), len(numbers)):
         number = starts[after] if after >= 0 else max(starts[0] - 1, 0)
         line = editor.edited(newline, changes[row], [column[row] for column in more])

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._base import warn
 from ...data import Encoding, Labels
-from .._contents import Contents, Options, ReadError
+from .._contents import Contents, Options, ReadError, ReadWarning
 from .._files import optional, reading, suffix_of, weigh
 from .classic import ClassicFile, Variable, is_classic
 from .dense import choose_array, dense_contents, weigh_cells
@@ -157,7 +158,13 @@ def _stored(path: Path, variable: Any) -> NDArray[Any]:
 
 
 def _decoded(path: Path, variable: Any) -> NDArray[Any]:
-    values = encoding_of(variable, path).decode(_stored(path, variable))
+    encoding, stored = encoding_of(variable, path), _stored(path, variable)
+    values = encoding.decode(stored)
+    if np.isfinite([encoding.low, encoding.high]).any():
+        given = np.count_nonzero(~np.isnan(replace(encoding, low=-np.inf, high=np.inf).decode(stored)))
+        if 2 * np.count_nonzero(~np.isnan(values)) < given:
+            doubt = "most values lie outside their valid range, and so are gaps; check that attribute's units"
+            warn(f"{path}: {doubt}", ReadWarning)
     lacking = [(0, whole - size) for whole, size in zip(shape_of(variable), values.shape)]
     return np.pad(values, lacking, constant_values=np.nan) if np.any(lacking) else values
 

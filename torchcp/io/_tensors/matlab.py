@@ -55,7 +55,9 @@ def _read(path: Path, options: Options) -> tuple[str, dict[str, Any]]:
             _unpacked(path, dict(scipy.io.matlab.varmats_from_mat(file))[name]) if mat_version(path) else file
         )
         array = scipy.io.loadmat(source, variable_names=[name], **SPARSE_ARRAYS)[name]
-    return name, {field: array[field].item() for field in array.dtype.names or ()} | {"": array}
+    return name, {field: array[field].item() for field in array.dtype.names or () if array.size == 1} | {
+        "": array
+    }
 
 
 def _unpacked(path: Path, variable: io.BytesIO) -> io.BytesIO:
@@ -65,7 +67,9 @@ def _unpacked(path: Path, variable: io.BytesIO) -> io.BytesIO:
     if struct.unpack_from(f"{order}I", data)[0] == _COMPRESSED:
         size = 8 + struct.unpack(f"{order}2I", zlib.decompressobj().decompress(data[8:], 8))[1]
         weigh(path, 8 * size)
-        data = zlib.decompressobj().decompress(data[8:], size)
+        data = (stream := zlib.decompressobj()).decompress(data[8:], size + 1)
+        if len(data) > size or stream.unused_data:
+            raise ValueError("a variable is longer than it declares")
     _check_matrices(path, memoryview(data), order)
     return io.BytesIO(header + data)
 

@@ -11,14 +11,13 @@ from numpy.typing import NDArray
 from ...data import Labels, is_missing
 from ...data._tables import BadNumber, evident_mark, is_number, natural_order, parse_numbers
 from .._contents import MAX_COLUMNS, Contents, Options, ReadError
-from .._files import suffix_of
+from .._files import MATRICES, suffix_of
 from .._tables.header import find_delimiter, usual_width
 from .._text.decoding import read_text
 from .._text.fields import Fields, Record, sample
 from .arrays import npy_contents
 from .dense import dense_contents, weigh_cells
 
-_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".asc", ".npy")
 _NAMES = ("file", "row", "column")
 
 Matrix = tuple[NDArray[Any], NDArray[Any] | None, NDArray[Any] | None]  # and its rows' and columns' labels
@@ -26,10 +25,10 @@ Matrix = tuple[NDArray[Any], NDArray[Any] | None, NDArray[Any] | None]  # and it
 
 def files_in(folder: Path) -> list[Path]:
     """The matrices' files in natural order, without hidden files and notes."""
-    files = [path for path in folder.iterdir() if path.is_file() and suffix_of(path) in _SUFFIXES]
+    files = [path for path in folder.iterdir() if path.is_file() and suffix_of(path) in MATRICES]
     files = [path for path in files if not path.name.lower().startswith((".", "readme", "license"))]
     if not files:
-        raise ReadError(f"{folder}: the folder has no file that ends in one of {' '.join(_SUFFIXES)}")
+        raise ReadError(f"{folder}: the folder has no file that ends in one of {' '.join(MATRICES)}")
     return [files[place] for place in natural_order(pd.Index([path.name for path in files]))]
 
 

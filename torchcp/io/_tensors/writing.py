@@ -81,6 +81,7 @@ def _hdf5(file: BinaryIO, source: Path, filled: Filled) -> None:
             for title, array in _named(marks, copy, name).items():
                 flags = array.dtype == bool and suffix_of(source) in NETCDF  # which has no type for them
                 layout = {"maxshape": old.maxshape, "chunks": old.chunks} if old.chunks else {}
+                layout |= {"compression": "gzip"} if old.compression else {}
                 new = copy.create_dataset(
                     title, data=array.astype("i1") if flags else array, track_order=True, **layout
                 )

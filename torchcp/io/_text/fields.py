@@ -91,7 +91,8 @@ class Fields:
         self._weigh(sum(dtype is object for dtype in dtypes.values()))
         head = sample(self.text, self.delimiter)
         texts = [cells[column] for _, cells in head for column in numeric if column < len(cells)]
-        mark = self.options.decimal or evident_mark(texts) or self.usual_mark
+        evident = evident_mark(texts)
+        mark = self.options.decimal or evident or self.usual_mark
         if mark != self.delimiter:
             if (plain := self._plain(dtypes, numeric, mark, head)) is not None:
                 return plain
@@ -102,7 +103,7 @@ class Fields:
             except ValueError:
                 pass  # some value needs a closer look
         columns = self._read({**dtypes, **dict.fromkeys(numeric, object)}, (), ".")
-        return columns | {column: self._numbers(columns[column], column) for column in numeric}
+        return columns | {column: self._numbers(columns[column], column, evident) for column in numeric}
 
     @property
     def usual_mark(self) -> str:
@@ -219,12 +220,13 @@ class Fields:
             line = record.line
         return self.text.error("a quote is never closed" if "EOF" in str(error) else str(error).strip(), line)
 
-    def _numbers(self, texts: NDArray[Any], column: int) -> NDArray[np.float64]:
+    def _numbers(self, texts: NDArray[Any], column: int, evident: str | None) -> NDArray[np.float64]:
+        """A column that does not show its own decimal mark has the one that is `evident` in the others."""
         codes, distinct = pd.factorize(texts)
         try:
             values = parse_numbers(
                 distinct,
-                decimal=self.options.decimal,
+                decimal=self.options.decimal or evident_mark(distinct) or evident,
                 usual=self.usual_mark,
                 codes=self.options.missing_codes,
             )
