@@ -4,6 +4,8 @@ import csv
 import datetime
 import decimal
 import io
+import itertools
+import tracemalloc
 import warnings
 import zipfile
 from pathlib import Path
@@ -200,7 +202,7 @@ def test_a_matlab_struct_keeps_its_fields_and_any_name_becomes_valid(command):
     assert [name for name, *_ in scipy.io.whosmat("out.mat")] == ["x_a_t", "filled"]
 
 
-ARROW_VALUES = [pa.float64(), pa.float32(), pa.int8(), pa.uint64(), pa.decimal128(6, 2), pa.string()]
+ARROW_VALUES = [pa.float64(), pa.float32(), pa.int8(), pa.uint64(), pa.decimal128(38, 20), pa.string()]
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -250,6 +252,7 @@ def test_parquet(command, seed):
 def test_parquet_keeps_the_index_of_pandas(command, index):
     frame = pd.DataFrame({"a": [1.5, np.nan, 2.5, 0.1], "b": [np.nan, 1.1, 7.7, 3.2]}, index)
     frame.to_parquet("in.parquet")
+    assert read("in.parquet").labels[-1].tolist() == ["a", "b"]
     assert command("in.parquet -o out.parquet") == 0
     pd.testing.assert_frame_equal(pd.read_parquet("out.parquet"), frame.fillna(FILL), check_freq=False)
 
@@ -362,11 +365,11 @@ def test_aligned_text_stays_aligned(command):
 
 
 def test_a_copy_of_a_long_table_gains_marks_and_rows_but_no_formula(command):
-    Path("in.csv").write_text('# made up\r\nwho,what,v\r\n=a,"x",1\r\n=a,y,\r\nb,x,-2.50')
+    Path("in.csv").write_text('# made up\r\nwho,"what\r\nfor",v\r\n=a,"x",1\r\n=a,y,\r\nb,x,-2.50')
     assert command("in.csv -o out.csv --fill absent") == 0
     expected = [
         "# made up",
-        "who,what,v,filled",
+        'who,"what\r\nfor",v,filled',
         '\'=a,"x",1,False',
         "'=a,y,7.25,True",
         "b,x,-2.50,False",
@@ -391,3 +394,18 @@ def test_predictions_are_added_to_a_copy_of_the_queries(tmp_path):
     )
     assert main(["apply", str(model), str(tmp_path / "in.parquet"), "-o", str(tmp_path / "out.parquet")]) == 0
     assert pq.read_table(tmp_path / "out.parquet").to_pydict() == old.to_pydict() | {"prediction": [6, 3]}
+
+
+def test_a_filled_netcdf_file_is_copied_without_holding_its_other_variables(command):
+    peaks = []
+    for kind, count in itertools.product(["NETCDF4", "NETCDF3_CLASSIC"], [1, 10]):
+        with netCDF4.Dataset("in.nc", "w", format=kind) as file:
+            file.createDimension("x", 2), file.createDimension("cell", 50_000)
+            file.createVariable("t", "f4", ("x", "x"))[0] = [1, 2]
+            for n in range(count):
+                file.createVariable(f"v{n}", "f8", ("cell",))[:] = n
+        tracemalloc.start()
+        assert command("in.nc -o out.nc --value t") == 0
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < peaks[0] + 400_000 and peaks[3] < peaks[2] + 400_000

@@ -129,7 +129,8 @@ def complete(
             `(limit, None)` for a detection limit. Where both ends are open, a gap is an ordinary one.
         device: Where to compute; by default where `x` is. The result is where `x` is.
         modes, value: For a DataFrame, its columns of labels, and its one or more columns of values. By
-            default a long one has its values last, and a wide one in all columns of numbers.
+            default a long one has its values in "value", "rating" or its last column, and a wide one in all
+            columns of numbers.
         table: Whether a DataFrame is "wide" or "long", where its columns leave a doubt.
         missing: One or more numbers that stand for a gap, such as -999.
         fill: With "absent", a DataFrame or Series also gets the rows that it lacks: the missing steps of a

@@ -105,7 +105,8 @@ class Layout:
         self.labels = labels
         if not self.roles.keys and not self.roles.clock:
             return
-        added = absent_indices(self.rows, self.shape[: self.rows.shape[1]], remedy)
+        sizes = [*self.shape[: len(self.roles.keys)], *(len(self._twins) for _ in self.ordered)]
+        added = absent_indices(self.rows, tuple(sizes), remedy)
         added = added[~self._twins[added[:, -1]]] if self.ordered else added
         count, rows = len(self.rows), np.concatenate([self.rows, added])
         order = self._sorted_order(rows) if self.roles.wide else np.arange(len(rows))
@@ -160,7 +161,7 @@ class Layout:
                 )
         for name in (name for name in roles.keys if frame[name].dtype.kind == "f"):
             frame[name] = table.labels(frame[name])
-        cell_bytes = 16 * (len(roles.keys) + 3)
+        cell_bytes = 32 * (len(roles.keys) + 4)
         check_memory((len(frame), len(roles.values)), cell_bytes, torch.device("cpu"), "split the table")
         self.rows, keys = code_rows(table, frame, roles.keys)
         per_mode, names = list(keys), list(map(str, roles.keys))

@@ -146,11 +146,10 @@ def _filled(column: pd.Series, rows: NDArray[np.intp], fill: Fill, wide: bool, k
     if isinstance(own, np.dtype) and own.kind in "biuf":
         new = fill.stored(Encoding(own), column.name)
     elif hasattr(arrow, "precision"):  # a decimal
-        most = 10.0**arrow.precision - max(1, 10.0 ** (arrow.precision - 15))
-        digits = fill.stored(
-            Encoding(np.dtype(np.int64), (), 10.0**-arrow.scale, 0, -most, most), column.name
-        )
-        new = [decimal.Decimal(number).scaleb(-arrow.scale) for number in digits.tolist()]
+        places = min(arrow.scale, 14 - math.floor(math.log10(abs(fill.values).max() + 1)))  # as a float has
+        most = 10.0 ** (arrow.precision - arrow.scale + places) - 1
+        digits = fill.stored(Encoding(np.dtype(np.int64), (), 10.0**-places, 0, -most, most), column.name)
+        new = [decimal.Decimal(number).scaleb(-places) for number in digits.tolist()]
     elif keep_text and column.dtype.kind in "OU":
         new = fill.spelled(brief=wide)
     elif wide or any(isinstance(cell, str) for cell in column.iloc[rows]):

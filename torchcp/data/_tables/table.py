@@ -132,17 +132,18 @@ class FrameTable(Table):
         rows = [*range(200), *(column.isna().argmax() for _, column in self._body.items())]
         return dict(zip(self._body.columns, map(list, zip(*_texts(self._body.iloc[rows])))))
 
-    def measured(self) -> pd.DataFrame:
+    def measured(self, *, exact: bool = False) -> pd.DataFrame:
+        """If `exact`, whole numbers with gaps keep their type, as floats could not hold long ids."""
         frame = self._body.copy(deep=False)
         for place, (_, column) in enumerate(self._body.items()):
-            first = column.dropna()[:1] if column.dtype.kind in "OV" else ()
-            nested = not all(isinstance(cell, Hashable) for cell in first)
-            frame.isetitem(place, np.full(len(frame), True) if nested else plain(column))
+            if column.dtype.kind not in "iu" or not column.hasnans or not exact:
+                frame.isetitem(place, plain(column))
         return frame
 
     def load(self, labels: Sequence[Any], numeric: Sequence[Any], *, rest: bool = False) -> pd.DataFrame:
-        rows = self._body.dropna(how="all") if self._body[labels[0]].hasnans else self._body
-        frame = (rows[self.columns] if rest else rows[[*labels, *numeric]]).copy(deep=False)
+        rows = self.measured(exact=True) if rest else self._body
+        rows = rows.dropna(how="all") if rows[labels[0]].hasnans else rows
+        frame = (rows if rest else rows[[*labels, *numeric]]).copy(deep=False)
         for name in labels:
             frame[name] = plain(rows[name])
             if (blank := frame[name].isna()).any():

@@ -170,6 +170,8 @@ def _sampled(head: dict[Any, list[str]]) -> pd.DataFrame:
 
 def _without_notes(frame: pd.DataFrame) -> pd.DataFrame:
     """Drop a total that comes first, and rows with a total or only some words in a column of dates."""
+    if any(dtype.kind == "M" for dtype in frame.dtypes) and frame.iloc[:, 0].hasnans:
+        frame = frame.dropna(how="all")
     words = frame.iloc[:, 0].tolist() if frame.size and frame.dtypes.iloc[0].kind == "O" else []
     if len(words) > 2 and TOTAL.fullmatch(str(words[0])) and len(set(words)) == len(words):
         return frame.iloc[1:]
@@ -188,6 +190,8 @@ def _with_numbers(
     for place, (name, column) in enumerate(frame.items()):
         if name in spared:
             continue
+        if column.dtype == object and not all(isinstance(c, Hashable) for c in column.dropna().iloc[:1]):
+            column = column.notna()  # lists and the like have no role
         if column.dtype.kind == "O" and not isinstance(column.dtype, pd.CategoricalDtype):
             ids += [name] if has_padded(column.iloc[:200]) else []
             if as_numbers(column.iloc[:100]) is not None and (numbers := as_numbers(column)) is not None:

@@ -8,7 +8,7 @@ from typing import Any
 
 from ...data import is_missing
 from ...data._tables import Patch, is_number
-from .._files import atomic_text, read_bytes
+from .._files import atomic_text
 from .._text.fields import SPACES
 from .header import Header
 from .spelling import guard
@@ -19,7 +19,7 @@ _QUOTED = r'"(?:[^"]|"")*"'
 def copy_lines(header: Header, places: dict[Any, int], patch: Patch, mark: str, path: Path) -> None:
     """Only text that a spreadsheet would run as a formula changes too, as in every table that is written."""
     text, editor = header.fields.text, _Editor(header.separator, max(places.values()) + 1)
-    original = read_bytes(text.path).decode(text.encoding, "surrogateescape")
+    original = text.original.decode(text.encoding, "surrogateescape")
     lines = io.StringIO(original, newline="").readlines()
     newline = next((end for end in ("\r\n", "\r") if lines[0].endswith(end)), "\n")
     if text.holds(b'"'):  # a row may span lines
@@ -51,6 +51,9 @@ def copy_lines(header: Header, places: dict[Any, int], patch: Patch, mark: str, 
                 lines[number], changes.get(row, {}), [column[row] for column in more]
             )
     if patch.columns:
+        for number in range(header.line, text.line - 1):  # a title may span lines too
+            if lines[header.line - 1].count('"') % 2:
+                lines[header.line - 1], lines[number] = lines[header.line - 1] + lines[number], ""
         lines[header.line - 1] = editor.edited(lines[header.line - 1], {}, [*map(guard, patch.columns)])
     if header.separator != SPACES and editor.risky.search(original):
         top = min(header.line, text.line) - 1

@@ -36,6 +36,7 @@ class ParquetTable(FrameTable, FileTable):
         unnamed = list(self._unnamed.values())
         self.source, self.columns = path, [name for name in self.columns if name not in unnamed]
         self.index = [name for name in unnamed if len(stored) > 1 or frame[name].dtype.kind not in "biuf"]
+        self._body = self._body.drop(columns=[name for name in unnamed if name not in self.index])
 
     def converted(self, patch: Patch, *, text: bool) -> pd.DataFrame:
         return patched(self.cells, patch)

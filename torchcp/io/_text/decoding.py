@@ -28,7 +28,8 @@ class Text:
     data: bytes
     offset: int = 0
     line: int = 1  # the number of the line at `offset`
-    encoding: str = "utf-8"  # of the file
+    original: bytes = b""  # the whole file, as it is encoded
+    encoding: str = "utf-8"
 
     def lines(self) -> Iterator[tuple[str, "Text"]]:
         """Each line, with the text that starts there."""
@@ -69,7 +70,7 @@ class Text:
 
 def read_text(path: Path, encoding: str | None = None, *, labelled: bool = True) -> Text:
     """Read a file. Without labels, only comments can depend on the code page, so any will do."""
-    data = read_bytes(path)
+    data = original = read_bytes(path)
     marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     encoding = marked or encoding or _unmarked_utf16(data)
     if not encoding and not data.isascii() and b"\0" not in data:
@@ -81,7 +82,9 @@ def read_text(path: Path, encoding: str | None = None, *, labelled: bool = True)
         data = data.replace(codecs.BOM_UTF8, b"")  # joined files have marks in the middle too
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    text = Text(path, data.removesuffix(b"\x1a"), encoding=encoding or "utf-8")  # the end-of-file mark of DOS
+    text = Text(
+        path, data.removesuffix(b"\x1a"), 0, 1, original, encoding or "utf-8"
+    )  # the end-of-file mark of DOS
     if b"\0" in data:
         raise text.error("a NUL byte: the file is damaged or is not text", _line_at(data, data.find(b"\0")))
     _check_line_lengths(text)
