@@ -96,3 +96,10 @@ def test_a_repeated_row_is_found_however_often_it_repeats(repeats):
 def test_numbered_ids_are_in_natural_order(labels):
     frame = pd.DataFrame({"id": labels.split()[::-1], "b": 0, "value": 1.0})
     assert Observations.from_frame(frame).labels["id"].tolist() == labels.split()
+
+
+def test_a_rating_of_words_is_a_mode_and_a_log_may_be_indexed_by_its_times():
+    frame = pd.DataFrame({"rating": ["PG", "R", "R"], "year": [1, 1, 2], "sold": [5, 6, 7]})
+    for each in (frame, frame.set_axis(pd.date_range("2024", periods=3))):
+        data = Observations.from_frame(each)
+        assert (data.labels.names, data.values.tolist()) == (("rating", "year"), [5, 6, 7])

@@ -1,6 +1,8 @@
 """Tables, FROSTT .tns files and Tensor Toolbox text, each written whole or not at all."""
 
 import csv
+import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -20,6 +22,7 @@ from ._tables.source import DELIMITERS, EXCEL, PARQUET, FileTable, check_sheet
 from ._tables.spelling import guard
 
 TABLES = (*DELIMITERS, EXCEL[0], *PARQUET)
+_RISKY = re.compile(r"\0(?:['\s=@]|[+-](?![\d.]*\0))")  # a cell that `guard` may change
 
 
 def write_table(frame: pd.DataFrame, path: PathLike) -> None:
@@ -43,16 +46,15 @@ def write_table(frame: pd.DataFrame, path: PathLike) -> None:
     if suffix in PARQUET:
         optional("pyarrow", "writing Parquet")
         with atomic(path) as file:
-            _with_text(frame, str, lambda column: column.dtype == object).to_parquet(file, index=False)
+            _by_column(frame, _of_one_type).to_parquet(file, index=False)
     elif suffix in EXCEL:
         _write_sheet(frame, path)
     else:
         with atomic_text(path) as file:
-            guarded = _with_text(frame, guard, lambda column: column.dtype.kind in "OU").rename(columns=guard)
+            guarded = _by_column(frame, _guarded).rename(columns=guard)
             texts = [guarded.columns.to_series(), *(c for _, c in guarded.items() if c.dtype.kind in "OU")]
             # Python's writer does not quote a carriage return by itself, and the rest would start a row.
-            returns = any("\r" in "".join(map(str, column.tolist())) for column in texts)
-            quoting = csv.QUOTE_NONNUMERIC if returns else csv.QUOTE_MINIMAL
+            quoting = csv.QUOTE_NONNUMERIC if any("\r" in _joined(c) for c in texts) else csv.QUOTE_MINIMAL
             guarded.to_csv(
                 file, sep=DELIMITERS[suffix], index=False, lineterminator="\n", mode="wb", quoting=quoting
             )
@@ -129,12 +131,29 @@ def _write_rows(file: BinaryIO, rows: pd.DataFrame) -> None:
     rows.to_csv(file, sep=" ", header=False, index=False, na_rep="NaN", lineterminator="\n", mode="wb")
 
 
-def _with_text(frame: pd.DataFrame, convert: Any, chosen: Any) -> pd.DataFrame:
-    """A copy in which `convert` has been applied to the cells of each chosen column that holds text."""
+def _guarded(column: pd.Series) -> pd.Series:
+    if column.dtype.kind not in "OU" or not _RISKY.search(_joined(column)):
+        return column
+    return plain(column).astype(object).map(guard, na_action="ignore")
+
+
+def _joined(column: pd.Series) -> str:
+    """All cells as one text, in which a search is quick."""
+    return "\0" + "\0".join(map(str, column.to_numpy(object)))
+
+
+def _of_one_type(column: pd.Series) -> pd.Series:
+    """Parquet has no columns of text and numbers."""
+    mixed = column.dtype == object and pd.api.types.infer_dtype(column).startswith("mixed")
+    return (
+        column.map(str, na_action="ignore") if mixed and any(isinstance(c, str) for c in column) else column
+    )
+
+
+def _by_column(frame: pd.DataFrame, convert: Callable[[pd.Series], pd.Series]) -> pd.DataFrame:
     frame = frame.copy(deep=False)
     for position, (_, column) in enumerate(list(frame.items())):
-        if chosen(column) and any(isinstance(cell, str) for cell in plain(column).to_numpy(object)):
-            frame.isetitem(position, plain(column).astype(object).map(convert, na_action="ignore"))
+        frame.isetitem(position, convert(column))
     return frame
 
 

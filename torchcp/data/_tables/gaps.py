@@ -12,7 +12,6 @@ from .._containers import Gaps, Predictor, is_instance
 from .._observations import Observations
 from .layout import Layout
 from .patch import from_arrow, patched, to_arrow
-from .roles import VALUE_NAMES
 from .table import FrameTable
 from .understanding import Request, understand
 
@@ -31,7 +30,7 @@ def frame_entries(frame: Any, **options: Any) -> tuple[Any, ...]:
         raise TypeError(f"expected a pandas or polars DataFrame, got {type(frame).__name__}")
     table, request = FrameTable(frame, footer=True), Request(**options)
     # There is no option for the kind here, so a frame that is sound as a long table is taken for one.
-    named = request.values or [name for key in VALUE_NAMES for name in table.matches(key)]
+    named = request.values or table.titled()
     others = [column for name, column in frame.items() if name not in (named or frame.columns[-1:])]
     whole = not any(column.dtype.kind == "f" for column in others)
     if len(others) > 1 and (named or (whole and table.index)) and not any(c.hasnans for c in others):

@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 
 from ..._base import MAX_ORDER, DataWarning, warn
 from .footer import FOOTER_ROWS, count_footer
-from .numerals import BadNumber, parse_cells
+from .numerals import BadNumber, mostly_numbers, parse_cells
+from .roles import VALUE_NAMES
 
 _MANY_ROWS = 10_000
 
@@ -86,6 +87,10 @@ class Table(ABC):
     def matches(self, key: Hashable) -> list[Any]:
         return [name for name in self.columns if plain_name(name) == plain_name(key)]
 
+    def titled(self) -> list[Any]:
+        """The columns whose names say that they hold the values."""
+        return [name for key in VALUE_NAMES for name in self.matches(key)]
+
     def error(self, message: str, row: Any = None) -> ValueError:
         return self.fault(self._placed(message, row))
 
@@ -131,6 +136,15 @@ class FrameTable(Table):
             return {}
         rows = [*range(200), *(column.isna().argmax() for _, column in self._body.items())]
         return dict(zip(self._body.columns, map(list, zip(*_texts(self._body.iloc[rows])))))
+
+    def titled(self) -> list[Any]:
+        """Not those of words, as the "rating" of a film may be."""
+        heads = {name: plain(self._body[self.column(name)].iloc[:200]) for name in super().titled()}
+        return [
+            name
+            for name, head in heads.items()
+            if head.dtype.kind in "biuf" or mostly_numbers(map(str, head)) is not False
+        ]
 
     def measured(self, *, exact: bool = False) -> pd.DataFrame:
         """If `exact`, whole numbers with gaps keep their type, as floats could not hold long ids."""

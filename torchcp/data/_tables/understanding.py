@@ -17,7 +17,7 @@ from .coding import columns_for
 from .footer import TOTAL
 from .layout import Layout
 from .numerals import as_numbers, evident_mark, has_padded, is_number, mostly_numbers, plain_number
-from .roles import VALUE_NAMES, Roles, TableKind, find_roles, is_series
+from .roles import Roles, TableKind, find_roles, is_series
 from .table import Table
 
 _MEASURES = ("count", "score", "amount", "quantity", "measurement")  # as a mode, these would be a surprise
@@ -105,7 +105,7 @@ def _long(
     if labels is not None and (named := columns_for(table, labels)) and set(modes or named) == set(named):
         modes = named
     rest = [name for name in table.columns if name not in (*(modes or ()), weight)]
-    titled = [name for key in VALUE_NAMES for name in table.matches(key) if name in rest]
+    titled = [name for name in table.titled() if name in rest]
     if not values and len(titled) != 1:
         if not rest or (modes is not None and len(rest) > 1):
             raise ValueError(f"name the column of values with value=, one of {rest or table.columns}")
@@ -141,7 +141,7 @@ def _is_plainly_long(table: Table, head: dict[Any, list[str]], values: list[Any]
     """Whether the first rows settle it, which spares most long tables a closer look."""
     if not head or len(table.columns) < 3:
         return False
-    titled = [name for key in VALUE_NAMES for name in table.matches(key)]
+    titled = table.titled()
     value = (values or titled or table.columns)[-1]
     numeric = [
         name

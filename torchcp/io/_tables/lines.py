@@ -31,7 +31,9 @@ def copy_lines(header: Header, places: dict[Any, int], patch: Patch, mark: str, 
         starts = list(range(text.line - 1, len(lines)))
 
     def spelled(value: Any) -> str:
-        return str(guard(value)) if not isinstance(value, float) else repr(value).replace(".", mark)
+        if isinstance(value, float):
+            return repr(value).replace(".", mark) if value == value else ""
+        return guard(value) if isinstance(value, str) else str(value)
 
     changes: dict[int, dict[int, str]] = {}
     for name, labels in patch.added.items():
@@ -40,10 +42,7 @@ def copy_lines(header: Header, places: dict[Any, int], patch: Patch, mark: str, 
     for name, fill in patch.fills.items():
         for row, value in zip(fill.gaps.nonzero()[0].tolist(), fill.spelled(brief=patch.wide)):
             changes.setdefault(row, {})[places[name]] = value.replace(".", mark)
-    more = [
-        [spelled(value) if value == value else "" for value in column.tolist()]
-        for column in patch.columns.values()
-    ]
+    more = [list(map(spelled, column.tolist())) for column in patch.columns.values()]
     numbers = [starts[line] for line in patch.lines.tolist()]
     for row, number in enumerate(numbers):
         if more or row in changes:
@@ -73,7 +72,7 @@ class _Editor:
         self._separator, self._width, sign = separator, width, re.escape(separator)
         self._joint = "" if separator == SPACES else separator
         self._field = re.compile(
-            rf"\s*(?:{_QUOTED}\S*|\S+)"
+            rf"(?a)\s*(?:{_QUOTED}\S*|\S+)"
             if separator == SPACES
             else rf"(?s)(?:^|(?<={sign}))(?:\ufeff? *{_QUOTED})?(?:(?!{sign}).)*"
         )
@@ -81,7 +80,7 @@ class _Editor:
 
     def edited(self, line: str, changes: dict[int, str], more: list[str]) -> str:
         fields, end = self._split(line)
-        fields += [self._written("", "")] * (self._width - len(fields))
+        fields += ["" if self._joint else " NA"] * (self._width - len(fields))
         for place, cell in changes.items():
             fields[place] = self._written(cell, fields[place])
         fields[self._width : self._width] = [self._written(cell, "") for cell in more]
