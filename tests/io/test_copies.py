@@ -409,3 +409,13 @@ def test_a_filled_netcdf_file_is_copied_without_holding_its_other_variables(comm
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < peaks[0] + 400_000 and peaks[3] < peaks[2] + 400_000
+
+
+def test_a_workbook_keeps_its_types_in_another_format(command):
+    days = pd.date_range("2024-01-01", periods=3)
+    frame = pd.DataFrame(
+        {"day": days, "a": [1.5, None, 2.5], "ok": [True, False, True], "note": ["'=x", "007", "y"]}
+    )
+    frame.replace("y", " y ").to_excel("in.xlsx", index=False)
+    assert command("in.xlsx -o out.parquet") == 0
+    assert pq.read_table("out.parquet").to_pydict() == frame.fillna(FILL).to_dict("list")

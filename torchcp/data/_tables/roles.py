@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from ..._base import DataWarning, warn
 from .._stamps import AmbiguousDates, month_number
 from .clock import Clock, find_clock, names_a_part
+from .numerals import mostly_numbers
 
 TableKind = Literal["wide", "long"] | None
 
@@ -87,6 +88,9 @@ def find_roles(
         if not roles.values:
             raise ValueError(f"the table has no column of numbers to fill; its columns are {own[:30]}")
         return roles if table == "wide" or several or len(own) < 3 or clock else None
+    remark = own and own[-1] not in named and mostly_numbers(map(str, frame[own[-1]].iloc[:200])) is False
+    if remark and clock and measured and not values and not _titled(own):  # no long table ends so
+        return roles
     return roles if roles.values and _is_wide(frame, roles, own, measured, ids) else None
 
 
@@ -96,6 +100,10 @@ def is_series(names: Sequence[Hashable]) -> bool:
     stems = {re.sub(r"\d+", "0", text) for text in texts}
     alike = len(stems) == 1 and "0" in (stem := stems.pop()) and stem != "column0"
     return len(texts) == 3 and (alike or all(map(month_number, texts)))
+
+
+def _titled(names: Sequence[Hashable]) -> list[Hashable]:
+    return [name for name in names if str(name).strip().lower() in VALUE_NAMES]
 
 
 def _is_wide(
@@ -108,7 +116,7 @@ def _is_wide(
     """Whether columns that a long table would take for modes are plainly measurements."""
     if len(own) < 3:  # too few for a long table
         return roles.clock is not None or len(measured) > 1
-    titled = [name for name in own if str(name).strip().lower() in VALUE_NAMES]
+    titled = _titled(own)
     value = roles.values[0] if len(roles.values) == 1 else (titled or own)[-1]
     rivals = [name for name in measured if name != value and name not in ids]
     fractional = [name for name in measured if name != value and (frame[name].dropna() % 1).any()]

@@ -18,7 +18,7 @@ from .._contents import ReadError
 from .._files import check_ratio, optional, reading, suffix_of, weigh
 from .._text.decoding import Text
 from .header import Header
-from .spelling import guard
+from .spelling import clean, guard
 from .text import TextTable
 from .workbook import Cells, copy_workbook, uncalculated
 
@@ -113,8 +113,10 @@ class SheetTable(TextTable):
             return super()._cells(patch, text=True).replace(_UNCALCULATED, "")
         rows = [self._sheet.rows[self._top - 1 + line] for line in patch.lines]
         columns = {name: [row[n] if n < len(row) else None for row in rows] for n, name in self._all.items()}
-        cells = pd.DataFrame(columns, dtype=object)
-        return cells.mask(cells == _UNCALCULATED).infer_objects()
+        cells = pd.DataFrame(columns, dtype=object).map(
+            lambda cell: clean(guard(cell)) if isinstance(cell, str) else cell
+        )
+        return cells.mask(cells.eq(_UNCALCULATED)).infer_objects()
 
     def _check_calculated(self, names: Iterable[str]) -> None:
         wanted, count = set(names), self._fields.text.data.count(b"\n")

@@ -138,18 +138,20 @@ class Fields:
             ink = np.frombuffer(self.text.data, np.uint8, offset=self.text.offset) > ord(" ")
             fields = np.count_nonzero(ink[1:] > ink[:-1]) + ink[:1].sum()
         else:
-            blocks = (np.frombuffer(block, np.uint8) for block in self.text.blocks(_CACHED))
-            fields = rows + sum(np.count_nonzero(block == ord(self.delimiter)) for block in blocks)
+            fields = rows + self._count(self.delimiter)
         if fields == width * rows:  # which spares nearly every file the slow search
             return None
         return next(
             (r for r in records(self.text, self.delimiter) if len(r.cells) < width and r.filled), None
         )
 
+    def _count(self, character: str) -> int:
+        blocks = (np.frombuffer(block, np.uint8) for block in self.text.blocks(_CACHED))
+        return sum(int(np.count_nonzero(block == ord(character))) for block in blocks)
+
     def _weigh(self, texts: int) -> None:
         """Every line becomes a full row, however short it is."""
-        blocks = (np.frombuffer(block, np.uint8) for block in self.text.blocks(_CACHED))
-        rows = 1 + sum(int(np.count_nonzero(block == ord("\n"))) for block in blocks)
+        rows = 1 + self._count("\n")
         check_ratio(self.text.path, rows * self.width, "delete its empty lines or columns")
         weigh(self.text.path, len(self.text.data) + rows * (_FIELD_BYTES * self.width + _TEXT_BYTES * texts))
 
