@@ -95,8 +95,9 @@ def _warn_of_twins(table: Table, name: Hashable, distinct: pd.Index) -> None:
     if distinct.inferred_type != "string":
         return
     labels = distinct.tolist()
-    folded = unicodedata.normalize("NFKC", "\0".join(labels)).casefold()
-    keys = re.sub(r"\.(?!\d)", "", folded).split("\0")
+    joined = "\0".join(labels)
+    folded = re.sub(r"\.(?!\d)", "", unicodedata.normalize("NFKC", joined).casefold())
+    keys = [] if folded == joined else folded.split("\0")
     if len(set(keys)) < len(keys) == len(labels) and max(map(len, keys)) > 1:
         repeated = keys[pd.Index(keys).duplicated().argmax()]
         twins = [label for label, key in zip(labels, keys) if key == repeated]

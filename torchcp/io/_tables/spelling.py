@@ -40,7 +40,7 @@ def label_column(cells: NDArray[Any], decimal: str = ".") -> pd.Categorical:
         if (integers := _as_integers(np.where(distinct == b"", b"0", distinct))) is not None:
             return _categorical(codes, integers, distinct == b"")
         distinct = b"\0".join(distinct.tolist()).decode().split("\0")
-    texts = np.array(_all_clean(list(distinct)), dtype=object)
+    texts = np.array(all_clean(list(distinct)), dtype=object)
     blank = texts == ""
     typed = _as_numbers(np.where(blank, "0", texts), blank, decimal)
     return _categorical(codes, texts if typed is None else typed, blank)
@@ -84,7 +84,7 @@ def _factorize_bytes(cells: NDArray[np.bytes_]) -> tuple[NDArray[np.intp], NDArr
     return codes, distinct
 
 
-def _all_clean(cells: list[str]) -> list[str]:
+def all_clean(cells: list[str]) -> list[str]:
     joined = "\0".join(cells)
     plain = "'" not in joined and unicodedata.is_normalized("NFC", joined)
     return list(map(str.strip if plain else clean, cells))

@@ -18,7 +18,7 @@ from .._text.fields import IGNORED, SPACES, side_by_side
 from .header import Header
 from .lines import copy_lines
 from .source import DELIMITERS, FileTable
-from .spelling import clean, label_column
+from .spelling import all_clean, label_column
 
 _DECIMAL_COMMAS = re.compile(r"(?:(?:-?\d+(?:,\d+)?(?:[eE][+-]?\d+)?|[Nn][Aa]?[Nn]?)?\0)*+")
 
@@ -123,7 +123,7 @@ class TextTable(FileTable):
         for n, name in names.items():
             codes, texts = pd.factorize(cells[n][patch.lines])
             if mark != "." or re.search(r"[^\d.eE+-]", "".join(texts)):
-                texts = list(map(clean, texts))
+                texts = all_clean(texts.tolist())
                 if name in patch.fills or (
                     mark == "," and _DECIMAL_COMMAS.fullmatch("\0".join([*texts, ""]))
                 ):
@@ -193,4 +193,4 @@ class TextTable(FileTable):
 def _cleaned(cells: NDArray[Any]) -> NDArray[Any]:
     """Labels, with None for a blank cell."""
     codes, distinct = pd.factorize(cells)
-    return np.array([*(clean(cell) or None for cell in distinct), None], dtype=object)[codes]
+    return np.array([*(cell or None for cell in all_clean(distinct.tolist())), None], dtype=object)[codes]
