@@ -9,13 +9,13 @@ import torch
 from numpy.typing import NDArray
 
 from ..data import Labels, Observations, looks_like_a_slip, warn_of_mismatch
+from ..data._tables import Table, code_against, columns_for, free_name
 from ..losses import described_loss, in_data_units
 from ..models import CP
 from ._contents import Options, PathLike
 from ._files import suffix_of
-from ._tables.long import code_against, columns_for
+from ._tables.opening import frame_table, open_table
 from ._tables.spelling import known_texts
-from ._tables.table import FrameTable, Table, open_table
 
 
 def to_frame(data: Observations) -> pd.DataFrame:
@@ -69,22 +69,36 @@ def predict_frame(
           film user  prediction
         0   Up  bob         6.0
     """
-    return predicted_table(model, queries, Options(index_base=index_base))
+    _, frame = predicted_table(model, queries, Options(index_base=index_base))
+    return frame if isinstance(queries, pd.DataFrame) else frame.reset_index(drop=True)
 
 
-def predicted_table(model: CP, queries: PathLike | pd.DataFrame, options: Options) -> pd.DataFrame:
-    frame, indices = read_queries(queries, model.shape, model.labels, options, strangers=model.bias)
+def predicted_table(
+    model: CP, queries: PathLike | pd.DataFrame, options: Options
+) -> tuple[Table, pd.DataFrame]:
+    """The source of the queries, and its rows with the predictions as a last column."""
+    table = _open_queries(queries, len(model.shape), model.labels, options)
+    frame, indices = read_queries(table, model.shape, model.labels, options, strangers=model.bias)
     if isinstance(queries, pd.DataFrame):
         frame = queries.iloc[frame.index].copy()
     loss = described_loss(model.fit_settings and model.fit_settings["loss"])
     frame[free_name("prediction", frame)] = as_numpy(
         in_data_units(loss, model.predict(torch.from_numpy(indices)))
     )
-    return frame if isinstance(queries, pd.DataFrame) else frame.reset_index(drop=True)
+    return table, frame
+
+
+def _open_queries(
+    source: PathLike | pd.DataFrame, order: int, labels: Labels | None, options: Options
+) -> Table:
+    if isinstance(source, pd.DataFrame):
+        return frame_table(source, "the queries")
+    names, known = options.modes or mode_names(labels, order), known_texts(labels or ())
+    return open_table(Path(source).expanduser(), options, least=order, names=names, labels=known)
 
 
 def read_queries(
-    source: PathLike | pd.DataFrame,
+    source: PathLike | pd.DataFrame | Table,
     shape: tuple[int, ...],
     labels: Labels | None,
     options: Options,
@@ -96,20 +110,9 @@ def read_queries(
 
     It gives a warning; if such labels are `expected`, only where they look like a slip.
     """
-    order, base = len(shape), options.index_base
-    names = mode_names(labels, order)
-    table: Table
-    if isinstance(source, pd.DataFrame):
-        table = FrameTable(source, "the queries")
-    else:
-        base = 1 if base is None and suffix_of(source) == ".tns" else base
-        table = open_table(
-            Path(source).expanduser(),
-            options,
-            least=order,
-            names=options.modes or names,
-            labels=known_texts(labels or ()),
-        )
+    order, base, names = len(shape), options.index_base, mode_names(labels, len(shape))
+    table = source if isinstance(source, Table) else _open_queries(source, order, labels, options)
+    base = 1 if base is None and suffix_of(table.source) == ".tns" else base
     numbered = [
         np.arange(first, first + size) if array is None else array
         for array, size, first in zip(labels or [None] * order, shape, np.broadcast_to(base or 0, order))
@@ -141,11 +144,6 @@ def _decoded(indices: NDArray[np.int64], labels: Labels | None, mode: int) -> ND
 
 def mode_names(labels: Labels | None, order: int) -> tuple[str, ...]:
     return (labels and labels.names) or tuple(f"mode{mode}" for mode in range(order))
-
-
-def free_name(name: str, frame: pd.DataFrame) -> str:
-    """A name for a new column that overwrites none."""
-    return free_name(f"{name}_", frame) if name in frame.columns else name
 
 
 def as_numpy(tensor: torch.Tensor) -> NDArray[Any]:

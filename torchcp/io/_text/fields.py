@@ -16,15 +16,17 @@ import torch
 from numpy.typing import NDArray
 
 from ...data import MISSING_WORDS
+from ...data._tables import BadNumber, evident_mark, is_number, parse_numbers
 from .._contents import Options, ReadError
+from .._files import check_ratio, weigh
 from .decoding import Text
-from .numbers import BadNumber, evident_mark, is_number, parse_numbers
 from .plain import plain_columns
 
 SPACES = " "  # as a delimiter: any run of spaces and tabs
 IGNORED = "S1"  # the dtype of a column of which it only matters whether a cell is empty
 
 _BLOCK_BYTES, _CACHED = 2**23, 2**18
+_FIELD_BYTES, _TEXT_BYTES = 32, 64  # to read a field and give it its indices, and for a string of Python
 _WORTH_COMPILING = 2**24  # bytes
 _MISSING = sorted({"NaN", *MISSING_WORDS, *map(str.upper, MISSING_WORDS), *map(str.title, MISSING_WORDS)})
 _MISSING += ["*" * length for length in range(1, 16)]
@@ -68,7 +70,8 @@ def records(text: Text, delimiter: str, *, strict: bool = False) -> Iterator[Rec
 
 def sample(text: Text, delimiter: str, count: int = 200) -> list[Record]:
     """The first records that are not blank."""
-    return list(itertools.islice((record for record in records(text, delimiter) if record.filled), count))
+    first = itertools.islice(records(text, delimiter), 100 * count)
+    return list(itertools.islice((record for record in first if record.filled), count))
 
 
 @dataclass(frozen=True)
@@ -85,9 +88,11 @@ class Fields:
 
         Labels that are asked for as bytes may come as floats, if they are all plain whole numbers.
         """
+        self._weigh(sum(dtype is object for dtype in dtypes.values()))
         head = sample(self.text, self.delimiter)
         texts = [cells[column] for _, cells in head for column in numeric if column < len(cells)]
-        mark = self.options.decimal or evident_mark(texts) or self.usual_mark
+        evident = evident_mark(texts)
+        mark = self.options.decimal or evident or self.usual_mark
         if mark != self.delimiter:
             if (plain := self._plain(dtypes, numeric, mark, head)) is not None:
                 return plain
@@ -98,7 +103,7 @@ class Fields:
             except ValueError:
                 pass  # some value needs a closer look
         columns = self._read({**dtypes, **dict.fromkeys(numeric, object)}, (), ".")
-        return columns | {column: self._numbers(columns[column], column) for column in numeric}
+        return columns | {column: self._numbers(columns[column], column, evident) for column in numeric}
 
     @property
     def usual_mark(self) -> str:
@@ -133,13 +138,22 @@ class Fields:
             ink = np.frombuffer(self.text.data, np.uint8, offset=self.text.offset) > ord(" ")
             fields = np.count_nonzero(ink[1:] > ink[:-1]) + ink[:1].sum()
         else:
-            blocks = (np.frombuffer(block, np.uint8) for block in self.text.blocks(_CACHED))
-            fields = rows + sum(np.count_nonzero(block == ord(self.delimiter)) for block in blocks)
+            fields = rows + self._count(self.delimiter)
         if fields == width * rows:  # which spares nearly every file the slow search
             return None
         return next(
             (r for r in records(self.text, self.delimiter) if len(r.cells) < width and r.filled), None
         )
+
+    def _count(self, character: str) -> int:
+        blocks = (np.frombuffer(block, np.uint8) for block in self.text.blocks(_CACHED))
+        return sum(int(np.count_nonzero(block == ord(character))) for block in blocks)
+
+    def _weigh(self, texts: int) -> None:
+        """Every line becomes a full row, however short it is."""
+        rows = 1 + self._count("\n")
+        check_ratio(self.text.path, rows * self.width, "delete its empty lines or columns")
+        weigh(self.text.path, len(self.text.data) + rows * (_FIELD_BYTES * self.width + _TEXT_BYTES * texts))
 
     def _plain(
         self, dtypes: Mapping[int, Any], numeric: Sequence[int], mark: str, head: Sequence[Record]
@@ -208,12 +222,13 @@ class Fields:
             line = record.line
         return self.text.error("a quote is never closed" if "EOF" in str(error) else str(error).strip(), line)
 
-    def _numbers(self, texts: NDArray[Any], column: int) -> NDArray[np.float64]:
+    def _numbers(self, texts: NDArray[Any], column: int, evident: str | None) -> NDArray[np.float64]:
+        """A column that does not show its own decimal mark has the one that is `evident` in the others."""
         codes, distinct = pd.factorize(texts)
         try:
             values = parse_numbers(
                 distinct,
-                decimal=self.options.decimal,
+                decimal=self.options.decimal or evident_mark(distinct) or evident,
                 usual=self.usual_mark,
                 codes=self.options.missing_codes,
             )
