@@ -1,10 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo digits test lint
 
 demo: .venv/demo.stamp
 	$(BIN)/python examples/kinetic.py
+
+digits: .venv/demo.stamp
+	$(BIN)/python examples/digits.py
 
 test: .venv/dev.stamp
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder

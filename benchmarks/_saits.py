@@ -2,7 +2,8 @@
 
 python _saits.py WORK.npz EPOCHS THREADS
 
-After each epoch it fills the test samples. It adds those fills, and the seconds of training so far, to WORK.npz.
+After each epoch it fills the test samples.
+It replaces WORK.npz with those fills and the seconds of training so far.
 """
 
 import sys

@@ -62,8 +62,9 @@ def cost(options: argparse.Namespace) -> Table:
         rows.append([name, f"{1e3 * few:.0f}", *ratios, f"{small / 1e6:.0f}", f"{large / small:.1f}"])
     return Table(
         "Cost",
-        "Forward and backward in training mode on 32 x 48 x 35 with 80% missing, and on ten times the steps. "
-        "The modules take turns, and each one's fastest call counts. Memory is the rise of a new process's peak.",
+        "Forward and backward in training mode on 32 x 48 x 35 with 80% missing, and on ten times the "
+        "steps. The modules take turns, and each one's fastest call counts. Memory is the rise of a new "
+        "process's peak.",
         ["module", "ms", "times the GRU", "time at 480 steps, ratio", "MB", "memory at 480 steps, ratio"],
         rows,
     )
@@ -125,10 +126,10 @@ def new_stays(stays: dict[str, np.ndarray], options: argparse.Namespace) -> Tabl
         )
     return Table(
         "New stays in intensive care",
-        "PhysioNet Challenge 2012, set A (Silva and others): 3,996 stays x 48 hours x 35 variables, a fifth known. "
-        "A tenth of the known values are hidden. Each method trains on four fifths of the stays and fills the "
-        "rest; errors are in each variable's standard deviation. SAITS is PyPOTS's, with 2 layers of 128, and "
-        "its best epoch is chosen with the answers in hand.",
+        "PhysioNet Challenge 2012, set A (Silva and others): 3,996 stays x 48 hours x 35 variables, a fifth "
+        "known. A tenth of the known values are hidden. Each method trains on four fifths of the stays and "
+        "fills the rest; errors are in each variable's standard deviation. SAITS is PyPOTS's, with 2 layers "
+        "of 128, and its best epoch is chosen with the answers in hand.",
         ["method", "MAE", "seconds of training", "90% intervals cover"],
         rows,
     )
@@ -186,9 +187,9 @@ def mortality(stays: dict[str, np.ndarray], options: argparse.Namespace) -> Tabl
         )
     return Table(
         "A classifier behind the layer",
-        f"Death in hospital, predicted for the same test stays by a GRU of 32 units, over {len(seeds)} seeds. "
-        f"Adam trains for {epochs} epochs, and a sixth of the training stays choose the best. The layer starts "
-        "untrained and learns with the classifier, from its loss plus `layer.loss`.",
+        f"Death in hospital, predicted for the same test stays by a GRU of 32 units, over {len(seeds)} "
+        f"seeds. Adam trains for {epochs} epochs, and a sixth of the training stays choose the best. The "
+        "layer starts untrained and learns with the classifier, from its loss plus `layer.loss`.",
         ["the classifier gets", "AUROC", "standard deviation"],
         rows,
     )
@@ -223,10 +224,10 @@ def other_data(options: argparse.Namespace) -> Table:
         rows.append([Path(name).name, mask, f"`{shape}`", *cells, f"{seconds:.0f}"])
     return Table(
         "Other kinds of data",
-        "Each array is fitted and filled with default options. The figures are the MAE, and the RMSE in brackets. "
-        "`metr` is a week of METR-LA's road speeds (Li and others, 2018) and `letter` a table of 20,000 rows "
-        "(Slate, UCI); the others are from [Completion](#completion). The simple fill is interpolation, or a "
-        "table's column means.",
+        "Each array is fitted and filled with default options. The figures are the MAE, and the RMSE in "
+        "brackets. `metr` is a week of METR-LA's road speeds (Li and others, 2018) and `letter` a table of "
+        "20,000 rows (Slate, UCI); the others are from [Completion](#completion). The simple fill is "
+        "interpolation, or a table's column means.",
         ["data", "mask", "sample", "simple", "`complete`", "the layer", "seconds to fit the layer"],
         rows,
     )

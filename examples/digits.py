@@ -2,8 +2,8 @@
 
     python examples/digits.py
 
-The digits are Alpaydin and Kaynak's (UCI), as scikit-learn ships them. The same classifier is trained behind three
-ways of filling. No training sees a missing pixel's value; they serve only to score the fills.
+The digits are Alpaydin and Kaynak's (UCI), as scikit-learn ships them. One classifier is trained behind
+three ways of filling. No training sees a missing pixel's value; they serve only to score the fills.
 """
 
 import torch

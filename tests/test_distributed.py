@@ -193,6 +193,17 @@ def network(route, share=None):
     return {**model.state_dict(), **loss.state_dict()}
 
 
+def layer():
+    """Under DDP, with other weights and batches on each rank at first."""
+    torch.manual_seed(torch.distributed.get_rank())
+    model = torchcp.CompletionLayer((None, 3), [0], rank=2, width=4)
+    shared, optimizer = torch.nn.parallel.DistributedDataParallel(model), SGD(model.parameters())
+    for x in torch.randn(3, 4, 6, 3):
+        (shared(x.where(x < 1, torch.nan)).square().mean() + model.loss(x)).backward()
+        optimizer.step()
+    return {name: each.detach() for name, each in model.named_parameters()}
+
+
 def commands():
     common = ["--config", str(CONFIG), "--trainer.enable_progress_bar=false"]
     common.append('--data.arguments={"shape": [30, 20, 10], "rank": 5, "missing": 0.5}')
@@ -219,6 +230,7 @@ def be_a_rank(rank):
     results["mapped"], results["kept start"] = mapped(".", 2), kept_start()
     results["coupled", "uneven"] = coupled(SPLITS["uneven"])
     results |= {("network", route): network(route, SPLITS[split]) for route, split in ROUTES.items()}
+    results["layer", "ddp"] = layer()
     commands()
     torch.save(results, f"rank{rank}.pt")
 
@@ -313,6 +325,11 @@ def test_any_module_is_alike_on_all_ranks_and_as_in_one_process(ranks, route):
     if route not in ("adam", "automatic"):  # other batches, and hundreds of iterations that magnify rounding
         with torch.random.fork_rng(devices=[]):
             torch.testing.assert_close(together, network(route), rtol=1e-6, atol=1e-8)
+
+
+def test_a_layer_stays_alike_on_all_ranks(ranks):
+    weights = agreed(ranks, "layer", "ddp")
+    assert all(each.isfinite().all() and each.any() for each in weights.values())  # some begin as zeros
 
 
 def test_each_rank_maps_half_of_the_files(ranks, folder):

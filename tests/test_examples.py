@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import torch
 
-from examples import cold_start, coupled, eeg, foreground, geant, kinetic
+from examples import cold_start, coupled, digits, eeg, foreground, geant, kinetic
 
 matplotlib.use("agg")
 
@@ -56,3 +56,8 @@ def test_three_rhythms_survive_missing_channels(tmp_path):
     signals = np.einsum("ir,jr,kr->ijk", random.random((20, 3)), rhythms, random.random((8, 3)))
     np.savez(tmp_path / "eeg" / "eeg.npz", X=signals, subject=np.arange(8))
     assert eeg.main(tmp_path, tmp_path / "figure.png", 1, (1,))[1] > 0.9
+
+
+def test_digits_are_classified_through_the_layer():
+    scores = digits.main(epochs=1, steps=20)
+    assert scores["CompletionLayer"][0] < 0.9 * scores["mean"][0] and scores["CompletionLayer"][1] > 0.4

@@ -100,6 +100,19 @@ def test_a_fit_reaches_what_it_does_on_the_cpu(device, name):
     assert result.value == pytest.approx(expected.value, rel=0.05)
 
 
+def test_a_layer_fills_as_on_the_cpu_and_trains(device, tmp_path):
+    torch.manual_seed(0)
+    x = torch.randn(8, 6, 3).cumsum(1).masked_fill(torch.rand(8, 6, 3) < 0.3, torch.nan)
+    layer = torchcp.CompletionLayer((6, 3), [0], rank=2, width=4, device=device)
+    assert all(map(math.isfinite, fit(layer, x, max_iter=2).history))
+    with emulated.counting() as counts:
+        layer.loss(x.to(device)).backward()
+    assert counts["waits"] == 1  # to refuse infinite values
+    torchcp.save(layer, tmp_path / "layer")
+    there = [each.cpu() for each in layer.distribution(x.to(device))]
+    torch.testing.assert_close(there, list(torchcp.load(tmp_path / "layer").distribution(x)))
+
+
 def test_complete_returns_what_it_was_given(device):
     x = np.outer(np.arange(1, 21), np.arange(1, 19)) + np.random.default_rng(0).normal(0, 0.1, (20, 18))
     given = torch.tensor(np.where(np.arange(x.size).reshape(x.shape) % 7, x, np.nan), dtype=torch.float32)

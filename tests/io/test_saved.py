@@ -10,7 +10,7 @@ import safetensors
 import safetensors.torch
 import torch
 
-from torchcp import CGTF, CP, CPAL1, Labels, Observations, fit, fold_in, load, save
+from torchcp import CGTF, CP, CPAL1, CompletionLayer, Labels, Observations, fit, fold_in, load, save
 from torchcp.io import ReadError
 
 LABELS = Labels([["007", "NA", "é"], [5, 2**40], np.array(["2024-01", "2024-03"], "M8[s]")], ["a", "b", "c"])
@@ -62,6 +62,29 @@ def test_format_version_4_still_loads():
     assert (coupled.nonnegative, coupled["main"].labels["site"][7]) == ((1,), "a")
     assert coupled["main"].predict([7, 1]).item() == pytest.approx(2.72597, rel=1e-5)
     assert censored.predict([[0, 4], [0, 5]]).tolist() == pytest.approx([1.34253, 1.17954], rel=1e-5)
+
+
+def test_format_version_5_still_loads_and_fills_as_it_did():
+    """The file holds a fitted layer. It must never be written again."""
+    layer = load(Path(__file__).with_name("saved") / "layer-v5.safetensors")
+    mean, scale = layer.distribution([[[1, 2], [0, 1], [np.nan, 1], [2, 2], [1, 0], [2, 1]]])
+    assert [mean[0, 2, 0].item(), scale[0, 2, 0].item()] == pytest.approx([1.09950, 0.76382], rel=1e-4)
+
+
+def test_a_layer_comes_back_in_eval_mode_with_its_units(tmp_path):
+    layer = CompletionLayer((3, None), [1], causal=True, rank=2, width=4, dtype=torch.float64)
+    layer(x := torch.arange(30.0).view(2, 3, 5).masked_fill(torch.eye(3, 5, dtype=torch.bool), torch.nan))
+    state = torch.get_rng_state()
+    save(layer, tmp_path / "m")
+    loaded = load(tmp_path / "m")
+    assert not loaded.training and torch.equal(loaded(x), layer.eval()(x))
+    assert torch.equal(torch.get_rng_state(), state)
+
+
+@pytest.mark.parametrize("model", [CP((3, 2), 2), CompletionLayer((3,), width=4)], ids=["cp", "layer"])
+def test_a_hook_is_not_lost_in_silence(tmp_path, model):
+    with model.register_forward_hook(lambda *call: 2 * call[-1]), pytest.raises(TypeError, match="a hook"):
+        save(model, tmp_path / "m")
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float64])

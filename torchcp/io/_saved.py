@@ -18,6 +18,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
+from .._base import rewiring
 from .._completion import Blend, CensoredBlend, describe, rebuild
 from ..data import Labels
 from ..models import (
@@ -25,6 +26,7 @@ from ..models import (
     CompletionLayer,
     CoupledCP,
     from_description,
+    own_code,
     refinement,
     set_refinement,
     set_slice_priors,
@@ -58,6 +60,10 @@ def save(model: CP | CoupledCP | CompletionLayer, path: PathLike) -> None:
         raise TypeError(
             f"load could not rebuild this {type(model).__name__}, which is a subclass or has altered "
             "parameters; save its state_dict() instead"
+        )
+    if cause := rewiring(model) if isinstance(model, CompletionLayer) else own_code(model):
+        raise TypeError(
+            f"a saved model holds no code, and this one has {cause}; save its state_dict() instead"
         )
     if isinstance(model, CompletionLayer):
         description = {"version": 5, "model": model.describe()}

@@ -9,21 +9,21 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..._base import check_count, sent, without_autocast
+from ..._base import check_count, seeded, sent, snapshot, switched, without_autocast
 from ...models import COVERAGE, DEVIATIONS, CompletionLayer, LayerParts, hide
 from ...optim import Muon, StopReason
 from .._progress import progress_bar
 from .._result import FitResult
 from .samples import Samples
 
-RATE, _WEIGHT_DECAY = 0.015, 0.05
+_RATE, _WEIGHT_DECAY = 0.015, 0.05
 _STEPS, _WARM_UP = 2000, 30
 _AVERAGED, _CHECK_EVERY = 50, 50  # the steps that the average spans, and those between held-out errors
 _PATIENCE, _LEAST_GAIN = 8, 2e-4  # a fit stops when so many errors have not gained this, in channels' units
-_HELD_BATCHES = 8
+_HELD_BATCHES, _FEWEST_VALUES = 8, 4
 
 
-def layer_optimizer(layer: nn.Module, learning_rate: float = RATE) -> torch.optim.Optimizer:
+def layer_optimizer(layer: nn.Module) -> torch.optim.Optimizer:
     """The default optimizer for a layer, or for a module that holds layers."""
     layers = [each for each in layer.modules() if isinstance(each, CompletionLayer)]
     matrices = {id(matrix) for each in layers for matrix in LayerParts(each).filler.matrices()}
@@ -35,9 +35,10 @@ def layer_optimizer(layer: nn.Module, learning_rate: float = RATE) -> torch.opti
         for orthogonal in (True, False)
         if (members := [each for each in trained if (id(each) in matrices) == orthogonal])
     ]
-    return Muon(groups, learning_rate, _WEIGHT_DECAY)
+    return Muon(groups, _RATE, _WEIGHT_DECAY)
 
 
+@torch.inference_mode(False)
 def fit_layer(
     layer: CompletionLayer,
     data: Any,
@@ -54,10 +55,11 @@ def fit_layer(
     """
     steps = _STEPS if max_iter is None else check_count(max_iter, "max_iter", 0)
     parts, optimizer = LayerParts(layer), layer_optimizer(layer)
-    like = parts.units.centre
-    with _training(layer, like.device, seed), progress_bar(progress, "fitting", steps) as bar:
+    like, seed = parts.units.centre, check_count(seed, "seed", 0)
+    with seeded(seed, like.device):  # a loader draws too, which must not move the draws of the training
         samples = Samples(data, parts.form, "data")
         others = None if validation is None else Samples(validation, parts.form, "validation")
+    with _training(layer, like.device, seed), progress_bar(progress, "fitting", steps) as bar:
         for columns in samples.table.split(1 << 20, dim=1):
             parts.units.learn(sent(columns.nan_to_num(), like.device), ~columns.isnan().to(like.device))
         parts.units.settle()
@@ -65,10 +67,10 @@ def fit_layer(
 
         history: list[Tensor] = []
         errors, reason = [held.error(average)], StopReason.MAX_ITERATIONS
-        best = copy.deepcopy(average.state_dict())
+        best = snapshot(average)
         for step in range(1, steps + 1):
             for group in optimizer.param_groups:
-                group["lr"] = RATE * min(step / _WARM_UP, 1 - (step - 1) / steps)
+                group["lr"] = _RATE * min(step / _WARM_UP, 1 - (step - 1) / steps)
             batch = parts.form.outward(samples.table[:, samples.draw(samples.batch_size)])
             history.append(_descend(layer, optimizer, sent(batch, like.device)))
             for mean, weights in zip(average.parameters(), layer.parameters()):
@@ -79,20 +81,19 @@ def fit_layer(
             errors.append(held.error(average))
             bar.set_postfix_str(f"held-out error {errors[-1]:.4g}", refresh=False)
             if errors[-1] <= min(errors):
-                best = copy.deepcopy(average.state_dict())
+                best = snapshot(average)
             if len(errors) > _PATIENCE and min(errors) > min(errors[:-_PATIENCE]) - _LEAST_GAIN:
                 reason = StopReason.FUNCTION_TOLERANCE
                 break
         layer.load_state_dict(best)
         held.calibrate(layer)
     losses = torch.stack(history).tolist() if history else []
-    return FitResult(
-        reason, losses, len(losses), "muon", nn.L1Loss(), {"ridge": 0.0}, errors, [min(errors)], []
-    )
+    settings = {"ridge": 0.0}
+    return FitResult(reason, losses, len(losses), "muon", nn.L1Loss(), settings, errors, [min(errors)], [])
 
 
 def _descend(layer: CompletionLayer, optimizer: torch.optim.Optimizer, batch: Tensor) -> Tensor:
-    loss = layer.train().loss(batch)
+    loss = layer.loss(batch)
     loss.backward()
     nn.utils.clip_grad_norm_(layer.parameters(), 1.0)
     optimizer.step()
@@ -103,23 +104,14 @@ def _descend(layer: CompletionLayer, optimizer: torch.optim.Optimizer, batch: Te
 @contextlib.contextmanager
 def _training(layer: CompletionLayer, device: torch.device, seed: int) -> Iterator[None]:
     """Seeded and with gradients. An error leaves the layer as it was."""
-    modes, before = [each.training for each in layer.modules()], copy.deepcopy(layer.state_dict())
+    before = snapshot(layer)
     layer.zero_grad()
-    with (
-        torch.random.fork_rng([]),
-        torch.inference_mode(False),
-        torch.enable_grad(),
-        without_autocast(device),
-    ):
-        torch.default_generator.manual_seed(check_count(seed, "seed", 0))
+    with seeded(seed, device), switched(layer, training=True), torch.enable_grad(), without_autocast(device):
         try:
             yield
         except Exception:
             layer.load_state_dict(before)
             raise
-        finally:
-            for module, mode in zip(layer.modules(), modes):
-                module.training = mode
 
 
 class _HeldOut:
@@ -129,7 +121,14 @@ class _HeldOut:
         parts = LayerParts(layer)
         columns = samples.draw(max(min(_HELD_BATCHES * samples.batch_size, samples.windows // 2), 1))
         truth = samples.table[:, columns]
-        channels, *places = hide(~truth.isnan()).nonzero(as_tuple=True)
+        if (known := ~truth.isnan()).sum() < _FEWEST_VALUES:
+            raise ValueError(
+                f"too few values are known to tell when training should stop: {int(known.sum())} in the "
+                "samples that are held out; give more samples, or fill the array with torchcp.complete"
+            )
+        while not (hidden := hide(known)).any():
+            pass
+        channels, *places = hidden.nonzero(as_tuple=True)
         samples.table[channels, columns[tuple(places)]] = torch.nan
         given, unit = samples.table[:, columns], parts.units(truth)[1]
         self._given, self._truth, self._unit = (
@@ -139,7 +138,7 @@ class _HeldOut:
 
     @torch.no_grad()
     def error(self, layer: CompletionLayer) -> float:
-        """The mean absolute error in the channels' units, or 0 without any values."""
+        """The mean absolute error in the channels' units."""
         layer.eval()
         errors = torch.cat(
             [
@@ -147,7 +146,7 @@ class _HeldOut:
                 for given, truth, unit in zip(self._given, self._truth, self._unit)
             ]
         )
-        if not math.isfinite(error := float(errors.sum()) / max(len(errors), 1)):
+        if not math.isfinite(error := float(errors.mean())):
             raise FloatingPointError(
                 "the layer's fills are NaN or infinite; check its parameters and forward"
             )

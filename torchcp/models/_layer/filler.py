@@ -28,7 +28,7 @@ class Filler(nn.Module):
 
     Attributes:
         of_values: CP models of the values. One has a row for each position, across the channels. In the
-            other a row also spans the ordered modes that follow the last one which is causal or of any length.
+            other a row also spans the ordered modes that follow the last one that is causal or of any length.
         of_surprises: A CP model, with a row for each position, of how far the channels lie from the line
             through their neighbours.
     """

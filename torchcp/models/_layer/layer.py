@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..._base import check_count, known_values, widened
+from ..._base import check_count, known_values, rewiring, widened
 from .filler import Filler
 from .form import Form
 from .hiding import hide
@@ -42,6 +42,8 @@ class CompletionLayer(nn.Module):
         >>> filled.isfinite().all().item(), filled[0, 0].tolist()
         (True, [1.0, 10.0])
     """
+
+    _asking = False  # whether `loss` is calling `forward`, which may in turn call `loss`
 
     def __init__(
         self,
@@ -92,13 +94,15 @@ class CompletionLayer(nn.Module):
         """Hide some known values at random, and score their fills and scales. Add it to your own loss.
 
         It is mostly the fills' mean absolute error in the channels' units, and 0 if nothing was hidden.
+        The fills are those of `forward`, also where a subclass or a hook changes it.
         """
         x, given = self._checked(x, mask)
-        truth, known, *_ = self._standardised(x, given)
+        truth, known, centre, unit = self._standardised(x, given)
         hidden = hide(known)
         shown = known & ~hidden
         fill = self._filler(truth * shown, shown, _DROPOUT if self.training else 0.0)
-        error = (fill.value - truth).abs()
+        own = self._own_fills(x.where(self._form.outward(shown), torch.nan)) if self._is_altered() else None
+        error = ((fill.value if own is None else (self._form.inward(own) - centre) / unit) - truth).abs()
         costs = sum((_SIDE_LOSS * (guess - truth).abs() for guess in fill.low_rank), error)
         # Cells that are hard to fill count less, or their noise would drown what the others teach.
         weights = hidden * (fill.log_scale.detach().exp() + 0.1) ** -0.5
@@ -114,6 +118,19 @@ class CompletionLayer(nn.Module):
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value}" for name, value in self.describe().items() if name != "kind")
+
+    def _is_altered(self) -> bool:
+        kind, plain = type(self), (CompletionLayer.forward, CompletionLayer.distribution)
+        return not self._asking and ((kind.forward, kind.distribution) != plain or rewiring(self) is not None)
+
+    def _own_fills(self, x: Tensor) -> Tensor | None:
+        """What a call returns, unless that is no batch: under DDP, a `forward` may return the loss."""
+        self._asking = True
+        try:
+            output = self(x)
+        finally:
+            self._asking = False
+        return output if isinstance(output, Tensor) and output.shape == x.shape else None
 
     def _checked(self, x: Any, mask: Any) -> tuple[Tensor, Tensor]:
         like = self._units.centre
