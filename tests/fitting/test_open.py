@@ -219,9 +219,7 @@ def test_a_fitted_module_knows_its_items():
     assert sorted(top_k(model, [[0, 0, 0]], k=99)[1][0].tolist()) == list(range(SHAPE[1]))
 
 
-@pytest.mark.parametrize(
-    "use", [lambda m: similar(m, [0]), lambda m: fold_in(m, DATA), lambda m: core_consistency(m, DATA)]
-)
+@pytest.mark.parametrize("use", [lambda m: fold_in(m, DATA), lambda m: core_consistency(m, DATA)])
 def test_what_reads_the_factors_refuses_another_forward(use):
     with pytest.raises(TypeError, match="Squashed has a forward of its own"):
         use(Squashed(SHAPE, 2))
@@ -231,3 +229,10 @@ def test_complete_says_that_it_cuts_gradients():
     x = torch.outer(torch.arange(1.0, 4.0), torch.arange(1.0, 4.0)).fill_diagonal_(torch.nan)
     with pytest.raises(FitWarning, match="CompletionLayer"):  # warnings are errors here
         torchcp.complete(x.requires_grad_())
+
+
+def test_similar_says_that_it_reads_only_the_factors():
+    with pytest.warns(match="a forward of its own"):
+        assert similar(Squashed(DATA.shape, 2), [0], k=3)[1].shape == (1, 3)
+    with pytest.raises(TypeError, match="compare its embeddings"):
+        similar(Tucker(DATA.shape, 2), [0])

@@ -83,7 +83,7 @@ def test_a_layer_comes_back_in_eval_mode_with_its_units(tmp_path):
 
 @pytest.mark.parametrize("model", [CP((3, 2), 2), CompletionLayer((3,), width=4)], ids=["cp", "layer"])
 def test_a_hook_is_not_lost_in_silence(tmp_path, model):
-    with model.register_forward_hook(lambda *call: 2 * call[-1]), pytest.raises(TypeError, match="a hook"):
+    with model.register_forward_hook(lambda *call: 2 * call[-1]), pytest.warns(match="a hook"):
         save(model, tmp_path / "m")
 
 

@@ -18,7 +18,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from .._base import rewiring
+from .._base import FitWarning, rewiring, warn
 from .._completion import Blend, CensoredBlend, describe, rebuild
 from ..data import Labels
 from ..models import (
@@ -62,9 +62,7 @@ def save(model: CP | CoupledCP | CompletionLayer, path: PathLike) -> None:
             "parameters; save its state_dict() instead"
         )
     if cause := rewiring(model) if isinstance(model, CompletionLayer) else own_code(model):
-        raise TypeError(
-            f"a saved model holds no code, and this one has {cause}; save its state_dict() instead"
-        )
+        warn(f"the model has {cause}, which a file cannot hold; add that again after load", FitWarning)
     if isinstance(model, CompletionLayer):
         description = {"version": 5, "model": model.describe()}
     else:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._base import (
     DataWarning,
+    FitWarning,
     as_indices,
     as_tensor,
     check_count,
@@ -21,7 +22,7 @@ from .._base import (
 )
 from ..data import mismatch, positions, warn_of_mismatch
 from ..losses import cross_gram
-from ..models import CP
+from ..models import CP, own_forward
 from ._groups import ItemsOfQueries
 from ._ids import (
     Mode,
@@ -139,7 +140,10 @@ def similar(model: CP, items: Any, mode: Mode = 1, k: int = 10, *, among: Any = 
         >>> similar(model, [0], k=2)[1].tolist()
         [[2, 1]]
     """
-    model = factor_model(model, "similar", "compare its embeddings yourself")
+    if not isinstance(model, CP):
+        model = factor_model(model, "similar", "compare its embeddings yourself")
+    elif cause := own_forward(model):
+        warn(f"similar compares the slices that the factors give, although the model has {cause}", FitWarning)
     check_finite(model)
     mode, frame = mode_of(model, mode), None
     if is_table(items):
