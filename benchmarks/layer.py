@@ -25,7 +25,7 @@ def tables(options: argparse.Namespace) -> Iterator[Table]:
         stays = dict(np.load(options.data / "series" / "icu.npz"))
         if options.quick:
             stays = {
-                name: each[:300] if len(each) == len(stays["x"]) else each for name, each in stays.items()
+                name: each[::13] if len(each) == len(stays["x"]) else each for name, each in stays.items()
             }
         yield new_stays(stays, options)
         yield mortality(stays, options)
@@ -180,7 +180,7 @@ def mortality(stays: dict[str, np.ndarray], options: argparse.Namespace) -> Tabl
     x = torch.from_numpy((stays["x"] - np.nanmean(train, (0, 1))) / np.nanstd(train, (0, 1)))
     died, test = torch.from_numpy(stays["died"]).float(), torch.from_numpy(stays["test"])
     seeds, epochs, rows = range(2 if options.quick else 5), 1 if options.quick else 6, []
-    for filling, masked in (("zeros", False), ("forward fill", True), ("layer", False)):
+    for filling, masked in (("zeros", False), ("forward fill", True), ("layer", False), ("layer", True)):
         scores = [_classify(filling, masked, x, died, test, seed, epochs) for seed in seeds]
         rows.append(
             [filling + " and the mask" * masked, f"{np.mean(scores):.3f}", f"{np.std(scores, ddof=1):.3f}"]
@@ -215,7 +215,7 @@ def other_data(options: argparse.Namespace) -> Table:
         seconds, layer = _fitted(samples, shape, ordered, 20 if options.quick else None)
         simple = _interpolated(given, ordered[0]) if ordered else given
         fills = [
-            np.where(np.isnan(simple), np.nanmean(given, 0), simple),
+            np.where(np.isnan(simple), np.nanmean(given, None if ordered else 0), simple),
             complete(given),
             layer(samples).numpy(),
         ]

@@ -59,5 +59,5 @@ def test_three_rhythms_survive_missing_channels(tmp_path):
 
 
 def test_digits_are_classified_through_the_layer():
-    scores = digits.main(epochs=1, steps=20)
+    scores = digits.main(epochs=1, steps=60)
     assert scores["CompletionLayer"][0] < 0.9 * scores["mean"][0] and scores["CompletionLayer"][1] > 0.4

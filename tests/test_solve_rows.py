@@ -79,6 +79,16 @@ def test_no_tensor_holds_cells_times_rank_squared(shape):
     assert max(sizes) <= len(x) * math.prod(shape) * 32
 
 
+def test_a_high_rank_is_solved_with_several_threads():
+    (factors, x), threads = problem((20, 12), 200), torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        rows = solve_rows(factors, x, 0.5)
+    finally:
+        torch.set_num_threads(threads)
+    np.testing.assert_allclose(rows, dense_rows(factors, x, 0.5), atol=1e-8)
+
+
 def test_autocast_leaves_the_solve_alone():
     factors, x = problem((9, 4), 3)
     factors, x = [factor.float() for factor in factors], x.float()

@@ -16,6 +16,7 @@ from ._base import (
     check_number,
     known_values,
     require,
+    solve_each,
     widened,
     without_autocast,
 )
@@ -157,7 +158,7 @@ def ridge_rows(factors: Sequence[Tensor], values: Tensor, weights: Tensor, ridge
         diagonal = gram.diagonal(dim1=1, dim2=2).detach()
         shift = ridge + diagonal * (4 * torch.finfo(gram.dtype).eps)
         system = gram + torch.diag_embed(shift + (shift == 0))
-        return torch.linalg.solve_ex(system, ((weights * values).flatten(1) @ design)[..., None])[0][..., 0]
+        return solve_each(system, (weights * values).flatten(1) @ design)
 
 
 def khatri_rao(factors: Sequence[Tensor]) -> Tensor:

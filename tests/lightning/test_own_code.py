@@ -246,7 +246,7 @@ def test_a_layer_is_trained_scored_and_loaded_on_any_batches(trainer, form):
     known = torch.rand_like(truth) < 0.7
     x = truth.where(known, torch.nan)
     columns = {"alone": [x], "mask": [truth.where(known, 99), known], "labels": [x, torch.arange(32) % 2]}
-    loader = DataLoader(x if form == "tensor" else TensorDataset(*columns[form]), 16)
+    loader = DataLoader(x if form == "tensor" else TensorDataset(*columns[form]), batch_size=16)
     module = CompletionModule(CompletionLayer((None, 2), [0], rank=2, width=8))
     (run := trainer(20 if form == "mask" else 1, saver(), check_val_every_n_epoch=1)).fit(
         module, loader, loader

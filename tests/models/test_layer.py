@@ -6,6 +6,7 @@ import os
 import numpy as np
 import pytest
 import torch
+import torch._inductor.config
 from torch import nn
 
 from torchcp import CompletionLayer
@@ -186,6 +187,8 @@ def test_autocast_and_half_precision_weights():
     torch.testing.assert_close(layer.bfloat16()(x), filled, rtol=0, atol=0.3)
 
 
+@pytest.mark.filterwarnings("ignore:`torch.jit.script_method`", "ignore:`torch._prims_common.check`")
+@torch._inductor.config.patch(fallback_random=True)
 def test_fill_and_loss_compile_to_one_graph():
     layer, x = made("series", dtype=torch.float32)
     twin = copy.deepcopy(layer.train())

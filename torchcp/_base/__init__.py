@@ -38,6 +38,7 @@ from .scale import CHUNK as CHUNK
 from .scale import MEDIAN_TO_DEVIATION as MEDIAN_TO_DEVIATION
 from .scale import median_size as median_size
 from .shards import Shards as Shards
+from .systems import solve_each as solve_each
 from .warnings import ConvergenceWarning as ConvergenceWarning
 from .warnings import DataWarning as DataWarning
 from .warnings import DegeneracyWarning as DegeneracyWarning

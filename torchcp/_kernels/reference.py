@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from .._base import check_range, wide, widest
+from .._base import check_range, solve_each, wide, widest
 from .layout import Layout
 
 _CHUNK_NUMBERS, _DEVICE_CHUNK_NUMBERS = 1 << 22, 1 << 26
@@ -176,7 +176,7 @@ def solve_rows(gram: Tensor, gradient: Tensor, lower: Tensor | None) -> Tensor:
 
     def newton(free: Tensor) -> Tensor:
         system = torch.where(free[:, :, None] & free[:, None, :], gram, identity)
-        return torch.linalg.solve_ex(system, torch.where(free, -slope, 0)).result
+        return solve_each(system, torch.where(free, -slope, 0))
 
     if lower is None:
         return newton(curved).to(dtype)
