@@ -33,6 +33,7 @@ from ._matching import warn_of_mismatch as warn_of_mismatch
 from ._matching import with_new_labels as with_new_labels
 from ._observations import Duplicates as Duplicates
 from ._observations import Observations
+from ._observations import clicks_of as clicks_of
 from ._observations import fiber_keys as fiber_keys
 from ._observations import known_cells as known_cells
 from ._sentinels import MISSING_WORDS as MISSING_WORDS

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -122,13 +122,16 @@ class Observations:
         Its columns are understood as those of a file in `torchcp.read`, and it may be of polars.
         A row with an empty value adds its labels but no entry. Given `labels`, the table is coded
         with them, so that its indices agree with those of an earlier table or model.
-        """
-        from ._tables.gaps import frame_entries  # pandas is slow to import
 
-        indices, values, shape, weights, labels = frame_entries(
-            df, modes=modes, value=value, weight=weight, labels=labels
-        )
-        return cls(indices, values, shape, weights, duplicates, labels=labels)
+        A frame with no column beside the modes, or only times, is a log of clicks. Each row is an entry of
+        value 1, and repeats are kept unless `duplicates` merges them.
+        """
+        from ._tables.gaps import frame_observations  # pandas is slow to import
+
+        data = frame_observations(df, duplicates, modes=modes, value=value, weight=weight, labels=labels)
+        if cls is Observations:
+            return data
+        return cls(data.indices, data.values, data.shape, data.weights, "keep", labels=data.labels)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -204,6 +207,19 @@ class Observations:
         flags = torch.from_numpy(held).to(self.indices.device)
         flags = flags if group is None else flags[group]
         return self[~flags], self[flags]
+
+
+def clicks_of(
+    frame: Any, user: Hashable | None = None, item: Hashable | None = None, time: Hashable | None = None
+) -> tuple[Observations, Tensor | None]:
+    """A log as users x items with an entry of value 1 for each row, in order; and their times, if it has any.
+
+    Columns that are not named are found by their names, or else are the first two that hold ids.
+    """
+    from ._tables import FrameTable, table_clicks  # pandas is slow to import
+    from ._tables.gaps import as_pandas
+
+    return table_clicks(FrameTable(as_pandas(frame)), user, item, time)
 
 
 def _collate(parts: Sequence[Observations], **options: Any) -> list[Tensor]:

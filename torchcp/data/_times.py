@@ -15,7 +15,7 @@ Spell = Callable[[NDArray[Any], NDArray[Any]], list[Any]]
 
 DAY = 86_400.0
 _TIME_NAME = re.compile(r"(?i)date|time|stamp|epoch|datum|zeit|^(t|ts|dt|year|yr|month|step|seconds?)$")
-_EPOCH_SECONDS = (3e8, 4e9)  # from 1979 to 2096
+EPOCH_SECONDS = (3e8, 4e9)  # from 1979 to 2096
 _JITTER = 0.2  # of a step
 _ON_THE_GRID = 0.98  # the share of the intervals that must be so near to whole steps
 _MOST_STEPS_PER_STAMP, _FEW_STEPS = 20, 10_000
@@ -121,7 +121,7 @@ def times_of(labels: Any, name: Hashable = "", *, numbers: bool = False) -> Time
         return None
     values = np.asarray(index.tolist())
     for unit, scale in (("s", 1), ("ms", 1000)) if named and kind == "integer" else ():
-        if _EPOCH_SECONDS[0] * scale < values.min() and values.max() < _EPOCH_SECONDS[1] * scale:
+        if EPOCH_SECONDS[0] * scale < values.min() and values.max() < EPOCH_SECONDS[1] * scale:
             dtype = f"M8[{unit}]"
             wall = values.astype(dtype).astype("M8[us]")
             return Times(wall, zeros, lambda wall, _, dtype=dtype: [wall.astype(dtype).astype(np.int64)])  # type: ignore[misc]

@@ -23,6 +23,7 @@ from ._labelled import label_frame as label_frame
 from ._labelled import mode_names as mode_names
 from ._labelled import read_queries as read_queries
 from ._read import read
+from ._read import read_clicks as read_clicks
 from ._read import read_contents as read_contents
 from ._saved import checksum as checksum
 from ._saved import is_constrained_or_coupled as is_constrained_or_coupled

@@ -110,7 +110,7 @@ class Contents:
                 self.values[known],
                 self.shape,
                 weights,
-                duplicates,
+                self.layout.rule_for(duplicates) if self.layout else duplicates,
                 labels=self.labels,
             )
         except DuplicateError as error:

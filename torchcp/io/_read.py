@@ -5,9 +5,11 @@ from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
+from torch import Tensor
+
 from .._base import check_shape, warn
 from ..data import Duplicates, Labels, Observations, without
-from ..data._tables import coded_numbers, understand
+from ..data._tables import coded_numbers, table_clicks, understand
 from ._contents import Contents, Missing, Options, PathLike, ReadError, ReadWarning
 from ._files import suffix_of
 from ._tables.opening import OTHER_SHEETS, open_table
@@ -47,6 +49,9 @@ def read(
     measurement. The modes of a wide one are its keys, its time or else its rows, and last its columns. Arrays
     come in .npy, .npz, .mat, .mtx, NetCDF and HDF5 files. Tensors come as FROSTT .tns, Tensor Toolbox or
     GenTen text. Text may be compressed.
+
+    A table with no column beside the modes, or only times, is a log of clicks. Each row is an entry of
+    value 1, and repeats are kept unless `duplicates` merges them.
 
     Args:
         path: The file; or a folder or a list of equally shaped matrices, to be stacked along a first mode.
@@ -91,6 +96,7 @@ def read(
         decimal=decimal,
         encoding=encoding,
         sheet=sheet,
+        clicks=True,
     )
     contents = read_contents(path, options)
     data = contents.observations(duplicates)
@@ -99,6 +105,17 @@ def read(
     if sentinel := contents.sentinel():
         warn(f"{contents.path}: {sentinel.message}", ReadWarning)
     return data
+
+
+def read_clicks(
+    path: PathLike, user: Hashable | None = None, item: Hashable | None = None, time: Hashable | None = None
+) -> tuple[Observations, Tensor | None]:
+    """As `clicks_of`, for a log in a table file."""
+    path = Path(path).expanduser()
+    if suffix_of(path) in ARRAYS:
+        raise ReadError(f"{path}: a log is a table; give a .csv, .tsv, .xlsx or .parquet file")
+    table = open_table(path, Options(), least=2, names=[user, item, time], footer=True)
+    return table_clicks(table, user, item, time)
 
 
 def read_contents(source: PathLike | Sequence[PathLike], options: Options) -> Contents:
@@ -130,7 +147,7 @@ def read_contents(source: PathLike | Sequence[PathLike], options: Options) -> Co
         weights=layout.weights,
         where=layout.where,
         layout=layout,
-        value="value" if layout.roles.wide else str(layout.roles.values[0]),
+        value="value" if layout.roles.wide or not layout.roles.values else str(layout.roles.values[0]),
     )
     return _reshaped(contents, options)
 

@@ -1,5 +1,6 @@
 """Tables, from files and frames alike: their columns' roles, their labels, and the way back into them."""
 
+from .clicks import table_clicks as table_clicks
 from .coding import code_against as code_against
 from .coding import code_column as code_column
 from .coding import columns_for as columns_for
@@ -20,6 +21,7 @@ from .patch import free_name as free_name
 from .patch import from_arrow as from_arrow
 from .patch import patched as patched
 from .patch import to_arrow as to_arrow
+from .table import UNLABELLED as UNLABELLED
 from .table import FrameTable as FrameTable
 from .table import Table as Table
 from .table import plain as plain

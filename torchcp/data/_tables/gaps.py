@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from .._containers import Gaps, Predictor, is_instance
-from .._observations import Observations
+from .._observations import Duplicates, Observations
 from .layout import Layout
 from .patch import from_arrow, patched, to_arrow
 from .table import FrameTable
@@ -22,27 +22,33 @@ def table_gaps(x: Any, request: Request, codes: Sequence[float]) -> Gaps:
     return _FrameGaps(x, request, codes) if isinstance(x, pd.DataFrame) else _ArrowGaps(x, request, codes)
 
 
-def frame_entries(frame: Any, **options: Any) -> tuple[Any, ...]:
-    """The indices, values, shape, weights and labels of a frame's known cells."""
-    if is_instance(frame, "polars", "DataFrame") or is_instance(frame, "pyarrow", "Table"):
-        frame = from_arrow(_arrow(frame))
-    if not isinstance(frame, pd.DataFrame):
-        raise TypeError(f"expected a pandas or polars DataFrame, got {type(frame).__name__}")
-    table, request = FrameTable(frame, footer=True), Request(**options)
+def frame_observations(frame: Any, duplicates: Duplicates, **options: Any) -> Observations:
+    table, request = FrameTable(frame := as_pandas(frame), footer=True), Request(clicks=True, **options)
     # There is no option for the kind here, so a frame that is sound as a long table is taken for one.
     named = request.values or table.titled()
     others = [column for name, column in frame.items() if name not in (named or frame.columns[-1:])]
     whole = not any(column.dtype.kind == "f" for column in others)
     if len(others) > 1 and (named or (whole and table.index)) and not any(c.hasnans for c in others):
         request = dataclasses.replace(request, table="long")
-    return _entries(understand(table, request))
+    return _observations(understand(table, request), duplicates)
 
 
-def _entries(layout: Layout) -> tuple[Any, ...]:
+def as_pandas(frame: Any) -> pd.DataFrame:
+    if is_instance(frame, "polars", "DataFrame") or is_instance(frame, "pyarrow", "Table"):
+        return from_arrow(_arrow(frame))
+    if not isinstance(frame, pd.DataFrame):
+        raise TypeError(f"expected a pandas or polars DataFrame, got {type(frame).__name__}")
+    return frame
+
+
+def _observations(layout: Layout, duplicates: Duplicates = "error") -> Observations:
     values = layout.values.ravel()
     known = ~gaps if (gaps := np.isnan(values)).any() else slice(None)
     weights = None if layout.weights is None else layout.weights[known]
-    return layout.indices[known], values[known], layout.shape, weights, layout.labels
+    rule = layout.rule_for(duplicates)
+    return Observations(
+        layout.indices[known], values[known], layout.shape, weights, rule, labels=layout.labels
+    )
 
 
 def _arrow(x: Any) -> Any:
@@ -57,8 +63,7 @@ class _FrameGaps(Gaps):
     def __init__(self, frame: pd.DataFrame, request: Request, codes: Sequence[float]) -> None:
         self._frame, self._table = frame, FrameTable(frame, footer=True)
         self.layout = layout = understand(self._table, request, codes)
-        *entries, labels = _entries(layout)
-        self.data = Observations(*entries, labels=labels)
+        self.data, labels = _observations(layout), layout.labels
         if request.fill == "absent":
             layout.add_absent_rows(labels, 'pass fill="empty"')
         self.ordered, self.summary = layout.ordered, layout.summary

@@ -13,6 +13,7 @@ from ..._base import DataWarning, check_memory, warn
 from .._checks import absent_indices
 from .._labels import Labels
 from .._matching import matched
+from .._observations import Duplicates
 from .._sentinels import without
 from .._times import Times, missing_steps, names_a_time, with_missing_steps
 from .clock import strays
@@ -64,6 +65,7 @@ class Layout:
             self.labels, mode, places = longer
             self.rows[:, mode] = places[self.rows[:, mode]]
         columns = [without(table.numbers(frame[name]), codes) for name in roles.values]
+        columns = columns or [np.ones(len(frame))]  # a log of clicks
         self.values = np.stack(columns, axis=1, dtype=np.float64) if roles.wide else columns[0][:, None]
         self.weights = None if weight is None else table.numbers(frame[weight]).repeat(len(columns))
 
@@ -94,6 +96,10 @@ class Layout:
         parts = [*(parts or ["rows without a time"]), f"values in {_listed(roles.values)}"]
         parts += [f"{_listed(self._passed)} passed through"] if self._passed else []
         return f"Understood a table with {'; '.join(parts)}."
+
+    def rule_for(self, duplicates: Duplicates) -> Duplicates:
+        """In a log of clicks, a repeat is no error."""
+        return "keep" if duplicates == "error" and not self.roles.values else duplicates
 
     def where(self, cell: int) -> str:
         row, place = divmod(cell, self.values.shape[1])

@@ -127,6 +127,11 @@ def mostly_numbers(texts: Iterable[str], codes: Sequence[str] = ()) -> bool | No
     return count == len(given) or (2 * count > len(given) and not has_padded(given)) if given else None
 
 
+def holds_values(texts: Sequence[str]) -> bool:
+    """Whether texts may be a column of values: numbers, truth values or gaps."""
+    return mostly_numbers(texts) is not False or any(text.casefold() in _WORDS for text in texts[:1])
+
+
 def _tidy(text: str) -> str:
     text = text.strip().casefold().replace("\N{MINUS SIGN}", "-")
     if not text[-1:].isdigit():

@@ -35,7 +35,7 @@ class Roles:
         keys: Those that name a row beside its time, and become modes.
         clock: Those that tell its time, with each row's; None if the rows are not timed.
         values: The measurements.
-        wide: Whether those are a mode too. If not, there is one of them, and no clock.
+        wide: Whether those are a mode too. If not, there is no clock, and one of them, or none in a log.
     """
 
     keys: list[Hashable]

@@ -13,9 +13,10 @@ from numpy.typing import NDArray
 
 from ..._base import MAX_ORDER, DataWarning, warn
 from .footer import FOOTER_ROWS, count_footer
-from .numerals import BadNumber, mostly_numbers, parse_cells
+from .numerals import BadNumber, holds_values, parse_cells
 from .roles import VALUE_NAMES
 
+UNLABELLED = "fill it in or drop the row"
 _MANY_ROWS = 10_000
 
 
@@ -44,6 +45,10 @@ class Table(ABC):
     @abstractmethod
     def load(self, labels: Sequence[Any], numeric: Sequence[Any], *, rest: bool = False) -> pd.DataFrame:
         """Columns of labels and of floats, and with `rest` all others too. Blank rows are dropped."""
+
+    @abstractmethod
+    def sample(self, name: Hashable) -> list[str]:
+        """The first cells of a column, as text."""
 
     @abstractmethod
     def measured(self) -> pd.DataFrame:
@@ -137,14 +142,12 @@ class FrameTable(Table):
         rows = [*range(200), *(column.isna().argmax() for _, column in self._body.items())]
         return dict(zip(self._body.columns, map(list, zip(*_texts(self._body.iloc[rows])))))
 
+    def sample(self, name: Hashable) -> list[str]:
+        return [cell for (cell,) in _texts(self._body[[self.column(name)]].iloc[:200])]
+
     def titled(self) -> list[Any]:
         """Not those of words, as the "rating" of a film may be."""
-        heads = {name: plain(self._body[self.column(name)].iloc[:200]) for name in super().titled()}
-        return [
-            name
-            for name, head in heads.items()
-            if head.dtype.kind in "biuf" or mostly_numbers(map(str, head)) is not False
-        ]
+        return [name for name in super().titled() if holds_values(self.sample(name))]
 
     def measured(self, *, exact: bool = False) -> pd.DataFrame:
         """If `exact`, whole numbers with gaps keep their type, as floats could not hold long ids."""
@@ -162,8 +165,7 @@ class FrameTable(Table):
             frame[name] = plain(rows[name])
             if (blank := frame[name].isna()).any():
                 raise self.error(
-                    f"{self.where(blank.idxmax())} has no label in column {name!r}; fill it in or drop the "
-                    'row, or pass table="wide" to complete or read if the column holds values'
+                    f"{self.where(blank.idxmax())} has no label in column {name!r}; {UNLABELLED}"
                 )
         for name in numeric:
             frame[name] = self.numbers(plain(rows[name]))

@@ -12,13 +12,14 @@ from ..._base import MAX_ORDER, check_choice
 from .._labels import Labels
 from .._sentinels import is_missing, without
 from .._times import names_a_time, times_of
+from .clicks import lacks_values, named_log
 from .clock import strays
 from .coding import columns_for
 from .footer import TOTAL
 from .layout import Layout
 from .numerals import as_numbers, evident_mark, has_padded, is_number, mostly_numbers, plain_number
 from .roles import Roles, TableKind, find_roles, is_series
-from .table import Table
+from .table import UNLABELLED, Table
 
 _MEASURES = ("count", "score", "amount", "quantity", "measurement")  # as a mode, these would be a surprise
 _FEW_COLUMNS = 5  # of whole numbers, which are far more often indices than measurements
@@ -34,6 +35,7 @@ class Request:
     weight: Hashable | None = None
     labels: Labels | None = None
     fill: Literal["empty", "absent", "any"] = "empty"  # "any" is "absent" unless there are empty values
+    clicks: bool = False  # a table without values is a log of clicks, and no error
 
     def __post_init__(self) -> None:
         check_choice(self.table, "table", (None, "wide", "long"))
@@ -54,8 +56,10 @@ def understand(table: Table, request: Request, codes: Sequence[float] = ()) -> L
     for name in (name for name in chosen if chosen.count(name) > 1):
         raise table.error(f"column {name!r} is given twice: a column is a mode, a value or the weight")
     try:
+        clicks = request.clicks and not values and request.table != "wide"
+        modes = named_log(table, weight) if clicks and modes is None else modes
         found = _wide(table, request.table, modes, values, weight, codes)
-        frame, roles = found or _long(table, modes, values, weight, request.labels)
+        frame, roles = found or _long(table, modes, values, weight, request.labels, clicks=clicks)
         absent = request.fill == "absent" or (
             request.fill == "any" and roles.wide and not frame[roles.values].isna().any(axis=None)
         )
@@ -99,14 +103,21 @@ def _wide(
 
 
 def _long(
-    table: Table, modes: list[Any] | None, values: list[Any], weight: Any, labels: Labels | None
+    table: Table,
+    modes: list[Any] | None,
+    values: list[Any],
+    weight: Any,
+    labels: Labels | None,
+    *,
+    clicks: bool,
 ) -> tuple[pd.DataFrame, Roles]:
     """By default the value has a telling name or is last, and all other columns are modes."""
     if labels is not None and (named := columns_for(table, labels)) and set(modes or named) == set(named):
         modes = named
     rest = [name for name in table.columns if name not in (*(modes or ()), weight)]
     titled = [name for name in table.titled() if name in rest]
-    if not values and len(titled) != 1:
+    clicks = clicks and not titled and lacks_values(table, rest[-1:] if modes is None else rest)
+    if not (values or clicks) and len(titled) != 1:
         if not rest or (modes is not None and len(rest) > 1):
             raise ValueError(f"name the column of values with value=, one of {rest or table.columns}")
         for name in (name for key in _MEASURES for name in table.matches(key) if name in rest[:-1]):
@@ -114,9 +125,9 @@ def _long(
             if table.source:
                 raise ValueError(doubt)
             table.warn(doubt)
-    value = table.column((values or (titled if len(titled) == 1 else rest))[-1])
+    chosen = [table.column(name) for name in (values or (titled if len(titled) == 1 else rest))[-1:]]
     if modes is None:
-        modes = [name for name in rest if name != value]
+        modes = [name for name in rest if name not in chosen]
         modes = [table.column(name) for name in (modes if len(modes) > 1 else [*table.index, *modes])]
     if len(modes) < 2:
         raise ValueError(
@@ -128,13 +139,16 @@ def _long(
             f"{len(modes)} columns of labels are more than the limit of {MAX_ORDER} modes; "
             'name the modes with modes=, or pass table="wide" for a wide table'
         )
+    chosen = [] if clicks else chosen
     try:
-        frame = table.load(modes, [value] if weight is None else [value, weight])
+        frame = table.load(modes, chosen if weight is None else [*chosen, weight])
     except table.fault as error:
         if not values and str(error).endswith("not a number"):
             raise table.fault(f"{error}; correct it, or name the column of values with value=") from None
+        if str(error).endswith(UNLABELLED):
+            raise table.fault(f'{error}, or pass table="wide" if the column holds values') from None
         raise
-    return frame, Roles(modes, None, [value], wide=False)
+    return frame, Roles(modes, None, chosen, wide=False)
 
 
 def _is_plainly_long(table: Table, head: dict[Any, list[str]], values: list[Any]) -> bool:

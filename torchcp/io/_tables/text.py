@@ -1,7 +1,7 @@
 """A table of delimited text as frames."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..._base import warn
-from ...data._tables import Patch, evident_mark, free_name, mostly_numbers, patched, plain_number
+from ...data._tables import UNLABELLED, Patch, evident_mark, free_name, mostly_numbers, patched, plain_number
 from .._files import suffix_of
 from .._text.fields import IGNORED, SPACES, side_by_side
 from .header import Header
@@ -56,11 +56,7 @@ class TextTable(FileTable):
         self._check_surplus(cells)
         for name in labels:
             if (unlabelled := frame[name].isna()).any():
-                raise self.error(
-                    f"no label in column {name!r}, but each row must be one entry with all its labels; "
-                    'fill in or delete this row, or pass table="wide" if the column holds values',
-                    unlabelled.idxmax(),
-                )
+                raise self.error(f"no label in column {name!r}; {UNLABELLED}", unlabelled.idxmax())
         self._check_short(cells, blank)
         return frame
 
@@ -68,6 +64,10 @@ class TextTable(FileTable):
         """Each column's cells in the first rows."""
         rows = self._header.rows
         return {name: ["".join(cells[n : n + 1]) for _, cells in rows] for n, name in self._all.items()}
+
+    def sample(self, name: Hashable) -> list[str]:
+        place = next(n for n, own in self._all.items() if own == name)
+        return ["".join(cells[place : place + 1]) for _, cells in self._header.rows]
 
     def measured(self) -> pd.DataFrame:
         self._check_names()
