@@ -14,6 +14,9 @@ from .arguments import check_mode as check_mode
 from .arguments import check_number as check_number
 from .arguments import check_range as check_range
 from .arguments import check_shape as check_shape
+from .frames import as_frame as as_frame
+from .frames import is_table as is_table
+from .frames import listed as listed
 from .matching import as_factors as as_factors
 from .matching import best_assignment as best_assignment
 from .matching import component_norms as component_norms
@@ -39,6 +42,7 @@ from .scale import MEDIAN_TO_DEVIATION as MEDIAN_TO_DEVIATION
 from .scale import median_size as median_size
 from .shards import Shards as Shards
 from .systems import solve_each as solve_each
+from .times import checked_times as checked_times
 from .warnings import ConvergenceWarning as ConvergenceWarning
 from .warnings import DataWarning as DataWarning
 from .warnings import DegeneracyWarning as DegeneracyWarning

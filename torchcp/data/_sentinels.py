@@ -9,22 +9,8 @@ from numpy.typing import NDArray
 
 MISSING_WORDS = frozenset(
     {"", "na", "n/a", "n.a.", "<na>", "nan", "-nan", "null", "none", "nil", "missing", "\\n", "?", ":"}
-    | {
-        "#n/a",
-        "#div/0!",
-        "#value!",
-        "#ref!",
-        "#num!",
-        "#nv",
-        "#n/d",
-        "#n/b",
-        "-",
-        "--",
-        "---",
-        ".",
-        "..",
-        "...",
-    }
+    | {"#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#nv", "#n/d", "#n/b"}
+    | {"-", "--", "---", ".", "..", "..."}
 )
 # Beside those: a run of dashes or dots, a column too narrow for its number, a spreadsheet's error,
 # or Eurostat's colon with a flag.

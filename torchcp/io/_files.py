@@ -50,14 +50,10 @@ def reading(path: Path, kind: str) -> Iterator[None]:
     """Turn the many errors that a library raises on a damaged file into a ReadError."""
     try:
         yield
-    except MemoryError as error:
-        raise (
-            error
-            if isinstance(error, ReadError)
-            else OversizeReadError(f"{path}: reading it ran out of memory; split it")
-        ) from None
     except (ReadError, ImportError, FileNotFoundError, IsADirectoryError, PermissionError):
         raise
+    except MemoryError:
+        raise OversizeReadError(f"{path}: reading it ran out of memory; split it") from None
     except Exception as error:
         raise ReadError(f"{path}: damaged, cut short or not {kind} ({error})") from error
 
@@ -110,12 +106,8 @@ def check_not_an_input(output: PathLike, inputs: Iterable[PathLike | None]) -> N
     """Refuse an output that is one of the inputs, or a matrix in a folder of inputs, by any path or link."""
     target = Path(output).expanduser().resolve()  # as `atomic` finds it
     for source in (Path(path).expanduser() for path in inputs if path is not None):
-        listed = (
-            (file for file in source.iterdir() if suffix_of(file) in MATRICES)
-            if source.is_dir()
-            else [source]
-        )
-        for file in listed:
+        files = [f for f in source.iterdir() if suffix_of(f) in MATRICES] if source.is_dir() else [source]
+        for file in files:
             if target.exists() and file.exists() and target.samefile(file):
                 raise ValueError(
                     f"{file} is an input and will not be overwritten; choose another name for the output"

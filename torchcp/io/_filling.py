@@ -76,9 +76,8 @@ class Filling:
         elif self.format == "table":
             frame = label_frame(self.indices, self.data.labels) if self.queries is None else self.queries
             value = self.contents.value
-            blank = (
-                value in frame and frame[value].astype(object).fillna("").eq("").all()
-            )  # as in many queries
+            # Many queries come with an empty column for the values.
+            blank = value in frame and frame[value].astype(object).fillna("").eq("").all()
             frame[value if blank else free_name(value, frame)] = self.values
             for name, column in marks.items():
                 frame[free_name(name, frame)] = column

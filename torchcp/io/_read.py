@@ -108,14 +108,19 @@ def read(
 
 
 def read_clicks(
-    path: PathLike, user: Hashable | None = None, item: Hashable | None = None, time: Hashable | None = None
+    path: PathLike,
+    user: Hashable | None = None,
+    item: Hashable | None = None,
+    time: Hashable | None = None,
+    *contexts: Hashable,
+    options: Options | None = None,
 ) -> tuple[Observations, Tensor | None]:
-    """As `clicks_of`, for a log in a table file."""
+    """As `clicks_of`, for a log in a table file, whose `contexts` are further modes."""
     path = Path(path).expanduser()
     if suffix_of(path) in ARRAYS:
         raise ReadError(f"{path}: a log is a table; give a .csv, .tsv, .xlsx or .parquet file")
-    table = open_table(path, Options(), least=2, names=[user, item, time], footer=True)
-    return table_clicks(table, user, item, time)
+    table = open_table(path, options or Options(), least=2, names=[user, item, time, *contexts], footer=True)
+    return table_clicks(table, user, item, time, *contexts)
 
 
 def read_contents(source: PathLike | Sequence[PathLike], options: Options) -> Contents:

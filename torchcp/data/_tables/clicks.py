@@ -30,7 +30,7 @@ _WORDED_DATE = re.compile(r"(?i)(mon|tue|wed|thu|fri|sat|sun),? .*\d:\d\d")  # a
 
 
 def table_clicks(
-    table: Table, user: Hashable | None, item: Hashable | None, time: Hashable | None
+    table: Table, user: Hashable | None, item: Hashable | None, time: Hashable | None, *contexts: Hashable
 ) -> tuple[Observations, Tensor | None]:
     """An entry of value 1 for each row, and their times. Columns that are not named are found."""
     user, item, time = given = [None if key is None else table.column(key) for key in (user, item, time)]
@@ -47,6 +47,7 @@ def table_clicks(
             f"a log needs a column of users and one of items, but has {table.columns[:30]}; "
             "name them with user= and item="
         )
+    ids += map(table.column, contexts)
     frame = table.load([*ids, *times], [])
     if frame.empty:
         raise table.error("the log has no clicks; give it a row for each")

@@ -34,9 +34,8 @@ def _is_footer(
     row: Sequence[str], above: Sequence[Sequence[str]], head: Sequence[Sequence[str]], *, apart: bool
 ) -> bool:
     """A label such as "Total" that comes again, or that has other labels beside it, is data."""
-    start = next(
-        (n for n, cell in enumerate(row) if cell and (n or not cell.isdecimal())), 0
-    )  # no row number
+    # The first cell that is no row number.
+    start = next((n for n, cell in enumerate(row) if cell and (n or not cell.isdecimal())), 0)
     word, first = row[start], [cells for cells in head if any(cells)][:5] or above
     labels = ["".join(cells[start : start + 1]) for cells in above]
     stray = all(_DATED.match("".join(cells[start : start + 1])) for cells in first[:2])

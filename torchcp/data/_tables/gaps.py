@@ -52,11 +52,8 @@ def _observations(layout: Layout, duplicates: Duplicates = "error") -> Observati
 
 
 def _arrow(x: Any) -> Any:
-    return (
-        (x.to_frame() if is_instance(x, "polars", "Series") else x).to_arrow()
-        if hasattr(x, "to_arrow")
-        else x
-    )
+    x = x.to_frame() if is_instance(x, "polars", "Series") else x
+    return x.to_arrow() if hasattr(x, "to_arrow") else x
 
 
 class _FrameGaps(Gaps):

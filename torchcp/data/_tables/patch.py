@@ -119,10 +119,9 @@ def free_name(name: str, taken: Collection[Any]) -> str:
 def _extended(column: pd.Series, count: int, labels: pd.Series | None, *, filled: bool) -> pd.Series:
     """A column of `count` rows, of which the last have the labels or are empty."""
     if labels is None:
-        if len(column) < count and not filled and isinstance(column.dtype, np.dtype):
-            column = (
-                column.convert_dtypes() if column.dtype.kind in "biu" else column
-            )  # floats would round ids
+        whole = isinstance(column.dtype, np.dtype) and column.dtype.kind in "biu"
+        if whole and len(column) < count and not filled:
+            column = column.convert_dtypes()  # floats would round ids
         return column.reindex(range(count))
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.cat.add_categories(labels[~labels.isin(column.cat.categories)].unique())

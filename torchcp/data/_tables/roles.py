@@ -164,9 +164,8 @@ def _is_measured(column: pd.Series) -> bool:
 
 
 def _hardly_repeats(column: pd.Series) -> bool:
-    return len(column) >= 3 and column.nunique() > (_MOSTLY_DISTINCT if len(column) < 12 else 1 / 3) * len(
-        column
-    )
+    share = _MOSTLY_DISTINCT if len(column) < 12 else 1 / 3
+    return len(column) >= 3 and column.nunique() > share * len(column)
 
 
 def _only_describes(frame: pd.DataFrame, name: Hashable, keys: list[Hashable]) -> bool:

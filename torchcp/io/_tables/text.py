@@ -93,9 +93,8 @@ class TextTable(FileTable):
 
     def labels(self, column: pd.Series) -> Any:
         place = next(n for n, name in self._all.items() if name == column.name)
-        return label_column(self._parse([place], [], rest=False)[place], self._decimal_mark([place]))[
-            column.index
-        ]
+        cells = self._parse([place], [], rest=False)[place]
+        return label_column(cells, self._decimal_mark([place]))[column.index]
 
     def copy(self, patch: Patch, path: Path) -> bool:
         suffix, places = suffix_of(path), {name: n for n, name in self._all.items()}
@@ -133,11 +132,8 @@ class TextTable(FileTable):
             if not text and name not in patch.fills:
                 labels = label_column(column.to_numpy())
                 distinct = pd.Series(labels.categories)
-                distinct = (
-                    distinct.astype("Int64")
-                    if distinct.dtype.kind == "i" and labels.isna().any()
-                    else distinct
-                )
+                if distinct.dtype.kind == "i" and labels.isna().any():
+                    distinct = distinct.astype("Int64")
                 columns[name] = distinct.reindex(labels.codes).reset_index(drop=True)
         return pd.DataFrame(columns, copy=False)
 

@@ -28,10 +28,8 @@ def npz_contents(path: Path, options: Options) -> Contents:
     with reading(path, "a .npz file of numbers"), path.open("rb") as file, np.load(file) as archive:
         shapes = {name: _member_shape(archive, name) for name in archive}
         weigh(path, sum(member.file_size for member in archive.zip.infolist()))
-        sparse, listed = (
-            {"format", "shape", "data"} <= set(shapes),
-            {"indices", "values", "shape"} <= set(shapes),
-        )
+        sparse = {"format", "shape", "data"} <= set(shapes)
+        listed = {"indices", "values", "shape"} <= set(shapes)
         if options.values or not (sparse or listed):
             weigh_cells(path, shapes[name := choose_array(path, shapes, options)])
             return dense_contents(path, archive[name], name)
@@ -47,11 +45,7 @@ def mtx_contents(path: Path, options: Options) -> Contents:
     with reading(path, "a Matrix Market file"):
         _check_market(Text(path, data))
         matrix = scipy.io.mmread(io.BytesIO(data), **SPARSE_ARRAYS)
-    contents = (
-        stored_contents(path, matrix, "value")
-        if scipy.sparse.issparse(matrix)
-        else dense_contents(path, matrix, "value")
-    )
+    contents = (stored_contents if scipy.sparse.issparse(matrix) else dense_contents)(path, matrix, "value")
     contents.bases = (1, 1)
     return contents
 
@@ -86,12 +80,9 @@ def _member_shape(archive: Any, name: str) -> tuple[int, ...]:
     """The shape of an array in an archive, from its header alone. Arrays that are not numbers have none."""
     with archive.zip.open(f"{name}.npy") as member:
         old = np.lib.format.read_magic(member) == (1, 0)
-        shape, _, dtype = (
-            np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-        )(member)
-    if (
-        not dtype.hasobject
-        and math.prod(shape) * dtype.itemsize > archive.zip.getinfo(f"{name}.npy").file_size
-    ):
+        read_header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+        shape, _, dtype = read_header(member)
+    size = archive.zip.getinfo(f"{name}.npy").file_size
+    if not dtype.hasobject and math.prod(shape) * dtype.itemsize > size:
         raise ValueError(f"{name} is smaller than its shape {shape}")
     return shape if dtype.kind in "biufc" else ()

@@ -61,10 +61,8 @@ class ClassicFile:
             self.variables = dict(self._variable() for _ in self._list())
         self.stride = sum(_rooms([v for v in self.variables.values() if v.recorded]))
         for variable in self.variables.values():
-            if (
-                variable.begin + (self._records - 1) * self.stride * variable.recorded + variable.slab
-                > self._size
-            ):
+            last = variable.begin + (self._records - 1) * self.stride * variable.recorded
+            if last + variable.slab > self._size:
                 raise ValueError("it ends within its data")
 
     def copy(self, target: BinaryIO, arrays: Mapping[str, NDArray[Any]], like: Mapping[str, str]) -> None:
@@ -75,12 +73,8 @@ class ClassicFile:
         small = sum(rooms.values()) + self._size < 2**31
         version = self._version if small else max(self._version, 2)
         place = 4 if version == 1 else 8
-        begin = (
-            len(self._head)
-            + 8
-            + self._width
-            + sum(len(v.description) + self._width + place for v in variables.values())
-        )
+        entries = sum(len(v.description) + self._width + place for v in variables.values())
+        begin = len(self._head) + 8 + self._width + entries
         begins = dict(zip(rooms, np.cumsum([begin, *rooms.values()]).tolist()))
         target.write(
             b"CDF" + bytes([version]) + self._head + _VARIABLES.to_bytes(4) + self._counted(len(variables))
@@ -149,10 +143,8 @@ class ClassicFile:
         dimensions = [self._dimensions[self._count()] for _ in range(self._count())]
         attrs, dtype, description = self._attributes(), _TYPES[self._count(4) - 1], self._since(start)
         _, begin = self._count(), self._count(4 if self._version == 1 else 8)
-        names, shape = (
-            tuple(name for name, _ in dimensions),
-            tuple(size or self._records for _, size in dimensions),
-        )
+        names = tuple(name for name, _ in dimensions)
+        shape = tuple(size or self._records for _, size in dimensions)
         recorded = bool(dimensions) and not dimensions[0][1]
         return name, Variable(self, description, names, shape, dtype, attrs, recorded, begin)
 

@@ -55,9 +55,8 @@ def _read(path: Path, options: Options) -> tuple[str, dict[str, Any]]:
             _unpacked(path, dict(scipy.io.matlab.varmats_from_mat(file))[name]) if mat_version(path) else file
         )
         array = scipy.io.loadmat(source, variable_names=[name], **SPARSE_ARRAYS)[name]
-    return name, {field: array[field].item() for field in array.dtype.names or () if array.size == 1} | {
-        "": array
-    }
+    fields = {field: array[field].item() for field in array.dtype.names or () if array.size == 1}
+    return name, fields | {"": array}
 
 
 def _unpacked(path: Path, variable: io.BytesIO) -> io.BytesIO:
@@ -87,10 +86,8 @@ def _check_matrices(path: Path, data: memoryview, order: str) -> list[memoryview
         if kind != _MATRIX:
             others.append(body)
         elif len(parts := _check_matrices(path, body, order)) > 2 and len(parts[1]) % 4 == 0:
-            category, cells = (
-                struct.unpack_from(f"{order}I", parts[0])[0] & 255,
-                math.prod(np.frombuffer(parts[1], f"{order}i4").tolist()),
-            )
+            category = struct.unpack_from(f"{order}I", parts[0])[0] & 255
+            cells = math.prod(np.frombuffer(parts[1], f"{order}i4").tolist())
             if category in (_STRUCT, _OBJECT):
                 cells *= len(parts[-1]) // max(struct.unpack(f"{order}i", parts[-2])[0], 1) or 1
             if category != _SPARSE and category < 16 and cells > len(body):

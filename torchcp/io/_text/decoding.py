@@ -82,9 +82,8 @@ def read_text(path: Path, encoding: str | None = None, *, labelled: bool = True)
         data = data.replace(codecs.BOM_UTF8, b"")  # joined files have marks in the middle too
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    text = Text(
-        path, data.removesuffix(b"\x1a"), 0, 1, original, encoding or "utf-8"
-    )  # the end-of-file mark of DOS
+    data = data.removesuffix(b"\x1a")  # the end-of-file mark of DOS
+    text = Text(path, data, original=original, encoding=encoding or "utf-8")
     if b"\0" in data:
         raise text.error("a NUL byte: the file is damaged or is not text", _line_at(data, data.find(b"\0")))
     _check_line_lengths(text)

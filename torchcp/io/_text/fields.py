@@ -205,9 +205,8 @@ class Fields:
         except pd.errors.ParserError:
             if self.delimiter != SPACES:
                 raise
-            frame = read(
-                io.BytesIO(lines), sep=r"\s+", skipinitialspace=True
-            )  # slower, but allows spaces at the end of a line
+            # This is slower, but allows spaces at the end of a line.
+            frame = read(io.BytesIO(lines), sep=r"\s+", skipinitialspace=True)
         columns = [frame[column].to_numpy(dtypes[column])[1:] for column in range(self.width)]
         if cut := [column for column, cells in enumerate(columns) if _is_cut(cells)]:
             wider = {n: f"S{2 * columns[n].itemsize}" if columns[n].itemsize < 32 else object for n in cut}

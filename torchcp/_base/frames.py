@@ -1,0 +1,44 @@
+"""Ids by label, in and out."""
+
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeGuard
+
+from torch import Tensor
+
+
+def is_table(source: Any) -> TypeGuard[Any]:
+    """Whether ids are given by label: as a DataFrame, a named Series or a mapping of columns."""
+    pandas = sys.modules.get("pandas")
+    return isinstance(source, Mapping) or bool(
+        pandas and isinstance(source, pandas.DataFrame | pandas.Series)
+    )
+
+
+def as_frame(table: Any, needed: Sequence[str], name: str) -> Any:
+    """The table as a DataFrame that has the needed columns. A mapping's single labels are repeated."""
+    import pandas as pd
+
+    if isinstance(table, Mapping):
+        table = {key: ids.tolist() if isinstance(ids, Tensor) else ids for key, ids in table.items()}
+        table = table if any(map(pd.api.types.is_list_like, table.values())) else [table]
+    frame = pd.DataFrame(table).rename(columns=str)
+    for column in needed:
+        if list(frame.columns).count(column) != 1:
+            raise ValueError(
+                f"{name} must have one column {column!r}, as the model has such a mode; "
+                f"the columns are {list(frame.columns)}"
+            )
+    return frame
+
+
+def listed(queries: Any, name: str, decode: Callable[[Any], Any], scores: Tensor, items: Tensor) -> Any:
+    """Lists of shape (B, k) as a long table, beside the B rows of a DataFrame of queries."""
+    found = items.cpu().numpy()
+    rows, ranks = (found >= 0).nonzero()
+    table, labels = queries.iloc[rows].reset_index(drop=True), decode(found[rows, ranks])
+    for column, values in (("rank", ranks + 1), (name, labels), ("score", scores.cpu().numpy()[rows, ranks])):
+        while column in table.columns:  # a mode may itself be called "rank" or "score"
+            column += "_"
+        table[column] = values
+    return table

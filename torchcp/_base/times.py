@@ -1,0 +1,24 @@
+"""The times of entries."""
+
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+
+def checked_times(times: Any, count: int) -> Any:
+    """A number or a date for each of so many entries, as a pandas Index."""
+    import pandas as pd
+
+    times = times.detach().cpu().numpy() if isinstance(times, Tensor) else times
+    if np.shape(times) != (count,):
+        raise ValueError(
+            f"times must have length {count}, one for each entry, got shape {np.shape(times)}; a table's "
+            "rows with an empty value, and duplicates that were merged, are no entries"
+        )
+    index = pd.Index(times)
+    if index.hasnans:
+        raise ValueError(f"entry {index.isna().argmax()} has no time; fill it in or drop the entry")
+    if index.dtype.kind in "OU" and any(isinstance(moment, str) for moment in index.unique()):
+        raise TypeError("times are text, which need not sort by time; convert them with pandas.to_datetime")
+    return index
