@@ -19,6 +19,8 @@ SECTIONS = {
     "coupled": "Sparse factors and coupled tables",
     "ratings": "Ratings",
     "recommenders": "Recommenders",
+    "clicks": "Lists from clicks",
+    "softmax": "Softmax",
     "training": "Lightning and mini-batches",
     "reading": "Reading files",
     "gpu": "GPU",
@@ -45,6 +47,7 @@ first release, commit d967e77. `PYTHON` is the interpreter of a separate environ
 | `birmingham` | `tensor.mat`, `random_{tensor,matrix}.mat` | Birmingham City Council; transdim |
 | `panel` | a `.npz` for each array, and `README.md` | see [Completion](#completion) |
 | `series`, `tables` | `icu.npz`, `metr.npz`, `letter.npz`, as in `panel` | [The layer](#the-layer) |
+| `clicks` | `gowalla.npz`, `lastfm.npz`, `beauty.npz`, `kinship.npz` | [Clicks](#lists-from-clicks) |
 | `uclaf` | `aaai10.uclaf.data.mat` | Zheng, Cao, Zheng, Xie and Yang, 2010 |
 | `geant` | `geant23.npz` (`X`: 23x23x309) | Uhlig, Quoitin, Lepropre and Balon, 2006 |
 | `eeg` | `eeg.npz` (`X`: 64 channels x 256 samples x 100 trials) | H. Begleiter, UCI repository |

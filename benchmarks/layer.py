@@ -117,7 +117,7 @@ def new_stays(stays: dict[str, np.ndarray], options: argparse.Namespace) -> Tabl
         rows.append(
             [f"SAITS, best of {len(errors)} epochs ({best + 1})", errors[best], f"{seconds[best]:.0f}", ""]
         )
-    for steps in (20,) if options.quick else (100, 200, None):
+    for steps in (20,) if options.quick else (200, 400, None):
         seconds, layer = _fitted(train, train.shape[1:], [0], steps)
         mean, scale = (each.numpy()[asked] for each in layer.distribution(given[test]))
         name = "the layer, default" if steps is None else f"the layer, `max_iter={steps}`"

@@ -28,7 +28,9 @@ def snippets(page, language):
 def commands(page):
     lines = "".join(snippets(page, "sh")).splitlines()
     return [
-        shlex.split(line, comments=True)[1:] for line in lines if re.match("torchcp (complete|apply)", line)
+        shlex.split(line, comments=True)[1:]
+        for line in lines
+        if re.match("torchcp (complete|apply|recommend)", line)
     ]
 
 
@@ -103,6 +105,7 @@ def files_with_gaps(tmp_path, monkeypatch):
     x[0, 1, 2] = x[2, 0, 1] = np.nan
     for folder in ("examples", "spectra"):
         Path(folder).mkdir()
+    shutil.copy(ROOT / "examples" / "clicks.csv", "examples")
     for number, matrix in enumerate(x):
         np.savetxt(f"spectra/{number}.txt", matrix)
     scipy.io.savemat("traffic.mat", {"X": np.nan_to_num(x, nan=-999)})

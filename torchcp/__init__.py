@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from .data import Graph, Labels, Observations
     from .fitting import FitResult, RankSelection, fit, select_rank
     from .io import load, read, save
-    from .models import CGTF, CP, CPAL1, CompletionLayer, CoupledCP
+    from .models import CGTF, CP, CPAL1, CompletionLayer, CoupledCP, Ranker
     from .objective import Objective
     from .recommend import fold_in, top_k
 
@@ -38,6 +38,7 @@ __all__ = [
     "Objective",
     "Observations",
     "RankSelection",
+    "Ranker",
     "complete",
     "fit",
     "fit_completion",

@@ -113,6 +113,18 @@ def test_a_layer_fills_as_on_the_cpu_and_trains(device, tmp_path):
     torch.testing.assert_close(there, list(torchcp.load(tmp_path / "layer").distribution(x)))
 
 
+def test_a_ranker_lists_as_on_the_cpu(device, tmp_path):
+    clicks = Observations.from_sparse((torch.arange(108).view(9, 12) * 7 % 11 < 4).float().to_sparse())
+    side = {"times": range(len(clicks)), "graphs": {0: torchcp.Graph.from_edges([[0, 1]], 9)}}
+    fit(ranker := torchcp.Ranker(clicks.shape, device=device), clicks.to(device), **side)
+    torchcp.save(ranker, tmp_path / "ranker")
+    results = [
+        [each.top_k([[0, 3], []], 3)[0].cpu(), torchcp.top_k(each, [[1, 0]], 1, 3, clicks)[0].cpu()]
+        for each in (ranker, torchcp.load(tmp_path / "ranker"))
+    ]
+    torch.testing.assert_close(*results, rtol=1e-3, atol=1e-3)
+
+
 def test_complete_returns_what_it_was_given(device):
     x = np.outer(np.arange(1, 21), np.arange(1, 19)) + np.random.default_rng(0).normal(0, 0.1, (20, 18))
     given = torch.tensor(np.where(np.arange(x.size).reshape(x.shape) % 7, x, np.nan), dtype=torch.float32)

@@ -37,11 +37,8 @@ def logged(name):
 
 
 def test_every_config_has_a_test():
-    tested_here, under_ddp = (
-        {"cp_wopt", "cpal1", "cgtf", "minibatch", "ratings", "gpu", "coupled", "layer"},
-        {"ddp"},
-    )
-    assert {path.stem for path in CONFIGS.glob("*.yaml")} == tested_here | under_ddp
+    tested_here = {"cp_wopt", "cpal1", "cgtf", "minibatch", "ratings", "gpu", "coupled", "layer", "clicks"}
+    assert {path.stem for path in CONFIGS.glob("*.yaml")} == tested_here | {"ddp"}
 
 
 @pytest.mark.filterwarnings("ignore:.* values are negative")
@@ -78,6 +75,17 @@ def test_the_coupled_config_knows_the_unrated_films():
     assert logged("val_rmse")[-1] < 0.7 * pd.read_csv(CONFIGS / "ratings.csv")["rating"].std()
     asked = pd.DataFrame({"user": "u1", "film": ["new1", "new2"], "time": "evening"})
     assert predict_frame(torchcp.load("model.safetensors")["main"], asked)["prediction"].between(0.5, 6).all()
+
+
+def test_clicks_from_a_log_to_lists():
+    run("fit", "clicks.yaml")
+    log = pd.read_csv(CONFIGS.parent / "examples" / "clicks.csv")
+    assert max(logged("val_recall")) > 2 * 10 / log["item"].nunique()
+    (checkpoint,) = Path("lightning_logs").glob("*/checkpoints/*.ckpt")
+    run("predict", "clicks.yaml", f"--ckpt_path={checkpoint}", "-o", "lists.csv")
+    lists = pd.read_csv("lists.csv")
+    assert lists["user"].value_counts().to_dict() == dict.fromkeys(log["user"], 10)
+    assert lists.merge(log, on=["user", "item"]).empty
 
 
 def test_ratings_from_fit_to_predictions():

@@ -5,6 +5,7 @@ from .bounds import checked as checked
 from .cpu.compile import Kernel as Kernel
 from .cpu.compile import inlined as inlined
 from .cpu.compile import specialised as specialised
+from .cpu.links import strongest_links as strongest_links
 from .cpu.threads import run as run
 from .dispatch import backend
 from .dispatch import copied as copied

@@ -21,17 +21,19 @@ from .problem import (
     default_loss,
     openness,
     refuse_without_factors,
-    weight_matrices,
 )
 from .rows import RowSystems, Systems, add_diagonal
 from .side import SideInformation
-from .terms import DataTerm, NormalRows
+from .softmax import Cubes, Draws, SoftmaxTerm, masses_of, softmax_modes
+from .terms import DataTerm, NormalRows, weight_matrices
 
 __all__ = [
     "Block",
     "Counts",
     "CoupledProblem",
+    "Cubes",
     "DataTerm",
+    "Draws",
     "Entries",
     "NormalRows",
     "Penalty",
@@ -39,6 +41,7 @@ __all__ = [
     "Quadratic",
     "RowSystems",
     "SideInformation",
+    "SoftmaxTerm",
     "Systems",
     "add_diagonal",
     "biased_rows",
@@ -51,11 +54,13 @@ __all__ = [
     "default_loss",
     "graphs_by_mode",
     "losses_by_table",
+    "masses_of",
     "modes_of",
     "neighbour_sums",
     "openness",
     "refuse_without_factors",
     "set_rows",
+    "softmax_modes",
     "weight_matrices",
     "with_shape",
 ]

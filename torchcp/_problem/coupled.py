@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from .._base import check_number
 from ..data import Graph, Observations, aligned_tables
-from ..losses import GraphSquares, TableLosses
+from ..losses import GraphSquares, SoftmaxLoss, TableLosses
 from ..models import CoupledCP, Sharing, check_formula
 from .entries import Entries
 from .problem import Problem, openness
@@ -57,6 +57,8 @@ class CoupledProblem(Problem):
         self.tables: dict[str, TableProblem] = {}
         self.weights: dict[str, float] = {}
         for name, own_loss in losses_by_table(model, loss).items():
+            if isinstance(own_loss, SoftmaxLoss):
+                raise ValueError("coupled tables cannot have a SoftmaxLoss; use ImplicitLoss for clicks")
             part, options = self.sharing.part(name), dict(settings.get(name, {}))
             self.weights[name] = check_number(options.pop("weight", 1.0), "weight", positive=True)
             entries, own_graphs = (

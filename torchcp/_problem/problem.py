@@ -14,6 +14,7 @@ from ..losses import (
     EntryLoss,
     GraphSquares,
     ImplicitLoss,
+    SoftmaxLoss,
     WeightedLSLoss,
     check_targets,
     entry_costs,
@@ -22,13 +23,25 @@ from ..losses import (
     is_builtin,
     listed_weights,
 )
-from ..models import CGTF, CP, CompletionLayer, check_formula, core_of, is_bounded, name_modes, own_code
+from ..models import (
+    CGTF,
+    CP,
+    CompletionLayer,
+    Ranker,
+    check_formula,
+    core_of,
+    domain,
+    is_bounded,
+    name_modes,
+    own_code,
+)
 from .block import Block
 from .entries import Entries
 from .penalty import Penalty
 from .rows import RowSystems
 from .side import SideInformation
-from .terms import DataTerm, GraphTerm, NormalRows, PenaltyTerm, Sparsity, Term, WeightDecay
+from .softmax import Cubes, Draws, SoftmaxTerm
+from .terms import DataTerm, GraphTerm, NormalRows, PenaltyTerm, Sparsity, Term, WeightDecay, weight_matrices
 
 
 class Problem:
@@ -41,9 +54,11 @@ class Problem:
         side: What else is known of the slices of some modes.
         regressed: Whether a sampler is to regress every mode's rows on `side`. The penalty is then only the
             nearest stand-in for what it learns.
+        draws: The state of a loss that samples.
     """
 
     model: CP  # unless there is an `openness`; then it is any module, and only its `core` has factors
+    _softmax: SoftmaxTerm | None
 
     def __init__(
         self,
@@ -65,9 +80,8 @@ class Problem:
         check_problem(model, data)
         self.model, self.data = model, data
         self.loss = default_loss(model) if loss is None else loss
-        if self.core is None:
-            by_mode = {"smooth": smooth, "bias_ridge": bias_ridge, "context": context, "l1": l1}
-            refuse_without_factors(model, graphs=graphs, ridge_power=ridge_power, **by_mode)
+        by_mode = {"smooth": smooth, "bias_ridge": bias_ridge, "context": context, "l1": l1}
+        refuse_without_factors(model, self.loss, graphs=graphs, ridge_power=ridge_power, **by_mode)
         model = self.core
         self.graphs = checked_graphs(model, graphs)
         self._graph_squares = {mode: GraphSquares(graph) for mode, graph in self.graphs.items()}
@@ -85,6 +99,7 @@ class Problem:
             raise ValueError("smooth is a multiple of the ridge, which is 0; give a positive ridge too")
         self.normal_priors: list[NormalRows] = []
         self.side: dict[int, SideInformation] = {}
+        self.draws, self._softmax = Draws(), None
         self.regressed, self._distributed = False, check_flag(distributed, "distributed")
         self._prepare()
         if self.entries.count == 0:
@@ -125,7 +140,12 @@ class Problem:
 
     @property
     def data_term(self) -> DataTerm:
-        return DataTerm(self.entries, self.loss)
+        if not isinstance(self.loss, SoftmaxLoss):
+            return DataTerm(self.entries, self.loss)
+        if (term := self._softmax) is None or term.entries is not self.entries or term.loss is not self.loss:
+            labels = self.data.labels or domain(self.model)[1]
+            term = self._softmax = SoftmaxTerm(self.entries, self.loss, labels, self.draws)
+        return term
 
     @property
     def priors(self) -> list[PenaltyTerm | Sparsity]:
@@ -143,9 +163,13 @@ class Problem:
         strengths = self.graph_strengths.items()
         graphs = [GraphTerm(mode, self.graph_squares(mode), mu) for mode, mu in strengths]
         decay = dict(self.penalty.decay)
-        if self.core is None and self.ridge:
+        priors: list[Term] = []
+        if isinstance(self.loss, SoftmaxLoss):
+            priors += [Cubes(self.model, self.ridge, self.entries)] if self.ridge else []
+        elif self.core is not None:
+            priors += self.priors
+        elif self.ridge:
             decay = dict.fromkeys(weight_matrices(self.model), self.ridge) | decay
-        priors = [] if self.core is None else self.priors
         return [*priors, *self.normal_priors, *graphs, *([WeightDecay(self.model, decay)] if decay else [])]
 
     @property
@@ -245,6 +269,8 @@ class Problem:
                 )
             check_formula(self.model, "ImplicitLoss", "list sampled absent entries, and use another loss")
         check_targets(self.loss, self.entries.squares.values)
+        if isinstance(self.data_term, SoftmaxTerm) and not self.entries.average() > 0:
+            raise ValueError("SoftmaxLoss counts each entry as often as its value says, and all are 0; use 1")
 
     def _graph_scale(self, graph: Graph) -> float:
         """mu_n: if relative, such that missing a typical edge costs mu times missing a typical entry."""
@@ -264,6 +290,8 @@ def openness(model: nn.Module, loss: Any) -> str | None:
         return f"{type(uncompiled(model)).__name__}, which has {cause}"
     if _trainable(loss):
         return f"{type(loss).__name__}, which has parameters"
+    if isinstance(loss, nn.Module) and any(isinstance(each, SoftmaxLoss) for each in loss.modules()):
+        return "SoftmaxLoss"
     return None
 
 
@@ -275,18 +303,16 @@ def default_loss(model: Any) -> nn.Module:
     return model.default_loss() if hasattr(model, "default_loss") else WeightedLSLoss()
 
 
-def weight_matrices(model: nn.Module) -> dict[str, Tensor]:
-    """The trainable parameters with two or more dimensions, which unlike biases and gains bear a ridge."""
-    named = uncompiled(model).named_parameters()
-    return {name: parameter for name, parameter in named if parameter.requires_grad and parameter.ndim > 1}
-
-
-def refuse_without_factors(model: nn.Module, **options: Any) -> None:
+def refuse_without_factors(model: nn.Module, loss: Any, **options: Any) -> None:
+    """Raise for an option that is set, where the factors and their quadratic penalties are lacking."""
     for name in (name for name, given in options.items() if given):
-        raise ValueError(
-            f"{name} acts on the factors of a CP model, and {type(uncompiled(model)).__name__} is none; "
-            "leave it out, or make the model a subclass of CP"
-        )
+        if isinstance(loss, SoftmaxLoss):
+            raise ValueError(f"SoftmaxLoss cannot be combined with {name}; leave it out, or use ImplicitLoss")
+        if core_of(model) is None:
+            raise ValueError(
+                f"{name} acts on the factors of a CP model, and {type(uncompiled(model)).__name__} is none; "
+                "leave it out, or make the model a subclass of CP"
+            )
 
 
 def check_data(data: Observations) -> None:
@@ -301,6 +327,10 @@ def check_model(model: Any) -> None:
         raise TypeError(f"model must be a CP, or any nn.Module over indices, got {type(model).__name__}")
     if not any(parameter.is_floating_point() for parameter in model.parameters()):
         raise TypeError(f"model must be a CP, or a module with parameters; {type(model).__name__} has none")
+    if isinstance(uncompiled(model), Ranker):
+        raise TypeError(
+            "a Ranker takes histories and not indices, and is trained by fit(ranker, clicks) alone"
+        )
 
 
 def check_problem(model: Any, data: Observations) -> None:

@@ -204,6 +204,12 @@ class Sparsity:
         return self.counts(self.mode)[:, None] > 0
 
 
+def weight_matrices(model: nn.Module) -> dict[str, Tensor]:
+    """The trainable parameters with two or more dimensions, which unlike biases and gains bear a ridge."""
+    named = uncompiled(model).named_parameters()
+    return {name: parameter for name, parameter in named if parameter.requires_grad and parameter.ndim > 1}
+
+
 @dataclass
 class WeightDecay:
     """strength / 2 |p|^2 for some of a module's parameters, by name."""

@@ -12,7 +12,7 @@ __all__ = ["main"]
 
 _KEYWORD = re.compile(
     r"\b(modes|value|weight|missing|duplicates|index_base|layout|delimiter|decimal|encoding|sheet|symmetrize"
-    r"|rank|smooth|robust|nonnegative|bounds|censored|device|table|fill)=(?:True|\[([\d,]+)\])?"
+    r"|rank|smooth|robust|nonnegative|bounds|censored|device|table|fill|user|item|time)=(?:True|\[([\d,]+)\])?"
 )
 
 

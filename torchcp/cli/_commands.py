@@ -3,7 +3,6 @@
 import dataclasses
 from argparse import Namespace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,8 +16,6 @@ from ..io import (
     ReadError,
     ReadWarning,
     add_nodes,
-    check_not_an_input,
-    check_target,
     load,
     mode_names,
     optional,
@@ -31,14 +28,16 @@ from ..io import (
     with_numbering,
     write_predictions,
 )
+from ._common import check_files, reporter
 from ._figure import draw
+from ._recommend import recommend
 
 _PICTURES = (".png", ".svg", ".pdf")
 
 
 def complete(arguments: Namespace) -> None:
-    say = _reporter(arguments)
-    _check_files(
+    say = reporter(arguments)
+    check_files(
         [*arguments.input, arguments.query, *(path for _, path in arguments.graph)],
         [arguments.output, arguments.save_model, arguments.plot],
     )
@@ -100,12 +99,12 @@ def complete(arguments: Namespace) -> None:
 
 
 def apply(arguments: Namespace) -> None:
-    _check_files([arguments.model, arguments.input], [arguments.output])
+    check_files([arguments.model, arguments.input], [arguments.output])
     count = write_predictions(load(arguments.model), arguments.input, _options(arguments), arguments.output)
-    _reporter(arguments)(f"Predicted {count:,} cells in {arguments.output}.")
+    reporter(arguments)(f"Predicted {count:,} cells in {arguments.output}.")
 
 
-COMMANDS = {"complete": complete, "apply": apply}
+COMMANDS = {"complete": complete, "apply": apply, "recommend": recommend}
 
 
 def _censored(arguments: Namespace, contents: Contents) -> Any:
@@ -144,34 +143,12 @@ def _summary(completion: Completion) -> str:
     return summary
 
 
-def _reporter(arguments: Namespace) -> Any:
-    return (lambda _: None) if arguments.quiet else partial(print, flush=True)
-
-
 def _options(arguments: Namespace) -> Options:
     given: dict[str, Any] = {
         field.name: getattr(arguments, field.name, None) for field in dataclasses.fields(Options)
     }
     given["fill"] = given["fill"] or ("empty" if getattr(arguments, "query", True) else "any")
     return Options(**given)
-
-
-def _check_files(inputs: list[Path | None], outputs: list[Path | None]) -> None:
-    sources = [path.expanduser() for path in inputs if path]
-    targets = [check_target(path) for path in outputs if path]
-    if len(set(targets)) < len(targets):
-        raise ValueError("two outputs have the same name; give each its own")
-    for source in sources:
-        if source.is_dir() and any(
-            target.parent == source.resolve() and target.suffix in (".csv", ".tsv", ".txt", ".npy")
-            for target in targets
-        ):
-            raise ValueError(
-                f"{source} is an input, and would then hold the output too; write that elsewhere"
-            )
-        source.stat()  # a missing input is better reported now than after a fit
-    for target in targets:
-        check_not_an_input(target, sources)
 
 
 def _mode(data: Observations, key: str) -> int:

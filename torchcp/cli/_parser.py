@@ -25,6 +25,7 @@ def parser() -> argparse.ArgumentParser:
     for name, summary, add_arguments in (
         ("complete", "fill the gaps in a table or a tensor file", _complete_arguments),
         ("apply", "predict a table of cells with a saved model", _apply_arguments),
+        ("recommend", "write a list of items for each user in a log of clicks", _recommend_arguments),
     ):
         command = commands.add_parser(
             name, help=summary, description=f"{summary.capitalize()}.", allow_abbrev=False
@@ -166,6 +167,20 @@ def _apply_arguments(command: argparse.ArgumentParser) -> None:
     _text_arguments(command)
 
 
+def _recommend_arguments(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("input", type=Path, metavar="LOG", help="a table with a row for each click: .csv .tsv .xlsx .parquet")
+    add("-o", "--output", type=Path, required=True, help="the table of lists: user, rank, item and score")
+    add("-k", type=_length, default=10, help="the length of a list (default: 10)")
+    for name in ("user", "item", "time"):
+        add(f"--{name}", metavar="COLUMN", help=f"the column of {name}s (default: found by name or content)")
+    add("--features", type=Path, metavar="FILE", help="a table of the items' attributes")
+    add("--graph", type=Path, metavar="FILE", help="an edge list that links users to their friends")
+    add("--save-model", type=Path, metavar="FILE", help="save the Ranker for torchcp.load")
+    add("--seed", type=int, default=0, help="of every random draw (default: 0)")
+    add("--device", metavar="NAME", help="where to make the lists, such as cuda (default: cpu)")
+
+
 def _text_arguments(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("where a file is ambiguous").add_argument
     add("--index-base", type=_bases, metavar="0|1", help="the first index, or one for each mode: 1,1,0")
@@ -190,6 +205,12 @@ def _rank(text: str) -> int | str:
             f"expected auto or a whole number from 1 to {MAX_RANK}, got {text!r}"
         )
     return text if text == "auto" else int(text)
+
+
+def _length(text: str) -> int:
+    if not (text.isdecimal() and int(text)):
+        raise argparse.ArgumentTypeError(f"expected a whole number from 1, got {text!r}")
+    return int(text)
 
 
 def _level(text: str) -> float:

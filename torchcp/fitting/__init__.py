@@ -18,6 +18,7 @@ from ._holdout import subset as subset
 from ._layer import fit_layer as fit_layer
 from ._layer import layer_optimizer as layer_optimizer
 from ._layer import samples_of as samples_of
+from ._lists import list_scores as list_scores
 from ._minibatch import average_gradients as average_gradients
 from ._minibatch import check_sparse as check_sparse
 from ._minibatch import densify_gradients as densify_gradients
@@ -26,7 +27,7 @@ from ._minibatch import relative_adam as relative_adam
 from ._options import Init as Init
 from ._options import Ridge as Ridge
 from ._options import Smooth as Smooth
-from ._options import refuse_for_layer as refuse_for_layer
+from ._options import refuse_for as refuse_for
 from ._options import smoothness as smoothness
 from ._prepare import generator as generator
 from ._prepare import training_mode as training_mode

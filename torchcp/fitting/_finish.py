@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from .._base import wide
-from .._problem import Problem
+from .._problem import Problem, SoftmaxTerm
 from ..losses import describe_loss
-from ..models import bias_parameters, is_bounded, reorder, rescale, set_slice_priors
+from ..models import bias_parameters, is_bounded, own_code, reorder, rescale, set_slice_priors
 from ..optim import balance
 from ._advice import unknown_slices
 from ._scales import Scales, component_sizes
@@ -31,6 +31,9 @@ def finish(problem: Problem, *, canonical: bool = True, draw: Mapping[str, Any] 
     learned = bool(problem.penalty.decay) or (draw is not None and not problem.ridge)
     model.fit_settings = None if learned else _settings(problem)
     set_slice_priors(model, None)
+    if isinstance(term := problem.data_term, SoftmaxTerm) and not own_code(problem.model):
+        for mode in set(range(len(model.shape))) - set(term.modes):  # a rival learns from every entry
+            mean_rows(model, mode, unknown_slices(problem, mode))
     if problem.openness:
         return
     for mode in range(len(model.shape)):

@@ -12,16 +12,17 @@ from .._base import check_count, check_number, snapshot, uncompiled
 from .._problem import CoupledProblem, Problem
 from ..data import Graph, Observations, aligned_with
 from ..metrics import factor_match_score
-from ..models import CompletionLayer, core_of, is_stored
+from ..models import CompletionLayer, Ranker, core_of, is_stored
 from ..optim import Gibbs, Solver, StopReason, SweepSolver, last_draw
 from ._device import where_fastest
 from ._epochs import Epochs
 from ._holdout import mean_loss
 from ._layer import fit_layer
 from ._open import running
-from ._options import Features, Init, Ridge, Smooth, refuse_for_layer
+from ._options import Features, Init, Ridge, Smooth, refuse_for
 from ._prepare import generator, training_mode
 from ._progress import Bar, progress_bar
+from ._ranker import fit_ranker
 from ._result import FitResult
 from ._scales import component_sizes
 from ._solvers import SolverChoice, check_optimizer, iterate, make_solver, value_of
@@ -45,6 +46,7 @@ def fit(
     seed: int = 0,
     progress: bool | None = None,
     *,
+    times: Any = None,
     features: Features = None,
     smooth: Smooth = None,
     l1: Smooth = None,
@@ -59,6 +61,7 @@ def fit(
     Any other module is trained through its own `forward`, with all of its parameters and the loss's. So is a
     `CP` with a hook, tied factors or further parameters. A `CompletionLayer` is fitted to samples with gaps,
     as a tensor, an array or a DataLoader, and takes only `validation`, `max_iter`, `seed` and `progress`.
+    A `Ranker` is fitted to clicks, and also takes `times`, the items' `features`, and `graphs`.
 
     Args:
         model: A `CP`, `CPAL1`, `CGTF` or `CoupledCP`, or any module that maps (B, N) indices to (B,) values.
@@ -71,8 +74,8 @@ def fit(
         solver: "als", "mm", "admm", "lbfgs" or "ncg"; "auto" takes the first of these that serves the
             problem, unless it samples ratings. "gibbs" samples, learns its own priors unless `ridge` is a
             number, and leaves the posterior mean in the model. "adam" takes mini-batches, and is "auto"
-            for a network with dropout or batch statistics. A function from the objective to a solver sets
-            further options.
+            for `SoftmaxLoss` and for a network with dropout or batch statistics. A function from the
+            objective to a solver sets further options.
         init: "auto" searches among spare components; "nvecs" takes the n-mode singular vectors, "snmf"
             factorises the graphs, "random" draws factors, and "keep" goes on from the model as it is.
             Another module starts from its own weights, whose last layer "auto" scales to the data.
@@ -86,6 +89,7 @@ def fit(
         tol: The solver's tolerance, in place of its default.
         seed: The seed of every random draw.
         progress: Whether to show a bar; by default on a terminal or in a notebook.
+        times: For a `Ranker`, a number or a date for each entry, so that the order of clicks counts.
         features: For modes by number or name, the attributes of their slices: a dense or sparse matrix with
             a row for each, or a DataFrame whose index or mode's column holds their labels. NaN is a gap.
             They predict the slices without entries, and inform all others where ratings are sampled.
@@ -104,11 +108,22 @@ def fit(
         >>> fit(model, problem.data).converged, factor_match_score(problem.factors, model.factors) > 0.98
         (True, True)
     """
-    if isinstance(layer := uncompiled(model), CompletionLayer):
-        unusual = {"graphs": graphs, "loss": loss, "features": features, "optimizer": optimizer, "tol": tol}
+    if isinstance(own := uncompiled(model), CompletionLayer | Ranker):
+        unusual = {"loss": loss, "optimizer": optimizer, "tol": tol, "smooth": smooth, "l1": l1}
         unusual |= {"starts": None if starts == 1 else starts, "distributed": distributed or None}
-        refuse_for_layer(solver=solver, init=init, ridge=ridge, smooth=smooth, l1=l1, **unusual)
-        return fit_layer(layer, data, validation=validation, max_iter=max_iter, seed=seed, progress=progress)
+        refuse_for(own, solver=solver, init=init, ridge=ridge, **unusual)
+        usual: dict[str, Any] = {
+            "validation": validation,
+            "max_iter": max_iter,
+            "seed": seed,
+            "progress": progress,
+        }
+        if isinstance(own, Ranker):
+            return fit_ranker(own, data, times=times, graphs=graphs, features=features, **usual)
+        refuse_for(own, times=times, graphs=graphs, features=features)
+        return fit_layer(own, data, **usual)
+    if times is not None:
+        raise ValueError("times are for a Ranker; for another model, make the time a mode of the data")
     starts = check_count(starts, "starts")
     max_iter = None if max_iter is None else check_count(max_iter, "max_iter", 0)
     tol = None if tol is None else check_number(tol, "tol")

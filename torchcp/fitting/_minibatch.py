@@ -10,7 +10,7 @@ from torch.optim import Adam, Optimizer, SparseAdam
 from .. import _kernels
 from .._base import Shards, widest
 from .._kernels import weighted_cost
-from .._problem import Penalty, Problem
+from .._problem import Cubes, Penalty, Problem, SoftmaxTerm, masses_of
 from ..functional import lookups
 from ..losses import Squares, listed_weights, summed_loss
 from ..models import as_entries, bias_parameters, kernel_factors
@@ -34,6 +34,8 @@ class _QuickPenalty(Penalty):
 def estimate(problem: Problem, batch: Entries, batches: float) -> Tensor:
     """A number whose mean, over `batches` batches that hold each entry once, is the objective."""
     model, squares = problem.core, problem.entries.squares
+    if isinstance(data_term := problem.data_term, SoftmaxTerm):
+        return _softmax_estimate(problem, data_term, batch, batches) / problem.divisor
     listed = _listed(problem, batch)
     if model is not None and model.sparse and not problem.penalty.decay:
         total = batches * (listed + _shared_penalty(problem, batch))
@@ -45,14 +47,33 @@ def estimate(problem: Problem, batch: Entries, batches: float) -> Tensor:
     return total / problem.divisor
 
 
+def _softmax_estimate(problem: Problem, term: SoftmaxTerm, batch: Entries, batches: float) -> Tensor:
+    indices, masses = batch[0].long(), masses_of(*batch[1:]).to(problem.entries.squares.values.dtype)
+    total = (
+        term.cost(problem.model, indices, masses, term.draws.next()) * batches
+        if len(masses)
+        else _zero(problem)
+    )
+    for each in problem.regularisers:
+        total = total + (
+            batches * each.cost(indices, masses) if isinstance(each, Cubes) else each.value(problem.core)
+        )
+    return total
+
+
+def _zero(problem: Problem) -> Tensor:
+    """The loss of an empty batch, which not every network takes."""
+    return torch.stack([0 * parameter.sum() for parameter in problem.trainable()]).sum()
+
+
 def _listed(problem: Problem, batch: Entries) -> Tensor:
     """The loss summed over the batch, less the background of its cells."""
     model, squares = problem.model, problem.entries.squares
     indices, values, weights = batch
     values = values.to(squares.values.dtype)
     weights = listed_weights(problem.loss, None if weights is None else weights.to(values.dtype))
-    if (is_open := problem.openness) and len(values) == 0:  # not every network takes an empty batch
-        return torch.stack([0 * parameter.sum() for parameter in problem.trainable()]).sum()
+    if (is_open := problem.openness) and len(values) == 0:
+        return _zero(problem)
     plain = not is_open and problem.data_term.is_least_squares and not (model.bias or model.sparse)
     if plain and values.is_cpu and sum(model.shape) <= len(values):
         # With so few rows, sorting by the shortest mode costs less than the pass that it saves.

@@ -11,13 +11,15 @@ from torch import Tensor, nn
 from .._base import FitWarning, check_choice, first_parameter, seeded, snapshot, switched, uncompiled, warn
 from .._problem import Problem, check_problem, refuse_without_factors, weight_matrices
 from ..data import Graph, Observations
-from ..models import core_of, is_stored, note_data, predicted
+from ..losses import SoftmaxLoss
+from ..models import is_stored, note_data, predicted
 from . import _advice
 from ._decay import train_briefly, with_decay
 from ._options import Choices, Features
 from ._prepare import STARTS, checked_choices, generator, training_mode
 from ._probe import Probe
 from ._rescale import fit_loss, rescale_output
+from ._softmax import settled_for_softmax
 from ._solvers import SolverChoice, is_stepwise, make_solver
 from ._twin import Twin
 
@@ -49,11 +51,11 @@ def prepare_open(
     """As `prepare`. Without a `solver` the caller trains by steps of its own, and no decay is sought."""
     check_problem(model, data)
     choices = checked_choices(model, data, loss, **options)
-    if core_of(model) is None:
-        refuse_without_factors(model, features=features, smooth=choices.smooth, l1=choices.l1)
+    refuse_without_factors(model, choices.loss, features=features, smooth=choices.smooth, l1=choices.l1)
     device = first_parameter(model).device
     with training_mode(device):
         problem = Problem(model, data, choices.loss, choices.ridge or 0.0, graphs, distributed=distributed)
+        problem.draws.seed = choices.seed
         if features or choices.l1:
             raise ValueError(
                 f"features and l1 need a plain model, and not {problem.openness}; leave them out"
@@ -81,6 +83,8 @@ def prepare_open(
 
 def _settled(problem: Problem, choices: Choices, solver: SolverChoice | None, advise: bool) -> Problem:
     """The problem with a started model and with its penalties."""
+    if isinstance(problem.loss, SoftmaxLoss):
+        return settled_for_softmax(problem, choices, own_steps=solver is None)
     matrices, trainer = weight_matrices(problem.model), "lbfgs"
     if solver is not None and (is_stepwise(solver, problem) or is_stepwise("auto", problem)):
         trainer = "adam"

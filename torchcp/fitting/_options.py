@@ -8,6 +8,7 @@ from torch import nn
 
 from .._base import check_mode, check_number
 from ..data import Observations
+from ..models import Ranker
 
 Init = Literal["auto", "nvecs", "random", "snmf", "keep"]
 Features = Mapping[Any, Any] | None  # by mode, a matrix or a DataFrame
@@ -33,13 +34,17 @@ class Choices:
     seed: int
 
 
-def refuse_for_layer(**options: Any) -> None:
-    """Raise for an option that is set, but has no meaning for a `CompletionLayer`."""
+def refuse_for(model: nn.Module, **options: Any) -> None:
+    """Raise for an option that is set, but has no meaning for a `CompletionLayer` or a `Ranker`."""
+    kind, own = (
+        ("Ranker", "ranker(histories, items)")
+        if isinstance(model, Ranker)
+        else ("CompletionLayer", "layer.loss(x)")
+    )
     for name, given in options.items():
         if not (given is None or (isinstance(given, str) and given in ("auto", "keep"))):
             raise ValueError(
-                f"{name} does not apply to a CompletionLayer; leave it out, or train on layer.loss(x) in a "
-                "loop of your own"
+                f"{name} does not apply to a {kind}; leave it out, or train on {own} in a loop of your own"
             )
 
 

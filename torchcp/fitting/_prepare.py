@@ -12,7 +12,7 @@ from torch import nn
 from .._base import check_choice, check_count, check_number
 from .._problem import Penalty, Problem, check_problem, default_loss, openness
 from ..data import Graph, Observations
-from ..losses import ImplicitLoss, has_open_weights, has_open_width
+from ..losses import ImplicitLoss, SoftmaxLoss, has_open_weights, has_open_width
 from ..models import CP, CPAL1, core_of, note_data
 from ..optim import Gibbs
 from . import _advice
@@ -25,7 +25,7 @@ from ._search import is_costly
 from ._side import draw_start, given_side, regressed, sampled_start, suits_sampling
 from ._solvers import SolverChoice, make_solver, polish
 from ._sparsity import with_sparsity
-from ._starts import random_start, singular_vector_start, snmf_start
+from ._starts import draw_scores, random_start, singular_vector_start, snmf_start
 from ._tuning import Questions, first_smoothness, predictable, tune
 from ._weights import suited_implicit_loss
 
@@ -239,7 +239,9 @@ def resume(
 
 def restart(problem: Problem, init: Init, random: torch.Generator) -> None:
     """Give the model a further start: another search after "auto", or else a random one as in the papers."""
-    if problem.openness:
+    if isinstance(problem.loss, SoftmaxLoss):
+        draw_scores(problem, random)
+    elif problem.openness:
         random_start(problem.variant(problem.core), random)
     elif problem.regressed:
         draw_start(problem, int(torch.randint(2**31, (), generator=random, device="cpu")))

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .._base import MEDIAN_TO_DEVIATION, first_parameter, seeded, wide, widened
-from .._problem import Problem
-from ..losses import RobustLoss, linearised, summed_loss
+from .._problem import Problem, masses_of
+from ..losses import RobustLoss, SoftmaxLoss, linearised, summed_loss
 from ..models import as_entries
 from ._holdout import hashed_sample
 
@@ -30,6 +30,11 @@ class Probe:
     def __init__(self, problem: Problem) -> None:
         self.problem, self._device = problem, first_parameter(problem.model).device
         self.indices, self.values, self.weights = hashed_sample(problem.entries, _SAMPLE)
+        if isinstance(problem.loss, SoftmaxLoss):
+            entries = problem.entries
+            self.in_data_units, self.spread = False, 1.0
+            self.cost = entries.average() * entries.weight / entries.count
+            return
         values = wide(self.values)
         spread = float(values.std(correction=0))
         if isinstance(problem.loss, RobustLoss):
@@ -46,9 +51,13 @@ class Probe:
     @torch.no_grad()
     def loss(self, output: Tensor) -> float:
         """The mean loss of these outputs, or NaN if the loss refuses them."""
+        values, weights = self.values, self.weights
+        if isinstance(self.problem.loss, SoftmaxLoss):  # each entry against the next
+            output, weights = torch.stack([output, output.roll(1)], 1), masses_of(values, weights)
+            values = torch.zeros_like(self.indices[:, 0])
         try:
             with self._traceless(0):
-                return float(summed_loss(self.problem.loss, output, self.values, self.weights)) / len(output)
+                return float(summed_loss(self.problem.loss, output, values, weights)) / len(output)
         except RuntimeError:  # as `BCELoss` raises outside 0 to 1; any other cause comes back in the fit
             return math.nan
 

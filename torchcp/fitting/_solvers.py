@@ -10,7 +10,8 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from .._base import check_choice, check_number, uncompiled
-from .._problem import CoupledProblem, Problem
+from .._problem import CoupledProblem, Problem, SoftmaxTerm
+from ..losses import SoftmaxLoss
 from ..models import bounded_parameters
 from ..objective import Objective, objective_of
 from ..optim import ADMM, ALS, LBFGS, MM, NCG, Gibbs, Solver, SweepSolver, serving_solver
@@ -39,10 +40,12 @@ def check_optimizer(solver: SolverChoice, optimizer: Any) -> None:
 
 
 def is_stepwise(choice: SolverChoice, problem: Problem) -> bool:
-    """Whether the choice is Adam. "auto" is, for dropout, batch statistics or a network on much data."""
+    """Whether the choice is Adam. "auto" is, for a softmax, dropout, batch statistics or a large network."""
     if choice != "auto" or not problem.openness:
         return choice == "adam"
-    if problem.core is None and problem.entries.count > _MOST_AT_ONCE:
+    if isinstance(problem.loss, SoftmaxLoss) or (
+        problem.core is None and problem.entries.count > _MOST_AT_ONCE
+    ):
         return True
     probe = Probe(problem)
     return probe.is_random() or probe.has_statistics()
@@ -115,6 +118,11 @@ def _check_stepwise(problem: Problem, optimizer: str) -> None:
 
 
 def _check_repeatable(problem: Problem, solver: str) -> None:
+    if isinstance(term := problem.data_term, SoftmaxTerm) and term.is_sampled(problem.model):
+        raise ValueError(
+            f"{solver} compares values along a line, and SoftmaxLoss samples a mode this long; "
+            'use solver="adam", or raise its samples to the length of the mode'
+        )
     if Probe(problem).is_random():
         raise ValueError(
             f"{solver} compares values along a line, and this model's forward is random, as under dropout; "

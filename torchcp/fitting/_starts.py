@@ -117,6 +117,19 @@ def start_graph_weights(problem: Problem) -> None:
             fit_graph_weights(problem, mode, problem.model.factors[mode])
 
 
+def draw_scores(problem: Problem, random: torch.Generator) -> None:
+    """Factors as a new `CP` has them, which are alike on all devices. Scores have no units to adapt to."""
+    model = problem.core
+    for mode, factor in enumerate(model.factors):
+        drawn = torch.randn(factor.shape, generator=random, dtype=torch.float32, device="cpu").to(factor)
+        drawn *= (0.01 / model.rank) ** (0.5 / len(model.shape))
+        if factor.requires_grad:
+            factor.copy_(drawn.abs() if is_bounded(model, mode) else drawn)
+    for bias in bias_parameters(model):
+        if bias.requires_grad:
+            bias.zero_()
+
+
 def mean_rows(model: CP, mode: int, empty: Tensor) -> None:
     """Give the slices of which nothing is known the mean of the others' rows."""
     factor = model.factors[mode]

@@ -3,8 +3,8 @@
 Version 1 holds the model's parameters and labels. Version 2 adds, under "completion", what a completion mixes
 into the model's predictions. Version 3 adds, under "slice_priors", what a fit learned from side information.
 Version 4 allows a list of modes as the model's "nonnegative", "l1" among the fit's penalties, censored
-cells in a completion, and the kind "CoupledCP". Version 5 adds the kind "CompletionLayer". A model is written
-in the lowest version that holds it.
+cells in a completion, and the kind "CoupledCP". Version 5 adds the kinds "CompletionLayer" and "Ranker",
+and "SoftmaxLoss" as the fit's loss. A model is written in the lowest version that holds it.
 """
 
 import json
@@ -25,6 +25,7 @@ from ..models import (
     CP,
     CompletionLayer,
     CoupledCP,
+    Ranker,
     from_description,
     own_code,
     refinement,
@@ -41,7 +42,7 @@ _COMPLETION, _PRIORS = "completion", "slice_priors"
 _LABELS = "labels"  # a tensor of JSON bytes: the labels of a long mode would outgrow the file's header
 
 
-def save(model: CP | CoupledCP | CompletionLayer, path: PathLike) -> None:
+def save(model: CP | CoupledCP | CompletionLayer | Ranker, path: PathLike) -> None:
     """Save any of the package's models with its labels. An old file is replaced whole or not at all.
 
     To save a `Completion`, save its `average`.
@@ -52,21 +53,25 @@ def save(model: CP | CoupledCP | CompletionLayer, path: PathLike) -> None:
         >>> load(path).shape
         (4, 3)
     """
-    if not isinstance(model, CP | CoupledCP | CompletionLayer):
+    if not isinstance(model, CP | CoupledCP | CompletionLayer | Ranker):
         raise TypeError(f"save takes a model, such as a CP, and then a path, got {type(model).__name__}")
     tensors = {name: tensor.to("cpu", copy=True).contiguous() for name, tensor in model.state_dict().items()}
-    blank = from_description(model.describe(), device="meta")
+    blank = _blank(model.describe(), tensors)
     if type(blank) is not type(model) or _shapes(blank.state_dict()) != _shapes(tensors):
         raise TypeError(
             f"load could not rebuild this {type(model).__name__}, which is a subclass or has altered "
             "parameters; save its state_dict() instead"
         )
-    if cause := rewiring(model) if isinstance(model, CompletionLayer) else own_code(model):
+    if cause := own_code(model) if isinstance(model, CP | CoupledCP) else rewiring(model):
         warn(f"the model has {cause}, which a file cannot hold; add that again after load", FitWarning)
-    if isinstance(model, CompletionLayer):
-        description = {"version": 5, "model": model.describe()}
-    else:
+    if not isinstance(model, CompletionLayer) and model.labels is not None:
+        model.labels.check(_sizes(model))
+        text = json.dumps(model.labels.describe(), separators=(",", ":"))
+        tensors[_LABELS] = torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8)
+    if isinstance(model, CP | CoupledCP):
         description = _described(model, tensors)
+    else:
+        description = {"version": 5, "model": model.describe()}
     description["crc32"] = checksum(tensors)
     with atomic(path) as file:
         file.write(safetensors.torch.save(tensors, {_KEY: json.dumps(description)}))
@@ -90,12 +95,14 @@ def load(path: PathLike, *, device: torch.device | str = "cpu") -> Any:
         labels = tensors.pop(_LABELS, None)
         parts = {name: tensors.pop(name).to(device) for name in list(tensors) if name.startswith(_COMPLETION)}
         priors = _unpacked(description.get(_PRIORS), tensors)
-        # On the meta device, a description that asks for more than the file holds allocates nothing.
-        model = from_description(description["model"], device="meta")
+        model = _blank(description["model"], tensors)
         if _shapes(model.state_dict()) != _shapes(tensors):
             raise ValueError("its tensors do not match its description")
         model.load_state_dict(tensors, assign=True)
-        if isinstance(model, CompletionLayer):
+        if labels is not None:
+            model.labels = Labels.from_description(json.loads(labels.numpy().tobytes()))
+            model.labels.check(_sizes(model))
+        if isinstance(model, CompletionLayer | Ranker):
             return model.to(device).eval()
         model.fit_settings = description["fit_settings"]
         set_slice_priors(model, priors)
@@ -104,18 +111,19 @@ def load(path: PathLike, *, device: torch.device | str = "cpu") -> Any:
             if not (isinstance(blend, Blend) and blend.suits(model)):
                 raise ValueError("its completion belongs to another model")
             set_refinement(model, blend)
-        if labels is not None:
-            model.labels = Labels.from_description(json.loads(labels.numpy().tobytes()))
-            model.labels.check(_sizes(model))
     return model.to(device)
+
+
+def _blank(description: dict[str, Any], tensors: Mapping[str, Tensor]) -> Any:
+    """The model on the meta device, where a description that asks for too much costs nothing."""
+    model = from_description(description, device="meta")
+    if isinstance(model, Ranker):  # whose tensors take their sizes from its fit
+        model.load_state_dict({name: each.to("meta") for name, each in tensors.items()}, strict=False)
+    return model
 
 
 def _described(model: CP | CoupledCP, tensors: dict[str, Tensor]) -> dict[str, Any]:
     """The description of a CP model and of what its fit left in it, whose tensors join the others."""
-    if model.labels is not None:
-        model.labels.check(_sizes(model))
-        text = json.dumps(model.labels.describe(), separators=(",", ":"))
-        tensors[_LABELS] = torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8)
     description = {"version": 1, "model": model.describe(), "fit_settings": model.fit_settings}
     if (blend := refinement(model)) is not None:
         description.update({"version": 2, _COMPLETION: describe(blend, _COMPLETION, tensors)})
@@ -123,6 +131,8 @@ def _described(model: CP | CoupledCP, tensors: dict[str, Tensor]) -> dict[str, A
         description.update({"version": 3, _PRIORS: _packed(priors, tensors)})
     if is_constrained_or_coupled(model) or isinstance(blend, CensoredBlend):
         description["version"] = 4
+    if ((model.fit_settings or {}).get("loss") or {}).get("kind") == "SoftmaxLoss":
+        description["version"] = 5
     return description
 
 
@@ -167,8 +177,10 @@ def _description(path: Path, metadata: Mapping[str, str]) -> dict[str, Any]:
     return description
 
 
-def _sizes(model: CP | CoupledCP) -> list[int]:
-    return list(model.shape if isinstance(model, CP) else map(len, model.factors[: len(model.modes)]))
+def _sizes(model: CP | CoupledCP | Ranker) -> list[int]:
+    return list(
+        model.shape if isinstance(model, CP | Ranker) else map(len, model.factors[: len(model.modes)])
+    )
 
 
 def _shapes(tensors: Mapping[str, Tensor]) -> dict[str, torch.Size]:

@@ -17,7 +17,8 @@ Version 3 allows a list of modes as the model's "nonnegative", "l1" among the op
 and a "CoupledCP" with a loss and settings for each table.
 
 Version 4 allows a module of any other kind, for which "model" is None and "shape" is that of the data; a
-"CompletionLayer" as the model; "decay" among the settings; and "scheduler_interval" among the options.
+"CompletionLayer" as the model; "decay" among the settings; "scheduler_interval" and "top_k" among the
+options; and "SoftmaxLoss".
 
 The weights of a compiled model have the names that they have without compiling. A checkpoint is written
 in the lowest version that holds it.

@@ -18,9 +18,10 @@ from ..models import CompletionLayer
 from ._batches import indices_of
 from ._checkpoint import can_rebuild
 from ._config import cause_of, given_options, named_files
+from ._lists import list_table
 from ._samples import SampleDataModule, filled_gaps
 from ._standalone import CompletionModule
-from ._state import network_of
+from ._state import list_length, network_of
 
 _REPORTERS = ("torchcp", "pytorch_lightning", "jsonargparse")
 
@@ -132,6 +133,13 @@ class CompletionCLI(LightningCLI):
                 "Trainer.predict or the saved layer"
             )
         predictions = torch.cat(trainer.predict(**{**arguments, "return_predictions": True})).cpu()
+        if k := list_length(self.model):
+            if trainer.is_global_zero:
+                write_table(
+                    lists := list_table(network_of(self.model), self.model.loss, data, k), self.output
+                )
+                print(f"wrote {len(lists):,} recommendations to {self.output}")
+            return
         if is_layer:
             indices, predictions = filled_gaps(data, predictions)
         else:

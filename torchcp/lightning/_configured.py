@@ -5,12 +5,24 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
+import torch
 from jsonargparse.typing import path_type
 
 from .. import synthetic
-from .._base import check_choice, check_mode
+from .._base import check_choice, check_flag, check_mode, checked_times
 from ..data import Duplicates, Graph, Labels, Observations, Symmetrize, aligned_tables, by_mode, is_frame
-from ..io import Options, PathLike, add_nodes, read, read_feature_file, read_graph, read_queries, with_slices
+from ..io import (
+    Options,
+    PathLike,
+    add_nodes,
+    read,
+    read_clicks,
+    read_feature_file,
+    read_graph,
+    read_queries,
+    with_slices,
+)
+from ..recommend import split_by_time, split_per_user
 from ._data import Entries
 from ._mapped import MappedEntries
 from ._standalone import CompletionDataModule
@@ -72,6 +84,9 @@ class FileDataModule(CompletionDataModule):
         coupled: For a `CoupledCP`, further tables by name. That of `train` is then named "main".
         test: As `validation`.
         predict: A table of the cells to predict. Labels never seen need a model with biases.
+        time: The column of times. The shares that are held out are then the latest entries. Without `value`
+            the file is a log of clicks, and columns that are not among `modes` are ignored.
+        per_user: Hold out a share, or a whole number, of each user's entries. Users are the first mode.
 
     The last three arguments are those of `CompletionDataModule`.
 
@@ -95,6 +110,8 @@ class FileDataModule(CompletionDataModule):
         coupled: dict[str, TableFile] | None = None,
         test: float | Source | None = None,
         predict: Source | None = None,
+        time: int | str | None = None,
+        per_user: bool = False,
         modes: list[int | str] | None = None,
         value: int | str | list[int | str] | None = None,
         table: Literal["wide", "long"] | None = None,
@@ -139,7 +156,16 @@ class FileDataModule(CompletionDataModule):
                 return source
             return entries(source, shape=data.shape, labels=labels)
 
-        data, tables = _with_features(entries(train, shape=shape), features or {})
+        data: Any = None
+        times = None
+        if time is not None:
+            user, item, *contexts = [*(modes or ()), None, None][: max(len(modes or ()), 2)]
+            data, times = read_clicks(
+                train, user, item, time, *contexts, options=Options(**text, sheet=sheet)
+            )
+        if time is None or value is not None or weight is not None:
+            data = entries(train, shape=shape)
+        data, tables = _with_features(data, features or {})
         others = {name: read(**vars(file)) for name, file in (coupled or {}).items()}
         data = _with_their_slices(data, others)
         data, read_graphs = _with_graphs(data, graphs or [])
@@ -150,18 +176,46 @@ class FileDataModule(CompletionDataModule):
             self.queries, indices = read_queries(
                 Path(predict), data.shape, labels, Options(**text), strangers=True, expected=True
             )
+        parts = [held(test), held(validation)]
+        if times is not None or check_flag(per_user, "per_user"):
+            data, parts = _split(data, parts, times, per_user, seed)
         whole: Any = {_MAIN: data, **others} if others else data
         super().__init__(
             whole,
-            held(validation),
+            parts[1],
             read_graphs,
             features=tables or None,
-            test=held(test),
+            test=parts[0],
             predict=indices,
             batch_size=batch_size,
             shuffle=shuffle,
             seed=seed,
         )
+
+
+def _split(
+    data: Entries, parts: list[Any], times: Any, per_user: bool, seed: int
+) -> tuple[Entries, list[Any]]:
+    """What is left of the data, and the parts with entries in place of shares. The first gets the latest."""
+    if not isinstance(data, Observations):
+        raise TypeError("mapped entries cannot be split by user; give each part a folder of its own")
+    times = None if times is None else checked_times(times, len(data))
+    # An entry's value is its place, which so follows it into its part.
+    rest = Observations(
+        data.indices, torch.arange(len(data), dtype=torch.float64), data.shape, duplicates="keep"
+    )
+    found = []
+    for share in parts:
+        if isinstance(share, int | float):
+            own = None if times is None else times[rest.values.long().numpy()]
+            if per_user:
+                rest, held = split_per_user(
+                    rest, int(share) if share == int(share) else share, seed, times=own
+                )
+            else:
+                rest, held = split_by_time(rest, share, own)
+        found.append(data[held.values.long()] if isinstance(share, int | float) else share)
+    return data[rest.values.long()], found
 
 
 def _with_features(entries: Entries, files: dict[int | str, Source]) -> tuple[Entries, dict[int | str, Any]]:

@@ -20,17 +20,20 @@ from ..fitting import (
     training_mode,
     value_of,
 )
-from ..losses import in_data_units
+from ..losses import ImplicitLoss, SoftmaxLoss, in_data_units
 from ..models import clip_to_bounds, predicted
 from ..optim import Solver, StopReason, SweepSolver
 from . import _checkpoint, _gradients, _layer
 from ._batches import Blocks, as_batch, indices_of
+from ._data import own_entries
 from ._kept import kept, kept_as
+from ._lists import Lists
 from ._scores import Scores
 from ._setup import ModuleSetup
 
 _SAME_VALUE = 1e-6  # as far as the rounding of another thread count or device may move the objective
 _RATE_SAMPLE = 8192  # entries on which `lr_find` sees the loss
+_LIST = 10
 
 
 class ModuleHooks(ModuleSetup):
@@ -54,6 +57,8 @@ class ModuleHooks(ModuleSetup):
         self._epoch_losses.clear()
         chosen = {**(_checkpoint.description(self.model) or {}), "solver": self._optimizer_name}
         if problem is not None:
+            ranks = "top_k" in self._options or isinstance(problem.loss, ImplicitLoss | SoftmaxLoss)
+            self._seen = problem.data if ranks and self._data is None and self._sees_all else None
             if isinstance(optimizer, Solver) and optimizer.value is not None:  # resumed
                 if not math.isclose(value_of(problem), optimizer.value, rel_tol=_SAME_VALUE):
                     optimizer.state.clear()  # what it remembers is of another problem
@@ -66,6 +71,9 @@ class ModuleHooks(ModuleSetup):
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         if isinstance(self.trainer.optimizers[0], SweepSolver):  # it evaluates the objective by itself
             return torch.zeros((), device=self.device, requires_grad=True)
+        if self._problem is not None:  # so that a resumed run samples as an unbroken one would
+            self._problem.draws.seed = self._options["seed"]
+            self._problem.draws.count = self.trainer.fit_loop.total_batch_idx + 1
         if self._problem is not None and not self._batched:
             return self._problem.value()
         blocks = self.trainer.train_dataloader
@@ -233,21 +241,28 @@ class ModuleHooks(ModuleSetup):
         if self._problem is None:
             self._check_labels()
         # Within a fit, the scores are those that a checkpoint written now would get.
-        self._scored = self._scored_part(self._finished())
+        self._scored = model, loss = self._scored_part(self._finished())
+        k, self._lists = self._options.get("top_k"), None
+        if k or isinstance(loss, ImplicitLoss | SoftmaxLoss):
+            seen = self._seen if self._data is None else own_entries(self._data, self._data.train)
+            if seen is not None:
+                self._lists = Lists(
+                    model, loss, seen, k or _LIST, self._shards, sample=not self.trainer.testing
+                )
 
     def _score(self, scores: Scores, batch: Any, number: int, loader: int | None) -> None:
-        scores.turn_to(loader)
+        scores.turn_to(loader, self._lists)
         if self._layer is None:
-            scores.update(*self._scored, batch)
+            scores.update(*self._scored, batch, self._lists)
         else:
             _layer.score_fills(self, self._layer, scores, batch, self._options["seed"] + number)
 
     def _end_scoring(self, scores: Scores) -> None:
-        if collected := scores.collect():
+        if collected := scores.collect(self._lists):
             with self.device:  # Lightning makes its accumulators on the default device
                 self.log_dict(collected, prog_bar=True, sync_dist=True, add_dataloader_idx=False)
         scores.release()
-        del self._scored
+        del self._scored, self._lists
 
     @kept
     def on_predict_start(self) -> None:

@@ -8,9 +8,11 @@ from torch import Tensor, nn
 from torchmetrics import MeanAbsoluteError, MeanSquaredError, Metric, MetricCollection
 
 from .._base import wide, widened, widest
-from ..losses import in_data_units, summed_loss
+from .._problem import masses_of
+from ..losses import SoftmaxLoss, in_data_units, summed_loss
 from ..models import predicted
 from ._batches import as_batch
+from ._lists import Lists, softmax_total
 
 
 class MeanLoss(Metric):
@@ -54,9 +56,14 @@ class Scores(nn.Module):
         named = self._errors | {name: metric.clone() for name, metric in (metrics or {}).items()}
         self.metrics = MetricCollection(dict(named), prefix=prefix, compute_groups=False)
 
-    def update(self, model: nn.Module, loss: nn.Module | None, batch: Any) -> None:
+    def update(self, model: nn.Module, loss: nn.Module | None, batch: Any, lists: Lists | None) -> None:
         indices, values, weights = as_batch(batch)
         assert values is not None
+        if lists is not None:
+            lists.add(indices[masses_of(values, weights) > 0])
+        if isinstance(loss, SoftmaxLoss):
+            self.loss.update(softmax_total(model, loss, indices, masses_of(values, weights)), len(values))
+            return
         output = widened(predicted(model, indices))
         values = values.to(output.dtype)
         if loss is not None:
@@ -76,18 +83,20 @@ class Scores(nn.Module):
             elif len(values):
                 metric.update(predictions, values.long())
 
-    def collect(self) -> dict[str, Tensor]:
+    def collect(self, lists: Lists | None) -> dict[str, Tensor]:
         """The scores of all that was seen since the last `reset`, if any was. All ranks must call it."""
         scores = self.metrics.compute() if self._errors["mae"].update_called else {}
         if self.loss.update_called:
             scores = {f"{self.prefix}loss": self.loss.compute(), **scores}
+        if lists is not None:
+            scores |= {self.prefix + name: score for name, score in lists.collect().items()}
         suffix = "" if self._loader is None else f"/dataloader_idx_{self._loader}"
         return self._earlier | {name + suffix: score for name, score in scores.items()}
 
-    def turn_to(self, loader: int | None) -> None:
+    def turn_to(self, loader: int | None, lists: Lists | None) -> None:
         """Score each of several loaders by itself, under the names that Lightning would give."""
         if loader != self._loader:
-            earlier = self.collect()
+            earlier = self.collect(lists)
             self.reset()
             self._loader, self._earlier = loader, earlier
 

@@ -8,7 +8,7 @@ from torch.optim import Optimizer
 
 from .._problem import Problem
 from ..fitting import Epochs, check_sparse, is_stepwise, make_solver, prepare, relative_adam, resume
-from ..losses import ImplicitLoss
+from ..losses import ImplicitLoss, SoftmaxLoss
 from ..models import CoupledCP, Sharing, bounded_parameters, core_of, domain, name_modes, set_domain
 from ..optim import Solver
 from . import _layer
@@ -166,6 +166,7 @@ class ModuleSetup(ModuleState):
         if self._data is not None:
             return module_feed(self._data)
         needs_all = core_of(self.model) is not None or self._options["ridge"] not in ("auto", 0)
+        needs_all |= "top_k" in self._options or isinstance(self.loss, SoftmaxLoss)
         try:
             return loader_feed(self.trainer, self.model, needs_all=needs_all)
         except BatchError:
@@ -193,10 +194,14 @@ class ModuleSetup(ModuleState):
         if fitted or (init == "auto" and own_optimizer and core_of(self.model) is None):
             init = "keep"  # the user's learning rate is meant for the weights as they are
         if not feed.whole:
-            if ridge not in ("auto", 0) or options["smooth"] or isinstance(self.loss, ImplicitLoss):
+            if (
+                ridge not in ("auto", 0)
+                or options["smooth"]
+                or isinstance(self.loss, ImplicitLoss | SoftmaxLoss)
+            ):
                 raise ValueError(
-                    "ridge, smooth and ImplicitLoss depend on all entries, and this loader has no length; "
-                    "leave them out, and give the optimizer a weight_decay"
+                    "ridge, smooth, ImplicitLoss and SoftmaxLoss depend on all entries, and this loader has "
+                    "no length; leave them out, and give the optimizer a weight_decay"
                 )
             init, ridge = "random" if init == "auto" and core_of(self.model) is not None else init, 0.0
         problem = prepare(

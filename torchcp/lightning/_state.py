@@ -14,7 +14,7 @@ from torchmetrics import Metric
 
 from .._base import check_choice, check_count, check_number, first_parameter, is_hooked, uncompiled
 from .._problem import Problem, check_model, default_loss
-from ..data import Labels
+from ..data import Labels, Observations
 from ..fitting import (
     SOLVERS,
     Init,
@@ -23,11 +23,11 @@ from ..fitting import (
     SolverChoice,
     check_optimizer,
     finish,
-    refuse_for_layer,
+    refuse_for,
     training_mode,
 )
 from ..io import PathLike, is_constrained_or_coupled
-from ..losses import TableLosses, describe_loss, described_loss
+from ..losses import SoftmaxLoss, TableLosses, describe_loss, described_loss
 from ..models import (
     CP,
     CompletionLayer,
@@ -58,6 +58,7 @@ class ModuleState(Keeper, Holder, Base):
     _sees_all = True  # whether it has all entries, or only a loader's first
     _rate_was_set = False
     _rate_sample: Any = None
+    _seen: Observations | None = None  # the last fit's entries, if it scored lists
 
     def __init__(
         self,
@@ -76,6 +77,7 @@ class ModuleState(Keeper, Holder, Base):
         scheduler: Callable[[Optimizer], LRScheduler] | None = None,
         scheduler_interval: Literal["auto", "epoch", "step"] = "auto",
         metrics: Mapping[str, Metric] | None = None,
+        top_k: int | None = None,
     ) -> None:
         """
         Args:
@@ -95,6 +97,8 @@ class ModuleState(Keeper, Holder, Base):
             scheduler_interval: When the scheduler steps. "auto" is after each epoch, but after each step for
                 `CyclicLR`, and for a `OneCycleLR` that is longer than the number of epochs.
             metrics: Further torchmetrics by name, logged beside "rmse" and "mae".
+            top_k: The length of the lists whose "recall" and "ndcg" are logged, and which `torchcp predict`
+                then writes. Under `ImplicitLoss` and `SoftmaxLoss` they are logged unasked, at 10.
         """
         super().__init__()
         check_model(model)
@@ -104,10 +108,22 @@ class ModuleState(Keeper, Holder, Base):
         check_choice(scheduler_interval, "scheduler_interval", ("auto", "epoch", "step"))
         self.model: Any = model
         if self._layer is not None:
-            refuse_for_layer(solver=solver, loss=loss, init=init, ridge=ridge, smooth=smooth, l1=l1, tol=tol)
+            refuse_for(
+                model,
+                solver=solver,
+                loss=loss,
+                init=init,
+                ridge=ridge,
+                smooth=smooth,
+                l1=l1,
+                tol=tol,
+                top_k=top_k,
+            )
         self.loss = (
             TableLosses(loss) if isinstance(loss, Mapping) else default_loss(model) if loss is None else loss
         )
+        if metrics and isinstance(self.loss, SoftmaxLoss):
+            raise ValueError("metrics compare values, which SoftmaxLoss does not predict; leave them out")
         self.reason: StopReason | None = None
         self.history: list[float] = []
         # A checkpoint can hold the options, but not the code.
@@ -127,6 +143,7 @@ class ModuleState(Keeper, Holder, Base):
             "seed": check_count(seed, "seed", 0),
             "learning_rate": check_number(learning_rate, "learning_rate", positive=True),
             **({} if scheduler_interval == "auto" else {"scheduler_interval": scheduler_interval}),
+            **({} if top_k is None else {"top_k": check_count(top_k, "top_k")}),
         }
         with torch.device("cpu"):  # torchmetrics takes no device; Lightning moves them with the model
             self._validation_scores, self._test_scores = Scores("val_", metrics), Scores("test_", metrics)
@@ -260,7 +277,8 @@ class ModuleState(Keeper, Holder, Base):
         custom.update(model=not _checkpoint.can_rebuild(model), loss=self._options["loss"] is None)
         side = slice_priors(model) is not None or "pilot_seed" in (self._settled or {})
         core, (shape, labels) = core_of(model), domain(model)
-        if core is None or "decay" in (self.settings or {}) or "scheduler_interval" in self._options:
+        later = {"decay", "scheduler_interval", "top_k"} & {*self._options, *(self.settings or {})}
+        if core is None or later or isinstance(self.loss, SoftmaxLoss):
             version = 4
         else:
             version = 3 if is_constrained_or_coupled(core) or "l1" in self._options else 2 if side else 1
@@ -355,6 +373,10 @@ class ModuleState(Keeper, Holder, Base):
 
 def network_of(module: Any) -> nn.Module:
     return module._network  # noqa: SLF001 (a plain name on the public class would be released)
+
+
+def list_length(module: Any) -> int | None:
+    return module._options.get("top_k")  # noqa: SLF001
 
 
 def _plain_strengths(given: Smooth, name: str) -> Any:

@@ -23,6 +23,7 @@ from ._robust import ASSUMED_NOISE as ASSUMED_NOISE
 from ._robust import CAUCHY_WIDTH as CAUCHY_WIDTH
 from ._robust import CauchyLoss, HuberLoss, SmoothedL1Loss
 from ._robust import RobustLoss as RobustLoss
+from ._softmax import SoftmaxLoss
 from ._squared import ImplicitLoss, WeightedLSLoss
 from ._squares import GraphSquares as GraphSquares
 from ._squares import Squares as Squares
@@ -36,5 +37,6 @@ __all__ = [
     "ImplicitLoss",
     "PoissonLoss",
     "SmoothedL1Loss",
+    "SoftmaxLoss",
     "WeightedLSLoss",
 ]

@@ -37,11 +37,7 @@ class EntryLoss(nn.Module):
                 )
             target = target.masked_fill(weight == 0, 0)
         self._check_targets(target)
-        costs = self._costs(prediction, target)
-        costs = costs if weight is None else weight * costs
-        if self.reduction == "none":
-            return costs
-        return costs.sum() if self.reduction == "sum" else costs.mean()
+        return self._reduced(self._costs(prediction, target), weight)
 
     def mean(self, prediction: Tensor) -> Tensor:
         """The value that the model's output stands for, in the units of the data."""
@@ -49,6 +45,12 @@ class EntryLoss(nn.Module):
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self._options().items())
+
+    def _reduced(self, costs: Tensor, weight: Tensor | None) -> Tensor:
+        costs = costs if weight is None else weight * costs
+        if self.reduction == "none":
+            return costs
+        return costs.sum() if self.reduction == "sum" else costs.mean()
 
     def _options(self) -> dict[str, Any]:
         """The constructor's arguments, as plain data."""

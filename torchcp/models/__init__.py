@@ -44,11 +44,22 @@ from ._parts import name_modes as name_modes
 from ._parts import reorder as reorder
 from ._parts import rescale as rescale
 from ._parts import zeroed
+from ._ranker import SHORTLIST as SHORTLIST
+from ._ranker import Evidence as Evidence
+from ._ranker import Histories as Histories
+from ._ranker import Links as Links
+from ._ranker import Mixer as Mixer
+from ._ranker import Ranker
+from ._ranker import RankerParts as RankerParts
+from ._ranker import ban_history as ban_history
+from ._ranker import offered_items as offered_items
 from ._sharing import Sharing as Sharing
 
-__all__ = ["CGTF", "CP", "CPAL1", "CompletionLayer", "CoupledCP", "from_description"]
+__all__ = ["CGTF", "CP", "CPAL1", "CompletionLayer", "CoupledCP", "Ranker", "from_description"]
 
-_KINDS: dict[str, Any] = {kind.__name__: kind for kind in (CP, CPAL1, CGTF, CoupledCP, CompletionLayer)}
+_KINDS: dict[str, Any] = {
+    kind.__name__: kind for kind in (CP, CPAL1, CGTF, CoupledCP, CompletionLayer, Ranker)
+}
 
 
 def from_description(

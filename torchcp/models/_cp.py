@@ -7,7 +7,16 @@ import torch
 from torch import Tensor, nn
 
 from .. import functional
-from .._base import as_floats, as_indices, check_count, check_flag, check_memory, check_range, check_shape
+from .._base import (
+    as_floats,
+    as_indices,
+    check_count,
+    check_flag,
+    check_memory,
+    check_range,
+    check_shape,
+    require,
+)
 from .._kernels import checked, traced
 from ..data import Labels
 from ..losses import WeightedLSLoss
@@ -128,8 +137,10 @@ class CP(Factorised):
         """
         indices = as_indices(indices, len(self.shape)).to(self.factors[0].device)
         if cause := own_forward(self):
-            if (indices == -1).any():
-                raise ValueError(f"index -1 is an id never seen, which a model with {cause} cannot predict")
+            require(
+                (indices != -1).all(),
+                f"index -1 is an id never seen, which a model with {cause} cannot predict",
+            )
             return asked(self, indices.reshape(-1, len(self.shape))).view(indices.shape[:-1])
         values = self._with_unseen(indices)
         if (blend := self._valid_blend()) is None:

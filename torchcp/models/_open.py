@@ -94,9 +94,11 @@ def predicted(model: Any, indices: Any) -> Tensor:
 
 def asked(model: nn.Module, indices: Tensor) -> Tensor:
     """The outputs of `forward` in evaluation mode, a bounded number at a time."""
-    if len(indices) == 0:
-        return first_parameter(model).new_empty(0)
     with switched(model, training=False):
+        if torch.compiler.is_compiling():
+            return as_entries(model(indices.long()), indices.shape[0])
+        if len(indices) == 0:
+            return first_parameter(model).new_empty(0)
         return torch.cat([as_entries(model(part.long()), len(part)) for part in indices.split(_AT_ONCE)])
 
 

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from .._base import DataWarning, check_number, warn
 from ..fitting import training_mode
+from ..losses import SoftmaxLoss
 from ..models import CP, slice_priors
 from ._ids import Mode, check_finite, factor_model, mode_of, recipes_of
 from ._new_rows import NewRows, of_mode
@@ -72,6 +73,8 @@ def fold_in(
         side = SidePrior(model, newcomers) if recipes_of(model, mode) is not None else None
         learned = side if side and side.sampled and ridge is None else None
         loss = fitted_loss(model) if loss is None else loss
+        if isinstance(loss, SoftmaxLoss):
+            raise ValueError("fold_in cannot serve SoftmaxLoss; fit again, or use a Ranker for new users")
         rows = NewRows(model, learned.weighted() if learned else newcomers, loss)
         if learned:
             learned.impose(rows)

@@ -34,8 +34,8 @@ class ItemsOfQueries:
         self._starts = torch.searchsorted(self._pairs, self._groups * size)
         self.counts = torch.searchsorted(self._pairs, (self._groups + 1) * size) - self._starts
 
-    def pairs(self, batch: slice) -> tuple[Tensor, Tensor]:
-        """The items of a range of queries, each with its query's place in that range."""
+    def pairs(self, batch: slice | Tensor) -> tuple[Tensor, Tensor]:
+        """The items of some queries, each with its query's place among those."""
         counts = self.counts[batch]
         rows = torch.repeat_interleave(counts)
         jumps = self._starts[batch] - (counts.cumsum(0) - counts)

@@ -1,18 +1,18 @@
 """From the user's names for modes and slices to a model's indices."""
 
-import sys
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, TypeGuard
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .._base import check_mode, first_parameter
 from ..data import Labels, Observations, match, matched
-from ..models import CP, check_formula, slice_priors
+from ..models import CP, Ranker, check_formula, slice_priors
 
 Mode = int | str
 Modes = Mode | Sequence[Mode]
+_Labelled = CP | Ranker | Observations
 
 
 def factor_model(model: Any, user: str, remedy: str) -> CP:
@@ -35,7 +35,7 @@ def check_observations(data: Observations, name: str) -> None:
         )
 
 
-def labels_of(owner: CP | Observations) -> Labels:
+def labels_of(owner: _Labelled) -> Labels:
     return owner.labels or Labels([None] * len(owner.shape))
 
 
@@ -44,43 +44,18 @@ def recipes_of(model: CP, mode: int) -> Mapping[str, Any] | None:
     return None if (priors := slice_priors(model)) is None else priors[mode].get("recipes")
 
 
-def names_of(owner: CP | Observations) -> tuple[str, ...]:
+def names_of(owner: _Labelled) -> tuple[str, ...]:
     """The columns that stand for the modes in a table."""
     return labels_of(owner).names or tuple(f"mode{mode}" for mode in range(len(owner.shape)))
 
 
-def mode_of(owner: CP | Observations, mode: Mode, name: str = "mode") -> int:
+def mode_of(owner: _Labelled, mode: Mode, name: str = "mode") -> int:
     return labels_of(owner).mode(mode) if isinstance(mode, str) else check_mode(mode, len(owner.shape), name)
 
 
-def modes_of(owner: CP | Observations, modes: Modes, name: str) -> list[int]:
+def modes_of(owner: _Labelled, modes: Modes, name: str) -> list[int]:
     listed = [modes] if isinstance(modes, str) or not isinstance(modes, Iterable) else modes
     return sorted({mode_of(owner, mode, f"each mode in {name}") for mode in listed})
-
-
-def is_table(source: Any) -> TypeGuard[Any]:
-    """Whether ids are given by label: as a DataFrame, a named Series or a mapping of columns."""
-    pandas = sys.modules.get("pandas")
-    return isinstance(source, Mapping) or bool(
-        pandas and isinstance(source, pandas.DataFrame | pandas.Series)
-    )
-
-
-def as_frame(table: Any, needed: Sequence[str], name: str) -> Any:
-    """The table as a DataFrame that has the needed columns. A mapping's single labels are repeated."""
-    import pandas as pd
-
-    if isinstance(table, Mapping):
-        table = {key: ids.tolist() if isinstance(ids, Tensor) else ids for key, ids in table.items()}
-        table = table if any(map(pd.api.types.is_list_like, table.values())) else [table]
-    frame = pd.DataFrame(table).rename(columns=str)
-    for column in needed:
-        if list(frame.columns).count(column) != 1:
-            raise ValueError(
-                f"{name} must have one column {column!r}, as the model has such a mode; "
-                f"the columns are {list(frame.columns)}"
-            )
-    return frame
 
 
 def encode(labels: Labels, mode: int, ids: Any, *, strict: bool = False) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from .._base import first_parameter, uncompiled, widened
 from .._problem import check_model
 from ..data import Observations
-from ..models import domain, own_forward, predicted
+from ..models import Ranker, domain, own_forward, predicted
 from ._groups import ItemsOfQueries
 
 _CELLS = 1 << 20  # scores held at once
@@ -50,20 +50,21 @@ class Network:
         for top in range(0, len(queries), height := max(_CELLS // size, 1)):
             batch = slice(top, top + height)
             block = like.new_full((len(queries[batch]), size), -math.inf)
-            block[:, items] = self._scores(queries[batch], mode, items, averaged).to(block.dtype)
+            block[:, items] = self.scores(queries[batch], mode, items, averaged).to(block.dtype)
             if seen is not None:
                 block[seen.pairs(batch)] = -math.inf
             scores[batch], found[batch] = block.topk(k)
         return scores, found.masked_fill_(scores == -math.inf, -1)
 
-    def _scores(self, queries: Tensor, mode: int, items: Tensor, averaged: Sequence[int]) -> Tensor:
+    def scores(self, queries: Tensor, mode: int, items: Tensor, averaged: Sequence[int]) -> Tensor:
+        """The module's output for each query and item, as a mean over the averaged modes."""
         cells = queries[:, None].repeat(1, len(items), 1)
         cells[:, :, mode] = items
         total: Any = 0
         for context in itertools.product(*(range(self.shape[other]) for other in averaged)):
             cells[:, :, averaged] = cells.new_tensor(context)
             total = total + widened(predicted(self.module, cells.flatten(0, 1)))
-        if total.isnan().any():
+        if not torch.compiler.is_compiling() and total.isnan().any():
             raise FloatingPointError(
                 "the model's forward gives NaN for some items; check it, or fit it again"
             )
@@ -71,9 +72,14 @@ class Network:
 
 
 def ranked_model(model: Any, data: Any) -> Any:
-    """The model itself if its factors tell its entries, or else a `Network`, whose shape `data` may tell."""
+    """The model itself if it is a `Ranker` or its factors tell its entries, or else a `Network`.
+
+    The shape of that may come from `data`.
+    """
     if isinstance(model, Network):
         return model
+    if isinstance(uncompiled(model), Ranker):
+        return uncompiled(model)
     check_model(model)
     if isinstance(domain(model)[0], dict):
         raise TypeError('lists are of one table of a CoupledCP; pass model["name"]')

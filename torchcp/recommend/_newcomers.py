@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base import check_range
+from .._base import as_frame, check_range, is_table
 from ..data import (
     Graph,
     Labels,
@@ -23,11 +23,9 @@ from ..data import (
 from ..models import CGTF, CP
 from ._ids import (
     Mode,
-    as_frame,
     check_observations,
     encode,
     ids_of,
-    is_table,
     labels_of,
     matched_modes,
     names_of,

@@ -4,10 +4,9 @@ import numbers
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 
-from .._base import check_count, check_number
+from .._base import check_count, check_number, checked_times
 from ..data import Observations
 from ._ids import Mode, check_observations, mode_of
 
@@ -27,7 +26,7 @@ def split_per_user(
             breaks ties.
 
     Example:
-        >>> data = Observations.from_dense(torch.ones(2, 5))
+        >>> data = Observations.from_dense(np.ones((2, 5)))
         >>> split_per_user(data, 1, times=1)[1].indices.tolist()
         [[0, 4], [1, 4]]
     """
@@ -79,19 +78,6 @@ def _fraction(value: float, name: str) -> float:
 
 def _times(data: Observations, times: Any) -> NDArray[np.intp]:
     """Each entry's place among the distinct times."""
-    import pandas as pd
-
     if isinstance(times, str | int):
         times = data.indices[:, mode_of(data, times, "times")]
-    times = times.detach().cpu().numpy() if isinstance(times, torch.Tensor) else times
-    if np.shape(times) != (len(data),):
-        raise ValueError(
-            f"times must have length {len(data)}, one for each entry, got shape {np.shape(times)}; a table's "
-            "rows with an empty value, and duplicates that were merged, are no entries"
-        )
-    places, distinct = pd.factorize(pd.Index(times), sort=True)
-    if (places < 0).any():
-        raise ValueError(f"entry {places.argmin()} has no time; fill it in or drop the entry")
-    if any(isinstance(moment, str) for moment in distinct[-1:]):
-        raise TypeError("times are text, which need not sort by time; convert them with pandas.to_datetime")
-    return places
+    return checked_times(times, len(data)).factorize(sort=True)[0]

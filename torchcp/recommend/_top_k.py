@@ -10,30 +10,32 @@ from torch import Tensor
 from .._base import (
     DataWarning,
     FitWarning,
+    as_frame,
     as_indices,
     as_tensor,
     check_count,
     check_memory,
     check_range,
     first_parameter,
+    is_table,
+    listed,
+    require,
     warn,
     wide,
     widened,
 )
-from ..data import mismatch, positions, warn_of_mismatch
+from ..data import mismatch, warn_of_mismatch
 from ..losses import cross_gram
-from ..models import CP, own_forward
+from ..models import CP, Ranker, RankerParts, offered_items, own_forward
 from ._groups import ItemsOfQueries
 from ._ids import (
     Mode,
     Modes,
-    as_frame,
     check_finite,
     check_observations,
     encode,
     factor_model,
     ids_of,
-    is_table,
     labels_of,
     mode_of,
     modes_of,
@@ -41,7 +43,14 @@ from ._ids import (
     recoded,
 )
 from ._network import Network, ranked_model
+from ._ranked import ranker_lists
 from ._select import largest_products
+from ._traced import seen_in_graph
+
+_TO_STRANGERS = {
+    False: "are answered from the biases alone; fold_in adds new labels, and average= leaves a context open",
+    True: "get popular items; ranker.top_k reads their histories",
+}
 
 
 @torch.no_grad()
@@ -58,11 +67,13 @@ def top_k(
 ) -> Any:
     """For each query, the `k` slices of `mode` for which the model's output is highest, best first.
 
-    The search is exact, and holds a few megabytes of scores at a time. Equal scores come in no set order.
+    The search holds a few megabytes of scores at a time, and is exact but for a `Ranker`'s shortlist. Equal
+    scores come in no set order. A call by index can be exported, and then holds the whole batch's scores.
 
     Args:
-        model: A `CP`, `CPAL1` or `CGTF`. Any other module over indices is asked for every item's score; it
-            needs an attribute `shape`, unless it has been fitted.
+        model: A `CP`, `CPAL1` or `CGTF`, or a `Ranker`, which reads the users' histories in its fit. Any
+            other module over indices is asked for every item's score; it needs an attribute `shape`, unless
+            it has been fitted.
         queries: Indices of shape (B, N), whose column `mode` is ignored. Or labels: a DataFrame, or a mapping
             such as `{"user": ["ann", "bob"], "year": 2018}`, with a column for each other mode. If the model
             has biases, a query with index -1 or an unknown label is answered from those, as by `CP.predict`.
@@ -94,13 +105,25 @@ def top_k(
         raise ValueError(
             f"mode, average and seen_by must name different modes, got {mode}, {averaged} and {by}"
         )
+    if isinstance(model, Ranker) and (mode != 1 or averaged):
+        raise ValueError("a Ranker lists items for a user; ask for mode 1, without average")
     frame, indices = _read_queries(model, queries, given)
     size, seen = model.shape[mode], None
+    offered = _offered(model, mode, among, by_label=frame is not None)
+    if torch.compiler.is_compiling():
+        barred = torch.zeros((), dtype=torch.bool, device=indices.device) if offered is None else ~offered
+        if exclude is not None:
+            check_observations(exclude, "exclude")
+            barred = barred | seen_in_graph(
+                indices, recoded(model, exclude, "exclude"), mode, by, model.shape
+            )
+        return _in_one_block(model, indices, mode, averaged, min(check_count(k, "k"), size), barred)
     if exclude is not None:
         seen = ItemsOfQueries(indices, _seen_entries(model, exclude, mode, by), mode, by, size)
-    offered = None if among is None else _offered(model, mode, among, by_label=frame is not None)
     length = _length(k, len(indices), size, first_parameter(model))
-    if isinstance(model, Network):
+    if isinstance(model, Ranker):
+        scores, found = ranker_lists(model, indices[:, 0], length, seen, offered)
+    elif isinstance(model, Network):
         scores, found = model.largest(indices, mode, averaged, length, seen, offered)
     else:
         vectors, constants = _query_vectors(model, indices, given, averaged)
@@ -122,13 +145,32 @@ def top_k(
     )
 
 
+def _in_one_block(
+    model: Any, indices: Tensor, mode: int, averaged: Sequence[int], k: int, barred: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The lists from the scores of all queries and items at once, as a traced graph needs them."""
+    if isinstance(model, Ranker):
+        parts, users = RankerParts(model), indices[:, 0]
+        return parts.best(parts.log.padded(users), users, k, lambda x: x.masked_fill_(barred, -math.inf))
+    if isinstance(model, Network):
+        block = model.scores(indices, mode, torch.arange(model.shape[mode], device=indices.device), averaged)
+    else:
+        given = [other for other in range(len(model.shape)) if other != mode and other not in averaged]
+        vectors, constants = _query_vectors(model, indices, given, averaged)
+        block = vectors @ widened(model.factors[mode]).T + constants[:, None]
+        block = block if model.biases is None else block + model.biases[mode]
+    require((block < math.inf).all(), "the model's scores are NaN or infinite; fit it again")
+    scores, found = block.masked_fill(barred, -math.inf).topk(k)
+    return scores, found.masked_fill(scores == -math.inf, -1)
+
+
 @torch.no_grad()
-def similar(model: CP, items: Any, mode: Mode = 1, k: int = 10, *, among: Any = None) -> Any:
+def similar(model: Any, items: Any, mode: Mode = 1, k: int = 10, *, among: Any = None) -> Any:
     """For each item, the `k` others of its mode that the model treats most alike.
 
     Likeness is the cosine between two whole slices of the model, without biases. Unlike the cosine between
     rows of the factor, it does not depend on how a component's scale is shared among the modes. An item whose
-    slice is zero has no neighbours and is nobody's.
+    slice is zero has no neighbours and is nobody's. A `Ranker` compares the items' singular vectors.
 
     Args:
         items: Indices of shape (B,), or labels as in `{"film": ["Heat", "Up"]}`.
@@ -140,7 +182,10 @@ def similar(model: CP, items: Any, mode: Mode = 1, k: int = 10, *, among: Any = 
         >>> similar(model, [0], k=2)[1].tolist()
         [[2, 1]]
     """
-    if not isinstance(model, CP):
+    if isinstance(model, Ranker):
+        if mode_of(model, mode) != 1:
+            raise ValueError("a Ranker compares items; ask for mode 1")
+    elif not isinstance(model, CP):
         model = factor_model(model, "similar", "compare its embeddings yourself")
     elif cause := own_forward(model):
         warn(f"similar compares the slices that the factors give, although the model has {cause}", FitWarning)
@@ -155,9 +200,8 @@ def similar(model: CP, items: Any, mode: Mode = 1, k: int = 10, *, among: Any = 
 
     directions = _slice_directions(model, mode)
     informed = directions.any(1)
-    offered = (
-        informed if among is None else informed & _offered(model, mode, among, by_label=frame is not None)
-    )
+    offered = _offered(model, mode, among, by_label=frame is not None)
+    offered = informed if offered is None else informed & offered
     shifts = directions.new_zeros(len(directions)).masked_fill_(~offered, -math.inf)
     vectors, itself = directions[asked[:, 0]], ItemsOfQueries(asked, asked, 0, [0], len(directions))
     length = _length(k, len(vectors), len(directions), directions)
@@ -169,6 +213,8 @@ def similar(model: CP, items: Any, mode: Mode = 1, k: int = 10, *, among: Any = 
 
 def _slice_directions(model: CP, mode: int) -> Tensor:
     """Unit vectors, or zeros, with the same angles between them as the mode's slices."""
+    if isinstance(model, Ranker):
+        return RankerParts(model).fitted().evidence.directions()
     factors = [wide(factor) for factor in model.factors]
     gram = cross_gram(factors, factors, skip=mode)
     norms = gram.diagonal().sqrt()
@@ -188,30 +234,36 @@ def _indices(model: CP, ids: Any, order: int | None, name: str) -> Tensor:
     if indices.ndim != (1 if order is None else 2) and indices.shape != (0,):
         wanted = "(B,)" if order is None else f"(B, {order}), a row for each query and a column for each mode"
         raise ValueError(f"{name} must have shape {wanted}, got {tuple(indices.shape)}")
-    columns = as_indices(indices[:, None] if order is None and len(indices) else indices, order or 1, name)
+    columns = as_indices(
+        indices[:, None] if order is None and indices.shape[0] else indices, order or 1, name
+    )
     return columns.to(first_parameter(model).device, torch.int64)
 
 
 def _read_queries(model: CP, queries: Any, given: Sequence[int]) -> tuple[Any, Tensor]:
     """The queries' labels, if they have any, and their indices: -1 if never seen, and 0 where ignored."""
     names, frame = [names_of(model)[mode] for mode in given], None
+    lenient = isinstance(model, Ranker) or model.bias
     if is_table(queries):
         frame = as_frame(queries, names, "queries")[names]
-        chosen = _encoded(model, frame, given, strict=not model.bias)
+        chosen = _encoded(model, frame, given, strict=not lenient)
         for mode, name in zip(given, names):
             if (unknown := chosen[:, mode] < 0).any():
                 cause = mismatch(labels_of(model), mode, frame[name], unknown.cpu().numpy())
                 warn(
                     f"{int(unknown.sum()):,} of {len(frame):,} queries have a {name} that the model has "
-                    f"never seen: {cause}. They are answered from the biases alone; fold_in adds new "
-                    "labels, and average= leaves a context open",
+                    f"never seen: {cause}. They {_TO_STRANGERS[isinstance(model, Ranker)]}",
                     DataWarning,
                 )
     else:
         indices = _indices(model, queries, len(model.shape), "queries")
         chosen = torch.zeros_like(indices)
         chosen[:, given] = indices[:, given]
-    if not model.bias and (chosen == -1).any():
+    if torch.compiler.is_compiling():
+        inside = (chosen >= -int(lenient)) & (chosen < chosen.new_tensor(model.shape))
+        require(inside.all(), f"queries must lie within the shape {model.shape}")
+        return frame, chosen
+    if not lenient and (chosen == -1).any():
         raise ValueError(
             "index -1 is an id never seen, for which only a plain CP with bias=True can recommend"
         )
@@ -231,8 +283,8 @@ def _query_vectors(
     model: CP, indices: Tensor, given: Sequence[int], averaged: Sequence[int]
 ) -> tuple[Tensor, Tensor]:
     """What each query multiplies an item's row by, shape (B, R), and what it adds to every item's score."""
-    vectors = widened(model.factors[0].new_ones(len(indices), model.rank))
-    constants = vectors.new_zeros(len(indices)) + (0 if model.offset is None else model.offset)
+    vectors = widened(model.factors[0].new_ones(indices.shape[0], model.rank))
+    constants = vectors.new_zeros(indices.shape[0]) + (0 if model.offset is None else model.offset)
     for mode in given:
         rows = indices[:, mode]
         vectors *= model.factors[mode][rows] * (rows >= 0)[:, None]
@@ -266,14 +318,9 @@ def _seen_entries(model: CP, exclude: Any, mode: int, by: Sequence[int]) -> Tens
     return entries[(entries[:, needed] >= 0).all(1)]
 
 
-def _offered(model: CP, mode: int, among: Any, *, by_label: bool) -> Tensor:
-    size = model.shape[mode]
-    chosen = (
-        encode(labels_of(model), mode, among, strict=True) if by_label else positions(among, size, "among")
-    )
-    check_range(chosen[:, None], (size,), "among")
-    flags = first_parameter(model).new_zeros(size, dtype=torch.bool)
-    return flags.index_fill_(0, chosen.to(flags.device, torch.int64), True)
+def _offered(model: CP, mode: int, among: Any, *, by_label: bool) -> Tensor | None:
+    device = first_parameter(model).device
+    return offered_items(among, labels_of(model), mode, model.shape[mode], device, by_label=by_label)
 
 
 def _length(k: int, queries: int, items: int, like: Tensor) -> int:
@@ -283,13 +330,4 @@ def _length(k: int, queries: int, items: int, like: Tensor) -> int:
 
 
 def _listed(model: CP, mode: int, queries: Any, name: str, scores: Tensor, items: Tensor) -> Any:
-    """The lists as a long table."""
-    found = items.cpu().numpy()
-    rows, ranks = (found >= 0).nonzero()
-    table = queries.iloc[rows].reset_index(drop=True)
-    labels = labels_of(model).decode(mode, found[rows, ranks])
-    for column, values in (("rank", ranks + 1), (name, labels), ("score", scores.cpu().numpy()[rows, ranks])):
-        while column in table.columns:  # a mode may itself be called "rank" or "score"
-            column += "_"
-        table[column] = values
-    return table
+    return listed(queries, name, lambda found: labels_of(model).decode(mode, found), scores, items)

@@ -1,0 +1,57 @@
+"""How well a model's lists find held-out entries, on shards and at a bounded cost."""
+
+import copy
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._base import CHUNK, Shards, first_parameter
+from ..data import Observations
+from ..models import own_forward
+from ._holdout import coordinate_hash
+
+_MOST_QUERIES, _FEWEST_QUERIES = 4096, 256
+_NETWORK_CELLS = 1 << 21  # that a model with its own forward is asked for
+
+
+def list_scores(
+    model: Any, held: Observations, train: Observations, mode: int, k: int, shards: Shards, *, sample: bool
+) -> dict[str, float]:
+    """The recall and NDCG of `evaluate` without the training entries; none if no held entry is relevant.
+
+    Each rank has its own part of `held` and `train`, and ranks the lists of a part of the queries. With
+    `sample`, only some thousands of queries are scored: always the same ones, however they are sharded.
+    """
+    from ..recommend import evaluate  # which imports this package
+
+    held = held[held.values > 0 if held.weights is None else (held.values > 0) & (held.weights > 0)]
+    others, device = [n for n in range(len(train.shape)) if n != mode], first_parameter(model).device
+
+    def keys_of(data: Observations) -> Tensor:
+        return torch.cat([coordinate_hash(part[:, others], 0) for part in data.indices.split(CHUNK)])
+
+    affordable = _NETWORK_CELLS // train.shape[mode] if own_forward(model) else _MOST_QUERIES
+    most = min(max(affordable, _FEWEST_QUERIES), _MOST_QUERIES) if sample else None
+    asked = shards.joined(keys_of(held).unique()[:most]).unique()[:most]
+
+    def of_own_queries(data: Observations) -> Observations:
+        chosen = torch.isin(keys := keys_of(data), asked.to(keys.device))
+        indices, part = data.indices[chosen].long(), copy.copy(train)
+        if shards.active:
+            (indices,) = shards.exchange(keys[chosen] % shards.processes, indices)
+        part.indices, part.values, part.weights = (
+            indices.to(device),
+            torch.ones(len(indices), device=device),
+            None,
+        )
+        return part
+
+    if len(asked) == 0:
+        return {}
+    held, seen, sums = of_own_queries(held), of_own_queries(train), [0.0, 0.0, 0.0]
+    if len(held):
+        found = evaluate(model, held, mode, k, seen if len(seen) else None)
+        sums = [found.recall * found.queries, found.ndcg * found.queries, found.queries]
+    recall, ndcg, queries = map(shards.total, sums)
+    return {"recall": recall / queries, "ndcg": ndcg / queries}
