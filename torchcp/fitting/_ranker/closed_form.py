@@ -16,7 +16,7 @@ _NEGLIGIBLE = 1e-6  # of the largest fourth power of a singular value
 _NEIGHBOURS, _FEW_NEIGHBOURS = 192, 48
 _WINDOW = 256  # clicks of a user that count as together, so that the work follows the clicks
 _STEPS, _STEP_DECAY = 8, 0.7
-_SELECT = 0.4  # of an item's normalisation applies in choosing neighbours; all of it would favour rare items
+_SELECT = 0.25  # the power of an item's scale in choosing neighbours; 1 would favour rare items
 _MEMORIES = (1.0, 0.8, 0.3)
 _FREE_NUMBERS, _NUMBERS_PER_CLICK = 1 << 24, 6  # a table with a row for each item is narrowed to fit in these
 

@@ -9,7 +9,7 @@ from ..._base import checked_times
 from ...data import Observations
 from ...models import Histories
 
-_HELD = 0.15  # of a user's clicks, on average
+_HELD, _MOST_HELD = 0.1, 0.15  # of the log's clicks, and of a chosen user's on average
 
 
 def histories_of(data: Observations, times: Any, name: str) -> Histories:
@@ -40,8 +40,9 @@ def without_latest(log: Histories, most_users: int, random: torch.Generator) -> 
     """The log without the last clicks of some users who have several, and those clicks."""
     lengths = log.lengths
     users = (lengths > 1).nonzero()[:, 0]
+    share = min(_HELD * max(len(users) / most_users, 1), _MOST_HELD)
     users = users[torch.randperm(len(users), generator=random)[:most_users]]
     held = torch.zeros_like(lengths)
-    held[users] = (2 * _HELD * torch.rand(len(users), generator=random) * lengths[users]).long() + 1
+    held[users] = (2 * share * torch.rand(len(users), generator=random) * lengths[users]).long() + 1
     flags: Tensor = torch.arange(len(log.items)) >= (log.starts[1:] - held).repeat_interleave(lengths)
     return Histories.of(lengths - held, log.items[~flags]), Histories.of(held, log.items[flags])

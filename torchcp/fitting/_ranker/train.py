@@ -17,11 +17,12 @@ from .._result import FitResult
 from .closed_form import Sources, compute
 from .log import histories_of, shuffled, without_latest
 
-_LISTS = 8000  # held-out lists to learn from
+_LISTS, _FEWER_LISTS = 11_000, 6000  # held-out lists to learn from, and where each is a long pass
+_LONG_PASS = 100_000  # items
 _MOST_FOLDS, _FOLD_CLICKS = 8, 500_000  # a log of few users is split several times, within this work
 _STRANGERS = 5  # one in so many lists is made without its user's friends
 _LEADERS, _DRAWN = 32, 32  # the items of a shortlist that are always learned from, and those drawn
-_STEPS, _EPOCHS, _BATCH = 700, 8, 64
+_STEPS, _EPOCHS, _BATCH = 900, 8, 64
 _RATE, _WEIGHT_DECAY = 0.02, 0.1
 
 
@@ -117,6 +118,7 @@ def _folds(
         return
     for _ in range(max(min(round(_LISTS / users), _MOST_FOLDS, _FOLD_CLICKS // len(log.items)), 1)):
         rest, held = without_latest(log if sources.timed else shuffled(log, random), _LISTS, random)
+        evidence.store(vectors=torch.zeros(0, 0))  # an earlier fold's would know this one's clicks
         compute(evidence, rest, sources, random)
         yield held
 
@@ -126,7 +128,8 @@ def _lists(
 ) -> Iterator[_Lists]:
     """The shortlists of users who have held-out clicks. In time, the next click weighs most."""
     users = ((held.lengths > 0) & (evidence.log.lengths > 0)).nonzero()[:, 0]
-    users = users[torch.randperm(len(users), generator=random)[:_LISTS]]
+    most = _LISTS if len(evidence.counts) < _LONG_PASS else _FEWER_LISTS
+    users = users[torch.randperm(len(users), generator=random)[:most]]
     for places, histories in evidence.log.batches(users, evidence.numbers_each(_LEADERS + _DRAWN)):
         known = users[places].where(places % _STRANGERS > 0, -1)
         ban_history(rough := evidence.rough(histories, known), histories)

@@ -10,7 +10,7 @@ from .histories import Histories
 from .sized import SizedByFit
 
 _POPULARITY = 0.3  # the rough score grows with an item's clicks to this power
-_ROUGH_RANK, _ROUGH_SHARE = 128, 0.3  # the components in the rough score, and their weight beside the links
+_ROUGH_RANK, _ROUGH_SHARE = 64, 0.3  # the components in the rough score, and their weight beside the links
 _BANDS = (8, 32, 96)  # the numbers of leading components that also score an item by themselves
 _NEAR = 48  # neighbours of an item whose own evidence counts for it
 _PEERS, _REACH = 64, 64  # the users most like a history, and the most clicks read of one item or user

@@ -15,7 +15,7 @@ from .given import as_ids, index_histories, labelled_histories, offered_items
 from .histories import Histories, without_repeats
 from .mixer import Mixer
 
-SHORTLIST = 200
+SHORTLIST = 128
 
 # Sets the (B, items) scores of what must not be listed to -inf, given the rows' places and histories.
 Ban = Callable[[Tensor, Tensor, Tensor], None]
@@ -26,7 +26,7 @@ class Ranker(nn.Module):
 
     An item's evidence has closed forms: the leading singular vectors of the clicks, the items that share
     users with the history's, and, if `fit` has them, the order of clicks, features and friends. A small
-    network, trained on held-out clicks, mixes them. A list is the best of a shortlist of 200 or more.
+    network, trained on held-out clicks, mixes them. A list is the best of a shortlist of 128 or more.
 
     Args:
         shape: The numbers of users and of items.
