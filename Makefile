@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo digits test lint
+.PHONY: demo digits test lint docs
 
 demo: .venv/demo.stamp
 	$(BIN)/python examples/kinetic.py
@@ -16,6 +16,9 @@ lint: .venv/dev.stamp
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/dev.stamp
+	$(BIN)/mkdocs build --strict
 
 # PyTorch comes first and alone, so that no other package pulls in a newer release.
 .venv/torch.stamp:

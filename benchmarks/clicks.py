@@ -108,7 +108,7 @@ def speed(options: argparse.Namespace) -> Table:
     from implicit.als import AlternatingLeastSquares
     from threadpoolctl import threadpool_limits
 
-    name, repeats = ("lastfm", 1) if options.quick else ("gowalla", 2)
+    name, repeats = ("lastfm", 1) if options.quick else ("gowalla", 3)
     train, test, _ = read_log(options.data, name)
     matrix = scipy.sparse.csr_matrix((train.values.numpy(), train.indices.numpy().T), train.shape)
     ranker, peers = Ranker(train.shape), []
@@ -119,7 +119,7 @@ def speed(options: argparse.Namespace) -> Table:
             peers.append(AlternatingLeastSquares(256, 30.0, 30.0, iterations=15, num_threads=threads))
             peers[-1].fit(matrix, show_progress=False)
 
-    fits = fastest_in_turns([fit_peer, partial(fit, ranker, train)], repeats - 1 or 1)
+    fits = fastest_in_turns([fit_peer, partial(fit, ranker, train)], repeats)
     factors = CP.from_factors([peers[-1].user_factors, peers[-1].item_factors]).requires_grad_(False)
     searches = [partial(chunked_top_k, factors, chunk) for chunk in (256, 1024)]
     *plain, lists = fastest_in_turns([*searches, partial(top_k, ranker, everyone(train), 1, 10, train)], 1)
@@ -128,8 +128,9 @@ def speed(options: argparse.Namespace) -> Table:
     found = spelled(evaluate(factors, test, k=LOGS[name][0], exclude=train))
     return Table(
         "Time",
-        f"On {name}, in turns. implicit's ALS has rank 256, `alpha=30` and `regularization=30`, and its "
-        f"lists score {found}. The plain search is on its factors, and leaves nothing out.",
+        f"On {name}, in turns; the fits are the fastest of {repeats}. implicit's ALS has rank 256, "
+        f"`alpha=30` and `regularization=30`, and its lists score {found}. The plain search is on its "
+        "factors, and leaves nothing out.",
         ["work", "`Ranker`, seconds", "peer", "peer, seconds", "ratio"],
         [
             ["fit", f"{fits[1]:.1f}", "15 sweeps of implicit", f"{fits[0]:.1f}", f"{fits[1] / fits[0]:.2f}"],

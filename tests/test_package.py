@@ -1,7 +1,9 @@
 """The package as a whole: its imports, its public names and its manual."""
 
 import ast
+import graphlib
 import importlib.util
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -36,14 +38,33 @@ def test_fitting_loads_no_adapter():
     assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "[]"
 
 
-def test_packages_use_each_other_through_their_doors():
-    doors = {"torchcp.data._tables", "torchcp.lightning._cli"}  # which load pandas and Lightning's parser
+@pytest.fixture(scope="module")
+def imports():
+    """For each import from one part of the package into another: the importer, and the parts of the name."""
+    found = []
     for path in (ROOT / "torchcp").rglob("*.py"):
-        *package, _ = path.relative_to(ROOT).parts
+        parts = path.relative_to(ROOT).with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.level:
-                name = importlib.util.resolve_name("." * node.level + (node.module or ""), ".".join(package))
-                assert name.count(".") < 2 or name.split(".")[:2] == package[:2] or name in doors, path
+                for name in [node.module] if node.module else [each.name for each in node.names]:
+                    name = importlib.util.resolve_name("." * node.level + name, ".".join(parts[:-1]))
+                    found.append((parts[1], name.split(".")[1:]))
+    return [(own, name) for own, name in found if own != name[0] and "__" not in own + name[0]]
+
+
+def test_packages_use_each_other_through_their_doors(imports):
+    doors = [["data", "_tables"], ["lightning", "_cli"]]  # which load pandas and Lightning's parser
+    assert [(own, name) for own, name in imports if len(name) > 1 and name not in doors] == []
+
+
+def test_imports_point_down_the_table_of_layers_and_make_no_circle(imports):
+    table = (ROOT / "docs" / "architecture.md").read_text().split("| layer | holds |")[1].split("\n\n")[0]
+    rows = [re.findall(r"`(\w+)", row.split("|")[1]) for row in table.strip().splitlines()]
+    depths, order = {name: n for n, row in enumerate(rows) for name in row}, graphlib.TopologicalSorter()
+    for own, (used, *_) in imports:
+        assert depths[own] <= depths[used], (own, used)
+        order.add(own, used)
+    assert set(order.static_order()) == set(depths)
 
 
 @pytest.mark.parametrize("name", ["torchcp", *(f"torchcp.{name}" for name in MODULES)])

@@ -42,7 +42,7 @@ def test_damage_never_crashes(saved, name, rounds=80):
             numbers = read_graph(path).weights if name == "edges.csv" else read(path).values
             assert numbers.isfinite().all()
             survivors += 1
-    assert survivors < rounds
+    assert 0 < survivors < rounds
 
 
 @pytest.mark.parametrize("seed", range(40))

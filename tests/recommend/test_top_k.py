@@ -6,7 +6,8 @@ import pytest
 import torch
 
 from torchcp import CP, DataWarning, Labels, Observations
-from torchcp.recommend import _select, similar, top_k
+from torchcp._lists import select
+from torchcp.recommend import similar, top_k
 
 
 def random_model(shape, rank=3, bias=True, seed=0, dtype=torch.float64):
@@ -44,10 +45,10 @@ def films():
 @pytest.mark.parametrize("seed", range(40))
 def test_equals_brute_force(seed, monkeypatch):
     random = np.random.default_rng(seed)
-    monkeypatch.setattr(_select, "_RUN", 4)
+    monkeypatch.setattr(select, "_RUN", 4)
     if seed % 2:
-        monkeypatch.setattr(_select, "_TILE", 300)
-        monkeypatch.setattr(_select, "_WIDTH", 70)
+        monkeypatch.setattr(select, "_TILE", 300)
+        monkeypatch.setattr(select, "_WIDTH", 70)
     order = random.integers(2, 5)
     shape, mode = random.integers(1, 5, order), int(random.integers(order))
     shape[mode] = random.choice([1, 7, 130, 501])

@@ -30,11 +30,12 @@ class Labels:
         per_mode: for each mode, its labels in index order, or None.
         names: the modes' names.
 
-    >>> labels = Labels([["ann", "bob"], [1990, 2005, 2020]], names=["user", "year"])
-    >>> labels["user"][1]
-    'bob'
-    >>> labels.encode("year", [2020, 1990])
-    array([2, 0])
+    Example:
+        >>> labels = Labels([["ann", "bob"], [1990, 2005, 2020]], names=["user", "year"])
+        >>> labels["user"][1]
+        'bob'
+        >>> labels.encode("year", [2020, 1990])
+        array([2, 0])
     """
 
     def __init__(self, per_mode: Iterable[Any], names: Iterable[str] | None = None) -> None:

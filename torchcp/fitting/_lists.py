@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._base import CHUNK, Shards, first_parameter
+from .._lists import evaluate
 from ..data import Observations
 from ..models import own_forward
 from ._holdout import coordinate_hash
@@ -23,8 +24,6 @@ def list_scores(
     Each rank has its own part of `held` and `train`, and ranks the lists of a part of the queries. With
     `sample`, only some thousands of queries are scored: always the same ones, however they are sharded.
     """
-    from ..recommend import evaluate  # which imports this package
-
     held = held[held.values > 0 if held.weights is None else (held.values > 0) & (held.weights > 0)]
     others, device = [n for n in range(len(train.shape)) if n != mode], first_parameter(model).device
 
@@ -40,11 +39,8 @@ def list_scores(
         indices, part = data.indices[chosen].long(), copy.copy(train)
         if shards.active:
             (indices,) = shards.exchange(keys[chosen] % shards.processes, indices)
-        part.indices, part.values, part.weights = (
-            indices.to(device),
-            torch.ones(len(indices), device=device),
-            None,
-        )
+        part.indices, part.weights = indices.to(device), None
+        part.values = torch.ones(len(indices), device=device)
         return part
 
     if len(asked) == 0:

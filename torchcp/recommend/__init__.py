@@ -1,9 +1,8 @@
 """Recommendations from a fitted model: top-k lists, their scores and splits, and new users or items."""
 
+from .._lists import RankingScores, evaluate, score_rankings, similar, top_k
 from ._fold_in import fold_in
-from ._scores import RankingScores, evaluate, score_rankings
 from ._splits import split_by_time, split_per_user
-from ._top_k import similar, top_k
 
 __all__ = [
     "RankingScores",

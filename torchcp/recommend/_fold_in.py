@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from .._base import DataWarning, check_number, warn
+from .._lists import Mode, check_finite, factor_model, mode_of, recipes_of
 from ..fitting import training_mode
 from ..losses import SoftmaxLoss
 from ..models import CP, slice_priors
-from ._ids import Mode, check_finite, factor_model, mode_of, recipes_of
 from ._new_rows import NewRows, of_mode
 from ._newcomers import Newcomers, read_newcomers
 from ._priors import fitted_loss, set_estimated_prior, set_fitted_prior

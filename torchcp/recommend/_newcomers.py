@@ -9,6 +9,17 @@ import torch
 from torch import Tensor
 
 from .._base import as_frame, check_range, is_table
+from .._lists import (
+    Mode,
+    check_observations,
+    encode,
+    ids_of,
+    labels_of,
+    matched_modes,
+    names_of,
+    recipes_of,
+    recoded,
+)
 from ..data import (
     Graph,
     Labels,
@@ -21,17 +32,6 @@ from ..data import (
     with_new_labels,
 )
 from ..models import CGTF, CP
-from ._ids import (
-    Mode,
-    check_observations,
-    encode,
-    ids_of,
-    labels_of,
-    matched_modes,
-    names_of,
-    recipes_of,
-    recoded,
-)
 
 
 @dataclass(frozen=True)

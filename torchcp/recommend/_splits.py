@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base import check_count, check_number, checked_times
+from .._lists import Mode, check_observations, mode_of
 from ..data import Observations
-from ._ids import Mode, check_observations, mode_of
 
 
 def split_per_user(

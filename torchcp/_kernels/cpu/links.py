@@ -43,8 +43,7 @@ def _sift(items: Any, sums: Any, count: int, place: int, item: int, total: float
     """Put an item at a place of a heap whose root is the smallest, and let it sink."""
     while 2 * place + 1 < count:
         child = 2 * place + 1
-        if child + 1 < count and sums[child + 1] < sums[child]:
-            child += 1
+        child += sums[min(child + 1, count - 1)] < sums[child]  # a branch would often be mispredicted
         if sums[child] >= total:
             break
         items[place], sums[place], place = items[child], sums[child], child

@@ -1,6 +1,7 @@
 """Fitting a ranker: its evidence in closed form, and its mixer on held-out clicks."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import torch
@@ -67,7 +68,8 @@ def fit_ranker(
         )
     steps = None if max_iter is None else check_count(max_iter, "max_iter", 0)
     parts, random, cpu = RankerParts(ranker), generator(seed), torch.device("cpu")
-    with training_mode(cpu), cpu, progress_bar(progress, "holding out") as bar:
+    on_cpu = nullcontext() if torch.get_default_device() == cpu else cpu  # which slows every call
+    with training_mode(cpu), on_cpu, progress_bar(progress, "holding out") as bar:
         sources = _sources(ranker, data, times is not None, features, graphs)
         log = histories_of(data, times, "data")
         evidence, mixer = Evidence().float(), Mixer().float()
@@ -87,10 +89,8 @@ def fit_ranker(
             own.load_state_dict(fitted.state_dict())
     ranker.labels = data.labels or ranker.labels
     value = sum(last := losses[-20:]) / max(len(last), 1)
-    reason, loss = (
-        StopReason.FUNCTION_TOLERANCE if steps is None else StopReason.MAX_ITERATIONS,
-        nn.CrossEntropyLoss(),
-    )
+    reason = StopReason.FUNCTION_TOLERANCE if steps is None else StopReason.MAX_ITERATIONS
+    loss = nn.CrossEntropyLoss()
     return FitResult(reason, losses, len(losses), "adamw", loss, {"ridge": 0.0}, [], [value], [])
 
 

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from .._base import as_indices, as_tensor, check_range
 from ..data import Observations, mismatch
-from ._groups import ItemsOfQueries, keys_of
-from ._ids import Mode, Modes, check_observations, ids_of, labels_of, mode_of, recoded
-from ._network import ranked_model
-from ._top_k import top_k
+from .groups import ItemsOfQueries, keys_of
+from .ids import Mode, Modes, check_observations, ids_of, labels_of, mode_of, recoded
+from .network import ranked_model
+from .search import top_k
 
 
 @dataclass(frozen=True)

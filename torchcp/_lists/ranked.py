@@ -5,7 +5,7 @@ import math
 from torch import Tensor
 
 from ..models import Ranker, RankerParts
-from ._groups import ItemsOfQueries
+from .groups import ItemsOfQueries
 
 
 def ranker_lists(

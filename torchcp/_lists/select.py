@@ -6,7 +6,7 @@ import math
 import torch
 from torch import Tensor
 
-from ._groups import ItemsOfQueries
+from .groups import ItemsOfQueries
 
 _TILE = 1 << 21  # scores held at once: they stay in a CPU's last-level cache
 _DEVICE_TILE = 1 << 25  # an accelerator needs more work for each launch

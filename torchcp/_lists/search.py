@@ -27,8 +27,8 @@ from .._base import (
 from ..data import mismatch, warn_of_mismatch
 from ..losses import cross_gram
 from ..models import CP, Ranker, RankerParts, offered_items, own_forward
-from ._groups import ItemsOfQueries
-from ._ids import (
+from .groups import ItemsOfQueries
+from .ids import (
     Mode,
     Modes,
     check_finite,
@@ -42,10 +42,10 @@ from ._ids import (
     names_of,
     recoded,
 )
-from ._network import Network, ranked_model
-from ._ranked import ranker_lists
-from ._select import largest_products
-from ._traced import seen_in_graph
+from .network import Network, ranked_model
+from .ranked import ranker_lists
+from .select import largest_products
+from .traced import seen_in_graph
 
 _TO_STRANGERS = {
     False: "are answered from the biases alone; fold_in adds new labels, and average= leaves a context open",

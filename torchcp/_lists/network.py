@@ -12,7 +12,7 @@ from .._base import first_parameter, uncompiled, widened
 from .._problem import check_model
 from ..data import Observations
 from ..models import Ranker, domain, own_forward, predicted
-from ._groups import ItemsOfQueries
+from .groups import ItemsOfQueries
 
 _CELLS = 1 << 20  # scores held at once
 
