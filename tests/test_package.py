@@ -68,10 +68,10 @@ def test_imports_point_down_the_table_of_layers_and_make_no_circle(imports):
 
 
 @pytest.mark.parametrize("name", ["torchcp", *(f"torchcp.{name}" for name in MODULES)])
-def test_every_public_name_exists_and_is_in_the_api_page(name):
+def test_every_public_name_has_an_example_and_is_in_the_api_page(name):
     module, page = importlib.import_module(name), (ROOT / "docs" / "api.md").read_text()
     for public in module.__all__:
-        assert getattr(module, public).__doc__
+        assert ">>>" in getattr(module, public).__doc__, public
         assert f"`{public}`" in page
 
 

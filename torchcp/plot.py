@@ -36,6 +36,10 @@ def factors(model: CP, *, components: int = 6, axes: "Sequence[Axes] | None" = N
     """The strongest components of a model, one panel for each mode, against the mode's labels.
 
     Each column is scaled to length 1, and the legend gives each component's share of the total strength.
+
+    Example:
+        >>> from torchcp import CP
+        >>> figure = factors(CP((5, 4, 3), rank=2))
     """
     if components < 1:
         raise ValueError(f"components must be at least 1, got {components}")
@@ -69,7 +73,11 @@ def factors(model: CP, *, components: int = 6, axes: "Sequence[Axes] | None" = N
 
 
 def convergence(result: Any, *, ax: "Axes | None" = None) -> "Figure":
-    """The objective at each iteration, from the result of `fit` or from a list of values."""
+    """The objective at each iteration, from the result of `fit` or from a list of values.
+
+    Example:
+        >>> figure = convergence([9.0, 3.0, 2.5, 2.4])
+    """
     history = as_numpy(as_floats(getattr(result, "history", result), "history"))
     ax = ax or _new_axes()[0]
     ax.plot(history, marker="." if len(history) < 50 else None)
@@ -82,7 +90,12 @@ def convergence(result: Any, *, ax: "Axes | None" = None) -> "Figure":
 
 
 def rank_curve(selection: Any, *, ax: "Axes | None" = None) -> "Figure":
-    """The held-out error at each rank that `select_rank` tried, with its choice marked."""
+    """The held-out error at each rank that `select_rank` tried, with its choice marked.
+
+    Example:
+        >>> from torchcp import select_rank, synthetic
+        >>> figure = rank_curve(select_rank(synthetic.random_problem((12, 12, 12), 2, missing=0.5).data))
+    """
     ranks, errors = np.array(sorted(zip(selection.ranks, selection.errors))).T
     ax = ax or _new_axes()[0]
     ax.plot(ranks, errors, marker="o")
@@ -96,7 +109,11 @@ def rank_curve(selection: Any, *, ax: "Axes | None" = None) -> "Figure":
 
 
 def predictions(true: Any, predicted: Any, *, ax: "Axes | None" = None) -> "Figure":
-    """Predicted against true values: two arrays, or held-out `Observations` and a model."""
+    """Predicted against true values: two arrays, or held-out `Observations` and a model.
+
+    Example:
+        >>> figure = predictions([1.0, 2.0, 3.0], [1.1, 1.8, 3.2])
+    """
     if isinstance(true, Observations):
         true, predicted = (
             true.values,
@@ -120,7 +137,12 @@ def predictions(true: Any, predicted: Any, *, ax: "Axes | None" = None) -> "Figu
 def missing_pattern(
     data: Observations, modes: Sequence[int | str] = (0, 1), *, ax: "Axes | None" = None
 ) -> "Figure":
-    """For each pair of slices of two modes, the share of its entries that are known."""
+    """For each pair of slices of two modes, the share of its entries that are known.
+
+    Example:
+        >>> from torchcp import synthetic
+        >>> figure = missing_pattern(synthetic.random_problem((12, 12, 12), 2, missing=0.5).data)
+    """
     labels = data.labels or Labels([None] * len(data.shape))
     pair = [labels.mode(key) for key in modes]
     if len(pair) != 2 or pair[0] == pair[1]:
@@ -143,6 +165,10 @@ def communities(graph: Graph, membership: Any, mode: int | str = 0, *, ax: "Axes
     """A graph's links, with the nodes grouped by community, so that good communities show as dark blocks.
 
     `membership` is a fitted `CGTF` model, whose `mode` the graph is over, or a number for each node.
+
+    Example:
+        >>> from torchcp import Graph
+        >>> figure = communities(Graph.from_edges([[0, 2], [1, 3]], 4), [0, 1, 0, 1])
     """
     if hasattr(membership, "communities"):
         membership = membership.communities(

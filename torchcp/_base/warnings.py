@@ -8,19 +8,43 @@ _PACKAGE = str(Path(__file__).parents[1])
 
 
 class FitWarning(UserWarning):
-    """The base of every warning about data or about a fit."""
+    """The base of every warning about data or about a fit.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", FitWarning)  # within this block, any of them raises
+    """
 
 
 class DataWarning(FitWarning):
-    """The data cannot support the model: empty slices, too few entries, or the wrong sign."""
+    """The data cannot support the model: empty slices, too few entries, or the wrong sign.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("ignore", DataWarning)  # for data whose empty slices are known
+    """
 
 
 class ConvergenceWarning(FitWarning):
-    """The solver stopped before it met its tolerance."""
+    """The solver stopped before it met its tolerance.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("ignore", ConvergenceWarning)  # for a fit that is cut short on purpose
+    """
 
 
 class DegeneracyWarning(FitWarning):
-    """Components cancel, repeat or vanish, so the factors should not be interpreted."""
+    """Components cancel, repeat or vanish, so the factors should not be interpreted.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", DegeneracyWarning)  # where the factors will be interpreted
+    """
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -23,6 +23,12 @@ class RankingScores:
         ndcg: The sum of 1 / log2(rank + 1) over those items, over the most that a list so long could reach.
         hit_rate: Whether the list holds any of them.
         queries: How many queries were scored.
+
+    Example:
+        >>> from torchcp import Observations
+        >>> scores = score_rankings(Observations([[0, 1], [0, 2]], [1.0, 1.0], (1, 4)), [[0, 0]], [[1, 3]])
+        >>> scores.recall, scores.hit_rate
+        (0.5, 1.0)
     """
 
     recall: float

@@ -26,6 +26,10 @@ class Graph:
         weights: Their similarities, shape (E,).
         absent: "zero" if a pair that is not listed is known to have no link, or "missing".
             A node's similarity to itself counts only where it is listed.
+
+    Example:
+        >>> Graph.from_edges([[2, 0]], size=3).edges.tolist()
+        [[0, 2]]
     """
 
     size: int

@@ -38,6 +38,10 @@ class Problem:
         data: The known entries. They are not shuffled.
         factors: The true factor matrix of each mode, shape (I_n, R).
         graphs: The graph of each mode that has one.
+
+    Example:
+        >>> [tuple(factor.shape) for factor in random_problem((6, 5, 4), 2, missing=0.2).factors]
+        [(6, 2), (5, 2), (4, 2)]
     """
 
     data: Observations

@@ -47,6 +47,12 @@ class RankSelection:
             fits and for held-out fibers, where a few large errors would drown the rest.
         bias: Whether the models have biases.
         fibers: The mode along which whole fibers were held out, or None for single entries.
+
+    Example:
+        >>> from torchcp import synthetic
+        >>> selection = select_rank(synthetic.random_problem((12, 12, 12), 2, missing=0.5).data)
+        >>> selection.rank in selection.ranks
+        True
     """
 
     rank: int

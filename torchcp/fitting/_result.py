@@ -24,6 +24,13 @@ class FitResult:
         start_values: The objective that each start reached.
         agreement: The factor match score of each other start with the best. Values near 1 say that
             the factors can be trusted.
+
+    Example:
+        >>> from torchcp import CP, fit, synthetic
+        >>> data = synthetic.random_problem((12, 12, 12), 2, missing=0.5).data
+        >>> result = fit(CP(data.shape, rank=2), data)
+        >>> result.converged, result.solver
+        (True, 'als')
     """
 
     reason: StopReason

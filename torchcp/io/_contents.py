@@ -23,7 +23,19 @@ RATIO_FREE_BYTES = 16 * 2**20  # text this small may compress as well as it like
 
 
 class ReadError(ValueError):
-    """A file is damaged, ambiguous or past a limit. The message names the file, the line and the remedy."""
+    """A file is damaged, ambiguous or past a limit. The message names the file, the line and the remedy.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> from torchcp import read
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     (path := pathlib.Path(folder, "empty.csv")).touch()
+        ...     try:
+        ...         read(path)
+        ...     except ReadError as error:
+        ...         print(str(error).endswith("empty.csv: the file is empty"))
+        True
+    """
 
 
 class OversizeReadError(ReadError, MemoryError):
@@ -31,7 +43,13 @@ class OversizeReadError(ReadError, MemoryError):
 
 
 class ReadWarning(UserWarning):
-    """A file was read on an assumption that its owner should check."""
+    """A file was read on an assumption that its owner should check.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", ReadWarning)  # refuse a file that needs a guess
+    """
 
 
 @dataclass(frozen=True, kw_only=True)

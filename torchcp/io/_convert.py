@@ -43,7 +43,12 @@ def from_tensorly(cp_tensor: Any) -> CP:
 
 
 def to_pyttb(tensor: CP | Observations) -> Any:
-    """A pyttb ktensor from a model, or a sptensor from observations. To pyttb, a missing entry is a zero."""
+    """A pyttb ktensor from a model, or a sptensor from observations. To pyttb, a missing entry is a zero.
+
+    Example:
+        >>> to_pyttb(CP((4, 3), rank=2)).shape
+        (4, 3)
+    """
     pyttb = optional("pyttb", "to_pyttb")
     if isinstance(tensor, Observations):
         values = as_numpy(tensor.values).astype(np.float64)
@@ -52,7 +57,12 @@ def to_pyttb(tensor: CP | Observations) -> Any:
 
 
 def from_pyttb(tensor: Any) -> CP | Observations:
-    """A model from a pyttb ktensor, or observations from a sptensor's stored entries or from a tensor."""
+    """A model from a pyttb ktensor, or observations from a sptensor's stored entries or from a tensor.
+
+    Example:
+        >>> from_pyttb(to_pyttb(CP((4, 3), rank=2))).rank
+        2
+    """
     pyttb = optional("pyttb", "from_pyttb")
     if isinstance(tensor, pyttb.ktensor):
         return from_tensorly((tensor.weights, tensor.factor_matrices))
@@ -64,7 +74,16 @@ def from_pyttb(tensor: Any) -> CP | Observations:
 
 
 def read_ktensor(path: PathLike) -> CP:
-    """The model in a ktensor text file of Tensor Toolbox, pyttb or GenTen."""
+    """The model in a ktensor text file of Tensor Toolbox, pyttb or GenTen.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> from torchcp.io import write_toolbox
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     write_toolbox(CP((4, 3), rank=2), path := pathlib.Path(folder, "model.txt"))
+        ...     read_ktensor(path).shape
+        (4, 3)
+    """
     return CP.from_factors(ktensor_factors(read_text(Path(path).expanduser(), labelled=False)))
 
 

@@ -84,6 +84,14 @@ def load(path: PathLike, *, device: torch.device | str = "cpu") -> Any:
 
     Raises:
         ReadError: The file is damaged, is not a saved model, or is in a newer format.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> from torchcp import CP
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     save(CP((4, 3), rank=2), path := pathlib.Path(folder, "model.safetensors"))
+        ...     load(path).rank
+        2
     """
     path = Path(path).expanduser()
     path.open("rb").close()  # for the operating system's own words on a path that cannot be read

@@ -45,6 +45,9 @@ class GraphFile:
     """A graph's file, with the arguments of `torchcp.io.read_graph`.
 
     `unknown` may also be "add", which gives the data an empty slice for each node that only the graph knows.
+
+    Example:
+        >>> friends = GraphFile("friends.csv", mode="user", unknown="add")
     """
 
     path: Source
@@ -62,7 +65,11 @@ class GraphFile:
 
 @dataclass
 class TableFile:
-    """The file of a coupled table, with arguments of `torchcp.read`."""
+    """The file of a coupled table, with arguments of `torchcp.read`.
+
+    Example:
+        >>> films = TableFile("films.csv", modes=["film"], table="wide")
+    """
 
     path: Source
     modes: list[int | str] | None = None

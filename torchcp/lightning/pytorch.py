@@ -9,8 +9,19 @@ __all__ = ["CompletionDataModule", "CompletionModule"]
 
 
 class CompletionModule(ModuleHooks, LightningModule):  # type: ignore[misc]
-    """`torchcp.lightning.CompletionModule` for `lightning.pytorch`. Each loads the other's checkpoints."""
+    """`torchcp.lightning.CompletionModule` for `lightning.pytorch`. Each loads the other's checkpoints.
+
+    Example:
+        >>> from torchcp import CP
+        >>> isinstance(CompletionModule(CP((5, 4), rank=2)), LightningModule)
+        True
+    """
 
 
 class CompletionDataModule(DataHooks, LightningDataModule):
-    """`torchcp.lightning.CompletionDataModule` for `lightning.pytorch`."""
+    """`torchcp.lightning.CompletionDataModule` for `lightning.pytorch`.
+
+    Example:
+        >>> from torchcp import synthetic
+        >>> module = CompletionDataModule(synthetic.random_problem((12, 12, 12), 2, missing=0.5).data)
+    """
