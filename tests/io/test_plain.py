@@ -12,7 +12,7 @@ from torchcp.io._text.plain import plain_columns
 
 
 def parsed(*blocks):
-    return plain_columns([memoryview(block.encode()) for block in blocks], ",", ".", [True, False])
+    return plain_columns([memoryview(block.encode()) for block in blocks], ",", ".", [True, False], int)
 
 
 def test_numbers_are_rounded_as_python_does():

@@ -88,14 +88,14 @@ class Fields:
 
         Labels that are asked for as bytes may come as floats, if they are all plain whole numbers.
         """
-        self._weigh(sum(dtype is object for dtype in dtypes.values()))
         head = sample(self.text, self.delimiter)
         texts = [cells[column] for _, cells in head for column in numeric if column < len(cells)]
         evident = evident_mark(texts)
         mark = self.options.decimal or evident or self.usual_mark
+        if mark != self.delimiter and (plain := self._plain(dtypes, numeric, mark, head)) is not None:
+            return plain
+        self._weigh(1 + self._count("\n"), sum(dtype is object for dtype in dtypes.values()))
         if mark != self.delimiter:
-            if (plain := self._plain(dtypes, numeric, mark, head)) is not None:
-                return plain
             try:
                 return self._read({**dtypes, **dict.fromkeys(numeric, np.float64)}, numeric, mark)
             except ReadError:
@@ -149,9 +149,8 @@ class Fields:
         blocks = (np.frombuffer(block, np.uint8) for block in self.text.blocks(_CACHED))
         return sum(int(np.count_nonzero(block == ord(character))) for block in blocks)
 
-    def _weigh(self, texts: int) -> None:
+    def _weigh(self, rows: int, texts: int = 0) -> None:
         """Every line becomes a full row, however short it is."""
-        rows = 1 + self._count("\n")
         check_ratio(self.text.path, rows * self.width, "delete its empty lines or columns")
         weigh(self.text.path, len(self.text.data) + rows * (_FIELD_BYTES * self.width + _TEXT_BYTES * texts))
 
@@ -164,7 +163,7 @@ class Fields:
             return None
         if not all(is_number(cell) for _, cells in head for cell in cells if cell):
             return None
-        columns = plain_columns(self.text.blocks(_BLOCK_BYTES), self.delimiter, mark, labels)
+        columns = plain_columns(self.text.blocks(_BLOCK_BYTES), self.delimiter, mark, labels, self._weigh)
         return None if columns is None else dict(enumerate(columns))
 
     def _read(self, dtypes: Mapping[int, Any], numeric: Sequence[int], mark: str) -> dict[int, NDArray[Any]]:

@@ -4,7 +4,7 @@ Anything else in a file makes the loop give up, and leaves the file to pandas.
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,16 +18,22 @@ _NEWLINE, _MINUS, _ZERO, _E = b"\n-0e"
 
 
 def plain_columns(
-    blocks: Sequence[memoryview], delimiter: str, mark: str, labels: Sequence[bool]
+    blocks: Sequence[memoryview],
+    delimiter: str,
+    mark: str,
+    labels: Sequence[bool],
+    weigh: Callable[[int], None],
 ) -> NDArray[np.float64] | None:
     """The fields of some runs of lines, with a row for each column, or None unless all are plain.
 
     A field is plain if it has digits and perhaps a sign, a mark and a negative exponent, or is empty between
     delimiters that are no spaces. Those of `labels` must be whole numbers, written as Python does.
+    `weigh` gets the number of lines before anything is allocated for them.
     """
     texts = [np.frombuffer(block, np.uint8) for block in blocks]
     count, parse = _count_lines(), _parse_lines()
     starts = [0, *itertools.accumulate(run(lambda part: count(texts[part]), len(texts)))]
+    weigh(starts[-1])
     columns, signs = np.empty((len(labels), starts[-1])), (ord(delimiter), ord(mark), delimiter != " ")
     whole = np.array(labels, dtype=bool)
     done = run(lambda part: parse(texts[part], signs, whole, _POWERS, columns, starts[part]), len(texts))
