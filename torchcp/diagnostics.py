@@ -23,7 +23,7 @@ def outlier_scores(model: nn.Module, data: Observations) -> Tensor:
 
     After a robust fit, a score above 4 or so marks an outlier.
 
-    Example:
+    Examples:
         >>> x = torch.tensor([[1.1, 0.9, 1.1], [0.9, 1.1, 9.0]])
         >>> model = CP.from_factors([torch.ones(2, 1), torch.ones(3, 1)])
         >>> (outlier_scores(model, Observations.from_dense(x)) > 4).tolist()
@@ -48,7 +48,7 @@ def core_consistency(model: CP, data: Observations) -> float:
     This is 100 (1 - |G - I|^2 / R) for the least-squares core G and the superdiagonal I (Bro and Kiers).
     Near 100 the data has the structure of a CP model; below about 50 the rank is too high.
 
-    Example:
+    Examples:
         >>> model = CP((5, 4, 3), rank=2)
         >>> round(core_consistency(model, Observations.from_dense(model.to_dense())))
         100
@@ -93,7 +93,7 @@ class Intervals:
         predictions: What the model gives at the held-out entries.
         truth: Their measured values.
 
-    Example:
+    Examples:
         >>> intervals = Intervals(torch.zeros(99), torch.linspace(-1, 1, 99))
         >>> low, high = intervals(torch.tensor([0.0]), level=0.9)
         >>> round(low.item(), 1), round(high.item(), 1)

@@ -36,7 +36,7 @@ def predict(factors: Iterable[Tensor], indices: Any, *, sparse: Collection[int] 
         indices: Zero-based coordinates, shape (..., N).
         sparse: Modes whose factors get sparse gradients, as in `nn.Embedding`.
 
-    Example:
+    Examples:
         >>> factors = [torch.tensor([[1.0, 2.0]]), torch.tensor([[3.0, 4.0], [5.0, 6.0]])]
         >>> predict(factors, [[0, 0], [0, 1]])
         tensor([11., 17.])
@@ -60,7 +60,7 @@ def predict(factors: Iterable[Tensor], indices: Any, *, sparse: Collection[int] 
 def components(factors: Iterable[Tensor], indices: Any, *, sparse: Collection[int] = ()) -> Tensor:
     """Each component's part of the entries, shape (..., R): the input of a neural head.
 
-    Example:
+    Examples:
         >>> components([torch.tensor([[1.0, 2.0]]), torch.tensor([[3.0, 4.0]])], [0, 0])
         tensor([3., 8.])
     """
@@ -72,7 +72,7 @@ def components(factors: Iterable[Tensor], indices: Any, *, sparse: Collection[in
 def to_dense(factors: Iterable[Tensor]) -> Tensor:
     """The full tensor, shape (I_1, ..., I_N). A size that cannot fit in memory is refused.
 
-    Example:
+    Examples:
         >>> to_dense([torch.ones(2, 5), torch.ones(3, 5), torch.ones(4, 5)]).shape
         torch.Size([2, 3, 4])
     """
@@ -116,7 +116,7 @@ def solve_rows(
         mask: True or 1 where a value is known.
         weights: The weight w of each cell, in a shape that broadcasts to that of `x`.
 
-    Example:
+    Examples:
         >>> factor = torch.tensor([[1.0], [2.0], [3.0]])
         >>> solve_rows([factor], torch.tensor([[2.0, torch.nan, 6.0]]), 0.0)
         tensor([[2.0000]])

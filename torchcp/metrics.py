@@ -30,7 +30,7 @@ def factor_match_score(true_factors: Iterable[Any], factors: Iterable[Any]) -> f
         true_factors: A matrix of shape (I_n, R) for each mode.
         factors: A matrix of shape (I_n, S) for each mode, such as `model.factors`.
 
-    Example:
+    Examples:
         >>> a, b = torch.eye(3)[:, :2], torch.eye(2)
         >>> factor_match_score([a, b], [-2 * a.flip(1), -b.flip(1) / 2])
         1.0
@@ -53,7 +53,7 @@ def tensor_completion_score(true: Any, estimate: Any, mask: Any = None) -> float
         estimate: The predicted values, of the same shape.
         mask: True where the fit knew the entry; the rest are scored. Without it, all are scored.
 
-    Example:
+    Examples:
         >>> tensor_completion_score([1.0, 3.0, 4.0], [9.0, 3.0, 3.0], mask=[True, False, False])
         0.2
     """
@@ -66,7 +66,7 @@ def tensor_completion_score(true: Any, estimate: Any, mask: Any = None) -> float
 def nmse(true: Any, estimate: Any) -> float:
     """The normalised mean squared error, `sum((true - estimate)^2) / sum(true^2)`.
 
-    Example:
+    Examples:
         >>> nmse([2.0, 2.0], [1.0, 3.0])
         0.25
     """
@@ -77,7 +77,7 @@ def nmse(true: Any, estimate: Any) -> float:
 def rmse(true: Any, estimate: Any) -> float:
     """The root mean squared error, `sqrt(mean((true - estimate)^2))`.
 
-    Example:
+    Examples:
         >>> rmse([1.0, 5.0], [3.0, 3.0])
         2.0
     """

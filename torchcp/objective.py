@@ -48,7 +48,7 @@ class Objective(nn.Module):
             number of all entries. A table's ridge is what it would be with the scale best shared out.
         distributed: `data` is this rank's shard, and sums run over the default process group.
 
-    Example:
+    Examples:
         >>> from torchcp.losses import WeightedLSLoss
         >>> data = Observations([[0, 0], [1, 1]], [1.0, 3.0], (2, 2))
         >>> model = CP.from_factors([torch.ones(2, 1), torch.ones(2, 1)])

@@ -1,10 +1,6 @@
 """Pictures of data, fits and models. They need matplotlib.
 
 Each function draws on the axes it is given, or else on a new pyplot figure, and returns the figure.
-
-Example:
-    >>> from matplotlib.figure import Figure
-    >>> convergence([9.0, 4.0, 3.5], ax=Figure().subplots()).savefig(getfixture("tmp_path") / "fit.png")
 """
 
 import math
@@ -37,7 +33,7 @@ def factors(model: CP, *, components: int = 6, axes: "Sequence[Axes] | None" = N
 
     Each column is scaled to length 1, and the legend gives each component's share of the total strength.
 
-    Example:
+    Examples:
         >>> from torchcp import CP
         >>> figure = factors(CP((5, 4, 3), rank=2))
     """
@@ -75,7 +71,7 @@ def factors(model: CP, *, components: int = 6, axes: "Sequence[Axes] | None" = N
 def convergence(result: Any, *, ax: "Axes | None" = None) -> "Figure":
     """The objective at each iteration, from the result of `fit` or from a list of values.
 
-    Example:
+    Examples:
         >>> figure = convergence([9.0, 3.0, 2.5, 2.4])
     """
     history = as_numpy(as_floats(getattr(result, "history", result), "history"))
@@ -92,7 +88,7 @@ def convergence(result: Any, *, ax: "Axes | None" = None) -> "Figure":
 def rank_curve(selection: Any, *, ax: "Axes | None" = None) -> "Figure":
     """The held-out error at each rank that `select_rank` tried, with its choice marked.
 
-    Example:
+    Examples:
         >>> from torchcp import select_rank, synthetic
         >>> figure = rank_curve(select_rank(synthetic.random_problem((12, 12, 12), 2, missing=0.5).data))
     """
@@ -111,7 +107,7 @@ def rank_curve(selection: Any, *, ax: "Axes | None" = None) -> "Figure":
 def predictions(true: Any, predicted: Any, *, ax: "Axes | None" = None) -> "Figure":
     """Predicted against true values: two arrays, or held-out `Observations` and a model.
 
-    Example:
+    Examples:
         >>> figure = predictions([1.0, 2.0, 3.0], [1.1, 1.8, 3.2])
     """
     if isinstance(true, Observations):
@@ -139,7 +135,7 @@ def missing_pattern(
 ) -> "Figure":
     """For each pair of slices of two modes, the share of its entries that are known.
 
-    Example:
+    Examples:
         >>> from torchcp import synthetic
         >>> figure = missing_pattern(synthetic.random_problem((12, 12, 12), 2, missing=0.5).data)
     """
@@ -166,7 +162,7 @@ def communities(graph: Graph, membership: Any, mode: int | str = 0, *, ax: "Axes
 
     `membership` is a fitted `CGTF` model, whose `mode` the graph is over, or a number for each node.
 
-    Example:
+    Examples:
         >>> from torchcp import Graph
         >>> figure = communities(Graph.from_edges([[0, 2], [1, 3]], 4), [0, 1, 0, 1])
     """

@@ -10,7 +10,7 @@ _PACKAGE = str(Path(__file__).parents[1])
 class FitWarning(UserWarning):
     """The base of every warning about data or about a fit.
 
-    Example:
+    Examples:
         >>> import warnings
         >>> with warnings.catch_warnings():
         ...     warnings.simplefilter("error", FitWarning)  # within this block, any of them raises
@@ -20,7 +20,7 @@ class FitWarning(UserWarning):
 class DataWarning(FitWarning):
     """The data cannot support the model: empty slices, too few entries, or the wrong sign.
 
-    Example:
+    Examples:
         >>> import warnings
         >>> with warnings.catch_warnings():
         ...     warnings.simplefilter("ignore", DataWarning)  # for data whose empty slices are known
@@ -30,7 +30,7 @@ class DataWarning(FitWarning):
 class ConvergenceWarning(FitWarning):
     """The solver stopped before it met its tolerance.
 
-    Example:
+    Examples:
         >>> import warnings
         >>> with warnings.catch_warnings():
         ...     warnings.simplefilter("ignore", ConvergenceWarning)  # for a fit that is cut short on purpose
@@ -40,7 +40,7 @@ class ConvergenceWarning(FitWarning):
 class DegeneracyWarning(FitWarning):
     """Components cancel, repeat or vanish, so the factors should not be interpreted.
 
-    Example:
+    Examples:
         >>> import warnings
         >>> with warnings.catch_warnings():
         ...     warnings.simplefilter("error", DegeneracyWarning)  # where the factors will be interpreted

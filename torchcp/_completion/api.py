@@ -49,7 +49,7 @@ def fit_completion(
     It mixes a sampled CP model, a Gaussian field that correlates along each mode, and simple baselines, by
     their errors on held-out entries. The arguments are those of `complete`; the result stays on `device`.
 
-    Example:
+    Examples:
         >>> from torchcp import synthetic
         >>> completion = fit_completion(synthetic.random_problem((20, 20, 20), 2, missing=0.5).data)
         >>> completion.rank, completion.error < 0.2 * completion.baselines["slice mean"]
@@ -137,7 +137,7 @@ def complete(
             regular time, and every combination of labels.
         progress: Whether to show a bar; by default on a terminal or in a notebook.
 
-    Example:
+    Examples:
         >>> x = torch.outer(torch.arange(1.0, 5.0), torch.arange(1.0, 6.0))
         >>> x[2, 3] = torch.nan
         >>> round(complete(x)[2, 3].item(), 2)

@@ -39,7 +39,7 @@ class Completion:
         model: One fit of that rank to all entries, whose factors can be looked at. Fitted on first use.
         selection: The curve of `select_rank`, or None if the rank was given. Computed on first use.
 
-    Example:
+    Examples:
         >>> from torchcp import fit_completion, synthetic
         >>> completion = fit_completion(synthetic.random_problem((12, 12, 12), 2, missing=0.5).data)
         >>> completion.error < completion.baseline_error, completion.predict([[0, 1, 2]]).shape

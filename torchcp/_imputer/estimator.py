@@ -36,7 +36,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             and a mapping or a Series gives an end for the features that it names.
         seed: The seed of every random draw.
 
-    Example:
+    Examples:
         >>> train = np.outer(np.arange(30.0), [1, 2, 3])
         >>> Imputer().fit(train).transform([[5.0, np.nan, 15.0]]).round(1).tolist()
         [[5.0, 10.0, 15.0]]

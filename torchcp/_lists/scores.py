@@ -24,7 +24,7 @@ class RankingScores:
         hit_rate: Whether the list holds any of them.
         queries: How many queries were scored.
 
-    Example:
+    Examples:
         >>> from torchcp import Observations
         >>> scores = score_rankings(Observations([[0, 1], [0, 2]], [1.0, 1.0], (1, 4)), [[0, 0]], [[1, 3]])
         >>> scores.recall, scores.hit_rate
@@ -52,7 +52,7 @@ def evaluate(
     `test[test.values >= 4]`. Each combination of the other modes that has one is a query. The other
     arguments are those of `top_k`.
 
-    Example:
+    Examples:
         >>> from torchcp import CP
         >>> model = CP.from_factors([[[1.0]], [[1.0], [3.0], [2.0]]])
         >>> evaluate(model, Observations([[0, 0], [0, 1]], [5.0, 4.0], (1, 3)), k=1)
@@ -84,7 +84,7 @@ def score_rankings(test: Observations, queries: Any, items: Any, mode: Mode = 1)
         queries: Indices of shape (B, N), whose column `mode` is ignored.
         items: Each query's list of indices in `mode`, best first, shape (B, k); -1 is an empty place.
 
-    Example:
+    Examples:
         >>> score_rankings(Observations([[0, 2]], [1.0], (1, 4)), [[0, 0]], [[0, 1, 2]])
         RankingScores(recall=1.0, ndcg=0.5, hit_rate=1.0, queries=1)
     """

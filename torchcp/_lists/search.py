@@ -91,7 +91,7 @@ def top_k(
         candidates ends in scores of -inf and items of -1. For labels, a DataFrame with a row for each
         recommendation: the query's labels, "rank" from 1, the item's label and "score".
 
-    Example:
+    Examples:
         >>> from torchcp import Observations
         >>> model = CP.from_factors([[[1.0], [-1.0]], [[1.0], [3.0], [2.0]]])
         >>> top_k(model, [[0, 0], [1, 0]], k=2, exclude=Observations([[0, 1]], [3.0], (2, 3)))[1].tolist()
@@ -177,7 +177,7 @@ def similar(model: Any, items: Any, mode: Mode = 1, k: int = 10, *, among: Any =
 
     The other arguments and the result are those of `top_k`. In a DataFrame the neighbour is "similar".
 
-    Example:
+    Examples:
         >>> model = CP.from_factors([torch.eye(2), [[1.0, 0.0], [0.0, 1.0], [2.0, 1.0]]])
         >>> similar(model, [0], k=2)[1].tolist()
         [[2, 1]]

@@ -27,7 +27,7 @@ class Graph:
         absent: "zero" if a pair that is not listed is known to have no link, or "missing".
             A node's similarity to itself counts only where it is listed.
 
-    Example:
+    Examples:
         >>> Graph.from_edges([[2, 0]], size=3).edges.tolist()
         [[0, 2]]
     """
@@ -67,7 +67,7 @@ class Graph:
             symmetrize: How to combine the weights of a pair listed more than once. By default they
                 must agree.
 
-        Example:
+        Examples:
             >>> Graph.from_edges([[0, 1], [1, 0], [2, 1]], 4).edges.tolist()
             [[0, 1], [1, 2]]
         """

@@ -30,7 +30,7 @@ class Labels:
         per_mode: for each mode, its labels in index order, or None.
         names: the modes' names.
 
-    Example:
+    Examples:
         >>> labels = Labels([["ann", "bob"], [1990, 2005, 2020]], names=["user", "year"])
         >>> labels["user"][1]
         'bob'

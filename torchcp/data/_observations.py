@@ -40,7 +40,7 @@ class Observations:
             weights, "sum" adds the values and averages the weights, "keep" lets each repeat count.
         labels: The user's own name for each index.
 
-    Example:
+    Examples:
         >>> data = Observations([[0, 1], [2, 0]], [1.5, 0.0], (3, 2))
         >>> len(data), data.shape
         (2, (3, 2))
@@ -85,7 +85,7 @@ class Observations:
 
         `weights` is broadcast to the shape of `x`.
 
-        Example:
+        Examples:
             >>> Observations.from_dense([[1.0, float("nan")], [0.0, 4.0]]).values.tolist()
             [1.0, 0.0, 4.0]
         """
@@ -184,7 +184,7 @@ class Observations:
 
         With `fibers`, that fraction of whole fibers along the given mode is held out instead.
 
-        Example:
+        Examples:
             >>> train, test = Observations.from_dense(torch.ones(5, 4)).split(0.2, seed=0)
             >>> len(train), len(test)
             (16, 4)

@@ -39,7 +39,7 @@ class Problem:
         factors: The true factor matrix of each mode, shape (I_n, R).
         graphs: The graph of each mode that has one.
 
-    Example:
+    Examples:
         >>> [tuple(factor.shape) for factor in random_problem((6, 5, 4), 2, missing=0.2).factors]
         [(6, 2), (5, 2), (4, 2)]
     """
@@ -51,7 +51,7 @@ class Problem:
     def truth(self, indices: Any) -> Tensor:
         """The noise-free values at any coordinates, known or missing: shape (..., N) to (...).
 
-        Example:
+        Examples:
             >>> random_problem((6, 5, 4), 2, missing=0.5).truth([[0, 0, 0], [5, 4, 3]]).shape
             torch.Size([2])
         """
@@ -88,7 +88,7 @@ def random_problem(
         seed: The seed of all random draws.
         dtype: `torch.float32` or `torch.float64`.
 
-    Example:
+    Examples:
         >>> len(random_problem((50, 40, 30), 5, missing=0.9).data)
         6000
     """
@@ -120,7 +120,7 @@ def outlier_problem(
         share: The share of the known entries that get an outlier; the paper's eta.
         size: The norm of the outliers over that of the known noise-free values; the paper's gamma.
 
-    Example:
+    Examples:
         >>> problem = outlier_problem((10, 10, 10), 2, share=0.2, size=2.0, noise=0.0)
         >>> int((problem.data.values - problem.truth(problem.data.indices) > 0.1).sum())
         200
@@ -158,7 +158,7 @@ def coupled_problem(
         cold: This many slabs at the start of mode 0 have no known entry.
         graph_modes: The modes that get a graph; all by default.
 
-    Example:
+    Examples:
         >>> problem = coupled_problem(cold=3, graph_modes=[0])
         >>> int(problem.data.indices[:, 0].min()), problem.graphs[0].size
         (3, 35)

@@ -100,7 +100,7 @@ def fit(
         optimizer: A function from the parameters to any PyTorch optimizer, in place of `solver`.
         distributed: `data` is this rank's shard, and all ranks of the default process group fit together.
 
-    Example:
+    Examples:
         >>> from torchcp import CP, synthetic
         >>> from torchcp.metrics import factor_match_score
         >>> problem = synthetic.random_problem((50, 40, 30), rank=5, missing=0.95)

@@ -48,7 +48,7 @@ class RankSelection:
         bias: Whether the models have biases.
         fibers: The mode along which whole fibers were held out, or None for single entries.
 
-    Example:
+    Examples:
         >>> from torchcp import synthetic
         >>> selection = select_rank(synthetic.random_problem((12, 12, 12), 2, missing=0.5).data)
         >>> selection.rank in selection.ranks
@@ -78,7 +78,7 @@ def select_rank(
 
     A tenth of the data is held out: whole fibers if that is how most of the data is missing.
 
-    Example:
+    Examples:
         >>> from torchcp import synthetic
         >>> select_rank(synthetic.random_problem((20, 20, 20), rank=2, missing=0.5).data).rank
         2

@@ -25,7 +25,7 @@ class FitResult:
         agreement: The factor match score of each other start with the best. Values near 1 say that
             the factors can be trusted.
 
-    Example:
+    Examples:
         >>> from torchcp import CP, fit, synthetic
         >>> data = synthetic.random_problem((12, 12, 12), 2, missing=0.5).data
         >>> result = fit(CP(data.shape, rank=2), data)

@@ -25,7 +25,7 @@ RATIO_FREE_BYTES = 16 * 2**20  # text this small may compress as well as it like
 class ReadError(ValueError):
     """A file is damaged, ambiguous or past a limit. The message names the file, the line and the remedy.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile
         >>> from torchcp import read
         >>> with tempfile.TemporaryDirectory() as folder:
@@ -45,7 +45,7 @@ class OversizeReadError(ReadError, MemoryError):
 class ReadWarning(UserWarning):
     """A file was read on an assumption that its owner should check.
 
-    Example:
+    Examples:
         >>> import warnings
         >>> with warnings.catch_warnings():
         ...     warnings.simplefilter("error", ReadWarning)  # refuse a file that needs a guess

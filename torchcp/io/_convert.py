@@ -19,7 +19,7 @@ from ._text.decoding import read_text
 def to_tensorly(model: CP) -> Any:
     """A TensorLy CPTensor with the same entries. Biases become one more component for each mode.
 
-    Example:
+    Examples:
         >>> to_tensorly(CP((4, 3), rank=2)).rank
         2
     """
@@ -31,7 +31,7 @@ def to_tensorly(model: CP) -> Any:
 def from_tensorly(cp_tensor: Any) -> CP:
     """A model from a TensorLy CPTensor, or from any pair of weights (or None) and factors.
 
-    Example:
+    Examples:
         >>> from_tensorly(([2.0], [np.ones((1, 1)), np.ones((2, 1))])).to_dense().tolist()
         [[2.0, 2.0]]
     """
@@ -45,7 +45,7 @@ def from_tensorly(cp_tensor: Any) -> CP:
 def to_pyttb(tensor: CP | Observations) -> Any:
     """A pyttb ktensor from a model, or a sptensor from observations. To pyttb, a missing entry is a zero.
 
-    Example:
+    Examples:
         >>> to_pyttb(CP((4, 3), rank=2)).shape
         (4, 3)
     """
@@ -59,7 +59,7 @@ def to_pyttb(tensor: CP | Observations) -> Any:
 def from_pyttb(tensor: Any) -> CP | Observations:
     """A model from a pyttb ktensor, or observations from a sptensor's stored entries or from a tensor.
 
-    Example:
+    Examples:
         >>> from_pyttb(to_pyttb(CP((4, 3), rank=2))).rank
         2
     """
@@ -76,7 +76,7 @@ def from_pyttb(tensor: Any) -> CP | Observations:
 def read_ktensor(path: PathLike) -> CP:
     """The model in a ktensor text file of Tensor Toolbox, pyttb or GenTen.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile
         >>> from torchcp.io import write_toolbox
         >>> with tempfile.TemporaryDirectory() as folder:

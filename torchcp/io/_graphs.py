@@ -64,7 +64,7 @@ def read_graph(
         index_base: Whether numbered nodes count from 0 or from 1.
         encoding: As in `read`.
 
-    Example:
+    Examples:
         >>> friends = pd.DataFrame({"source": ["cy"], "target": ["ann"]})
         >>> read_graph(friends, Labels([["ann", "bob", "cy"], None])).edges.tolist()
         [[0, 2]]
@@ -106,7 +106,7 @@ def add_nodes(
 
     A fit with the graph predicts such slices from their links. The arguments are those of `read_graph`.
 
-    Example:
+    Examples:
         >>> data = Observations.from_frame(pd.DataFrame({"user": ["bob"], "film": ["Up"], "rating": [4]}))
         >>> add_nodes(data, pd.DataFrame({"a": ["ann"], "b": ["bob"]}), "user").labels["user"].tolist()
         ['bob', 'ann']

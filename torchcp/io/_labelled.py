@@ -21,7 +21,7 @@ from ._tables.spelling import known_texts
 def to_frame(data: Observations) -> pd.DataFrame:
     """The known entries as a long table: a column for each mode, "value", and "weight" if there are weights.
 
-    Example:
+    Examples:
         >>> labels = Labels([["ann"], ["Heat", "Up"]], ["user", "film"])
         >>> to_frame(Observations([[0, 1]], [2.5], (1, 2), labels=labels))
           user film  value
@@ -37,7 +37,7 @@ def to_frame(data: Observations) -> pd.DataFrame:
 def factor_frames(model: CP) -> dict[str, pd.DataFrame]:
     """For each mode's name, its factor matrix with a row for each label, and its "bias" if the model has one.
 
-    Example:
+    Examples:
         >>> factor_frames(CP((4, 3), rank=2))["mode1"].columns.tolist()
         ['component0', 'component1']
     """
@@ -62,7 +62,7 @@ def predict_frame(
     mode without labels goes by numbers, which count from `index_base`: by default 1 in a .tns file and 0
     elsewhere.
 
-    Example:
+    Examples:
         >>> model = CP.from_factors([[[1.0], [2.0]], [[3.0]]])
         >>> model.labels = Labels([["ann", "bob"], ["Up"]], ["user", "film"])
         >>> predict_frame(model, pd.DataFrame({"film": ["Up"], "user": ["bob"]}))

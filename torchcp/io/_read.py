@@ -75,7 +75,7 @@ def read(
     Raises:
         ReadError: The file is damaged, ambiguous or past a limit.
 
-    Example:
+    Examples:
         >>> path = getfixture("tmp_path") / "ratings.csv"
         >>> _ = path.write_text("user;film;rating\\n007;Up;4,5\\nNA;Up;3\\nNA;Heat;\\n")
         >>> data = read(path)

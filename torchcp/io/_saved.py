@@ -47,7 +47,7 @@ def save(model: CP | CoupledCP | CompletionLayer | Ranker, path: PathLike) -> No
 
     To save a `Completion`, save its `average`.
 
-    Example:
+    Examples:
         >>> path = getfixture("tmp_path") / "model.safetensors"
         >>> save(CP((4, 3), rank=2), path)
         >>> load(path).shape
@@ -85,7 +85,7 @@ def load(path: PathLike, *, device: torch.device | str = "cpu") -> Any:
     Raises:
         ReadError: The file is damaged, is not a saved model, or is in a newer format.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile
         >>> from torchcp import CP
         >>> with tempfile.TemporaryDirectory() as folder:

@@ -31,7 +31,7 @@ def write_table(frame: pd.DataFrame, path: PathLike) -> None:
     Text that a spreadsheet would run as a formula stays text: in a CSV or TSV file it gets a leading
     apostrophe, which `read` takes off again.
 
-    Example:
+    Examples:
         >>> path = getfixture("tmp_path") / "table.csv"
         >>> write_table(pd.DataFrame({"name": ["=1+1"], "value": [-2]}), path)
         >>> path.read_text()
@@ -79,7 +79,7 @@ def write_predictions(model: CP, queries: Path, options: Options, path: Path) ->
 def write_tns(data: Observations, path: PathLike) -> None:
     """Write entries as a FROSTT .tns file: one-based indices and a value a line, without labels or weights.
 
-    Example:
+    Examples:
         >>> path = getfixture("tmp_path") / "data.tns"
         >>> write_tns(Observations([[0, 1, 2]], [0.5], (1, 2, 3)), path)
         >>> path.read_text()
@@ -94,7 +94,7 @@ def write_toolbox(tensor: Any, path: PathLike) -> None:
 
     `Observations` become a sptensor, a model a ktensor, and a dense array a tensor.
 
-    Example:
+    Examples:
         >>> path = getfixture("tmp_path") / "data.txt"
         >>> write_toolbox(Observations([[0, 1]], [0.5], (2, 2)), path)
         >>> path.read_text().splitlines()

@@ -14,7 +14,7 @@ from ..data import Observations
 class Batch(NamedTuple):
     """What a step gets: indices of shape (B, N), and values and weights of shape (B,) or None.
 
-    Example:
+    Examples:
         >>> import torch
         >>> indices, values, weights = Batch(torch.tensor([[0, 2]]), torch.tensor([4.5]))
     """

@@ -46,7 +46,7 @@ class GraphFile:
 
     `unknown` may also be "add", which gives the data an empty slice for each node that only the graph knows.
 
-    Example:
+    Examples:
         >>> friends = GraphFile("friends.csv", mode="user", unknown="add")
     """
 
@@ -67,7 +67,7 @@ class GraphFile:
 class TableFile:
     """The file of a coupled table, with arguments of `torchcp.read`.
 
-    Example:
+    Examples:
         >>> films = TableFile("films.csv", modes=["film"], table="wide")
     """
 
@@ -100,7 +100,7 @@ class FileDataModule(CompletionDataModule):
     Attributes:
         queries: The table that `predict` names, with all of its columns; or None.
 
-    Example:
+    Examples:
         >>> path = getfixture("tmp_path") / "ratings.csv"
         >>> _ = path.write_text("user,film,rating\\nann,Up,4\\nbob,Up,3\\nbob,Heat,5\\n")
         >>> FileDataModule(path).shape
@@ -287,7 +287,7 @@ class SyntheticDataModule(CompletionDataModule):
     Attributes:
         problem: The generated `Problem`, with its true factors.
 
-    Example:
+    Examples:
         >>> SyntheticDataModule("random", {"shape": [9, 8, 7], "rank": 2, "missing": 0.5}).shape
         (9, 8, 7)
     """

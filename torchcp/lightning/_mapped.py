@@ -22,7 +22,7 @@ class MappedEntries:
         folder: Where the files are.
         shape: The size of each mode.
 
-    Example:
+    Examples:
         >>> folder = getfixture("tmp_path")
         >>> np.save(folder / "indices.npy", [[0, 0], [1, 1], [2, 0]])
         >>> np.save(folder / "values.npy", [1.0, 2.0, 3.0])

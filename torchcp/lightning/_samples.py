@@ -33,7 +33,7 @@ class SampleDataModule(LightningDataModule):
         shape: That of one sample.
         labels: Those of the file's modes, or None.
 
-    Example:
+    Examples:
         >>> np.save(path := getfixture("tmp_path") / "series.npy", np.ones((10, 24, 3)))
         >>> SampleDataModule(path).shape
         (24, 3)

@@ -17,7 +17,7 @@ class CompletionModule(ModuleHooks, LightningModule):
         history: The objective after each epoch; with a PyTorch optimizer, its mean over the epoch.
         settings: The penalties that were used, as in `FitResult`, or None before the first fit.
 
-    Example:
+    Examples:
         >>> from pytorch_lightning import Trainer
         >>> from torchcp import CP, synthetic
         >>> data = synthetic.random_problem((20, 15, 10), rank=2, missing=0.5).data
@@ -32,7 +32,7 @@ class CompletionModule(ModuleHooks, LightningModule):
 class CompletionDataModule(DataHooks, LightningDataModule):
     """The entries and graphs of a problem, shared out among the ranks and cut into batches.
 
-    Example:
+    Examples:
         >>> from torchcp import synthetic
         >>> data = synthetic.random_problem((20, 15, 10), rank=2, missing=0.5).data
         >>> len(CompletionDataModule(data, validation=0.2, batch_size=100).train_dataloader())

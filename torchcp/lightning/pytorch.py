@@ -11,7 +11,7 @@ __all__ = ["CompletionDataModule", "CompletionModule"]
 class CompletionModule(ModuleHooks, LightningModule):  # type: ignore[misc]
     """`torchcp.lightning.CompletionModule` for `lightning.pytorch`. Each loads the other's checkpoints.
 
-    Example:
+    Examples:
         >>> from torchcp import CP
         >>> isinstance(CompletionModule(CP((5, 4), rank=2)), LightningModule)
         True
@@ -21,7 +21,7 @@ class CompletionModule(ModuleHooks, LightningModule):  # type: ignore[misc]
 class CompletionDataModule(DataHooks, LightningDataModule):
     """`torchcp.lightning.CompletionDataModule` for `lightning.pytorch`.
 
-    Example:
+    Examples:
         >>> from torchcp import synthetic
         >>> module = CompletionDataModule(synthetic.random_problem((12, 12, 12), 2, missing=0.5).data)
     """

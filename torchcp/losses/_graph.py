@@ -13,7 +13,7 @@ class GraphLoss(nn.Module):
 
     Its cost follows the graph's listed pairs, never the square of its size.
 
-    Example:
+    Examples:
         >>> loss = GraphLoss(Graph.from_edges([[0, 1]], size=3))
         >>> loss(torch.tensor([[1.0], [1.0], [0.0]]), torch.tensor([3.0]))
         tensor(4.)

@@ -12,7 +12,7 @@ class PoissonLoss(EntryLoss):
 
     This is half the deviance, which is zero at a perfect fit. `mean` turns outputs into rates.
 
-    Example:
+    Examples:
         >>> PoissonLoss()(torch.tensor([0.0]), torch.tensor([1.0]))
         tensor(0.)
     """
@@ -39,7 +39,7 @@ class BernoulliLoss(MajorisedLoss):
 
     `mean` turns outputs into probabilities.
 
-    Example:
+    Examples:
         >>> BernoulliLoss()(torch.tensor([0.0]), torch.tensor([1.0]))
         tensor(0.6931)
     """

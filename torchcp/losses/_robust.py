@@ -62,7 +62,7 @@ class SmoothedL1Loss(RobustLoss):
     Args:
         eps: The smoothing, in squared units of the data; by default the square of 0.3 times the noise.
 
-    Example:
+    Examples:
         >>> SmoothedL1Loss(eps=16.0)(torch.tensor([3.0]), torch.tensor([0.0]))
         tensor(5.)
     """
@@ -93,7 +93,7 @@ class HuberLoss(RobustLoss):
         delta: In the units of the data; by default 1.345 times the noise, which keeps 95% of the
             efficiency of least squares on Gaussian noise.
 
-    Example:
+    Examples:
         >>> HuberLoss(delta=1.0)(torch.tensor([3.0]), torch.tensor([0.0]))
         tensor(2.5000)
     """
@@ -124,7 +124,7 @@ class CauchyLoss(RobustLoss):
         scale: In the units of the data; by default 2.385 times the noise, which keeps 95% of the
             efficiency of least squares on Gaussian noise.
 
-    Example:
+    Examples:
         >>> CauchyLoss(scale=1.0)(torch.tensor([1.0]), torch.tensor([0.0]))
         tensor(0.3466)
     """

@@ -25,7 +25,7 @@ class SoftmaxLoss(EntryLoss):
         samples: A mode with more slices than this is sampled so many times for each batch. By default 1024,
             and 128 for a model with its own `forward`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> SoftmaxLoss(modes=[1, 2])(torch.zeros(1, 4), torch.tensor([3])).exp()
         tensor(4.)

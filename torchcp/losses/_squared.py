@@ -11,7 +11,7 @@ from ._base import EntryLoss, Reduction
 class WeightedLSLoss(EntryLoss):
     """The CP-WOPT loss: w r^2 / 2 for the residual r and the weight w of each entry.
 
-    Example:
+    Examples:
         >>> import torch
         >>> WeightedLSLoss("sum")(torch.tensor([1.0, 2.0]), torch.zeros(2), torch.tensor([1.0, 0.5]))
         tensor(1.5000)
@@ -33,7 +33,7 @@ class ImplicitLoss(WeightedLSLoss):
             0.25, and a `fit` that chooses the ridge adapts it and `weight_power` to the data's weights.
         weight_power: The listed entries' weights are raised to this power. Below 1 it compresses them.
 
-    Example:
+    Examples:
         >>> ImplicitLoss(0.05)
         ImplicitLoss(absent_weight=0.05, reduction='mean')
     """

@@ -67,7 +67,7 @@ def from_description(
 ) -> Any:
     """A model of the form that `describe` gave, with all parameters zero, ready for `load_state_dict`.
 
-    Example:
+    Examples:
         >>> from_description(CPAL1((4, 3), 2).describe()).shape
         (4, 3)
     """

@@ -28,7 +28,7 @@ class CGTF(CP):
     Attributes:
         graph_weights: The vectors d_n, of length R, under the keys `str(mode)`.
 
-    Example:
+    Examples:
         >>> model = CGTF((35, 35, 30), rank=4, graph_modes=(0,))
         >>> model.links(0, [[3, 7]]).shape, model.communities(0).shape
         (torch.Size([1]), torch.Size([35]))

@@ -35,7 +35,7 @@ class CoupledCP(Factorised):
         factors: One (I, R) matrix for each of them, and then the (1, R) weights of tables that need them.
         labels: The labels of `modes` over all tables that the model was fitted to, or None.
 
-    Example:
+    Examples:
         >>> model = CoupledCP({"main": {"site": 5, "day": 4, "hour": 3}, "about": {"site": 5, "trait": 2}}, 2)
         >>> model["about"].shape, model["about"].factors[0] is model["main"].factors[0]
         ((5, 2), True)

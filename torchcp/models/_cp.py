@@ -52,7 +52,7 @@ class CP(Factorised):
         labels: The labels of the data that the model was fitted to, or None.
         fit_settings: The penalties and loss that `fit` used, as plain JSON data for `fold_in`; or None.
 
-    Example:
+    Examples:
         >>> model = CP((50, 40, 30), rank=5)
         >>> model(torch.tensor([[0, 1, 2], [49, 39, 29]])).shape
         torch.Size([2])

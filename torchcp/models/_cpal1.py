@@ -24,7 +24,7 @@ class CPAL1(CP):
 
     The other arguments are those of `CP`.
 
-    Example:
+    Examples:
         >>> CPAL1((50, 50, 50), rank=5, eps=1e-10, mu=1e-8).default_loss()
         SmoothedL1Loss(eps=1e-10, reduction='mean')
     """

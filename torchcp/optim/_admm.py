@@ -35,7 +35,7 @@ class ADMM(BlockSolver):
             10 tol^2 of the objective.
         accelerate: As for `ALS`; "printed" ignores it.
 
-    Example:
+    Examples:
         >>> from torchcp import CGTF, Objective, synthetic
         >>> problem = synthetic.coupled_problem((9, 8, 7), 2, graph_modes=(0, 1))
         >>> solver = ADMM(Objective(CGTF((9, 8, 7), 2), problem.data, graphs=problem.graphs))

@@ -16,7 +16,7 @@ class ALS(BlockSolver):
         accelerate: Balance the components' scale and use momentum between sweeps. With False, every
             step is the textbook sweep.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from torchcp import CP, Objective, Observations
         >>> solver = ALS(Objective(CP((3, 4), 1), Observations.from_dense(torch.ones(3, 4))))

@@ -13,8 +13,9 @@ from torch.optim.optimizer import ParamsT
 class StopReason(StrEnum):
     """Why a solver stopped.
 
-    >>> StopReason.PRECISION.converged, StopReason.MAX_ITERATIONS.converged
-    (True, False)
+    Examples:
+        >>> StopReason.PRECISION.converged, StopReason.MAX_ITERATIONS.converged
+        (True, False)
     """
 
     FUNCTION_TOLERANCE = "function_tolerance"

@@ -32,7 +32,7 @@ class Gibbs(SweepSolver):
         burn_in: The first steps, which do not count towards the mean; by default 60, but at most half.
         seed: The seed of every draw. It must be the same on all ranks.
 
-    Example:
+    Examples:
         >>> from torchcp import CP, synthetic
         >>> from torchcp.metrics import tensor_completion_score
         >>> train, test = synthetic.random_problem((20, 20, 20), 2, missing=0.5).data.split(0.2)

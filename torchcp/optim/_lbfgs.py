@@ -23,18 +23,19 @@ class LBFGS(Descent):
             It depends on the scale of the problem, so by default only a zero gradient meets it.
         max_evaluations: The most calls of the closure, over all steps.
 
-    >>> import torch
-    >>> x = torch.ones(2, requires_grad=True)
-    >>> optimizer = LBFGS([{"params": [x], "nonnegative": True}])
-    >>> def closure():
-    ...     optimizer.zero_grad()
-    ...     loss = (x[0] - 3) ** 2 + 10 * (x[1] + 2) ** 2
-    ...     loss.backward()
-    ...     return loss
-    >>> while optimizer.reason is None:
-    ...     loss = optimizer.step(closure)
-    >>> optimizer.reason.converged, x.detach().round(decimals=3).tolist()
-    (True, [3.0, 0.0])
+    Examples:
+        >>> import torch
+        >>> x = torch.ones(2, requires_grad=True)
+        >>> optimizer = LBFGS([{"params": [x], "nonnegative": True}])
+        >>> def closure():
+        ...     optimizer.zero_grad()
+        ...     loss = (x[0] - 3) ** 2 + 10 * (x[1] + 2) ** 2
+        ...     loss.backward()
+        ...     return loss
+        >>> while optimizer.reason is None:
+        ...     loss = optimizer.step(closure)
+        >>> optimizer.reason.converged, x.detach().round(decimals=3).tolist()
+        (True, [3.0, 0.0])
     """
 
     _flatness = 0.9

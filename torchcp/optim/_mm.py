@@ -12,7 +12,7 @@ class MM(BlockSolver):
     (r^2 + eps)^(-1/2). The objective never rises. With least squares this is `ALS`, whose arguments
     it shares.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from torchcp import CPAL1, Objective, Observations
         >>> solver = MM(Objective(CPAL1((3, 4), 1), Observations.from_dense(torch.ones(3, 4))))

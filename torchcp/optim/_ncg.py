@@ -40,18 +40,19 @@ class NCG(Descent):
             It depends on the scale of the problem, so by default only a zero gradient meets it.
         max_evaluations: The most calls of the closure, over all steps.
 
-    >>> import torch
-    >>> x = torch.zeros(2, requires_grad=True)
-    >>> optimizer = NCG([x])
-    >>> def closure():
-    ...     optimizer.zero_grad()
-    ...     loss = (x[0] - 1) ** 2 + 10 * (x[1] + 2) ** 2
-    ...     loss.backward()
-    ...     return loss
-    >>> while optimizer.reason is None:
-    ...     loss = optimizer.step(closure)
-    >>> optimizer.reason.converged, x.detach().round(decimals=3).tolist()
-    (True, [1.0, -2.0])
+    Examples:
+        >>> import torch
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> optimizer = NCG([x])
+        >>> def closure():
+        ...     optimizer.zero_grad()
+        ...     loss = (x[0] - 1) ** 2 + 10 * (x[1] + 2) ** 2
+        ...     loss.backward()
+        ...     return loss
+        >>> while optimizer.reason is None:
+        ...     loss = optimizer.step(closure)
+        >>> optimizer.reason.converged, x.detach().round(decimals=3).tolist()
+        (True, [1.0, -2.0])
     """
 
     _flatness = 0.1

@@ -53,7 +53,7 @@ def fold_in(
         loss: In place of the fit's. Needed if that was not one of the package's.
         ridge: The penalty on each new row, in place of the fit's.
 
-    Example:
+    Examples:
         >>> from torchcp import Observations
         >>> model = CP.from_factors([[[1.0], [2.0]], [[1.0], [2.0], [5.0]]])
         >>> larger = fold_in(model, Observations([[2, 0], [2, 1]], [3.0, 6.0], (3, 3)))

@@ -25,7 +25,7 @@ def split_per_user(
         times: As in `split_by_time`. If given, each user's latest entries are held out, and chance only
             breaks ties.
 
-    Example:
+    Examples:
         >>> data = Observations.from_dense(np.ones((2, 5)))
         >>> split_per_user(data, 1, times=1)[1].indices.tolist()
         [[0, 4], [1, 4]]
@@ -56,7 +56,7 @@ def split_by_time(data: Observations, fraction: float, times: Any) -> tuple[Obse
         times: A number or a date for each entry, in the data's order; or a mode, by number or name, whose
             slices are in order of time.
 
-    Example:
+    Examples:
         >>> data = Observations.from_dense([[1.0, 2.0], [3.0, 4.0]])
         >>> split_by_time(data, 0.25, times=[2020, 2023, 2021, 2022])[1].values.tolist()
         [2.0]

@@ -35,7 +35,7 @@ class CompletionLayer(nn.Module):
         rank: The number of CP components.
         width: The size of the network's state at each position of the ordered modes.
 
-    Example:
+    Examples:
         >>> layer = CompletionLayer((None, 2), ordered=[0])
         >>> x = torch.tensor([[[1.0, 10.0], [torch.nan, 20.0], [3.0, torch.nan]]])
         >>> filled = layer(x)

@@ -32,7 +32,7 @@ class Ranker(nn.Module):
         shape: The numbers of users and of items.
         rank: The most singular vectors to keep.
 
-    Example:
+    Examples:
         >>> from torchcp import Observations, fit
         >>> clicks = Observations([[0, 0], [0, 1], [1, 0], [1, 1], [2, 2], [2, 3]], [1.0] * 6, (3, 4))
         >>> _ = fit(ranker := Ranker(clicks.shape), clicks)
