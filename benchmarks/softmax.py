@@ -9,21 +9,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcp import CP, Observations, fit
+from torchcp import CP, fit
 from torchcp.losses import ImplicitLoss, SoftmaxLoss
 from torchcp.recommend import evaluate
 
 from ._harness import Table, main, timed
+from .clicks import as_clicks
 
 
 def tables(options: argparse.Namespace) -> Iterator[Table]:
     if options.data is not None:
         yield kinship_table(options.data / "clicks" / "kinship.npz", options.quick)
         yield clicks_table(options.data / "clicks" / "lastfm.npz", options.quick)
-
-
-def listed(indices: Tensor, shape: tuple[int, ...]) -> Observations:
-    return Observations(indices, torch.ones(len(indices)), shape, duplicates="keep")
 
 
 def read_triples(path: Path) -> tuple[tuple[int, ...], list[Tensor]]:
@@ -51,7 +48,7 @@ def kinship_table(path: Path, quick: bool) -> Table:
     rows = []
     for name, loss, seed in runs:
         model = CP(shape, rank)
-        seconds, result = timed(partial(fit, model, listed(train, shape), loss=loss, seed=seed))
+        seconds, result = timed(partial(fit, model, as_clicks(train, shape), loss=loss, seed=seed))
         valid, test = (filtered_ranks(model, part, torch.cat(parts)) for part in parts[1:])
         scores = (float(each.float().mean()) for each in (1 / valid, 1 / test, test <= 1, test <= 10))
         rows.append(
@@ -71,7 +68,7 @@ def kinship_table(path: Path, quick: bool) -> Table:
 def clicks_table(path: Path, quick: bool) -> Table:
     file, rank, rows = np.load(path), 4 if quick else 64, []
     shape = tuple(file["shape"].tolist())
-    train, test = (listed(torch.from_numpy(file[name]), shape) for name in ("train", "test"))
+    train, test = (as_clicks(file[name], shape) for name in ("train", "test"))
     train = train[:: 32 if quick else 1]
     for name, loss in (("`SoftmaxLoss()`", SoftmaxLoss()), ("`ImplicitLoss()`", ImplicitLoss())):
         seconds, _ = timed(partial(fit, model := CP(shape, rank), train, loss=loss))

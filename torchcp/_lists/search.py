@@ -117,7 +117,7 @@ def top_k(
             barred = barred | seen_in_graph(
                 indices, recoded(model, exclude, "exclude"), mode, by, model.shape
             )
-        return _in_one_block(model, indices, mode, averaged, min(check_count(k, "k"), size), barred)
+        return _in_one_block(model, indices, mode, given, averaged, min(check_count(k, "k"), size), barred)
     if exclude is not None:
         seen = ItemsOfQueries(indices, _seen_entries(model, exclude, mode, by), mode, by, size)
     length = _length(k, len(indices), size, first_parameter(model))
@@ -146,7 +146,13 @@ def top_k(
 
 
 def _in_one_block(
-    model: Any, indices: Tensor, mode: int, averaged: Sequence[int], k: int, barred: Tensor
+    model: Any,
+    indices: Tensor,
+    mode: int,
+    given: Sequence[int],
+    averaged: Sequence[int],
+    k: int,
+    barred: Tensor,
 ) -> tuple[Tensor, Tensor]:
     """The lists from the scores of all queries and items at once, as a traced graph needs them."""
     if isinstance(model, Ranker):
@@ -155,7 +161,6 @@ def _in_one_block(
     if isinstance(model, Network):
         block = model.scores(indices, mode, torch.arange(model.shape[mode], device=indices.device), averaged)
     else:
-        given = [other for other in range(len(model.shape)) if other != mode and other not in averaged]
         vectors, constants = _query_vectors(model, indices, given, averaged)
         block = vectors @ widened(model.factors[mode]).T + constants[:, None]
         block = block if model.biases is None else block + model.biases[mode]

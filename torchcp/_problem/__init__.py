@@ -14,7 +14,7 @@ from .penalty import Counts, Penalty
 from .problem import (
     Problem,
     check_data,
-    check_graph_size,
+    check_graph,
     check_model,
     check_problem,
     checked_graphs,
@@ -47,7 +47,7 @@ __all__ = [
     "biased_rows",
     "by_table",
     "check_data",
-    "check_graph_size",
+    "check_graph",
     "check_model",
     "check_problem",
     "checked_graphs",

@@ -368,11 +368,13 @@ def checked_graphs(model: CP, graphs: Mapping[int, Graph] | None) -> dict[int, G
         )
     for mode, graph in given.items():
         if isinstance(graph, Graph):
-            check_graph_size(model, mode, graph)
+            check_graph(model, mode, graph)
     return {mode: given[mode] for mode in modes}
 
 
-def check_graph_size(model: CP, mode: int, graph: Graph) -> None:
+def check_graph(model: CP, mode: int, graph: Graph) -> None:
+    if not isinstance(graph, Graph):
+        raise TypeError(f"a graph must be a Graph, got {type(graph).__name__}; see torchcp.io.read_graph")
     if graph.size != model.shape[mode]:
         raise ValueError(
             f"the graph of mode {mode} has size {graph.size} but the mode has size {model.shape[mode]}; "

@@ -19,6 +19,7 @@ from ._layer import fit_layer as fit_layer
 from ._layer import layer_optimizer as layer_optimizer
 from ._layer import samples_of as samples_of
 from ._lists import list_scores as list_scores
+from ._lists import listing as listing
 from ._minibatch import average_gradients as average_gradients
 from ._minibatch import check_sparse as check_sparse
 from ._minibatch import densify_gradients as densify_gradients

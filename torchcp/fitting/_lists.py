@@ -16,6 +16,14 @@ _MOST_QUERIES, _FEWEST_QUERIES = 4096, 256
 _NETWORK_CELLS = 1 << 21  # that a model with its own forward is asked for
 
 
+def listing(like: Observations, indices: Tensor) -> Observations:
+    """Entries of value 1, with the shape and the labels of others."""
+    entries = copy.copy(like)
+    entries.indices, entries.weights = indices, None
+    entries.values = torch.ones_like(indices[:, 0], dtype=torch.float32)
+    return entries
+
+
 def list_scores(
     model: Any, held: Observations, train: Observations, mode: int, k: int, shards: Shards, *, sample: bool
 ) -> dict[str, float]:
@@ -36,12 +44,10 @@ def list_scores(
 
     def of_own_queries(data: Observations) -> Observations:
         chosen = torch.isin(keys := keys_of(data), asked.to(keys.device))
-        indices, part = data.indices[chosen].long(), copy.copy(train)
+        indices = data.indices[chosen].long()
         if shards.active:
             (indices,) = shards.exchange(keys[chosen] % shards.processes, indices)
-        part.indices, part.weights = indices.to(device), None
-        part.values = torch.ones(len(indices), device=device)
-        return part
+        return listing(train, indices.to(device))
 
     if len(asked) == 0:
         return {}

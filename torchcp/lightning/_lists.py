@@ -1,6 +1,5 @@
 """Ranked lists: their scores on held-out entries, and the table that `torchcp predict` writes."""
 
-import copy
 from typing import Any
 
 import pandas as pd
@@ -10,7 +9,7 @@ from torch import Tensor, nn
 from .._base import Shards, first_parameter
 from .._problem import Draws, Entries, SoftmaxTerm, softmax_modes
 from ..data import Observations
-from ..fitting import list_scores
+from ..fitting import list_scores, listing
 from ..io import label_frame, mode_names
 from ..losses import SoftmaxLoss
 from ..models import domain
@@ -64,7 +63,7 @@ class Lists:
         """The scores of what has been added since the last call. All ranks must call it."""
         if not self._relevant:
             return {}
-        held, self._relevant = _listing(self._train, self._relevant), []
+        held, self._relevant = listing(self._train, torch.cat(self._relevant)), []
         found = list_scores(
             self._model, held, self._train, self._mode, self._k, self._shards, sample=self._sample
         )
@@ -81,7 +80,7 @@ def list_table(model: nn.Module, loss: nn.Module | None, data: Any, k: int) -> p
     known = [
         part.shard(0, 1) if isinstance(part, MappedEntries) else part for part in parts if part is not None
     ]
-    seen = _listing(known[0], [part.indices.long() for part in known])
+    seen = listing(known[0], torch.cat([part.indices.long() for part in known]))
     mode, asked = ranked_mode(model, loss, seen), seen.indices if data.predict is None else data.predict
     names = mode_names(seen.labels, len(seen.shape))
     frame = getattr(data, "queries", None)
@@ -92,11 +91,3 @@ def list_table(model: nn.Module, loss: nn.Module | None, data: Any, k: int) -> p
         )
     queries = frame[[name for name in names if name != names[mode]]].drop_duplicates()
     return top_k(model, queries, mode, k, exclude=seen)
-
-
-def _listing(like: Observations, indices: list[Tensor]) -> Observations:
-    """Entries of value 1, with the shape and the labels of others."""
-    entries = copy.copy(like)
-    entries.indices = torch.cat(indices)
-    entries.values, entries.weights = torch.ones_like(entries.indices[:, 0], dtype=torch.float32), None
-    return entries

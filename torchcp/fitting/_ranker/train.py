@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..._base import FitWarning, check_count, rewiring, warn
-from ..._problem import check_data, check_graph_size
+from ..._problem import check_data, check_graph
 from ...data import Graph, Labels, Observations, by_mode, read_features
 from ...models import SHORTLIST, Evidence, Histories, Mixer, Ranker, RankerParts, ban_history
 from ...optim import StopReason
@@ -102,9 +102,7 @@ def _sources(ranker: Any, data: Observations, timed: bool, features: Any, graphs
             "a Ranker knows a user by their history and friends alone; give features of the items"
         )
     for mode, graph in graphs.items():
-        if not isinstance(graph, Graph):
-            raise TypeError(f"a graph must be a Graph, got {type(graph).__name__}; see torchcp.io.read_graph")
-        check_graph_size(ranker, mode, graph)
+        check_graph(ranker, mode, graph)
     content = read_features(features[1], labels, 1, size)[0] if features else None
     friendships, item_graph = (graphs[mode].to("cpu") if mode in graphs else None for mode in (0, 1))
     return Sources(size, ranker.rank, timed, content, friendships, item_graph)
@@ -166,10 +164,8 @@ def _train(mixer: Mixer, lists: _Lists, steps: int | None, random: torch.Generat
     useful = lists.targets.any(1).nonzero()[:, 0]
     if steps is None or len(useful) == 0:
         steps = min(_STEPS, _EPOCHS * len(useful) // _BATCH)
-    optimizer, losses = (
-        torch.optim.AdamW(mixer.parameters(), _RATE, weight_decay=_WEIGHT_DECAY, fused=True),
-        [],
-    )
+    optimizer = torch.optim.AdamW(mixer.parameters(), _RATE, weight_decay=_WEIGHT_DECAY, fused=True)
+    losses = []
     for step in range(steps):
         optimizer.param_groups[0]["lr"] = _RATE * min(10 * (step + 1) / steps, 1 - step / steps)
         batch = useful[torch.randint(len(useful), (_BATCH,), generator=random)]

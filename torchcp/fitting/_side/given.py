@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ..._problem import SideInformation, check_graph_size
+from ..._problem import SideInformation, check_graph
 from ...data import Graph, Labels, Observations, by_mode, read_features
 from ...models import CGTF, CP
 
@@ -21,8 +21,6 @@ def given_side(
     if isinstance(model, CGTF) or not model.bias:
         return side, numbered
     for mode, graph in numbered.items():
-        if not isinstance(graph, Graph):
-            raise TypeError(f"a graph must be a Graph, got {type(graph).__name__}; see torchcp.io.read_graph")
-        check_graph_size(model, mode, graph)
+        check_graph(model, mode, graph)
         side.setdefault(mode, SideInformation()).graph = graph
     return side, None

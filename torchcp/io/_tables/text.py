@@ -62,11 +62,12 @@ class TextTable(FileTable):
 
     def first_cells(self) -> dict[str, list[str]]:
         """Each column's cells in the first rows."""
-        rows = self._header.rows
-        return {name: ["".join(cells[n : n + 1]) for _, cells in rows] for n, name in self._all.items()}
+        return {name: self._head(place) for place, name in self._all.items()}
 
     def sample(self, name: Hashable) -> list[str]:
-        place = next(n for n, own in self._all.items() if own == name)
+        return self._head(next(place for place, own in self._all.items() if own == name))
+
+    def _head(self, place: int) -> list[str]:
         return ["".join(cells[place : place + 1]) for _, cells in self._header.rows]
 
     def measured(self) -> pd.DataFrame:
