@@ -10,8 +10,8 @@ import torch
 
 import torchcp
 from torchcp import DataWarning, Observations, complete, fit_completion
-from torchcp._completion import estimate
-from torchcp._completion.stacking import guarded
+from torchcp._completion.members import fields, sampled
+from torchcp._validation import guarded
 from torchcp.metrics import rmse
 
 SAVED = Path(__file__).parents[1] / "io" / "saved"
@@ -92,7 +92,7 @@ def test_skewed_amounts_are_related_through_their_logarithms(monkeypatch):
     x = np.exp(size * np.linspace(0.3, 1, 6) + 0.03 * random.normal(size=(300, 6))) * 30.0 ** np.arange(6)
     hidden = random.random(x.shape) < 0.15
     filled = complete(np.where(hidden, np.nan, x))
-    monkeypatch.setattr(estimate.LogField, "suits", lambda *_: False)
+    monkeypatch.setattr(fields.LogField, "suits", lambda *_: False)
     linear = complete(np.where(hidden, np.nan, x))
     assert np.linalg.norm((filled - x) / x.std(0)) < 0.8 * np.linalg.norm((linear - x) / x.std(0))
 
@@ -146,7 +146,7 @@ def test_the_guard_never_leaves_a_baseline_ahead(seed):
 
 
 def test_without_room_for_a_field_interpolation_steps_in_and_is_saved(monkeypatch, tmp_path):
-    monkeypatch.setattr(estimate, "affordable", lambda *_: False)
+    monkeypatch.setattr(sampled, "affordable", lambda *_: False)
     x = np.random.default_rng(0).normal(size=(200, 5)).cumsum(0)
     hidden = np.random.default_rng(1).random(x.shape) < 0.3
     lines = pd.DataFrame(x).mask(hidden).interpolate(limit_direction="both").to_numpy()

@@ -1,10 +1,10 @@
 """`complete`: units, the pattern of the gaps, the correlated residual, errors and intervals."""
 
 from .api import CensoredGaps, complete, fit_completion
-from .blend import Blend, CensoredBlend, describe, rebuild
+from .blend import Blend, CensoredBlend
 from .field import prior_fibers
 from .result import Completion
-from .stacking import mixture
+from .saved import describe, rebuild
 
 __all__ = [
     "Blend",
@@ -14,7 +14,6 @@ __all__ = [
     "complete",
     "describe",
     "fit_completion",
-    "mixture",
     "prior_fibers",
     "rebuild",
 ]

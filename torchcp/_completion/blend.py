@@ -1,21 +1,16 @@
-"""The step from a CP model's values to a completion's, and its form in a saved model."""
+"""The step from a CP model's values to a completion's."""
 
-import dataclasses
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._base import check_choice
+from .._validation import GapKinds
 from ..models import CP
 from .bounds import Bounds
 from .censored import Censored
-from .fibers import Fibers
-from .gaps import GapKinds
-from .predictors import Factors, Interpolation, Predictor, SliceMean, Table
-from .units import Units, slices_of
+from .predictors import Predictor
+from .units import slices_of
 
 
 @dataclass(frozen=True)
@@ -66,36 +61,3 @@ def fingerprint(model: CP) -> Tensor:
     return torch.stack(
         [parameter.detach().abs().sum(dtype=torch.float64) for parameter in model.parameters()]
     )
-
-
-# These names and their fields are part of the format of saved models.
-_PARTS: dict[str, Any] = {
-    part.__name__: part
-    for part in (Blend, Bounds, Factors, Fibers, GapKinds, Interpolation, SliceMean, Table, Units)
-} | {part.__name__: part for part in (Censored, CensoredBlend)}
-
-
-def describe(part: Any, name: str, tensors: dict[str, Tensor]) -> Any:
-    """A blend as JSON data. Its tensors go into `tensors`, under names that begin with `name`."""
-    if isinstance(part, Tensor):
-        tensors[name] = part.to("cpu", copy=True).contiguous()
-        return name
-    if isinstance(part, list):
-        return [describe(item, f"{name}.{place}", tensors) for place, item in enumerate(part)]
-    if dataclasses.is_dataclass(part):
-        fields = {key: describe(item, f"{name}.{key}", tensors) for key, item in vars(part).items()}
-        return {"part": type(part).__name__, **fields}
-    return part
-
-
-def rebuild(description: Any, tensors: Mapping[str, Tensor]) -> Any:
-    """The inverse of `describe`."""
-    if isinstance(description, str):
-        return tensors[description]
-    if isinstance(description, list):
-        return [rebuild(item, tensors) for item in description]
-    if isinstance(description, dict):
-        check_choice(description.get("part"), "each part of a completion", _PARTS)
-        fields = {key: rebuild(item, tensors) for key, item in description.items() if key != "part"}
-        return _PARTS[description["part"]](**fields)
-    return description

@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._validation import keys_of
 from ..data import Observations
 from ..fitting import Bar, generator
 from .bounds import Bounds, bounds_of
-from .fibers import keys_of
 from .options import Options
 from .predictors import Factors
-from .sampled import Sampler, first_rank
+from .sampler import Sampler, first_rank
 from .truncated import TruncatedNormal
 from .units import find_units
 

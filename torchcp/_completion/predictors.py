@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from .._kernels import backend
+from .._validation import Fibers
 from ..data import Observations
-from .fibers import Fibers
 from .units import Units, slice_moments, slices_of
 
 
@@ -64,21 +64,3 @@ class Interpolation:
 
 
 Predictor = Factors | Table | SliceMean | Interpolation
-
-
-@dataclass(frozen=True)
-class Baseline:
-    """A simple method and its mode, which can be applied to any entries."""
-
-    name: str
-    mode: int | None
-    fallback: int | None = None
-
-    def of(self, data: Observations) -> SliceMean | Interpolation:
-        if self.name != "interpolation":
-            return SliceMean.of(data, self.mode)
-        assert self.mode is not None
-        return Interpolation.of(data, self.mode, SliceMean.of(data, self.fallback))
-
-
-Member = str | Baseline  # a model by its name, or a baseline

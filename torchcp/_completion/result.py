@@ -12,7 +12,7 @@ from ..fitting import RankSelection, rank_selection, training_mode
 from ..models import CP
 from .bounds import Bounds
 from .censored import Censored
-from .compact import compact_fit, finished
+from .members import compact_fit, finished
 from .options import Options
 from .scores import Report
 from .structure import Structure

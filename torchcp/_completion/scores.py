@@ -6,17 +6,16 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from .._validation import clearly_worse, guarded, importance, mixture
 from ..data import Observations
 from .bounds import Bounds
-from .estimate import Context
-from .folds import Fold, errors_of, holes_of, joined
-from .predictors import Baseline, Member
-from .stacking import clearly_worse, guarded, importance, mixture
+from .ensemble import Fold, errors_of, holes_of, joined
+from .members import Context, Member
 
 
 @dataclass(frozen=True)
 class Mixture:
-    """The names of the models and then the baselines, and how much each counts.
+    """The models and then the baselines, and how much each counts.
 
     Attributes:
         weights: Shape (kinds of gap, slices of the units' mode, members).
@@ -25,35 +24,20 @@ class Mixture:
     members: list[Member]
     weights: Tensor
 
-    @property
-    def pattern(self) -> str:
-        """The CP model among the members that the user gets."""
-        return "compact" if "compact" in self.members else "sampled"
-
     def share(self, member: Member) -> float:
         """The member's highest weight for any kind of gap, on average over the slices."""
-        return (
-            float(self.weights[:, :, self.members.index(member)].mean(1).max())
-            if member in self.members
-            else 0.0
-        )
+        return float(self.weights[:, :, self.members.index(member)].mean(1).max())
 
     @property
     def local_shares(self) -> Tensor:
         """For each kind of gap, the weight of the members that look at a cell's neighbours."""
-        names = [member.name if isinstance(member, Baseline) else member for member in self.members]
-        local = self.weights.new_tensor(
-            [name not in ("sampled", "compact", "slice mean", "mean") for name in names]
-        )
+        local = self.weights.new_tensor([member.local for member in self.members])
         return (self.weights.mean(1) @ local).clamp(max=1)
 
     @property
     def used(self) -> list[Member]:
-        """The pattern, and then the other members that count anywhere."""
-        return [
-            self.pattern,
-            *(each for each in self.members if each != self.pattern and self.share(each)),
-        ]
+        """The first member, and then the others that count anywhere."""
+        return [self.members[0], *filter(self.share, self.members[1:])]
 
 
 @dataclass(frozen=True)
@@ -80,8 +64,8 @@ class Scores:
         self._slices = units.slices(self._held.indices).contiguous()
         self._unit = units.scales.max()  # errors are kept in this unit, so that their squares are finite
         self._members = self._rivals(folds)
-        self._models = sum(isinstance(member, str) for member in self._members)
-        self._errors = torch.stack([errors_of(folds, member, self._unit) for member in self._members], 1)
+        self._models = sum(member.baseline is None for member in self._members)
+        self._errors = torch.stack([errors_of(folds, member.name, self._unit) for member in self._members], 1)
 
         weights = torch.stack([self._weights(kind) for kind in range(len(context.survey.kinds))])
         self.mixture = Mixture(self._members, weights)
@@ -102,16 +86,14 @@ class Scores:
         return self._unit * errors[self._kinds == kind].square().mean(0).sqrt()
 
     def _rivals(self, folds: Sequence[Fold]) -> list[Member]:
-        """All members, but only one of two that hold the same pattern.
-
-        A point fit at a clear rank is the more accurate, by less than the held-out entries can show.
-        """
-        members = list(folds[-1].predictions)
-        if "compact" in members and not self._context.options.graphs:
-            pair = torch.stack([errors_of(folds, name, self._unit) for name in ("compact", "sampled")], 1)
-            standard, _ = self._weighted(pair)
-            members.remove("compact" if clearly_worse(*standard.unbind(1)) else "sampled")
-        return members
+        """The models and then the baselines, but only one of two members of which one replaces the other."""
+        members = {member.name: member for member in folds[-1].members}
+        for name, member in list(members.items()):
+            if member.replaces is not None:
+                pair = [errors_of(folds, each, self._unit) for each in (name, member.replaces)]
+                standard, _ = self._weighted(torch.stack(pair, 1))
+                del members[name if clearly_worse(*standard.unbind(1)) else member.replaces]
+        return sorted(members.values(), key=lambda member: member.baseline is not None)
 
     def _weighted(self, errors: Tensor) -> tuple[Tensor, Tensor]:
         """Errors times their entries' importance: standardised, and in the data's units."""
@@ -123,7 +105,7 @@ class Scores:
         chosen, slices = self._kinds == kind, len(self._context.units.scales)
         weights = self._errors.new_zeros(len(self._members))
         if not chosen.any():  # nothing was measured, so the pattern serves alone
-            weights[self._members.index("compact" if "compact" in self._members else "sampled")] = 1
+            weights[0] = 1
             return weights.repeat(slices, 1)
         standard, raw = (errors[chosen] for errors in self._weighted(self._errors))
         places = [*range(self._models), *self._best_baselines(standard.square().sum(0)).values()]
@@ -135,6 +117,6 @@ class Scores:
         """For each simple method, the place of the member whose mode suits it best."""
         best: dict[str, int] = {}
         for place, member in enumerate(self._members):
-            if isinstance(member, Baseline) and costs[place] <= costs[best.get(member.name, place)]:
-                best[member.name] = place
+            if member.baseline and costs[place] <= costs[best.get(member.baseline, place)]:
+                best[member.baseline] = place
         return best

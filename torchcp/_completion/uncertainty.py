@@ -8,10 +8,10 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
+from .._validation import GapKinds
 from ..diagnostics import Intervals
 from .field import Field
-from .gaps import GapKinds
-from .sampled import Posterior
+from .sampler import Posterior
 from .units import Units
 
 _LEVEL_OF_DRAWS = 0.9  # draws are scaled to agree with the intervals at this level

@@ -12,7 +12,8 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._base import DataWarning, FitWarning, check_count, warn
-from .._completion import complete, mixture
+from .._completion import complete
+from .._validation import mixture
 from .samples import LIKENESSES, SampleModel
 
 Array = NDArray[Any]

@@ -12,9 +12,6 @@ from ._epochs import Epochs as Epochs
 from ._evidence import curvature as curvature
 from ._finish import interpolate_rows as interpolate_rows
 from ._fit import fit
-from ._holdout import coordinate_hash as coordinate_hash
-from ._holdout import hashed_sample as hashed_sample
-from ._holdout import subset as subset
 from ._layer import fit_layer as fit_layer
 from ._layer import layer_optimizer as layer_optimizer
 from ._layer import samples_of as samples_of

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from .._base import DataWarning, snapshot, warn
 from .._problem import Penalty, Problem
+from .._validation import LEAST_ENTRIES, hold_out, lost_fibers, mean_loss
 from ..data import Observations
-from ._holdout import LEAST_ENTRIES, hold_out, lost_fibers, mean_loss
 from ._probe import Probe
 from ._solvers import iterate, make_solver
 

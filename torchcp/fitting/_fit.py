@@ -10,13 +10,13 @@ from torch.optim import Optimizer
 
 from .._base import check_count, check_number, snapshot, uncompiled
 from .._problem import CoupledProblem, Problem
+from .._validation import mean_loss
 from ..data import Graph, Observations, aligned_with
 from ..metrics import factor_match_score
 from ..models import CompletionLayer, Ranker, core_of, is_stored
 from ..optim import Gibbs, Solver, StopReason, SweepSolver, last_draw
 from ._device import where_fastest
 from ._epochs import Epochs
-from ._holdout import mean_loss
 from ._layer import fit_layer
 from ._open import running
 from ._options import Features, Init, Ridge, Smooth, refuse_for

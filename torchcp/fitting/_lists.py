@@ -8,9 +8,9 @@ from torch import Tensor
 
 from .._base import CHUNK, Shards, first_parameter
 from .._lists import evaluate
+from .._validation import coordinate_hash
 from ..data import Observations
 from ..models import own_forward
-from ._holdout import coordinate_hash
 
 _MOST_QUERIES, _FEWEST_QUERIES = 4096, 256
 _NETWORK_CELLS = 1 << 21  # that a model with its own forward is asked for

@@ -11,6 +11,7 @@ from torch import nn
 
 from .._base import check_choice, check_count, check_number
 from .._problem import Penalty, Problem, check_problem, default_loss, openness
+from .._validation import LEAST_ENTRIES, hold_out, lost_fibers
 from ..data import Graph, Observations
 from ..losses import ImplicitLoss, SoftmaxLoss, has_open_weights, has_open_width
 from ..models import CP, CPAL1, core_of, note_data
@@ -18,7 +19,6 @@ from ..optim import Gibbs
 from . import _advice
 from ._auto import adopt, auto_start
 from ._device import where_fastest
-from ._holdout import LEAST_ENTRIES, hold_out, lost_fibers
 from ._options import Choices, Features, Init, Ridge, Smooth, mode_strengths, smoothness
 from ._scales import PLENTIFUL, support, sweeps_within
 from ._search import is_costly

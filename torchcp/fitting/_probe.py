@@ -9,9 +9,9 @@ from torch import Tensor
 
 from .._base import MEDIAN_TO_DEVIATION, first_parameter, seeded, wide, widened
 from .._problem import Problem, masses_of
+from .._validation import hashed_sample
 from ..losses import RobustLoss, SoftmaxLoss, linearised, summed_loss
 from ..models import as_entries
-from ._holdout import hashed_sample
 
 _SAMPLE, _PROBES, _QUARTERINGS = 2048, 4, 20
 _MOST_GROWTH = 30  # a matrix to which the output is numb gets a size of at most so many times its own

@@ -13,12 +13,12 @@ from torch import Tensor, nn
 from .._base import Shards, check_choice, check_count, check_flag, wide
 from .._kernels import predict
 from .._problem import Problem, check_data
+from .._validation import hold_out, lost_fibers
 from ..data import Graph, Observations
 from ..losses import CauchyLoss, WeightedLSLoss
 from ..models import CP, Nonnegative, checked_nonnegative, from_description, kernel_factors
 from . import _advice
 from ._auto import auto_start
-from ._holdout import hold_out, lost_fibers
 from ._options import Smooth, smoothness
 from ._prepare import generator, training_mode
 from ._progress import Bar, progress_bar

@@ -5,8 +5,8 @@ import math
 
 from .._base import check_choice, snapshot
 from .._problem import Problem, SoftmaxTerm, weight_matrices
+from .._validation import LEAST_ENTRIES, hold_out
 from ..models import own_code
-from ._holdout import LEAST_ENTRIES, hold_out
 from ._lists import list_scores
 from ._options import Choices
 from ._prepare import generator

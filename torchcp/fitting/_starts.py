@@ -12,11 +12,11 @@ from torch import Tensor
 
 from .._base import Shards, best_assignment, congruence, widest
 from .._problem import Problem
+from .._validation import coordinate_hash
 from ..data import Observations, fiber_keys
 from ..losses import RobustLoss
 from ..models import CP, bias_parameters, is_bounded
 from ..optim import LBFGS, fit_graph_weights
-from ._holdout import coordinate_hash
 from ._scales import Scales, data_size, sweepable
 from ._solvers import polish
 

@@ -42,7 +42,7 @@ class Field:
     def __init__(
         self, values: Tensor, start: Tensor, ordered: Collection[int], random: torch.Generator
     ) -> None:
-        self._random, self._known = random, ~values.isnan()
+        self.random, self._known = random, ~values.isnan()
         entries, order = sum(self._counts()[0].tolist()), values.ndim
         own = [mode not in ordered or _scales_jump(values, mode) for mode in range(order)]
         self._centres = _slice_means(values, [mode for mode in range(order) if own[mode]])
@@ -94,12 +94,12 @@ class Field:
 
     def _learn(self, rounds: int) -> None:
         known, kept = float(self._known.float().mean()), math.sqrt(1 - _RENEWAL**2)
-        noise, error, counts = self._normal(self._random), torch.zeros_like(self._residual), self._counts()
+        noise, error, counts = self._normal(self.random), torch.zeros_like(self._residual), self._counts()
         for _ in range(rounds):
             conditional = self._conditional()
             fitted = conditional.whitened(self._settle(conditional, _STEPS, _TOLERANCE))
             # The noise is kept by cell, because the bases turn from round to round.
-            noise = kept * noise + _RENEWAL * self._normal(self._random)
+            noise = kept * noise + _RENEWAL * self._normal(self.random)
             white = self.covariance.analyse(noise)
             error = conditional.error(white, kept * error, _SIMULATED_STEPS, _TOLERANCE)
             unresolved = conditional.whitened(error)

@@ -7,11 +7,11 @@ from typing import Any
 
 from ..._base import DataWarning, check_choice, warn
 from ..._problem import CoupledProblem, by_table, graphs_by_mode, losses_by_table, modes_of, with_shape
+from ..._validation import LEAST_ENTRIES, hold_out
 from ...data import Graph, Observations, aligned_tables, aligned_with
 from ...models import CoupledCP, Sharing, model_copy
 from .._advice import describe_slices
 from .._auto import adopt
-from .._holdout import LEAST_ENTRIES, hold_out
 from .._options import Init, listed_modes
 from .._prepare import generator, prepare, training_mode
 from .._scales import PLENTIFUL, support

@@ -8,12 +8,12 @@ import torch
 
 from ..._base import wide
 from ..._problem import Penalty, Problem, SideInformation, biased_rows
+from ..._validation import LEAST_ENTRIES, hold_out
 from ...losses import RobustLoss, WeightedLSLoss, cross_gram, for_noise
 from ...models import CP, bias_parameters, model_copy
 from ...optim import RatingChain
 from .._auto import adopt, scaled
 from .._evidence import curvature
-from .._holdout import LEAST_ENTRIES, hold_out
 from .._scales import PLENTIFUL, Scales, is_skewed, predictions
 from .._weights import EVEN, Weights
 from .cold import centre_factors, mean_row

@@ -2,13 +2,13 @@
 
 import copy
 import dataclasses
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 
 import torch
 
-from .._problem import Problem
-from ..data import Observations
-from ..fitting import (
+from ..._problem import Problem
+from ...data import Observations
+from ...fitting import (
     blank_model,
     finish,
     free_parameters,
@@ -21,12 +21,41 @@ from ..fitting import (
     search_start,
     sweeps_within,
 )
-from ..models import CP, bias_parameters
-from .options import Options
+from ...models import CP, bias_parameters, kernel_factors
+from ..options import Options
+from ..predictors import Factors
+from .base import Known, Member
+from .sampled import Sampled
 
 _PROMISING, _NEARLY_EXACT, _EXACT = 0.05, 1e-3, 1e-5  # residuals over the size of the data
 _RIDGE_STEPS, _RESTARTS = 14, 6
 _HIGHEST_EXACT_RANK = 4  # that is tried on tiny data
+
+
+class Compact(Member):
+    """Made where the rank is clear or there are graphs."""
+
+    name, local = "compact", False
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        # At a clear rank a point fit is the more accurate, by less than the held-out entries can show.
+        self.replaces = None if problem.graphs else Sampled.name
+
+    @classmethod
+    def fit(cls, known: Known) -> Iterator["Compact"]:
+        structure, options = known.get(Sampled).structure, known.context.options
+        if structure.clear or options.graphs:
+            known.context.bar.set_description(f"fitting rank {structure.rank}")
+            rank, bias = structure.rank, structure.bias
+            yield cls(compact_fit(known.data, rank, bias, options, tuned=bool(options.graphs)))
+
+    def refit(self, known: Known) -> "Compact":
+        model = copy.deepcopy(self.problem.model)
+        return Compact(_converged(self.problem.variant(model, data=known.data)))
+
+    def predictor(self, known: Known) -> Factors:
+        return Factors([column.detach() for column in kernel_factors(self.problem.model)])
 
 
 def compact_fit(data: Observations, rank: int, bias: bool, options: Options, *, tuned: bool) -> Problem:
@@ -39,11 +68,6 @@ def compact_fit(data: Observations, rank: int, bias: bool, options: Options, *, 
     else:
         problem = search_start(Problem(model, data, options.loss, 1.0), generator(options.seed), options.loss)
     return _converged(problem)
-
-
-def refitted(problem: Problem, data: Observations) -> Problem:
-    """The same fit, continued on more entries."""
-    return _converged(problem.variant(copy.deepcopy(problem.model), data=data))
 
 
 def finished(problem: Problem, data: Observations, ordered: Collection[int] = ()) -> CP:

@@ -1,4 +1,4 @@
-"""Every model and baseline, tried on held-out entries."""
+"""Fitting members: without some held-out entries in each fold, and then again with all entries."""
 
 import copy
 import math
@@ -8,14 +8,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._validation import hold_out_like_gaps, keys_of
 from ..data import Observations
-from .estimate import Context, Estimate
-from .fibers import keys_of
 from .field import affordable
-from .holdout import hold_out
-from .predictors import Baseline, Member
-from .sampled import is_thin
-from .units import slice_moments
+from .members import Context, Known, Member
+from .sampler import is_thin
 
 _ENOUGH = 300  # effective errors; their root mean square is then known to about 3%
 _MOST_FOLDS = 4
@@ -23,37 +20,49 @@ _WORK = 100_000  # entries of all folds together, beyond which no further one is
 _CELLS_PER_ENTRY = 2  # of a field, which cost as much as one entry
 _SEARCH = 50_000  # entries that cost as much as the search for a start
 _NEGLIGIBLE = 1e-4  # a standardised error that need not be known better
-_COSTLY_SORT = 1_000_000  # entries, from which only the most promising modes are interpolated along
 
 
 @dataclass(frozen=True)
 class Fold:
-    """Held-out entries, the kind of gap that each stands for, and what was made of them without them."""
+    """Held-out entries, the kind of gap that each stands for, and by name what the members made of them."""
 
     held: Observations
     kinds: Tensor
-    estimate: Estimate
-    predictions: dict[Member, Tensor]
+    members: list[Member]
+    predictions: dict[str, Tensor]
 
 
-def cross_validate(data: Observations, context: Context) -> list[Fold]:
+def fitted(classes: Sequence[type[Member]], known: Known) -> Known:
+    for each in classes:
+        if all(map(known.find, each.needs)):
+            known.members += each.fit(known)
+    return known
+
+
+def refitted(members: Sequence[Member], wanted: Sequence[Member], known: Known) -> Known:
+    """The wanted members and all that they build on, given other entries."""
+    needed = list(wanted)
+    for member in reversed(members):
+        if any(type(member) in other.needs for other in needed):
+            needed.append(member)
+    for member in members:
+        if member in needed:
+            known.members.append(member.refit(known))
+    return known
+
+
+def cross_validate(classes: Sequence[type[Member]], data: Observations, context: Context) -> list[Fold]:
     """Hold entries out and predict them; on small data again, while too few errors decide the result."""
     folds: list[Fold] = []
-    simple = _baselines(data, context)
     cells = math.prod(data.shape) if affordable(data.shape, len(data), context.ordered) else 0
     size = max(len(data), sum(data.shape), cells // _CELLS_PER_ENTRY, _SEARCH * is_thin(data))
     for number in range(max(1, min(_MOST_FOLDS, _WORK // size))):
-        split = hold_out(
+        split = hold_out_like_gaps(
             data, context.survey, context.units.mode, context.options.seed, number, context.measured
         )
-        asked = split.held.indices
-        guesses = {baseline: baseline.of(split.train)(asked) for baseline in simple}
-        estimate = Estimate(split.train, split.held, context)
-        predictions: dict[Member, Tensor] = {
-            name: each(asked) for name, each in estimate.predictors().items()
-        }
-        predictions.update(guesses.items())
-        folds.append(Fold(split.held, split.kinds, estimate, predictions))
+        known = fitted(classes, Known(split.train, split.held, context))
+        predictions = {member.name: member.predictor(known)(split.held.indices) for member in known.members}
+        folds.append(Fold(split.held, split.kinds, known.members, predictions))
         if _is_settled(folds, context):
             break
     return folds
@@ -69,9 +78,12 @@ def joined(folds: Sequence[Fold]) -> tuple[Observations, Tensor]:
     return whole, torch.cat([fold.kinds for fold in folds])
 
 
-def errors_of(folds: Sequence[Fold], member: Member, unit: Tensor) -> Tensor:
-    """A member's errors on all held-out entries. In a fold without that model, the sampled one stands in."""
-    parts = [fold.predictions.get(member, fold.predictions["sampled"]) - fold.held.values for fold in folds]
+def errors_of(folds: Sequence[Fold], name: str, unit: Tensor) -> Tensor:
+    """A member's errors on all held-out entries. In a fold that lacks it, the first member stands in."""
+    parts = [
+        fold.predictions.get(name, fold.predictions[fold.members[0].name]) - fold.held.values
+        for fold in folds
+    ]
     return torch.cat(parts) / unit
 
 
@@ -91,20 +103,3 @@ def _is_settled(folds: Sequence[Fold], context: Context) -> bool:
     )
     squares = torch.bincount(holes_of(held[chosen], context.survey.kinds[main].modes), best)
     return bool(best.mean() < _NEGLIGIBLE**2 or squares.sum().square() > _ENOUGH * squares.square().sum())
-
-
-def _baselines(data: Observations, context: Context) -> list[Baseline]:
-    modes = range(len(data.shape))
-
-    def variance_within(mode: int) -> float:
-        counts, _, spreads = slice_moments(data, mode)
-        spare = float((counts - 1).clamp(min=0).sum())
-        return float(counts @ (spreads / context.units.scales.max()).square()) / spare if spare else math.inf
-
-    fallback = min(modes, key=variance_within)
-    promising = sorted(context.ordered) or [max(modes, key=data.shape.__getitem__)]
-    return [
-        *(Baseline("interpolation", n, fallback) for n in (modes if len(data) < _COSTLY_SORT else promising)),
-        *(Baseline("slice mean", mode) for mode in modes),
-        Baseline("mean", None),
-    ]

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from .._base import CHUNK
 from ..data import Observations
-from ..fitting import coordinate_hash, subset
 from .fibers import contains, keys_of
 from .gaps import Kind, Survey
+from .hashes import coordinate_hash, subset
 
 _SHARE, _MOST_ENTRIES = 0.1, 100_000
 _LEAST_PART = 0.25  # a rare kind of gap is held out as if it were this share of the gaps
@@ -30,7 +30,7 @@ class Split:
     kinds: Tensor
 
 
-def hold_out(
+def hold_out_like_gaps(
     data: Observations, survey: Survey, strata: int | None, seed: int, fold: int, first: int | None = None
 ) -> Split:
     """Hide about a tenth of the entries, shared among the kinds of gap as the gaps are.

@@ -1,0 +1,16 @@
+"""The members of a completion. To add one, subclass `Member` in a file here and list it below."""
+
+from .base import Context as Context
+from .base import Known as Known
+from .base import Member as Member
+from .baselines import Baseline
+from .compact import Compact as Compact
+from .compact import compact_fit as compact_fit
+from .compact import exact_fit as exact_fit
+from .compact import finished as finished
+from .fields import Folded, Logged, RealTime
+from .fields import Kriged as Kriged
+from .sampled import Sampled as Sampled
+
+# In the order in which they are fitted. The first stands in for any that a fold lacks.
+MEMBERS: tuple[type[Member], ...] = (Sampled, Compact, Kriged, Logged, RealTime, Folded, Baseline)

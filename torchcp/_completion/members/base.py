@@ -1,0 +1,102 @@
+"""What a member of a completion must offer, and what it is given."""
+
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field
+from typing import ClassVar, Self, TypeVar
+
+import torch
+
+from ..._validation import Survey
+from ...data import Observations
+from ...fitting import Bar
+from ..field import Timeline
+from ..options import Options
+from ..predictors import Predictor
+from ..units import Units
+
+M = TypeVar("M", bound="Member")
+
+
+@dataclass(frozen=True)
+class Context:
+    """What all members of one completion share.
+
+    Attributes:
+        ordered: The modes that were named as ordered, or that the survey found to be so.
+        time: Where the slices of an ordered mode lie in time, if its labels tell.
+        measured: How many entries are measurements. The rest fill censored cells, and are never held out.
+    """
+
+    options: Options
+    survey: Survey
+    ordered: set[int]
+    time: Timeline | None
+    measured: int
+    units: Units
+    random: torch.Generator
+    bar: Bar
+
+    def seed(self) -> int:
+        return int(torch.randint(2**31, (), generator=self.random, device="cpu"))
+
+
+@dataclass
+class Known:
+    """The entries that members may see, and the members that have been fitted to them so far.
+
+    Attributes:
+        held: The entries that will judge the members. A member may use them to choose its size, but must
+            not learn from them. None if there are none, as when the members are refitted to all entries.
+        major: In a refit, the names of the members that count so much that they should be precise.
+    """
+
+    data: Observations
+    held: Observations | None
+    context: Context
+    major: Collection[str] = ()
+    members: list["Member"] = field(default_factory=list)
+
+    @functools.cached_property
+    def standard(self) -> Observations:
+        return self.context.units.standardised(self.data)
+
+    def find(self, kind: type[M]) -> M | None:
+        return next((member for member in self.members if type(member) is kind), None)
+
+    def get(self, kind: type[M]) -> M:
+        """A member that is sure to be there."""
+        assert (member := self.find(kind)) is not None
+        return member
+
+
+class Member(ABC):
+    """One way to predict the missing entries.
+
+    Attributes:
+        name: The same in every fold, and no other member's.
+        needs: The members that it builds on. It is left out where they are, and they are refitted with it.
+        local: Whether it looks at a cell's neighbours, so that its errors grow with their distance.
+        baseline: For a simple method, what reports call it. The completion is never worse than those.
+        replaces: The name of a member whose place it takes, unless it is clearly worse than that.
+    """
+
+    name: str
+    needs: ClassVar[tuple[type["Member"], ...]] = ()
+    local: bool = True
+    baseline: str | None = None
+    replaces: str | None = None
+
+    @classmethod
+    @abstractmethod
+    def fit(cls, known: Known) -> Iterator[Self]:
+        """The members of this class for the known entries: mostly one, and none if it does not suit them."""
+
+    @abstractmethod
+    def refit(self, known: Known) -> Self:
+        """A new member that has gone on from this one to other entries of the same array."""
+
+    @abstractmethod
+    def predictor(self, known: Known) -> Predictor:
+        """What is asked for values, and saved."""

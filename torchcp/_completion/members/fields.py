@@ -1,0 +1,112 @@
+"""The members that krige the dense array."""
+
+import copy
+from collections.abc import Iterator
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from ...functional import to_dense
+from ..field import Field, FoldedField, Lines, LogField, along
+from ..predictors import Factors, Table
+from .base import Known, Member
+from .sampled import Sampled
+
+_LEAST_TRUST = 0.1  # of a typical entry's weight; the field takes its known cells for exact
+_OUTLIER = 5.0  # deviations of the noise
+
+
+class _Dense(Member):
+    """A model with a `mean` for every cell, which can be `given` other values."""
+
+    def __init__(self, model: Any) -> None:
+        self.model = model
+
+    def refit(self, known: Known) -> Self:
+        final = copy.copy(self)
+        final.model = self.model.given(trusted(known))
+        return final
+
+    def predictor(self, known: Known) -> Table:
+        return Table(self.model.mean, known.context.units)
+
+
+class Kriged(_Dense):
+    """The Gaussian field, started from the pattern. It is made where that leaves it work."""
+
+    name, needs = "field", (Sampled,)
+    model: Field
+
+    @classmethod
+    def fit(cls, known: Known) -> Iterator["Kriged"]:
+        sampled, context = known.get(Sampled), known.context
+        work = sampled.ordered or context.options.rank or context.units.mode is not None
+        if not sampled.dense or known.held is None or (sampled.structure.clear and not work):
+            return
+        context.bar.set_description("learning the correlations")
+        values = trusted(known)
+        if (values - values.nanmean()).nan_to_num().any():  # a constant has no correlations
+            random = torch.Generator(values.device).manual_seed(context.seed())
+            yield cls(Field(values, to_dense(sampled.standard_pattern()), sampled.ordered, random))
+
+
+class Logged(_Dense):
+    """A field of the logarithms, for skewed amounts."""
+
+    name, needs = "log field", (Kriged,)
+
+    @classmethod
+    def fit(cls, known: Known) -> Iterator["Logged"]:
+        units, field = known.context.units, known.get(Kriged).model
+        if units.mode is not None:
+            zero = along((-units.centres / units.scales).float(), units.mode, len(known.data.shape))
+            if LogField.suits(values := trusted(known), zero):
+                yield cls(LogField(values, field.mean, zero, known.get(Sampled).ordered, field.random))
+
+
+class RealTime(_Dense):
+    """Straight lines in real time, where its steps are uneven."""
+
+    name, needs = "lines", (Kriged,)
+
+    @classmethod
+    def fit(cls, known: Known) -> Iterator["RealTime"]:
+        if (time := known.context.time) is not None and time.uneven:
+            yield cls(Lines(trusted(known), known.get(Kriged).model.mean, time))
+
+
+class Folded(_Dense):
+    """A field over cycles and phases, where time has a period."""
+
+    name, needs = "folded field", (Kriged,)
+
+    @classmethod
+    def fit(cls, known: Known) -> Iterator["Folded"]:
+        if (time := known.context.time) is None:
+            return
+        # A single gap is bridged from its neighbours. Only a longer one needs the other cycles.
+        kinds = [kind for kind in known.context.survey.kinds if kind.cells]
+        if any(time.mode in kind.runs or time.mode not in kind.modes for kind in kinds):
+            values, field = trusted(known), known.get(Kriged).model
+            if (period := time.period_of(values)) and FoldedField.suits(values, time):
+                ordered = known.get(Sampled).ordered
+                yield cls(FoldedField(values, field.mean, time, period, ordered, field.random))
+
+
+def trusted(known: Known) -> Tensor:
+    """The standardised array, without entries that have little weight or, if robust, lie far off the pattern."""
+    standard = known.standard
+    keep = torch.ones_like(standard.values, dtype=torch.bool)
+    if standard.weights is not None:
+        keep &= standard.weights >= _LEAST_TRUST * standard.weights.median()
+    if known.context.options.robust:
+        posterior = known.get(Sampled).posterior
+        residuals = Factors(posterior.mean)(standard.indices) - standard.values
+        keep &= residuals.square() <= _OUTLIER**2 * posterior.noise(standard.indices)
+    cells, values = standard.indices[keep].unbind(1), standard.values[keep]
+    sums, counts = (
+        values.new_zeros(standard.shape).index_put_(cells, numbers, accumulate=True)
+        for numbers in (values, torch.ones_like(values))
+    )
+    return sums.div_(counts)  # repeated coordinates are averaged, and gaps are 0 / 0

@@ -1,0 +1,59 @@
+"""A completion's blend as JSON data and tensors."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor
+
+from .._base import check_choice
+from .._validation import Fibers, GapKinds
+from .blend import Blend, CensoredBlend
+from .bounds import Bounds
+from .censored import Censored
+from .predictors import Factors, Interpolation, SliceMean, Table
+from .units import Units
+
+# The format of saved models: each part's name, its class, and the names of that class's fields in their
+# order. Classes and fields may be renamed, but these strings may never change.
+_PARTS: dict[str, tuple[Any, str]] = {
+    "Blend": (Blend, "predictors weights kind_of mode bounds fingerprint"),
+    "Bounds": (Bounds, "low high"),
+    "Censored": (Censored, "shape keys means centres scales ends"),
+    "CensoredBlend": (CensoredBlend, "predictors weights kind_of mode bounds fingerprint censored"),
+    "Factors": (Factors, "factors"),
+    "Fibers": (Fibers, "shape mode keys values"),
+    "GapKinds": (GapKinds, "shape modes known"),
+    "Interpolation": (Interpolation, "fibers otherwise"),
+    "SliceMean": (SliceMean, "mode means"),
+    "Table": (Table, "values units"),
+    "Units": (Units, "mode centres scales"),
+}
+_NAMES = {part: name for name, (part, _) in _PARTS.items()}
+
+
+def describe(part: Any, name: str, tensors: dict[str, Tensor]) -> Any:
+    """A blend as JSON data. Its tensors go into `tensors`, under names that begin with `name`."""
+    if isinstance(part, Tensor):
+        tensors[name] = part.to("cpu", copy=True).contiguous()
+        return name
+    if isinstance(part, list):
+        return [describe(item, f"{name}.{place}", tensors) for place, item in enumerate(part)]
+    if part is None or isinstance(part, int | float):
+        return part
+    fields = zip(_PARTS[_NAMES[type(part)]][1].split(), vars(part).values(), strict=True)
+    return {"part": _NAMES[type(part)]} | {
+        key: describe(item, f"{name}.{key}", tensors) for key, item in fields
+    }
+
+
+def rebuild(description: Any, tensors: Mapping[str, Tensor]) -> Any:
+    """The inverse of `describe`."""
+    if isinstance(description, str):
+        return tensors[description]
+    if isinstance(description, list):
+        return [rebuild(item, tensors) for item in description]
+    if isinstance(description, dict):
+        check_choice(description.get("part"), "each part of a completion", _PARTS)
+        part, fields = _PARTS[description["part"]]
+        return part(*(rebuild(description[key], tensors) for key in fields.split()))
+    return description

@@ -1,0 +1,20 @@
+"""Finding the kinds of gap, holding entries out, and telling whether a gain on them is real."""
+
+from .fibers import Fibers as Fibers
+from .fibers import contains as contains
+from .fibers import keys_of as keys_of
+from .gaps import GapKinds as GapKinds
+from .gaps import Survey as Survey
+from .hashes import coordinate_hash as coordinate_hash
+from .hashes import hashed_sample as hashed_sample
+from .hashes import subset as subset
+from .shaped import Split as Split
+from .shaped import hold_out_like_gaps as hold_out_like_gaps
+from .stacking import clearly_worse as clearly_worse
+from .stacking import guarded as guarded
+from .stacking import importance as importance
+from .stacking import mixture as mixture
+from .tenth import LEAST_ENTRIES as LEAST_ENTRIES
+from .tenth import hold_out as hold_out
+from .tenth import lost_fibers as lost_fibers
+from .tenth import mean_loss as mean_loss
