@@ -27,7 +27,7 @@ def command(tmp_path, monkeypatch):
     def interval(indices, level):
         return predict(indices, -1), predict(indices, 1)
 
-    completion = SimpleNamespace(rank=1, error=None, predict=predict, interval=interval)
+    completion = SimpleNamespace(rank=1, error=None, kinds={}, predict=predict, interval=interval)
     monkeypatch.setattr(_commands, "fit_completion", lambda *_, **__: completion)
     monkeypatch.chdir(tmp_path)
     return lambda arguments: main(["complete", *arguments.split()])

@@ -1,19 +1,20 @@
-"""`complete`: units, the pattern of the gaps, the correlated residual, errors and intervals."""
+"""`complete`: an ensemble of members, kinds of value around it, errors and intervals."""
 
-from .api import CensoredGaps, complete, fit_completion
-from .blend import Blend, CensoredBlend
-from .field import prior_fibers
-from .result import Completion
-from .saved import describe, rebuild
-
-__all__ = [
-    "Blend",
-    "CensoredBlend",
-    "CensoredGaps",
-    "Completion",
-    "complete",
-    "describe",
-    "fit_completion",
-    "prior_fibers",
-    "rebuild",
-]
+from .api import CensoredGaps as CensoredGaps
+from .api import complete as complete
+from .api import fit_completion as fit_completion
+from .blend import Blend as Blend
+from .blend import CensoredBlend as CensoredBlend
+from .blend import CodedBlend as CodedBlend
+from .field import prior_fibers as prior_fibers
+from .kinds import kinds_summary as kinds_summary
+from .members import Known as Known
+from .members import RowMember as RowMember
+from .members import as_table as as_table
+from .members import rows_of as rows_of
+from .new_rows import RowFiller as RowFiller
+from .result import Completion as Completion
+from .saved import describe as describe
+from .saved import rebuild as rebuild
+from .scope import Scope as Scope
+from .scope import warn_of_unobserved as warn_of_unobserved

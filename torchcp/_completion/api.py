@@ -10,14 +10,16 @@ from numpy.typing import NDArray
 
 from .._base import DataWarning, FitWarning, check_choice, check_count, check_device, check_flag, warn, widest
 from .._problem import check_data, checked_graphs
-from ..data import Graph, Observations, absent_indices, unpack
+from ..data import Columns, Graph, Observations, absent_indices, unpack
 from ..fitting import Smooth, announce, blank_model, progress_bar, smoothness, training_mode
 from ..models import Nonnegative, checked_nonnegative
-from .bounds import checked_bounds
+from .bounds import bounds_of, checked_bounds
 from .censored import infer_censored
-from .options import Options
+from .kinds import Kinds, kinds_summary
+from .options import EFFORTS, Options
 from .procedure import build_completion
 from .result import Completion
+from .scope import MaxGap, Scope, warn_of_unobserved
 
 _HIGH_RANK = 100  # up to which a rank is cheap enough to be tried whatever the data
 
@@ -40,14 +42,17 @@ def fit_completion(
     nonnegative: Nonnegative = False,
     bounds: tuple[Any, Any] | None = None,
     censored: tuple[Any, Any] | None = None,
+    kinds: Kinds = None,
+    effort: Literal["quick", "normal", "thorough"] = "normal",
     device: torch.device | str | None = None,
     seed: int = 0,
     progress: bool | None = None,
 ) -> Completion:
     """Build the best predictor of the missing entries that the known ones allow, and measure its error.
 
-    It mixes a sampled CP model, a Gaussian field that correlates along each mode, and simple baselines, by
-    their errors on held-out entries. The arguments are those of `complete`; the result stays on `device`.
+    It mixes a sampled CP model, a Gaussian field that correlates along each mode, learned models and simple
+    baselines, by their errors on held-out entries. The arguments are as in `complete`, and the result stays
+    on `device`.
 
     Examples:
         >>> from torchcp import synthetic
@@ -61,7 +66,9 @@ def fit_completion(
     else:
         _check_rank(check_count(rank, "rank"), data)
     check_choice(bias, "bias", (True, False, "auto"))
+    check_choice(effort, "effort", EFFORTS)
     smoothness(smooth, data)
+    columns = kinds if isinstance(kinds, Columns) else Columns(kinds)
     place = data.values.device if device is None else check_device(device)
     data = data.to(place if widest(place) == torch.float64 else "cpu")  # the field needs double precision
     if data.weights is not None and not data.weights.all():
@@ -79,13 +86,17 @@ def fit_completion(
             graphs=checked_graphs(blank_model(data, 1, False, False, graphs), graphs),
             smooth=smooth,
             seed=check_count(seed, "seed", 0),
+            effort=EFFORTS[effort],
         )
-        within, beyond = checked_bounds(bounds, options.nonnegative is True, data), None
+        texts = len(columns.texts)
+        within, beyond = checked_bounds(bounds, options.nonnegative is True, data, texts), None
         if censored is not None:
             limits, cells = censored if isinstance(censored, CensoredGaps) else (censored, _unlisted(data))
             gaps = torch.from_numpy(cells).to(data.indices.device)
-            data, beyond = infer_censored(data, gaps, limits, options, within, bar)
-        return build_completion(data, options, within, beyond, bar)
+            data, beyond = infer_censored(
+                data, gaps, bounds_of(limits, "censored", data, texts), options, within, bar
+            )
+        return build_completion(data, columns, options, within, beyond, bar)
 
 
 def complete(
@@ -100,6 +111,11 @@ def complete(
     nonnegative: Nonnegative = False,
     bounds: tuple[Any, Any] | None = None,
     censored: tuple[Any, Any] | None = None,
+    kinds: Kinds = None,
+    where: Any = None,
+    max_gap: MaxGap = None,
+    extrapolate: bool = True,
+    effort: Literal["quick", "normal", "thorough"] = "normal",
     device: torch.device | str | None = None,
     modes: Sequence[Hashable] | None = None,
     value: Hashable | list[Any] | None = None,
@@ -111,9 +127,9 @@ def complete(
     """A copy of `x` with its gaps filled: the same type and dtype, and the known entries untouched.
 
     Args:
-        x: An array or tensor with NaN in its gaps, a masked array, an xarray DataArray, or a DataFrame or
-            Series with empty values. A DataFrame is long, with one entry a row, or wide, with a column for
-            each measurement.
+        x: An array or tensor with NaN in its gaps, which may be complex, a masked array, an xarray
+            DataArray, or a DataFrame or Series with empty values. A DataFrame is long, with one entry a row,
+            or wide, with a column for each measurement.
         rank: The number of components of the CP model, or "auto" to infer it.
         robust: Give the noise heavy tails, so that outliers among the known entries do not spoil the rest.
         seed: The seed of every random draw.
@@ -127,6 +143,14 @@ def complete(
             and a mapping gives an end for some columns or labels.
         censored: The range of the instrument, in the same form, if each gap is a value beyond it:
             `(limit, None)` for a detection limit. Where both ends are open, a gap is an ordinary one.
+        kinds: The kind of some columns, by their labels or for an array by their numbers; or one kind for all
+            values. It is "number", "amount" (never negative), "zeros" (an amount that is often exactly 0),
+            "binary", "category", "angle", "cumulative" or "integer". Other columns have the kind that their
+            known values show. A column of plain text is filled only if it is named here.
+        where: Fill only the gaps where this mask is true. It broadcasts against `x`.
+        max_gap: Leave the runs of gaps that are longer than so many steps, or than a span such as "3h".
+        extrapolate: Whether to fill before the first known value of a series, and after its last.
+        effort: "quick" trains no model and samples briefly; "thorough" does about twice the "normal" work.
         device: Where to compute; by default where `x` is. The result is where `x` is.
         modes, value: For a DataFrame, its columns of labels, and its one or more columns of values. By
             default a long one has its values in "value", "rating" or its last column, and a wide one in all
@@ -151,28 +175,39 @@ def complete(
             "which is differentiable; otherwise pass x.detach()",
             FitWarning,
         )
-    gaps = unpack(x, modes=modes, value=value, table=table, missing=missing, fill=fill)
-    if gaps.summary:
-        announce(gaps.summary, progress)
+    scope = Scope.of(max_gap, extrapolate)
+    gaps = unpack(x, modes=modes, value=value, table=table, missing=missing, fill=fill, kinds=kinds)
+    announce(gaps.summary, progress)
     if sentinel := gaps.sentinel():
         warn(sentinel.message, DataWarning)
     if isinstance(graphs, Mapping):
         graphs = {gaps.mode(mode): graph for mode, graph in graphs.items()}
+    ordered = [*gaps.ordered, *smoothness(smooth, gaps.data)]
+    if where is not None or scope.limits:
+        outside = None if where is None else ~gaps.within(where)
+        left, reasons = scope.left(gaps.data, gaps.cells(), outside, gaps.table.tracks, ordered)
+        announce(reasons, progress)
+    else:
+        left = None
+        warn_of_unobserved(gaps.data, gaps.grid())
     completion = fit_completion(
         gaps.data,
         rank=rank,
         robust=robust,
         graphs=graphs,
-        smooth=[*gaps.ordered, *smoothness(smooth, gaps.data)] if gaps.ordered else smooth,
+        smooth=ordered if gaps.ordered else smooth,
         bias=bias,
         nonnegative=nonnegative,
         bounds=bounds,
         censored=None if censored is None else CensoredGaps(censored, gaps.cells()),
+        kinds=gaps.table,  # type: ignore[arg-type]
+        effort=effort,
         device=device,
         seed=seed,
         progress=progress,
     )
-    return gaps.fill(completion.predict)
+    announce(kinds_summary(completion.kinds), progress)
+    return gaps.fill(completion.predict, left)
 
 
 def _unlisted(data: Observations) -> NDArray[np.int64]:

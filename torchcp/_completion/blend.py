@@ -1,15 +1,18 @@
 """The step from a CP model's values to a completion's."""
 
+import json
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from .._validation import GapKinds
+from ..data import Labels
 from ..models import CP
 from .bounds import Bounds
 from .censored import Censored
-from .predictors import Predictor
+from .kinds import Coding, Meters
+from .predictors import Predictor, SliceMean
 from .units import slices_of
 
 
@@ -55,6 +58,46 @@ class CensoredBlend(Blend):
 
     def __call__(self, indices: Tensor, values: Tensor) -> Tensor:
         return self.censored.predicted(indices, super().__call__(indices, values))
+
+
+@dataclass(frozen=True)
+class CodedBlend:
+    """A blend of codes, and the way from those to values of their kinds.
+
+    Attributes:
+        blend: It holds the pattern among its predictors, since the model has no factors for further codes.
+        usual: The codes of a cell with an id never seen.
+        texts: The bytes of `Labels.describe`, with the labels of each column or None.
+    """
+
+    blend: Blend
+    usual: SliceMean
+    coding: Coding
+    meters: Meters | None
+    bounds: Bounds | None
+    censored: Censored | None
+    texts: Tensor | None
+
+    def suits(self, model: CP) -> bool:
+        return self.blend.suits(model)
+
+    def codes(self, cells: Tensor) -> Tensor:
+        wide = self.coding.expanded(cells.to(self.usual.means.device))
+        return self.blend(wide, self.usual(wide))
+
+    def __call__(self, indices: Tensor, values: Tensor) -> Tensor:
+        cells = indices.to(self.usual.means.device)
+        codes = self.codes(cells) if self.coding.widens else self.blend(cells, values.to(self.usual.means))
+        fills, largest = self.coding.decoded(cells, codes), torch.finfo(values.dtype).max
+        fills = fills if self.meters is None else self.meters.predicted(cells, fills)
+        fills = fills.clamp(-largest, largest).to(values.dtype)
+        fills = fills if self.bounds is None else self.bounds.clip(cells, fills)
+        return (fills if self.censored is None else self.censored.predicted(cells, fills)).to(values.device)
+
+    def labels(self) -> Labels | None:
+        if self.texts is None:
+            return None
+        return Labels.from_description(json.loads(self.texts.cpu().numpy().tobytes()))
 
 
 def fingerprint(model: CP) -> Tensor:

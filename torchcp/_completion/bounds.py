@@ -25,6 +25,23 @@ class Bounds:
         """Values of shape (..., Q) within the bounds, also after those are rounded to their dtype."""
         return self.within(values, *self.at(indices))
 
+    def inside(self, outer: "Bounds | None") -> "Bounds":
+        """These bounds, moved into others."""
+        if outer is None:
+            return self
+        return Bounds(self.low.clamp(outer.low, outer.high), self.high.clamp(outer.low, outer.high))
+
+    def opened(self, mode: int, slices: Tensor) -> "Bounds":
+        """Without bounds on the flagged slices of a mode. Flags beyond its length add slices."""
+        if not slices.any():
+            return self
+        flags = slices.view([-1 if other == mode else 1 for other in range(self.low.ndim)])
+        places = torch.arange(len(slices), device=slices.device)
+        low, high = (
+            end.index_select(mode, places.clamp(max=end.shape[mode] - 1)) for end in (self.low, self.high)
+        )
+        return Bounds(low.masked_fill(flags, -math.inf), high.masked_fill(flags, math.inf))
+
     def at(self, indices: Tensor) -> tuple[Tensor, Tensor]:
         return _at(self.low, indices).expand(len(indices)), _at(self.high, indices).expand(len(indices))
 
@@ -35,11 +52,11 @@ class Bounds:
         return values.clamp(raised, inner_high.where(inner_high <= high, inner_high.nextafter(inner_low)))
 
 
-def checked_bounds(bounds: Any, nonnegative: bool, data: Observations) -> Bounds | None:
+def checked_bounds(bounds: Any, nonnegative: bool, data: Observations, texts: int) -> Bounds | None:
     """The user's bounds, raised to 0 if `nonnegative`, with a warning about known values beyond them."""
     if bounds is None and not nonnegative:
         return None
-    given = bounds_of((None, None) if bounds is None else bounds, "bounds", data)
+    given = bounds_of((None, None) if bounds is None else bounds, "bounds", data, texts)
     low, high = given.low.clamp(min=0) if nonnegative else given.low, given.high
     if (low > high).any():
         raise ValueError(
@@ -63,14 +80,18 @@ def checked_bounds(bounds: Any, nonnegative: bool, data: Observations) -> Bounds
     return Bounds(low, high)
 
 
-def bounds_of(pair: Any, name: str, data: Observations) -> Bounds:
-    """An option's two ends: each None, a number, an array, or a mapping from the labels of one mode."""
+def bounds_of(pair: Any, name: str, data: Observations, texts: int) -> Bounds:
+    """An option's two ends: each None, a number, an array, or a mapping from the labels of one mode.
+
+    The last `texts` columns hold labels. They have no ends, and an array may leave them out.
+    """
     if not (isinstance(pair, tuple | list) and len(pair) == 2):
         raise TypeError(f"{name} must be a pair (low, high), with None for an open end, got {pair!r}")
-    low, high = (_bound(end, default, name, data) for end, default in zip(pair, (-math.inf, math.inf)))
+    low, high = (_bound(end, default, name, data, texts) for end, default in zip(pair, (-math.inf, math.inf)))
     if (low > high).any() or (low == math.inf).any() or (high == -math.inf).any():
         raise ValueError(f"{name} must be (low, high) with low at most high, or they leave no room")
-    return Bounds(low, high)
+    columns = torch.arange(data.shape[-1], device=low.device)
+    return Bounds(low, high).opened(low.ndim - 1, columns >= len(columns) - texts)
 
 
 def _by_label(ends: Mapping[Any, Any], default: float, name: str, data: Observations) -> NDArray[Any]:
@@ -84,13 +105,15 @@ def _by_label(ends: Mapping[Any, Any], default: float, name: str, data: Observat
     raise ValueError(f"{name} is given for {list(ends)[:10]}, but no mode or list of columns has all of them")
 
 
-def _bound(end: Any, default: float, name: str, data: Observations) -> Tensor:
+def _bound(end: Any, default: float, name: str, data: Observations, texts: int) -> Tensor:
     if hasattr(end, "iloc") and end.ndim == 1 and end.keys().dtype.kind == "O" and data.labels:
         end = end.to_dict()  # a Series goes by its labels
     end = _by_label(end, default, name, data) if isinstance(end, Mapping) else end
     bound = as_floats(default if end is None else end, name).to(data.values.device, torch.float64, copy=True)
     if bound.isnan().any():
         raise ValueError(f"{name} must not hold NaN; use None or infinity for an open end")
+    if texts and bound.ndim and bound.shape[-1] == data.shape[-1] - texts:
+        bound = torch.nn.functional.pad(bound, (0, texts), value=default)
     shape = (1,) * (len(data.shape) - bound.ndim) + tuple(bound.shape)
     if len(shape) > len(data.shape) or any(own not in (1, size) for own, size in zip(shape, data.shape)):
         raise ValueError(

@@ -3,15 +3,14 @@
 import copy
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._validation import keys_of
+from .._validation import keys_of, located
 from ..data import Observations
 from ..fitting import Bar, generator
-from .bounds import Bounds, bounds_of
+from .bounds import Bounds
 from .options import Options
 from .predictors import Factors
 from .sampler import Sampler, first_rank
@@ -41,12 +40,12 @@ class Censored:
 
     def predicted(self, indices: Tensor, values: Tensor) -> Tensor:
         """For (Q, N) indices, the values with those of the censored cells replaced."""
-        chosen, places = self._find(indices)
+        chosen, places = located(self.keys, indices, self.shape)
         return self._replaced(values, chosen, places, self.means[places], self._is_above(places))
 
     def quantiles(self, indices: Tensor, values: Tensor, shares: list[float]) -> Tensor:
         """Likewise for a row of values for each share, on the likelier side of the range."""
-        chosen, places = self._find(indices)
+        chosen, places = located(self.keys, indices, self.shape)
         above = self._is_above(places)
         side = _side(self.centres[places], self.scales[places], self.ends[:, places], above)
         return self._replaced(
@@ -55,17 +54,11 @@ class Censored:
 
     def drawn(self, indices: Tensor, values: Tensor, seed: int) -> Tensor:
         """Likewise for a row of values for each draw."""
-        chosen, places = self._find(indices)
+        chosen, places = located(self.keys, indices, self.shape)
         distinct, twins = places.unique(return_inverse=True)  # a cell has one value in each draw
         parts = self.centres[distinct], self.scales[distinct], self.ends[:, distinct]
         drawn, above = _draw(*parts, generator(seed), len(values))
         return self._replaced(values, chosen, places, drawn[:, twins], above[:, twins])
-
-    def _find(self, indices: Tensor) -> tuple[Tensor, Tensor]:
-        keys = keys_of(indices.clamp(min=0).to(self.keys.device), self.shape, range(len(self.shape)))
-        places = torch.searchsorted(self.keys, keys).clamp(max=len(self.keys) - 1)
-        chosen = (self.keys[places] == keys) & (indices >= 0).all(1).to(keys.device)
-        return chosen, places[chosen]
 
     def _is_above(self, places: Tensor) -> Tensor:
         return self.means[places] > self.ends[1, places]
@@ -81,10 +74,10 @@ class Censored:
 
 
 def infer_censored(
-    data: Observations, cells: Tensor, limits: Any, options: Options, bounds: Bounds | None, bar: Bar
+    data: Observations, cells: Tensor, limits: Bounds, options: Options, bounds: Bounds | None, bar: Bar
 ) -> tuple[Observations, Censored | None]:
     """The entries followed by a fill for each of the gaps that have a limit, and what is known of those."""
-    cells, ends = _limited(cells.unique(dim=0), bounds_of(limits, "censored", data), bounds)
+    cells, ends = _limited(cells.unique(dim=0), limits, bounds)
     if not len(cells):
         return data, None
     keys = keys_of(cells, data.shape, range(len(data.shape)))

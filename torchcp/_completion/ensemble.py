@@ -1,22 +1,25 @@
 """Fitting members: without some held-out entries in each fold, and then again with all entries."""
 
 import copy
+import itertools
 import math
+import os
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from .._validation import hold_out_like_gaps, keys_of
+from .._validation import importance, keys_of, least_error, subset
 from ..data import Observations
 from .field import affordable
 from .members import Context, Known, Member
+from .preparation import Setup
 from .sampler import is_thin
 
 _ENOUGH = 300  # effective errors; their root mean square is then known to about 3%
-_MOST_FOLDS = 4
-_WORK = 100_000  # entries of all folds together, beyond which no further one is made
+_WORK = 25_000  # entries of all folds together, for each fold that the effort allows
 _CELLS_PER_ENTRY = 2  # of a field, which cost as much as one entry
 _SEARCH = 50_000  # entries that cost as much as the search for a start
 _NEGLIGIBLE = 1e-4  # a standardised error that need not be known better
@@ -24,12 +27,22 @@ _NEGLIGIBLE = 1e-4  # a standardised error that need not be known better
 
 @dataclass(frozen=True)
 class Fold:
-    """Held-out entries, the kind of gap that each stands for, and by name what the members made of them."""
+    """Entries that were held out, and by name what the members made of them.
 
+    Attributes:
+        values, held: The entries as the user gave them, and their codes.
+        kinds: For each code, the kind of gap that it stands for.
+    """
+
+    values: Observations
     held: Observations
     kinds: Tensor
     members: list[Member]
     predictions: dict[str, Tensor]
+
+    def of(self, name: str) -> Tensor:
+        """A member's predictions. If this fold lacks it, the first member stands in."""
+        return self.predictions.get(name, self.predictions[self.members[0].name])
 
 
 def fitted(classes: Sequence[type[Member]], known: Known) -> Known:
@@ -45,46 +58,78 @@ def refitted(members: Sequence[Member], wanted: Sequence[Member], known: Known) 
     for member in reversed(members):
         if any(type(member) in other.needs for other in needed):
             needed.append(member)
-    for member in members:
-        if member in needed:
-            known.members.append(member.refit(known))
+    for member in filter(needed.__contains__, members):
+        known.members.append(member.refit(known))
     return known
 
 
-def cross_validate(classes: Sequence[type[Member]], data: Observations, context: Context) -> list[Fold]:
+def cross_validate(classes: Sequence[type[Member]], setup: Setup) -> list[Fold]:
     """Hold entries out and predict them; on small data again, while too few errors decide the result."""
     folds: list[Fold] = []
+    parts: list[Known] = []
+    data, context = setup.codes, setup.context
     cells = math.prod(data.shape) if affordable(data.shape, len(data), context.ordered) else 0
     size = max(len(data), sum(data.shape), cells // _CELLS_PER_ENTRY, _SEARCH * is_thin(data))
-    for number in range(max(1, min(_MOST_FOLDS, _WORK // size))):
-        split = hold_out_like_gaps(
-            data, context.survey, context.units.mode, context.options.seed, number, context.measured
-        )
-        known = fitted(classes, Known(split.train, split.held, context))
-        predictions = {member.name: member.predictor(known)(split.held.indices) for member in known.members}
-        folds.append(Fold(split.held, split.kinds, known.members, predictions))
+    most = context.options.effort.folds
+    for number in range(max(1, min(most, most * _WORK // size))):
+        kinds = context.hold_out(data, context.options.seed, number, context.measured)
+        held, values = subset(data, kinds >= 0), subset(setup.data, kinds[: len(setup.data)] >= 0)
+        known = Known(subset(data, kinds < 0), held, context)
+        fitted([each for each in classes if not each.learned], known)
+        predictions = {member.name: member.predict(known, held.indices) for member in known.members}
+        folds.append(Fold(values, held, kinds[kinds >= 0].long(), known.members, predictions))
+        parts.append(known)
         if _is_settled(folds, context):
             break
+
+    known.spared = joined(folds)[0].indices
+    for each in classes:
+        if each.learned and all(map(known.find, each.needs)) and (member := _trained(each, known, folds[-1])):
+            for fold, part in zip(folds[:-1], parts):
+                if all(map(part.find, each.needs)):
+                    part.members.append(own := member.refit(part))
+                    fold.predictions[own.name] = own.predict(part, fold.held.indices)
     return folds
 
 
-def joined(folds: Sequence[Fold]) -> tuple[Observations, Tensor]:
-    """The held-out entries of all folds, and their kinds."""
-    parts = [fold.held for fold in folds]
+def _trained(kind: type[Member], known: Known, fold: Fold) -> Member | None:
+    """Train a learned member for as long as it improves the fold's mixture, and add its best stage to that."""
+    held, context, best = fold.held, known.context, None
+    unit, effort = context.units.scales[context.units.slices(held.indices)], context.options.effort
+    errors = torch.stack([(each - held.values) / unit for each in fold.predictions.values()], 1)
+    factors = importance(errors, held.weights, context.options.robust)
+    least = least_error(errors * factors)
+    for member in itertools.islice(kind.fit(known), effort.stages if least > _NEGLIGIBLE**2 else 0):
+        predictions = member.predict(known, held.indices)
+        own = ((predictions - held.values) / unit)[:, None]
+        gain = 1 - (error := least_error(torch.cat([errors, own], 1) * factors)) / least
+        if os.environ.get("V"):
+            print(
+                "   ",
+                member.name,
+                f"{gain:.4f} alone {float((own * factors).square().mean()) / least:.3f}",
+                round(time.perf_counter() % 1000, 2),
+            )
+        if gain > (0 if best else effort.least_gain):
+            best, least, fold.predictions[member.name] = member, error, predictions
+        if not gain > effort.least_gain:
+            break
+    known.members += [best] if best else []
+    return best
+
+
+def joined(folds: Sequence[Fold], *, coded: bool = True) -> tuple[Observations, Tensor]:
+    """The held-out entries of all folds, as codes or as values, and their kinds."""
+    parts = [fold.held if coded else fold.values for fold in folds]
     whole, weights = copy.copy(parts[0]), [part.weights for part in parts if part.weights is not None]
     whole.indices = torch.cat([part.indices for part in parts]).long()
     whole.values = torch.cat([part.values for part in parts])
     whole.weights = torch.cat(weights) if weights else None
-    return whole, torch.cat([fold.kinds for fold in folds])
+    return whole, torch.cat([fold.kinds[: len(part)] for fold, part in zip(folds, parts)])
 
 
 def errors_of(folds: Sequence[Fold], name: str, unit: Tensor) -> Tensor:
-    """A member's errors on all held-out entries. In a fold that lacks it, the first member stands in."""
-    parts = [
-        fold.predictions.get(name, fold.predictions[fold.members[0].name]) - fold.held.values
-        for fold in folds
-    ]
-    return torch.cat(parts) / unit
+    return torch.cat([fold.of(name) - fold.held.values for fold in folds]) / unit
 
 
 def holes_of(held: Observations, modes: list[int]) -> Tensor:

@@ -12,6 +12,26 @@ from ..models import Nonnegative
 
 
 @dataclass(frozen=True)
+class Effort:
+    """How much work a completion may take.
+
+    Attributes:
+        folds: The most times that entries are held out.
+        care: A factor on the sampler's sweeps and the field's rounds and steps.
+        stages: The most stages of a learned member, each of which takes about as long as all before it.
+        least_gain: The share of the held-out squared error that a stage must save to earn the next.
+    """
+
+    folds: int
+    care: float
+    stages: int
+    least_gain: float
+
+
+EFFORTS = {"quick": Effort(1, 0.4, 0, 1), "normal": Effort(4, 1, 4, 0.01), "thorough": Effort(8, 2, 5, 0.001)}
+
+
+@dataclass(frozen=True)
 class Options:
     """The checked arguments of `fit_completion`, with None for "auto"."""
 
@@ -22,6 +42,7 @@ class Options:
     graphs: Mapping[int, Graph]
     smooth: Smooth
     seed: int
+    effort: Effort
 
     @property
     def sampled_bias(self) -> bool:

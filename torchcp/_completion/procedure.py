@@ -2,28 +2,32 @@
 
 import copy
 import dataclasses
-from collections.abc import Sequence
+import json
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._base import DataWarning, warn
-from .._validation import Survey
-from ..data import Observations, grid_of, time_mode
-from ..fitting import Bar, describe_slices, free_parameters, generator, smoothness
+from ..data import Columns, Labels, Observations
+from ..fitting import Bar, describe_slices, free_parameters
 from ..models import CP, bias_parameters, from_description, set_refinement
-from .blend import Blend, CensoredBlend, fingerprint
+from .blend import Blend, CensoredBlend, CodedBlend, fingerprint
 from .bounds import Bounds
 from .censored import Censored
 from .ensemble import Fold, cross_validate, fitted, refitted
-from .field import Timeline
+from .kinds import Meters
+from .limits import Limits
 from .members import MEMBERS, Compact, Context, Known, Kriged, Member, Sampled, exact_fit, finished
 from .options import Options
+from .predictors import SliceMean
+from .preparation import Setup, set_up
+from .report import Report, measure
 from .result import Completion
-from .scores import Mixture, Report, Scores
+from .scores import Mixture, Scores
 from .structure import Structure, main_effects, with_effects_removed
 from .uncertainty import Spread, Trial, Uncertainty
-from .units import find_units, slice_moments
+from .units import slice_moments
 
 _LEAST_TO_HOLD_OUT = 6  # entries; with fewer, the pattern serves alone
 _LEAST_TO_REPORT = 300
@@ -31,64 +35,65 @@ _MINOR = 0.3  # a weight in the mixture
 
 
 def build_completion(
-    data: Observations, options: Options, bounds: Bounds | None, censored: Censored | None, bar: Bar
+    data: Observations,
+    columns: Columns,
+    options: Options,
+    bounds: Bounds | None,
+    censored: Censored | None,
+    bar: Bar,
 ) -> Completion:
     """With `censored` cells, `data` ends in their fills."""
     measured = len(data) - (0 if censored is None else len(censored.keys))
-    context = _survey(data, measured, options, bar)
-    exact = exact_fit(data, options) if len(data) < _LEAST_TO_REPORT else None
+    exact = exact_fit(data, options) if len(data) < _LEAST_TO_REPORT and not columns.kinds else None
+    setup = set_up(data, measured, columns, options, bar, plain=exact is not None)
+    context, limits = setup.context, Limits.of(setup, bounds)
     folds: list[Fold] = []
     if exact is None and measured >= _LEAST_TO_HOLD_OUT:
-        folds = cross_validate(MEMBERS, data, context)
-        scores = Scores(folds, context, bounds)
+        folds = cross_validate(MEMBERS, setup)
+        scores = Scores(folds, context)
         members, mixture = folds[-1].members, scores.mixture
+        limits = limits.tightened(setup, folds, scores.predictions)
+        codes = limits.clipped(folds, scores.predictions)
     else:
-        members = fitted([Sampled] if exact else [Sampled, Compact], Known(data, None, context)).members
+        members = fitted(
+            [Sampled] if exact else [Sampled, Compact], Known(setup.codes, None, context)
+        ).members
         members += [Compact(exact)] if exact else []
         mixture = Mixture(members[-1:], context.units.scales.new_ones(len(context.survey.kinds), 1, 1))
 
     spreading = [each for each in members if isinstance(each, Kriged) and mixture.local_shares.any()]
     major = [member.name for member in mixture.members if mixture.share(member) > _MINOR]
-    final = refitted(members, [members[0], *mixture.used, *spreading], Known(data, None, context, major))
-    sampled, compact = final.get(Sampled), final.find(Compact)
+    final = refitted(
+        members, [members[0], *mixture.used, *spreading], Known(setup.codes, None, context, major)
+    )
+    sampled, compact = final.get(Sampled), None if context.coding.widens else final.find(Compact)
     if exact:
         sampled.structure = Structure(exact.model.rank, exact.model.bias, clear=True, saturated=False)
     model = compact and finished(compact.problem, data, sampled.ordered)
-    average = _pattern_model(final) if model is None else copy.deepcopy(model)
-    set_refinement(average, _blend(final, mixture, average, bounds, censored))
+    average = _pattern_model(data, final) if model is None else copy.deepcopy(model)
+    set_refinement(average, _blend(setup, final, mixture, average, limits, censored, columns))
 
     report, trials = Report(), []
     if measured >= _LEAST_TO_REPORT:
-        report, trials = scores.report(), _trials(folds, scores, final)
+        report = measure(setup, limits, folds, codes)
+        trials = [
+            Trial(
+                _spread(fold.members, final, mixture), fold.held.indices, fold.kinds, fold.held.values - own
+            )
+            for fold, own in zip(folds, codes)
+        ]
     unknown = _unknown_slices(sampled, context)
     _advise(data, unknown, sampled, options)
-    spread = _spread(final.members, final, mixture)
-    uncertainty = Uncertainty(spread, trials, context.survey.kind_of, unknown, _widest(data, context))
-    return Completion(data, options, bounds, sampled.structure, average, model, report, uncertainty, censored)
+    spread, widest = _spread(final.members, final, mixture), _widest(setup.codes, context)
+    uncertainty = Uncertainty(spread, trials, context.survey.kind_of, unknown, widest, context.strata)
+    kinds, structure = setup.findings.named(data), sampled.structure
+    return Completion(data, options, limits, kinds, structure, average, model, report, uncertainty, censored)
 
 
-def _survey(data: Observations, measured: int, options: Options, bar: Bar) -> Context:
-    named, random = set(smoothness(options.smooth, data)), generator(options.seed)
-    survey = Survey(data, random)
-    ordered = named | survey.ordered
-    units = find_units(data, ordered, centred=options.sampled_bias, robust=options.robust)
-    return Context(options, survey, ordered, _timeline(data, named, ordered), measured, units, random, bar)
-
-
-def _timeline(data: Observations, named: set[int], ordered: set[int]) -> Timeline | None:
-    if not ordered or (found := time_mode(data.labels, named)) is None or found[0] not in ordered:
-        return None
-    (mode, times), device = found, data.values.device
-    elapsed = torch.from_numpy(times.elapsed).to(device)
-    if (grid := grid_of(times)) is None:
-        return Timeline(mode, elapsed, None, [])
-    return Timeline(mode, elapsed, torch.from_numpy(grid.places).to(device), grid.periods)
-
-
-def _pattern_model(final: Known) -> CP:
+def _pattern_model(data: Observations, final: Known) -> CP:
     """The sampled pattern as a model. Its biases are the main effects, which an unseen label should get."""
-    data, options, sampled = final.data, final.context.options, final.get(Sampled)
-    factors, biases = sampled.predictor(final).factors, []
+    options, sampled, biases = final.context.options, final.get(Sampled), []
+    factors = [factor[:size] for factor, size in zip(sampled.predictor(final).factors, data.shape)]
     if sampled.structure.bias:
         grand, effects = main_effects(factors)
         factors, biases = with_effects_removed(factors, grand, effects), [*effects, grand]
@@ -103,31 +108,47 @@ def _pattern_model(final: Known) -> CP:
 
 
 def _blend(
+    setup: Setup,
     final: Known,
     mixture: Mixture,
     model: CP,
-    bounds: Bounds | None,
+    limits: Limits,
     censored: Censored | None,
-) -> Blend | None:
+    columns: Columns,
+) -> Blend | CodedBlend | None:
     """What must be added to the model, or None if it is the whole answer."""
-    used, context = mixture.used, final.context
-    if len(used) == 1 and bounds is None and censored is None:
+    used, context, coding, findings = mixture.used, final.context, limits.coding, setup.findings
+    coded = len(coding.forms) > 1 or coding.widens or bool(findings.meters.any())
+    if len(used) == 1 and limits.codes is None and censored is None and not coded:
         return None
     refits = {member.name: member for member in final.members}
-    others = [refits[member.name].predictor(final) for member in used[1:]]
-    weights, mode = mixture.weights[:, :, list(map(mixture.members.index, used))], context.units.mode
+    others = [refits[member.name].predictor(final) for member in (used if coded else used[1:])]
+    weights, mode = mixture.weights[:, :, list(map(mixture.members.index, used))], context.strata
     if (weights == weights[:, :1]).all():
         weights, mode = weights[:, :1], None
-    parts = others, weights, context.survey.kind_of, mode, bounds, fingerprint(model)
-    return Blend(*parts) if censored is None else CensoredBlend(*parts, censored)
+    weights = torch.nn.functional.pad(weights, (int(coded), 0))
+    parts = others, weights, context.survey.kind_of, mode, limits.codes, fingerprint(model)
+    if not coded:
+        return Blend(*parts) if censored is None else CensoredBlend(*parts, censored)
+    usual, texts = SliceMean.of(setup.codes, coding.mode), _texts(columns, len(coding.form_of))
+    blend = CodedBlend(Blend(*parts), usual, coding, None, limits.values, censored, texts)
+    if setup.series is None or not findings.meters.any():
+        return blend
+    meters = Meters.of(setup.data, setup.series, coding.mode, findings.meters, blend.codes)
+    return dataclasses.replace(blend, meters=meters)
 
 
-def _trials(folds: Sequence[Fold], scores: Scores, final: Known) -> list[Trial]:
-    trials = []
-    for fold, predicted in zip(folds, scores.predictions.split([len(fold.held) for fold in folds])):
-        spread = _spread(fold.members, final, scores.mixture)
-        trials.append(Trial(spread, fold.held.indices, fold.kinds, fold.held.values - predicted))
-    return trials
+def _texts(columns: Columns, count: int) -> Tensor | None:
+    if not columns.texts:
+        return None
+    plain = {
+        column: np.array(
+            [each if isinstance(each, str | int | float) else str(each) for each in levels], object
+        )
+        for column, levels in columns.texts.items()
+    }
+    described = json.dumps(Labels(map(plain.get, range(count))).describe())
+    return torch.frombuffer(bytearray(described.encode()), dtype=torch.uint8)
 
 
 def _spread(members: list[Member], final: Known, mixture: Mixture) -> Spread:

@@ -8,13 +8,14 @@ from torch import Tensor
 
 from .._base import as_indices, check_count
 from ..data import Observations
-from ..fitting import RankSelection, rank_selection, training_mode
-from ..models import CP
-from .bounds import Bounds
+from ..fitting import RankSelection, generator, rank_selection, training_mode
+from ..models import CP, refinement
+from .blend import CodedBlend
 from .censored import Censored
+from .limits import Limits
 from .members import compact_fit, finished
 from .options import Options
-from .scores import Report
+from .report import Report
 from .structure import Structure
 from .uncertainty import Uncertainty
 
@@ -31,6 +32,9 @@ class Completion:
         errors: That error for each kind of gap in the data, by name, with the most frequent first.
         baselines: The errors of "interpolation", the "slice mean" and the "mean" on the same entries as
             `error`, each along the mode that suits it best.
+        column_errors: For a table, the error of each column in its own units; for a category, the share of
+            wrong fills. The other figures leave categories out, unless there is nothing else.
+        kinds: The kind of each column that is no plain number; or under None, the kind of all values.
         baseline_error: That of the mean.
         held_out, held_out_predictions: Those entries, and what was predicted while they were hidden.
         rank: The number of components that stand above the noise, or the number that was given.
@@ -50,7 +54,8 @@ class Completion:
         self,
         data: Observations,
         options: Options,
-        bounds: Bounds | None,
+        limits: Limits,
+        kinds: dict[Any, str],
         structure: Structure,
         average: CP,
         model: CP | None,
@@ -59,7 +64,9 @@ class Completion:
         censored: Censored | None,
     ) -> None:
         self._censored = censored
-        self._data, self._options, self._bounds, self._uncertainty = data, options, bounds, uncertainty
+        self._data, self._options, self._limits, self._uncertainty = data, options, limits, uncertainty
+        self._coded = blend if isinstance(blend := refinement(average), CodedBlend) else None
+        self.kinds, self.column_errors = kinds, report.column_errors
         self.average, self.rank, self._bias = average, structure.rank, structure.bias
         self.held_out, self.held_out_predictions = report.held_out, report.predictions
         self.error, self.errors, self.baselines = report.error, report.errors, report.baselines
@@ -104,8 +111,11 @@ class Completion:
         """Bounds that hold a share `level` of new measurements. Each entry has its own width."""
         predicted, cells = self.predict(indices), self._cells(indices)
         with training_mode(cells.device):
-            half = self._uncertainty.half_widths(cells, level)
-        ends = self._around(predicted, cells, torch.stack([-half, half]))
+            coding, fills = self._limits.coding, predicted.flatten().to(cells.device)
+            halves = self._uncertainty.half_widths(coding.expanded(cells), level)
+            ends = coding.ends(cells, self._codes(fills, cells), halves, level)
+            ends = self._confined(ends, cells, predicted)
+        ends = torch.stack([ends[0].minimum(predicted.flatten()), ends[1].maximum(predicted.flatten())])
         if self._censored is not None:
             ends = self._censored.quantiles(cells, ends, [(1 - level) / 2, (1 + level) / 2])
         low, high = ends.reshape(2, *predicted.shape)
@@ -119,7 +129,14 @@ class Completion:
         draws, seed = check_count(draws, "draws"), check_count(seed, "seed", 0)
         predicted, cells = self.predict(indices), self._cells(indices)
         with training_mode(cells.device):
-            values = self._around(predicted, cells, self._uncertainty.errors(cells, draws, seed))
+            coding, fills = self._limits.coding, predicted.flatten().to(cells.device)
+            errors = self._uncertainty.errors(coding.expanded(cells), draws, seed)
+            distinct, twins = cells.unique(dim=0, return_inverse=True)  # a cell has one value in each draw
+            shares = torch.rand(
+                draws, len(distinct), generator=generator(seed), dtype=torch.float64, device="cpu"
+            )
+            values = coding.drawn(cells, self._codes(fills, cells), errors, shares.to(cells.device)[:, twins])
+            values = self._confined(values, cells, predicted)
         values = values if self._censored is None else self._censored.drawn(cells, values, seed)
         return values.reshape(draws, *predicted.shape)
 
@@ -127,7 +144,14 @@ class Completion:
         order = len(self._data.shape)
         return as_indices(indices, order).to(self._data.values.device).long().reshape(-1, order)
 
-    def _around(self, predicted: Tensor, cells: Tensor, offsets: Tensor) -> Tensor:
-        values = (predicted.flatten().to(cells.device) + offsets).to(predicted.dtype)
-        values = values if self._bounds is None else self._bounds.clip(cells.clamp(min=0), values)
-        return values.to(predicted.device)
+    def _codes(self, fills: Tensor, cells: Tensor) -> Tensor:
+        return fills.double() if self._coded is None else self._coded.codes(cells)
+
+    def _confined(self, values: Tensor, cells: Tensor, like: Tensor) -> Tensor:
+        values, meters, bounds = (
+            values.to(like.dtype),
+            self._coded and self._coded.meters,
+            self._limits.values,
+        )
+        values = values if meters is None else meters.confined(cells, values)
+        return (values if bounds is None else bounds.clip(cells.clamp(min=0), values)).to(like.device)

@@ -84,21 +84,22 @@ class Sampler:
         self.model = from_description({"kind": "CP", **form}, device=data.values.device, dtype=torch.float32)
         self._loss: nn.Module = HuberLoss() if options.robust else WeightedLSLoss()
         self._bar, self._problem, random = bar, Problem(self.model, data, self._loss), generator(seed)
+        self._care = options.effort.care
         _draw_start(self.model, None if start is None else start.model, random)
         if is_thin(data):
             search_start(self._problem, random)
-        self._chain = Chain(self._problem, seed, _BRIEF_BURN_IN if brief else _BURN_IN)
+        self._chain = Chain(self._problem, seed, round(self._care * (_BRIEF_BURN_IN if brief else _BURN_IN)))
         self._plentiful = len(data) > _PLENTIFUL * rank * sum(data.shape)
 
     def scoring_posterior(self) -> Posterior:
         """A first, short run."""
-        return self._run(self._chain.burn_in, _FEW_DRAWS)
+        return self._run(self._chain.burn_in, self._scaled(_FEW_DRAWS))
 
     def final_posterior(self, data: Observations, *, precise: bool) -> Posterior:
         """Go on with all entries. A mean that is mixed with much else need not be `precise`."""
         self._problem = Problem(self.model, data, self._loss)
         self._chain.use(self._problem)
-        return self._run(_SETTLING, _DRAWS if precise else _FEW_DRAWS)
+        return self._run(_SETTLING, self._scaled(_DRAWS if precise else _FEW_DRAWS))
 
     def next_draw(self, data: Observations) -> Posterior:
         """Make one sweep on other values."""
@@ -106,8 +107,10 @@ class Sampler:
         self._chain.use(self._problem)
         return self._run(0, 1)
 
+    def _scaled(self, draws: int) -> int:
+        return max(round(draws * self._care) // (3 if self._plentiful else 1), 3)
+
     def _run(self, burn_in: int, draws: int) -> Posterior:
-        draws = max(draws // 3, 1) if self._plentiful else draws
         size = sum(parameter.numel() for parameter in self.model.parameters())
         stride = max(
             1, draws // max(3, min(_KEPT, (2**22 + _KEPT_PER_ENTRY * len(self._problem.data)) // size))

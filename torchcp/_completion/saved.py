@@ -7,9 +7,10 @@ from torch import Tensor
 
 from .._base import check_choice
 from .._validation import Fibers, GapKinds
-from .blend import Blend, CensoredBlend
+from .blend import Blend, CensoredBlend, CodedBlend
 from .bounds import Bounds
 from .censored import Censored
+from .kinds import Angle, Category, Coding, Meters, Number, TwoValued, Whole, WideGapKinds, Zeros
 from .predictors import Factors, Interpolation, SliceMean, Table
 from .units import Units
 
@@ -27,6 +28,17 @@ _PARTS: dict[str, tuple[Any, str]] = {
     "SliceMean": (SliceMean, "mode means"),
     "Table": (Table, "values units"),
     "Units": (Units, "mode centres scales"),
+    # From version 6:
+    "Angle": (Angle, "origin turn"),
+    "Category": (Category, "levels book"),
+    "CodedBlend": (CodedBlend, "blend usual coding meters bounds censored texts"),
+    "Coding": (Coding, "mode forms form_of firsts variables"),
+    "Meters": (Meters, "shape keys fills low high runs places"),
+    "Number": (Number, ""),
+    "TwoValued": (TwoValued, "levels"),
+    "Whole": (Whole, ""),
+    "WideGapKinds": (WideGapKinds, "shape modes known mode variables"),
+    "Zeros": (Zeros, "thresholds"),
 }
 _NAMES = {part: name for name, (part, _) in _PARTS.items()}
 

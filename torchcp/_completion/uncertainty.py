@@ -15,6 +15,7 @@ from .sampler import Posterior
 from .units import Units
 
 _LEVEL_OF_DRAWS = 0.9  # draws are scaled to agree with the intervals at this level
+_FEWEST_OUTSIDE = 10  # held-out entries beyond their intervals, for a slice to be calibrated by itself
 _FEWEST = 30  # held-out entries, for a kind of gap to be calibrated by itself
 
 
@@ -76,6 +77,7 @@ class Uncertainty:
     Args:
         unknown: For each mode, the slices that nothing informs.
         widest: For each slice of the units' mode, the deviation of a value about which nothing is known.
+        strata: A mode whose slices are calibrated once more, each by itself.
     """
 
     def __init__(
@@ -85,15 +87,19 @@ class Uncertainty:
         kind_of: GapKinds,
         unknown: Sequence[Tensor],
         widest: Tensor,
+        strata: int | None,
     ) -> None:
         self._spread, self._trials, self._kind_of = spread, trials, kind_of
-        self._unknown, self._widest = unknown, widest
+        self._unknown, self._widest, self._strata = unknown, widest, strata
 
     def half_widths(self, indices: Tensor, level: float) -> Tensor:
         """For (Q, N) indices, of which -1 is a slice never seen."""
         least, indices = self._least_deviation(indices), indices.clamp(min=0)
         kinds = self._kind_of(indices)
-        widths = self._quantiles(level)[kinds] * self._spread.deviation(indices, kinds)
+        quantiles = self._quantiles(level)
+        widths = quantiles[kinds] * self._spread.deviation(indices, kinds)
+        if self._strata is not None:
+            widths *= self._factors(quantiles, level, self._strata)[indices[:, self._strata]]
         return torch.maximum(widths, least * _normal_quantile(level))
 
     def errors(self, indices: Tensor, draws: int, seed: int) -> Tensor:
@@ -126,6 +132,16 @@ class Uncertainty:
         )
         fewest = max(_FEWEST, 1 / (1 - level))
         return scores.new_tensor([quantile(each) if len(each) >= fewest else pooled for each in own])
+
+    def _factors(self, quantiles: Tensor, level: float, mode: int) -> Tensor:
+        """For each slice, the factor on those multiples that holds this share of its own errors."""
+        scores, kinds = self._scores
+        ratios, order = (scores.abs() / quantiles[kinds]).nan_to_num(1.0, 1.0).sort()
+        slices = torch.cat([trial.indices[:, mode] for trial in self._trials])[order]
+        counts = torch.bincount(slices, minlength=len(self._unknown[mode]))
+        places = counts.cumsum(0) - counts + (level * (counts + 1)).ceil().long() - 1
+        factors = ratios[slices.argsort(stable=True)][places.clamp(0, len(ratios) - 1)]
+        return factors.where(counts * (1 - level) >= _FEWEST_OUTSIDE, 1.0)
 
     @functools.cached_property
     def _scores(self) -> tuple[Tensor, Tensor]:

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -74,18 +74,20 @@ def slices_of(indices: Tensor, mode: int | None) -> Tensor:
     return indices.new_zeros(len(indices)) if mode is None else indices[:, mode]
 
 
-def find_units(data: Observations, ordered: Collection[int], *, centred: bool, robust: bool) -> Units:
-    """Own units for the mode whose slices differ most, if they differ widely.
+def find_units(
+    data: Observations, ordered: Collection[int], *, centred: bool, robust: bool, among: Sequence[int] = ()
+) -> Units:
+    """Own units for the shortest mode whose slices differ widely, since its scales are known best.
 
     Args:
         centred: Whether the model has biases. Without them all centres are 0, which keeps the data's rank
             and sign.
         robust: Keep outliers from inflating the scales.
+        among: The modes to choose from, however little their slices differ.
     """
-    moments = {mode: slice_moments(data, mode, robust) for mode in range(len(data.shape))}
-    ranges = {mode: _log_range(*each, mode in ordered) for mode, each in moments.items()}
-    mode: int | None = max(ranges, key=ranges.__getitem__)
-    mode = mode if max(ranges.values()) > _APART else None
+    moments = {mode: slice_moments(data, mode, robust) for mode in among or range(len(data.shape))}
+    apart = among or [mode for mode, each in moments.items() if _log_range(*each, mode in ordered) > _APART]
+    mode = min(reversed(apart), key=data.shape.__getitem__, default=None)
     counts, centres, scales = slice_moments(data, None, robust) if mode is None else moments[mode]
     if not centred:
         centres, scales = torch.zeros_like(centres), torch.hypot(centres, scales)

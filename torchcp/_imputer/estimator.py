@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import torch
@@ -12,16 +12,13 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._base import DataWarning, FitWarning, check_count, warn
-from .._completion import complete
-from .._validation import mixture
-from .samples import LIKENESSES, SampleModel
+from .._completion import RowFiller, complete
+from .frames import Texts
+from .members import Normal
 
 Array = NDArray[Any]
 
-_MOST_SAMPLES, _MOST_CELLS = 5000, 2**24  # to learn from; a covariance hardly improves beyond
-_FOLDS, _FEWEST_SAMPLES, _ENOUGH_HELD = 4, 12, 3000
-# In deviations, added before a logarithm; the last is nearly linear.
-_OFFSETS = 10.0 ** np.arange(-1.5, 2.1, 0.5)
+_MOST_SAMPLES, _MOST_CELLS, _FEWEST_SAMPLES = 2**15, 2**22, 200  # to learn from
 
 
 class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
@@ -29,12 +26,13 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     Samples lie along the first mode, and each may be a row of a table or an array of any order. `transform`
     fills every sample from its own known cells, and learns nothing from it. The fills mix linear regressions
-    with those among similar samples, by held-out errors. In a table they also use the features' logarithms,
-    and in arrays the correlations along each mode.
+    and the similar rows of `complete`, by held-out errors, and respect each column's kind. A DataFrame with
+    categories, booleans or text comes back as a DataFrame, in which those are filled too if they repeat.
 
     Args:
         bounds: The lowest and the highest fill, with None for an open end. Arrays broadcast against a sample,
             and a mapping or a Series gives an end for the features that it names.
+        kinds, effort: As in `complete`.
         seed: The seed of every random draw.
 
     Examples:
@@ -43,11 +41,19 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         [[5.0, 10.0, 15.0]]
     """
 
-    def __init__(self, *, bounds: tuple[Any, Any] | None = None, seed: int = 0) -> None:
-        self.bounds, self.seed = bounds, seed
+    def __init__(
+        self,
+        *,
+        bounds: tuple[Any, Any] | None = None,
+        kinds: Mapping[Any, str] | str | None = None,
+        effort: Literal["quick", "normal", "thorough"] = "normal",
+        seed: int = 0,
+    ) -> None:
+        self.bounds, self.kinds, self.effort, self.seed = bounds, kinds, effort, seed
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn from samples with NaN in their gaps. `y` is ignored."""
+        self._texts = Texts(X, self.kinds)
         samples, seed = self._checked(X, reset=True), check_count(self.seed, "seed", 0)
         self.sample_shape_, random = samples.shape[1:], np.random.default_rng(seed)
         self._limits()
@@ -55,14 +61,10 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         samples = samples[random.permutation(len(samples))[:most]].astype(np.float64)
         if np.isnan(samples).all():
             raise ValueError("the samples have no known values; mark only the gaps with NaN")
-        start = _first_fill(samples, seed).reshape(len(samples), -1)
-        values = samples.reshape(len(samples), -1)
-        values = np.where(np.isnan(values).all(0), start, values)  # for features that are never known
-        self._members = _members(values, start, self.sample_shape_, seed)
-        self._weights = _stacking_weights(values, start, self.sample_shape_, random)
+        self._filler = _filler(samples, self._texts.kinds, self.effort, seed)
         return self
 
-    def transform(self, X: Any) -> Array:
+    def transform(self, X: Any) -> Any:
         """A copy of the samples with their gaps filled, and their known values untouched."""
         check_is_fitted(self)
         samples = self._checked(X, reset=False)
@@ -73,12 +75,11 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         filled = np.array(samples, order="C").reshape(len(samples), -1)
         rows = np.flatnonzero(np.isnan(filled).any(1))
         for part in np.array_split(rows, 1 + len(rows) * filled.shape[1] // 2**20) if len(rows) else ():
-            fills = np.concatenate(
-                [member.fills(filled[part].astype(np.float64)) for member in self._members]
+            mixed = (
+                self._filler(torch.from_numpy(filled[part].astype(np.float64))).numpy().clip(*self._limits())
             )
-            mixed = np.tensordot(self._weights, fills, 1).clip(*self._limits())
             filled[part] = np.where(np.isnan(filled[part]), mixed, filled[part])
-        return filled.reshape(samples.shape)
+        return self._texts.restored(X, filled.reshape(samples.shape))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -89,7 +90,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def _checked(self, X: Any, *, reset: bool) -> Array:
         X = np.ma.filled(X.astype(float), np.nan) if isinstance(X, np.ma.MaskedArray) else X
         options = {"dtype": [np.float64, np.float32], "ensure_all_finite": "allow-nan", "allow_nd": True}
-        return validate_data(self, X, reset=reset, **options)
+        return validate_data(self, self._texts.coded(X), reset=reset, **options)
 
     def _limits(self) -> list[Array]:
         if self.bounds is not None and not (isinstance(self.bounds, tuple | list) and len(self.bounds) == 2):
@@ -103,7 +104,8 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         low, high = (np.broadcast_to(np.asarray(end, float), self.sample_shape_).ravel() for end in ends)
         if not (low <= high).all():
             raise ValueError("bounds leave no room: low must be at most high, and neither may be NaN")
-        return [low, high]
+        texts = np.isin(np.arange(len(low)), list(self._texts.levels))
+        return [np.where(texts, -math.inf, low), np.where(texts, math.inf, high)]
 
     def _by_feature(self, end: Any, open_end: float) -> Any:
         """A mapping, or a Series with names, as a list in the order of the features."""
@@ -122,109 +124,22 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return np.reshape(ends, (-1, *[1] * (len(self.sample_shape_) - 1)))
 
 
-class _Member:
-    """A `SampleModel` of standardised features, which may be the logarithms of those with a long right tail.
-
-    With the `shape` of a sample, its covariance is separable.
-    """
-
-    def __init__(
-        self,
-        values: Array,
-        start: Array,
-        seed: int,
-        *,
-        logarithmic: bool = False,
-        shape: tuple[int, ...] = (),
-    ) -> None:
-        self._low, self._high = np.nanmin(values, 0), np.nanmax(values, 0)
-        self._unit = np.where(self._high > self._low, self._high - self._low, 1.0)
-        self._offsets = _normalising_offsets((values - self._low) / self._unit) if logarithmic else None
-        bent = self._bent(values)
-        self._centres, self._scales = np.nanmean(bent, 0), np.nanstd(bent, 0)
-        if shape:
-            self._scales = _separable(self._scales * self._unit, shape) / self._unit
-            self._model = SampleModel.separable(self._standard(start).reshape(-1, *shape))
-        else:
-            self._model = SampleModel.of(self._standard(values), self._standard(start), seed)
-
-    def fills(self, values: Array) -> Array:
-        fills = self._centres + self._scales * self._model.fills(self._standard(values))
-        if self._offsets is not None:  # beyond the training range the curve goes on straight
-            inner = fills.clip(0, np.log1p(1 / self._offsets))
-            fills = self._offsets * (np.expm1(inner) + np.exp(inner) * (fills - inner))
-        return self._low + self._unit * fills
-
-    def _bent(self, values: Array) -> Array:
-        shares = (values - self._low) / self._unit
-        if self._offsets is None:
-            return shares
-        inner = shares.clip(0, 1)
-        return np.log1p(inner / self._offsets) + (shares - inner) / (inner + self._offsets)
-
-    def _standard(self, values: Array) -> Array:
-        # A feature that never varied says nothing about the others.
-        return (self._bent(values) - self._centres) / np.where(self._scales > 0, self._scales, math.inf)
-
-
-def _members(values: Array, start: Array, shape: tuple[int, ...], seed: int) -> list[_Member]:
-    second = (
-        _Member(values, start, seed, logarithmic=True)
-        if len(shape) == 1
-        else _Member(values, start, seed, shape=shape)
-    )
-    return [_Member(values, start, seed), second]
-
-
-def _separable(scales: Array, shape: tuple[int, ...]) -> Array:
-    """The product of one scale for each slice of each mode that comes nearest to the features' own."""
-    squares, axes = scales.reshape(shape) ** 2, set(range(len(shape)))
-    means = (squares.mean(tuple(axes - {mode}), keepdims=True) / (squares.mean() or 1) for mode in axes)
-    return np.sqrt(squares.mean() * math.prod(means)).ravel()
-
-
-def _normalising_offsets(shares: Array) -> Array:
-    """For each feature, the offset under which its logarithm is the likeliest normal sample (Box and Cox)."""
-    offsets = _OFFSETS[:, None] * np.maximum(np.nanstd(shares, 0), 1e-6)
-    logs = (np.log(shares + offset) for offset in offsets)
-    surprise = [np.log(np.nanstd(each, 0) + 1e-12) + np.nanmean(each, 0) for each in logs]
-    return np.take_along_axis(offsets, np.argmin(surprise, 0)[None], 0)[0]
-
-
-def _first_fill(samples: Array, seed: int) -> Array:
-    """For a table each feature's mean; for a higher order, the completion of all samples together."""
-    gaps = np.isnan(samples)
-    if samples.ndim > 2 and gaps.any():
+def _filler(samples: Array, kinds: Any, effort: str, seed: int) -> RowFiller:
+    """Arrays are flattened, and start from the completion of all samples together."""
+    rows, start = samples.reshape(len(samples), -1), None
+    if samples.ndim > 2:
+        if kinds:
+            raise ValueError("kinds is for the columns of a table, but each sample is an array; leave it out")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)
-            return complete(samples, seed=seed, progress=False)
-    if (empty := np.flatnonzero(gaps.all(0))).size:
+            start = complete(samples, seed=seed, effort="quick") if np.isnan(rows).any() else samples
+        kinds = "amount" if np.nanmin(rows) >= 0 else "number"
+    if (empty := np.isnan(rows).all(0)).any() and start is None:
         warn(
-            f"the features {empty[:5].tolist()} have no known value, so their gaps become 0; drop them",
+            f"the features {empty.nonzero()[0][:5].tolist()} have no known value, so their gaps become 0; "
+            "drop them",
             DataWarning,
         )
-    return np.where(gaps, np.nansum(samples, 0) / np.maximum((~gaps).sum(0), 1), samples)
-
-
-def _stacking_weights(
-    values: Array, start: Array, shape: tuple[int, ...], random: np.random.Generator
-) -> Array:
-    """The weights of all members' fills, from cells hidden in samples that the members have not seen."""
-    count, errors, samples = 2 * len(LIKENESSES), [], []
-    scales, folds = np.nanstd(values, 0), np.arange(len(values)) % _FOLDS
-    for fold in range(_FOLDS if len(values) >= _FEWEST_SAMPLES else 0):
-        held, train = values[folds == fold], values[folds != fold]
-        train = np.where(np.isnan(train).all(0), start[folds != fold], train)
-        # Each sample loses a tenth of its cells, which leaves it about as complete as a new one.
-        hidden = (random.random(held.shape) < max(0.1, 1 / held.shape[1])) & ~np.isnan(held) & (scales > 0)
-        members = _members(train, start[folds != fold], shape, fold)
-        fills = np.concatenate([member.fills(np.where(hidden, np.nan, held)) for member in members])
-        errors.append((fills[:, hidden] - held[hidden]) / np.broadcast_to(scales, held.shape)[hidden])
-        samples.append(fold * len(values) + hidden.nonzero()[0])
-        if sum(map(len, samples)) >= _ENOUGH_HELD:
-            break
-    if not sum(map(len, samples)):
-        return np.eye(count)[0]
-    return mixture(
-        torch.from_numpy(np.concatenate(errors, 1).T), torch.from_numpy(np.concatenate(samples)), count
-    ).numpy()
+    rows = np.where(empty, 0 if start is None else start.reshape(rows.shape), rows)
+    first = None if start is None else torch.from_numpy(start)
+    return RowFiller(torch.from_numpy(rows), [Normal], kinds, effort, seed, first)

@@ -31,6 +31,14 @@ def contains(sorted_keys: Tensor, keys: Tensor) -> Tensor:
     return sorted_keys[torch.searchsorted(sorted_keys, keys).clamp_(max=len(sorted_keys) - 1)] == keys
 
 
+def located(sorted_keys: Tensor, indices: Tensor, shape: Sequence[int]) -> tuple[Tensor, Tensor]:
+    """Which cells have their key over all modes among these, and where. One with an index of -1 has none."""
+    keys = keys_of(indices.clamp(min=0).to(sorted_keys.device), shape, range(len(shape)))
+    places = torch.searchsorted(sorted_keys, keys).clamp(max=len(sorted_keys) - 1)
+    chosen = (sorted_keys[places] == keys) & (indices >= 0).all(1).to(keys.device)
+    return chosen, places[chosen]
+
+
 @dataclass(frozen=True)
 class Fibers:
     """Entries sorted by fiber, and within each by their index in `mode`."""

@@ -1,7 +1,6 @@
 """Held-out entries that are missing in the way the data's own gaps are."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -11,7 +10,7 @@ from .._base import CHUNK
 from ..data import Observations
 from .fibers import contains, keys_of
 from .gaps import Kind, Survey
-from .hashes import coordinate_hash, subset
+from .hashes import coordinate_hash
 
 _SHARE, _MOST_ENTRIES = 0.1, 100_000
 _LEAST_PART = 0.25  # a rare kind of gap is held out as if it were this share of the gaps
@@ -21,19 +20,12 @@ _NEVER = 2**31 - 1  # above every hash
 _GOLDEN = round(_NEVER * (math.sqrt(5) - 1) / 2)
 
 
-@dataclass(frozen=True)
-class Split:
-    """The known entries in two parts, and the kind of gap that each held-out entry stands for."""
-
-    train: Observations
-    held: Observations
-    kinds: Tensor
-
-
-def hold_out_like_gaps(
+def held_like_gaps(
     data: Observations, survey: Survey, strata: int | None, seed: int, fold: int, first: int | None = None
-) -> Split:
+) -> Tensor:
     """Hide about a tenth of the entries, shared among the kinds of gap as the gaps are.
+
+    The result has the kind that each entry stands for, or -1 if it stays.
 
     Args:
         strata: A mode whose slices differ widely, and so should each give up the same share.
@@ -61,8 +53,7 @@ def hold_out_like_gaps(
             : max(int(min(count, _SHARE * first)), 1)
         ]
         kinds[torch.from_numpy(draws).to(kinds.device)] = 0
-    held = kinds >= 0
-    return Split(subset(data, ~held), subset(data, held), kinds[held].long())
+    return kinds
 
 
 def _scattered(

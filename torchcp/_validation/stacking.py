@@ -13,6 +13,8 @@ from ..losses import CAUCHY_WIDTH
 _LEAST_GAIN = 0.005  # of the squared error, for a mixture to be worth its parts
 _WEIGHT_SPREAD = 0.3  # the prior deviation of a model's weight from an equal share
 _LEAST_WEIGHT = 0.02  # for a model to be worth keeping
+_FEWEST_IN_A_SLICE = 20
+_POOLING = 15.0  # effective errors, at which a slice's own weights count as much as the common ones
 _DOUBT = 2.0  # the squared t statistic that each baseline has to earn
 
 
@@ -59,6 +61,11 @@ def mixture(errors: Tensor, holes: Tensor, models: int) -> Tensor:
     return torch.cat([best[0] * among, best[1:]])
 
 
+def least_error(errors: Tensor) -> float:
+    """The mean squared error of the mixture that suits these errors best."""
+    return float((errors @ _least_squares(errors / (float(errors.abs().mean()) or 1.0))).square().mean())
+
+
 def _only(place: Tensor | int, like: Tensor) -> Tensor:
     return (torch.arange(len(like), device=like.device) == place).to(like.dtype)
 
@@ -80,17 +87,39 @@ def _best_step(errors: Tensor, start: Tensor, end: Tensor, holes: Tensor) -> tup
     return -float(pulls.sum()), float(pulls.square().sum())
 
 
-def guarded(weights: Tensor, errors: Tensor, slices: Tensor, count: int, models: int) -> Tensor:
-    """Weights for each of `count` slices, such that no baseline has a lower squared error overall.
+def by_slice(weights: Tensor, errors: Tensor, slices: Tensor, holes: Tensor, count: int, safe: int) -> Tensor:
+    """Weights for each of `count` slices: their own best, shrunk to the common ones as far as they are in doubt.
+
+    A slice in which they are clearly worse than the predictor `safe` moves to that one.
+    """
+    table, sizes = weights.repeat(count, 1), torch.bincount(slices, minlength=count)
+    for number, rows in enumerate(slices.argsort(stable=True).split(sizes.tolist())):
+        if len(rows) < _FEWEST_IN_A_SLICE or not (size := float((errors[rows] @ weights).abs().mean())) > 0:
+            continue
+        own = errors[rows] / size
+        squares = torch.bincount(holes[rows].unique(return_inverse=True)[1], (own @ weights).square())
+        effective = float(squares.sum().square() / squares.square().sum())
+        if len(useful := weights.nonzero()[:, 0]) > 1:
+            table[number, useful] = weights[useful].lerp(
+                _least_squares(own[:, useful]), effective / (effective + _POOLING)
+            )
+        if clearly_worse(own @ table[number], own[:, safe]):
+            table[number] = _only(safe, weights)
+    return table
+
+
+def guarded(table: Tensor, errors: Tensor, slices: Tensor, models: int) -> Tensor:
+    """A row of weights for each slice, changed so that no baseline has a lower squared error overall.
 
     The mixture was chosen in standardised units. Where it loses in the data's own, the slices
     that gain most by it move towards the best baseline.
     """
-    rival = _only(models + errors[:, models:].square().sum(0).argmin(), weights)
-    safe = weights.lerp(rival, min(max(_best_step(errors, weights, rival, slices)[0], 0), 1))
-    squares = (errors @ weights).square()
-    gains, order = torch.bincount(slices, squares - (errors @ safe).square(), count).sort(descending=True)
-    excess = squares.sum() - (errors @ rival).square().sum() - gains.cumsum(0) + gains
-    table = weights.repeat(count, 1)
-    table[order[(excess > 0) & (gains > 0)]] = safe
-    return table
+    rival = models + errors[:, models:].square().sum(0).argmin()
+    pair = torch.stack([(errors * table[slices]).sum(1), errors[:, rival]], 1)
+    step = min(max(_best_step(pair, _only(0, pair[0]), _only(1, pair[0]), slices)[0], 0), 1)
+    squares = pair.square()
+    saved = squares[:, 0] - pair[:, 0].lerp(pair[:, 1], step).square()
+    gains, order = torch.bincount(slices, saved, len(table)).sort(descending=True)
+    excess = squares[:, 0].sum() - squares[:, 1].sum() - gains.cumsum(0) + gains
+    moved = order[(excess > 0) & (gains > 0)]
+    return table.index_copy(0, moved, table[moved].lerp(_only(rival, table[0]), step))

@@ -1,6 +1,7 @@
 """What `torchcp complete` and `torchcp apply` do with their arguments."""
 
 import dataclasses
+import math
 from argparse import Namespace
 from functools import partial
 from typing import Any
@@ -8,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from .._base import warn
-from .._completion import CensoredGaps, Completion, fit_completion
-from ..data import Graph, Observations
+from .._completion import CensoredGaps, Completion, Scope, fit_completion, kinds_summary, warn_of_unobserved
+from ..data import Columns, Graph, Observations
 from ..io import (
     Contents,
     Options,
@@ -24,6 +25,7 @@ from ..io import (
     plan_filling,
     read_contents,
     read_graph,
+    read_mask,
     save,
     with_numbering,
     write_predictions,
@@ -50,7 +52,9 @@ def complete(arguments: Namespace) -> None:
             )
 
     source = arguments.input if len(arguments.input) > 1 else arguments.input[0]
-    contents = read_contents(source, _options(arguments))
+    scope, kinds = Scope.of(arguments.max_gap, arguments.extrapolate), _kinds(arguments)
+    contents = read_contents(source, dataclasses.replace(_options(arguments), kinds=kinds))
+    columns = contents.layout.columns(kinds) if contents.layout else Columns(_for_arrays(kinds, contents))
     data, graphs = _with_graphs(contents, arguments)
     _heed_sentinel(contents, confirmed=bool(arguments.missing))
     smooth = [_mode(data, key) for key in arguments.smooth or ()]
@@ -69,6 +73,15 @@ def complete(arguments: Namespace) -> None:
     if contents.wide is not None:
         say(contents.wide.summary)
     say(f"Read {len(data):,} known entries{'' if contents.wide else f' of {contents.value}'} over {sizes}.")
+    gaps, reasons = filling.indices[filling.gaps], ""
+    if arguments.where or scope.limits:
+        outside = (
+            ~read_mask(contents, arguments.where, gaps, _options(arguments)) if arguments.where else None
+        )
+        left, reasons = scope.left(data, gaps, outside, columns.tracks, smooth)
+        filling.leave(left)
+    elif contents.dense and filling.gaps.size == math.prod(data.shape) and not arguments.query:
+        warn_of_unobserved(data, filling.gaps.reshape(data.shape))
 
     completion = fit_completion(
         data,
@@ -79,17 +92,21 @@ def complete(arguments: Namespace) -> None:
         nonnegative=arguments.nonnegative,
         bounds=arguments.bounds,
         censored=_censored(arguments, contents),
+        kinds=columns,  # type: ignore[arg-type]
+        effort=arguments.effort,
         device=arguments.device,
         seed=arguments.seed,
         progress=False if arguments.quiet else None,
     )
-    say(_summary(completion))
+    say("\n".join(filter(None, [kinds_summary(completion.kinds), _summary(completion)])))
 
     filling.fill(
         completion.predict, arguments.interval and partial(completion.interval, level=arguments.interval)
     )
     filling.write()
     say(f"Filled {filling.gaps.sum():,} of the {len(filling.gaps):,} cells in {arguments.output}.")
+    if reasons:
+        say(reasons.replace("where=", "--where").replace("max_gap=", "--max-gap"))
     if arguments.save_model:
         save(completion.average, arguments.save_model)
         say(f"Saved the model as {arguments.save_model}.")
@@ -105,6 +122,19 @@ def apply(arguments: Namespace) -> None:
 
 
 COMMANDS = {"complete": complete, "apply": apply, "recommend": recommend}
+
+
+def _kinds(arguments: Namespace) -> Any:
+    if "" in (kinds := dict(arguments.kind)) and len(kinds) > 1:
+        raise ValueError("give --kind once for all values, or each time with a name, as in wind=angle")
+    return kinds.get("", kinds)
+
+
+def _for_arrays(kinds: Any, contents: Contents) -> Any:
+    """A name is that of the file's one variable, a label, or the number of a slice of the last mode."""
+    if isinstance(kinds, str) or list(kinds) == [contents.value]:
+        return kinds if isinstance(kinds, str) else kinds[contents.value]
+    return {int(name) if name.isdecimal() else name: kind for name, kind in kinds.items()}
 
 
 def _censored(arguments: Namespace, contents: Contents) -> Any:

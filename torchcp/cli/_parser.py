@@ -63,7 +63,8 @@ def _complete_arguments(command: argparse.ArgumentParser) -> None:
     )
     add("-o", "--output", type=Path, required=True, help="the filled data; its suffix chooses the format")
 
-    add = command.add_argument_group("what to fill").add_mutually_exclusive_group().add_argument
+    group = command.add_argument_group("what to fill")
+    add = group.add_mutually_exclusive_group().add_argument
     add(
         "--fill",
         choices=("empty", "absent"),
@@ -71,6 +72,19 @@ def _complete_arguments(command: argparse.ArgumentParser) -> None:
         "(default: empty if there are such rows, else absent)",
     )
     add("--query", type=Path, metavar="FILE", help="only the cells that this table lists")
+    add = group.add_argument
+    add(
+        "--where",
+        metavar="MASK",
+        help="only where this is 1 or true: a column of the table, a variable of the file, or a .npy file",
+    )
+    add("--max-gap", type=_span, metavar="N", help="leave runs of more than N steps, or a span such as 3h")
+    add(
+        "--extrapolate",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="whether to fill before a series begins and after it ends",
+    )
 
     add = command.add_argument_group("the model").add_argument
     add(
@@ -79,6 +93,21 @@ def _complete_arguments(command: argparse.ArgumentParser) -> None:
         default="auto",
         metavar="R",
         help="components (default: inferred from the data)",
+    )
+    add(
+        "--kind",
+        type=_kind,
+        action="append",
+        default=[],
+        metavar="[NAME=]KIND",
+        help="what a column holds, or all: number, amount, zeros, binary, category, angle, cumulative or "
+        "integer; may be repeated (default: found from the values)",
+    )
+    add(
+        "--effort",
+        choices=("quick", "normal", "thorough"),
+        default="normal",
+        help="how much work to do; quick learns nothing (default: normal)",
     )
     add("--robust", action="store_true", help="resist outliers among the known values")
     add("--nonnegative", action="store_true", help="keep the factors and the fills at or above zero")
@@ -235,6 +264,15 @@ def _bounds(text: str) -> tuple[float, float]:
 def _censored(text: str) -> tuple[str, tuple[float, float]]:
     name, _, ends = text.rpartition("=")
     return name, _bounds(ends)
+
+
+def _kind(text: str) -> tuple[str, str]:
+    name, _, kind = text.rpartition("=")
+    return name, kind
+
+
+def _span(text: str) -> int | str:
+    return int(text) if text.isdecimal() else text
 
 
 def _graph(text: str) -> tuple[str, Path]:

@@ -8,7 +8,11 @@ from ._checks import absent_indices as absent_indices
 from ._checks import cell_keys as cell_keys
 from ._checks import count_distinct as count_distinct
 from ._checks import positions as positions
+from ._columns import Columns as Columns
+from ._columns import Tracks as Tracks
+from ._columns import listed as listed
 from ._containers import CHUNK as CHUNK
+from ._containers import checked_mask as checked_mask
 from ._containers import unpack as unpack
 from ._coupling import Aligned as Aligned
 from ._coupling import aligned_tables as aligned_tables

@@ -3,7 +3,7 @@
 import dataclasses
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,12 +13,14 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .._base import check_choice, wide, widened
+from ._columns import Columns
 from ._encoding import Encoding
 from ._labels import Labels, mode_number
 from ._observations import Observations
 from ._sentinels import Sentinel, find_sentinel, without
 
 Predictor = Callable[[Tensor], Tensor]
+Flags = NDArray[np.bool_]
 
 CHUNK = 1 << 20  # cells predicted at a time
 _FRAMES = (("pandas", "DataFrame"), ("polars", "DataFrame"), ("pyarrow", "Table"))
@@ -29,21 +31,34 @@ class Gaps(ABC):
 
     Attributes:
         ordered: The modes that are known to be time.
+        table: The kinds of value that were given, and what else a table tells.
         summary, columns: For a wide table, how it was understood, and the columns that are its last mode.
     """
 
     data: Observations
     ordered: Sequence[int] = ()
+    table: Columns = Columns()
     summary: str | None = None
     columns: NDArray[Any] | None = None
 
     @abstractmethod
-    def fill(self, predict: Predictor) -> Any:
-        """A copy of the container with its gaps set by `predict`, which maps (B, N) indices to B values."""
+    def fill(self, predict: Predictor, left: Flags | None = None) -> Any:
+        """A copy of the container with its gaps set by `predict`, which maps (B, N) indices to B values.
+
+        `left` flags those of the `cells` that stay as they are.
+        """
 
     @abstractmethod
     def cells(self) -> NDArray[np.int64]:
         """The indices of the gaps, shape (gaps, N)."""
+
+    def grid(self) -> Flags | None:
+        """For an array, the mask of its gaps."""
+        return None
+
+    def within(self, where: Any) -> Flags:
+        """For each of the `cells`, what a mask that broadcasts against the container says of it."""
+        return checked_mask(where, self.data.shape)[tuple(self.cells().T)]
 
     def sentinel(self) -> Sentinel | None:
         """A known value that looks like a code for a gap."""
@@ -71,6 +86,7 @@ def unpack(
     table: Any = None,
     missing: Any = None,
     fill: Any = "empty",
+    kinds: Any = None,
 ) -> Gaps:
     """Open a NumPy or masked array, tensor, DataArray, DataFrame, Series or nested list."""
     check_choice(fill, "fill", ("empty", "absent"))
@@ -78,6 +94,8 @@ def unpack(
         raise TypeError(f"missing must be one or more numbers, such as -999, got {missing!r}")
     codes = [] if missing is None else np.ravel(missing).astype(float).tolist()
     framed = any(is_instance(x, *kind) for kind in _FRAMES)
+    if not isinstance(kinds, Mapping | str | None):
+        raise TypeError(f'kinds must map columns to kinds, as in {{"wind": "angle"}}, got {kinds!r}')
     if not framed and (modes is not None or value is not None or table is not None):
         raise ValueError(
             f"modes, value and table are for the columns of a DataFrame, but x is a {type(x).__name__}"
@@ -85,9 +103,30 @@ def unpack(
     if framed or is_instance(x, "pandas", "Series") or is_instance(x, "polars", "Series"):
         from ._tables.gaps import Request, table_gaps  # pandas is slow to import
 
-        return table_gaps(x, Request(modes=modes, value=value, table=table, fill=fill), codes)
+        request = Request(modes=modes, value=value, table=table, fill=fill, kinds=kinds or {})
+        return table_gaps(x, request, codes)
+    gaps = _array_gaps(x, codes)
+    if kinds and isinstance(gaps, _ComplexGaps):
+        raise ValueError("complex numbers have no kinds; leave kinds out")
+    gaps.table = Columns(kinds)
+    return gaps
+
+
+def checked_mask(where: Any, shape: Sequence[int]) -> Flags:
+    mask = where.detach().cpu().numpy() if isinstance(where, Tensor) else np.asarray(where)
+    if mask.dtype.kind not in "biufO" or not np.isin(mask, (0, 1)).all():
+        raise ValueError("where must hold only True and False, or 1 and 0; compare it, as in where=depth > 0")
+    try:
+        return np.broadcast_to(mask.astype(bool), shape)
+    except ValueError:
+        raise ValueError(
+            f"where must broadcast to the shape {tuple(shape)}, got shape {mask.shape}"
+        ) from None
+
+
+def _array_gaps(x: Any, codes: Sequence[float]) -> Gaps:
     if is_instance(x, "xarray", "DataArray"):
-        return _DataArrayGaps(x, codes)
+        return _ComplexGaps(x, codes) if x.dtype.kind == "c" else _DataArrayGaps(x, codes)
     if is_instance(x, "xarray", "Dataset"):
         raise TypeError("complete one variable of a Dataset at a time, or stack them with .to_dataarray()")
     sparse = scipy.sparse.issparse(x) or (isinstance(x, Tensor) and x.layout != torch.strided)
@@ -96,12 +135,12 @@ def unpack(
             "sparse data has no gaps to fill in place: give Observations to torchcp.fit_completion"
         )
     if isinstance(x, Tensor):
-        return _TensorGaps(x, codes)
-    if isinstance(x, list | tuple):
-        return _ArrayGaps(np.array(x, dtype=np.float64), codes)  # None becomes NaN
+        return _ComplexGaps(x, codes) if x.is_complex() else _TensorGaps(x, codes)
+    if isinstance(x, list | tuple):  # None becomes NaN
+        x = np.array(x, np.complex128 if np.iscomplexobj(x) else np.float64)
     if not hasattr(x, "__array__"):
         raise TypeError(f"expected an array, a tensor or a DataFrame with gaps, got {type(x).__name__}")
-    return _ArrayGaps(np.asanyarray(x), codes)
+    return (_ComplexGaps if np.iscomplexobj(x) else _ArrayGaps)(np.asanyarray(x), codes)
 
 
 def absent_cells(missing: NDArray[np.bool_]) -> Iterator[NDArray[np.int64]]:
@@ -110,6 +149,14 @@ def absent_cells(missing: NDArray[np.bool_]) -> Iterator[NDArray[np.int64]]:
     for start in range(0, flat.size, CHUNK):
         if (cells := start + np.flatnonzero(flat[start : start + CHUNK])).size:
             yield np.stack(np.unravel_index(cells, missing.shape), axis=1)
+
+
+def _without(missing: Flags, left: Flags | None) -> Flags:
+    """The mask of the gaps, without those that are left."""
+    if left is not None:
+        missing = missing.copy()
+        missing[missing.copy()] = ~left
+    return missing
 
 
 class _ArrayGaps(Gaps):
@@ -128,13 +175,18 @@ class _ArrayGaps(Gaps):
     def cells(self) -> NDArray[np.int64]:
         return np.argwhere(self._missing)
 
-    def fill(self, predict: Predictor) -> Any:
-        filled = self._array.copy(order="K")
+    def grid(self) -> Flags:
+        return self._missing
+
+    def fill(self, predict: Predictor, left: Flags | None = None) -> Any:
+        filled, missing = self._array.copy(order="K"), _without(self._missing, left)
         plain = np.asarray(filled)
-        fills = [self.predicted(predict, indices) for indices in absent_cells(self._missing)]
-        plain[self._missing] = self._storable(np.concatenate([[], *fills]))
+        fills = [self.predicted(predict, indices) for indices in absent_cells(missing)]
+        plain[missing] = self._storable(np.concatenate([[], *fills]))
         if isinstance(filled, np.ma.MaskedArray):
-            return np.ma.MaskedArray(plain, mask=False, fill_value=filled.fill_value)
+            return np.ma.MaskedArray(
+                plain, np.ma.getmaskarray(filled) & ~missing, fill_value=filled.fill_value
+            )
         return filled
 
     def _storable(self, fills: NDArray[np.float64]) -> NDArray[Any]:
@@ -148,8 +200,11 @@ class _DataArrayGaps(_ArrayGaps):
         distinct = [index if index is not None and index.is_unique else None for index in coordinates]
         super().__init__(array.to_numpy(), codes, Labels(distinct, names=array.dims))
 
-    def fill(self, predict: Predictor) -> Any:
-        return self._source.copy(data=super().fill(predict))
+    def within(self, where: Any) -> Flags:
+        return super().within(_aligned(where, self._source))
+
+    def fill(self, predict: Predictor, left: Flags | None = None) -> Any:
+        return self._source.copy(data=super().fill(predict, left))
 
     def _storable(self, fills: NDArray[np.float64]) -> NDArray[Any]:
         """Fills that survive the encoding with which xarray will save them."""
@@ -174,9 +229,12 @@ class _TensorGaps(Gaps):
     def cells(self) -> NDArray[np.int64]:
         return self._missing.nonzero().cpu().numpy()
 
-    def fill(self, predict: Predictor) -> Tensor:
+    def grid(self) -> Flags:
+        return self._missing.cpu().numpy()
+
+    def fill(self, predict: Predictor, left: Flags | None = None) -> Tensor:
         filled = self._tensor.clone()
-        for cells in absent_cells(self._missing.cpu().numpy()):
+        for cells in absent_cells(_without(self.grid(), left)):
             indices = torch.as_tensor(cells, device=filled.device)
             values, whole = wide(predict(indices).detach()), not filled.is_floating_point()
             limits = torch.iinfo(filled.dtype) if whole else torch.finfo(filled.dtype)
@@ -184,6 +242,46 @@ class _TensorGaps(Gaps):
                 (values.round() if whole else values).clamp(limits.min, limits.max).to(filled)
             )
         return filled
+
+
+class _ComplexGaps(_ArrayGaps):
+    """The real and the imaginary parts are a last mode. A number is a gap if either of them is."""
+
+    def __init__(self, x: Any, codes: Sequence[float]) -> None:
+        self._source = x
+        self._own = x.numpy(force=True) if isinstance(x, Tensor) else getattr(x, "values", x)
+        plain = np.asarray(self._own)
+        gaps = np.ma.getmaskarray(self._own) | np.isnan(plain) | np.isin(plain, codes)
+        super().__init__(np.where(gaps[..., None], np.nan, np.stack([plain.real, plain.imag], -1)), ())
+
+    def grid(self) -> Flags:
+        return self._missing[..., 0]
+
+    def within(self, where: Any) -> Flags:
+        return super().within(checked_mask(_aligned(where, self._source), self._own.shape)[..., None])
+
+    def fill(self, predict: Predictor, left: Flags | None = None) -> Any:
+        parts, filled, gaps = (
+            super().fill(predict, left),
+            self._own.copy(),
+            _without(self._missing, left)[..., 0],
+        )
+        filled[gaps] = parts[gaps] @ [1, 1j]
+        if isinstance(self._source, Tensor):
+            return torch.from_numpy(filled).to(self._source.device)
+        return filled if isinstance(self._source, np.ndarray) else self._source.copy(data=filled)
+
+
+def _aligned(where: Any, like: Any) -> Any:
+    """A DataArray goes by the names of its dimensions and by its coordinates."""
+    if not (is_instance(where, "xarray", "DataArray") and is_instance(like, "xarray", "DataArray")):
+        return where
+    if strangers := set(where.dims) - set(like.dims):
+        raise ValueError(f"where has the dimensions {list(strangers)}, which are not among {list(like.dims)}")
+    try:
+        return where.reindex_like(like).broadcast_like(like).transpose(*like.dims)
+    except ValueError as error:
+        raise ValueError(f"where must have the coordinates of the data: {error}") from None
 
 
 def is_instance(x: Any, module: str, name: str) -> bool:

@@ -19,8 +19,10 @@ def progress_bar(progress: bool | None, description: str, total: int | None = No
     return bar(desc=description, total=total, unit=unit, leave=False)
 
 
-def announce(line: str, progress: bool | None) -> None:
-    """Log a line, and print it where a bar would show."""
+def announce(line: str | None, progress: bool | None) -> None:
+    """Log a line unless it is empty, and print it where a bar would show."""
+    if not line:
+        return
     logging.getLogger("torchcp").info(line)
     if _is_watched(progress):
         print(line, file=sys.stderr)

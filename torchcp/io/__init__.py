@@ -22,6 +22,7 @@ from ._labelled import factor_frames, predict_frame, to_frame
 from ._labelled import label_frame as label_frame
 from ._labelled import mode_names as mode_names
 from ._labelled import read_queries as read_queries
+from ._masks import read_mask as read_mask
 from ._read import read
 from ._read import read_clicks as read_clicks
 from ._read import read_contents as read_contents

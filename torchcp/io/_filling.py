@@ -16,7 +16,7 @@ from ..data import CHUNK, Labels, Observations, absent_indices, cell_keys
 from ..data._tables import free_name
 from ._contents import Contents, Options
 from ._files import optional, suffix_of
-from ._labelled import as_numpy, label_frame, read_queries
+from ._labelled import as_numpy, label_frame, read_queries, with_texts
 from ._tables.source import EXCEL, PARQUET, check_sheet
 from ._tensors.gridded import HDF5, NETCDF
 from ._tensors.writing import write_arrays
@@ -52,6 +52,10 @@ class Filling:
     def __post_init__(self) -> None:
         self.gaps = np.isnan(self.values)
 
+    def leave(self, left: NDArray[np.bool_]) -> None:
+        """Keep some of the gaps as they are."""
+        self.gaps[np.flatnonzero(self.gaps)[left]] = False
+
     def fill(
         self, predict: Callable[[torch.Tensor], Any], interval: Callable[[torch.Tensor], Any] | None
     ) -> None:
@@ -78,12 +82,16 @@ class Filling:
             value = self.contents.value
             # Many queries come with an empty column for the values.
             blank = value in frame and frame[value].astype(object).fillna("").eq("").all()
-            frame[value if blank else free_name(value, frame)] = self.values
+            texts = layout.columns({}).texts if layout else {}
+            frame[value if blank else free_name(value, frame)] = with_texts(self.values, self.indices, texts)
             for name, column in marks.items():
                 frame[free_name(name, frame)] = column
             write_table(frame, self.path)
         elif self.format == "entries":
-            entries = Observations(self.indices, self.values, self.data.shape, duplicates="keep")
+            valued = ~np.isnan(self.values)
+            entries = Observations(
+                self.indices[valued], self.values[valued], self.data.shape, duplicates="keep"
+            )
             (write_toolbox if self.contents.toolbox else write_tns)(entries, self.path)
         else:  # the cells are all there and in order
             arrays = {name: column.reshape(self.data.shape) for name, column in marks.items()}

@@ -1,5 +1,6 @@
 """Entries, predictions and factors as tables with the user's own labels."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -8,10 +9,11 @@ import pandas as pd
 import torch
 from numpy.typing import NDArray
 
+from .._completion import CodedBlend
 from ..data import Labels, Observations, looks_like_a_slip, warn_of_mismatch
 from ..data._tables import Table, code_against, columns_for, free_name
 from ..losses import described_loss, in_data_units
-from ..models import CP
+from ..models import CP, refinement
 from ._contents import Options, PathLike
 from ._files import suffix_of
 from ._tables.opening import frame_table, open_table
@@ -82,10 +84,20 @@ def predicted_table(
     if isinstance(queries, pd.DataFrame):
         frame = queries.iloc[frame.index].copy()
     loss = described_loss(model.fit_settings and model.fit_settings["loss"])
-    frame[free_name("prediction", frame)] = as_numpy(
-        in_data_units(loss, model.predict(torch.from_numpy(indices)))
-    )
+    values, blend = as_numpy(in_data_units(loss, model.predict(torch.from_numpy(indices)))), refinement(model)
+    texts = enumerate((isinstance(blend, CodedBlend) and blend.labels()) or ())
+    frame[free_name("prediction", frame)] = with_texts(values, indices, dict(texts))
     return table, frame
+
+
+def with_texts(values: NDArray[Any], indices: NDArray[np.int64], texts: Mapping[int, Any]) -> NDArray[Any]:
+    """The values of some cells, with labels in those columns that have `texts`."""
+    shown = values
+    for column, levels in texts.items():
+        if levels is not None and (own := indices[:, -1] == column).any():
+            shown, own = shown.astype(object), own & ~np.isnan(values)
+            shown[own] = levels[values[own].astype(int)]
+    return shown
 
 
 def _open_queries(

@@ -4,7 +4,8 @@ Version 1 holds the model's parameters and labels. Version 2 adds, under "comple
 into the model's predictions. Version 3 adds, under "slice_priors", what a fit learned from side information.
 Version 4 allows a list of modes as the model's "nonnegative", "l1" among the fit's penalties, censored
 cells in a completion, and the kind "CoupledCP". Version 5 adds the kinds "CompletionLayer" and "Ranker",
-and "SoftmaxLoss" as the fit's loss. A model is written in the lowest version that holds it.
+and "SoftmaxLoss" as the fit's loss. Version 6 adds kinds of value to a completion. A model is written in
+the lowest version that holds it.
 """
 
 import json
@@ -19,7 +20,7 @@ import torch
 from torch import Tensor
 
 from .._base import FitWarning, rewiring, warn
-from .._completion import Blend, CensoredBlend, describe, rebuild
+from .._completion import Blend, CensoredBlend, CodedBlend, describe, rebuild
 from ..data import Labels
 from ..models import (
     CP,
@@ -36,7 +37,7 @@ from ..models import (
 from ._contents import PathLike, ReadError
 from ._files import atomic, reading
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 _KEY = "torchcp"
 _COMPLETION, _PRIORS = "completion", "slice_priors"
 _LABELS = "labels"  # a tensor of JSON bytes: the labels of a long mode would outgrow the file's header
@@ -116,7 +117,7 @@ def load(path: PathLike, *, device: torch.device | str = "cpu") -> Any:
         set_slice_priors(model, priors)
         if _COMPLETION in description:
             blend = rebuild(description[_COMPLETION], parts)
-            if not (isinstance(blend, Blend) and blend.suits(model)):
+            if not (isinstance(blend, Blend | CodedBlend) and blend.suits(model)):
                 raise ValueError("its completion belongs to another model")
             set_refinement(model, blend)
     return model.to(device)
@@ -141,6 +142,8 @@ def _described(model: CP | CoupledCP, tensors: dict[str, Tensor]) -> dict[str, A
         description["version"] = 4
     if ((model.fit_settings or {}).get("loss") or {}).get("kind") == "SoftmaxLoss":
         description["version"] = 5
+    if isinstance(blend, CodedBlend):
+        description["version"] = 6
     return description
 
 

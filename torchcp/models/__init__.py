@@ -18,6 +18,7 @@ from ._layer import CompletionLayer
 from ._layer import Form as Form
 from ._layer import LayerParts as LayerParts
 from ._layer import hide as hide
+from ._layer import neighbours as neighbours
 from ._learned import refinement as refinement
 from ._learned import set_refinement as set_refinement
 from ._learned import set_slice_priors as set_slice_priors

@@ -16,6 +16,7 @@ from ._gibbs import last_draw as last_draw
 from ._lbfgs import LBFGS
 from ._mm import MM
 from ._muon import Muon as Muon
+from ._muon import muon_step as muon_step
 from ._ncg import NCG
 from ._sampling import Chain as Chain
 from ._sampling import RatingChain as RatingChain

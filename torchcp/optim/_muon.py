@@ -29,21 +29,28 @@ class Muon(torch.optim.Optimizer):
             value = None if closure is None else closure()
         for group in self.param_groups:
             for parameter in (each for each in group["params"] if each.grad is not None):
-                state, gradient = self.state[parameter], parameter.grad
-                if not state:
-                    state.update(steps=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
-                state["steps"] += 1
-                mean = state["mean"].lerp_(gradient, 1 - _MOMENTUM)
-                if group["orthogonal"]:
-                    direction = _orthogonal(gradient.lerp(mean, _MOMENTUM))
-                    size = _ADAM_SIZE * max(parameter.shape) ** 0.5
-                else:
-                    square = state["square"].lerp_(gradient.square(), 1 - _MEMORY)
-                    direction = mean / widened(square).sqrt().add_(1e-9)
-                    size = (1 - _MEMORY ** state["steps"]) ** 0.5 / (1 - _MOMENTUM ** state["steps"])
-                parameter.mul_(1 - group["lr"] * group["weight_decay"])
-                parameter.sub_(direction, alpha=group["lr"] * size)
+                rates = group["lr"], group["weight_decay"]
+                muon_step(parameter, parameter.grad, self.state[parameter], *rates, group["orthogonal"])
         return value
+
+
+def muon_step(
+    parameter: Tensor, gradient: Tensor, state: dict[str, Any], rate: float, decay: float, orthogonal: bool
+) -> None:
+    """Move one parameter in place. Its `state` starts empty."""
+    if not state:
+        state.update(steps=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
+    state["steps"] += 1
+    mean = state["mean"].lerp_(gradient, 1 - _MOMENTUM)
+    if orthogonal:
+        direction = _orthogonal(gradient.lerp(mean, _MOMENTUM))
+        size = _ADAM_SIZE * max(parameter.shape) ** 0.5
+    else:
+        square = state["square"].lerp_(gradient.square(), 1 - _MEMORY)
+        direction = mean / widened(square).sqrt().add_(1e-9)
+        size = (1 - _MEMORY ** state["steps"]) ** 0.5 / (1 - _MOMENTUM ** state["steps"])
+    parameter.mul_(1 - rate * decay)
+    parameter.sub_(direction, alpha=rate * size)
 
 
 def _orthogonal(matrix: Tensor) -> Tensor:

@@ -2,8 +2,18 @@
 
 from .axis import prior_fibers
 from .covariance import along
-from .field import Field, affordable
+from .field import Field, Setting, affordable
 from .logarithmic import LogField
 from .timed import FoldedField, Lines, Timeline
 
-__all__ = ["Field", "FoldedField", "Lines", "LogField", "Timeline", "affordable", "along", "prior_fibers"]
+__all__ = [
+    "Field",
+    "FoldedField",
+    "Lines",
+    "LogField",
+    "Setting",
+    "Timeline",
+    "affordable",
+    "along",
+    "prior_fibers",
+]

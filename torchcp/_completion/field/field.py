@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -29,6 +30,19 @@ def affordable(shape: Sequence[int], entries: int, ordered: Collection[int]) -> 
     return useful and cells <= min(max(2**18, 50 * entries), 2**22 + 4 * entries, 2**25)
 
 
+class Setting(NamedTuple):
+    """What the fields of one array share.
+
+    Attributes:
+        ordered: The modes whose neighbouring slices are alike.
+        care: A factor on the rounds of learning, and on the precision of the solves.
+    """
+
+    ordered: Collection[int]
+    random: torch.Generator
+    care: float = 1.0
+
+
 class Field:
     """Kriging of the gaps, under a `Covariance` that is learned by maximum likelihood.
 
@@ -36,13 +50,10 @@ class Field:
         values: The standardised array in float32, with NaN in its gaps.
         start: A guess at every cell. The first covariance is learned from the array filled with it, and
             whatever the solves do not reach stays as it is there.
-        ordered: The modes whose neighbouring slices are alike.
     """
 
-    def __init__(
-        self, values: Tensor, start: Tensor, ordered: Collection[int], random: torch.Generator
-    ) -> None:
-        self.random, self._known = random, ~values.isnan()
+    def __init__(self, values: Tensor, start: Tensor, setting: Setting) -> None:
+        self.setting, self.known, ordered = setting, ~values.isnan(), setting.ordered
         entries, order = sum(self._counts()[0].tolist()), values.ndim
         own = [mode not in ordered or _scales_jump(values, mode) for mode in range(order)]
         self._centres = _slice_means(values, [mode for mode in range(order) if own[mode]])
@@ -57,9 +68,9 @@ class Field:
             squares = slice_sums((known_part / covariance.scales).square_(), mode)
             covariance.axes[mode].rescale(squares, self._counts()[mode])
             covariance.assemble()
-        self._residual = values.where(self._known, start) - self._centres
+        self._residual = values.where(self.known, start) - self._centres
         for _ in range(_ROUNDS_ON_THE_START):
-            whitened = self._conditional().whitened(self._residual / covariance.scales)
+            whitened = self._conditional().whitened(self.scaled)
             covariance.learn(Evidence(whitened), self._counts())
         self._learn(_ROUNDS)
 
@@ -68,14 +79,23 @@ class Field:
         """The known values, and the posterior mean in the gaps."""
         return self._residual + self._centres
 
-    def given(self, values: Tensor) -> "Field":
-        """A copy that knows more cells of the same array."""
+    def given(self, values: Tensor, start: Tensor | None = None) -> "Field":
+        """A copy that knows other cells of the same array, and has learned its covariance further.
+
+        A copy that is to forget cells needs a `start` for them which owes nothing to their values.
+        """
         field: Field = copy.copy(self)
-        field._known = ~values.isnan()
-        field._residual = (values - self._centres).where(field._known, self._residual)
-        field.covariance = copy.deepcopy(self.covariance)
-        field._learn(_FURTHER_ROUNDS)
+        field.known, field.covariance = ~values.isnan(), copy.deepcopy(self.covariance)
+        field._residual = (values - self._centres).where(field.known, self._residual)
+        if start is not None:
+            field._residual = (start - self._centres).where(self.known & ~field.known, field._residual)
+        field._learn(_FURTHER_ROUNDS, _LAST_STEPS if start is None else _STEPS)
         return field
+
+    @property
+    def scaled(self) -> Tensor:
+        """The mean without the slices' means, and in units of their scales."""
+        return self._residual / self.covariance.scales
 
     def errors(self, random: torch.Generator) -> Tensor:
         """One joint draw of the truth minus `mean`."""
@@ -90,26 +110,31 @@ class Field:
         for _ in range(count):
             error = self._simulated_error(conditional, random)
             total += (error - alone * covariance.filtered(error, covariance.spectrum.reciprocal())).square_()
-        return (alone + total * ~self._known / count) * covariance.scales.square()
+        return (alone + total * ~self.known / count) * covariance.scales.square()
 
-    def _learn(self, rounds: int) -> None:
-        known, kept = float(self._known.float().mean()), math.sqrt(1 - _RENEWAL**2)
-        noise, error, counts = self._normal(self.random), torch.zeros_like(self._residual), self._counts()
-        for _ in range(rounds):
+    def _learn(self, rounds: int, last_steps: int = _LAST_STEPS) -> None:
+        care = self.setting.care
+        known, kept = float(self.known.float().mean()), math.sqrt(1 - _RENEWAL**2)
+        noise, error, counts = (
+            self._normal(self.setting.random),
+            torch.zeros_like(self._residual),
+            self._counts(),
+        )
+        for _ in range(int(rounds * care + 0.5)):
             conditional = self._conditional()
             fitted = conditional.whitened(self._settle(conditional, _STEPS, _TOLERANCE))
             # The noise is kept by cell, because the bases turn from round to round.
-            noise = kept * noise + _RENEWAL * self._normal(self.random)
+            noise = kept * noise + _RENEWAL * self._normal(self.setting.random)
             white = self.covariance.analyse(noise)
             error = conditional.error(white, kept * error, _SIMULATED_STEPS, _TOLERANCE)
             unresolved = conditional.whitened(error)
             # An exact solve would split the noise in the proportion of known cells to gaps.
             evidence = Evidence(fitted, _sized(white - unresolved, known), _sized(unresolved, 1 - known))
             self.covariance.learn(evidence, counts)
-        self._settle(self._conditional(), _LAST_STEPS, _LAST_TOLERANCE)
+        self._settle(self._conditional(), round(care * last_steps), _LAST_TOLERANCE / care**2)
 
     def _settle(self, conditional: Conditional, steps: int, tol: float) -> Tensor:
-        scaled = conditional.mean(self._residual / self.covariance.scales, steps, tol)
+        scaled = conditional.mean(self.scaled, steps, tol)
         self._residual = scaled * self.covariance.scales
         return scaled
 
@@ -119,15 +144,13 @@ class Field:
         )
 
     def _conditional(self) -> Conditional:
-        return Conditional(self.covariance, (~self._known).float())
+        return Conditional(self.covariance, (~self.known).float())
 
     def _counts(self) -> list[Tensor]:
-        return [slice_sums(self._known, mode).float() for mode in range(self._known.ndim)]
+        return [slice_sums(self.known, mode).float() for mode in range(self.known.ndim)]
 
     def _normal(self, random: torch.Generator) -> Tensor:
-        return torch.randn(
-            self._known.shape, generator=random, dtype=torch.float32, device=self._known.device
-        )
+        return torch.randn(self.known.shape, generator=random, dtype=torch.float32, device=self.known.device)
 
 
 def _sized(numbers: Tensor, mean_square: float) -> Tensor:

@@ -2,12 +2,10 @@
 
 import copy
 import math
-from collections.abc import Collection
 
-import torch
 from torch import Tensor
 
-from .field import Field
+from .field import Field, Setting
 
 _MOST_CELLS = 2**17  # a second field doubles the cost, and gains least on large arrays
 _SKEWED = 0.75
@@ -22,16 +20,14 @@ class LogField:
         zero: The standardised value of 0 in each slice of the mode with own units, shaped to broadcast.
     """
 
-    def __init__(
-        self, values: Tensor, start: Tensor, zero: Tensor, ordered: Collection[int], random: torch.Generator
-    ) -> None:
+    def __init__(self, values: Tensor, start: Tensor, zero: Tensor, setting: Setting) -> None:
         amounts, others = values - zero, _other_modes(zero)
         logs = amounts.where(amounts > 1e-5 * zero.abs(), math.nan).log_()
         self._zero, self._offset = zero, _OFFSET * logs.nanmean(others, keepdim=True).exp().nan_to_num(1.0)
         self._logged = _are_amounts(values, zero)
         # The inverse must not blow a poor guess up beyond twice the largest amount.
         self._highest = self._forward(zero + 2 * amounts.nan_to_num().amax(others, keepdim=True))
-        self._field = Field(self._forward(values), self._forward(start), ordered, random)
+        self._field = Field(self._forward(values), self._forward(start), setting)
 
     @staticmethod
     def suits(values: Tensor, zero: Tensor) -> bool:

@@ -2,13 +2,12 @@
 
 import copy
 import math
-from collections.abc import Collection
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from .field import Field, affordable
+from .field import Field, Setting, affordable
 
 _MOST_CELLS_PER_CELL = 4  # of the folded array, for each of the array's own
 _PERIODIC = 0.06  # the mean of the signs by which one period apart is nearer than half a period
@@ -73,8 +72,7 @@ class FoldedField:
         start: Tensor,
         time: Timeline,
         period: int,
-        ordered: Collection[int],
-        random: torch.Generator,
+        setting: Setting,
     ) -> None:
         assert time.places is not None
         self._mode, self._places, self._period = time.mode, time.places, period
@@ -82,7 +80,9 @@ class FoldedField:
         silent = values.movedim(time.mode, 0).flatten(1).isnan().all(1)
         guesses = self._folded(start.index_fill(time.mode, silent.nonzero()[:, 0], math.nan))
         self._field = Field(
-            self._folded(values), self._with_usual_cycle(guesses), {*ordered, values.ndim}, random
+            self._folded(values),
+            self._with_usual_cycle(guesses),
+            setting._replace(ordered={*setting.ordered, values.ndim}),
         )
 
     @staticmethod

@@ -8,9 +8,26 @@ from .compact import Compact as Compact
 from .compact import compact_fit as compact_fit
 from .compact import exact_fit as exact_fit
 from .compact import finished as finished
+from .corrected import Corrected
 from .fields import Folded, Logged, RealTime
 from .fields import Kriged as Kriged
+from .rows import RowMember as RowMember
+from .rows import Similar as Similar
+from .rows import as_table as as_table
+from .rows import rows_of as rows_of
 from .sampled import Sampled as Sampled
+from .tracked import Tracked
 
 # In the order in which they are fitted. The first stands in for any that a fold lacks.
-MEMBERS: tuple[type[Member], ...] = (Sampled, Compact, Kriged, Logged, RealTime, Folded, Baseline)
+MEMBERS: tuple[type[Member], ...] = (
+    Sampled,
+    Compact,
+    Kriged,
+    Logged,
+    RealTime,
+    Folded,
+    Tracked,
+    Baseline,
+    Corrected,
+    Similar,
+)

@@ -7,11 +7,13 @@ from dataclasses import dataclass, field
 from typing import ClassVar, Self, TypeVar
 
 import torch
+from torch import Tensor
 
-from ..._validation import Survey
-from ...data import Observations
+from ..._validation import Survey, held_like_gaps, subset
+from ...data import Observations, Tracks
 from ...fitting import Bar
 from ..field import Timeline
+from ..kinds import Coding
 from ..options import Options
 from ..predictors import Predictor
 from ..units import Units
@@ -24,22 +26,41 @@ class Context:
     """What all members of one completion share.
 
     Attributes:
+        values, survey: The surveys of the user's array, and of the array of codes that members see.
         ordered: The modes that were named as ordered, or that the survey found to be so.
         time: Where the slices of an ordered mode lie in time, if its labels tell.
+        tracks: The id of each row of a table, if it has some.
+        strata: The mode whose slices differ so much that each should have its own weights, as columns do.
         measured: How many entries are measurements. The rest fill censored cells, and are never held out.
+        samples: If the rows are arrays that were flattened, those arrays with a first fill.
     """
 
     options: Options
+    values: Survey
     survey: Survey
     ordered: set[int]
     time: Timeline | None
+    tracks: Tracks | None
+    coding: Coding
+    strata: int | None
     measured: int
     units: Units
     random: torch.Generator
     bar: Bar
+    samples: Tensor | None = None
 
     def seed(self) -> int:
         return int(torch.randint(2**31, (), generator=self.random, device="cpu"))
+
+    def hold_out(self, codes: Observations, seed: int, fold: int, first: int | None = None) -> Tensor:
+        """For each entry, the kind of gap that it is held out as, or -1. The codes of a value go together."""
+        coding, values = self.coding, codes
+        if coding.widens:
+            values = subset(codes, codes.indices[:, coding.mode] < len(coding.form_of))
+            values.shape = tuple(self.values.shape)
+        kinds = held_like_gaps(values, self.values, self.units.mode, seed, fold, first)
+        kinds = kinds[coding.owners(values.indices)] if coding.widens else kinds
+        return torch.nn.functional.pad(kinds, (0, len(codes) - len(kinds)), value=-1)
 
 
 @dataclass
@@ -49,6 +70,7 @@ class Known:
     Attributes:
         held: The entries that will judge the members. A member may use them to choose its size, but must
             not learn from them. None if there are none, as when the members are refitted to all entries.
+        spared: The cells that any fold holds out. A learned member may read them, but not train on them.
         major: In a refit, the names of the members that count so much that they should be precise.
     """
 
@@ -56,6 +78,7 @@ class Known:
     held: Observations | None
     context: Context
     major: Collection[str] = ()
+    spared: Tensor | None = None
     members: list["Member"] = field(default_factory=list)
 
     @functools.cached_property
@@ -67,8 +90,7 @@ class Known:
 
     def get(self, kind: type[M]) -> M:
         """A member that is sure to be there."""
-        assert (member := self.find(kind)) is not None
-        return member
+        return next(member for member in self.members if type(member) is kind)
 
 
 class Member(ABC):
@@ -79,6 +101,8 @@ class Member(ABC):
         needs: The members that it builds on. It is left out where they are, and they are refitted with it.
         local: Whether it looks at a cell's neighbours, so that its errors grow with their distance.
         baseline: For a simple method, what reports call it. The completion is never worse than those.
+        learned: Whether it is trained. Then `fit` yields it again after each stage of training, and is
+            resumed only while held-out entries gain. It is trained in one fold, and refitted to the others.
         replaces: The name of a member whose place it takes, unless it is clearly worse than that.
     """
 
@@ -86,6 +110,7 @@ class Member(ABC):
     needs: ClassVar[tuple[type["Member"], ...]] = ()
     local: bool = True
     baseline: str | None = None
+    learned: ClassVar[bool] = False
     replaces: str | None = None
 
     @classmethod
@@ -100,3 +125,7 @@ class Member(ABC):
     @abstractmethod
     def predictor(self, known: Known) -> Predictor:
         """What is asked for values, and saved."""
+
+    def predict(self, known: Known, indices: Tensor) -> Tensor:
+        """The predictor's values. Override it where a few of them cost much less than the predictor."""
+        return self.predictor(known)(indices)

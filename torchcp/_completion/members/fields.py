@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...functional import to_dense
-from ..field import Field, FoldedField, Lines, LogField, along
+from ..field import Field, FoldedField, Lines, LogField, Setting, along
 from ..predictors import Factors, Table
 from .base import Known, Member
 from .sampled import Sampled
@@ -17,7 +17,7 @@ _LEAST_TRUST = 0.1  # of a typical entry's weight; the field takes its known cel
 _OUTLIER = 5.0  # deviations of the noise
 
 
-class _Dense(Member):
+class Dense(Member):
     """A model with a `mean` for every cell, which can be `given` other values."""
 
     def __init__(self, model: Any) -> None:
@@ -32,7 +32,7 @@ class _Dense(Member):
         return Table(self.model.mean, known.context.units)
 
 
-class Kriged(_Dense):
+class Kriged(Dense):
     """The Gaussian field, started from the pattern. It is made where that leaves it work."""
 
     name, needs = "field", (Sampled,)
@@ -48,10 +48,11 @@ class Kriged(_Dense):
         values = trusted(known)
         if (values - values.nanmean()).nan_to_num().any():  # a constant has no correlations
             random = torch.Generator(values.device).manual_seed(context.seed())
-            yield cls(Field(values, to_dense(sampled.standard_pattern()), sampled.ordered, random))
+            setting = Setting(sampled.ordered, random, context.options.effort.care)
+            yield cls(Field(values, to_dense(sampled.standard_pattern()), setting))
 
 
-class Logged(_Dense):
+class Logged(Dense):
     """A field of the logarithms, for skewed amounts."""
 
     name, needs = "log field", (Kriged,)
@@ -62,10 +63,10 @@ class Logged(_Dense):
         if units.mode is not None:
             zero = along((-units.centres / units.scales).float(), units.mode, len(known.data.shape))
             if LogField.suits(values := trusted(known), zero):
-                yield cls(LogField(values, field.mean, zero, known.get(Sampled).ordered, field.random))
+                yield cls(LogField(values, field.mean, zero, field.setting))
 
 
-class RealTime(_Dense):
+class RealTime(Dense):
     """Straight lines in real time, where its steps are uneven."""
 
     name, needs = "lines", (Kriged,)
@@ -76,7 +77,7 @@ class RealTime(_Dense):
             yield cls(Lines(trusted(known), known.get(Kriged).model.mean, time))
 
 
-class Folded(_Dense):
+class Folded(Dense):
     """A field over cycles and phases, where time has a period."""
 
     name, needs = "folded field", (Kriged,)
@@ -90,12 +91,11 @@ class Folded(_Dense):
         if any(time.mode in kind.runs or time.mode not in kind.modes for kind in kinds):
             values, field = trusted(known), known.get(Kriged).model
             if (period := time.period_of(values)) and FoldedField.suits(values, time):
-                ordered = known.get(Sampled).ordered
-                yield cls(FoldedField(values, field.mean, time, period, ordered, field.random))
+                yield cls(FoldedField(values, field.mean, time, period, field.setting))
 
 
 def trusted(known: Known) -> Tensor:
-    """The standardised array, without entries that have little weight or, if robust, lie far off the pattern."""
+    """The standardised array, without entries of little weight or, if robust, far off the pattern."""
     standard = known.standard
     keep = torch.ones_like(standard.values, dtype=torch.bool)
     if standard.weights is not None:

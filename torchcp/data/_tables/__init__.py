@@ -8,6 +8,7 @@ from .footer import FOOTER_ROWS as FOOTER_ROWS
 from .footer import count_footer as count_footer
 from .layout import Layout as Layout
 from .numerals import BadNumber as BadNumber
+from .numerals import as_numbers as as_numbers
 from .numerals import coded_numbers as coded_numbers
 from .numerals import evident_mark as evident_mark
 from .numerals import is_number as is_number
@@ -26,5 +27,9 @@ from .table import FrameTable as FrameTable
 from .table import Table as Table
 from .table import plain as plain
 from .table import plain_name as plain_name
+from .texts import LABELLED as LABELLED
+from .texts import coded as coded
+from .texts import is_typed as is_typed
+from .texts import repeats as repeats
 from .understanding import Request as Request
 from .understanding import understand as understand

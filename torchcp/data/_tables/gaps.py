@@ -1,14 +1,14 @@
 """DataFrames and Series with gaps, of pandas, polars or Arrow, and the way back into them."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from .._containers import Gaps, Predictor, is_instance
+from .._containers import Flags, Gaps, Predictor, checked_mask, is_instance
 from .._observations import Duplicates, Observations
 from .layout import Layout
 from .patch import from_arrow, patched, to_arrow
@@ -63,15 +63,36 @@ class _FrameGaps(Gaps):
         self.data, labels = _observations(layout), layout.labels
         if request.fill == "absent":
             layout.add_absent_rows(labels, 'pass fill="empty"')
-        self.ordered, self.summary = layout.ordered, layout.summary
+        self.ordered, self.summary, self.table = layout.ordered, layout.summary, layout.columns(request.kinds)
         self.columns = labels[-1] if layout.roles.wide else None
 
     def cells(self) -> NDArray[np.int64]:
         return self.layout.indices[np.isnan(self.layout.values.ravel())]
 
-    def fill(self, predict: Predictor) -> Any:
+    def within(self, where: Any) -> Flags:
+        """A Series has a flag for each row, and a DataFrame for the columns that it has. An added row is filled."""
+        frame, layout = self._frame, self.layout
+        if isinstance(where, pd.Series | pd.DataFrame) and not where.index.equals(frame.index):
+            if not (where.index.is_unique and frame.index.isin(where.index).all()):
+                raise ValueError(
+                    "where must have the index of the table; pass its .to_numpy() to go by position"
+                )
+            where = where.reindex(frame.index)
+        if isinstance(where, pd.DataFrame):
+            if strangers := [name for name in where.columns if name not in frame.columns]:
+                raise ValueError(f"where has the columns {strangers[:10]}, which the table lacks")
+            where = where.reindex(columns=frame.columns, fill_value=False)
+        by_row = isinstance(where, pd.Series) or (np.shape(where) == frame.shape[:1] != frame.shape[1:])
+        mask = checked_mask(np.asarray(where)[:, None] if by_row else where, frame.shape)
+        places = {name: place for place, name in enumerate(self._table.columns)}
+        mask = mask[layout.lines][:, [places[name] for name in layout.roles.values]]
+        mask = np.pad(mask, ((0, len(layout.values) - len(mask)), (0, 0)), constant_values=True)
+        return mask[np.isnan(layout.values)]
+
+    def fill(self, predict: Predictor, left: Flags | None = None) -> Any:
         frame, index, values = self._frame, list(self._table.index), self.layout.values.astype(np.float64)
-        values[np.isnan(values)] = self.predicted(predict, self.cells())
+        fills = self.predicted(predict, self.cells())
+        values[np.isnan(values)] = fills if left is None else np.where(left, np.nan, fills)
         filled = patched(self._table.cells, self.layout.patch(values, {}))
         if len(filled) > len(frame) and any(name in self.layout.roles.naming for name in index):
             filled = filled.set_index(index).rename_axis(
@@ -89,6 +110,8 @@ class _SeriesGaps(_FrameGaps):
 
     def __init__(self, series: pd.Series, request: Request, codes: Sequence[float]) -> None:
         self._series, index = series, series.index
+        if isinstance(request.kinds, Mapping) and list(request.kinds) == [series.name]:
+            request = dataclasses.replace(request, kinds=request.kinds[series.name])
         if index.nlevels == 1:
             super().__init__(series.to_frame("value"), dataclasses.replace(request, table="wide"), codes)
         else:
@@ -97,8 +120,17 @@ class _SeriesGaps(_FrameGaps):
             frame[value] = series.array
             super().__init__(frame, dataclasses.replace(request, modes=modes, value=value), codes)
 
-    def fill(self, predict: Predictor) -> pd.Series:
-        filled, index = super().fill(predict), self._series.index
+    def within(self, where: Any) -> Flags:
+        if (
+            isinstance(where, pd.Series)
+            and where.index.is_unique
+            and self._series.index.isin(where.index).all()
+        ):
+            where = where.reindex(self._series.index)
+        return super().within(checked_mask(where, self._series.shape)[:, None])
+
+    def fill(self, predict: Predictor, left: Flags | None = None) -> pd.Series:
+        filled, index = super().fill(predict, left), self._series.index
         if index.nlevels > 1 and len(filled) > len(index):
             filled = filled.iloc[np.lexsort(self.layout.rows.T[::-1])].set_index(self.layout.roles.keys)
             filled = filled.rename_axis(index=index.names)
@@ -116,8 +148,8 @@ class _ArrowGaps(_FrameGaps):
         request = dataclasses.replace(request, table="wide") if self._single else request
         super().__init__(from_arrow(table), request, codes)
 
-    def fill(self, predict: Predictor) -> Any:
-        table = to_arrow(super().fill(predict), self._schema)
+    def fill(self, predict: Predictor, left: Flags | None = None) -> Any:
+        table = to_arrow(super().fill(predict, left), self._schema)
         if is_instance(self._source, "pyarrow", "Table"):
             return table
         import polars

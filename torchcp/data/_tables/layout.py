@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from ..._base import DataWarning, check_memory, warn
 from .._checks import absent_indices
+from .._columns import Columns, listed
 from .._labels import Labels
 from .._matching import matched
 from .._observations import Duplicates
@@ -22,8 +23,7 @@ from .numerals import as_numbers, mostly_numbers
 from .patch import Fill, Patch, free_name
 from .roles import Roles
 from .table import Table
-
-_NAMED = 6  # columns in a summary
+from .texts import coded, tracks_of
 
 
 class Layout:
@@ -64,7 +64,10 @@ class Layout:
         if absent and not roles.wide and (longer := with_missing_steps(self.labels)):
             self.labels, mode, places = longer
             self.rows[:, mode] = places[self.rows[:, mode]]
-        columns = [without(table.numbers(frame[name]), codes) for name in roles.values]
+        self._frame, self._texts = frame, {name: coded(frame[name]) for name in roles.texts}
+        numbers = roles.values[: len(roles.values) - len(roles.texts)]
+        columns = [without(table.numbers(frame[name]), codes) for name in numbers]
+        columns += [each for each, _ in self._texts.values()]
         columns = columns or [np.ones(len(frame))]  # a log of clicks
         self.values = np.stack(columns, axis=1, dtype=np.float64) if roles.wide else columns[0][:, None]
         self.weights = None if weight is None else table.numbers(frame[weight]).repeat(len(columns))
@@ -91,11 +94,43 @@ class Layout:
         """One sentence on how a wide table was understood."""
         if not (roles := self.roles).wide:
             return None
-        parts = [f"a row for each {_listed(roles.keys)}"] if roles.keys else []
-        parts += [f"the time in {_listed(roles.clock[0])}"] if roles.clock else []
-        parts = [*(parts or ["rows without a time"]), f"values in {_listed(roles.values)}"]
-        parts += [f"{_listed(self._passed)} passed through"] if self._passed else []
+        parts = [f"a row for each {listed(roles.keys)}"] if roles.keys else []
+        parts += [f"the time in {listed(roles.clock[0])}"] if roles.clock else []
+        parts = [*(parts or ["rows without a time"]), f"values in {listed(roles.values)}"]
+        if roles.tracked:
+            parts[0] = (
+                f"times of its own in {listed(roles.tracked[1][0])} for each {listed(roles.tracked[0])}"
+            )
+        parts += [f"{listed(roles.informing)} informing the fills"] if roles.informing else []
+        used = [*roles.informing, *(roles.tracked[0] + roles.tracked[1][0] if roles.tracked else ())]
+        passed = [name for name in self._passed if name not in used]
+        parts += [f"{listed(passed)} passed through"] if passed else []
         return f"Understood a table with {'; '.join(parts)}."
+
+    def columns(self, kinds: Any) -> Columns:
+        """What a completion may know beyond the entries. In a long table, `kinds` may name labels too."""
+        table, roles, rows = self.table, self.roles, self.rows[: len(self.lines)]
+        if not roles.wide:
+            named = list(kinds.items()) if isinstance(kinds, Mapping) else []
+            return Columns(
+                named[0][1] if len(named) == 1 and table.matches(named[0][0]) == roles.values else kinds
+            )
+        if isinstance(kinds, str):
+            kinds = dict.fromkeys(roles.values[: len(roles.values) - len(roles.texts)], kinds)
+        named = {table.column(key): kind for key, kind in kinds.items()}
+        kinds = dict.fromkeys(roles.texts, "category") | {n: named[n] for n in named if n in roles.values}
+        texts = {roles.values.index(name): levels for name, (_, levels) in self._texts.items()}
+        informing = [coded(self._frame[name])[0] for name in roles.informing]
+        return Columns(kinds, True, texts, informing, rows, tracks_of(self._frame, roles, rows[:, 0]))
+
+    def flags(self, name: Hashable, cells: NDArray[np.int64]) -> NDArray[Any]:
+        """For some cells, what their rows have in a column of the table; True for a row that it lacks."""
+        if (name := self.table.column(name)) not in self._frame:
+            self._frame = self.table.load(self.roles.keys, [], rest=True)
+        rows = pd.MultiIndex.from_arrays(list(self.rows[: len(self.lines)].T))
+        own = ~rows.duplicated()
+        places = rows[own].get_indexer(pd.MultiIndex.from_arrays(list(cells[:, : rows.nlevels].T)))
+        return np.append(self._frame[name].to_numpy(object)[own], True)[places]
 
     def rule_for(self, duplicates: Duplicates) -> Duplicates:
         """In a log of clicks, a repeat is no error."""
@@ -121,13 +156,17 @@ class Layout:
         self.values = np.pad(self.values, ((0, len(added)), (0, 0)), constant_values=math.nan)
 
     def patch(self, values: NDArray[Any], marks: Mapping[str, NDArray[Any]]) -> Patch:
-        """The changes for filled `values`, with new columns for the `marks`, all laid out as `indices`."""
+        """The changes for filled `values`, with new columns for the `marks`, all laid out as `indices`.
+
+        A gap whose value is still NaN stays as it is.
+        """
         shape, fills, columns = self.values.shape, {}, {}
         for name in self._empty if self.roles.wide else ():
             warn(f"column {name!r} has no values, so it stays empty", DataWarning)
         for place, name in enumerate(self.roles.values):
-            fills[name] = Fill(values.reshape(shape)[:, place], np.isnan(self.values[:, place]), self._codes)
-            for mark, array in marks.items():
+            own, levels = values.reshape(shape)[:, place], self._texts.get(name, (None, None))[1]
+            fills[name] = Fill(own, np.isnan(self.values[:, place]) & ~np.isnan(own), self._codes, levels)
+            for mark, array in marks.items() if levels is None else ():
                 title = free_name(f"{name}_{mark}" if self.roles.wide else mark, self.table.columns)
                 column = array.reshape(shape)[:, place]
                 columns[title] = fills[name].rounded(column) if self.roles.wide else column
@@ -154,7 +193,8 @@ class Layout:
     def _code_wide(self, frame: pd.DataFrame, given: Labels | None, absent: bool) -> None:
         table, roles = self.table, self.roles
         clock = roles.clock[0] if roles.clock else []
-        self._passed = [name for name in frame.columns if name not in (*roles.values, *roles.naming)]
+        used = {*roles.values, *roles.naming}
+        self._passed = [name for name in frame.columns if name not in used]
         self._empty = [name for name in self._passed if frame[name].isna().all()]
         for name in (name for name in roles.naming if frame[name].hasnans):
             raise ValueError(
@@ -229,8 +269,3 @@ class Layout:
                 if np.mean(np.diff(order[order < len(self.lines)]) == 1) >= 0.98:
                     return order
         return np.arange(len(rows))
-
-
-def _listed(names: list[Any]) -> str:
-    shown = ", ".join(str(name) or "the first column" for name in names[:_NAMED])
-    return shown + (f" and {len(names) - _NAMED:,} more" if len(names) > _NAMED else "")

@@ -19,28 +19,45 @@ _DIGITS_OF_SPREAD = 4  # that a fill is written with
 
 @dataclass(frozen=True)
 class Fill:
-    """A column's known values and fills, which of them are fills, and the numbers that stand for a gap."""
+    """A column's known values and fills, which of them are fills, and the numbers that stand for a gap.
+
+    If it holds labels, its values are numbers of its `levels`.
+    """
 
     values: NDArray[Any]
     gaps: NDArray[np.bool_]
     codes: Sequence[float] = ()
+    levels: NDArray[Any] | None = None
 
     def stored(self, encoding: Encoding | None = None, name: Hashable | None = None) -> NDArray[Any]:
-        """The fills alone, as numbers that survive an encoding."""
+        """The fills alone, as numbers that survive an encoding, or as labels."""
+        if self.levels is not None:
+            return self.levels[self.values[self.gaps].astype(int)]
         encoding = encoding or Encoding(self.values.dtype)
         return encoding.avoiding(self.codes).encode(self.values[self.gaps], name)
 
     def spelled(self, *, brief: bool) -> list[str]:
         """The fills alone, as text."""
-        return (self.rounded(self.stored()) if brief else self.stored()).astype(str).tolist()
+        if self.levels is not None:
+            return list(map(str, self.stored()))
+        numbers = self.rounded(self.stored()) if brief else self.stored()
+        whole = brief and (abs(numbers) < 2**53).all() and not (self.values % 1 > 0).any()
+        return (numbers.astype(np.int64) if whole else numbers).astype(str).tolist()
 
     def rounded(self, numbers: NDArray[Any]) -> NDArray[Any]:
-        """Without the digits that a fill cannot know. Far from 1, rounding itself would add some."""
-        size = float(abs(self.values).max()) or 1.0  # in its units no square overflows
-        spread = size * float((self.values / size).std()) or size
+        """Without the digits that a fill cannot know. Far from 1, rounding itself would add some.
+
+        As many digits stay as the known values have, or a meter could be rounded to below its last reading.
+        """
+        values, known = self.values[~np.isnan(self.values)], self.values[~np.isnan(self.values) & ~self.gaps]
+        size = float(abs(values).max(initial=0)) or 1.0  # in its units no square overflows
+        spread = size * float((values / size).std() if len(values) else 0) or size
         digits = _DIGITS_OF_SPREAD - math.floor(math.log10(spread)) if math.isfinite(spread) else 0
-        short = numbers.round(digits) if abs(digits) < 20 else numbers
-        return np.where(np.isin(short, self.codes), numbers, short)
+        if abs(digits) >= 20:
+            return numbers
+        digits = next((own for own in range(digits, digits + 6) if (known.round(own) == known).all()), digits)
+        short = numbers.round(digits)
+        return np.where(np.isin(short, self.codes) | np.isin(numbers, known), numbers, short)
 
 
 @dataclass(frozen=True)
@@ -60,6 +77,11 @@ class Patch:
     added: Mapping[Any, pd.Series] = field(default_factory=dict)
     after: NDArray[np.intp] = field(default_factory=lambda: np.empty(0, np.intp))
     wide: bool = False
+
+    @property
+    def numeric(self) -> list[Any]:
+        """The filled columns that hold numbers."""
+        return [name for name, fill in self.fills.items() if fill.levels is None]
 
     def rows(self, count: int) -> NDArray[np.intp]:
         """The position of each line and added row, if those are put below all `count` rows."""
@@ -130,6 +152,10 @@ def _extended(column: pd.Series, count: int, labels: pd.Series | None, *, filled
     return pd.concat([column, labels], ignore_index=True)
 
 
+def _is_text(column: pd.Series) -> bool:
+    return pd.api.types.infer_dtype(column) == "string"
+
+
 def _filled(column: pd.Series, rows: NDArray[np.intp], fill: Fill, wide: bool, keep_text: bool) -> pd.Series:
     own = getattr(column.dtype, "numpy_dtype", column.dtype)  # nullable and Arrow types wrap a NumPy type
     arrow: Any = getattr(column.dtype, "pyarrow_dtype", None)
@@ -142,7 +168,9 @@ def _filled(column: pd.Series, rows: NDArray[np.intp], fill: Fill, wide: bool, k
             .cast(arrow)
             .to_pandas(types_mapper=pd.ArrowDtype)
         )
-    if isinstance(own, np.dtype) and own.kind in "biuf":
+    if fill.levels is not None:
+        new = fill.spelled(brief=wide) if keep_text and _is_text(column) else fill.stored().tolist()
+    elif isinstance(own, np.dtype) and own.kind in "biuf":
         new = fill.stored(Encoding(own), column.name)
     elif hasattr(arrow, "precision"):  # a decimal
         places = min(arrow.scale, 14 - math.floor(math.log10(abs(fill.values).max() + 1)))  # as a float has

@@ -36,12 +36,17 @@ class Roles:
         clock: Those that tell its time, with each row's; None if the rows are not timed.
         values: The measurements.
         wide: Whether those are a mode too. If not, there is no clock, and one of them, or none in a log.
+        tracked: Keys and a clock that fill too little of their grid to be modes, as patients and their visits do.
+        texts, informing: In a completion, the last of the values, which hold labels; and other such columns.
     """
 
     keys: list[Hashable]
     clock: Clock | None
     values: list[Hashable]
     wide: bool = True
+    tracked: tuple[list[Hashable], Clock] | None = None
+    texts: Sequence[Hashable] = ()
+    informing: Sequence[Hashable] = ()
 
     @property
     def naming(self) -> list[Hashable]:
@@ -56,6 +61,7 @@ def find_roles(
     *,
     index: Collection[Hashable] = (),
     ids: Collection[Hashable] = (),
+    labelled: bool = False,
 ) -> Roles | None:
     """The roles in a wide table or in a long one with several values; None for a plain long table.
 
@@ -63,29 +69,33 @@ def find_roles(
         frame: With the columns of numbers as such, and NaN in their gaps.
         index: Columns that are no measurements, and that a long table would ignore.
         ids: Columns whose gaps may be labels: a 0 that was taken for a code, or NA beside 007.
+        labelled: Labels will be filled, so the table needs no numbers.
     """
     several, own = len(values) > 1, [name for name in frame.columns if name not in index]
     if not frame.columns.is_unique:
         raise ValueError(
             f"two columns are named {frame.columns[frame.columns.duplicated()][0]!r}: rename one"
         )
-    others = [name for name in frame.columns if name not in values]
+    chosen, tracked = set(values), None
+    others = [name for name in frame.columns if name not in chosen]
     if modes is not None or table == "long":
         keys = list(modes) if modes is not None else [name for name in others if name in own]
         clock = _clock(frame, keys)
         keys = [name for name in keys if not (clock and name in clock[0])]
     else:
-        keys, clock = _identity(frame, others)
+        keys, clock, gridded = _identity(frame, others)
+        if not gridded:
+            keys, clock, tracked = [], None, (keys, clock) if keys and clock else None
     named = [*keys, *(clock[0] if clock else ())]
     numeric = [name for name in own if frame[name].dtype.kind in "iuf" and frame[name].notna().any()]
     measured = [name for name in numeric if name not in named and not _only_describes(frame, name, keys)]
     if clock:  # a year or an hour beside the full time says it again
         measured = [name for name in measured if not names_a_part(name) or (frame[name] % 1 != 0).any()]
-    roles = Roles(keys, clock, values or measured)
+    roles = Roles(keys, clock, values or measured, tracked=tracked)
     if several and not named:
         return _with_other_modes(frame, roles, [name for name in others if name in own])
     if table == "wide" or several or modes is not None:
-        if not roles.values:
+        if not (roles.values or labelled):
             raise ValueError(f"the table has no column of numbers to fill; its columns are {own[:30]}")
         return roles if table == "wide" or several or len(own) < 3 or clock else None
     remark = own and own[-1] not in named and mostly_numbers(map(str, frame[own[-1]].iloc[:200])) is False
@@ -175,7 +185,7 @@ def _only_describes(frame: pd.DataFrame, name: Hashable, keys: list[Hashable]) -
         return False
     if (np.diff(column.to_numpy(np.float64)) == 1).all() and (column.iloc[0] in (0, 1) or len(column) > 10):
         return True
-    if not keys or (groups := _groups(frame, keys)).max() + 1 == len(frame):  # then all are constants
+    if not keys or (groups := groups_of(frame, keys)).max() + 1 == len(frame):  # then all are constants
         return False
     return bool((column.groupby(groups).nunique() == 1).all())
 
@@ -189,10 +199,10 @@ def _clock(frame: pd.DataFrame, candidates: Sequence[Hashable]) -> Clock | None:
         return None
 
 
-def _identity(frame: pd.DataFrame, candidates: list[Hashable]) -> tuple[list[Hashable], Clock | None]:
-    """The time and the keys that together tell the rows apart, or neither."""
+def _identity(frame: pd.DataFrame, candidates: list[Hashable]) -> tuple[list[Hashable], Clock | None, bool]:
+    """The keys and the time that together tell the rows apart, and whether they fill enough of their grid."""
     if (clock := _clock(frame, candidates)) is None:
-        return [], None
+        return [], None, False
     moments = pd.factorize(clock[1].instants)[0]
     keys: list[Hashable] = []
     left = {
@@ -213,24 +223,24 @@ def _identity(frame: pd.DataFrame, candidates: list[Hashable]) -> tuple[list[Has
     while (distinct := count(keys)) < enough:
         useful = [name for name in left if name not in keys and count([*keys, name]) > 1.02 * distinct]
         if not useful or len(keys) == _MOST_KEYS:
-            return [], None
+            return [], None, False
         keys.append(max(useful, key=lambda name: filled([*keys, name])))
     for name in list(keys):
         if count(fewer := [key for key in keys if key != name]) >= enough:
             keys = fewer
     keys.sort(key=candidates.index)
-    return (keys, clock) if filled(keys) >= _LEAST_FILLED and moments.max() >= 2 else ([], None)
+    return keys, clock, bool(filled(keys) >= _LEAST_FILLED and moments.max() >= 2)
 
 
 def _with_other_modes(frame: pd.DataFrame, roles: Roles, others: list[Hashable]) -> Roles:
     """For several values without a time: the other columns are modes if they are labels of a grid."""
     labels = [name for name in others if not frame[name].hasnans and not _hardly_repeats(frame[name])]
-    distinct = bool(labels) and _groups(frame, labels).max() + 1 == len(frame)
-    return Roles(labels if distinct and len(labels) > 1 else [], None, roles.values)
+    distinct = bool(labels) and groups_of(frame, labels).max() + 1 == len(frame)
+    return Roles(labels, None, roles.values) if distinct and len(labels) > 1 else roles
 
 
-def _groups(frame: pd.DataFrame, names: Sequence[Hashable]) -> NDArray[np.intp]:
-    return _joined([pd.factorize(frame[name])[0] for name in names])
+def groups_of(frame: pd.DataFrame, names: Sequence[Hashable]) -> NDArray[np.intp]:
+    return _joined([pd.factorize(frame[name], use_na_sentinel=False)[0] for name in names])
 
 
 def _joined(codes: Sequence[NDArray[np.intp]]) -> NDArray[np.intp]:

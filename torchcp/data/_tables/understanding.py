@@ -1,7 +1,7 @@
 """The one reading of a table, whether it comes from a file or from a frame."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -20,6 +20,7 @@ from .layout import Layout
 from .numerals import as_numbers, evident_mark, has_padded, is_number, mostly_numbers, plain_number
 from .roles import Roles, TableKind, find_roles, is_series
 from .table import UNLABELLED, Table
+from .texts import LABELLED, asks_for_labels, with_labels, with_texts
 
 _MEASURES = ("count", "score", "amount", "quantity", "measurement")  # as a mode, these would be a surprise
 _FEW_COLUMNS = 5  # of whole numbers, which are far more often indices than measurements
@@ -36,6 +37,7 @@ class Request:
     labels: Labels | None = None
     fill: Literal["empty", "absent", "any"] = "empty"  # "any" is "absent" unless there are empty values
     clicks: bool = False  # a table without values is a log of clicks, and no error
+    kinds: Any = None  # of a completion, for which it is never None; only then does text get a role
 
     def __post_init__(self) -> None:
         check_choice(self.table, "table", (None, "wide", "long"))
@@ -45,6 +47,10 @@ class Request:
     @property
     def values(self) -> list[Hashable]:
         return self.value if isinstance(self.value, list) else [] if self.value is None else [self.value]
+
+    @property
+    def missing_codes(self) -> list[str]:
+        return []
 
 
 def understand(table: Table, request: Request, codes: Sequence[float] = ()) -> Layout:
@@ -58,7 +64,7 @@ def understand(table: Table, request: Request, codes: Sequence[float] = ()) -> L
     try:
         clicks = request.clicks and not values and request.table != "wide"
         modes = named_log(table, weight) if clicks and modes is None else modes
-        found = _wide(table, request.table, modes, values, weight, codes)
+        found = _wide(table, request, modes, values, weight, codes)
         frame, roles = found or _long(table, modes, values, weight, request.labels, clicks=clicks)
         absent = request.fill == "absent" or (
             request.fill == "any" and roles.wide and not frame[roles.values].isna().any(axis=None)
@@ -75,22 +81,31 @@ def understand(table: Table, request: Request, codes: Sequence[float] = ()) -> L
 
 def _wide(
     table: Table,
-    kind: TableKind,
+    request: Request,
     modes: list[Any] | None,
     values: list[Any],
     weight: Any,
     codes: Sequence[float],
 ) -> tuple[pd.DataFrame, Roles] | None:
     """The rows and the roles of a wide table or of a long one with several values."""
+    kind, kinds = request.table, request.kinds if isinstance(request.kinds, Mapping) else {}
+    labelled = request.kinds is not None and kind != "long" and asks_for_labels(table, kinds)
+    kind = "wide" if labelled and modes is None and not values else kind
     asked, head = kind == "wide" or len(values) > 1, table.first_cells()
     if not asked and (kind == "long" or len(modes or ()) > 1 or _is_plainly_long(table, head, values)):
         return None
 
     def with_roles(frame: pd.DataFrame) -> tuple[pd.DataFrame, Roles] | None:
-        frame, ids = _with_numbers(_without_notes(frame), codes, [*table.index, *(modes or ()), weight])
+        named = [name for key, kind in kinds.items() if kind in LABELLED for name in table.matches(key)]
+        frame, spared = _without_notes(frame), [*table.index, *(modes or ()), weight]
+        frame = with_labels(table, frame, named, request.missing_codes)
+        frame, ids = _with_numbers(frame, codes, [*spared, *(n for n in named if frame[n].dtype.kind == "O")])
         ids += [name for name, cells in head.items() if has_padded(cells)]
         rest = frame if weight is None else frame.drop(columns=[weight])
-        roles = find_roles(rest, kind, modes, values, index=table.index, ids=ids)
+        roles = find_roles(rest, kind, modes, values, index=table.index, ids=ids, labelled=labelled)
+        if roles is not None and request.kinds is not None:
+            own = [name for name in rest.columns if name not in table.index]
+            roles = with_texts(rest, roles, {table.column(k): v for k, v in kinds.items()}, own, bool(values))
         return None if roles is None else (frame, roles)
 
     try:

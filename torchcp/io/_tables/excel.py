@@ -96,7 +96,8 @@ class SheetTable(TextTable):
             for cells, label in zip(rows[len(patch.lines) :], labels.tolist()):
                 cells[places[name]] = _like(label, last[places[name]])
         for name, fill in patch.fills.items():
-            commas = self._decimal_mark([places[name]]) == ","  # then the column's numbers are text
+            # With decimal commas, the column's numbers are text.
+            commas = fill.levels is None and self._decimal_mark([places[name]]) == ","
             for row, value in zip(fill.gaps.nonzero()[0], fill.stored().tolist()):
                 rows[row][places[name]] = repr(value).replace(".", ",") if commas else value
         for place, column in enumerate(patch.columns.values(), end):

@@ -33,7 +33,12 @@ def copy_lines(header: Header, places: dict[Any, int], patch: Patch, mark: str, 
     added = {places[name]: editor.spelled(labels) for name, labels in patch.added.items()}
     changes: dict[int, dict[int, str]] = {}
     for name, fill in patch.fills.items():
-        cells, rows = editor.numbers(fill.spelled(brief=patch.wide)), fill.gaps[:count].nonzero()[0].tolist()
+        cells = (
+            editor.numbers(fill.spelled(brief=patch.wide))
+            if fill.levels is None
+            else editor.spelled(fill.stored())
+        )
+        rows = fill.gaps[:count].nonzero()[0].tolist()
         added[places[name]] = cells[len(rows) :]
         for row, cell in zip(rows, cells):
             changes.setdefault(numbers[row], {})[places[name]] = cell

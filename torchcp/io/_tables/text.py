@@ -102,7 +102,11 @@ class TextTable(FileTable):
         same = DELIMITERS.get(suffix) == self._header.separator or suffix == suffix_of(self.source) == ".txt"
         if same := same and (self.named or not patch.columns):
             copy_lines(
-                self._header, places, patch, self._decimal_mark([*map(places.__getitem__, patch.fills)]), path
+                self._header,
+                places,
+                patch,
+                self._decimal_mark([*map(places.__getitem__, patch.numeric)]),
+                path,
             )
         return same
 
@@ -119,14 +123,13 @@ class TextTable(FileTable):
             {max(self._all) + 1: free_name("remark", self.columns)} if self._header.remarks else {}
         )
         cells, columns = self._fields.parse(dict.fromkeys(range(self._fields.width), object), []), {}
-        mark = self._decimal_mark([n for n, name in names.items() if name in patch.fills])
+        numeric = set(patch.numeric)
+        mark = self._decimal_mark([n for n, name in names.items() if name in numeric])
         for n, name in names.items():
             codes, texts = pd.factorize(cells[n][patch.lines])
             if mark != "." or re.search(r"[^\d.eE+-]", "".join(texts)):
                 texts = all_clean(texts.tolist())
-                if name in patch.fills or (
-                    mark == "," and _DECIMAL_COMMAS.fullmatch("\0".join([*texts, ""]))
-                ):
+                if name in numeric or (mark == "," and _DECIMAL_COMMAS.fullmatch("\0".join([*texts, ""]))):
                     own = self._fields.options.decimal or evident_mark(texts) or mark
                     texts = [plain_number(cell, own) for cell in texts]
             columns[name] = column = pd.Series(np.asarray(texts, dtype=object)[codes], dtype=object)

@@ -7,5 +7,6 @@ modes, and the channels are all the others, flattened. Values are standardised, 
 from .form import Form
 from .hiding import hide
 from .layer import COVERAGE, DEVIATIONS, CompletionLayer, LayerParts
+from .neighbours import neighbours
 
-__all__ = ["COVERAGE", "DEVIATIONS", "CompletionLayer", "Form", "LayerParts", "hide"]
+__all__ = ["COVERAGE", "DEVIATIONS", "CompletionLayer", "Form", "LayerParts", "hide", "neighbours"]

@@ -1,0 +1,41 @@
+"""A stage of gradient descent on plain tensors, which leaves PyTorch's generator alone."""
+
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...optim import muon_step
+
+Weights = dict[str, Tensor]
+
+_WARM_UP = 5  # steps
+
+
+def trained(
+    weights: Weights,
+    loss: Callable[[Weights], Tensor],
+    steps: int,
+    rate: float,
+    decays: Mapping[str, float],
+    matrices: Collection[str] = (),
+) -> Weights:
+    """New weights, after AdamW under a rate that falls to 0. The `matrices` take Muon's steps."""
+    weights = {name: each.clone().requires_grad_() for name, each in weights.items()}
+    states: dict[str, dict[str, Any]] = {name: {} for name in weights}
+    for step in range(steps):
+        with torch.enable_grad():
+            gradients = torch.autograd.grad(loss(weights), list(weights.values()))
+        now = rate * min((step + 1) / _WARM_UP, 1 - step / steps)
+        for (name, each), gradient in zip(weights.items(), gradients):
+            muon_step(each.detach(), gradient, states[name], now, decays.get(name, 0.0), name in matrices)
+    return {name: each.detach() for name, each in weights.items()}
+
+
+def uniform(random: torch.Generator, *shape: int) -> Tensor:
+    return torch.rand(shape, generator=random, dtype=torch.float32, device=random.device)
+
+
+def chosen(random: torch.Generator, among: int, count: int) -> Tensor:
+    return torch.randint(among, (count,), generator=random, device=random.device)

@@ -1,0 +1,104 @@
+"""What is done to a mixture's fills: the bounds of the user and of their kind, a leash, and exact zeros."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .bounds import Bounds
+from .ensemble import Fold, joined
+from .kinds import Coding, Zeros
+from .preparation import Setup
+from .units import slice_moments
+
+_FREE_REACH = 4.0  # deviations from its column's mean that any fill may lie
+_FEWEST = 10  # held-out entries of a column, for its error to be known
+_ZEROS_COST = 0.01  # the share by which turning small fills into zeros may raise the squared error
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Fills are bounded as `codes`, decoded, and bounded as `values`. Intervals and draws have only the latter."""
+
+    codes: Bounds | None
+    coding: Coding
+    values: Bounds | None
+
+    @classmethod
+    def of(cls, setup: Setup, bounds: Bounds | None) -> "Limits":
+        """An amount is at least 0, unless the user's bounds say otherwise."""
+        findings, coding = setup.findings, setup.context.coding
+        if findings.amounts.any():
+            shape = [1] * len(setup.data.shape)
+            zero = torch.zeros(shape, dtype=torch.float64, device=findings.amounts.device)
+            floor = Bounds(zero, zero + torch.inf).opened(findings.mode, ~findings.amounts)
+            own = bounds or floor
+            bounds = Bounds(own.low.where(own.low.isfinite() | (own.high < 0), floor.low), own.high)
+        coded = coding.flags(lambda form: form.width > 1)[coding.variables] | (coding.variables < 0)
+        return cls(bounds and bounds.opened(coding.mode, coded), coding, bounds)
+
+    def tightened(self, setup: Setup, folds: Sequence[Fold], predictions: Tensor) -> "Limits":
+        """By what a mixture predicted for the held-out entries."""
+        separate = setup.findings.separate
+        codes = _leash(setup, folds, predictions).inside(self.codes) if separate else self.codes
+        coding = _with_thresholds(self.coding, folds, self.clipped(folds, predictions), separate)
+        return Limits(codes, coding, self.values)
+
+    def clipped(self, folds: Sequence[Fold], predictions: Tensor) -> list[Tensor]:
+        """The predicted codes of each fold, within their bounds."""
+        parts = zip(folds, predictions.split([len(fold.held) for fold in folds]))
+        return [own if self.codes is None else self.codes.clip(fold.held.indices, own) for fold, own in parts]
+
+
+def _leash(setup: Setup, folds: Sequence[Fold], predictions: Tensor) -> Bounds:
+    """Bounds on the codes that keep a table's fills from running away.
+
+    Held-out entries cannot rule out a rare huge fill. So a fill may lie only as far from its column's mean
+    as the farthest known value does, times the ratio of what the mixture explains to what it misses.
+    """
+    mode, codes, (held, _) = setup.findings.mode, setup.codes, joined(folds)
+    counts, means, spreads = slice_moments(codes, mode)
+    columns, slices = codes.indices[:, mode].long(), held.indices[:, mode]
+    farthest = torch.zeros_like(means).scatter_reduce_(
+        0, columns, (codes.values - means[columns]).abs(), "amax"
+    )
+    tried = torch.bincount(slices, minlength=len(means))
+    misses, sizes = (
+        torch.bincount(
+            slices, ((guess - held.values) / spreads[slices]).nan_to_num(0, 0, 0).square(), len(means)
+        )
+        for guess in (predictions, means[slices])
+    )
+    missed = (
+        (misses / sizes).where(tried >= _FEWEST, misses.sum() / sizes.sum()).nan_to_num(1.0).clamp(1e-30, 1)
+    )
+    reach = (farthest * (1 / missed - 1).sqrt()).maximum(_FREE_REACH * spreads)
+    reach = reach.where((counts >= _FEWEST) & (spreads > 0), torch.inf)
+    shape = [-1 if other == mode else 1 for other in range(len(codes.shape))]
+    return Bounds((means - reach).view(shape), (means + reach).view(shape))
+
+
+def _with_thresholds(
+    coding: Coding, folds: Sequence[Fold], codes: Sequence[Tensor], separate: bool
+) -> Coding:
+    """Raise each threshold for exact zeros until as many fills are 0 as values are, or the error rises."""
+    number = next((n for n, form in enumerate(coding.forms) if isinstance(form, Zeros)), None)
+    if number is None:
+        return coding
+    columns = torch.cat([fold.values.indices[:, coding.mode] for fold in folds]).long()
+    truth = torch.cat([fold.values.values for fold in folds]).double()
+    fills = torch.cat([each[: len(fold.values)] for each, fold in zip(codes, folds)]).clamp(min=0)
+    thresholds = fills.new_zeros(len(coding.form_of))
+    for column in (coding.form_of == number).nonzero()[:, 0].tolist() if separate else [slice(None)]:
+        chosen = columns == column if separate else slice(None)
+        own, order = fills[chosen].sort()
+        values, unit = truth[chosen][order], float(truth[chosen].norm(torch.inf)) if len(own) else 0.0
+        squares, snapped = (((each - values) / (unit or 1.0)).square() for each in (own, 0))
+        costs = (snapped - squares).cumsum(0)[: int((values == 0).sum())]
+        if len(cheap := (costs <= _ZEROS_COST * squares.sum()).nonzero()):
+            thresholds[column] = own[cheap[-1, 0]]
+    return dataclasses.replace(
+        coding, forms=[*coding.forms[:number], Zeros(thresholds), *coding.forms[number + 1 :]]
+    )

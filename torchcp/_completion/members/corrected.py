@@ -1,0 +1,91 @@
+"""The field, corrected by a network that has learned from the field's errors on known cells."""
+
+import itertools
+import os
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ...models import neighbours
+from ..field import Field
+from ..learned import Correction, Inputs, Surroundings
+from ..predictors import Table
+from .base import Known, Member
+from .fields import Kriged
+
+O = eval(os.environ.get("O", "{}"))
+
+_FEWEST_ENTRIES = 5000  # with fewer, a network learns nothing that the field does not know
+_FIRST_EXAMPLES, _MOST_EXAMPLES = O.get("fe", 6000), 2**19
+_LONGEST_EMBEDDED = 64  # of an ordered mode
+
+
+class Corrected(Member):
+    """Each stage hides more cells in the shapes of the gaps, and solves the field again without them.
+
+    That field also learns its covariance anew. Under the old one, which has seen the hidden cells, the
+    errors would be too small, and the network would learn to trust it too far.
+    """
+
+    name, needs, learned = "corrected field", (Kriged,), True
+
+    def __init__(self, surroundings: Surroundings, correction: Correction) -> None:
+        self._surroundings, self._correction = surroundings, correction
+
+    @classmethod
+    def fit(cls, known: Known) -> Iterator["Corrected"]:
+        field, context, shape = known.get(Kriged).model, known.context, known.data.shape
+        if not context.ordered or len(known.data) < _FEWEST_ENTRIES:
+            return
+        if not (surroundings := Surroundings(field)).ordered:
+            return
+        context.bar.set_description("learning to correct the field")
+        embedded = [
+            n for n, size in enumerate(shape) if n not in surroundings.ordered or size <= _LONGEST_EMBEDDED
+        ]
+        examples, rounds = [], _examples(known, field, surroundings)
+        correction, wanted = None, _FIRST_EXAMPLES
+        while wanted < 2 * _MOST_EXAMPLES:
+            while sum(len(errors) for _, errors in examples) < min(wanted, _MOST_EXAMPLES):
+                if (more := next(rounds, None)) is None:
+                    return
+                examples += more
+            inputs = Inputs(*map(torch.cat, zip(*(inputs for inputs, _ in examples))))
+            examples = [(inputs, errors := torch.cat([errors for _, errors in examples]))]
+            correction = correction or Correction(inputs, shape, embedded, field.setting.random)
+            correction, wanted = correction.trained(inputs, errors), int(O.get("g", 2.2) * len(errors))
+            yield cls(surroundings, correction)
+
+    def refit(self, known: Known) -> "Corrected":
+        return self
+
+    def predictor(self, known: Known) -> Table:
+        field = known.get(Kriged).model
+        mean, gaps = field.mean, (~field.known).nonzero()
+        return Table(mean.index_put(gaps.unbind(1), self._values(field, gaps)), known.context.units)
+
+    def predict(self, known: Known, indices: Tensor) -> Tensor:
+        return known.context.units.restored(indices, self._values(known.get(Kriged).model, indices.long()))
+
+    def _values(self, field: Field, cells: Tensor) -> Tensor:
+        changes = torch.cat([self._correction(part) for part in self._surroundings.inputs(field, cells)])
+        return field.mean[cells.unbind(1)] + changes.nan_to_num(0, 0, 0)
+
+
+def _examples(
+    known: Known, field: Field, surroundings: Surroundings
+) -> Iterator[list[tuple[Inputs, Tensor]]]:
+    """For one hidden tenth after another, its inputs and the field's errors, in parts."""
+    context, truth = known.context, field.mean
+    usable = field.known.clone()
+    assert known.spared is not None
+    usable[known.spared.unbind(1)] = False
+    for seed, number in itertools.product([context.seed() for _ in range(8)], range(8)):
+        cells = known.data.indices[context.hold_out(known.data, seed, number) >= 0].long()
+        shown = field.known.index_put(cells.unbind(1), field.known.new_zeros(()))
+        lines = [neighbours(truth * shown, shown, mode, False).line for mode in surroundings.ordered]
+        blind = field.given(truth.where(shown, torch.nan), torch.stack(lines).mean(0))
+        errors, parts = truth - blind.mean, surroundings.inputs(blind, cells[usable[cells.unbind(1)]])
+        context.bar.update()
+        yield [(inputs, errors[inputs.cells.unbind(1)]) for inputs in parts]

@@ -1,0 +1,135 @@
+"""From the user's entries to those that the members see: the survey, the kinds of value and the units."""
+
+import copy
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from .._validation import Survey
+from ..data import Columns, Observations, grid_of, time_mode
+from ..fitting import Bar, generator, smoothness
+from .field import Timeline
+from .kinds import Category, Coding, Findings, WideGapKinds, find_kinds
+from .members import Context
+from .options import Options
+from .series import Series
+from .units import Units, find_units
+
+_LEAST_KNOWN = 0.1  # of a matrix's cells, for it to be a table and no sparse list such as ratings
+_INFORMING_CELLS = 2**21  # that the codes of text may add to any table
+_CODE_SCALE = 0.5  # of all codes alike, so that a rare level counts no more than its share
+
+
+@dataclass(frozen=True)
+class Setup:
+    """The entries as `data` and as `codes`, and all that is known of them before any fit."""
+
+    data: Observations
+    codes: Observations
+    findings: Findings
+    series: Series | None
+    context: Context
+
+
+def set_up(
+    data: Observations,
+    measured: int,
+    columns: Columns,
+    options: Options,
+    bar: Bar,
+    *,
+    plain: bool = False,
+    independent: bool = False,
+) -> Setup:
+    """Only the first entries are `measured`.
+
+    Args:
+        plain: Look for no kinds, and heed no text.
+        independent: The rows are samples, which are no series and have no units of their own.
+    """
+    named, random = set(smoothness(options.smooth, data)), generator(options.seed)
+    survey = Survey(data, random)
+    ordered = named | survey.ordered
+    units = find_units(
+        data, ordered, centred=options.sampled_bias, robust=options.robust, among=[1] * independent
+    )
+    labelled = bool(data.labels and data.labels.names and data.labels.names[-1].rstrip("_") == "column")
+    mode = len(data.shape) - 1 if labelled or columns.last else _column_mode(data, units)
+    tracks = columns.tracks if columns.tracks and len(columns.tracks.ids) == data.shape[0] else None
+    series = None if independent else Series.of(data, tracks, named, survey.ordered - {mode})
+    own, search = labelled or columns.last or units.mode == mode, not plain and measured == len(data)
+    findings = find_kinds(data, columns.kinds, mode, series, own=own, search=search)
+
+    heeded = not plain and findings.mode == mode and mode not in options.graphs
+    most = max(max(_INFORMING_CELLS, 2 * len(data)) // max(len(columns.rows) * len(columns.informing), 1), 4)
+    informing = [
+        Category.of(torch.from_numpy(each[~np.isnan(each)]), most) for each in columns.informing
+    ] * heeded
+    coding = findings.coding(data, sum(form.width for form in informing))
+    codes, wide = coding.encoded(data), survey
+    if coding.widens:
+        if coding.mode in options.graphs:
+            raise ValueError(
+                f'mode {coding.mode} has a graph, so its angles and categories need the kind "number"'
+            )
+        codes, wide = _informed(codes, informing, columns), _widened(survey, coding)
+        ordered, units = ordered - {coding.mode}, _code_units(codes, coding, options)
+    strata = findings.mode if findings.separate else units.mode
+    time, tracks = _timeline(data, named, ordered), tracks if heeded else None
+    context = Context(
+        options, survey, wide, ordered, time, tracks, coding, strata, measured, units, random, bar
+    )
+    return Setup(data, codes, findings, series, context)
+
+
+def _column_mode(data: Observations, units: Units) -> int | None:
+    """The mode whose slices have their own units; but for a table, its columns."""
+    if len(data.shape) == 2 and len(data) >= _LEAST_KNOWN * data.shape[0] * data.shape[1]:
+        return 0 if units.mode == 0 and data.shape[0] < data.shape[1] else 1
+    return units.mode
+
+
+def _informed(codes: Observations, forms: list[Category], columns: Columns) -> Observations:
+    """With the codes of the columns that only inform, as the last entries and the last slices."""
+    if not forms:
+        return codes
+    table = torch.cat(
+        [form.encoded(torch.from_numpy(each)) for form, each in zip(forms, columns.informing)], 1
+    )
+    rows, slices = (~table.isnan()).nonzero().unbind(1)
+    cells = torch.column_stack(
+        [torch.from_numpy(columns.rows)[rows], codes.shape[-1] - table.shape[1] + slices]
+    )
+    codes.indices = torch.cat([codes.indices, cells.to(codes.indices)])
+    codes.values = torch.cat([codes.values, table[rows, slices].to(codes.values)])
+    if codes.weights is not None:
+        codes.weights = torch.cat([codes.weights, codes.weights.mean().expand(len(cells))])
+    return codes
+
+
+def _widened(survey: Survey, coding: Coding) -> Survey:
+    wide, kinds, more = copy.copy(survey), survey.kind_of, len(coding.variables) - len(coding.form_of)
+    wide.kind_of = WideGapKinds(kinds.shape, kinds.modes, kinds.known, coding.mode, coding.variables)
+    wide.empty = [
+        torch.nn.functional.pad(empty, (0, more * (mode == coding.mode)))
+        for mode, empty in enumerate(survey.empty)
+    ]
+    return wide
+
+
+def _code_units(codes: Observations, coding: Coding, options: Options) -> Units:
+    units = find_units(codes, (), centred=options.sampled_bias, robust=options.robust, among=[coding.mode])
+    coded = coding.flags(lambda form: form.width > 1)[coding.variables] | (coding.variables < 0)
+    return dataclasses.replace(units, scales=units.scales.masked_fill(coded, _CODE_SCALE))
+
+
+def _timeline(data: Observations, named: set[int], ordered: set[int]) -> Timeline | None:
+    if not ordered or (found := time_mode(data.labels, named)) is None or found[0] not in ordered:
+        return None
+    (mode, times), device = found, data.values.device
+    elapsed = torch.from_numpy(times.elapsed).to(device)
+    if (grid := grid_of(times)) is None:
+        return Timeline(mode, elapsed, None, [])
+    return Timeline(mode, elapsed, torch.from_numpy(grid.places).to(device), grid.periods)
