@@ -28,7 +28,11 @@ class Effort:
     least_gain: float
 
 
-EFFORTS = {"quick": Effort(1, 0.4, 0, 1), "normal": Effort(4, 1, 4, 0.01), "thorough": Effort(8, 2, 5, 0.001)}
+EFFORTS = {
+    "quick": Effort(1, 0.4, 0, 1),
+    "normal": Effort(4, 1, 4, 0.015),
+    "thorough": Effort(8, 2, 5, 0.001),
+}
 
 
 @dataclass(frozen=True)

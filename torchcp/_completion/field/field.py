@@ -12,6 +12,9 @@ from .axis import Axis, learns_basis
 from .conditional import Conditional
 from .covariance import Covariance, Evidence, along, slice_sums
 
+import os
+
+O = eval(os.environ.get("O", "{}"))
 _ROUNDS_ON_THE_START, _ROUNDS, _FURTHER_ROUNDS = 2, 4, 2
 _STEPS, _TOLERANCE = 16, 0.04  # in a round; each goes on from the last, so they add up
 _SIMULATED_STEPS = 10
@@ -79,17 +82,19 @@ class Field:
         """The known values, and the posterior mean in the gaps."""
         return self._residual + self._centres
 
-    def given(self, values: Tensor, start: Tensor | None = None) -> "Field":
-        """A copy that knows other cells of the same array, and has learned its covariance further.
+    def given(self, values: Tensor) -> "Field":
+        """A copy that knows more cells of the same array."""
+        field = self._copy(~values.isnan(), (values - self._centres).where(~values.isnan(), self._residual))
+        field._learn(_FURTHER_ROUNDS, O.get("fl", _LAST_STEPS))
+        return field
 
-        A copy that is to forget cells needs a `start` for them which owes nothing to their values.
+    def without(self, hidden: Tensor, start: Tensor, rounds: int) -> "Field":
+        """A copy that has forgotten some cells, and has learned its covariance again without them.
+
+        The `start` of those cells must owe nothing to their values.
         """
-        field: Field = copy.copy(self)
-        field.known, field.covariance = ~values.isnan(), copy.deepcopy(self.covariance)
-        field._residual = (values - self._centres).where(field.known, self._residual)
-        if start is not None:
-            field._residual = (start - self._centres).where(self.known & ~field.known, field._residual)
-        field._learn(_FURTHER_ROUNDS, _LAST_STEPS if start is None else _STEPS)
+        field = self._copy(self.known & ~hidden, (start - self._centres).where(hidden, self._residual))
+        field._learn(rounds, rounds * _STEPS // 2)
         return field
 
     @property
@@ -112,6 +117,11 @@ class Field:
             total += (error - alone * covariance.filtered(error, covariance.spectrum.reciprocal())).square_()
         return (alone + total * ~self.known / count) * covariance.scales.square()
 
+    def _copy(self, known: Tensor, residual: Tensor) -> "Field":
+        field: Field = copy.copy(self)
+        field.known, field._residual, field.covariance = known, residual, copy.deepcopy(self.covariance)
+        return field
+
     def _learn(self, rounds: int, last_steps: int = _LAST_STEPS) -> None:
         care = self.setting.care
         known, kept = float(self.known.float().mean()), math.sqrt(1 - _RENEWAL**2)
@@ -131,7 +141,7 @@ class Field:
             # An exact solve would split the noise in the proportion of known cells to gaps.
             evidence = Evidence(fitted, _sized(white - unresolved, known), _sized(unresolved, 1 - known))
             self.covariance.learn(evidence, counts)
-        self._settle(self._conditional(), round(care * last_steps), _LAST_TOLERANCE / care**2)
+        self._settle(self._conditional(), round(care * last_steps), O.get("tol", _LAST_TOLERANCE) / care**2)
 
     def _settle(self, conditional: Conditional, steps: int, tol: float) -> Tensor:
         scaled = conditional.mean(self.scaled, steps, tol)

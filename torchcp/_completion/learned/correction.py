@@ -18,7 +18,7 @@ _WIDTH, _DROPOUT = O.get("W", 96), O.get("drop", 0.1)
 _RATE = O.get("lr", 0.01)
 _DECAY = O.get("wd", 200.0)  # over the root of the number of examples
 _EPOCHS = O.get("ep", 3)
-_FEWEST_STEPS, _BATCHES = O.get("fs", 60), (128, 1024)
+_FEWEST_STEPS, _BATCHES = O.get("fs", 40), (128, O.get("mb", 1024))
 _OUTLIER = O.get("delta", 10.0)  # mean errors, beyond which an error counts linearly
 
 
@@ -52,7 +52,7 @@ class Correction:
     def trained(self, inputs: Inputs, errors: Tensor) -> "Correction":
         """A copy that has learned from more examples: the truth minus the field, for each of the inputs."""
         targets, counts = errors / inputs.unit, inputs.unit / inputs.unit.mean()
-        batch = min(max(round(2 * math.sqrt(len(errors))), _BATCHES[0]), _BATCHES[1])
+        batch = min(max(round(O.get("b", 4) * math.sqrt(len(errors))), _BATCHES[0]), _BATCHES[1])
         outlier = _OUTLIER * float(targets.abs().mean()) + 1e-12
 
         def loss(weights: Weights) -> Tensor:

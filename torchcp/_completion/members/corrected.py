@@ -17,7 +17,10 @@ from .fields import Kriged
 O = eval(os.environ.get("O", "{}"))
 
 _FEWEST_ENTRIES = 5000  # with fewer, a network learns nothing that the field does not know
-_FIRST_EXAMPLES, _MOST_EXAMPLES = O.get("fe", 6000), 2**19
+_STAGES = (1, 3, 8, 20, 50)  # solves so far
+_FEWEST_EXAMPLES, _MOST_EXAMPLES = O.get("fe", 12_000), 2**19  # for a stage after one solve, and for any
+_LARGE = 2**17  # entries; a smaller array gets fewer and briefer solves, which each hide twice as much
+_FOLDS = 10
 _LONGEST_EMBEDDED = 64  # of an ordered mode
 
 
@@ -44,18 +47,18 @@ class Corrected(Member):
         embedded = [
             n for n, size in enumerate(shape) if n not in surroundings.ordered or size <= _LONGEST_EMBEDDED
         ]
-        examples, rounds = [], _examples(known, field, surroundings)
-        correction, wanted = None, _FIRST_EXAMPLES
-        while wanted < 2 * _MOST_EXAMPLES:
-            while sum(len(errors) for _, errors in examples) < min(wanted, _MOST_EXAMPLES):
-                if (more := next(rounds, None)) is None:
-                    return
-                examples += more
-            inputs = Inputs(*map(torch.cat, zip(*(inputs for inputs, _ in examples))))
-            examples = [(inputs, errors := torch.cat([errors for _, errors in examples]))]
-            correction = correction or Correction(inputs, shape, embedded, field.setting.random)
-            correction, wanted = correction.trained(inputs, errors), int(O.get("g", 2.2) * len(errors))
-            yield cls(surroundings, correction)
+        examples, correction, large = list[tuple[Inputs, Tensor]](), None, len(known.data) >= _LARGE
+        most = _STAGES[2 + large + (context.options.effort.care > 1)]
+        for solves, parts in zip(range(1, most + 1), _examples(known, field, surroundings, large)):
+            examples += parts
+            count = sum(len(errors) for _, errors in examples)
+            if count >= _MOST_EXAMPLES or (solves in _STAGES and count >= (_FEWEST_EXAMPLES if solves == 1 else 2)):
+                inputs = Inputs(*map(torch.cat, zip(*(inputs for inputs, _ in examples))))
+                examples = [(inputs, errors := torch.cat([errors for _, errors in examples]))]
+                correction = correction or Correction(inputs, shape, embedded, field.setting.random)
+                yield cls(surroundings, correction := correction.trained(inputs, errors))
+            if count >= _MOST_EXAMPLES:
+                return
 
     def refit(self, known: Known) -> "Corrected":
         return self
@@ -74,18 +77,22 @@ class Corrected(Member):
 
 
 def _examples(
-    known: Known, field: Field, surroundings: Surroundings
+    known: Known, field: Field, surroundings: Surroundings, large: bool
 ) -> Iterator[list[tuple[Inputs, Tensor]]]:
     """For one hidden tenth after another, its inputs and the field's errors, in parts."""
     context, truth = known.context, field.mean
     usable = field.known.clone()
     assert known.spared is not None
     usable[known.spared.unbind(1)] = False
-    for seed, number in itertools.product([context.seed() for _ in range(8)], range(8)):
-        cells = known.data.indices[context.hold_out(known.data, seed, number) >= 0].long()
+    tenths, rounds = (1, 2) if large else (2, O.get("re", 1))
+    start = context.seed()
+    for number in itertools.count(0, tenths):
+        seed, first = start + number // _FOLDS * 100, number % _FOLDS
+        kinds = torch.stack([context.hold_out(known.data, seed, first + each) for each in range(tenths)])
+        cells = known.data.indices[(kinds >= 0).any(0)].long()
         shown = field.known.index_put(cells.unbind(1), field.known.new_zeros(()))
         lines = [neighbours(truth * shown, shown, mode, False).line for mode in surroundings.ordered]
-        blind = field.given(truth.where(shown, torch.nan), torch.stack(lines).mean(0))
+        blind = field.without(field.known & ~shown, torch.stack(lines).mean(0), rounds)
         errors, parts = truth - blind.mean, surroundings.inputs(blind, cells[usable[cells.unbind(1)]])
         context.bar.update()
         yield [(inputs, errors[inputs.cells.unbind(1)]) for inputs in parts]
