@@ -3,15 +3,13 @@
 import copy
 import itertools
 import math
-import os
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from .._validation import importance, keys_of, least_error, subset
+from .._validation import best_mixed, gain_of, importance, keys_of, subset
 from ..data import Observations
 from .field import affordable
 from .members import Context, Known, Member
@@ -98,21 +96,18 @@ def _trained(kind: type[Member], known: Known, fold: Fold) -> Member | None:
     unit, effort = context.units.scales[context.units.slices(held.indices)], context.options.effort
     errors = torch.stack([(each - held.values) / unit for each in fold.predictions.values()], 1)
     factors = importance(errors, held.weights, context.options.robust)
-    least = least_error(errors * factors)
-    for member in itertools.islice(kind.fit(known), effort.stages if least > _NEGLIGIBLE**2 else 0):
+    least, holes = (
+        best_mixed(errors * factors),
+        holes_of(held, context.survey.kinds[context.survey.main].modes),
+    )
+    for member in itertools.islice(kind.fit(known), effort.stages if least.abs().mean() > _NEGLIGIBLE else 0):
         predictions = member.predict(known, held.indices)
-        own = ((predictions - held.values) / unit)[:, None]
-        gain = 1 - (error := least_error(torch.cat([errors, own], 1) * factors)) / least
-        if os.environ.get("V"):
-            print(
-                "   ",
-                member.name,
-                f"{gain:.4f} alone {float((own * factors).square().mean()) / least:.3f}",
-                round(time.perf_counter() % 1000, 2),
-            )
-        if gain > (0 if best else effort.least_gain):
-            best, least, fold.predictions[member.name] = member, error, predictions
-        if not gain > effort.least_gain:
+        mixed = best_mixed(torch.cat([errors, ((predictions - held.values) / unit)[:, None]], 1) * factors)
+        gain, doubt = gain_of(mixed, least, holes)
+        earned = gain > max(effort.least_gain, doubt)
+        if earned or (best and gain > 0):
+            best, least, fold.predictions[member.name] = member, mixed, predictions
+        if not earned:
             break
     known.members += [best] if best else []
     return best

@@ -29,9 +29,9 @@ class Effort:
 
 
 EFFORTS = {
-    "quick": Effort(1, 0.4, 0, 1),
-    "normal": Effort(4, 1, 4, 0.015),
-    "thorough": Effort(8, 2, 5, 0.001),
+    "quick": Effort(1, 0.3, 0, 1),
+    "normal": Effort(3, 1, 4, 0.02),
+    "thorough": Effort(6, 2, 5, 0.001),
 }
 
 

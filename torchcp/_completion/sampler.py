@@ -18,7 +18,9 @@ from ..optim import Chain
 from .options import Options
 
 _FIRST_WIDTH = 16  # components and biases together: one vector register
-_BURN_IN, _BRIEF_BURN_IN = 40, 24
+_BURN_IN = 40
+_BRIEF = 0.5  # of the sweeps, where a field follows
+_LEAST_CARE = 0.5  # for a pattern that no field follows; a hastier chain would not settle
 _SETTLING = 4  # sweeps after the held-out entries have come back
 _FEW_DRAWS, _DRAWS = 12, 48
 _KEPT = 12  # draws, for the spread
@@ -61,7 +63,7 @@ class Sampler:
 
     Args:
         start: A sampler of a lower rank to go on from.
-        brief: Shorten the burn-in.
+        brief: Shorten the burn-in, since a field will follow.
     """
 
     def __init__(
@@ -84,11 +86,13 @@ class Sampler:
         self.model = from_description({"kind": "CP", **form}, device=data.values.device, dtype=torch.float32)
         self._loss: nn.Module = HuberLoss() if options.robust else WeightedLSLoss()
         self._bar, self._problem, random = bar, Problem(self.model, data, self._loss), generator(seed)
-        self._care = options.effort.care
+        self._care = (
+            max(options.effort.care * _BRIEF, _BRIEF / 2) if brief else max(options.effort.care, _LEAST_CARE)
+        )
         _draw_start(self.model, None if start is None else start.model, random)
         if is_thin(data):
             search_start(self._problem, random)
-        self._chain = Chain(self._problem, seed, round(self._care * (_BRIEF_BURN_IN if brief else _BURN_IN)))
+        self._chain = Chain(self._problem, seed, round(self._care * _BURN_IN))
         self._plentiful = len(data) > _PLENTIFUL * rank * sum(data.shape)
 
     def scoring_posterior(self) -> Posterior:

@@ -91,7 +91,7 @@ class Scores:
         table, own = weights.repeat(slices, 1), self._slices[chosen]
         if strata is not None:
             mean = [member.name for member in self._members].index(f"slice mean {strata}")
-            table = by_slice(weights, standard, own, holes, slices, mean)
+            table = by_slice(weights, standard, own, slices, mean)
         return guarded(table, raw, own, self._models)
 
     def _best_baselines(self, costs: Tensor) -> dict[str, int]:

@@ -10,11 +10,12 @@ from .hashes import coordinate_hash as coordinate_hash
 from .hashes import hashed_sample as hashed_sample
 from .hashes import subset as subset
 from .shaped import held_like_gaps as held_like_gaps
+from .stacking import best_mixed as best_mixed
 from .stacking import by_slice as by_slice
 from .stacking import clearly_worse as clearly_worse
+from .stacking import gain_of as gain_of
 from .stacking import guarded as guarded
 from .stacking import importance as importance
-from .stacking import least_error as least_error
 from .stacking import mixture as mixture
 from .tenth import LEAST_ENTRIES as LEAST_ENTRIES
 from .tenth import hold_out as hold_out

@@ -14,7 +14,6 @@ _LEAST_GAIN = 0.005  # of the squared error, for a mixture to be worth its parts
 _WEIGHT_SPREAD = 0.3  # the prior deviation of a model's weight from an equal share
 _LEAST_WEIGHT = 0.02  # for a model to be worth keeping
 _FEWEST_IN_A_SLICE = 20
-_POOLING = 15.0  # effective errors, at which a slice's own weights count as much as the common ones
 _DOUBT = 2.0  # the squared t statistic that each baseline has to earn
 
 
@@ -61,9 +60,15 @@ def mixture(errors: Tensor, holes: Tensor, models: int) -> Tensor:
     return torch.cat([best[0] * among, best[1:]])
 
 
-def least_error(errors: Tensor) -> float:
-    """The mean squared error of the mixture that suits these errors best."""
-    return float((errors @ _least_squares(errors / (float(errors.abs().mean()) or 1.0))).square().mean())
+def best_mixed(errors: Tensor) -> Tensor:
+    """The errors of the mixture that suits them best."""
+    return errors @ _least_squares(errors / (float(errors.abs().mean()) or 1.0))
+
+
+def gain_of(errors: Tensor, before: Tensor, holes: Tensor) -> tuple[float, float]:
+    """The share of the squared error that was saved, and its standard error."""
+    saved = torch.bincount(holes, before.square() - errors.square()) / before.square().sum()
+    return float(saved.sum()), float((saved - saved.mean()).norm())
 
 
 def _only(place: Tensor | int, like: Tensor) -> Tensor:
@@ -87,25 +92,12 @@ def _best_step(errors: Tensor, start: Tensor, end: Tensor, holes: Tensor) -> tup
     return -float(pulls.sum()), float(pulls.square().sum())
 
 
-def by_slice(weights: Tensor, errors: Tensor, slices: Tensor, holes: Tensor, count: int, safe: int) -> Tensor:
-    """Weights for each of `count` slices: their own best, shrunk to the common ones as far as they are in doubt.
-
-    A slice in which they are clearly worse than the predictor `safe` moves to that one.
-    """
-    table, sizes = weights.repeat(count, 1), torch.bincount(slices, minlength=count)
-    for number, rows in enumerate(slices.argsort(stable=True).split(sizes.tolist())):
-        if len(rows) < _FEWEST_IN_A_SLICE or not (size := float((errors[rows] @ weights).abs().mean())) > 0:
-            continue
-        own = errors[rows] / size
-        squares = torch.bincount(holes[rows].unique(return_inverse=True)[1], (own @ weights).square())
-        effective = float(squares.sum().square() / squares.square().sum())
-        if len(useful := weights.nonzero()[:, 0]) > 1:
-            table[number, useful] = weights[useful].lerp(
-                _least_squares(own[:, useful]), effective / (effective + _POOLING)
-            )
-        if clearly_worse(own @ table[number], own[:, safe]):
-            table[number] = _only(safe, weights)
-    return table
+def by_slice(weights: Tensor, errors: Tensor, slices: Tensor, count: int, safe: int) -> Tensor:
+    """The weights for each of `count` slices, but the predictor `safe` where they are clearly worse."""
+    losses = (errors @ weights).square() - errors[:, safe].square()
+    counts, sums, squares = (torch.bincount(slices, losses**power, count) for power in range(3))
+    worse = (counts >= _FEWEST_IN_A_SLICE) & (sums > 2 * (squares - sums.square() / counts).sqrt())
+    return torch.where(worse[:, None], _only(safe, weights), weights)
 
 
 def guarded(table: Tensor, errors: Tensor, slices: Tensor, models: int) -> Tensor:

@@ -12,9 +12,6 @@ from .axis import Axis, learns_basis
 from .conditional import Conditional
 from .covariance import Covariance, Evidence, along, slice_sums
 
-import os
-
-O = eval(os.environ.get("O", "{}"))
 _ROUNDS_ON_THE_START, _ROUNDS, _FURTHER_ROUNDS = 2, 4, 2
 _STEPS, _TOLERANCE = 16, 0.04  # in a round; each goes on from the last, so they add up
 _SIMULATED_STEPS = 10
@@ -85,16 +82,22 @@ class Field:
     def given(self, values: Tensor) -> "Field":
         """A copy that knows more cells of the same array."""
         field = self._copy(~values.isnan(), (values - self._centres).where(~values.isnan(), self._residual))
-        field._learn(_FURTHER_ROUNDS, O.get("fl", _LAST_STEPS))
+        field._learn(_FURTHER_ROUNDS)
         return field
 
-    def without(self, hidden: Tensor, start: Tensor, rounds: int) -> "Field":
+    def continued(self) -> "Field":
+        """A copy that has learned for longer, and has solved for its gaps more precisely."""
+        field = self._copy(self.known, self._residual)
+        field._learn(_ROUNDS + _FURTHER_ROUNDS, 2 * _LAST_STEPS)
+        return field
+
+    def without(self, hidden: Tensor, start: Tensor) -> "Field":
         """A copy that has forgotten some cells, and has learned its covariance again without them.
 
         The `start` of those cells must owe nothing to their values.
         """
         field = self._copy(self.known & ~hidden, (start - self._centres).where(hidden, self._residual))
-        field._learn(rounds, rounds * _STEPS // 2)
+        field._learn(_FURTHER_ROUNDS, _STEPS)
         return field
 
     @property
@@ -130,7 +133,7 @@ class Field:
             torch.zeros_like(self._residual),
             self._counts(),
         )
-        for _ in range(int(rounds * care + 0.5)):
+        for _ in range(math.ceil(rounds * care)):
             conditional = self._conditional()
             fitted = conditional.whitened(self._settle(conditional, _STEPS, _TOLERANCE))
             # The noise is kept by cell, because the bases turn from round to round.
@@ -141,7 +144,11 @@ class Field:
             # An exact solve would split the noise in the proportion of known cells to gaps.
             evidence = Evidence(fitted, _sized(white - unresolved, known), _sized(unresolved, 1 - known))
             self.covariance.learn(evidence, counts)
-        self._settle(self._conditional(), round(care * last_steps), O.get("tol", _LAST_TOLERANCE) / care**2)
+        self._settle(
+            self._conditional(),
+            max(round(care * last_steps), _STEPS),
+            _LAST_TOLERANCE * min(_LAST_STEPS / last_steps, 1) / care,
+        )
 
     def _settle(self, conditional: Conditional, steps: int, tol: float) -> Tensor:
         scaled = conditional.mean(self.scaled, steps, tol)

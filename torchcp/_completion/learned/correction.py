@@ -2,7 +2,6 @@
 
 import copy
 import math
-import os
 from collections.abc import Sequence
 
 import torch
@@ -12,14 +11,12 @@ from torch.nn.functional import huber_loss, silu
 from .surroundings import Inputs
 from .training import Weights, chosen, trained, uniform
 
-O = eval(os.environ.get("O", "{}"))
-
-_WIDTH, _DROPOUT = O.get("W", 96), O.get("drop", 0.1)
-_RATE = O.get("lr", 0.01)
-_DECAY = O.get("wd", 200.0)  # over the root of the number of examples
-_EPOCHS = O.get("ep", 3)
-_FEWEST_STEPS, _BATCHES = O.get("fs", 40), (128, O.get("mb", 1024))
-_OUTLIER = O.get("delta", 10.0)  # mean errors, beyond which an error counts linearly
+_WIDTH, _DROPOUT = 96, 0.1
+_RATE = 0.01
+_DECAY = 200.0  # over the root of the number of examples
+_EPOCHS = 3
+_FEWEST_STEPS, _BATCHES = 40, (128, 1024)
+_OUTLIER = 10.0  # mean errors, beyond which an error counts linearly
 
 
 class Correction:
@@ -52,7 +49,7 @@ class Correction:
     def trained(self, inputs: Inputs, errors: Tensor) -> "Correction":
         """A copy that has learned from more examples: the truth minus the field, for each of the inputs."""
         targets, counts = errors / inputs.unit, inputs.unit / inputs.unit.mean()
-        batch = min(max(round(O.get("b", 4) * math.sqrt(len(errors))), _BATCHES[0]), _BATCHES[1])
+        batch = min(max(round(4 * math.sqrt(len(errors))), _BATCHES[0]), _BATCHES[1])
         outlier = _OUTLIER * float(targets.abs().mean()) + 1e-12
 
         def loss(weights: Weights) -> Tensor:
@@ -65,9 +62,7 @@ class Correction:
         steps = max(_EPOCHS * len(errors) // batch, _FEWEST_STEPS)
         decays = dict.fromkeys(self._weights, _DECAY / math.sqrt(len(errors)))
         correction = copy.copy(self)
-        correction._weights = trained(
-            self._weights, loss, steps, _RATE, decays, ("first", "second") if O.get("muon", 1) else ()
-        )
+        correction._weights = trained(self._weights, loss, steps, _RATE, decays, ("first", "second"))
         return correction
 
     def _forward(self, weights: Weights, inputs: Inputs, dropout: float) -> Tensor:

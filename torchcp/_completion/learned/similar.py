@@ -1,7 +1,6 @@
 """A table's gaps from its similar rows, where what counts as similar is learned for each column."""
 
 import copy
-import os
 from typing import NamedTuple
 
 import torch
@@ -9,8 +8,6 @@ from torch import Tensor
 from torch.nn.functional import huber_loss, pad
 
 from .training import Weights, chosen, trained, uniform
-
-O = eval(os.environ.get("O", "{}"))
 
 _MOST_ROWS = 2**15  # that a row is compared with
 _CANDIDATES = 48  # of those, which share the attention
@@ -58,7 +55,7 @@ class SimilarRows:
         self._scales = self._scales.where(self._scales > 0, 1)
         ranks = self._ranks(values).float()
         self._rank_centres = ranks.nanmean(0).nan_to_num()
-        self._rank_scales = _deviations(ranks).clamp(min=O.get("floor", 0.15))
+        self._rank_scales = _deviations(ranks).clamp(min=0.15)
         sizes = {"distance": (3 * width, width), "shared": (3 * width, 1), "slopes": (2 * width, width)}
         sizes |= dict.fromkeys(("sharpness", "distrust", "gain"), (1, width))
         self._weights = {name: ranks.new_zeros(size) for name, size in sizes.items()}
@@ -150,20 +147,18 @@ class SimilarRows:
         unlike = torch.cat([squares.sqrt(), squares, squares / (squares + 0.01)], 2)
         shares = (-(unlike @ distance) - doubts.sqrt() * (1 + weights["distrust"])).softmax(1)
         steps = torch.cat([apart, (cells.values.asinh()[:, None] - damped) * known], 2)
-        moved = values + steps @ (O.get("sl", 0.1) * weights["slopes"])
+        moved = values + steps @ (0.1 * weights["slopes"])
         return (shares * moved).sum(1) * (1 + 0.1 * weights["gain"]), shares, ranks, doubts
 
     def _candidates(self, cells: _Cells, distance: Tensor, numbers: Tensor | None) -> Tensor:
         """The likeliest rows under normal errors, where a known cell counts as the row's gaps heed it."""
         heeded = distance.unflatten(0, (3, -1)).sum(0)
-        counts = cells.known * ((1 - cells.known) @ (heeded / heeded.sum(0)).T + 1e-6) ** O.get("hp", 1)
+        counts = cells.known * ((1 - cells.known) @ (heeded / heeded.sum(0)).T + 1e-6)
         costs = torch.cat([counts * cells.ranks.square(), counts * cells.ranks, counts], 1) @ self._keys.T
         if numbers is not None:
             last = costs.shape[1] - 1
             costs.scatter_add_(1, numbers[:, None].clamp(max=last), 1e9 * (numbers[:, None] <= last).float())
-        return costs.topk(
-            min(O.get("k", _CANDIDATES), costs.shape[1] - 1), largest=False, sorted=False
-        ).indices
+        return costs.topk(min(_CANDIDATES, costs.shape[1] - 1), largest=False, sorted=False).indices
 
 
 def _merged(cells: _Cells, fills: _Cells) -> _Cells:

@@ -1,7 +1,6 @@
 """What a field and its known cells look like around a gap, as the inputs of a network."""
 
 import itertools
-import os
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -10,8 +9,6 @@ from torch import Tensor
 
 from ...models import neighbours
 from ..field import Field
-
-O = eval(os.environ.get("O", "{}"))
 
 _LAGS = (-1, 1, -2, 2, -3, 3)
 _SHORTEST = 5  # of a mode that is read as ordered

@@ -9,7 +9,7 @@ from .compact import compact_fit as compact_fit
 from .compact import exact_fit as exact_fit
 from .compact import finished as finished
 from .corrected import Corrected
-from .fields import Folded, Logged, RealTime
+from .fields import Continued, Folded, Logged, RealTime
 from .fields import Kriged as Kriged
 from .rows import RowMember as RowMember
 from .rows import Similar as Similar
@@ -28,6 +28,7 @@ MEMBERS: tuple[type[Member], ...] = (
     Folded,
     Tracked,
     Baseline,
+    Continued,
     Corrected,
     Similar,
 )

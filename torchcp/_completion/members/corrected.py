@@ -1,7 +1,6 @@
 """The field, corrected by a network that has learned from the field's errors on known cells."""
 
 import itertools
-import os
 from collections.abc import Iterator
 
 import torch
@@ -14,12 +13,11 @@ from ..predictors import Table
 from .base import Known, Member
 from .fields import Kriged
 
-O = eval(os.environ.get("O", "{}"))
-
 _FEWEST_ENTRIES = 5000  # with fewer, a network learns nothing that the field does not know
 _STAGES = (1, 3, 8, 20, 50)  # solves so far
-_FEWEST_EXAMPLES, _MOST_EXAMPLES = O.get("fe", 12_000), 2**19  # for a stage after one solve, and for any
-_LARGE = 2**17  # entries; a smaller array gets fewer and briefer solves, which each hide twice as much
+_FEWEST_EXAMPLES = 12_000  # for a stage after the first solve
+_LARGE = 2**17  # entries; a smaller array gets fewer solves, which each hide twice as much
+_MOST_EXAMPLES = (40_000, 2**19)  # after which a small and a large array get no further stage
 _FOLDS = 10
 _LONGEST_EMBEDDED = 64  # of an ordered mode
 
@@ -48,16 +46,17 @@ class Corrected(Member):
             n for n, size in enumerate(shape) if n not in surroundings.ordered or size <= _LONGEST_EMBEDDED
         ]
         examples, correction, large = list[tuple[Inputs, Tensor]](), None, len(known.data) >= _LARGE
-        most = _STAGES[2 + large + (context.options.effort.care > 1)]
-        for solves, parts in zip(range(1, most + 1), _examples(known, field, surroundings, large)):
+        care = context.options.effort.care
+        most, last = _MOST_EXAMPLES[large] * care, _STAGES[2 + large + (care > 1)]
+        for solves, parts in zip(range(1, last + 1), _examples(known, field, surroundings, large)):
             examples += parts
             count = sum(len(errors) for _, errors in examples)
-            if count >= _MOST_EXAMPLES or (solves in _STAGES and count >= (_FEWEST_EXAMPLES if solves == 1 else 2)):
+            if count >= most or (solves in _STAGES and count >= (_FEWEST_EXAMPLES if solves == 1 else 2)):
                 inputs = Inputs(*map(torch.cat, zip(*(inputs for inputs, _ in examples))))
                 examples = [(inputs, errors := torch.cat([errors for _, errors in examples]))]
                 correction = correction or Correction(inputs, shape, embedded, field.setting.random)
                 yield cls(surroundings, correction := correction.trained(inputs, errors))
-            if count >= _MOST_EXAMPLES:
+            if count >= most:
                 return
 
     def refit(self, known: Known) -> "Corrected":
@@ -84,7 +83,7 @@ def _examples(
     usable = field.known.clone()
     assert known.spared is not None
     usable[known.spared.unbind(1)] = False
-    tenths, rounds = (1, 2) if large else (2, O.get("re", 1))
+    tenths = 1 if large else 2
     start = context.seed()
     for number in itertools.count(0, tenths):
         seed, first = start + number // _FOLDS * 100, number % _FOLDS
@@ -92,7 +91,7 @@ def _examples(
         cells = known.data.indices[(kinds >= 0).any(0)].long()
         shown = field.known.index_put(cells.unbind(1), field.known.new_zeros(()))
         lines = [neighbours(truth * shown, shown, mode, False).line for mode in surroundings.ordered]
-        blind = field.without(field.known & ~shown, torch.stack(lines).mean(0), rounds)
+        blind = field.without(field.known & ~shown, torch.stack(lines).mean(0))
         errors, parts = truth - blind.mean, surroundings.inputs(blind, cells[usable[cells.unbind(1)]])
         context.bar.update()
         yield [(inputs, errors[inputs.cells.unbind(1)]) for inputs in parts]

@@ -14,6 +14,7 @@ from .base import Known, Member
 from .sampled import Sampled
 
 _LEAST_TRUST = 0.1  # of a typical entry's weight; the field takes its known cells for exact
+_CHEAP_CELLS = 2**16  # up to which further rounds are tried
 _OUTLIER = 5.0  # deviations of the noise
 
 
@@ -50,6 +51,20 @@ class Kriged(Dense):
             random = torch.Generator(values.device).manual_seed(context.seed())
             setting = Setting(sampled.ordered, random, context.options.effort.care)
             yield cls(Field(values, to_dense(sampled.standard_pattern()), setting))
+
+
+class Continued(Dense):
+    """The field after further rounds of learning, which some arrays gain by and others overfit."""
+
+    name, needs, learned = "continued field", (Kriged,), True
+
+    @classmethod
+    def fit(cls, known: Known) -> Iterator["Continued"]:
+        if (field := known.get(Kriged).model).known.numel() <= _CHEAP_CELLS:
+            yield cls(field.continued())
+
+    def refit(self, known: Known) -> "Continued":
+        return Continued(known.get(Kriged).model.continued())
 
 
 class Logged(Dense):

@@ -1,7 +1,6 @@
 """The members that model a table's rows, and so can fill new ones too."""
 
 import itertools
-import os
 from abc import abstractmethod
 from collections.abc import Iterator
 
@@ -14,10 +13,8 @@ from ..units import Units
 from .base import Known, Member
 from .fields import trusted
 
-O = eval(os.environ.get("O", "{}"))
-
 _FEWEST_ROWS, _MOST_COLUMNS = 50, 300
-_FIRST_STEPS = O.get("st", 20)
+_FIRST_STEPS = 20
 
 
 class RowMember(Member):

@@ -16,7 +16,6 @@ from .roles import Roles, groups_of
 from .table import FrameTable, Table, plain
 
 LABELLED = ("category", "binary")  # the kinds that text can have
-_FEWEST_IDS = 10
 _ID = re.compile(r"(?i)(^|[\W_])id$|patient|subject")
 
 
@@ -97,14 +96,14 @@ def with_texts(
 
 
 def tracks_of(frame: pd.DataFrame, roles: Roles, slices: NDArray[np.int64]) -> Tracks | None:
-    """For a table without keys, whose rows are these slices: the ids that have their own times, or many rows."""
+    """For a table without keys, whose rows are these slices: its ids, or else its text of most labels."""
     if roles.keys or len(slices) != slices.max() + 1:
         return None
     ids, clock = roles.tracked or ([], roles.clock)
     if not ids:
         numbers = [name for name in roles.values if _ID.search(str(name)) and not frame[name].hasnans]
         counts = {name: frame[name].nunique() for name in (*roles.informing, *numbers)}
-        ids = [name for name in counts if _FEWEST_IDS <= counts[name] <= len(frame) / 2]
+        ids = [name for name in counts if 2 <= counts[name] <= len(frame) / 2]
         if not (ids := sorted(ids, key=lambda name: (bool(_ID.search(str(name))), counts[name]))[-1:]):
             return None
     times, order = slices.astype(float) if clock is None else clock[1].elapsed, slices.argsort()
