@@ -71,3 +71,23 @@ def test_bounds_go_by_name(kind):
     assert filled[-1, 0] == 1.5 < filled[-2, 2]
     with pytest.raises(ValueError, match=r"\['d'\]"):
         Imputer(bounds=(None, kind({"d": 1.0}))).fit(frame)
+
+
+def test_new_rows_follow_a_curve_and_labels_are_filled():
+    turns = RANDOM.uniform(0, 6, 400)
+    truth = pd.DataFrame({"sine": np.sin(turns), "cosine": np.cos(turns), "double": np.sin(2 * turns)})
+    truth = truth.assign(side=pd.Categorical(np.digitize(turns, [2, 4])), name=[f"n{n}" for n in range(400)])
+    train = truth[:300].mask(RANDOM.random((300, 5)) < 0.1)
+    new = truth[300:].mask(np.arange(100)[:, None] % 2 + 2 == np.arange(5))
+    filled = pickle.loads(pickle.dumps(Imputer().fit(train))).transform(new)
+    assert filled.dtypes.equals(truth.dtypes) and filled["name"].equals(truth["name"][300:])
+    assert (filled["double"] - truth["double"][300:]).std() < 0.1
+    assert (filled["side"] == truth["side"][300:]).mean() > 0.95
+
+
+def test_kinds_go_by_name():
+    frame = pd.DataFrame(gappy(TABLE[:40]), columns=list("abcde"))
+    filled = Imputer(kinds={"d": "integer"}, effort="quick").fit_transform(frame)
+    assert not (filled[frame["d"].isna(), 3] % 1).any()
+    with pytest.raises(ValueError, match=r"\['f'\]"):
+        Imputer(kinds={"f": "integer"}).fit(frame)

@@ -7,7 +7,7 @@ import pytest
 import scipy.fft
 import torch
 
-from torchcp._completion.field import Field, affordable
+from torchcp._completion.field import Field, Setting, affordable
 from torchcp._completion.field.basis import FastCosines, cosines
 from torchcp._completion.field.conditional import Conditional
 
@@ -21,7 +21,7 @@ def learned():
     random = np.random.default_rng(0)
     x = random.normal(size=SHAPE).cumsum(0) + random.normal(size=(14, 1, 9)) + random.normal(size=SHAPE)
     x = torch.tensor(np.where(random.random(SHAPE) < 0.4, np.nan, x * [[1], [2], [3], [4]])).float()
-    field = Field(x, torch.zeros(SHAPE), [0], torch.Generator().manual_seed(0))
+    field = Field(x, torch.zeros(SHAPE), Setting([0], torch.Generator().manual_seed(0)))
     covariance = field.covariance
     basis = functools.reduce(np.kron, [axis.basis.vectors.double().numpy() for axis in covariance.axes])
     return field, x, basis, (basis * covariance.spectrum.flatten().numpy()) @ basis.T
@@ -69,7 +69,9 @@ def test_the_learned_field_comes_close_to_kriging_with_the_true_covariance():
     gaps = random.random(900) < 0.4
     best = matrix[gaps][:, ~gaps] @ np.linalg.solve(matrix[~gaps][:, ~gaps], truth[~gaps])
     x = torch.tensor(np.where(gaps, np.nan, truth)).float().view(150, 6)
-    filled = Field(x, torch.zeros_like(x), [0], torch.Generator().manual_seed(0)).mean.flatten().numpy()
+    filled = (
+        Field(x, torch.zeros_like(x), Setting([0], torch.Generator().manual_seed(0))).mean.flatten().numpy()
+    )
     assert np.linalg.norm(filled[gaps] - truth[gaps]) < 1.1 * np.linalg.norm(best - truth[gaps])
 
 
@@ -80,7 +82,7 @@ def test_a_slice_of_zeros_stays_near_zero_from_a_poor_start():
     truth -= truth.mean((1, 2), keepdims=True) * (np.arange(9) != 4)[:, None]
     x = torch.tensor(np.where(random.random(truth.shape) < 0.3, np.nan, truth)).float()
     start = torch.tensor(truth + 0.1 * random.normal(size=truth.shape)).float()
-    assert Field(x, start, [2], torch.Generator().manual_seed(0)).mean[:, 4].abs().max() < 0.05
+    assert Field(x, start, Setting([2], torch.Generator().manual_seed(0))).mean[:, 4].abs().max() < 0.05
 
 
 def test_only_arrays_of_a_size_in_proportion_to_their_entries_get_a_field():

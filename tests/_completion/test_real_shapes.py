@@ -139,7 +139,7 @@ def test_the_guard_never_leaves_a_baseline_ahead(seed):
     random = torch.Generator().manual_seed(seed)
     slices = torch.randint(4, (60,), generator=random)
     errors = torch.randn(60, 3, generator=random).double() * torch.rand(4, 3, generator=random)[slices] ** 3
-    weights = guarded(torch.tensor([1.0, 0, 0]).double(), errors, slices, 4, models=1)
+    weights = guarded(torch.tensor([1.0, 0, 0]).double().repeat(4, 1), errors, slices, models=1)
     assert (errors * weights[slices]).sum(1).square().sum() <= errors[:, 1:].square().sum(0).min() * (
         1 + 1e-9
     )

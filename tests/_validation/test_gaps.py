@@ -6,7 +6,7 @@ import torch
 
 from torchcp import Observations
 from torchcp._completion.units import find_units
-from torchcp._validation import Fibers, Survey, hold_out_like_gaps, keys_of
+from torchcp._validation import Fibers, Survey, held_like_gaps, keys_of
 
 SHAPE = (12, 200, 6)
 RANDOM = np.random.default_rng(0)
@@ -29,8 +29,8 @@ def test_held_out_entries_are_missing_as_the_gaps_are(name):
     data, survey = surveyed(np.where(MASKS[name], np.nan, WALKS))
     assert survey.ordered == {1}
     assert survey.kinds[survey.main].name == name.replace("runs", "entries")
-    split = hold_out_like_gaps(data, survey, None, seed=0, fold=0)
-    held, train = (~part.to_dense().isnan().numpy() for part in (split.held, split.train))
+    chosen = held_like_gaps(data, survey, None, seed=0, fold=0) >= 0
+    held, train = (~part.to_dense().isnan().numpy() for part in (data[chosen], data[~chosen]))
     assert not (held & train).any() and held.sum() + train.sum() == len(data)
     assert 0.09 < held.sum() / len(data) < 0.12
     followed = (held[:, 1:] & held[:, :-1]).sum() / held.sum()
@@ -42,7 +42,10 @@ def test_held_out_entries_are_missing_as_the_gaps_are(name):
 def test_folds_hold_out_other_entries():
     data, survey = surveyed(np.where(MASKS["entries"], np.nan, WALKS))
     keys = torch.cat(
-        [keys_of(hold_out_like_gaps(data, survey, 0, 0, n).held.indices, SHAPE, [0, 1, 2]) for n in range(3)]
+        [
+            keys_of(data.indices[held_like_gaps(data, survey, 0, 0, n) >= 0], SHAPE, [0, 1, 2])
+            for n in range(3)
+        ]
     )
     assert len(keys.unique()) == len(keys)
 

@@ -80,7 +80,7 @@ def test_predictions_are_asked_for_in_chunks(monkeypatch):
     np.testing.assert_array_equal(filled, FILLED)
 
 
-@pytest.mark.parametrize("x", ["data.csv", scipy.sparse.eye(2), np.ones((2, 2), complex), xarray.Dataset()])
+@pytest.mark.parametrize("x", ["data.csv", scipy.sparse.eye(2), np.full((2, 2), "a"), xarray.Dataset()])
 def test_other_kinds_are_refused(x):
     with pytest.raises(TypeError):
         unpack(x)
@@ -106,7 +106,9 @@ FRAMES = {
 @pytest.mark.parametrize("kind", FRAMES)
 def test_other_frames_come_back_in_their_own_type(kind, fill):
     frame = FRAMES[kind](WIDE)
-    filled = unpack(frame, fill=fill).fill(lambda indices: torch.full((len(indices),), 7.25))
+    filled = unpack(frame, fill=fill, value=["a", "b"]).fill(
+        lambda indices: torch.full((len(indices),), 7.25)
+    )
     whole = WIDE.set_index("time").asfreq("D").reset_index() if fill == "absent" else WIDE
     assert type(filled) is type(frame)
     assert filled.equals(FRAMES[kind](whole.fillna({"a": 7.25, "b": 7})))

@@ -20,7 +20,7 @@ _ZEROS_COST = 0.01  # the share by which turning small fills into zeros may rais
 
 @dataclass(frozen=True)
 class Limits:
-    """Fills are bounded as `codes`, decoded, and bounded as `values`. Intervals and draws have only the latter."""
+    """Fills are bounded as `codes`, decoded, and bounded as `values`. Only the latter bound intervals."""
 
     codes: Bounds | None
     coding: Coding

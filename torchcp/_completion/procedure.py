@@ -69,7 +69,7 @@ def build_completion(
     sampled, compact = final.get(Sampled), None if context.coding.widens else final.find(Compact)
     if exact:
         sampled.structure = Structure(exact.model.rank, exact.model.bias, clear=True, saturated=False)
-    model = compact and finished(compact.problem, data, sampled.ordered)
+    model = None if compact is None else finished(compact.problem, data, sampled.ordered)
     average = _pattern_model(data, final) if model is None else copy.deepcopy(model)
     set_refinement(average, _blend(setup, final, mixture, average, limits, censored, columns))
 
@@ -83,7 +83,7 @@ def build_completion(
             for fold, own in zip(folds, codes)
         ]
     unknown = _unknown_slices(sampled, context)
-    _advise(data, unknown, sampled, options)
+    _advise(data, unknown, sampled, context)
     spread, widest = _spread(final.members, final, mixture), _widest(setup.codes, context)
     uncertainty = Uncertainty(spread, trials, context.survey.kind_of, unknown, widest, context.strata)
     kinds, structure = setup.findings.named(data), sampled.structure
@@ -155,7 +155,7 @@ def _spread(members: list[Member], final: Known, mixture: Mixture) -> Spread:
     """If the final members have a field, its spread stands for all that look at neighbours."""
     own, context = dataclasses.replace(final, members=members), final.context
     kriged = final.find(Kriged) and own.find(Kriged)
-    field = kriged and kriged.model
+    field = kriged.model if kriged else None
     return Spread(
         own.get(Sampled).posterior, field, mixture.local_shares, context.units, context.options.seed
     )
@@ -164,6 +164,8 @@ def _spread(members: list[Member], final: Known, mixture: Mixture) -> Spread:
 def _unknown_slices(sampled: Sampled, context: Context) -> list[Tensor]:
     """For each mode, the slices that have no entry, no neighbour and no link."""
     unknown = [empty & (mode not in sampled.ordered) for mode, empty in enumerate(context.survey.empty)]
+    if context.tracks is not None:  # a row is told by its id or its text
+        unknown[0] = torch.zeros_like(unknown[0])
     for mode, graph in context.options.graphs.items():
         unknown[mode][graph.edges[graph.weights > 0].flatten().to(unknown[mode].device)] = False
     return unknown
@@ -175,7 +177,8 @@ def _widest(data: Observations, context: Context) -> Tensor:
     return spreads.where(counts > 1, slice_moments(data, None)[2])
 
 
-def _advise(data: Observations, unknown: list[Tensor], sampled: Sampled, options: Options) -> None:
+def _advise(data: Observations, unknown: list[Tensor], sampled: Sampled, context: Context) -> None:
+    options = context.options
     for mode, flags in enumerate(unknown):
         if flags.any():
             warn(
@@ -184,7 +187,9 @@ def _advise(data: Observations, unknown: list[Tensor], sampled: Sampled, options
                 DataWarning,
             )
     structure, parameters = sampled.structure, free_parameters(data.shape, sampled.structure.rank)
-    if len(data) < parameters and not (structure.bias or options.graphs or sampled.ordered):
+    if len(data) < parameters and not (
+        structure.bias or options.graphs or sampled.ordered or context.coding.widens
+    ):
         warn(
             f"too few entries for rank {structure.rank}: {len(data):,} are known and the model has "
             f"{parameters:,} free parameters, so the fills are little more than guesses"

@@ -150,7 +150,7 @@ class Completion:
     def _confined(self, values: Tensor, cells: Tensor, like: Tensor) -> Tensor:
         values, meters, bounds = (
             values.to(like.dtype),
-            self._coded and self._coded.meters,
+            self._coded.meters if self._coded else None,
             self._limits.values,
         )
         values = values if meters is None else meters.confined(cells, values)

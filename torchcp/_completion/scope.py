@@ -2,7 +2,6 @@
 
 import datetime
 import math
-import numbers
 from dataclasses import dataclass
 from typing import Any
 
@@ -78,7 +77,7 @@ class Scope:
         step = (
             clock.diff()[(series.tracks.diff() == 0) & (clock.diff() > 0)].double().nanmedian().nan_to_num()
         )
-        step = 1 if self.seconds is None else step
+        step = torch.ones_like(step) if self.seconds is None else step
         first, last = series.ends(series.places[cells[:, series.mode]])
         known = clock[series.places[data.indices[:, series.mode]]]
         starts, ends = (known[before] + step).where(before >= 0, clock[first]), known[after]
@@ -95,14 +94,14 @@ def warn_of_unobserved(data: Observations, missing: Flags | None) -> None:
         return
     time = time_mode(data.labels)
     for mode in [time[0]] if time else range(missing.ndim):
-        never = missing.all(mode)
+        never = np.asarray(missing.all(mode))
         for axis in range(never.ndim):  # an empty slice has a warning of its own
             never = never.compress(~np.moveaxis(never, axis, 0).reshape(never.shape[axis], -1).all(1), axis)
         if missing.shape[mode] >= _SHORTEST_TIME and never.any() and (time or _are_regions(never)):
             warn(
-                f"{np.count_nonzero(missing.all(mode)):,} of the {missing.size // missing.shape[mode]:,} places "
-                f"have no value anywhere along mode {mode}, and are filled too. If they cannot have one, as "
-                "land has no sea temperature, name the cells to fill with where=",
+                f"{np.count_nonzero(never):,} of {never.size:,} places have no value anywhere along mode "
+                f"{mode}, and are filled too. If they cannot have one, as land has no sea temperature, name "
+                "the cells to fill with where=",
                 DataWarning,
             )
             return
@@ -139,6 +138,6 @@ def _seconds(span: Any) -> float:
         )
     except ValueError:
         seconds = math.nan
-    if not (isinstance(seconds, numbers.Real) and seconds >= 0):
+    if not seconds >= 0:
         raise ValueError(f'max_gap must be a number of steps, or a span of time such as "3h", got {span!r}')
     return float(seconds)

@@ -89,6 +89,8 @@ class Scores:
         holes = holes_of(self._held[chosen], self._context.survey.kinds[kind].modes)
         weights[places] = mixture(standard[:, places], holes, self._models)
         table, own = weights.repeat(slices, 1), self._slices[chosen]
+        if strata != self._context.units.mode:  # the slices share their unit, so they are guarded together
+            weights = guarded(weights[None], raw, torch.zeros_like(own), self._models)[0]
         if strata is not None:
             mean = [member.name for member in self._members].index(f"slice mean {strata}")
             table = by_slice(weights, standard, own, slices, mean)

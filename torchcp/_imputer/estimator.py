@@ -136,7 +136,7 @@ def _filler(samples: Array, kinds: Any, effort: str, seed: int) -> RowFiller:
         kinds = "amount" if np.nanmin(rows) >= 0 else "number"
     if (empty := np.isnan(rows).all(0)).any() and start is None:
         warn(
-            f"the features {empty.nonzero()[0][:5].tolist()} have no known value, so their gaps become 0; "
+            f"the features {np.flatnonzero(empty)[:5].tolist()} have no known value, so their gaps become 0; "
             "drop them",
             DataWarning,
         )

@@ -41,7 +41,7 @@ class Normal(RowMember):
             yield member if known.held is None else member._judged(known, known.held)
 
     def refit(self, known: Known) -> "Normal":
-        member = copy.copy(self)
+        member: Normal = copy.copy(self)
         member._model = self._fitted(known)
         return member
 

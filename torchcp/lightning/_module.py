@@ -10,12 +10,12 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from .._base import ConvergenceWarning, Shards, seeded, snapshot, warn, wide
+from .._validation import hashed_sample
 from ..fitting import (
     after_fit,
     average_gradients,
     densify_gradients,
     estimate,
-    hashed_sample,
     samples_of,
     training_mode,
     value_of,

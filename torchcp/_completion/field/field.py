@@ -81,13 +81,15 @@ class Field:
 
     def given(self, values: Tensor) -> "Field":
         """A copy that knows more cells of the same array."""
-        field = self._copy(~values.isnan(), (values - self._centres).where(~values.isnan(), self._residual))
+        field: Field = self._copy(
+            ~values.isnan(), (values - self._centres).where(~values.isnan(), self._residual)
+        )
         field._learn(_FURTHER_ROUNDS)
         return field
 
     def continued(self) -> "Field":
         """A copy that has learned for longer, and has solved for its gaps more precisely."""
-        field = self._copy(self.known, self._residual)
+        field: Field = self._copy(self.known, self._residual)
         field._learn(_ROUNDS + _FURTHER_ROUNDS, 2 * _LAST_STEPS)
         return field
 
@@ -96,7 +98,7 @@ class Field:
 
         The `start` of those cells must owe nothing to their values.
         """
-        field = self._copy(self.known & ~hidden, (start - self._centres).where(hidden, self._residual))
+        field: Field = self._copy(self.known & ~hidden, (start - self._centres).where(hidden, self._residual))
         field._learn(_FURTHER_ROUNDS, _STEPS)
         return field
 

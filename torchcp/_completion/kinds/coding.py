@@ -102,7 +102,7 @@ class Coding:
         return ((form, (forms == number).nonzero()[:, 0]) for number, form in enumerate(self.forms))
 
     def _mapped(self, cells: Tensor, lists: list[Tensor], function: Callable[..., Tensor]) -> Tensor:
-        """Call a function with each form, its cells' numbers and columns, and its part of each list of codes."""
+        """Call a function with each form, its cells' numbers and columns, and its part of each list."""
         results, numbers, start = [], [], len(cells)
         for form, group in self._groups(cells):
             for chosen in group.split(_AT_ONCE):

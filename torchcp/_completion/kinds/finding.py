@@ -49,7 +49,7 @@ class Findings:
 
     def titles(self, data: Observations) -> list[Any]:
         """What the user calls the columns."""
-        labels = data.labels and data.labels[self.mode]
+        labels = data.labels[self.mode] if data.labels else None
         return list(range(len(self.kinds))) if labels is None else labels.tolist()
 
     def named(self, data: Observations) -> dict[Any, str]:
@@ -209,7 +209,7 @@ def _given(data: Observations, given: Kinds, columns: int | None) -> tuple[int, 
             chosen = data.indices.new_full((data.shape[mode],), -1, dtype=torch.int64)
             chosen[places] = chosen.new_tensor(kinds)
             return mode, chosen
-    labels = data.labels and data.labels[-1]
+    labels = data.labels[-1] if data.labels else None
     there = f"numbered from 0 to {data.shape[-1] - 1}" if labels is None else labels[:30].tolist()
     raise ValueError(f"kinds is given for {list(given)[:10]}, but the columns are {there}")
 

@@ -61,7 +61,7 @@ class Correction:
 
         steps = max(_EPOCHS * len(errors) // batch, _FEWEST_STEPS)
         decays = dict.fromkeys(self._weights, _DECAY / math.sqrt(len(errors)))
-        correction = copy.copy(self)
+        correction: Correction = copy.copy(self)
         correction._weights = trained(self._weights, loss, steps, _RATE, decays, ("first", "second"))
         return correction
 

@@ -63,13 +63,14 @@ class SimilarRows:
 
     def given(self, values: Tensor, *, afresh: bool) -> "SimilarRows":
         """With other known cells of the same rows. Only `afresh` does it forget what the old ones told."""
-        model, cells = copy.copy(self), self._cells(values[:_MOST_ROWS])
+        model: SimilarRows = copy.copy(self)
+        cells = self._cells(values[:_MOST_ROWS])
         model._remember(cells if afresh else _merged(cells, self._rows))
         return model.refreshed() if afresh else model
 
     def refreshed(self) -> "SimilarRows":
         """With new fills in the gaps of its own rows."""
-        model = copy.copy(self)
+        model: SimilarRows = copy.copy(self)
         model._remember(_merged(self._rows, self._filled(self._rows, own=True)))
         return model
 
@@ -87,7 +88,7 @@ class SimilarRows:
             costs = huber_loss(fills, cells.values, reduction="none", delta=2.0)
             return (costs * hidden).sum() / hidden.sum().clamp(min=1)
 
-        model = copy.copy(self)
+        model: SimilarRows = copy.copy(self)
         model._weights = trained(self._weights, loss, steps, _RATE, {"distance": _DECAY, "slopes": _DECAY})
         return model
 

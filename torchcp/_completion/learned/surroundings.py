@@ -113,7 +113,8 @@ class Surroundings:
             return []
         alike = _nearest((_slices(field.scaled, mode) / 2).asinh(), _LIKE_STEPS, _APART).unbind(1)
         first, second = (
-            sum(each.index_select(mode, n) for n in alike) / len(alike) for each in (mean, mean**2)
+            sum((each.index_select(mode, n) for n in alike), 0 * mean) / len(alike)
+            for each in (mean, mean**2)
         )
         spread, missed = (second - first**2).clamp(min=0).sqrt(), first - mean
         return [first, mean + spread, *(mean + missed.roll(lag, mode) for lag in _LAGS[:2])]

@@ -47,7 +47,7 @@ class Tracked(Dense):
 
 
 class _ById:
-    """A model of the sorted rows less their ids' means. Where an id has no value, the pattern gives its mean."""
+    """A model of the sorted rows less their ids' means, which the pattern gives if no value does."""
 
     def __init__(
         self, values: Tensor, pattern: Tensor, series: Series, model: Callable[[Tensor], Any]
@@ -61,7 +61,7 @@ class _ById:
         return (self._model.mean + self._centres)[self._series.places]
 
     def given(self, values: Tensor) -> "_ById":
-        other = copy.copy(self)
+        other: _ById = copy.copy(self)
         other._model = self._model.given(other._rest(values))
         return other
 

@@ -70,7 +70,7 @@ class _FrameGaps(Gaps):
         return self.layout.indices[np.isnan(self.layout.values.ravel())]
 
     def within(self, where: Any) -> Flags:
-        """A Series has a flag for each row, and a DataFrame for the columns that it has. An added row is filled."""
+        """A Series has a flag for each row, and a DataFrame for its own columns. Added rows are filled."""
         frame, layout = self._frame, self.layout
         if isinstance(where, pd.Series | pd.DataFrame) and not where.index.equals(frame.index):
             if not (where.index.is_unique and frame.index.isin(where.index).all()):

@@ -111,9 +111,9 @@ class Layout:
         """What a completion may know beyond the entries. In a long table, `kinds` may name labels too."""
         table, roles, rows = self.table, self.roles, self.rows[: len(self.lines)]
         if not roles.wide:
-            named = list(kinds.items()) if isinstance(kinds, Mapping) else []
+            pairs = list(kinds.items()) if isinstance(kinds, Mapping) else []
             return Columns(
-                named[0][1] if len(named) == 1 and table.matches(named[0][0]) == roles.values else kinds
+                pairs[0][1] if len(pairs) == 1 and table.matches(pairs[0][0]) == roles.values else kinds
             )
         if isinstance(kinds, str):
             kinds = dict.fromkeys(roles.values[: len(roles.values) - len(roles.texts)], kinds)

@@ -36,7 +36,7 @@ class Roles:
         clock: Those that tell its time, with each row's; None if the rows are not timed.
         values: The measurements.
         wide: Whether those are a mode too. If not, there is no clock, and one of them, or none in a log.
-        tracked: Keys and a clock that fill too little of their grid to be modes, as patients and their visits do.
+        tracked: Keys and a clock that fill too little of their grid to be modes, as patients' visits do.
         texts, informing: In a completion, the last of the values, which hold labels; and other such columns.
     """
 

@@ -16,6 +16,7 @@ from .roles import Roles, groups_of
 from .table import FrameTable, Table, plain
 
 LABELLED = ("category", "binary")  # the kinds that text can have
+_SAMPLE, _REPEATED = 1000, 0.25  # rows; and the share of them with the labels of another
 _ID = re.compile(r"(?i)(^|[\W_])id$|patient|subject")
 
 
@@ -39,13 +40,16 @@ def coded(column: pd.Series) -> tuple[NDArray[np.float64], NDArray[Any]]:
     return np.append(order.argsort(), np.nan)[codes], levels.to_numpy()[order]
 
 
-def asks_for_labels(table: Table, kinds: Mapping[Any, str]) -> bool:
-    """Whether labels are to be filled, which they can only be in a wide table."""
+def must_be_wide(table: Table, kinds: Mapping[Any, str]) -> bool:
+    """Whether the table must be wide: labels are to be filled, or as modes they would name no cells."""
     named = (name for key, kind in kinds.items() if kind in LABELLED for name in table.matches(key))
     if any(mostly_numbers(table.sample(name)) is False for name in named):
         return True
     if not isinstance(table, FrameTable) or table.titled():
         return False
+    head = table.cells.iloc[:_SAMPLE, :-1]
+    if any(dtype.kind in "bO" for dtype in head.dtypes) and head.astype(str).duplicated().mean() > _REPEATED:
+        return True
     gappy = [
         plain(column) for _, column in table.cells.items() if column.dtype.kind in "bO" and column.hasnans
     ]

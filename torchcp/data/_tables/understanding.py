@@ -20,7 +20,7 @@ from .layout import Layout
 from .numerals import as_numbers, evident_mark, has_padded, is_number, mostly_numbers, plain_number
 from .roles import Roles, TableKind, find_roles, is_series
 from .table import UNLABELLED, Table
-from .texts import LABELLED, asks_for_labels, with_labels, with_texts
+from .texts import LABELLED, must_be_wide, with_labels, with_texts
 
 _MEASURES = ("count", "score", "amount", "quantity", "measurement")  # as a mode, these would be a surprise
 _FEW_COLUMNS = 5  # of whole numbers, which are far more often indices than measurements
@@ -89,7 +89,7 @@ def _wide(
 ) -> tuple[pd.DataFrame, Roles] | None:
     """The rows and the roles of a wide table or of a long one with several values."""
     kind, kinds = request.table, request.kinds if isinstance(request.kinds, Mapping) else {}
-    labelled = request.kinds is not None and kind != "long" and asks_for_labels(table, kinds)
+    labelled = request.kinds is not None and kind != "long" and must_be_wide(table, kinds)
     kind = "wide" if labelled and modes is None and not values else kind
     asked, head = kind == "wide" or len(values) > 1, table.first_cells()
     if not asked and (kind == "long" or len(modes or ()) > 1 or _is_plainly_long(table, head, values)):

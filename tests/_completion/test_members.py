@@ -1,0 +1,71 @@
+"""The ensemble's members: the learned ones, their budget, and one that is added from outside."""
+
+import numpy as np
+import pytest
+import torch
+
+from torchcp import Observations, complete, fit_completion
+from torchcp._completion import procedure
+from torchcp._completion.learned import SimilarRows
+from torchcp._completion.members import MEMBERS, Member
+from torchcp._completion.predictors import Factors
+
+RANDOM = np.random.default_rng(0)
+TURNS = RANDOM.uniform(0, 6, 400)
+CURVE = np.column_stack(
+    [np.sin(TURNS), np.cos(TURNS), np.sin(2 * TURNS), np.cos(3 * TURNS), RANDOM.random(400)]
+)
+
+
+def error(truth, hidden, **options):
+    return np.std((complete(np.where(hidden, np.nan, truth), **options) - truth)[hidden])
+
+
+def test_similar_rows_follow_a_curve_which_quick_does_not_learn():
+    hidden = (RANDOM.random(CURVE.shape) < 0.15) & (np.arange(5) < 4)
+    state = torch.get_rng_state()
+    assert error(CURVE, hidden) < 0.4 * error(CURVE, hidden, effort="quick")
+    assert torch.get_rng_state().equal(state)
+
+
+def test_a_row_does_not_attend_to_itself():
+    rows, random = torch.tensor(RANDOM.normal(size=(200, 4))), torch.Generator().manual_seed(0)
+    model = SimilarRows(rows, torch.arange(4)).trained(30, torch.zeros(200, 4, dtype=torch.bool), random)
+    new = torch.tensor(RANDOM.normal(size=(200, 4)))
+    assert (model.fills(new.index_fill(1, torch.tensor(0), torch.nan)) - new)[:, 0].std() < 1.25
+
+
+def test_the_correction_learns_that_steps_are_no_slopes():
+    steps = (RANDOM.normal(size=(1500, 6)) * (RANDOM.random((1500, 6)) < 0.2)).cumsum(0)
+    x = steps + 8 * (RANDOM.random(steps.shape) < 0.01) * RANDOM.normal(size=steps.shape)
+    hidden = (RANDOM.random(x.shape) < 0.15) & (x == steps)
+    assert error(x, hidden) < 0.9 * error(x, hidden, effort="quick")
+
+
+@pytest.mark.parametrize(("shares", "trained"), [((0.0, 1.0), 1), ((0.5, 0.9, 0.9, 1.0), 3)])
+def test_a_member_is_added_in_one_class_and_trained_while_it_gains(shares, trained, monkeypatch):
+    x, stages = np.random.default_rng(0).normal(size=(40, 30)), []
+
+    class Oracle(Member):
+        name, learned = "oracle", True
+
+        @classmethod
+        def fit(cls, known):
+            for share in shares:
+                stages.append(member := cls())
+                member.share = share
+                yield member
+
+        def refit(self, known):
+            return self
+
+        def predictor(self, known):
+            return Factors([self.share * torch.tensor(x), torch.eye(30).double()])
+
+    monkeypatch.setattr(
+        procedure, "MEMBERS", (*MEMBERS[:1], *(m for m in MEMBERS if m.__name__ == "Baseline"), Oracle)
+    )
+    hidden = RANDOM.random(x.shape) < 0.2
+    fills = fit_completion(Observations.from_dense(x, ~hidden)).predict(np.argwhere(hidden)).numpy()
+    assert len(stages) == trained
+    assert np.std(fills - x[hidden]) == pytest.approx(0.1 if trained > 1 else 1, abs=0.12)
