@@ -196,7 +196,6 @@ def test_format_version_6_still_loads():
     """The file holds every kind, and must never be written again."""
     model = torchcp.load(Path(__file__).parents[1] / "io" / "saved" / "kinds-v6.safetensors")
     queries = pd.DataFrame({"row": 5, "column": model.labels["column"]})
-    expected = [0.6363246, 1.813175, 5.0, 227.897, 906.4486, 12.0, 20.0, 5.126564, "blue"]
-    assert torchcp.io.predict_frame(model, queries)["prediction"].tolist() == pytest.approx(
-        expected, rel=1e-5
-    )
+    *numbers, sky = torchcp.io.predict_frame(model, queries)["prediction"]
+    assert numbers == pytest.approx([0.6363246, 1.813175, 5, 227.897, 906.4486, 12, 20, 5.126564], rel=1e-6)
+    assert sky == "blue"

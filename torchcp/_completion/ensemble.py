@@ -101,7 +101,8 @@ def _trained(kind: type[Member], known: Known, fold: Fold) -> Member | None:
         holes_of(held, context.survey.kinds[context.survey.main].modes),
     )
     for member in itertools.islice(kind.fit(known), effort.stages if least.abs().mean() > _NEGLIGIBLE else 0):
-        predictions = member.predict(known, held.indices)
+        if not (predictions := member.predict(known, held.indices)).isfinite().all():  # it has diverged
+            break
         mixed = best_mixed(torch.cat([errors, ((predictions - held.values) / unit)[:, None]], 1) * factors)
         gain, doubt = gain_of(mixed, least, holes)
         earned = gain > max(effort.least_gain, doubt)

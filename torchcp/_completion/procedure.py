@@ -187,9 +187,8 @@ def _advise(data: Observations, unknown: list[Tensor], sampled: Sampled, context
                 DataWarning,
             )
     structure, parameters = sampled.structure, free_parameters(data.shape, sampled.structure.rank)
-    if len(data) < parameters and not (
-        structure.bias or options.graphs or sampled.ordered or context.coding.widens
-    ):
+    informed = options.graphs or sampled.ordered or context.coding.widens or context.tracks
+    if len(data) < parameters and not (structure.bias or informed):
         warn(
             f"too few entries for rank {structure.rank}: {len(data):,} are known and the model has "
             f"{parameters:,} free parameters, so the fills are little more than guesses"

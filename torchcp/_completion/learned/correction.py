@@ -68,7 +68,6 @@ class Correction:
     def _forward(self, weights: Weights, inputs: Inputs, dropout: float) -> Tensor:
         first, second, last = weights["biases"].tensor_split([_WIDTH, 2 * _WIDTH])
         state = first.addmm((inputs.features - self._centres) / self._scales, weights["first"])
-        state = state + weights["slices"][:0].sum()
         for mode, start in zip(self._embedded, self._firsts):
             state = state + weights["slices"].index_select(0, inputs.cells[:, mode] + start)
         state = silu(state)

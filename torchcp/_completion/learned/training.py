@@ -26,7 +26,7 @@ def trained(
     states: dict[str, dict[str, Any]] = {name: {} for name in weights}
     for step in range(steps):
         with torch.enable_grad():
-            gradients = torch.autograd.grad(loss(weights), list(weights.values()))
+            gradients = torch.autograd.grad(loss(weights), list(weights.values()), materialize_grads=True)
         now = rate * min((step + 1) / _WARM_UP, 1 - step / steps)
         for (name, each), gradient in zip(weights.items(), gradients):
             muon_step(each.detach(), gradient, states[name], now, decays.get(name, 0.0), name in matrices)
