@@ -96,11 +96,11 @@ def _trained(kind: type[Member], known: Known, fold: Fold) -> Member | None:
     unit, effort = context.units.scales[context.units.slices(held.indices)], context.options.effort
     errors = torch.stack([(each - held.values) / unit for each in fold.predictions.values()], 1)
     factors = importance(errors, held.weights, context.options.robust)
-    least, holes = (
-        best_mixed(errors * factors),
-        holes_of(held, context.survey.kinds[context.survey.main].modes),
-    )
-    for member in itertools.islice(kind.fit(known), effort.stages if least.abs().mean() > _NEGLIGIBLE else 0):
+    holes = holes_of(held, context.survey.kinds[context.survey.main].modes)
+    if not (effort.stages and (errors * factors).abs().mean(0).min() > _NEGLIGIBLE):
+        return None
+    least = best_mixed(errors * factors)
+    for member in itertools.islice(kind.fit(known), effort.stages):
         if not (predictions := member.predict(known, held.indices)).isfinite().all():  # it has diverged
             break
         mixed = best_mixed(torch.cat([errors, ((predictions - held.values) / unit)[:, None]], 1) * factors)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from .._kernels import backend
+from .._kernels import predicting
 from .._validation import Fibers
 from ..data import Observations
 from .units import Units, slice_moments, slices_of
@@ -17,7 +17,7 @@ class Factors:
     factors: list[Tensor]
 
     def __call__(self, indices: Tensor) -> Tensor:
-        return backend(self.factors[0]).predict(self.factors, indices).double()
+        return predicting(self.factors, indices).predict(self.factors, indices).double()
 
 
 @dataclass(frozen=True)

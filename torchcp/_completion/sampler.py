@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from .._kernels import backend
+from .._kernels import predicting
 from .._problem import Problem
 from ..data import Observations
 from ..fitting import MAX_RANK, Bar, generator, search_start
@@ -54,7 +54,7 @@ class Posterior:
 
     def deviations(self, indices: Tensor) -> Tensor:
         """Each kept draw minus the mean, shape (draws, Q)."""
-        predict = backend(self.mean[0]).predict
+        predict = predicting(self.mean, indices).predict
         return torch.stack([predict(draw, indices) for draw in self.draws]).sub_(predict(self.mean, indices))
 
 

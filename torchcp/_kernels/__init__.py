@@ -1,19 +1,30 @@
 """The primitives that visit entries, behind one dispatch point. `reference` defines them."""
 
+import importlib
+from typing import Any
+
 from .autograd import cost, predict
 from .bounds import checked as checked
-from .cpu.compile import Kernel as Kernel
-from .cpu.compile import inlined as inlined
-from .cpu.compile import specialised as specialised
-from .cpu.links import strongest_links as strongest_links
 from .cpu.threads import run as run
 from .dispatch import backend
 from .dispatch import copied as copied
+from .dispatch import predicting as predicting
+from .dispatch import size_of as size_of
 from .dispatch import traced as traced
 from .layout import Layout
+from .layout import SharedSystem as SharedSystem
 from .reference import components as components
 from .reference import damping as damping
 from .reference import entry_slopes as entry_slopes
 from .reference import weighted_cost as weighted_cost
 
 __all__ = ["Layout", "backend", "cost", "predict"]
+
+_OF_NUMBA = {"Kernel": "compile", "inlined": "compile", "specialised": "compile", "strongest_links": "links"}
+
+
+def __getattr__(name: str) -> Any:
+    """What needs Numba is loaded on first use."""
+    if name in _OF_NUMBA:
+        return getattr(importlib.import_module(f".cpu.{_OF_NUMBA[name]}", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

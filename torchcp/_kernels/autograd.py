@@ -6,6 +6,7 @@ second derivative) gets the reference, which is right under any nesting of trans
 
 import dataclasses
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any
 
 import torch
@@ -14,7 +15,7 @@ from torch import Tensor
 from .._base import widened
 from . import reference
 from .bounds import checked
-from .dispatch import backend, traced
+from .dispatch import backend, predicting, size_of, traced
 from .layout import Layout
 
 
@@ -38,7 +39,11 @@ def cost(factors: Sequence[Tensor], layout: Layout) -> Tensor:
         return reference.entry_cost(reference.components(factors, layout.indices()).sum(1), layout)
     if torch.is_grad_enabled() and any(factor.requires_grad for factor in factors):
         return _Cost.apply(layout, *factors)
-    return backend(factors[0]).least_squares(factors, layout, False)[0]
+    return _fitting(factors, layout).least_squares(factors, layout, False)[0]
+
+
+def _fitting(factors: Sequence[Tensor], layout: Layout) -> ModuleType:
+    return backend(factors[0], size_of(map(len, factors), len(layout)))
 
 
 def _opaque(gradient: Tensor) -> bool:
@@ -56,19 +61,19 @@ class _Predict(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, indices: Tensor, *factors: Tensor) -> Tensor:
         context.save_for_backward(indices, *factors)
-        return backend(factors[0]).predict(factors, indices)
+        return predicting(factors, indices).predict(factors, indices)
 
     @staticmethod
     def backward(context: Any, slopes: Tensor) -> tuple[Tensor | None, ...]:
         indices, *factors = context.saved_tensors
-        primitives = backend(slopes) if _opaque(slopes) else reference
+        primitives = predicting(factors, indices) if _opaque(slopes) else reference
         return None, *primitives.scatter(factors, indices, slopes)
 
 
 class _Cost(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, layout: Layout, *factors: Tensor) -> Tensor:
-        value, context.gradients = backend(factors[0]).least_squares(factors, layout, True)
+        value, context.gradients = _fitting(factors, layout).least_squares(factors, layout, True)
         context.layout = layout
         context.save_for_backward(*factors)
         return value
@@ -79,5 +84,5 @@ class _Cost(torch.autograd.Function):
         scale = scale.to(factors[0].dtype)
         if gradients is not None and _opaque(scale):  # handed over, since a copy costs as much as a batch
             return None, *(gradient.mul_(scale) for gradient in gradients)
-        primitives = reference if torch.is_grad_enabled() else backend(factors[0])
+        primitives = reference if torch.is_grad_enabled() else _fitting(factors, context.layout)
         return None, *(each * scale for each in primitives.least_squares(factors, context.layout, True)[1])

@@ -3,6 +3,7 @@
 import functools
 import importlib
 import threading
+from collections.abc import Iterable, Sequence
 from types import ModuleType
 
 import torch
@@ -10,25 +11,41 @@ from torch import Tensor, nn
 from torch.autograd.forward_ad import unpack_dual
 
 from .._base import warn
-from . import reference
-from .cpu import primitives as cpu
+from . import reference, small
+from .layout import padded_width
 from .self_check import compare_with_reference
 
 _OLDEST_TRITON = (3, 5)  # before it, kernels lack tuples or products in float64
+_SMALL, _ENTRIES_PER_ROW, _PREDICTIONS_PER_ENTRY = 4096, 4, 8
 _checking = threading.Lock()  # autograd calls from threads of its own
 
 
-def backend(tensor: Tensor) -> ModuleType:
-    """The module whose primitives serve this tensor's device and dtype."""
+def size_of(shape: Iterable[int], entries: int) -> int:
+    """How large a problem is, in entries. A row's equations cost as much as several of those."""
+    return entries + _ENTRIES_PER_ROW * sum(shape)
+
+
+def backend(tensor: Tensor, size: int | None = None) -> ModuleType:
+    """The module whose primitives serve this tensor's device and dtype, and a problem of this `size_of`."""
     if tensor.dtype not in (torch.float32, torch.float64):
         return reference
     if tensor.is_cpu:
-        return cpu
+        return small if size is not None and size <= _SMALL else _compiled()
     # The Triton kernels add atomically, in an order that changes from run to run.
     if not tensor.is_cuda or torch.are_deterministic_algorithms_enabled():
         return reference
     with _checking:
         return _trusted_triton(tensor.device, tensor.dtype)
+
+
+def predicting(factors: Sequence[Tensor], indices: Tensor) -> ModuleType:
+    """The back end for these predictions, which cost less than entries that are fitted."""
+    return backend(factors[0], size_of(map(len, factors), len(indices) // _PREDICTIONS_PER_ENTRY))
+
+
+@functools.cache
+def _compiled() -> ModuleType:
+    return importlib.import_module(".cpu.primitives", __package__)  # which loads Numba
 
 
 @functools.cache
@@ -57,7 +74,7 @@ def _trusted_triton(device: torch.device, dtype: torch.dtype) -> ModuleType:
 
 def copied(factor: Tensor) -> bool:
     """Whether the kernels need a copy of this factor: widened, made contiguous or padded."""
-    padded = factor.is_cpu and cpu.padded_width(factor.shape[1]) != factor.shape[1]
+    padded = factor.is_cpu and padded_width(factor.shape[1]) != factor.shape[1]
     return padded or factor.dtype.itemsize < 4 or not factor.is_contiguous()
 
 

@@ -1,8 +1,8 @@
-"""Entries sorted by one mode."""
+"""What the primitives are given: entries sorted by one mode, and the other terms of their rows."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -11,6 +11,27 @@ T = TypeVar("T")
 
 _BLOCK_NUMBERS = 1 << 20  # the Gram matrices of one block of rows stay in the cache
 _DEVICE_BLOCK_NUMBERS = 1 << 25  # elsewhere a launch is dear, and only memory bounds a block
+
+
+def padded_width(rank: int) -> int:
+    step = 8 if rank <= 8 else 16 if rank <= 96 else 32
+    return -(-rank // step) * step
+
+
+class SharedSystem(NamedTuple):
+    """What is added to the equations that the entries give each row, and how to precondition the sum.
+
+    Attributes:
+        gradient: Shape (I, R).
+        curvature: A diagonal of the Hessian for each row, or one for all: shape (I, R) or (1, R).
+        shared: A further Hessian for every row, which adds its product with the row to the gradient; or None.
+        inverse: Near that of a row's whole Hessian. A column in which it is zero does not move.
+    """
+
+    gradient: Tensor
+    curvature: Tensor
+    shared: Tensor | None
+    inverse: Tensor
 
 
 @dataclass(frozen=True, eq=False)

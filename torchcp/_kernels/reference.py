@@ -4,15 +4,16 @@ Every back end has the public functions of this module, with the same signatures
 in chunks, so memory is bounded unless autograd is recording.
 """
 
+import dataclasses
 import functools
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
 
 from .._base import check_range, solve_each, wide, widest
-from .layout import Layout
+from .layout import Layout, SharedSystem
 
 _CHUNK_NUMBERS, _DEVICE_CHUNK_NUMBERS = 1 << 22, 1 << 26
 
@@ -162,6 +163,41 @@ def row_systems(factors: Sequence[Tensor], layout: Layout) -> Iterator[tuple[sli
             sums.index_add_(0, row - rows.start if rows.start else row, terms)
         sums = sums.to(own.dtype)
         yield rows, sums[:, :, :rank], sums[:, :, rank]
+
+
+def conjugate_rows(factors: Sequence[Tensor], layout: Layout, system: SharedSystem, steps: int) -> Tensor:
+    """For each row, its move in that many steps of preconditioned conjugate gradients on the whole system."""
+    return conjugate_by(row_gradients, factors, layout, system, steps)
+
+
+def conjugate_by(
+    gradients: Callable[..., tuple[Tensor, Tensor]],
+    factors: Sequence[Tensor],
+    layout: Layout,
+    system: SharedSystem,
+    steps: int,
+) -> Tensor:
+    """`conjugate_rows` from any `row_gradients`. If all values are 0, that is the Hessian times the rows."""
+
+    def pulled(rows: Tensor, entries: Layout) -> Tensor:
+        own = gradients([*factors[: layout.mode], rows, *factors[layout.mode + 1 :]], entries)[1]
+        return own if system.shared is None else own.addmm(rows, system.shared)
+
+    def ratio(above: Tensor, below: Tensor) -> Tensor:
+        return (above / below).where(below > 0, 0)
+
+    zeros = dataclasses.replace(layout, values=torch.zeros_like(layout.values))
+    residual = -pulled(factors[layout.mode], layout) - system.gradient
+    move = direction = torch.zeros_like(residual)
+    size = move[:, :1]
+    for _ in range(steps):
+        smoothed = residual @ system.inverse
+        size, before = (residual * smoothed).sum(1, keepdim=True), size
+        direction = smoothed + ratio(size, before) * direction
+        bent = pulled(direction, zeros) + system.curvature * direction
+        length = ratio(size, (bent * direction).sum(1, keepdim=True))
+        move, residual = move + length * direction, residual - length * bent
+    return move
 
 
 def solve_rows(gram: Tensor, gradient: Tensor, lower: Tensor | None) -> Tensor:

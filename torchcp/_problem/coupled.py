@@ -144,7 +144,8 @@ class CoupledProblem(Problem):
 class _SummedRows(RowSystems):
     def __init__(self, mode: int, parts: Sequence[RowSystems], weights: Sequence[float]) -> None:
         self.block, self._parts, self._weights = copy.copy(parts[0].block), parts, weights
-        self.block.mode, self.shards = mode, parts[0].shards
+        self.block.mode, self.shards, self.kernels = mode, parts[0].shards, parts[0].kernels
+        self._shares = []  # so that `improve` solves exactly
         self.link, self.kinks = (
             sum(terms[1:], terms[0]) if terms else None
             for terms in (

@@ -2,11 +2,13 @@
 
 import functools
 from collections.abc import Callable
+from types import ModuleType
 
 import torch
 from torch import Tensor
 
 from .._base import CHUNK, Shards, median_size, wide, widest
+from .._kernels import backend, size_of
 from ..data import Observations
 from ..losses import Squares
 
@@ -29,6 +31,11 @@ class Entries:
             len(data) if data.weights is None else data.weights.sum(dtype=widest(data.weights))
         )
         self._slice_counts: dict[int, Tensor] = {}
+
+    @property
+    def kernels(self) -> ModuleType:
+        """The back end that solves for the rows. It is the same on all ranks, which must round alike."""
+        return backend(self.squares.values, size_of(self.squares.shape, self.count))
 
     def counts(self, mode: int) -> Tensor:
         """The number of entries with a positive weight in each slice of a mode."""

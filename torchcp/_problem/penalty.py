@@ -1,11 +1,13 @@
 """Quadratic penalties on a model's factors and biases."""
 
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
+import torch
 from torch import Tensor
 
-from .._base import wide, widened
+from .._base import CHUNK, wide, widened
 from ..models import CP
 
 Counts = Callable[[int], Tensor]  # the number of known entries in each slice of a mode
@@ -47,8 +49,12 @@ class Penalty:
     def sizes(self, mode: int, columns: Tensor, row_weights: Tensor | None = None) -> Tensor:
         """For each column, the bracket that the strength multiplies, in float64."""
         columns = widened(columns)
-        squares = columns.square()
-        sizes = (squares if row_weights is None else row_weights * squares).sum(0)
+        step = (
+            max(CHUNK // 4 // columns[0].numel(), 1) if columns.is_cpu else len(columns)
+        )  # to stay in the cache
+        parts = (part.square() for part in columns.split(step))
+        parts = parts if row_weights is None else map(torch.mul, row_weights.split(step), parts)
+        sizes = functools.reduce(torch.add, (part.sum(0) for part in parts))
         if mode in self.smooth:
             sizes = sizes + self.smooth[mode] * columns.diff(dim=0).square().sum(0)
         return wide(sizes)

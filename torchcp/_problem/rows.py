@@ -3,12 +3,13 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
-import scipy.linalg
+import scipy
 import torch
 from torch import Tensor
 
-from .._kernels import backend, damping
+from .._kernels import damping
 from .block import Block, neighbour_sums
+from .conjugate import conjugate_step, conjugate_steps
 from .terms import DataTerm, Prior
 
 Systems = Iterable[tuple[slice, Tensor, Tensor]]  # ranges of rows, with their Gram matrices and gradients
@@ -28,6 +29,7 @@ class RowSystems:
 
     def __init__(self, block: Block, data: DataTerm, priors: Sequence[Prior]) -> None:
         self.block, self._data, self.shards = block, data, data.entries.shards
+        self.kernels = data.entries.kernels
         self._shares = [prior.quadratic(block) for prior in priors]
         links = [share.link for share in self._shares if share.link is not None]
         self.link = torch.stack(links).sum(0) if links else None
@@ -58,11 +60,21 @@ class RowSystems:
 
     def solve(self, amend: Amendment = iter) -> None:
         """Move the block to the minimum of these equations, as amended."""
-        block, solve_rows = self.block, backend(self.block.current).solve_rows
+        block, solve_rows = self.block, self.kernels.solve_rows
         if self.link is None or block.floor is not None or self.kinks is not None:
             self.update(lambda _, *equations: solve_rows(*equations), amend, _BOUNDED_SWEEPS)
         else:
             block.move(slice(None), _solve_banded(*_gathered(amend(self)), self.link))
+
+    def improve(self) -> None:
+        """As `solve`; but where a few steps of conjugate gradients cost far less, only those are taken."""
+        shares, block = self._shares, self.block
+        apart = block.floor is None and self.link is None and self.kinks is None and not self.shards.active
+        diagonal = bool(shares) and all(share.matrix is None for share in shares)
+        if apart and diagonal and (steps := conjugate_steps(block, self._data)):
+            block.move(slice(None), conjugate_step(block, self._data, shares, steps))
+        else:
+            self.solve()
 
     def update(self, row_step: RowStep, amend: Amendment = iter, sweeps: int = 1) -> None:
         """Move each row by a step that is computed from its equations given all other rows.

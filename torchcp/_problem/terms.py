@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .._base import CHUNK, uncompiled, wide, widened, widest
-from .._kernels import Layout, backend
+from .._kernels import Layout
 from ..losses import (
     EntryLoss,
     GraphSquares,
@@ -99,7 +99,7 @@ class DataTerm:
         layout = self.entries.squares.layout(block.mode)
         if not isinstance(self.loss, MajorisedLoss):
             return layout
-        prediction = backend(layout.values).predict_sorted(block.columns, layout)
+        prediction = self.entries.squares.kernels.predict_sorted(block.columns, layout)
         weights, values = parabola(self.loss, prediction, layout.values)
         weights = weights if layout.weights is None else weights.mul_(layout.weights)
         return dataclasses.replace(layout, values=values, weights=weights)
@@ -130,7 +130,8 @@ class PenaltyTerm:
         strength = block.by_column(penalty.strength(mode), penalty.bias_strength(mode))
         ridge = strength.expand_as(rows)
         if (row_weights := penalty.row_weights(mode, self.counts)) is not None:
-            ridge = strength * row_weights ** block.by_column(1.0, 0.0)
+            ridge = strength * row_weights
+            ridge[:, block.rank - block.free.start :] = penalty.bias_strength(mode)
         gradient = ridge * (rows - block.by_column(1.0, 0.0) if mode in penalty.context else rows)
         if not (smooth := penalty.smooth.get(mode)):
             return Quadratic(gradient, ridge)

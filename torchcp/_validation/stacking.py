@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-import scipy.optimize
+import scipy
 import torch
 from torch import Tensor
 
@@ -14,6 +14,7 @@ _LEAST_GAIN = 0.005  # of the squared error, for a mixture to be worth its parts
 _WEIGHT_SPREAD = 0.3  # the prior deviation of a model's weight from an equal share
 _LEAST_WEIGHT = 0.02  # for a model to be worth keeping
 _FEWEST_IN_A_SLICE = 20
+_UNRIVALLED = 1e-4  # a squared error over the next best, below which nothing is worth mixing in
 _DOUBT = 2.0  # the squared t statistic that each baseline has to earn
 
 
@@ -40,7 +41,8 @@ def mixture(errors: Tensor, holes: Tensor, models: int) -> Tensor:
     entries that were hidden together.
     """
     squares = errors.square().mean(0)
-    if not (least := float(squares.min())) > 0:
+    least = float(squares.min())
+    if not least > 0 or int((squares * _UNRIVALLED < least).sum()) == 1:
         return _only(squares.argmin(), squares)
     errors = errors / math.sqrt(least)
 

@@ -7,7 +7,6 @@ from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
@@ -129,7 +128,9 @@ def _array_gaps(x: Any, codes: Sequence[float]) -> Gaps:
         return _ComplexGaps(x, codes) if x.dtype.kind == "c" else _DataArrayGaps(x, codes)
     if is_instance(x, "xarray", "Dataset"):
         raise TypeError("complete one variable of a Dataset at a time, or stack them with .to_dataarray()")
-    sparse = scipy.sparse.issparse(x) or (isinstance(x, Tensor) and x.layout != torch.strided)
+    sparse = any(is_instance(x, "scipy.sparse", name) for name in ("sparray", "spmatrix")) or (
+        isinstance(x, Tensor) and x.layout != torch.strided
+    )
     if sparse or isinstance(x, Observations):
         raise TypeError(
             "sparse data has no gaps to fill in place: give Observations to torchcp.fit_completion"

@@ -4,7 +4,7 @@ import sys
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy
 from numpy.typing import NDArray
 
 from .._base import DataWarning, warn

@@ -52,7 +52,7 @@ class Pool:
         problem = self.problem
         problem.penalty = dataclasses.replace(problem.penalty, ridge=self.scales.ridge(level))
         for mode, factor in enumerate(self.factors):
-            problem.rows(mode).solve()
+            problem.rows(mode).improve()
             if len(self.factors) > 3 and mode in self.scales.modes:
                 self._lift(factor, level)
         balance(problem)

@@ -5,8 +5,7 @@ import math
 from collections.abc import Iterable
 
 import numpy as np
-import scipy.sparse
-import scipy.sparse.linalg
+import scipy
 import torch
 from torch import Tensor
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.sparse
+import scipy
 
 from ..data import Labels, is_missing, match, mismatch
 from ._contents import Options, ReadError

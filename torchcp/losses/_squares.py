@@ -3,13 +3,14 @@
 import dataclasses
 import functools
 from collections.abc import Iterator, Sequence
+from types import ModuleType
 
 import torch
 from torch import Tensor
 
 from .. import _kernels
-from .._base import CHUNK, Shards, wide
-from .._kernels import Layout, backend, components, traced, weighted_cost
+from .._base import CHUNK, Shards, wide, widest
+from .._kernels import Layout, backend, components, size_of, traced, weighted_cost
 from ..data import Graph, unknown_parts
 
 _BLOCK = 2048
@@ -38,11 +39,15 @@ class Squares:
         self.masks = [None] * len(shape) if masks is None else masks
         self._layouts: dict[int, Layout] = {}
 
+    @property
+    def kernels(self) -> ModuleType:
+        return backend(self.values, size_of(self.shape, len(self.values)))
+
     def layout(self, mode: int) -> Layout:
         """The entries sorted by one mode; built on first use."""
         if mode not in self._layouts:
             with torch.inference_mode(False):  # the layout outlives a validation loop
-                layout = backend(self.values).sort(self.indices, self.values, self.weights, self.shape, mode)
+                layout = self.kernels.sort(self.indices, self.values, self.weights, self.shape, mode)
             self._layouts[mode] = dataclasses.replace(layout, background=self.background)
         return self._layouts[mode]
 
@@ -72,13 +77,13 @@ class Squares:
 
     def background_cost(self, factors: Sequence[Tensor]) -> Tensor:
         """What all cells would cost as zeros."""
-        factors = [wide(factor) for factor in factors]
-        return self.background / 2 * self.masked_gram(factors, factors).sum()
+        masked = (each if mask is None else each * mask[:, None] for each, mask in zip(factors, self.masks))
+        return self.background / 2 * functools.reduce(torch.mul, map(_wide_inner, masked, factors)).sum()
 
     def row_gradients(self, factors: Sequence[Tensor], mode: int) -> Tensor:
         """The gradient of the sum in one factor."""
         own, mask = factors[mode], self.masks[mode]
-        gradient = self.shards.sum(backend(own).row_gradients(factors, self.layout(mode))[1])
+        gradient = self.shards.sum(self.kernels.row_gradients(factors, self.layout(mode))[1])
         if not self.background:
             return gradient
         shared = self.background * self.masked_gram(factors, factors, mode)
@@ -100,7 +105,7 @@ class Squares:
         if self.background:
             shared = self.background * self.masked_gram(factors, factors, layout.mode)
             pull = own @ shared if mask is None else (own @ shared).mul_(mask[:, None])
-        for rows, gram, gradient in backend(own).row_systems(factors, layout):
+        for rows, gram, gradient in self.kernels.row_systems(factors, layout):
             if scattered and self.shards.active:
                 self.shards.sum_share_(gram, gradient)
             else:
@@ -199,8 +204,20 @@ def cross_gram(left: Sequence[Tensor], right: Sequence[Tensor], skip: int | None
 
 def _inner(left: Tensor, right: Tensor) -> Tensor:
     """left' right. A CPU's BLAS is ten times faster on a batch of short blocks than on one tall pair."""
-    if left.shape[0] < 8 * _BLOCK or not left.is_cpu:
-        return left.T @ right
+    return _by_blocks(left, right, left.dtype) if _is_tall(left) else left.T @ right
+
+
+def _wide_inner(left: Tensor, right: Tensor) -> Tensor:
+    """The same in the widest dtype. The rounding errors of many short blocks cancel, so those stay narrow."""
+    narrow = _is_tall(left) and left.dtype.itemsize >= 4
+    return _by_blocks(left, right, widest(left)) if narrow else wide(left).T @ wide(right)
+
+
+def _is_tall(factor: Tensor) -> bool:
+    return factor.shape[0] >= 8 * _BLOCK and factor.is_cpu
+
+
+def _by_blocks(left: Tensor, right: Tensor, dtype: torch.dtype) -> Tensor:
     whole = left.shape[0] // _BLOCK * _BLOCK
     blocks = left[:whole].unflatten(0, (-1, _BLOCK)).mT @ right[:whole].unflatten(0, (-1, _BLOCK))
-    return blocks.sum(0) + left[whole:].T @ right[whole:]
+    return blocks.sum(0, dtype=dtype) + left[whole:].T @ right[whole:]

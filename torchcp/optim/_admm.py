@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from .._base import check_choice, check_number
-from .._kernels import backend
 from .._problem import Problem, RowSystems
 from ..objective import Objective
 from . import _admm_printed
@@ -160,7 +159,8 @@ def fit_graph_weights(problem: Problem, mode: int, twin: Tensor) -> None:
     if (weights := problem.graph_weights(mode)).requires_grad:
         factor, current = problem.model.factors[mode].detach(), weights.detach()
         gram, gradient = problem.graph_squares(mode).weight_system(factor, twin.detach(), current)
-        weights.add_(backend(gram).solve_rows(gram[None], gradient[None], -current[None])[0]).clamp_(min=0)
+        kernels = problem.graph_squares(mode).kernels
+        weights.add_(kernels.solve_rows(gram[None], gradient[None], -current[None])[0]).clamp_(min=0)
 
 
 def _relative_gap(pairs: list[tuple[Tensor, Tensor]], like: Tensor) -> Tensor:

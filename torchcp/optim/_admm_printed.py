@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._kernels import backend, entry_slopes
+from .._kernels import entry_slopes
 from .._problem import CoupledProblem, Problem
 from ..losses import Squares, cross_gram
 
@@ -99,7 +99,7 @@ class _Imputed:
         self.squares, self.model = squares, model
         layout = squares.layout(0)
         self.indices = layout.indices()
-        self.slopes = entry_slopes(backend(model[0]).predict_sorted(model, layout), layout)
+        self.slopes = entry_slopes(squares.kernels.predict_sorted(model, layout), layout)
         heaviest = 1.0 if layout.weights is None or not len(layout) else float(layout.weights.max())
         self.weight = max(squares.shards.largest(heaviest), 1.0, squares.background)
 
@@ -107,7 +107,7 @@ class _Imputed:
         """M'M and X M, for the array's unfolding X and the Khatri-Rao product M of the other factors."""
         squares, own, mask = self.squares, self.model[mode], self.squares.masks[mode]
         target = self.weight * own @ cross_gram(self.model, factors, mode)
-        target -= squares.shards.sum(backend(own).scatter(factors, self.indices, self.slopes)[mode])
+        target -= squares.shards.sum(squares.kernels.scatter(factors, self.indices, self.slopes)[mode])
         if squares.background:
             known = own if mask is None else own * mask[:, None]
             target -= squares.background * known @ squares.masked_gram(self.model, factors, mode)

@@ -13,8 +13,8 @@ class ALS(BlockSolver):
     Args:
         objective: One with a least-squares loss and no graphs.
         tol: Set `reason` once a step lowers the objective by at most this share of it.
-        accelerate: Balance the components' scale and use momentum between sweeps. With False, every
-            step is the textbook sweep.
+        accelerate: Balance the components' scale, use momentum between sweeps, and at a high rank take a
+            few steps of conjugate gradients for each row. With False, every step is the textbook sweep.
 
     Examples:
         >>> import torch

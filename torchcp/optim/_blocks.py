@@ -133,7 +133,8 @@ class BlockSolver(SweepSolver):
             self._problem.model.project_()
             memory.update(value=self._evaluate()[0], gain=math.inf, run=0, before=None)
             self._restart()
-        start, value = _copies(self._variables()), memory["value"]
+            memory["after"] = _copies(self._variables())
+        start, value = memory["after"], memory["value"]
         if not math.isfinite(value):
             return StopReason.NOT_FINITE
 
@@ -194,7 +195,10 @@ class BlockSolver(SweepSolver):
                 self._update(systems)
 
     def _update(self, systems: RowSystems) -> None:
-        systems.solve()
+        if self.param_groups[0]["accelerate"]:
+            systems.improve()
+        else:
+            systems.solve()
 
     def _balance(self) -> None:
         balance(self._problem)

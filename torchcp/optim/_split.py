@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._kernels import backend
 from .._problem import Systems, add_diagonal
 from ..losses import GraphSquares
 
@@ -56,7 +55,7 @@ class Split:
         steps, model, apart = [], [self.factor * self.weights, self.twin], self.twin - self.factor
         for rows, gram, gradient in self.squares.row_systems(model, self.squares.layout(1)):
             add_diagonal(gram, gradient.sub_(self.dual[rows], alpha=dual_scale), self.rho[rows], apart[rows])
-            steps.append(backend(gram).solve_rows(gram, gradient, None))
+            steps.append(self.squares.kernels.solve_rows(gram, gradient, None))
         return torch.cat(steps)
 
 
@@ -78,7 +77,7 @@ class SharedSplit(Split):
     def _twin_step(self, dual_scale: float) -> Tensor:
         shared, pull = self._system([self.factor * self.weights, self.twin], 1, self.twin - self.factor)
         units = torch.eye(self.rank, dtype=shared.dtype, device=shared.device)
-        unit_steps = backend(shared).solve_rows(shared.repeat(self.rank, 1, 1), units, None)
+        unit_steps = self.squares.kernels.solve_rows(shared.repeat(self.rank, 1, 1), units, None)
         return pull.sub_(self.dual, alpha=dual_scale) @ unit_steps
 
     def _system(self, model: list[Tensor], mode: int, apart: Tensor) -> tuple[Tensor, Tensor]:

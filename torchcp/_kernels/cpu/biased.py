@@ -46,7 +46,7 @@ def draw_biased_rows(order: int, width: int, dtype: str, lanes: int) -> Kernel:
                     for mode in range(rest):
                         if len(factors[mode]) * width > CACHED:
                             for entry in range(start + AHEAD, min(start + AHEAD + length, len(others))):
-                                prefetch(factors[mode], integers(others, entry, rest)[mode])
+                                prefetch(factors[mode], integers(others, entry, rest)[mode], 0)
                     for k in range(length):
                         rows, target = integers(others, start + k, rest), values[uintp(start + k)] - offset
                         for mode in range(rest):

@@ -54,7 +54,7 @@ def _design_batch(
     for mode in range(rest):
         if factors[mode].size > CACHED:  # ask for the rows of the entries that come next
             for entry in range(start + AHEAD, min(start + AHEAD + count, len(others))):
-                prefetch(factors[mode], integers(others, entry, rest)[mode])
+                prefetch(factors[mode], integers(others, entry, rest)[mode], 0)
     for part in range(parts):
         one = full(designs, 1, lanes)
         for k in range(count):

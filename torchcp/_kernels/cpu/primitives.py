@@ -16,9 +16,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..._base import check_range
-from ..layout import Layout
+from ..layout import Layout, SharedSystem, padded_width
 from ..reference import damping
-from . import biased, solve
+from . import biased, conjugate, solve
 from . import entries as kernels
 from .threads import cuts, run
 from .vector import TILE
@@ -36,11 +36,6 @@ class Constants(NamedTuple):
     lanes: int
     any_width: bool
     dtype: str
-
-
-def padded_width(rank: int) -> int:
-    step = 8 if rank <= 8 else 16 if rank <= 96 else 32
-    return -(-rank // step) * step
 
 
 @functools.cache
@@ -64,7 +59,7 @@ def _tile(rank: int, constants: Constants, padded: Array) -> tuple[int, int]:
 def _zeros(shape: tuple[int, ...], dtype: Any) -> Array:
     """Zeros that start on a cache line, so that no padded row straddles two."""
     memory = np.zeros(math.prod(shape) * dtype.itemsize + _CACHE_LINE, np.uint8)
-    return np.ndarray(shape, dtype, memory, -memory.ctypes.data % _CACHE_LINE)
+    return np.ndarray(shape, dtype, memory, -memory.__array_interface__["data"][0] % _CACHE_LINE)
 
 
 def _array(tensor: Tensor) -> Array:
@@ -281,6 +276,32 @@ def row_systems(factors: Sequence[Tensor], layout: Layout) -> Iterator[tuple[sli
         return rows, torch.from_numpy(grams[:count, :rank, :rank]), torch.from_numpy(gradients[:count, :rank])
 
     return map(block, blocks)
+
+
+def conjugate_rows(factors: Sequence[Tensor], layout: Layout, system: SharedSystem, steps: int) -> Tensor:
+    (arrays, constants), entries = _prepare(factors), _entries(layout)
+    (own, rest), width = layout.apart(arrays), constants.lanes
+    lanes = math.gcd(width, _lanes(own) * (2 if _register_bytes() == 64 else 1))
+    kernel = conjugate.conjugate_rows(constants.order, width, constants.dtype, lanes)
+
+    def panels(matrix: Tensor | None) -> Array:
+        if matrix is None:
+            return np.empty((0, lanes), own.dtype)
+        square = np.pad(_array(matrix), (0, width - len(matrix))).reshape(width, -1, lanes)
+        stored = _zeros((width * width // lanes, lanes), own.dtype)
+        stored[:] = square.swapaxes(0, 1).reshape(-1, lanes)
+        return stored
+
+    parts = (*(_padded(each, width) for each in system[:2]), *map(panels, system[2:]))
+    work, out = entries[0] + width // 4 * np.arange(layout.rows + 1), np.empty_like(own)
+    ranges = work.searchsorted(cuts(int(work[-1]), steps * width)).tolist()
+
+    def visit(part: int) -> None:
+        scratch = tuple(_zeros((conjugate.VECTORS, TILE, width), own.dtype)), np.zeros(TILE, own.dtype)
+        kernel((own, tuple(rest)), entries, parts, scratch, out, steps, *ranges[part])
+
+    run(visit, len(ranges))
+    return _trimmed(out, factors[0].shape[1])
 
 
 def solve_rows(gram: Tensor, gradient: Tensor, lower: Tensor | None) -> Tensor:

@@ -92,16 +92,18 @@ def store(typing: Any, matrix: Any, row: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def prefetch(typing: Any, matrix: Any, row: Any) -> Any:
-    """Ask for the start of a row to be brought into the cache."""
+def prefetch(typing: Any, matrix: Any, row: Any, column: Any) -> Any:
+    """Ask for an element of a matrix to be brought into the cache."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        pointer = builder.bitcast(_address(context, builder, signature, arguments), cgutils.voidptr_t)
+        offset = context.cast(builder, arguments[2], column, types.intp)
+        element = builder.gep(_address(context, builder, signature, arguments), [offset])
+        pointer = builder.bitcast(element, cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT, _INT, _INT])
         hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         builder.call(hint, [pointer, _INT(0), _INT(3), _INT(1)])  # to read, into every level, as data
 
-    return types.void(matrix, row), generate
+    return types.void(matrix, row, column), generate
 
 
 @intrinsic(prefer_literal=True)

@@ -11,11 +11,12 @@ import torch
 import triton
 from torch import Tensor
 
-from ..layout import Layout
-from ..reference import draw_rows, solve_rows, sort, summing_dtype
+from ..layout import Layout, SharedSystem
+from ..reference import conjugate_by, draw_rows, solve_rows, sort, summing_dtype
 from . import entries as kernels
 
 __all__ = [
+    "conjugate_rows",
     "draw_rows",
     "least_squares",
     "predict",
@@ -131,6 +132,10 @@ def row_gradients(factors: Sequence[Tensor], layout: Layout) -> tuple[Tensor, Te
     model = _sorted_model(factors, layout)
     (gradient,) = _zeros(model[:1], len(layout))
     return _cost(model, layout, gradient, None), gradient.to(model[0].dtype)
+
+
+def conjugate_rows(factors: Sequence[Tensor], layout: Layout, system: SharedSystem, steps: int) -> Tensor:
+    return conjugate_by(row_gradients, factors, layout, system, steps)
 
 
 def row_systems(factors: Sequence[Tensor], layout: Layout) -> Iterator[tuple[slice, Tensor, Tensor]]:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, normalize, pad
 
-from ..._kernels import strongest_links
+from ... import _kernels
 from ...data import Graph
 from ...models import Evidence, Histories, Links
 
@@ -55,7 +55,7 @@ def compute(evidence: Evidence, log: Histories, sources: Sources, random: torch.
     def link(links: Links, runs: tuple[Tensor, Tensor], weights: Tensor, decay: float, width: int) -> None:
         sequence = log.items.flip(0) if links is evidence.before else log.items
         width = min(width, max(room // 2, 8), size)
-        items, sums = strongest_links(
+        items, sums = _kernels.strongest_links(
             clicks.starts, torch.stack(runs, 1), weights, sequence, scales**_SELECT, decay, width
         )
         links.store(items=items, strengths=sums.mul_(scales[:, None]).mul_((scales ** (1 - _SELECT))[items]))
@@ -132,7 +132,7 @@ def _through_graph(links: Links, graph: Graph, log: Histories, scales: Tensor) -
     shares = weights / torch.bincount(nodes, weights, graph.size)[nodes] / (end - start).clamp(min=1).sqrt()
     starts = torch.searchsorted(nodes, torch.arange(graph.size + 1))
     width = min(_FEW_NEIGHBOURS, len(scales))
-    items, sums = strongest_links(
+    items, sums = _kernels.strongest_links(
         starts, torch.stack([start, end], 1), shares.clamp(min=1e-20), log.items, scales, 1.0, width
     )
     links.store(items=items, strengths=sums)

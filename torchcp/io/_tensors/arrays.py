@@ -7,8 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.io
-import scipy.sparse
+import scipy
 
 from ..._base import MAX_MODE_SIZE
 from .._contents import Contents, Options, ReadError

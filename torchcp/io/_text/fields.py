@@ -20,7 +20,6 @@ from ...data._tables import BadNumber, evident_mark, is_number, parse_numbers
 from .._contents import Options, ReadError
 from .._files import check_ratio, weigh
 from .decoding import Text
-from .plain import plain_columns
 
 SPACES = " "  # as a delimiter: any run of spaces and tabs
 IGNORED = "S1"  # the dtype of a column of which it only matters whether a cell is empty
@@ -163,6 +162,8 @@ class Fields:
             return None
         if not all(is_number(cell) for _, cells in head for cell in cells if cell):
             return None
+        from .plain import plain_columns  # which loads Numba
+
         columns = plain_columns(self.text.blocks(_BLOCK_BYTES), self.delimiter, mark, labels, self._weigh)
         return None if columns is None else dict(enumerate(columns))
 

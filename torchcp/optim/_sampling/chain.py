@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from ..._base import wide
-from ..._kernels import backend
 from ..._problem import Block, Problem, RowSystems
 from ...losses import RobustLoss
 from .noise import Noise
@@ -156,7 +155,7 @@ class Chain:
     ) -> Tensor:
         deviation, normal = math.sqrt(self.noise.variance), normals[rows]
         if lower is None:
-            return backend(gram).draw_rows(gram, gradient, normal * deviation)
+            return self._problem.entries.kernels.draw_rows(gram, gradient, normal * deviation)
         return _draw_bounded(gram, gradient, lower, deviation, normal)
 
     def _draw_offset(self, streams: Streams) -> None:

@@ -5,11 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from scipy.special import gammaln
 from torch import Tensor
 
 from ..._base import wide
-from ..._kernels import Layout, backend
+from ..._kernels import Layout
 from ..._problem import Block, DataTerm, Entries
 from ...losses import WeightedLSLoss
 from ...models import CP, kernel_factors
@@ -51,7 +50,7 @@ class Noise(DataTerm):
 
     def sum_of_squares(self, model: CP) -> Tensor:
         columns = [column.detach() for column in kernel_factors(model)]
-        cost, _ = backend(columns[0]).least_squares(columns, self._weighted(columns, 0), False)
+        cost, _ = self.entries.squares.kernels.least_squares(columns, self._weighted(columns, 0), False)
         return 2 * self.entries.shards.sum(cost)
 
     def draw_levels(self, model: CP) -> None:
@@ -71,9 +70,9 @@ class Noise(DataTerm):
     def _drawn_level(self, counts: Tensor, sums: Tensor) -> Tensor | None:
         """Precisions under a Gamma(a, a) prior, after drawing a from their marginal likelihood."""
         shapes, rates = torch.stack([counts, sums]).cpu().double().numpy() / 2
-        distinct, repeats = np.unique(shapes, return_counts=True)  # gammaln is slow, and counts repeat
+        distinct, repeats = np.unique(shapes, return_counts=True)  # log gamma is slow, and counts repeat
         grid = _STRENGTHS[:, None]
-        odds = (gammaln(grid + distinct) - gammaln(grid) + grid * np.log(grid)) @ repeats
+        odds = (_log_gamma(grid + distinct) - _log_gamma(grid) + grid * np.log(grid)) @ repeats
         odds -= [((a + shapes) * np.log(a + rates)).sum() for a in _STRENGTHS]
         choice = self.streams.choice(np.array([*odds, _ODDS_OF_EQUAL_SLICES - rates.sum()]))
         if choice == len(odds):
@@ -98,7 +97,7 @@ class Noise(DataTerm):
 
     def _squared_errors(self, columns: Sequence[Tensor], layout: Layout) -> Tensor:
         """In units of each entry's own variance."""
-        errors = backend(layout.values).predict_sorted(columns, layout).sub_(layout.values)
+        errors = self.entries.squares.kernels.predict_sorted(columns, layout).sub_(layout.values)
         squares = errors.div_(self.variance**0.5).square_()
         return squares if layout.weights is None else squares.mul_(layout.weights)
 
@@ -124,3 +123,7 @@ def _levelled(layout: Layout, levels: Sequence[Tensor | None]) -> Layout:
         if level is not None:
             weights *= level.index_select(0, rows.contiguous())
     return dataclasses.replace(layout, weights=weights)
+
+
+def _log_gamma(numbers: np.ndarray) -> np.ndarray:
+    return torch.from_numpy(numbers).lgamma().numpy()

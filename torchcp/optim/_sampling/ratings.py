@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._kernels import backend
 from ..._problem import Block, NormalRows, Problem, RowSystems, biased_rows, set_rows
 from ...models import CP, bias_parameters
 from .chain import Chain
@@ -78,7 +77,11 @@ class RatingChain(Chain):
 
     def _conditional(self, mode: int, prior: RegressionPrior, noise: Tensor) -> tuple[Tensor, Tensor]:
         """The mean of a mode's rows given all else, and a draw of them."""
-        model, kernels, scaled = self.model, backend(noise), self.noise.variance * prior.precision
+        model, kernels, scaled = (
+            self.model,
+            self._problem.entries.kernels,
+            self.noise.variance * prior.precision,
+        )
         precision = torch.from_numpy(scaled).to(noise)
         if hasattr(kernels, "draw_biased_rows") and not self._problem.entries.shards.active:
             *biases, offset = bias_parameters(model)

@@ -1,0 +1,85 @@
+"""A Numba kernel that takes a few steps of conjugate gradients for each row, without its Gram matrix.
+
+TILE rows go together. Their products with the matrices that all rows share then fill the registers, and their
+entries' design rows stay in the cache from one step to the next.
+"""
+
+from typing import Any
+
+from numba import uintp
+
+from .compile import Kernel, inlined, specialised
+from .entries import product
+from .vector import TILE, add_outer, full, integers, load, prefetch, store, tile_of, total
+
+VECTORS = 5  # scratch matrices of TILE rows
+_AHEAD = 4  # entries whose rows are asked for early
+
+
+@inlined
+def _times(rows: Any, matrix: Any, out: Any, turned: Any, width: int, lanes: int) -> None:
+    """out = rows @ matrix, where the matrix is stored as panels of `lanes` columns."""
+    for row in range(TILE):
+        for k in range(width):
+            turned.flat[k * TILE + row] = rows[row, k]
+    for panel in range(width // lanes):
+        tile = tile_of(full(rows, 0, lanes), TILE)
+        for k in range(width):
+            tile = add_outer(turned, k * TILE, load(matrix, panel * width + k, lanes), tile)
+        for row in range(TILE):
+            store(out, row * (width // lanes) + panel, tile[row])
+
+
+@specialised
+def conjugate_rows(order: int, width: int, dtype: str, lanes: int) -> Kernel:
+    """`shared` may be empty. A single row of `curvature` serves all rows."""
+    rest, line = order - 1, 16 if dtype == "float32" else 8
+
+    def kernel(
+        model: Any, entries: Any, system: Any, scratch: Any, out: Any, steps: int, first: int, last: int
+    ) -> None:
+        (own, factors), (starts, others, values, weights, background) = model, entries
+        gradient, curvature, shared, inverse = system
+        (residual, direction, bent, smoothed, turned), sizes = scratch
+        one, zero = full(own, 1, width), full(own, 0, width)
+        for top in range(first, last, TILE):
+            count = min(TILE, last - top)
+            for k in range(count):
+                store(direction, k, load(own, top + k, width))
+                store(out, top + k, zero)
+            # The product with the row itself gives the gradient, and those with the directions the curvature.
+            for step in range(steps + 1):
+                if len(shared):
+                    _times(direction, shared, bent, turned, width, lanes)
+                for k in range(count):
+                    row, current = top + k, load(direction, k, width)
+                    summed = load(bent, k, width) if len(shared) else zero
+                    for entry in range(starts[row], starts[row + 1]):
+                        if step == 0 and entry + _AHEAD < len(others):
+                            ahead = integers(others, entry + _AHEAD, rest)
+                            for mode in range(rest):
+                                for offset in range(0, width, line):
+                                    prefetch(factors[mode], ahead[mode], offset)
+                        design = product(one, factors, integers(others, entry, rest), -1, 0, 1, width)
+                        along, target = total(design * current), values[uintp(entry)]
+                        slope = along if step else along - target
+                        slope = slope * weights[uintp(entry)] if len(weights) else slope
+                        summed += (slope - background * along) * design
+                    if step == 0:
+                        store(residual, k, zero - summed - load(gradient, row, width))
+                        continue
+                    summed += current * load(curvature, row if len(curvature) > 1 else 0, width)
+                    bend = total(summed * current)
+                    length = sizes[k] / bend if bend > 0 else 0
+                    store(out, row, load(out, row, width) + length * current)
+                    store(residual, k, load(residual, k, width) - length * summed)
+                if step == steps:
+                    break
+                _times(residual, inverse, smoothed, turned, width, lanes)
+                for k in range(count):
+                    size = total(load(residual, k, width) * load(smoothed, k, width))
+                    kept = size / sizes[k] if step and sizes[k] > 0 else 0
+                    store(direction, k, load(smoothed, k, width) + kept * load(direction, k, width))
+                    sizes[k] = size
+
+    return kernel

@@ -1,0 +1,55 @@
+"""Row solves by a few steps of conjugate gradients, whose cost grows with the rank and not with its cube."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._base import wide
+from .._kernels import SharedSystem, backend, damping
+from .block import Block, Quadratic
+from .terms import DataTerm
+
+# A background makes the rows' equations alike, so that the preconditioner nearly solves them.
+_STEPS, _STEPS_WITH_BACKGROUND = 6, 2
+_LEAST_SAVING = 3  # times the multiply-adds, since the steps are inexact and their loops are less dense
+_LEAST_WORK = 1e8  # multiply-adds of an exact solve, below which there is nothing worth saving
+
+
+def conjugate_steps(block: Block, data: DataTerm) -> int:
+    """How many steps should stand in for an exact solve of the block's rows; 0 if that is hardly dearer."""
+    (rows, _), width, entries = block.current.shape, block.columns[0].shape[1], data.entries
+    shared = bool(entries.squares.background)
+    steps = _STEPS_WITH_BACKGROUND if shared else _STEPS
+    exact = entries.count * width**2 / 2 + rows * width**3 / 3
+    iterative = (steps + 1) * (2 * entries.count * width + (1 + shared) * rows * width**2)
+    return steps if exact > max(_LEAST_SAVING * iterative, _LEAST_WORK) else 0
+
+
+def conjugate_step(block: Block, data: DataTerm, priors: Sequence[Quadratic], steps: int) -> Tensor:
+    """A step of the block's free columns that lowers the data term and the priors, which are diagonal.
+
+    The preconditioner is the inverse of an average row's Gram matrix.
+    """
+    squares, columns, free = data.entries.squares, block.columns, block.free
+    own, gram = columns[block.mode], squares.masked_gram(columns, columns, block.mode)
+
+    def in_all_columns(parts: list[Tensor]) -> Tensor:
+        total = sum(parts[1:], parts[0])
+        whole = total.shape[1] == own.shape[1]
+        return total if whole else torch.nn.functional.pad(total, (free.start, own.shape[1] - free.stop))
+
+    alike = all(prior.curvature.stride(0) == 0 for prior in priors)
+    curvature = in_all_columns([prior.curvature[: 1 if alike else None] for prior in priors])
+    share = squares.background + data.entries.weight / math.prod(squares.shape)
+    typical = (share * wide(gram) + wide(curvature.mean(0)).diag())[free, free]
+    diagonal = typical.diagonal()
+    diagonal.copy_((diagonal * (1 + damping(own.dtype))).where(diagonal > 0, 1))
+    inverse = torch.zeros_like(gram)
+    inverse[free, free] = torch.linalg.inv_ex(typical).inverse.nan_to_num(0, 0, 0)
+    gradient = in_all_columns([prior.gradient for prior in priors])
+    system = SharedSystem(
+        gradient, curvature, squares.background * gram if squares.background else None, inverse
+    )
+    return backend(own).conjugate_rows(columns, data.layout(block), system, steps)[:, free]
