@@ -19,6 +19,7 @@ from ..optim import Gibbs
 from . import _advice
 from ._auto import adopt, auto_start
 from ._device import where_fastest
+from ._implicit import ranked_start, suits_ranking
 from ._options import Choices, Features, Init, Ridge, Smooth, mode_strengths, smoothness
 from ._scales import PLENTIFUL, support, sweeps_within
 from ._search import is_costly
@@ -72,13 +73,20 @@ def prepare(
     choices = checked_choices(model, data, loss, init, ridge, smooth, l1, validation, seed)
     random = generator(seed)
     with training_mode(next(model.parameters()).device):
+        open_weight = isinstance(choices.loss, ImplicitLoss) and has_open_weights(choices.loss)
         problem, choices = _checked_problem(model, data, graphs, features, choices, distributed)
         gibbs = solver is not None and _is_sampler(solver, problem, choices)
         if advise:
             _advice.before_fit(problem)
 
         trial = problem.variant(copy.deepcopy(model))
-        trial = _started(trial, choices, random, gibbs=gibbs, may_sample=solver == "auto" and not minimise)
+        all_open = init == "auto" and choices.ridge is None and not (choices.smooth or choices.l1 or gibbs)
+        if all_open and suits_ranking(trial):
+            trial = ranked_start(trial, validation, seed, random, open_weight=open_weight)
+        else:
+            trial = _started(
+                trial, choices, random, gibbs=gibbs, may_sample=solver == "auto" and not minimise
+            )
         trial = with_sparsity(trial, choices.l1)
         if init in STARTS:  # the automatic start has only served to choose the penalties
             STARTS[init](trial, random)

@@ -9,10 +9,11 @@ from torch import Tensor
 
 from .._base import MEDIAN_TO_DEVIATION, median_size, widest
 from .._problem import Problem
-from ..losses import RobustLoss, WeightedLSLoss, linearised
+from ..losses import ImplicitLoss, RobustLoss, WeightedLSLoss, linearised
 from ..models import CP, is_bounded, kernel_factors
 
 PLENTIFUL = 50  # entries for each parameter, beyond which the choice of a prior hardly matters
+_MANY_CLICKS = 30_000
 _SKEWED = 0.5  # the deviation of the slices' numbers of entries over their mean
 _USUAL_KURTOSIS = 9  # of a product of two Gaussians
 
@@ -97,6 +98,12 @@ def support(problem: Problem) -> float:
         return entries
     kurtosis = problem.entries.average(lambda values: (values / size).square_().square_())
     return entries / max(kurtosis / _USUAL_KURTOSIS, 1)
+
+
+def has_many_clicks(problem: Problem) -> bool:
+    """Whether the data is a large matrix of implicit feedback, whose fit is judged by its lists."""
+    implicit = isinstance(problem.loss, ImplicitLoss) and problem.data_term.is_least_squares
+    return implicit and len(problem.data.shape) == 2 and problem.entries.count >= _MANY_CLICKS
 
 
 def is_skewed(problem: Problem) -> bool:

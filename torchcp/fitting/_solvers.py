@@ -18,11 +18,13 @@ from ..optim import ADMM, ALS, LBFGS, MM, NCG, Gibbs, Solver, SweepSolver, servi
 from ._epochs import Epochs
 from ._minibatch import relative_adam
 from ._probe import Probe
+from ._scales import has_many_clicks
 
 SOLVERS = ("auto", "ncg", "lbfgs", "als", "mm", "admm", "gibbs", "adam")
 _PAPER_EVALUATIONS = 10_000
 _RATING_SWEEPS, _RATING_BURN_IN = 72, 2  # after those of the pilot
 _OPEN_TOLERANCE = 1e-4  # a network goes on gaining a little for ever
+_LISTS_TOLERANCE = 1e-4  # lists settle long before the objective does
 _ADAM_RATE = 0.02
 _MOST_AT_ONCE = 1 << 18  # entries whose activations are held for one backward pass
 
@@ -77,6 +79,8 @@ def make_solver(
         if problem.regressed:
             options["burn_in"] = min(_RATING_BURN_IN, options.get("sweeps", _RATING_SWEEPS) // 2)
         return Gibbs(objective_of(problem), seed=seed, **options)
+    if name == "als" and not isinstance(problem, CoupledProblem) and has_many_clicks(problem):
+        options = {"tol": _LISTS_TOLERANCE} | options
     if name in ("als", "mm", "admm"):
         return {"als": ALS, "mm": MM, "admm": ADMM}[name](objective_of(problem), **options)
     check_smoothness(problem, name.upper())

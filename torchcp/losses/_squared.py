@@ -30,7 +30,7 @@ class ImplicitLoss(WeightedLSLoss):
 
     Args:
         absent_weight: The weight of an absent entry; a listed one has its own weight, or 1. By default it is
-            0.25, and a `fit` that chooses the ridge adapts it and `weight_power` to the data's weights.
+            0.25, and a `fit` that chooses the ridge adapts it and `weight_power` to the data.
         weight_power: The listed entries' weights are raised to this power. Below 1 it compresses them.
 
     Examples:
