@@ -1,6 +1,7 @@
 """What every benchmark shares: options, timing, peak memory and Markdown tables."""
 
 import argparse
+import functools
 import importlib
 import multiprocessing
 import os
@@ -84,6 +85,14 @@ def fastest_in_turns(functions: Sequence[Callable[[], object]], repeats: int = 5
     """As `fastest` for each function. They take turns, so that a drifting machine slows all alike."""
     rounds = [[timed(function)[0] for function in functions] for _ in range(repeats + 1)]
     return [min(times[1:]) for times in zip(*rounds)]
+
+
+@functools.cache
+def peak_rate() -> float:
+    """The float32 multiply-adds a second of a large product, by the faster of PyTorch's two libraries."""
+    square = torch.rand(2048, 2048)
+    forms = [square, *([square.to_mkldnn()] if torch.backends.mkldnn.is_available() else [])]
+    return 2048**3 / min(fastest(functools.partial(torch.nn.functional.linear, each, each)) for each in forms)
 
 
 def in_new_process(function: Callable[..., T], *arguments: Any) -> T:

@@ -1,13 +1,16 @@
 """`complete` with no options: on a panel of real arrays, on planted data, and as arrays grow."""
 
 import argparse
+import functools
 import importlib
+import multiprocessing
 import re
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from statistics import geometric_mean, median
+from statistics import geometric_mean, mean, median
 from types import ModuleType
 from typing import Any
 
@@ -25,104 +28,104 @@ CREDITS = (
 )
 
 
+@functools.cache
 def _release(checkout: Path | None) -> ModuleType:
     """This torchcp, or in a new process that of another checkout, with its kernels loaded."""
     if checkout is not None:
         sys.path.insert(0, str(checkout))
     torchcp = importlib.import_module("torchcp")
     warnings.simplefilter("ignore", torchcp.FitWarning)
-    torchcp.fit_completion(
-        torchcp.synthetic.random_problem((20, 20, 20), 2, missing=0.5).data, progress=False
-    )
+    for side in (20, 30):
+        data = torchcp.synthetic.random_problem((side,) * 3, 2, missing=0.5).data
+        torchcp.fit_completion(data, progress=False).interval(data.indices)
     return torchcp
-
-
-def _both(function: Callable[..., Any], options: argparse.Namespace, *arguments: Any) -> tuple[Any, Any]:
-    """The function's result for this release, and for the earlier one or None."""
-    ours = in_new_process(function, None, *arguments)
-    return ours, options.earlier and in_new_process(function, options.earlier, *arguments)
 
 
 def _rms(errors: np.ndarray) -> float:
     return float(np.sqrt(np.mean(np.square(errors, dtype=np.float64))))
 
 
-def _panel_runs(checkout: Path | None, folder: Path, names: list[tuple[str, str]]) -> list[dict[str, float]]:
-    torchcp, runs = _release(checkout), []
-    for name, mask in names:
-        case = np.load(folder / f"{name}.npz")
-        x, hidden = case["x"], case[f"hide_{mask}"]
-        given, cells, truth = np.where(hidden, np.nan, x), np.argwhere(hidden), x[hidden]
+def _run(checkout: Path | None, file: Path, mask: str, seed: int, **options: str) -> dict[str, float]:
+    torchcp, case = _release(checkout), np.load(file)
+    x, hidden = case["x"], case[f"hide_{mask}"]
+    given, cells, truth = np.where(hidden, np.nan, x), np.argwhere(hidden), x[hidden]
 
-        def fill(given: np.ndarray = given) -> Any:
-            completion = torchcp.fit_completion(torchcp.Observations.from_dense(given), progress=False)
-            completion.predict(np.argwhere(np.isnan(given)))
-            return completion
+    def fill() -> Any:
+        data = torchcp.Observations.from_dense(given)
+        completion = torchcp.fit_completion(data, seed=seed, progress=False, **options)
+        completion.predict(np.argwhere(np.isnan(given)))
+        return completion
 
-        seconds, completion = timed(fill)
-        errors = completion.predict(cells).numpy() - truth
+    seconds, completion = timed(fill)
+    errors = completion.predict(cells).numpy() - truth
+    run = {"seconds": seconds, "honesty": completion.error / _rms(errors), "absolute": abs(errors).mean()}
+    if not (seed or options or checkout):
         low, high = (bound.numpy() for bound in completion.interval(cells, 0.9))
-        covered = (low <= truth) & (truth <= high)
-        run = {"seconds": seconds, "covered": covered.mean(), "honesty": completion.error / _rms(errors)}
-        run["error"] = _rms(errors / np.broadcast_to(case["unit"], x.shape)[hidden])
-        if x.ndim == 2:
-            run["column"] = min(covered[cells[:, 1] == column].mean() for column in range(x.shape[1]))
-        runs.append(run)
-    return runs
+        run["covered"] = ((low <= truth) & (truth <= high)).mean()
+    return run | {"error": _rms(errors / np.broadcast_to(case["unit"], x.shape)[hidden])}
 
 
 def panel(folder: Path, options: argparse.Namespace) -> Table:
     listed = re.findall(
         r"^\| (\w+) \| (\w+) \| ([\d.]+) \|", (folder / "README.md").read_text(), re.MULTILINE
     )
-    listed = listed[-2:] if options.quick else listed
-    ours, earlier = _both(_panel_runs, options, folder, [(name, mask) for name, mask, _ in listed])
-    simple, releases, rows = (
-        [float(error) for *_, error in listed],
-        [each for each in (earlier, ours) if each],
-        [],
-    )
-    for number, ((name, mask, _), run) in enumerate(zip(listed, ours)):
-        results = [f"{each[number]['error']:.4g} in {each[number]['seconds']:.1f} s" for each in releases]
-        covered = f"{run['covered']:.1%}" + (
-            f", each column {run['column']:.0%} or more" if "column" in run else ""
-        )
-        rows.append([name, mask, f"{simple[number]:g}", *results, covered, f"{run['honesty']:.2f}"])
-    totals = [
-        f"{geometric_mean(run['error'] / error for run, error in zip(each, simple)):.3f} "
-        f"in {sum(run['seconds'] for run in each):.0f} s"
-        for each in releases
-    ]
-    covering = sum(0.85 <= run["covered"] <= 0.95 for run in ours)
-    honest = sum(1 / 1.5 <= run["honesty"] <= 1.5 for run in ours)
+    listed, seeds, rows, figures = listed[-2:] if options.quick else listed, range(3), [], []
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as other:
+        for name, mask, simple in listed:
+            case, sides = (folder / f"{name}.npz", mask), [[], [], []]
+            for seed in seeds:  # in turns, so that a drifting machine slows all alike
+                sides[0].append(_run(None, *case, seed))
+                sides[1].append(_run(None, *case, seed, effort="quick"))
+                if options.earlier:
+                    sides[2].append(other.submit(_run, options.earlier, *case, seed).result())
+            means = [
+                [mean(run[key] for run in runs) for key in ("error", "seconds")] for runs in sides if runs
+            ]
+            first, cells = sides[0][0], [f"{error:.4g} in {seconds:.1f} s" for error, seconds in means[:2]]
+            rows.append([name, mask, simple, *cells, f"{first['covered']:.1%}", f"{first['honesty']:.2f}"])
+            figures.append(np.array(means) / [float(simple), 1])
+    errors, seconds = np.array(figures).T
+    totals = [f"{geometric_mean(each):.3f} in {times.sum():.0f} s" for each, times in zip(errors, seconds)]
+    if options.earlier:
+        print(f"The earlier release: {totals[2]}. Ours over it: {errors[0] / errors[2]}", file=sys.stderr)
+    covering = sum(85 <= float(row[5][:-1]) <= 95 for row in rows)
+    honest = sum(1 / 1.5 <= float(row[6]) <= 1.5 for row in rows)
     rows.append(
-        ["all", "", "1", *totals, f"{covering} within 85% to 95%", f"{honest} within a factor of 1.5"]
+        ["all", "", "1", *totals[:2], f"{covering} within 85% to 95%", f"{honest} within a factor of 1.5"]
     )
     return Table(
         "Real arrays",
-        "RMSE on the hidden entries, in each slice's standard deviations where slices have their own units. "
+        "RMSE on the hidden entries, in each slice's standard deviations where slices have their own units, "
+        "as the mean of three seeds. "
         "A mask hides a percentage of single entries, of runs in time or of whole days. "
         '"Simple" is the best of '
         "linear interpolation, the mean and EM for a normal distribution, along any mode and chosen with the "
         "answers in hand; it is read from the panel's README. The last row has the geometric mean of the "
-        "error over that, and the total time with compiled kernels. The last column is `completion.error` "
+        "error over that, and the total time with compiled kernels. The last two columns are for the first "
+        "seed. The reported error is `completion.error` "
         "over the real RMSE, both in the data's units. Where a few holes hold most of the squared error, as "
         f"in birmingham, electricity and gapminder, it changes much with the seed. {CREDITS}",
-        [
-            "data",
-            "mask",
-            "simple",
-            *["d967e77"] * bool(earlier),
-            "torchcp",
-            "90% intervals cover",
-            "reported error",
-        ],
+        ["data", "mask", "simple", "torchcp", '`effort="quick"`', "90% intervals cover", "reported error"],
         rows,
     )
 
 
-def _thin_errors(checkout: Path | None, problems: int) -> list[float]:
-    torchcp, errors = _release(checkout), []
+def roads(file: Path) -> Table:
+    rows = []
+    for mask in ("entries25", "outages"):
+        runs = [_run(None, file, mask, 0), _run(None, file, mask, 0, effort="quick")]
+        cells = [f"{run['error']:.3f} ({run['absolute']:.2f}) in {run['seconds']:.0f} s" for run in runs]
+        rows.append([mask, *cells, f"{runs[0]['covered']:.1%}"])
+    return Table(
+        "Road speeds",
+        "A week of METR-LA (Li and others, 2018), 2,016 steps of 207 sensors. RMSE, and the MAE in brackets.",
+        ["mask", "torchcp", '`effort="quick"`', "90% intervals cover"],
+        rows,
+    )
+
+
+def _thin_errors(problems: int) -> list[float]:
+    torchcp, errors = _release(None), []
     for seed in range(problems):
         problem = torchcp.synthetic.random_problem((50, 40, 30), 5, missing=0.95, seed=seed)
         x, truth = problem.data.to_dense(), torchcp.functional.to_dense(problem.factors)
@@ -130,8 +133,8 @@ def _thin_errors(checkout: Path | None, problems: int) -> list[float]:
     return errors
 
 
-def _sparse_cost(checkout: Path | None, side: int) -> tuple[float, float]:
-    torchcp = _release(checkout)
+def _sparse_cost(side: int) -> tuple[float, float]:
+    torchcp = _release(None)
     data = torchcp.synthetic.random_problem((side,) * 3, 5, missing=0.995).data
     before = reset_peak_memory()
     seconds = timed(lambda: torchcp.fit_completion(data, progress=False))[0]
@@ -147,26 +150,20 @@ def _dense_seconds(shape: tuple[int, ...]) -> float:
 
 def planted(options: argparse.Namespace) -> Table:
     side = 200 if options.quick else 1000
-    errors, (cost, earlier_cost) = (
-        _both(_thin_errors, options, 2 if options.quick else 6),
-        _both(_sparse_cost, options, side),
+    error = median(_thin_errors(2 if options.quick else 6))
+    (seconds, memory), smaller = (
+        in_new_process(_sparse_cost, n) for n in (side, round(side / 10 ** (1 / 3)))
     )
-    smaller = in_new_process(_sparse_cost, None, round(side / 10 ** (1 / 3)))[0]
-    costs = [earlier_cost, cost]
-    rows = [
-        [
-            "median relative error, 50x40x30 with 95% missing",
-            *(each and f"{median(each):.4f}" for each in errors[::-1]),
-        ],
-        [f"seconds, {side}x{side}x{side} with 99.5% missing", *(each and f"{each[0]:.1f}" for each in costs)],
-        ["its peak bytes an entry, beside the data's 28", *(each and f"{each[1]:.0f}" for each in costs)],
-        ["its time over that for a tenth of the cells", None, f"{cost[0] / smaller:.1f}"],
-    ]
     return Table(
         "Planted data",
         "Rank 5 with 10% noise. The error is against the noise-free values, over six problems.",
-        ["", "d967e77", "torchcp"],
-        [[cell or "" for cell in row] for row in rows],
+        ["", "torchcp"],
+        [
+            ["median relative error, 50x40x30 with 95% missing", f"{error:.4f}"],
+            [f"seconds, {side}x{side}x{side} with 99.5% missing", f"{seconds:.1f}"],
+            ["its peak bytes an entry, beside the data's 28", f"{memory:.0f}"],
+            ["its time over that for a tenth of the cells", f"{seconds / smaller[0]:.1f}"],
+        ],
     )
 
 
@@ -189,6 +186,8 @@ def growth(options: argparse.Namespace) -> Table:
 def tables(options: argparse.Namespace) -> Iterator[Table]:
     if options.data is not None:  # the folder of all data, or the panel's own
         yield panel(options.data / "panel" if (options.data / "panel").is_dir() else options.data, options)
+    if options.data is not None and (options.data / "series").is_dir() and not options.quick:
+        yield roads(options.data / "series" / "metr.npz")
     yield planted(options)
     yield growth(options)
 

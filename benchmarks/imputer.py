@@ -137,8 +137,8 @@ def new_samples(options: argparse.Namespace) -> Table:
         )
     return Table(
         "New samples",
-        "The same tables and cells, and two of [Completion](#completion). Each imputer is fitted on two thirds "
-        "of the rows and applied to the rest.",
+        "The same tables and cells, and two of [Completion](#completion). Each imputer is fitted on two "
+        "thirds of the rows and applied to the rest.",
         ["table", "forest", "`Imputer`"],
         rows,
     )

@@ -5,6 +5,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,11 +13,12 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchcp import CP, Observations, fit
+from torchcp import CP, Objective, Observations, fit
 from torchcp.losses import ImplicitLoss
+from torchcp.optim import ALS
 from torchcp.recommend import RankingScores, evaluate, fold_in, score_rankings, split_per_user, top_k
 
-from ._harness import Table, fastest, in_new_process, main, peak_memory, reset_peak_memory, timed
+from ._harness import Table, fastest, in_new_process, main, peak_memory, peak_rate, reset_peak_memory, timed
 from .ratings import (
     RANK,
     error,
@@ -30,6 +32,7 @@ from .ratings import (
 )
 
 K = 10
+ALPHA, RIDGE = 40, 100
 CHUNKS = (16, 64, 256, 1024)
 IMPLICIT_GRID = list(itertools.product((1.0, 3.0, 10.0), (1.0, 10.0, 30.0, 100.0)))  # alpha, regularization
 
@@ -41,6 +44,8 @@ def tables(options: argparse.Namespace) -> Iterator[Table]:
     if options.data is not None:
         movielens, filmtrust = read_ratings(options.data, options.quick)
         yield implicit_table(movielens)
+        if not options.quick:
+            yield high_ranks(options.data / "clicks" / "gowalla.npz")
         sets["ml-latest-small"] = observations(movielens), 10 if options.quick else 100
         sets["FilmTrust"] = observations(filmtrust), 100 if options.quick else 1000
     yield top_k_table(*((500, 20_000) if options.quick else (10_000, 100_000)))
@@ -94,6 +99,57 @@ def implicit_table(movielens: pd.DataFrame) -> Table:
             [name, f"{scores.ndcg:.4f}", f"{scores.recall:.4f}", f"{scores.hit_rate:.4f}", f"{seconds:.2f}"]
             for name, (seconds, scores) in results.items()
         ],
+    )
+
+
+def high_ranks(file: Path) -> Table:
+    from implicit.als import AlternatingLeastSquares
+    from threadpoolctl import threadpool_limits
+
+    pairs = [np.load(file)[part].astype(np.int64) for part in ("train", "test")]
+    shape, rows = tuple(np.concatenate(pairs).max(0) + 1), []
+    train, test = (Observations(each, torch.ones(len(each)), shape) for each in pairs)
+    clicks = scipy.sparse.csr_matrix((train.values.numpy(), pairs[0].T), shape)
+
+    def theirs(rank: int) -> CP:
+        with threadpool_limits(1, "blas"):
+            peer = AlternatingLeastSquares(
+                rank, RIDGE, ALPHA, num_threads=torch.get_num_threads(), random_state=0
+            )
+            peer.fit(clicks, show_progress=False)
+        return CP.from_factors([peer.user_factors, peer.item_factors])
+
+    def ours(rank: int, sweeps: int = 15) -> CP:
+        model = CP(shape, rank)
+        solver = ALS(Objective(model, train, loss=ImplicitLoss(1 / ALPHA), ridge=RIDGE / ALPHA), tol=0)
+        for _ in range(sweeps):
+            solver.step()
+        return model
+
+    def default(rank: int) -> CP:
+        fit(model := CP(shape, rank), train, loss=ImplicitLoss())
+        return model
+
+    torch.manual_seed(0)
+    for rank, own in ((64, ours), (128, ours), (256, ours), (64, default)):
+        ours(rank, 1)
+        runs = [timed(partial(each, rank)) for each in (theirs, own)]
+        cells = [
+            f"{evaluate(model, test, k=20, exclude=train).recall:.4f} in {time:.1f} s" for time, model in runs
+        ]
+        work = 15 * (12 * len(train) * rank + 7 * sum(shape) * rank**2)
+        share = f"{work / runs[1][0] / peak_rate():.0%}" if own is ours else ""
+        rows.append(
+            [rank, "matching" if own is ours else "defaults", *cells, f"{runs[0][0] / runs[1][0]:.2f}", share]
+        )
+    return Table(
+        "High ranks",
+        f"Recall@20 on gowalla (see [Lists from clicks](#lists-from-clicks)). implicit makes 15 sweeps with "
+        f"`alpha={ALPHA}` and `regularization={RIDGE}`. With matching settings we make 15 sweeps of `ALS` on "
+        "the same objective, and evaluate it after each. With defaults, our time is all of `fit`, which "
+        "chooses the penalties. The last column is our multiply-adds a second over a dense product's.",
+        ["rank", "settings", "implicit", "torchcp", "its time over ours", "share of the limit"],
+        rows,
     )
 
 

@@ -1,9 +1,11 @@
 """Whole fits and ALS sweeps beside plain PyTorch, SPLATT, TensorLy and pyttb."""
 
 import argparse
+import compileall
 import logging
 import os
 import re
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -22,26 +24,23 @@ from torchcp.metrics import factor_match_score
 from torchcp.optim import ALS
 from torchcp.synthetic import random_problem
 
-from ._harness import Table, fastest, main, timed
+from ._harness import Table, fastest, main, peak_rate, timed
 from .kernels import cube, cube_problem, plain
 
-SWEEPS = 6
-FIRST_FIT = """
-import time
-start = time.perf_counter()
+SWEEPS = 3
+FIRST_ANSWERS = {
+    "`import torch`": "import torch",
+    "the README's first fill": """
+import numpy as np, torchcp
+random = np.random.default_rng(0)
+truth = np.einsum("ir,jr,kr->ijk", *(random.normal(size=(size, 3)) for size in (40, 30, 20)))
+torchcp.complete(np.where(random.random(truth.shape) < 0.9, np.nan, truth))
+""",
+    "a default fit of 6,000 entries at rank 5": """
 import torchcp
-problem = torchcp.synthetic.random_problem((50, 40, 30), 5, missing=0.9)
-torchcp.fit(torchcp.CP((50, 40, 30), 5), problem.data)
-print(time.perf_counter() - start)
-"""
-FIRST_COMPLETION = """
-import numba, torchcp
-for shape, rank in [((30, 20, 10), 3), ((60, 50, 40), 20)]:
-    x, seconds = torchcp.synthetic.random_problem(shape, rank, missing=0.5).data.to_dense(), []
-    with numba.core.event.install_timer("numba:compile", seconds.append):
-        torchcp.complete(x)
-    print("x".join(map(str, shape)), rank, f"{sum(seconds):.1f}")
-"""
+torchcp.fit(torchcp.CP((50, 40, 30), 5), torchcp.synthetic.random_problem((50, 40, 30), 5, missing=0.9).data)
+""",
+}
 
 
 def default_fit(data: Observations) -> list[Any]:
@@ -102,22 +101,37 @@ def sweeps(options: argparse.Namespace) -> Table:
         if options.splatt:
             torchcp.io.write_tns(data, tensor)
             torchcp.io.write_tns(data[:100], tensor.with_name("few.tns"))
-        for rank in (5, 16, 32):
+        for rank in (5, 16, 32, 64):
             models = [CP(data.shape, rank, dtype=dtype) for dtype in (torch.float64, torch.float32)]
-            own = [fastest(ALS(Objective(model, data, ridge=0.01)).step, SWEEPS - 1) for model in models]
-            cells = [f"{seconds:.3f}" for seconds in own]
-            if options.splatt:
-                peer = splatt_sweep(options.splatt, tensor, rank)
-                cells = [
-                    f"{peer:.3f}",
-                    *(f"{cell} ({peer / seconds:.1f}x)" for cell, seconds in zip(cells, own)),
+            steps = [ALS(Objective(model, data, ridge=0.01)).step for model in models]
+            turns = [
+                [
+                    *(fastest(step, 2) for step in steps),
+                    *([splatt_sweep(options.splatt, tensor, rank)] if options.splatt else []),
                 ]
-            rows.append([rank, *cells])
+                for _ in range(2)
+            ]
+            double, single, *peer = np.min(turns, axis=0)
+            cells = [
+                f"{own:.3f}" + "".join(f" ({each / own:.1f}x)" for each in peer) for own in (double, single)
+            ]
+            work = 3 * len(data) * (rank * (rank + 1) / 2 + 2 * rank)
+            rows.append(
+                [rank, *(f"{each:.3f}" for each in peer), *cells, f"{2 * work / double / peak_rate():.0%}"]
+            )
     return Table(
         "One ALS sweep",
         "The same data; seconds for the fastest sweep, with the evaluation of the objective that follows it. "
-        "SPLATT works in float64 and gets as many threads.",
-        ["rank", *(["SPLATT"] if options.splatt else []), "torchcp float64", "torchcp float32"],
+        "SPLATT works in float64 and gets as many threads, and the two take turns. The last column is the "
+        "multiply-adds of the rows' equations in float64, over half of those that a dense float32 product "
+        f"reaches here ({peak_rate() / 1e9:.0f} billion a second).",
+        [
+            "rank",
+            *(["SPLATT"] if options.splatt else []),
+            "torchcp float64",
+            "torchcp float32",
+            "share of the limit",
+        ],
         rows,
     )
 
@@ -177,32 +191,30 @@ def dense_peers(options: argparse.Namespace) -> Table:
     )
 
 
-def first_fit() -> Table:
-    with tempfile.TemporaryDirectory() as cache:
-        rows = []
-        for name in ("with an empty cache", "in the next process"):
-            before = set(Path(cache).rglob("*.nbc"))
-            output = subprocess.check_output(
-                [sys.executable, "-c", FIRST_FIT], env={**os.environ, "NUMBA_CACHE_DIR": cache}
-            )
-            rows.append([name, f"{float(output):.1f}", len(set(Path(cache).rglob("*.nbc")) - before)])
-    return Table(
-        "The first fit",
-        "From before `import torchcp` to the end of a default fit of 50x40x30 at rank 5.",
-        ["", "seconds", "kernels compiled"],
-        rows,
-    )
+def first_answers() -> Table:
+    def seconds(program: str, folder: str, cache: str) -> float:
+        variables = {**os.environ, "NUMBA_CACHE_DIR": str(Path(folder, cache))}
+        return timed(
+            lambda: subprocess.run([sys.executable, "-c", program], env=variables, cwd=folder, check=True)
+        )[0]
 
-
-def first_completion() -> Table:
-    with tempfile.TemporaryDirectory() as cache:
-        variables = {**os.environ, "NUMBA_CACHE_DIR": cache}
-        output = subprocess.check_output([sys.executable, "-c", FIRST_COMPLETION], env=variables, text=True)
+    with tempfile.TemporaryDirectory() as folder:
+        package = shutil.copytree(Path(torchcp.__file__).parent, Path(folder, "torchcp"))
+        compileall.compile_dir(package, quiet=1)  # as pip does
+        caches = [f"cache{number // 2}" for number in range(6)]
+        times = np.array(
+            [[seconds(each, folder, cache) for each in FIRST_ANSWERS.values()] for cache in caches]
+        )
+    cold, warm = np.median(times[::2], axis=0), np.median(times[1::2], axis=0)
     return Table(
-        "The first completion",
-        "Seconds spent compiling in one process, from an empty cache. Half of each array is missing.",
-        ["array", "rank", "compiling (s)"],
-        [line.split() for line in output.splitlines()],
+        "The first answer",
+        "Seconds for a whole process, and that over the time of one that only imports PyTorch. The programs "
+        "take turns, and each figure is the median of three. The last one is large enough to compile kernels.",
+        ["", "with an empty cache", "in the next process"],
+        [
+            [name, *(f"{each[number]:.1f} ({each[number] / each[0]:.2f}x)" for each in (cold, warm))]
+            for number, name in enumerate(FIRST_ANSWERS)
+        ],
     )
 
 
@@ -210,8 +222,7 @@ def tables(options: argparse.Namespace) -> Iterator[Table]:
     yield large_fits(options)
     yield sweeps(options)
     yield dense_peers(options)
-    yield first_fit()
-    yield first_completion()
+    yield first_answers()
 
 
 if __name__ == "__main__":

@@ -26,7 +26,7 @@ def imputer():
 
 
 def test_scikit_learns_own_checks():
-    results = check_estimator(Imputer(), on_skip=None)
+    results = check_estimator(Imputer(effort="quick"), on_skip=None)
     assert sum(result["status"] == "passed" for result in results) > 30
 
 

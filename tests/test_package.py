@@ -30,10 +30,12 @@ MODULES = [
 ]
 
 
-def test_fitting_loads_no_adapter():
+def test_a_small_fit_loads_no_adapter_and_no_compiler():
     program = (
-        "import sys, torchcp; from torchcp import CP, Observations, complete, fit\n"
-        "print(sorted({'pytorch_lightning', 'pandas', 'matplotlib', 'triton'} & set(sys.modules)))"
+        "import sys; from torchcp import CP, complete, fit, synthetic\n"
+        "data = synthetic.random_problem((12, 10, 8), 2, missing=0.3, nonnegative=True).data\n"
+        "complete(data.to_dense()), fit(CP(data.shape, 2, nonnegative=True), data, solver='lbfgs')\n"
+        "print(sorted({'pytorch_lightning', 'pandas', 'matplotlib', 'triton', 'numba'} & set(sys.modules)))"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "[]"
 

@@ -22,14 +22,14 @@ from torchcp._kernels.cpu import primitives as cpu
 from torchcp._kernels.cpu import threads as _threads
 
 SINGLE, DOUBLE = torch.float32, torch.float64
-MODULES = {"reference": "reference", "numba": "cpu.primitives", "triton": "cuda.primitives"}
+MODULES = {"reference": "reference", "small": "small", "numba": "cpu.primitives", "triton": "cuda.primitives"}
 NEEDS_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
 if os.environ.get("TRITON_INTERPRET") == "1":
     BACK_ENDS = ["triton-cpu"]
 else:
     ON_GPU = [pytest.param(name, marks=NEEDS_GPU) for name in ("triton-cuda", "reference-cuda")]
-    BACK_ENDS = ["reference-cpu", "numba-cpu", "numba-cpu-as if large", *ON_GPU]
+    BACK_ENDS = ["reference-cpu", "small-cpu", "numba-cpu", "numba-cpu-as if large", *ON_GPU]
 
 if os.environ.get("TORCHCP_EXHAUSTIVE") == "1":
     UNSORTED = SORTED = list(itertools.product(range(2, 7), range(1, 131), (SINGLE, DOUBLE)))
@@ -144,6 +144,28 @@ class Problem:
         cost, gradients = self.kernels.least_squares(self.model(), self.layout(), False)
         self.expect(cost, self.cost(), DOUBLE)
         assert gradients == []
+
+
+@pytest.mark.parametrize(("order", "rank", "background"), [(2, 3, 0.3), (3, 20, 0.0)])
+def test_conjugate_rows_minimises_over_the_krylov_space(back_end, order, rank, background, in_pieces):
+    problem = Problem(back_end, (21, 6, 5)[:order], rank, weighted=True, background=background)
+    random, own = np.random.default_rng(0), problem.factors[0].detach()
+    gradient, curvature, root = (
+        problem.rounded(random.random(size)) for size in (own.shape, (21, rank), (rank, rank))
+    )
+    curvature = curvature + 9 if background else curvature[:1] + 0.1
+    shared, inverse = root @ root.T * background, torch.linalg.inv(root.T @ root + torch.eye(rank))
+    inverse[0] = inverse[:, 0] = 0  # a frozen column
+    parts = map(problem.given, (gradient, curvature, shared if background else None, inverse))
+    moves = problem.kernels.conjugate_rows(problem.model(), problem.layout(), _layout.SharedSystem(*parts), 2)
+
+    hessians = problem.hessians() + shared + curvature.diag_embed()
+    slopes = (torch.autograd.grad(problem.cost(), problem.factors[0])[0] + gradient + own @ shared)[
+        :, :, None
+    ]
+    basis = torch.linalg.qr(torch.cat([inverse @ slopes, inverse @ hessians @ inverse @ slopes], 2)).Q
+    expected = -basis @ torch.linalg.solve(basis.mT @ hessians @ basis, basis.mT @ slopes)
+    torch.testing.assert_close(moves.cpu(), expected[:, :, 0], rtol=1e-6, atol=1e-8)
 
 
 @pytest.mark.parametrize(("order", "rank", "dtype"), UNSORTED, ids=str)

@@ -37,7 +37,8 @@ def moved(model, device, monkeypatch):
     stand_in = (
         importlib.import_module("torchcp._kernels.cuda.primitives") if device == "interpreter" else reference
     )
-    monkeypatch.setattr(dispatch, "cpu", stand_in)
+    monkeypatch.setattr(dispatch, "small", stand_in)
+    monkeypatch.setattr(dispatch, "_compiled", lambda: stand_in)
     return copy.deepcopy(model)
 
 

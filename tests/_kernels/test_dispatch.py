@@ -7,7 +7,7 @@ import types
 import pytest
 import torch
 
-from torchcp._kernels import backend, dispatch, reference
+from torchcp._kernels import backend, dispatch, reference, small
 from torchcp._kernels.cpu import primitives as cpu
 
 TRITON = "torchcp._kernels.cuda.primitives"
@@ -28,6 +28,7 @@ def kernels(monkeypatch):
 
 def test_other_devices_and_dtypes():
     assert backend(torch.ones(1)) is backend(torch.ones(1).double()) is cpu
+    assert backend(torch.ones(1), 1000) is small and backend(torch.ones(1), 10**5) is cpu
     assert backend(torch.ones(1).half()) is backend(torch.ones(1, device="meta")) is reference
 
 

@@ -123,7 +123,7 @@ import json, sys, torch, torchcp
 from numba.core import event
 from torchcp._kernels import backend
 
-model = torchcp.CP.from_factors([torch.ones(2, 1), torch.ones(2, 1)])
+model = torchcp.CP.from_factors([torch.ones(2, 1), torch.ones(2000, 1)])  # large enough for Numba
 with event.install_recorder("numba:compile") as compilations:
     if "solve" in sys.argv:  # this kernel is typed ahead of its first call, unlike the others
         gram = torch.ones(2, 1, 1)

@@ -8,6 +8,7 @@ import pytest
 from torchcp import read
 from torchcp.io import to_frame
 from torchcp.io._text import fields as _fields
+from torchcp.io._text import plain
 from torchcp.io._text.plain import plain_columns
 
 
@@ -40,6 +41,6 @@ def test_anything_else_is_left_to_pandas(line):
 def test_both_parsers_read_a_file_alike(saved, monkeypatch, name, text):
     expected, results = to_frame(read(saved(text, name))), []
     monkeypatch.setattr(_fields, "_WORTH_COMPILING", 0)
-    monkeypatch.setattr(_fields, "plain_columns", lambda *a: results.append(plain_columns(*a)) or results[-1])
+    monkeypatch.setattr(plain, "plain_columns", lambda *a: results.append(plain_columns(*a)) or results[-1])
     assert to_frame(read(saved(text, name))).equals(expected)
     assert results[0] is not None

@@ -53,8 +53,8 @@ class Penalty:
             max(CHUNK // 4 // columns[0].numel(), 1) if columns.is_cpu else len(columns)
         )  # to stay in the cache
         parts = (part.square() for part in columns.split(step))
-        parts = parts if row_weights is None else map(torch.mul, row_weights.split(step), parts)
-        sizes = functools.reduce(torch.add, (part.sum(0) for part in parts))
+        weighted = parts if row_weights is None else map(torch.mul, row_weights.split(step), parts)
+        sizes = functools.reduce(torch.add, (part.sum(0) for part in weighted))
         if mode in self.smooth:
             sizes = sizes + self.smooth[mode] * columns.diff(dim=0).square().sum(0)
         return wide(sizes)

@@ -72,8 +72,6 @@ def _overview(figure: Any, data: Observations, graphs: dict[int, Graph], complet
     panels = [partial(plot.missing_pattern, data)]
     if completion.held_out is not None:
         panels.append(partial(plot.predictions, completion.held_out.values, completion.held_out_predictions))
-    if completion.selection is not None:
-        panels.append(partial(plot.rank_curve, completion.selection))
     panels += [partial(plot.communities, graph, completion.model, mode) for mode, graph in graphs.items()]
     figure.set_size_inches(4.2 * max(len(panels), len(data.shape)), 7)
     top, bottom = figure.subfigures(2, 1)

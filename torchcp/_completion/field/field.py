@@ -84,7 +84,7 @@ class Field:
         field: Field = self._copy(
             ~values.isnan(), (values - self._centres).where(~values.isnan(), self._residual)
         )
-        field._learn(_FURTHER_ROUNDS)
+        field._learn(_FURTHER_ROUNDS if self.setting.care >= 1 else 0)
         return field
 
     def continued(self) -> "Field":

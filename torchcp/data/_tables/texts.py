@@ -48,8 +48,10 @@ def must_be_wide(table: Table, kinds: Mapping[Any, str]) -> bool:
     if not isinstance(table, FrameTable) or table.titled():
         return False
     head = table.cells.iloc[:_SAMPLE, :-1]
-    if any(dtype.kind in "bO" for dtype in head.dtypes) and head.astype(str).duplicated().mean() > _REPEATED:
-        return True
+    if any(dtype.kind in "bO" for dtype in head.dtypes):
+        rows = [repr(row) for row in zip(*(column.tolist() for _, column in head.items()))]
+        if len(set(rows)) < (1 - _REPEATED) * len(rows):
+            return True
     gappy = [
         plain(column) for _, column in table.cells.items() if column.dtype.kind in "bO" and column.hasnans
     ]

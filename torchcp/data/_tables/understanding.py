@@ -89,7 +89,9 @@ def _wide(
 ) -> tuple[pd.DataFrame, Roles] | None:
     """The rows and the roles of a wide table or of a long one with several values."""
     kind, kinds = request.table, request.kinds if isinstance(request.kinds, Mapping) else {}
-    labelled = request.kinds is not None and kind != "long" and must_be_wide(table, kinds)
+    labelled = (
+        request.kinds is not None and kind != "long" and len(modes or ()) < 2 and must_be_wide(table, kinds)
+    )
     kind = "wide" if labelled and modes is None and not values else kind
     asked, head = kind == "wide" or len(values) > 1, table.first_cells()
     if not asked and (kind == "long" or len(modes or ()) > 1 or _is_plainly_long(table, head, values)):
