@@ -13,7 +13,7 @@ SECTIONS = {
     "recovery": "Finding the right answer",
     "completion": "Completion",
     "birmingham": "Birmingham car parks",
-    "imputer": "Imputer",
+    "imputer": "Tables",
     "layer": "The layer",
     "papers": "The papers' experiments",
     "coupled": "Sparse factors and coupled tables",
@@ -38,15 +38,16 @@ Naming sections, as in `python -m benchmarks papers`, rewrites only those, and `
 prints one without writing. `--quick` runs small sizes and writes nothing. Every ratio comes from one run on
 an otherwise idle machine.
 
-`BINARY` is [SPLATT](https://github.com/ShadenSmith/splatt), branch `sc16`. `CHECKOUT` is a folder with the
-first release, commit d967e77. `PYTHON` is the interpreter of a separate environment with PyPOTS.
+`BINARY` is [SPLATT](https://github.com/ShadenSmith/splatt), branch `sc16`. `CHECKOUT` is a folder with another
+release, whose errors and times on the panel are then printed. `PYTHON` is the interpreter of a separate environment with PyPOTS.
 `DIR` holds data sets that are not part of the project:
 
 | folder | files | credit |
 | --- | --- | --- |
 | `birmingham` | `tensor.mat`, `random_{tensor,matrix}.mat` | Birmingham City Council; transdim |
 | `panel` | a `.npz` for each array, and `README.md` | see [Completion](#completion) |
-| `series`, `tables` | `icu.npz`, `metr.npz`, `letter.npz`, as in `panel` | [The layer](#the-layer) |
+| `series` | `icu.npz`, `metr.npz`, as in `panel` | [The layer](#the-layer) |
+| `tables` | `{letter,california,concrete,spam}.npz`, `shoppers.csv` | [Tables](#tables) |
 | `clicks` | `gowalla.npz`, `lastfm.npz`, `beauty.npz`, `kinship.npz` | [Clicks](#lists-from-clicks) |
 | `uclaf` | `aaai10.uclaf.data.mat` | Zheng, Cao, Zheng, Xie and Yang, 2010 |
 | `geant` | `geant23.npz` (`X`: 23x23x309) | Uhlig, Quoitin, Lepropre and Balon, 2006 |

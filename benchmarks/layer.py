@@ -14,7 +14,7 @@ import torch
 from sklearn.metrics import roc_auc_score
 from torch import Tensor, nn
 
-from torchcp import CompletionLayer, complete, fit
+from torchcp import CompletionLayer, fit
 
 from ._harness import Table, fastest_in_turns, in_new_process, main, peak_memory, reset_peak_memory, timed
 
@@ -216,7 +216,6 @@ def other_data(options: argparse.Namespace) -> Table:
         simple = _interpolated(given, ordered[0]) if ordered else given
         fills = [
             np.where(np.isnan(simple), np.nanmean(given, None if ordered else 0), simple),
-            complete(given),
             layer(samples).numpy(),
         ]
         errors = [((each.reshape(given.shape) - case["x"]) / case["unit"])[hidden] for each in fills]
@@ -228,7 +227,7 @@ def other_data(options: argparse.Namespace) -> Table:
         "brackets. `metr` is a week of METR-LA's road speeds (Li and others, 2018) and `letter` a table of "
         "20,000 rows (Slate, UCI); the others are from [Completion](#completion). The simple fill is "
         "interpolation, or a table's column means.",
-        ["data", "mask", "sample", "simple", "`complete`", "the layer", "seconds to fit the layer"],
+        ["data", "mask", "sample", "simple", "the layer", "seconds to fit the layer"],
         rows,
     )
 

@@ -209,7 +209,7 @@ def first_answers() -> Table:
     return Table(
         "The first answer",
         "Seconds for a whole process, and that over the time of one that only imports PyTorch. The programs "
-        "take turns, and each figure is the median of three. The last one is large enough to compile kernels.",
+        "take turns, and each figure is the median of three. The last is large enough to compile kernels.",
         ["", "with an empty cache", "in the next process"],
         [
             [name, *(f"{each[number]:.1f} ({each[number] / each[0]:.2f}x)" for each in (cold, warm))]
