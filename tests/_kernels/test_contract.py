@@ -6,6 +6,7 @@ With TORCHCP_EXHAUSTIVE=1 every order from 2 to 6 meets every rank from 1 to 130
 
 import dataclasses
 import importlib
+import inspect
 import itertools
 import math
 import os
@@ -297,10 +298,11 @@ def test_back_ends_have_the_primitives_of_the_reference(back_end):
         "row_systems",
         "solve_rows",
         "draw_rows",
+        "conjugate_rows",
     ]
     for name in primitives:
-        code, defined = getattr(back_end[0], name).__code__, getattr(reference, name).__code__
-        assert code.co_varnames[: code.co_argcount] == defined.co_varnames[: defined.co_argcount]
+        own, defined = (inspect.signature(getattr(each, name)) for each in (back_end[0], reference))
+        assert list(own.parameters) == list(defined.parameters)
 
 
 def regressions(count, equations, rank):

@@ -123,12 +123,12 @@ import json, sys, torch, torchcp
 from numba.core import event
 from torchcp._kernels import backend
 
-model = torchcp.CP.from_factors([torch.ones(2, 1), torch.ones(2000, 1)])  # large enough for Numba
+model = torchcp.CP.from_factors([torch.ones(2, 1), torch.ones(2, 1)])
 with event.install_recorder("numba:compile") as compilations:
     if "solve" in sys.argv:  # this kernel is typed ahead of its first call, unlike the others
         gram = torch.ones(2, 1, 1)
         model.factors[0].data += backend(gram).solve_rows(gram, torch.full((2, 1), -2.0), None)
-    value = model([1, 1]).item()
+    value = model(torch.ones(10**5, 2).long())[0].item()  # enough for Numba
 print(json.dumps([torchcp.__file__, round(value, 3), len(compilations.buffer) > 0, "triton" in sys.modules]))
 """
 

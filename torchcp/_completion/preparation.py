@@ -58,7 +58,10 @@ def set_up(
     labelled = bool(data.labels and data.labels.names and data.labels.names[-1].rstrip("_") == "column")
     mode = len(data.shape) - 1 if labelled or columns.last else _column_mode(data, units)
     tracks = columns.tracks if columns.tracks and len(columns.tracks.ids) == data.shape[0] else None
-    series = None if independent else Series.of(data, tracks, named, survey.ordered - {mode})
+    found = survey.ordered - {mode} or (
+        {0} if columns.kinds and len(data.shape) == 2 and mode == 1 else set()
+    )
+    series = None if independent else Series.of(data, tracks, named, found)
     own, search = labelled or columns.last or units.mode == mode, not plain and measured == len(data)
     findings = find_kinds(data, columns.kinds, mode, series, own=own, search=search)
 

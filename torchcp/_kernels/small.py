@@ -15,20 +15,10 @@ from torch import Tensor
 from .._base import check_range
 from . import reference
 from .layout import Layout
-from .reference import conjugate_rows, damping, draw_rows, sort
-
-__all__ = [
-    "conjugate_rows",
-    "draw_rows",
-    "least_squares",
-    "predict",
-    "predict_sorted",
-    "row_gradients",
-    "row_systems",
-    "scatter",
-    "solve_rows",
-    "sort",
-]
+from .reference import conjugate_rows as conjugate_rows
+from .reference import damping
+from .reference import draw_rows as draw_rows
+from .reference import sort as sort
 
 Array = NDArray[Any]
 
