@@ -38,8 +38,9 @@ Naming sections, as in `python -m benchmarks papers`, rewrites only those, and `
 prints one without writing. `--quick` runs small sizes and writes nothing. Every ratio comes from one run on
 an otherwise idle machine.
 
-`BINARY` is [SPLATT](https://github.com/ShadenSmith/splatt), branch `sc16`. `CHECKOUT` is a folder with another
-release, whose errors and times on the panel are then printed. `PYTHON` is the interpreter of a separate environment with PyPOTS.
+`BINARY` is [SPLATT](https://github.com/ShadenSmith/splatt), branch `sc16`. `CHECKOUT` is a folder with
+another release, whose errors and times on the panel are then printed.
+`PYTHON` is the interpreter of a separate environment with PyPOTS.
 `DIR` holds data sets that are not part of the project:
 
 | folder | files | credit |

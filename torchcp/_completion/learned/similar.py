@@ -16,7 +16,7 @@ _BLUR = 0.1  # a variance of ranks that even a known cell has in the search for 
 _HIDDEN = 0.2  # the share of a row's variables that it loses in training
 _RATE, _DECAY = 0.12, 0.02
 _BATCH_CELLS, _BATCH_ROWS = 2**12, (32, 256)
-_CELLS_AT_ONCE = 2**13
+_CELLS_AT_ONCE, _ROWS_AT_ONCE = 2**13, 512
 
 
 class _Cells(NamedTuple):
@@ -130,7 +130,9 @@ class SimilarRows:
         """The rows that have gaps get the attended values, ranks and variances in all their cells."""
         filled = _Cells(*(part.clone() for part in cells))
         gappy = (cells.known == 0).any(1).nonzero()[:, 0]
-        for numbers in gappy.split(max(_CELLS_AT_ONCE // len(self._variables), 1)) if len(gappy) else ():
+        for numbers in (
+            gappy.split(min(_CELLS_AT_ONCE // len(self._variables), _ROWS_AT_ONCE)) if len(gappy) else ()
+        ):
             part = _Cells(*(each[numbers] for each in cells))
             values, shares, ranks, doubts = self._attended(self._weights, part, numbers if own else None)
             filled.values[numbers], filled.ranks[numbers] = values, (means := (shares * ranks).sum(1))

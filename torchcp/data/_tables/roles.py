@@ -129,8 +129,10 @@ def _is_wide(
     titled = _titled(own)
     value = roles.values[0] if len(roles.values) == 1 else (titled or own)[-1]
     rivals = [name for name in measured if name != value and name not in ids]
+    if not titled and any(frame[name].hasnans for name in rivals):
+        return True
     fractional = [name for name in measured if name != value and (frame[name].dropna() % 1).any()]
-    gappy = [name for name in rivals if frame[name].hasnans and (name in fractional or not titled)]
+    gappy = [name for name in rivals if name in fractional and frame[name].hasnans]
     empty = [name for name in own if name != value and frame[name].isna().all()]  # a sensor that was out
     if gappy or (empty and (roles.clock is not None or len(measured) > 1) and not titled):
         return True
