@@ -105,10 +105,9 @@ def _trained(kind: type[Member], known: Known, fold: Fold) -> Member | None:
             break
         mixed = best_mixed(torch.cat([errors, ((predictions - held.values) / unit)[:, None]], 1) * factors)
         gain, doubt = gain_of(mixed, least, holes)
-        earned = gain > max(effort.least_gain, doubt)
-        if earned or (best and gain > 0):
+        if gain > effort.least_gain / 4:  # keeping a stage costs far less than training the next
             best, least, fold.predictions[member.name] = member, mixed, predictions
-        if not earned:
+        if not gain > max(effort.least_gain, doubt / 2):
             break
     known.members += [best] if best else []
     return best

@@ -19,7 +19,7 @@ from .options import Options
 
 _FIRST_WIDTH = 16  # components and biases together: one vector register
 _BURN_IN = 40
-_BRIEF = 0.5  # of the sweeps, where a field follows
+_BRIEF = 0.6  # of the sweeps, where a field follows
 _LEAST_CARE = 0.5  # for a pattern that no field follows; a hastier chain would not settle
 _SETTLING = 4  # sweeps after the held-out entries have come back
 _FEW_DRAWS, _DRAWS = 12, 48
@@ -87,7 +87,7 @@ class Sampler:
         self._loss: nn.Module = HuberLoss() if options.robust else WeightedLSLoss()
         self._bar, self._problem, random = bar, Problem(self.model, data, self._loss), generator(seed)
         self._care = (
-            max(options.effort.care * _BRIEF, _BRIEF / 2) if brief else max(options.effort.care, _LEAST_CARE)
+            max(options.effort.care * _BRIEF, _BRIEF / 3) if brief else max(options.effort.care, _LEAST_CARE)
         )
         _draw_start(self.model, None if start is None else start.model, random)
         if is_thin(data):
