@@ -59,6 +59,9 @@ FITS = {
     "automatic, with graphs": (CGTF, COUPLED.data, AUTOMATIC),
     "ratings": (BIASED, NOISY[NOISY.indices[:, 0] > 1], {**AUTOMATIC, "features": {0: TRAITS}}),
 }
+EXHAUSTIVE = os.environ.get("TORCHCP_EXHAUSTIVE") == "1"
+if not EXHAUSTIVE:  # each search takes thousands of exchanges
+    del FITS["automatic"], FITS["automatic, robust with biases"], FITS["automatic, with graphs"]
 SGD = functools.partial(torch.optim.SGD, lr=0.1, momentum=0.5)
 RUNS = {
     **SOLVERS,
@@ -74,15 +77,22 @@ RUNS = {
 }
 SPLITS = {"uneven": 0.2, "empty": 0.0}  # the share of the entries that rank 0 holds
 ROUTES = {"lbfgs": "empty", "lightning": "uneven", "loader": "uneven", "adam": "empty"}
-ROUTES |= {"automatic": "uneven"} if os.environ.get("TORCHCP_EXHAUSTIVE") == "1" else {}
+ROUTES |= {"automatic": "uneven"} if EXHAUSTIVE else {}
 # The other cases have an empty shard only under TORCHCP_EXHAUSTIVE=1.
-WITH_AN_EMPTY_SHARD = {*SOLVERS, "singular vectors", "own loss", "ratings", "sparse gradients"}
+WITH_AN_EMPTY_SHARD = {
+    "lbfgs",
+    "als",
+    "admm",
+    "gibbs",
+    "singular vectors",
+    "own loss",
+    "ratings",
+    "sparse gradients",
+}
 
 
 def splits(name):
-    return (
-        SPLITS if name in WITH_AN_EMPTY_SHARD or os.environ.get("TORCHCP_EXHAUSTIVE") == "1" else ["uneven"]
-    )
+    return SPLITS if name in WITH_AN_EMPTY_SHARD or EXHAUSTIVE else ["uneven"]
 
 
 def shard(data, share):
