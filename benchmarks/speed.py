@@ -124,7 +124,8 @@ def sweeps(options: argparse.Namespace) -> Table:
         "The same data; seconds for the fastest sweep, with the evaluation of the objective that follows it. "
         "SPLATT works in float64 and gets as many threads, and the two take turns. The last column is the "
         "multiply-adds of the rows' equations in float64, over half of those that a dense float32 product "
-        f"reaches here ({peak_rate() / 1e9:.0f} billion a second).",
+        f"reaches here ({peak_rate() / 1e9:.0f} billion a second). That is measured once, so if the speed "
+        "of the machine drifts, a share can pass 100%.",
         [
             "rank",
             *(["SPLATT"] if options.splatt else []),
