@@ -1,4 +1,5 @@
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -91,3 +92,13 @@ def test_kinds_go_by_name():
     assert not (filled[frame["d"].isna(), 3] % 1).any()
     with pytest.raises(ValueError, match=r"\['f'\]"):
         Imputer(kinds={"f": "integer"}).fit(frame)
+
+
+@pytest.mark.parametrize(("version", "fills"), [(1, [0.365521, 2.010294]), (2, [0.640534, 2.161542])])
+def test_a_pickle_of_an_earlier_release_fills_as_it_did(version, fills):
+    imputer = pickle.loads((Path(__file__).parent / "saved" / f"imputer-v{version}.pickle").read_bytes())
+    new = pd.DataFrame({"a": [0.5, np.nan], "b": [np.nan, 0.2], "c": [1.6, 9.0], "d": [None, "high"]})
+    filled = np.asarray(imputer.transform(new[imputer.feature_names_in_]))
+    assert [filled[0, 1], filled[1, 0]] == pytest.approx(fills, abs=1e-5)
+    assert version == 1 or filled[0, 3] == "low"
+    assert clone(imputer).get_params() == Imputer(bounds=(-1, None)).get_params()

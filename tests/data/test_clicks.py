@@ -8,7 +8,8 @@ import torch
 
 import torchcp
 from torchcp import DataWarning, Observations
-from torchcp.data import clicks_of
+from torchcp.data._tables import FrameTable, table_clicks
+from torchcp.data._tables.frames import as_pandas
 from torchcp.io import ReadError, read_clicks
 
 LOG = pd.DataFrame({"user": ["bob", "ann", "bob", "bob"], "item": [7, 7, 10, 7]})
@@ -33,6 +34,14 @@ TIMES = {
 def written(frame, path, **options):
     frame.to_csv(path / "log.csv", index=False, **options)
     return path / "log.csv"
+
+
+def clicks_of(frame, user=None, item=None, time=None):
+    """As a Parquet file's typed columns are read."""
+    indices, labels, times = table_clicks(FrameTable(as_pandas(frame)), user, item, time)
+    return Observations(
+        indices, np.ones(len(indices)), indices.max(0) + 1, None, "keep", labels=labels
+    ), times
 
 
 @pytest.mark.parametrize("name", [None, *TIMES])

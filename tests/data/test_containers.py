@@ -8,8 +8,7 @@ import torch
 import xarray
 
 from torchcp import DataWarning, Observations
-from torchcp.data import _containers
-from torchcp.data._containers import unpack
+from torchcp.data import _containers, unpack
 
 GAPPY = np.array([[0.1, np.nan, -0.0], [np.nan, 5.0, np.nan]])
 FILLED = np.array([[0.1, 1.0, -0.0], [10.0, 5.0, 12.0]])

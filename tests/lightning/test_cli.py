@@ -26,8 +26,7 @@ pytestmark = pytest.mark.filterwarnings(
 
 
 def run(command, config, *arguments):
-    with torch.device("cpu"):
-        assert main([command, "--config", str(CONFIGS / config), *QUIET, *arguments]) == 0
+    assert main([command, "--config", str(CONFIGS / config), *QUIET, *arguments]) == 0
 
 
 def logged(name):

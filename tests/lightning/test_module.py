@@ -82,8 +82,7 @@ def test_the_epoch_limit_warns_but_early_stopping_does_not(trainer):
         trainer(2).fit(module, datamodule=data)
     assert module.reason is StopReason.MAX_ITERATIONS
 
-    with torch.device("cpu"):
-        run = trainer(500, pl.callbacks.EarlyStopping("val_rmse", min_delta=1.0, patience=2))
+    run = trainer(500, pl.callbacks.EarlyStopping("val_rmse", min_delta=1.0, patience=2))
     run.fit(module, datamodule=data)
     assert (run.current_epoch, module.reason, len(module.history)) == (3, None, 5)
     assert module.history[2] < module.history[1]  # the second fit went on from the first
@@ -104,8 +103,7 @@ def test_scores_and_predictions_are_in_the_units_of_the_data(trainer):
     generator = torch.Generator().manual_seed(0)
     counts = torch.poisson(torch.full((len(DATA),), 5.0, device="cpu"), generator).double()
     weights = torch.arange(len(DATA), device="cpu") % 3
-    with torch.device("cpu"):
-        metrics = {"r2": R2Score()}
+    metrics = {"r2": R2Score()}
     module = CompletionModule(model(), loss=PoissonLoss(), metrics=metrics)
     held = Observations(DATA.indices, counts, SHAPE, weights)
     data = CompletionDataModule(DATA, held, test=held)
@@ -128,10 +126,9 @@ def test_scores_and_predictions_are_in_the_units_of_the_data(trainer):
 @pytest.mark.filterwarnings("ignore:.*does not have many workers", "ignore:You defined a `validation_step`")
 def test_ordinary_loaders_serve_for_scores_and_predictions(trainer):
     module = CompletionModule(model())
-    with torch.device("cpu"):
-        loader = DataLoader(TensorDataset(DATA.indices, DATA.values), batch_size=500)
-        (scores,) = trainer().test(module, loader, verbose=False)
-        predictions = torch.cat(trainer().predict(module, loader))
+    loader = DataLoader(TensorDataset(DATA.indices, DATA.values), batch_size=500)
+    (scores,) = trainer().test(module, loader, verbose=False)
+    predictions = torch.cat(trainer().predict(module, loader))
     torch.testing.assert_close(predictions, module(DATA.indices))
     assert scores["test_loss"] == pytest.approx((predictions - DATA.values).square().mean().item() / 2)
 

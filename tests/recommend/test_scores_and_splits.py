@@ -20,15 +20,14 @@ def test_scores_equal_those_of_torchmetrics(shape, mode, k):
         np.moveaxis(array, mode, -1).reshape(-1, shape[mode])
         for array in (model.to_dense().detach().numpy(), part)
     )
-    with torch.device("cpu"):
-        expected = [
-            [
-                float(metric(torch.tensor(output[kind != 1]), torch.tensor(kind[kind != 1] == 2), top_k=k))
-                for metric in (retrieval_recall, retrieval_normalized_dcg, retrieval_hit_rate)
-            ]
-            for output, kind in zip(outputs, parts)
-            if (kind == 2).any()
+    expected = [
+        [
+            float(metric(torch.tensor(output[kind != 1]), torch.tensor(kind[kind != 1] == 2), top_k=k))
+            for metric in (retrieval_recall, retrieval_normalized_dcg, retrieval_hit_rate)
         ]
+        for output, kind in zip(outputs, parts)
+        if (kind == 2).any()
+    ]
     scores = dataclasses.astuple(evaluate(model, test, mode, k, train))
     assert scores == pytest.approx((*np.mean(expected, axis=0), len(expected)), abs=1e-6)
 

@@ -15,6 +15,8 @@ from .arguments import check_number as check_number
 from .arguments import check_range as check_range
 from .arguments import check_shape as check_shape
 from .frames import as_frame as as_frame
+from .frames import is_frame as is_frame
+from .frames import is_instance as is_instance
 from .frames import is_table as is_table
 from .frames import listed as listed
 from .matching import as_factors as as_factors

@@ -1,4 +1,4 @@
-"""Ids by label, in and out."""
+"""Frames, without importing their libraries; and ids by label, in and out."""
 
 import sys
 from collections.abc import Callable, Mapping, Sequence
@@ -7,12 +7,18 @@ from typing import Any, TypeGuard
 from torch import Tensor
 
 
+def is_instance(x: Any, module: str, name: str) -> bool:
+    """Test for a class of an optional library without importing it."""
+    return isinstance(x, getattr(sys.modules.get(module), name, ()))
+
+
+def is_frame(x: Any) -> bool:
+    return is_instance(x, "pandas", "DataFrame") or is_instance(x, "pandas", "Series")
+
+
 def is_table(source: Any) -> TypeGuard[Any]:
     """Whether ids are given by label: as a DataFrame, a named Series or a mapping of columns."""
-    pandas = sys.modules.get("pandas")
-    return isinstance(source, Mapping) or bool(
-        pandas and isinstance(source, pandas.DataFrame | pandas.Series)
-    )
+    return isinstance(source, Mapping) or is_frame(source)
 
 
 def as_frame(table: Any, needed: Sequence[str], name: str) -> Any:

@@ -1,6 +1,6 @@
 """`complete`: an ensemble of members, kinds of value around it, errors and intervals."""
 
-from .api import CensoredGaps as CensoredGaps
+from .api import Source as Source
 from .api import complete as complete
 from .api import fit_completion as fit_completion
 from .blend import Blend as Blend
@@ -10,7 +10,6 @@ from .field import prior_fibers as prior_fibers
 from .kinds import kinds_summary as kinds_summary
 from .members import Known as Known
 from .members import RowMember as RowMember
-from .members import as_table as as_table
 from .members import rows_of as rows_of
 from .new_rows import RowFiller as RowFiller
 from .result import Completion as Completion

@@ -1,7 +1,7 @@
 """`complete` and `fit_completion`: their arguments, checked."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -9,8 +9,8 @@ import torch
 from numpy.typing import NDArray
 
 from .._base import DataWarning, FitWarning, check_choice, check_count, check_device, check_flag, warn, widest
-from .._problem import check_data, checked_graphs
-from ..data import Columns, Graph, Observations, absent_indices, unpack
+from .._problem import checked_graphs
+from ..data import Columns, ComplexGaps, Gaps, Graph, Observations, absent_indices, unpack
 from ..fitting import Smooth, announce, blank_model, progress_bar, smoothness, training_mode
 from ..models import Nonnegative, checked_nonnegative
 from .bounds import bounds_of, checked_bounds
@@ -24,19 +24,24 @@ from .scope import MaxGap, Scope, warn_of_unobserved
 _HIGH_RANK = 100  # up to which a rank is cheap enough to be tried whatever the data
 
 
-class CensoredGaps(NamedTuple):
-    """The argument `censored` for a table, whose gaps are its empty cells and not all that it lacks."""
+class Source(NamedTuple):
+    """Entries, with what their array or table tells beyond them.
 
-    limits: Any
-    cells: NDArray[np.int64]
+    Attributes:
+        gaps: Lists the cells that `censored` speaks of. By default they are all that have no entry.
+    """
+
+    data: Observations
+    columns: Columns
+    gaps: Callable[[], NDArray[np.int64]] | None = None
 
 
 def fit_completion(
-    data: Observations,
+    data: Observations | Any,
     *,
     rank: int | Literal["auto"] = "auto",
     robust: bool = False,
-    graphs: Mapping[int, Graph] | None = None,
+    graphs: Mapping[Any, Graph] | None = None,
     smooth: Smooth = None,
     bias: bool | Literal["auto"] = "auto",
     nonnegative: Nonnegative = False,
@@ -46,13 +51,19 @@ def fit_completion(
     effort: Literal["quick", "normal", "thorough"] = "normal",
     device: torch.device | str | None = None,
     seed: int = 0,
+    modes: Sequence[Hashable] | None = None,
+    value: Hashable | list[Any] | None = None,
+    table: Literal["wide", "long"] | None = None,
+    missing: float | Sequence[float] | None = None,
     progress: bool | None = None,
 ) -> Completion:
     """Build the best predictor of the missing entries that the known ones allow, and measure its error.
 
     It mixes a sampled CP model, a Gaussian field that correlates along each mode, learned models and simple
-    baselines, by their errors on held-out entries. The arguments are as in `complete`, and the result stays
-    on `device`.
+    baselines, by their errors on held-out entries. The result stays on `device`.
+
+    `data` is `Observations`, or any real array or table that `complete` takes. The options are those of
+    `complete`, but for the four that say which cells to fill: here you ask for the cells that you want.
 
     Examples:
         >>> from torchcp import synthetic
@@ -60,7 +71,17 @@ def fit_completion(
         >>> completion.rank, completion.error < 0.2 * completion.baselines["slice mean"]
         (2, True)
     """
-    check_data(data)
+    reading = {"modes": modes, "value": value, "table": table, "missing": missing}
+    if isinstance(data, Observations):
+        for name in (name for name, given in reading.items() if given is not None):
+            raise ValueError(f"{name} says how to read an array or a table; leave it out for Observations")
+        data = Source(data, Columns(kinds))
+    elif not isinstance(data, Source):
+        opened, graphs, smooth = _opened(data, graphs, smooth, progress, kinds=kinds, **reading)
+        if isinstance(opened, ComplexGaps):
+            raise TypeError("a Completion predicts real numbers; give a complex array to complete")
+        data = Source(opened.data, opened.table, opened.cells)
+    data, columns, gaps = data
     if isinstance(rank, str):
         check_choice(rank, "rank", ("auto",))
     else:
@@ -68,7 +89,6 @@ def fit_completion(
     check_choice(bias, "bias", (True, False, "auto"))
     check_choice(effort, "effort", EFFORTS)
     smoothness(smooth, data)
-    columns = kinds if isinstance(kinds, Columns) else Columns(kinds)
     place = data.values.device if device is None else check_device(device)
     data = data.to(place if widest(place) == torch.float64 else "cpu")  # the field needs double precision
     if data.weights is not None and not data.weights.all():
@@ -91,11 +111,9 @@ def fit_completion(
         texts = len(columns.texts)
         within, beyond = checked_bounds(bounds, options.nonnegative is True, data, texts), None
         if censored is not None:
-            limits, cells = censored if isinstance(censored, CensoredGaps) else (censored, _unlisted(data))
-            gaps = torch.from_numpy(cells).to(data.indices.device)
-            data, beyond = infer_censored(
-                data, gaps, bounds_of(limits, "censored", data, texts), options, within, bar
-            )
+            cells = torch.from_numpy(gaps() if gaps else _unlisted(data)).to(data.indices.device)
+            limits = bounds_of(censored, "censored", data, texts)
+            data, beyond = infer_censored(data, cells, limits, options, within, bar)
         return build_completion(data, columns, options, within, beyond, bar)
 
 
@@ -176,31 +194,27 @@ def complete(
             FitWarning,
         )
     scope = Scope.of(max_gap, extrapolate)
-    gaps = unpack(x, modes=modes, value=value, table=table, missing=missing, fill=fill, kinds=kinds)
-    announce(gaps.summary, progress)
-    if sentinel := gaps.sentinel():
-        warn(sentinel.message, DataWarning)
-    if isinstance(graphs, Mapping):
-        graphs = {gaps.mode(mode): graph for mode, graph in graphs.items()}
-    ordered = [*gaps.ordered, *smoothness(smooth, gaps.data)]
+    reading = {"modes": modes, "value": value, "table": table, "missing": missing, "fill": fill}
+    gaps, graphs, smooth = _opened(x, graphs, smooth, progress, kinds=kinds, **reading)
     if where is not None or scope.limits:
         outside = None if where is None else ~gaps.within(where)
-        left, reasons = scope.left(gaps.data, gaps.cells(), outside, gaps.table.tracks, ordered)
+        left, reasons = scope.left(
+            gaps.data, gaps.cells(), outside, gaps.table.tracks, smoothness(smooth, gaps.data)
+        )
         announce(reasons, progress)
     else:
         left = None
         warn_of_unobserved(gaps.data, gaps.grid())
     completion = fit_completion(
-        gaps.data,
+        Source(gaps.data, gaps.table, gaps.cells),
         rank=rank,
         robust=robust,
         graphs=graphs,
-        smooth=ordered if gaps.ordered else smooth,
+        smooth=smooth,
         bias=bias,
         nonnegative=nonnegative,
         bounds=bounds,
-        censored=None if censored is None else CensoredGaps(censored, gaps.cells()),
-        kinds=gaps.table,  # type: ignore[arg-type]
+        censored=censored,
         effort=effort,
         device=device,
         seed=seed,
@@ -208,6 +222,20 @@ def complete(
     )
     announce(kinds_summary(completion.kinds), progress)
     return gaps.fill(completion.predict, left)
+
+
+def _opened(
+    x: Any, graphs: Any, smooth: Smooth, progress: bool | None, **reading: Any
+) -> tuple[Gaps, Any, Smooth]:
+    """The gaps of an array or a table, its graphs by number, and its ordered modes with its time."""
+    gaps = unpack(x, **reading)
+    announce(gaps.summary, progress)
+    if sentinel := gaps.sentinel():
+        warn(sentinel.message, DataWarning)
+    if isinstance(graphs, Mapping):
+        graphs = {gaps.mode(mode): graph for mode, graph in graphs.items()}
+    named = smoothness(smooth, gaps.data)
+    return gaps, graphs, [*gaps.ordered, *named] if gaps.ordered else smooth
 
 
 def _unlisted(data: Observations) -> NDArray[np.int64]:

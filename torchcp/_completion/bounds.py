@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._base import CHUNK, DataWarning, as_floats, warn
 from ..data import Observations, match
+from .units import along
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Bounds:
         """Without bounds on the flagged slices of a mode. Flags beyond its length add slices."""
         if not slices.any():
             return self
-        flags = slices.view([-1 if other == mode else 1 for other in range(self.low.ndim)])
+        flags = along(slices, mode, self.low.ndim)
         places = torch.arange(len(slices), device=slices.device)
         low, high = (
             end.index_select(mode, places.clamp(max=end.shape[mode] - 1)) for end in (self.low, self.high)
@@ -62,14 +63,10 @@ def checked_bounds(bounds: Any, nonnegative: bool, data: Observations, texts: in
         raise ValueError(
             "bounds leave no room: low must be at most high, and nonnegative=True raises it to 0"
         )
-    outside = sum(
-        int(
-            (
-                (values < _at(low, indices).to(values.dtype)) | (values > _at(high, indices).to(values.dtype))
-            ).sum()
-        )
-        for indices, values in zip(data.indices.split(CHUNK), data.values.split(CHUNK))
-    )
+    outside = 0
+    for indices, values in zip(data.indices.split(CHUNK), data.values.split(CHUNK)):
+        least, most = (_at(end, indices).to(values.dtype) for end in (low, high))
+        outside += int(((values < least) | (values > most)).sum())
     if outside:
         cause = "are negative" if bounds is None else "lie outside the bounds"
         warn(

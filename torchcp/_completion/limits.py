@@ -11,7 +11,7 @@ from .bounds import Bounds
 from .ensemble import Fold, joined
 from .kinds import Coding, Zeros
 from .preparation import Setup
-from .units import slice_moments
+from .units import along, slice_moments
 
 _FREE_REACH = 4.0  # deviations from its column's mean that any fill may lie
 _FEWEST = 10  # held-out entries of a column, for its error to be known
@@ -36,8 +36,7 @@ class Limits:
             floor = Bounds(zero, zero + torch.inf).opened(findings.mode, ~findings.amounts)
             own = bounds or floor
             bounds = Bounds(own.low.where(own.low.isfinite() | (own.high < 0), floor.low), own.high)
-        coded = coding.flags(lambda form: form.width > 1)[coding.variables] | (coding.variables < 0)
-        return cls(bounds and bounds.opened(coding.mode, coded), coding, bounds)
+        return cls(bounds and bounds.opened(coding.mode, coding.coded), coding, bounds)
 
     def tightened(self, setup: Setup, folds: Sequence[Fold], predictions: Tensor) -> "Limits":
         """By what a mixture predicted for the held-out entries."""
@@ -76,8 +75,7 @@ def _leash(setup: Setup, folds: Sequence[Fold], predictions: Tensor) -> Bounds:
     )
     reach = (farthest * (1 / missed - 1).sqrt()).maximum(_FREE_REACH * spreads)
     reach = reach.where((counts >= _FEWEST) & (spreads > 0), torch.inf)
-    shape = [-1 if other == mode else 1 for other in range(len(codes.shape))]
-    return Bounds((means - reach).view(shape), (means + reach).view(shape))
+    return Bounds(*(along(end, mode, len(codes.shape)) for end in (means - reach, means + reach)))
 
 
 def _with_thresholds(

@@ -124,8 +124,7 @@ def _widened(survey: Survey, coding: Coding) -> Survey:
 
 def _code_units(codes: Observations, coding: Coding, options: Options) -> Units:
     units = find_units(codes, (), centred=options.sampled_bias, robust=options.robust, among=[coding.mode])
-    coded = coding.flags(lambda form: form.width > 1)[coding.variables] | (coding.variables < 0)
-    return dataclasses.replace(units, scales=units.scales.masked_fill(coded, _CODE_SCALE))
+    return dataclasses.replace(units, scales=units.scales.masked_fill(coding.coded, _CODE_SCALE))
 
 
 def _timeline(data: Observations, named: set[int], ordered: set[int]) -> Timeline | None:

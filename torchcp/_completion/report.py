@@ -34,31 +34,31 @@ def measure(setup: Setup, limits: Limits, folds: Sequence[Fold], codes: Sequence
     def decoded(parts: Sequence[Tensor]) -> Tensor:
         return torch.cat([coding.decoded(fold.values.indices, part) for fold, part in zip(folds, parts)])
 
-    def rmse(fills: Tensor, chosen: Tensor) -> float:
-        errors = coding.misses(cells, fills, held.values.double())[chosen]
-        unit = float(errors.abs().max()) or 1.0  # so that the squares are finite
-        return unit * float((errors / unit).square().mean().sqrt())
+    def misses(fills: Tensor) -> Tensor:
+        return coding.misses(cells, fills, held.values.double())
 
     fills = decoded(codes) if bounds is None else bounds.clip(cells, decoded(codes))
+    missed = misses(fills)
     discrete, columns = coding.flags(lambda form: form.discrete), cells[:, coding.mode]
     counted = ~discrete[columns] | discrete[columns].all()
     tried = sorted(kinds[counted].unique().tolist(), key=lambda kind: -survey.kinds[kind].cells)
-    errors = {survey.kinds[kind].name: rmse(fills, counted & (kinds == kind)) for kind in tried}
+    errors = {survey.kinds[kind].name: _rms(missed[counted & (kinds == kind)]) for kind in tried}
     main, baselines = counted & (kinds == tried[0]), dict[str, float]()
     for member in (member for member in folds[-1].members if member.baseline):
-        error = rmse(decoded([fold.of(member.name) for fold in folds]), main)
+        error = _rms(misses(decoded([fold.of(member.name) for fold in folds]))[main])
         baselines[str(member.baseline)] = min(error, baselines.get(str(member.baseline), error))
 
     by_column = {}
     if setup.findings.separate:
-        misses, size = coding.misses(cells, fills, held.values.double()), len(discrete)
-        unit = float(misses.abs().max()) or 1.0
-        squares = torch.bincount(columns, (misses / unit).square(), size) / torch.bincount(
-            columns, minlength=size
-        )
-        figures = (unit * squares.sqrt()).pow(1 + discrete).tolist()
+        titles, (tested, counts) = setup.findings.titles(setup.data), columns.unique(return_counts=True)
+        parts = missed[columns.argsort(stable=True)].split(counts.tolist())
         by_column = {
-            title: each for title, each in zip(setup.findings.titles(setup.data), figures) if each == each
+            titles[n]: _rms(part) ** (2 if discrete[n] else 1) for n, part in zip(tested.tolist(), parts)
         }
     predictions = fills[main].to(torch.promote_types(held.values.dtype, torch.float32))
     return Report(held[main], predictions, next(iter(errors.values())), errors, baselines, by_column)
+
+
+def _rms(errors: Tensor) -> float:
+    unit = float(errors.abs().max()) or 1.0  # so that the squares are finite
+    return unit * float((errors / unit).square().mean().sqrt())

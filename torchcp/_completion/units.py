@@ -69,6 +69,11 @@ class Units:
         ]
 
 
+def along(vector: Tensor, mode: int, order: int) -> Tensor:
+    """A number for each slice of a mode, shaped to broadcast."""
+    return vector.view([-1 if other == mode else 1 for other in range(order)])
+
+
 def slices_of(indices: Tensor, mode: int | None) -> Tensor:
     """Each entry's index in a mode, or with no mode 0."""
     return indices.new_zeros(len(indices)) if mode is None else indices[:, mode]

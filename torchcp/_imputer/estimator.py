@@ -13,12 +13,14 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._base import DataWarning, FitWarning, check_count, warn
 from .._completion import RowFiller, complete
+from .earlier import migrated
 from .frames import Texts
-from .members import Normal
+from .members import Normal, _Distribution
 
 Array = NDArray[Any]
 
 _MOST_SAMPLES, _MOST_CELLS, _FEWEST_SAMPLES = 2**15, 2**22, 200  # to learn from
+_Member = _Distribution  # as earlier pickles name it
 
 
 class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
@@ -80,6 +82,9 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             )
             filled[part] = np.where(np.isnan(filled[part]), mixed, filled[part])
         return self._texts.restored(X, filled.reshape(samples.shape))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(migrated(state))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -64,9 +64,8 @@ class Texts:
             if len(levels) and (gaps := column.isna().to_numpy()).any():
                 fills = levels[filled[gaps, place].astype(int)].tolist()
                 if isinstance(column.dtype, pd.CategoricalDtype):
-                    column = column.cat.add_categories(
-                        [*(dict.fromkeys(fills).keys() - set(column.cat.categories))]
-                    )
+                    new = [label for label in dict.fromkeys(fills) if label not in column.cat.categories]
+                    column = column.cat.add_categories(new)
                 column = column.astype(object) if column.dtype.kind == "f" else column
                 column.iloc[gaps] = fills
             result.isetitem(place, column)

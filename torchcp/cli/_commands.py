@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._base import warn
-from .._completion import CensoredGaps, Completion, Scope, fit_completion, kinds_summary, warn_of_unobserved
+from .._completion import Completion, Scope, Source, fit_completion, kinds_summary, warn_of_unobserved
 from ..data import Columns, Graph, Observations
 from ..io import (
     Contents,
@@ -84,7 +84,9 @@ def complete(arguments: Namespace) -> None:
         warn_of_unobserved(data, filling.gaps.reshape(data.shape))
 
     completion = fit_completion(
-        data,
+        Source(
+            data, columns, None if contents.dense else lambda: contents.indices[np.isnan(contents.values)]
+        ),
         rank=arguments.rank,
         robust=arguments.robust,
         graphs=graphs or None,
@@ -92,7 +94,6 @@ def complete(arguments: Namespace) -> None:
         nonnegative=arguments.nonnegative,
         bounds=arguments.bounds,
         censored=_censored(arguments, contents),
-        kinds=columns,  # type: ignore[arg-type]
         effort=arguments.effort,
         device=arguments.device,
         seed=arguments.seed,
@@ -145,8 +146,7 @@ def _censored(arguments: Namespace, contents: Contents) -> Any:
         raise ValueError("give --censored once for all gaps, or each time with a name, as in lead=0.5,")
     if not contents.dense and not np.isnan(contents.values).any():
         raise ValueError("--censored is for empty values, and there are none; list the censored cells so")
-    limits = ranges.get("") or tuple({name: ends[side] for name, ends in ranges.items()} for side in (0, 1))
-    return limits if contents.dense else CensoredGaps(limits, contents.indices[np.isnan(contents.values)])
+    return ranges.get("") or tuple({name: ends[side] for name, ends in ranges.items()} for side in (0, 1))
 
 
 def _heed_sentinel(contents: Contents, *, confirmed: bool) -> None:

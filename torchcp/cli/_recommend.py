@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base import check_device
-from ..data import Observations, is_frame
+from .._base import check_device, is_frame
+from ..data import Observations
 from ..fitting import fit
 from ..io import (
     add_nodes,

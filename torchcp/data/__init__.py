@@ -4,6 +4,7 @@ The names in `__all__` are public. The others serve the layers above.
 """
 
 from ._checks import DuplicateError as DuplicateError
+from ._checks import Duplicates as Duplicates
 from ._checks import absent_indices as absent_indices
 from ._checks import cell_keys as cell_keys
 from ._checks import count_distinct as count_distinct
@@ -12,14 +13,14 @@ from ._columns import Columns as Columns
 from ._columns import Tracks as Tracks
 from ._columns import listed as listed
 from ._containers import CHUNK as CHUNK
+from ._containers import ComplexGaps as ComplexGaps
+from ._containers import Gaps as Gaps
 from ._containers import checked_mask as checked_mask
-from ._containers import unpack as unpack
 from ._coupling import Aligned as Aligned
 from ._coupling import aligned_tables as aligned_tables
 from ._coupling import aligned_with as aligned_with
 from ._encoding import Encoding as Encoding
 from ._feature_table import by_label as by_label
-from ._feature_table import is_frame as is_frame
 from ._features import code_features as code_features
 from ._features import read_features as read_features
 from ._graph import Graph
@@ -35,9 +36,7 @@ from ._matching import mismatch as mismatch
 from ._matching import spellings as spellings
 from ._matching import warn_of_mismatch as warn_of_mismatch
 from ._matching import with_new_labels as with_new_labels
-from ._observations import Duplicates as Duplicates
 from ._observations import Observations
-from ._observations import clicks_of as clicks_of
 from ._observations import fiber_keys as fiber_keys
 from ._observations import known_cells as known_cells
 from ._sentinels import MISSING_WORDS as MISSING_WORDS
@@ -53,5 +52,6 @@ from ._times import Times as Times
 from ._times import grid_of as grid_of
 from ._times import time_mode as time_mode
 from ._times import times_of as times_of
+from ._unpack import unpack as unpack
 
 __all__ = ["Graph", "Labels", "Observations"]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 import torch
@@ -10,7 +10,8 @@ from torch import Tensor
 
 from .._base import MAX_CELLS, as_floats, as_indices, as_tensor, check_memory
 
-DUPLICATES = ("error", "mean", "sum", "last", "keep")
+Duplicates = Literal["error", "mean", "sum", "last", "keep"]
+DUPLICATES = get_args(Duplicates)
 
 
 class DuplicateError(ValueError):

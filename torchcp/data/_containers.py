@@ -1,9 +1,8 @@
 """Arrays and tables with gaps: take out the known entries, and give back the same kind, filled."""
 
 import dataclasses
-import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .._base import check_choice, wide, widened
+from .._base import is_instance, wide, widened
 from ._columns import Columns
 from ._encoding import Encoding
 from ._labels import Labels, mode_number
@@ -22,7 +21,6 @@ Predictor = Callable[[Tensor], Tensor]
 Flags = NDArray[np.bool_]
 
 CHUNK = 1 << 20  # cells predicted at a time
-_FRAMES = (("pandas", "DataFrame"), ("polars", "DataFrame"), ("pyarrow", "Table"))
 
 
 class Gaps(ABC):
@@ -77,40 +75,6 @@ class Gaps(ABC):
         return values
 
 
-def unpack(
-    x: Any,
-    *,
-    modes: Sequence[Hashable] | None = None,
-    value: Any = None,
-    table: Any = None,
-    missing: Any = None,
-    fill: Any = "empty",
-    kinds: Any = None,
-) -> Gaps:
-    """Open a NumPy or masked array, tensor, DataArray, DataFrame, Series or nested list."""
-    check_choice(fill, "fill", ("empty", "absent"))
-    if missing is not None and np.asarray(missing).dtype.kind not in "iuf":
-        raise TypeError(f"missing must be one or more numbers, such as -999, got {missing!r}")
-    codes = [] if missing is None else np.ravel(missing).astype(float).tolist()
-    framed = any(is_instance(x, *kind) for kind in _FRAMES)
-    if not isinstance(kinds, Mapping | str | None):
-        raise TypeError(f'kinds must map columns to kinds, as in {{"wind": "angle"}}, got {kinds!r}')
-    if not framed and (modes is not None or value is not None or table is not None):
-        raise ValueError(
-            f"modes, value and table are for the columns of a DataFrame, but x is a {type(x).__name__}"
-        )
-    if framed or is_instance(x, "pandas", "Series") or is_instance(x, "polars", "Series"):
-        from ._tables.gaps import Request, table_gaps  # pandas is slow to import
-
-        request = Request(modes=modes, value=value, table=table, fill=fill, kinds=kinds or {})
-        return table_gaps(x, request, codes)
-    gaps = _array_gaps(x, codes)
-    if kinds and isinstance(gaps, _ComplexGaps):
-        raise ValueError("complex numbers have no kinds; leave kinds out")
-    gaps.table = Columns(kinds)
-    return gaps
-
-
 def checked_mask(where: Any, shape: Sequence[int]) -> Flags:
     mask = where.detach().cpu().numpy() if isinstance(where, Tensor) else np.asarray(where)
     if mask.dtype.kind not in "biufO" or not np.isin(mask, (0, 1)).all():
@@ -123,9 +87,9 @@ def checked_mask(where: Any, shape: Sequence[int]) -> Flags:
         ) from None
 
 
-def _array_gaps(x: Any, codes: Sequence[float]) -> Gaps:
+def array_gaps(x: Any, codes: Sequence[float]) -> Gaps:
     if is_instance(x, "xarray", "DataArray"):
-        return _ComplexGaps(x, codes) if x.dtype.kind == "c" else _DataArrayGaps(x, codes)
+        return ComplexGaps(x, codes) if x.dtype.kind == "c" else _DataArrayGaps(x, codes)
     if is_instance(x, "xarray", "Dataset"):
         raise TypeError("complete one variable of a Dataset at a time, or stack them with .to_dataarray()")
     sparse = any(is_instance(x, "scipy.sparse", name) for name in ("sparray", "spmatrix")) or (
@@ -136,12 +100,12 @@ def _array_gaps(x: Any, codes: Sequence[float]) -> Gaps:
             "sparse data has no gaps to fill in place: give Observations to torchcp.fit_completion"
         )
     if isinstance(x, Tensor):
-        return _ComplexGaps(x, codes) if x.is_complex() else _TensorGaps(x, codes)
+        return ComplexGaps(x, codes) if x.is_complex() else _TensorGaps(x, codes)
     if isinstance(x, list | tuple):  # None becomes NaN
         x = np.array(x, np.complex128 if np.iscomplexobj(x) else np.float64)
     if not hasattr(x, "__array__"):
         raise TypeError(f"expected an array, a tensor or a DataFrame with gaps, got {type(x).__name__}")
-    return (_ComplexGaps if np.iscomplexobj(x) else _ArrayGaps)(np.asanyarray(x), codes)
+    return (ComplexGaps if np.iscomplexobj(x) else _ArrayGaps)(np.asanyarray(x), codes)
 
 
 def absent_cells(missing: NDArray[np.bool_]) -> Iterator[NDArray[np.int64]]:
@@ -245,7 +209,7 @@ class _TensorGaps(Gaps):
         return filled
 
 
-class _ComplexGaps(_ArrayGaps):
+class ComplexGaps(_ArrayGaps):
     """The real and the imaginary parts are a last mode. A number is a gap if either of them is."""
 
     def __init__(self, x: Any, codes: Sequence[float]) -> None:
@@ -283,8 +247,3 @@ def _aligned(where: Any, like: Any) -> Any:
         return where.reindex_like(like).broadcast_like(like).transpose(*like.dims)
     except ValueError as error:
         raise ValueError(f"where must have the coordinates of the data: {error}") from None
-
-
-def is_instance(x: Any, module: str, name: str) -> bool:
-    """Test for a class of an optional library without importing it."""
-    return isinstance(x, getattr(sys.modules.get(module), name, ()))

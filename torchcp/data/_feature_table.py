@@ -1,6 +1,5 @@
 """A DataFrame of attributes: its rows matched to slices, and its columns turned into numbers."""
 
-import sys
 from typing import Any
 
 import numpy as np
@@ -14,11 +13,6 @@ from ._matching import match, mismatch, spellings, warn_of_mismatch
 Column = dict[str, Any]  # its "name", and its "categories" or None for numbers
 
 _SEPARATOR = "|"
-
-
-def is_frame(features: Any) -> bool:
-    pandas = sys.modules.get("pandas")
-    return bool(pandas and isinstance(features, pandas.DataFrame | pandas.Series))
 
 
 def by_label(features: Any, labels: Labels, mode: int) -> Any:

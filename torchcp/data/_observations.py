@@ -2,8 +2,8 @@
 
 import copy
 import math
-from collections.abc import Hashable, Sequence
-from typing import Any, Literal
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -22,10 +22,8 @@ from .._base import (
     check_shape,
     sent,
 )
-from ._checks import DUPLICATES, cell_keys, destination, merge_duplicates, per_entry, positions
+from ._checks import DUPLICATES, Duplicates, cell_keys, destination, merge_duplicates, per_entry, positions
 from ._labels import Labels
-
-Duplicates = Literal["error", "mean", "sum", "last", "keep"]
 
 
 class Observations:
@@ -126,12 +124,10 @@ class Observations:
         A frame with no column beside the modes, or only times, is a log of clicks. Each row is an entry of
         value 1, and repeats are kept unless `duplicates` merges them.
         """
-        from ._tables.gaps import frame_observations  # pandas is slow to import
+        from ._tables import frame_layout  # pandas is slow to import
 
-        data = frame_observations(df, duplicates, modes=modes, value=value, weight=weight, labels=labels)
-        if cls is Observations:
-            return data
-        return cls(data.indices, data.values, data.shape, data.weights, "keep", labels=data.labels)
+        layout = frame_layout(df, modes=modes, value=value, weight=weight, labels=labels)
+        return cls(*layout.entries(duplicates), labels=layout.labels)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -207,19 +203,6 @@ class Observations:
         flags = torch.from_numpy(held).to(self.indices.device)
         flags = flags if group is None else flags[group]
         return self[~flags], self[flags]
-
-
-def clicks_of(
-    frame: Any, user: Hashable | None = None, item: Hashable | None = None, time: Hashable | None = None
-) -> tuple[Observations, Tensor | None]:
-    """A log as users x items with an entry of value 1 for each row, in order; and their times, if it has any.
-
-    Columns that are not named are found by their names, or else are the first two that hold ids.
-    """
-    from ._tables import FrameTable, table_clicks  # pandas is slow to import
-    from ._tables.gaps import as_pandas
-
-    return table_clicks(FrameTable(as_pandas(frame)), user, item, time)
 
 
 def _collate(parts: Sequence[Observations], **options: Any) -> list[Tensor]:

@@ -5,6 +5,7 @@ from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
 from torch import Tensor
 
 from .._base import check_shape, warn
@@ -115,31 +116,37 @@ def read_clicks(
     *contexts: Hashable,
     options: Options | None = None,
 ) -> tuple[Observations, Tensor | None]:
-    """As `clicks_of`, for a log in a table file, whose `contexts` are further modes."""
+    """A log as users x items with an entry of value 1 for each row, in order; and their times, if it has any.
+
+    Columns that are not named are found by their names, or else are the first two that hold ids. The
+    `contexts` are further modes.
+    """
     path = Path(path).expanduser()
     if suffix_of(path) in ARRAYS:
         raise ReadError(f"{path}: a log is a table; give a .csv, .tsv, .xlsx or .parquet file")
     table = open_table(path, options or Options(), least=2, names=[user, item, time, *contexts], footer=True)
-    return table_clicks(table, user, item, time, *contexts)
+    indices, labels, times = table_clicks(table, user, item, time, *contexts)
+    shape = [int(column.max()) + 1 for column in indices.T]
+    return Observations(indices, np.ones(len(indices)), shape, duplicates="keep", labels=labels), times
 
 
 def read_contents(source: PathLike | Sequence[PathLike], options: Options) -> Contents:
     """All that a file lists, gaps included."""
     if isinstance(source, list | tuple):
         paths = [Path(each).expanduser() for each in source]
-        return _dressed(stacked_contents(paths, paths[0].parent if paths else Path(), options), options)
+        return _with_options(stacked_contents(paths, paths[0].parent if paths else Path(), options), options)
     assert not isinstance(source, Sequence) or isinstance(source, str)
     path = Path(source).expanduser()
     if path.is_dir():
-        return _dressed(stacked_contents(files_in(path), path, options), options)
+        return _with_options(stacked_contents(files_in(path), path, options), options)
     suffix = suffix_of(path)
     if suffix in ARRAYS:
-        return _dressed(ARRAYS[suffix](path, options), options)
+        return _with_options(ARRAYS[suffix](path, options), options)
     text = None
     if suffix not in (*EXCEL, *PARQUET, *OTHER_SHEETS):
         text = read_text(path, options.encoding, labelled=suffix != ".tns")
         if suffix == ".tns" or has_header(text):
-            return _dressed(tensor_contents(text, options), options)
+            return _with_options(tensor_contents(text, options), options)
     names = [*(options.modes or ()), *options.values, options.weight]
     table = open_table(path, options, least=3, names=names, text=text, footer=True)
     layout = understand(table, options, coded_numbers(options.missing_codes))
@@ -157,7 +164,7 @@ def read_contents(source: PathLike | Sequence[PathLike], options: Options) -> Co
     return _reshaped(contents, options)
 
 
-def _dressed(contents: Contents, options: Options) -> Contents:
+def _with_options(contents: Contents, options: Options) -> Contents:
     """Apply the options to a file that has no columns."""
     if options.weight is not None:
         raise ReadError(f"{contents.path}: weight names a column, but this file is not a table")

@@ -9,8 +9,8 @@ import torch
 from jsonargparse.typing import path_type
 
 from .. import synthetic
-from .._base import check_choice, check_flag, check_mode, checked_times
-from ..data import Duplicates, Graph, Labels, Observations, Symmetrize, aligned_tables, by_mode, is_frame
+from .._base import check_choice, check_flag, check_mode, checked_times, is_frame
+from ..data import Duplicates, Graph, Labels, Observations, Symmetrize, aligned_tables, by_mode
 from ..io import (
     Options,
     PathLike,

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base import as_frame, check_range, is_table
+from .._base import as_frame, check_range, is_frame, is_table
 from .._lists import (
     Mode,
     check_observations,
@@ -27,7 +27,6 @@ from ..data import (
     by_label,
     by_mode,
     code_features,
-    is_frame,
     mismatch,
     with_new_labels,
 )

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..units import along
 from .axis import Axis
 
 _NUGGET = 1e-6  # of the mean variance; float32 could not solve for less
@@ -153,11 +154,6 @@ class Covariance:
 
 def outer(vectors: Iterable[Tensor]) -> Tensor:
     return functools.reduce(lambda product, vector: product[..., None] * vector, vectors)
-
-
-def along(vector: Tensor, mode: int, order: int) -> Tensor:
-    """A number for each slice of a mode, shaped to broadcast."""
-    return vector.view([-1 if other == mode else 1 for other in range(order)])
 
 
 def slice_sums(numbers: Tensor, mode: int) -> Tensor:

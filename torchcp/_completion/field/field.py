@@ -8,9 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..units import along
 from .axis import Axis, learns_basis
 from .conditional import Conditional
-from .covariance import Covariance, Evidence, along, slice_sums
+from .covariance import Covariance, Evidence, slice_sums
 
 _ROUNDS_ON_THE_START, _ROUNDS, _FURTHER_ROUNDS = 2, 4, 2
 _STEPS, _TOLERANCE = 16, 0.04  # in a round; each goes on from the last, so they add up

@@ -43,6 +43,11 @@ class Coding:
     def widens(self) -> bool:
         return len(self.variables) > len(self.form_of)
 
+    @property
+    def coded(self) -> Tensor:
+        """For each slice of the wider array, whether it holds codes and not the values themselves."""
+        return self.flags(lambda form: form.width > 1)[self.variables] | (self.variables < 0)
+
     def flags(self, test: Callable[[Number], bool]) -> Tensor:
         """For each column, whether its form passes a test."""
         return self.form_of.new_tensor(list(map(test, self.forms)), dtype=torch.bool)[self.form_of]

@@ -13,7 +13,6 @@ from .fields import Continued, Folded, Logged, RealTime
 from .fields import Kriged as Kriged
 from .rows import RowMember as RowMember
 from .rows import Similar as Similar
-from .rows import as_table as as_table
 from .rows import rows_of as rows_of
 from .sampled import Sampled as Sampled
 from .tracked import Tracked

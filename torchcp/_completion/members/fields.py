@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from ...functional import to_dense
-from ..field import Field, FoldedField, Lines, LogField, Setting, along
+from ..field import Field, FoldedField, Lines, LogField, Setting
 from ..predictors import Factors, Table
+from ..units import along
 from .base import Known, Member
 from .sampled import Sampled
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..learned import SimilarRows
 from ..predictors import Table
-from ..units import Units
+from ..units import along
 from .base import Known, Member
 from .fields import trusted
 
@@ -25,7 +25,7 @@ class RowMember(Member):
         """A value for every gap of some rows, in float64 and the data's units."""
 
     def predictor(self, known: Known) -> Table:
-        return as_table(self.fills(rows_of(known)), known)
+        return _as_table(self.fills(rows_of(known)), known)
 
 
 class Similar(RowMember):
@@ -59,17 +59,20 @@ class Similar(RowMember):
         return self._model.fills(rows)
 
     def predictor(self, known: Known) -> Table:
-        return as_table(self._model.own_fills(rows_of(known)), known)
+        return _as_table(self._model.own_fills(rows_of(known)), known)
 
 
 def rows_of(known: Known) -> Tensor:
     """A matrix in float64 and its own units, with NaN in its gaps."""
+    centres, scales = _units(known)
+    return centres + scales * trusted(known)
+
+
+def _as_table(rows: Tensor, known: Known) -> Table:
+    centres, scales = _units(known)
+    return Table(((rows - centres) / scales).float(), known.context.units)
+
+
+def _units(known: Known) -> list[Tensor]:
     units = known.context.units
-    shape = (-1, 1) if units.mode == 0 else (-1,)
-    return units.centres.view(shape) + units.scales.view(shape) * trusted(known)
-
-
-def as_table(rows: Tensor, known: Known) -> Table:
-    units: Units = known.context.units
-    shape = (-1, 1) if units.mode == 0 else (-1,)
-    return Table(((rows - units.centres.view(shape)) / units.scales.view(shape)).float(), units)
+    return [along(each, units.mode or 0, 2) for each in (units.centres, units.scales)]

@@ -6,6 +6,8 @@ from .coding import code_column as code_column
 from .coding import columns_for as columns_for
 from .footer import FOOTER_ROWS as FOOTER_ROWS
 from .footer import count_footer as count_footer
+from .frames import as_arrow as as_arrow
+from .frames import frame_layout as frame_layout
 from .layout import Layout as Layout
 from .numerals import BadNumber as BadNumber
 from .numerals import as_numbers as as_numbers

@@ -10,7 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .._observations import Observations
+from .._labels import Labels
 from .._sentinels import is_missing
 from .._stamps import AmbiguousDates, like_the_first_date, read_clocks, read_dates
 from .._times import EPOCH_SECONDS
@@ -31,8 +31,8 @@ _WORDED_DATE = re.compile(r"(?i)(mon|tue|wed|thu|fri|sat|sun),? .*\d:\d\d")  # a
 
 def table_clicks(
     table: Table, user: Hashable | None, item: Hashable | None, time: Hashable | None, *contexts: Hashable
-) -> tuple[Observations, Tensor | None]:
-    """An entry of value 1 for each row, and their times. Columns that are not named are found."""
+) -> tuple[NDArray[np.int64], Labels, Tensor | None]:
+    """The indices of each row, their labels, and the rows' times. Columns that are not named are found."""
     user, item, time = given = [None if key is None else table.column(key) for key in (user, item, time)]
     for name in (name for name in given if name is not None and given.count(name) > 1):
         raise table.error(f"column {name!r} is given twice: it is the user, the item or the time")
@@ -52,14 +52,12 @@ def table_clicks(
     if frame.empty:
         raise table.error("the log has no clicks; give it a row for each")
     indices, labels = code_rows(table, frame, ids)
-    shape = [int(column.max()) + 1 for column in indices.T]
-    data = Observations(indices, np.ones(len(frame)), shape, duplicates="keep", labels=labels)
     if not times:
-        return data, None
+        return indices, labels, None
     column = frame[times[0]]
     if len(times) > 1:
         column = (column.astype(str) + " " + frame[times[1]].astype(str)).rename(column.name)
-    return data, torch.from_numpy(_instants(table, column))
+    return indices, labels, torch.from_numpy(_instants(table, column))
 
 
 def named_log(table: Table, weight: Hashable) -> list[Any] | None:

@@ -10,11 +10,10 @@ import torch
 from numpy.typing import NDArray
 
 from ..._base import DataWarning, check_memory, warn
-from .._checks import absent_indices
+from .._checks import Duplicates, absent_indices
 from .._columns import Columns, listed
 from .._labels import Labels
 from .._matching import matched
-from .._observations import Duplicates
 from .._sentinels import without
 from .._times import Times, missing_steps, names_a_time, with_missing_steps
 from .clock import strays
@@ -131,6 +130,13 @@ class Layout:
         own = ~rows.duplicated()
         places = rows[own].get_indexer(pd.MultiIndex.from_arrays(list(cells[:, : rows.nlevels].T)))
         return np.append(self._frame[name].to_numpy(object)[own], True)[places]
+
+    def entries(self, duplicates: Duplicates = "error") -> tuple[Any, Any, Any, Any, Duplicates]:
+        """The known cells as arguments of `Observations`."""
+        values = self.values.ravel()
+        known = ~gaps if (gaps := np.isnan(values)).any() else slice(None)
+        weights = None if self.weights is None else self.weights[known]
+        return self.indices[known], values[known], self.shape, weights, self.rule_for(duplicates)
 
     def rule_for(self, duplicates: Duplicates) -> Duplicates:
         """In a log of clicks, a repeat is no error."""

@@ -50,6 +50,7 @@ class Request:
 
     @property
     def missing_codes(self) -> list[str]:
+        """The texts that stand for a gap. Only a file has some."""
         return []
 
 

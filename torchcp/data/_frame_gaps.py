@@ -8,12 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from .._containers import Flags, Gaps, Predictor, checked_mask, is_instance
-from .._observations import Duplicates, Observations
-from .layout import Layout
-from .patch import from_arrow, patched, to_arrow
-from .table import FrameTable
-from .understanding import Request, understand
+from .._base import is_instance
+from ._containers import Flags, Gaps, Predictor, checked_mask
+from ._observations import Observations
+from ._tables import FrameTable, Request, as_arrow, from_arrow, patched, to_arrow, understand
 
 
 def table_gaps(x: Any, request: Request, codes: Sequence[float]) -> Gaps:
@@ -22,45 +20,11 @@ def table_gaps(x: Any, request: Request, codes: Sequence[float]) -> Gaps:
     return _FrameGaps(x, request, codes) if isinstance(x, pd.DataFrame) else _ArrowGaps(x, request, codes)
 
 
-def frame_observations(frame: Any, duplicates: Duplicates, **options: Any) -> Observations:
-    table, request = FrameTable(frame := as_pandas(frame), footer=True), Request(clicks=True, **options)
-    # There is no option for the kind here, so a frame that is sound as a long table is taken for one.
-    named = request.values or table.titled()
-    others = [column for name, column in frame.items() if name not in (named or frame.columns[-1:])]
-    whole = not any(column.dtype.kind == "f" for column in others)
-    if len(others) > 1 and (named or (whole and table.index)) and not any(c.hasnans for c in others):
-        request = dataclasses.replace(request, table="long")
-    return _observations(understand(table, request), duplicates)
-
-
-def as_pandas(frame: Any) -> pd.DataFrame:
-    if is_instance(frame, "polars", "DataFrame") or is_instance(frame, "pyarrow", "Table"):
-        return from_arrow(_arrow(frame))
-    if not isinstance(frame, pd.DataFrame):
-        raise TypeError(f"expected a pandas or polars DataFrame, got {type(frame).__name__}")
-    return frame
-
-
-def _observations(layout: Layout, duplicates: Duplicates = "error") -> Observations:
-    values = layout.values.ravel()
-    known = ~gaps if (gaps := np.isnan(values)).any() else slice(None)
-    weights = None if layout.weights is None else layout.weights[known]
-    rule = layout.rule_for(duplicates)
-    return Observations(
-        layout.indices[known], values[known], layout.shape, weights, rule, labels=layout.labels
-    )
-
-
-def _arrow(x: Any) -> Any:
-    x = x.to_frame() if is_instance(x, "polars", "Series") else x
-    return x.to_arrow() if hasattr(x, "to_arrow") else x
-
-
 class _FrameGaps(Gaps):
     def __init__(self, frame: pd.DataFrame, request: Request, codes: Sequence[float]) -> None:
         self._frame, self._table = frame, FrameTable(frame, footer=True)
         self.layout = layout = understand(self._table, request, codes)
-        self.data, labels = _observations(layout), layout.labels
+        self.data, labels = Observations(*layout.entries(), labels=layout.labels), layout.labels
         if request.fill == "absent":
             layout.add_absent_rows(labels, 'pass fill="empty"')
         self.ordered, self.summary, self.table = layout.ordered, layout.summary, layout.columns(request.kinds)
@@ -143,7 +107,7 @@ class _ArrowGaps(_FrameGaps):
     """An Arrow table, or a DataFrame or Series of polars."""
 
     def __init__(self, x: Any, request: Request, codes: Sequence[float]) -> None:
-        self._source, table, self._single = x, _arrow(x), is_instance(x, "polars", "Series")
+        self._source, table, self._single = x, as_arrow(x), is_instance(x, "polars", "Series")
         self._schema = table.schema
         request = dataclasses.replace(request, table="wide") if self._single else request
         super().__init__(from_arrow(table), request, codes)

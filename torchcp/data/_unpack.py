@@ -1,0 +1,46 @@
+"""The kind of container that an argument is, and its gaps."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._base import check_choice, is_instance
+from ._columns import Columns
+from ._containers import ComplexGaps, Gaps, array_gaps
+
+_FRAMES = (("pandas", "DataFrame"), ("polars", "DataFrame"), ("pyarrow", "Table"))
+
+
+def unpack(
+    x: Any,
+    *,
+    modes: Sequence[Hashable] | None = None,
+    value: Any = None,
+    table: Any = None,
+    missing: Any = None,
+    fill: Any = "empty",
+    kinds: Any = None,
+) -> Gaps:
+    """Open a NumPy or masked array, tensor, DataArray, DataFrame, Series or nested list."""
+    check_choice(fill, "fill", ("empty", "absent"))
+    if missing is not None and np.asarray(missing).dtype.kind not in "iuf":
+        raise TypeError(f"missing must be one or more numbers, such as -999, got {missing!r}")
+    codes = [] if missing is None else np.ravel(missing).astype(float).tolist()
+    framed = any(is_instance(x, *kind) for kind in _FRAMES)
+    if not isinstance(kinds, Mapping | str | None):
+        raise TypeError(f'kinds must map columns to kinds, as in {{"wind": "angle"}}, got {kinds!r}')
+    if not framed and (modes is not None or value is not None or table is not None):
+        raise ValueError(
+            f"modes, value and table are for the columns of a DataFrame, but x is a {type(x).__name__}"
+        )
+    if framed or is_instance(x, "pandas", "Series") or is_instance(x, "polars", "Series"):
+        from ._frame_gaps import Request, table_gaps  # pandas is slow to import
+
+        request = Request(modes=modes, value=value, table=table, fill=fill, kinds=kinds or {})
+        return table_gaps(x, request, codes)
+    gaps = array_gaps(x, codes)
+    if kinds and isinstance(gaps, ComplexGaps):
+        raise ValueError("complex numbers have no kinds; leave kinds out")
+    gaps.table = Columns(kinds)
+    return gaps
