@@ -46,7 +46,7 @@ another release, whose errors and times on the panel are then printed.
 | folder | files | credit |
 | --- | --- | --- |
 | `birmingham` | `tensor.mat`, `random_{tensor,matrix}.mat` | Birmingham City Council; transdim |
-| `panel` | a `.npz` for each array, and `README.md` | see [Completion](#completion) |
+| `panel` | a `.npz` for each array, with `x`, `unit` and masks `hide_*` | see [Completion](#completion) |
 | `series` | `icu.npz`, `metr.npz`, as in `panel` | [The layer](#the-layer) |
 | `tables` | `{letter,california,concrete,spam}.npz`, `shoppers.csv` | [Tables](#tables) |
 | `clicks` | `gowalla.npz`, `lastfm.npz`, `beauty.npz`, `kinship.npz` | [Clicks](#lists-from-clicks) |

@@ -87,12 +87,16 @@ def fastest_in_turns(functions: Sequence[Callable[[], object]], repeats: int = 5
     return [min(times[1:]) for times in zip(*rounds)]
 
 
-@functools.cache
 def peak_rate() -> float:
-    """The float32 multiply-adds a second of a large product, by the faster of PyTorch's two libraries."""
+    """The float32 multiply-adds a second of a large product, by the faster of PyTorch's two libraries.
+
+    Measure it beside what it is compared with, since a machine's speed drifts.
+    """
     square = torch.rand(2048, 2048)
     forms = [square, *([square.to_mkldnn()] if torch.backends.mkldnn.is_available() else [])]
-    return 2048**3 / min(fastest(functools.partial(torch.nn.functional.linear, each, each)) for each in forms)
+    return 2048**3 / min(
+        fastest(functools.partial(torch.nn.functional.linear, each, each), 3) for each in forms
+    )
 
 
 def in_new_process(function: Callable[..., T], *arguments: Any) -> T:

@@ -4,7 +4,6 @@ import argparse
 import functools
 import importlib
 import multiprocessing
-import re
 import sys
 import warnings
 from collections.abc import Iterator
@@ -17,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from ._harness import Table, in_new_process, main, peak_memory, reset_peak_memory, timed
+from ._simple import simple_fills
 
 CREDITS = (
     "The arrays are Beijing air quality (Zhang and others, 2017), Birmingham car parks (Birmingham City "
@@ -65,13 +65,19 @@ def _run(checkout: Path | None, file: Path, mask: str, seed: int, **options: str
     return run | {"error": _rms(errors / np.broadcast_to(case["unit"], x.shape)[hidden])}
 
 
+def _simple_error(file: Path, mask: str) -> float:
+    case = np.load(file)
+    x, hidden = case["x"] / case["unit"], case[f"hide_{mask}"]
+    return min(_rms((filled - x)[hidden]) for filled in simple_fills(np.where(hidden, np.nan, x)))
+
+
 def panel(folder: Path, options: argparse.Namespace) -> Table:
-    listed = re.findall(
-        r"^\| (\w+) \| (\w+) \| ([\d.]+) \|", (folder / "README.md").read_text(), re.MULTILINE
-    )
+    files = sorted(folder.glob("*.npz"))
+    listed = [(file.stem, key[5:]) for file in files for key in np.load(file) if key.startswith("hide_")]
     listed, seeds, rows, figures = listed[-2:] if options.quick else listed, range(3), [], []
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as other:
-        for name, mask, simple in listed:
+        for name, mask in listed:
+            simple = f"{_simple_error(folder / f'{name}.npz', mask):.4g}"
             case, sides = (folder / f"{name}.npz", mask), [[], [], []]
             for seed in seeds:  # in turns, so that a drifting machine slows all alike
                 sides[0].append(_run(None, *case, seed))
@@ -100,7 +106,7 @@ def panel(folder: Path, options: argparse.Namespace) -> Table:
         "A mask hides a percentage of single entries, of runs in time or of whole days. "
         '"Simple" is the best of '
         "linear interpolation, the mean and EM for a normal distribution, along any mode and chosen with the "
-        "answers in hand; it is read from the panel's README. The last row has the geometric mean of the "
+        "answers in hand. The last row has the geometric mean of the "
         "error over that, and the total time with compiled kernels. The last two columns are for the first "
         "seed. The reported error is `completion.error` "
         "over the real RMSE, both in the data's units. Where a few holes hold most of the squared error, as "

@@ -10,7 +10,7 @@ from torchcp import CP, Objective, Observations
 from torchcp.losses import WeightedLSLoss
 from torchcp.synthetic import Problem, random_problem
 
-from ._harness import Table, fastest, main
+from ._harness import Table, fastest, main, peak_rate
 
 
 def cube_problem(options: argparse.Namespace, seed: int = 0) -> Problem:
@@ -47,6 +47,12 @@ def by_index(data: Observations, rank: int) -> Callable[[], object]:
     return lambda: torch.autograd.grad(loss(model(data.indices), data.values), list(model.parameters()))
 
 
+def reading_rate() -> float:
+    """The bytes a second of a sum over more numbers than the caches hold."""
+    numbers = torch.ones(1 << 26)
+    return numbers.nbytes / fastest(numbers.sum)
+
+
 def tables(options: argparse.Namespace) -> Iterator[Table]:
     data = cube(options)
     rows = []
@@ -58,14 +64,17 @@ def tables(options: argparse.Namespace) -> Iterator[Table]:
     ]:
         repeats = 3 if len(part) > 4096 else 300
         peer, own = fastest(plain(part, rank), repeats), fastest(ours(part, rank), 5 * repeats)
-        rows.append(
-            [name, f"{len(part):,}", rank, f"{peer * 1e3:.4g}", f"{own * 1e3:.3g}", f"{peer / own:.3g}x"]
-        )
+        work, traffic = (len(part) / own * each for each in (6 * rank, 12 if ours is fused else 56))
+        times = f"{peer * 1e3:.4g}", f"{own * 1e3:.3g}", f"{peer / own:.3g}x"
+        shares = f"{work / peak_rate():.0%}", f"{traffic / reading_rate():.0%}"
+        rows.append([name, f"{len(part):,}", rank, *times, *shares])
     yield Table(
         "Loss and gradient",
         f"Shape {data.shape}, float32, entries in random order, fastest of several runs. "
-        '"Plain" is `index_select`, product, sum and autograd.',
-        ["path", "entries", "rank", "plain (ms)", "torchcp (ms)", "ratio"],
+        '"Plain" is `index_select`, product, sum and autograd. The last columns are shares of the machine\'s '
+        "limits: our multiply-adds a second (six for each entry and component) over a dense product's, and "
+        "our bytes of entries a second over those of a plain sum.",
+        ["path", "entries", "rank", "plain (ms)", "torchcp (ms)", "ratio", "arithmetic", "memory"],
         rows,
     )
 

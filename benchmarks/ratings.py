@@ -19,7 +19,8 @@ from torchcp.metrics import rmse
 
 from ._harness import Table, in_new_process, main, peak_memory, reset_peak_memory, timed
 
-RANK, ROUNDS, FEW = 16, 5, 3
+RANK, ROUNDS, FEW = 16, 3, 3
+INFORMED = "myFM with who rated what"
 
 
 def tables(options: argparse.Namespace) -> Iterator[Table]:
@@ -82,18 +83,26 @@ def cmfrec_error(peer: Any, test: Observations) -> float:
     return rmse(test.values, peer.predict(*test.indices.numpy().T))
 
 
-def one_hot(data: Observations) -> scipy.sparse.csr_matrix:
-    columns, starts = (
-        (data.indices.numpy() + np.array([0, data.shape[0]])).ravel(),
-        2 * np.arange(len(data) + 1),
-    )
-    return scipy.sparse.csr_matrix((np.ones(len(columns)), columns, starts), (len(data), sum(data.shape)))
+def myfm_fit(train: Observations, *, pattern: bool) -> Callable[[Observations], NDArray[np.float64]]:
+    """Its predictions. With the `pattern`, a user is also the films they rated, and a film its raters."""
+    from myfm import MyFMRegressor, RelationBlock
 
+    rated = scipy.sparse.csr_matrix((np.ones(len(train)), train.indices.numpy().T), train.shape)
+    sides = [
+        [scipy.sparse.identity(each.shape[0])]
+        + [scipy.sparse.diags(np.maximum(each.getnnz(1), 1) ** -0.5) @ each] * pattern
+        for each in (rated, rated.T)
+    ]
 
-def myfm_fit(train: Observations) -> Any:
-    from myfm import MyFMRegressor
+    def blocks(data: Observations) -> list[Any]:
+        return [
+            RelationBlock(rows.tolist(), scipy.sparse.hstack(side, "csr"))
+            for rows, side in zip(data.indices.T, sides)
+        ]
 
-    return MyFMRegressor(RANK).fit(one_hot(train), train.values.numpy(), group_shapes=list(train.shape))
+    groups = [part.shape[1] for side in sides for part in side]
+    peer = MyFMRegressor(RANK).fit(None, train.values.numpy(), blocks(train), group_shapes=groups)
+    return lambda test: peer.predict(None, blocks(test))
 
 
 def in_turns(fits: dict[str, Callable[[], Any]]) -> dict[str, tuple[float, Any]]:
@@ -108,20 +117,24 @@ def rating_table(movielens: pd.DataFrame, filmtrust: pd.DataFrame) -> Table:
     for name, table, extra in (("ml-latest-small", movielens, contexts), ("FilmTrust", filmtrust, {})):
         held, data = held_rows(len(table)), observations(table)
         ours = {"torchcp": data, **{title: observations(table, mode) for title, mode in extra.items()}}
-        peers = {"cmfrec": partial(cmfrec_fit, data[~held]), "myFM": partial(myfm_fit, data[~held])}
+        samplers = {"myFM": False, INFORMED: True}
+        peers = {"cmfrec": partial(cmfrec_fit, data[~held])}
+        peers |= {title: partial(myfm_fit, data[~held], pattern=flag) for title, flag in samplers.items()}
         results = in_turns({**peers, **{title: partial(fitted, d[~held]) for title, d in ours.items()}})
         errors = {
             "cmfrec": cmfrec_error(results["cmfrec"][1], data[held]),
-            "myFM": rmse(data[held].values, results["myFM"][1].predict(one_hot(data[held]))),
+            **{title: rmse(data[held].values, results[title][1](data[held])) for title in samplers},
             **{title: error(results[title][1], d[held]) for title, d in ours.items()},
         }
         for title, (seconds, _) in results.items():
-            ratios = (f"{seconds / results[peer][0]:.2f}" for peer in ("myFM", "cmfrec"))
+            ratios = (f"{seconds / results[peer][0]:.2f}" for peer in (INFORMED, "cmfrec"))
             rows.append([name, title, f"{errors[title]:.4f}", f"{seconds:.2f}", *ratios])
     return Table(
         "Predicting ratings",
         f"`CP(shape, {RANK}, bias=True)` with the default `fit`, `cmfrec.CMF()` with its defaults, and "
-        f"`MyFMRegressor` at rank {RANK}. Times are medians of {ROUNDS} fits in turns. The test rows are "
+        f"`MyFMRegressor` at rank {RANK}. Our fit also learns from which pairs were rated in training, so "
+        "the second myFM is given that too, as in SVD++; the first ratio is to its time. "
+        f"Times are medians of {ROUNDS} fits in turns. The test rows are "
         "`numpy.random.default_rng(0).random(len(table)) < 0.2`. MovieLens is from GroupLens (Harper and "
         "Konstan 2015), and FilmTrust from Guo, Zhang and Yorke-Smith (2013).",
         ["data", "method", "test RMSE", "fit, seconds", "ratio to myFM", "ratio to cmfrec"],

@@ -133,7 +133,8 @@ def high_ranks(file: Path) -> Table:
     torch.manual_seed(0)
     for rank, own in ((64, ours), (128, ours), (256, ours), (64, default)):
         ours(rank, 1)
-        runs = [timed(partial(each, rank)) for each in (theirs, own)]
+        turns = [[timed(partial(each, rank)) for each in (theirs, own)] for _ in range(2)]
+        runs = [min(side, key=lambda run: run[0]) for side in zip(*turns)]
         cells = [
             f"{evaluate(model, test, k=20, exclude=train).recall:.4f} in {time:.1f} s" for time, model in runs
         ]
@@ -147,7 +148,8 @@ def high_ranks(file: Path) -> Table:
         f"Recall@20 on gowalla (see [Lists from clicks](#lists-from-clicks)). implicit makes 15 sweeps with "
         f"`alpha={ALPHA}` and `regularization={RIDGE}`. With matching settings we make 15 sweeps of `ALS` on "
         "the same objective, and evaluate it after each. With defaults, our time is all of `fit`, which "
-        "chooses the penalties. The last column is our multiply-adds a second over a dense product's.",
+        "chooses the penalties. Each time is the better of two, in turns. "
+        "The last column is our multiply-adds a second over a dense product's.",
         ["rank", "settings", "implicit", "torchcp", "its time over ours", "share of the limit"],
         rows,
     )

@@ -106,26 +106,24 @@ def sweeps(options: argparse.Namespace) -> Table:
             steps = [ALS(Objective(model, data, ridge=0.01)).step for model in models]
             turns = [
                 [
+                    1 / peak_rate(),
                     *(fastest(step, 2) for step in steps),
                     *([splatt_sweep(options.splatt, tensor, rank)] if options.splatt else []),
                 ]
-                for _ in range(2)
+                for _ in range(3)
             ]
-            double, single, *peer = np.min(turns, axis=0)
+            least, double, single, *peer = np.min(turns, axis=0)
             cells = [
                 f"{own:.3f}" + "".join(f" ({each / own:.1f}x)" for each in peer) for own in (double, single)
             ]
             work = 3 * len(data) * (rank * (rank + 1) / 2 + 2 * rank)
-            rows.append(
-                [rank, *(f"{each:.3f}" for each in peer), *cells, f"{2 * work / double / peak_rate():.0%}"]
-            )
+            rows.append([rank, *(f"{each:.3f}" for each in peer), *cells, f"{2 * work * least / double:.0%}"])
     return Table(
         "One ALS sweep",
         "The same data; seconds for the fastest sweep, with the evaluation of the objective that follows it. "
         "SPLATT works in float64 and gets as many threads, and the two take turns. The last column is the "
         "multiply-adds of the rows' equations in float64, over half of those that a dense float32 product "
-        f"reaches here ({peak_rate() / 1e9:.0f} billion a second). That is measured once, so if the speed "
-        "of the machine drifts, a share can pass 100%.",
+        "reaches in the same turns.",
         [
             "rank",
             *(["SPLATT"] if options.splatt else []),

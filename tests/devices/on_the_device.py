@@ -210,7 +210,7 @@ def sweep_counts(solver, rows):
 @pytest.mark.parametrize("solver", [ALS, MM, ADMM, Gibbs])
 def test_a_sweep_waits_twice_and_its_launches_do_not_grow_with_the_rows(solver, monkeypatch):
     # Linked rows take two turns, and whether a chain links them is a random draw.
-    monkeypatch.setattr("torchcp.optim._sampling.row_prior._SHORTEST_ORDERED", math.inf)
+    monkeypatch.setattr("torchcp.optim._sampling.wishart._SHORTEST_ORDERED", math.inf)
     torch.manual_seed(0)
     few, many = sweep_counts(solver, 1000), sweep_counts(solver, 100_000)
     assert few == many and few["waits"] <= 2

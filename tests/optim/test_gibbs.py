@@ -6,14 +6,14 @@ import scipy.stats
 import torch
 
 from torchcp import CGTF, CP, CPAL1, Objective, Observations, fit, fold_in
-from torchcp._problem import Problem
+from torchcp._problem import Block, Problem, RowPrior, biased_rows
 from torchcp.functional import to_dense
 from torchcp.losses import ImplicitLoss, PoissonLoss
 from torchcp.metrics import nmse
 from torchcp.optim import Chain, Gibbs, StopReason
 from torchcp.optim._sampling.chain import _draw_bounded
-from torchcp.optim._sampling.row_prior import RowPrior
 from torchcp.optim._sampling.streams import Streams
+from torchcp.optim._sampling.wishart import WishartHyperprior
 from torchcp.synthetic import coupled_problem, outlier_problem, random_problem
 
 SHAPE, CPU = (20, 18, 16), torch.device("cpu")
@@ -54,7 +54,7 @@ def test_draws_follow_the_exact_posterior_of_a_conjugate_problem(smooth, monkeyp
 def test_the_row_prior_follows_the_normal_wishart_posterior():
     rows, prior, precisions, means = (
         np.random.default_rng(0).normal(1, 1, (4, 2)),
-        RowPrior(np.ones(2), np.ones(2)),
+        WishartHyperprior(np.ones(2), np.ones(2)),
         [],
         [],
     )
@@ -72,7 +72,7 @@ def test_the_row_prior_follows_the_normal_wishart_posterior():
 def test_the_row_prior_finds_the_correlation_of_neighbours(correlation):
     lags = abs(np.subtract.outer(*[np.arange(400)] * 2))
     rows = 2 + np.linalg.cholesky(correlation**lags) @ np.random.default_rng(0).normal(size=(400, 3))
-    prior, found = RowPrior(np.ones(3), np.ones(3)), []
+    prior, found = WishartHyperprior(np.ones(3), np.ones(3)), []
     for sweep in range(60):
         prior.draw(prior.moments(torch.from_numpy(rows)).numpy(), len(rows), Streams(0, sweep, 0, CPU))
         found.append(prior.correlation)
@@ -160,3 +160,25 @@ def test_what_it_cannot_serve_is_refused_with_a_solver_that_can():
         Gibbs(Objective(model, data), sweeps=5, burn_in=5)
     with pytest.raises(ValueError, match="no tolerance"):
         fit(model, data, solver="gibbs", tol=1e-3)
+
+
+@pytest.mark.parametrize("smooth", [0.0, 0.7])
+@pytest.mark.parametrize("diagonal", [False, True])
+def test_a_row_prior_is_its_dense_normal_distribution(diagonal, smooth):
+    torch.manual_seed(0)
+    model = CP((5, 4), 2, bias=True, dtype=torch.float64).requires_grad_()
+    means, weights, root = (torch.rand(size).double() for size in ((5, 3), (5, 1), (3, 3)))
+    precision = root[0].diag() if diagonal else root @ root.T
+    prior = RowPrior(0, root[0] if diagonal else precision, means, weights, smooth)
+    steps = torch.eye(5).double().diff(dim=0)
+    hessian = torch.kron(weights[:, 0].diag() + smooth * steps.T @ steps, precision)
+    centred = (biased_rows(model, 0) - means).detach().flatten()
+    torch.testing.assert_close(prior.value(model), centred @ hessian @ centred / 2)
+
+    share = prior.quadratic(Block(model, 0))
+    gram, gradient = torch.zeros(5, 3, 3).double(), torch.zeros(5, 3).double()
+    share.add_to(slice(None), gram, gradient)
+    torch.testing.assert_close(gradient.flatten(), hessian @ centred)
+    link = torch.zeros_like(precision) if share.link is None else share.link
+    beside = torch.ones(4).double().diag(1) + torch.ones(4).double().diag(-1)
+    torch.testing.assert_close(torch.block_diag(*gram) - torch.kron(beside, link), hessian)

@@ -11,7 +11,7 @@ from torchcp._problem import Problem, biased_rows, set_rows
 from torchcp.fitting._side.cold import cold_slopes
 from torchcp.fitting._side.covariates import pattern_recipes
 from torchcp.optim._sampling.projection import move_towards
-from torchcp.optim._sampling.regression import RegressionPrior
+from torchcp.optim._sampling.regression import RegressionHyperprior
 from torchcp.optim._sampling.streams import Streams
 
 
@@ -55,7 +55,7 @@ def test_the_fused_kernel_solves_each_rows_normal_equations(shape, rank, dtype, 
 def test_the_regression_follows_the_matrix_normal_wishart_posterior():
     random, known = np.random.default_rng(0), torch.arange(12) != 4
     covariates, rows = torch.tensor(random.normal(size=(2, 12, 2)))
-    prior = RegressionPrior([covariates], known.double(), np.zeros(2), np.ones(2))
+    prior = RegressionHyperprior([covariates], known.double(), np.zeros(2), np.ones(2))
     start, shrinkage, precisions, slopes = prior.state(), prior.shrinkage, [], []
     for sweep in range(1500):
         prior.restore(start)

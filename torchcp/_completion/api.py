@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from .._base import DataWarning, FitWarning, check_choice, check_count, check_device, check_flag, warn, widest
 from .._problem import checked_graphs
 from ..data import Columns, ComplexGaps, Gaps, Graph, Observations, absent_indices, unpack
-from ..fitting import Smooth, announce, blank_model, progress_bar, smoothness, training_mode
+from ..fitting import Smooth, announce, blank_model, progress_bar, smoothness, solver_context
 from ..models import Nonnegative, checked_nonnegative
 from .bounds import bounds_of, checked_bounds
 from .censored import infer_censored
@@ -95,7 +95,7 @@ def fit_completion(
         data = data[data.weights > 0]
     if not len(data):
         raise ValueError("the data has no known entries")
-    with training_mode(data.values.device), progress_bar(progress, "completing", unit="sweep") as bar:
+    with solver_context(data.values.device), progress_bar(progress, "completing", unit="sweep") as bar:
         options = Options(
             rank=None if rank == "auto" else check_count(rank, "rank"),
             bias=None if bias == "auto" else bool(bias),

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._base import check_choice
 from ..data import Columns, Observations
-from ..fitting import progress_bar, training_mode
+from ..fitting import progress_bar, solver_context
 from .ensemble import cross_validate, fitted, refitted
 from .kinds import Kinds
 from .limits import Limits
@@ -43,7 +43,7 @@ class RowFiller:
             Observations.from_dense(rows),
             Options(None, None, False, False, {}, None, seed, EFFORTS[effort]),
         )
-        with training_mode(rows.device), progress_bar(False, "") as bar:
+        with solver_context(rows.device), progress_bar(False, "") as bar:
             setup = set_up(data, len(data), Columns(kinds, last=True), options, bar, independent=True)
             context, self._limits = (
                 dataclasses.replace(setup.context, samples=samples),
@@ -68,7 +68,7 @@ class RowFiller:
         if not rows.isnan().all():
             known = coding.encoded(Observations.from_dense(rows))
             codes[known.indices.unbind(1)] = known.values
-        with training_mode(rows.device):
+        with solver_context(rows.device):
             fills = torch.stack([member.fills(codes) for member in self._members])  # type: ignore[attr-defined]
         cells = coding.expanded(gaps)
         mixed = (self._weights[:, None] * fills).sum(0)[cells.unbind(1)]

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._base import as_indices, check_count
 from ..data import Observations
-from ..fitting import RankSelection, generator, rank_selection, training_mode
+from ..fitting import RankSelection, generator, rank_selection, solver_context
 from ..models import CP, refinement
 from .blend import CodedBlend
 from .censored import Censored
@@ -82,7 +82,7 @@ class Completion:
 
     @functools.cached_property
     def model(self) -> CP:
-        with training_mode(self._data.values.device):
+        with solver_context(self._data.values.device):
             return finished(
                 compact_fit(self._data, self.rank, self._bias, self._options, tuned=True), self._data
             )
@@ -110,7 +110,7 @@ class Completion:
     def interval(self, indices: Any, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """Bounds that hold a share `level` of new measurements. Each entry has its own width."""
         predicted, cells = self.predict(indices), self._cells(indices)
-        with training_mode(cells.device):
+        with solver_context(cells.device):
             coding, fills = self._limits.coding, predicted.flatten().to(cells.device)
             halves = self._uncertainty.half_widths(coding.expanded(cells), level)
             ends = coding.ends(cells, self._codes(fills, cells), halves, level)
@@ -128,7 +128,7 @@ class Completion:
         """
         draws, seed = check_count(draws, "draws"), check_count(seed, "seed", 0)
         predicted, cells = self.predict(indices), self._cells(indices)
-        with training_mode(cells.device):
+        with solver_context(cells.device):
             coding, fills = self._limits.coding, predicted.flatten().to(cells.device)
             errors = self._uncertainty.errors(coding.expanded(cells), draws, seed)
             distinct, twins = cells.unique(dim=0, return_inverse=True)  # a cell has one value in each draw

@@ -194,9 +194,9 @@ def conjugate_by(
         smoothed = residual @ system.inverse
         size, before = (residual * smoothed).sum(1, keepdim=True), size
         direction = smoothed + ratio(size, before) * direction
-        bent = pulled(direction, zeros) + system.curvature * direction
-        length = ratio(size, (bent * direction).sum(1, keepdim=True))
-        move, residual = move + length * direction, residual - length * bent
+        hessian_times_direction = pulled(direction, zeros) + system.curvature * direction
+        length = ratio(size, (hessian_times_direction * direction).sum(1, keepdim=True))
+        move, residual = move + length * direction, residual - length * hessian_times_direction
     return move
 
 

@@ -11,6 +11,7 @@ from .coupled import (
 )
 from .entries import Entries
 from .penalty import Counts, Penalty
+from .prior import RowPrior
 from .problem import (
     Problem,
     check_data,
@@ -25,7 +26,7 @@ from .problem import (
 from .rows import RowSystems, Systems, add_diagonal
 from .side import SideInformation
 from .softmax import Cubes, Draws, SoftmaxTerm, masses_of, softmax_modes
-from .terms import DataTerm, NormalRows, weight_matrices
+from .terms import DataTerm, weight_matrices
 
 __all__ = [
     "Block",
@@ -35,10 +36,10 @@ __all__ = [
     "DataTerm",
     "Draws",
     "Entries",
-    "NormalRows",
     "Penalty",
     "Problem",
     "Quadratic",
+    "RowPrior",
     "RowSystems",
     "SideInformation",
     "SoftmaxTerm",

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from .._base import CHUNK, wide, widened
 from ..models import CP
+from .block import Block
+from .prior import RowPrior
 
 Counts = Callable[[int], Tensor]  # the number of known entries in each slice of a mode
 
@@ -46,12 +48,22 @@ class Penalty:
         entries = counts(mode).clamp(min=1)
         return (entries / entries.mean()).pow(self.ridge_power)[:, None]
 
+    def prior(self, block: Block, counts: Counts) -> RowPrior:
+        """The penalty on a block's free columns."""
+        mode, weights = block.mode, self.row_weights(block.mode, counts)
+        if weights is not None and block.free.stop > block.rank:  # biases count alike in all rows
+            weights = torch.nn.functional.pad(
+                weights.expand(-1, block.rank - block.free.start), (0, 1), value=1
+            )
+        means = block.by_column(1.0, 0.0) if mode in self.context else None
+        precision = block.by_column(self.strength(mode), self.bias_strength(mode))
+        return RowPrior(mode, precision, means, weights, self.smooth.get(mode, 0.0))
+
     def sizes(self, mode: int, columns: Tensor, row_weights: Tensor | None = None) -> Tensor:
         """For each column, the bracket that the strength multiplies, in float64."""
         columns = widened(columns)
-        step = (
-            max(CHUNK // 4 // columns[0].numel(), 1) if columns.is_cpu else len(columns)
-        )  # to stay in the cache
+        cached = max(CHUNK // 4 // columns[0].numel(), 1)
+        step = cached if columns.is_cpu else len(columns)
         parts = (part.square() for part in columns.split(step))
         weighted = parts if row_weights is None else map(torch.mul, row_weights.split(step), parts)
         sizes = functools.reduce(torch.add, (part.sum(0) for part in weighted))

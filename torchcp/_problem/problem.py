@@ -38,10 +38,11 @@ from ..models import (
 from .block import Block
 from .entries import Entries
 from .penalty import Penalty
+from .prior import RowPrior
 from .rows import RowSystems
 from .side import SideInformation
 from .softmax import Cubes, Draws, SoftmaxTerm
-from .terms import DataTerm, GraphTerm, NormalRows, PenaltyTerm, Sparsity, Term, WeightDecay, weight_matrices
+from .terms import DataTerm, GraphTerm, PenaltyTerm, Sparsity, Term, WeightDecay, weight_matrices
 
 
 class Problem:
@@ -50,7 +51,7 @@ class Problem:
     `loss` and `penalty` may be replaced at any time, and `variant` replaces any part in a copy.
 
     Attributes:
-        normal_priors: Priors beside the penalty, each on one mode.
+        row_priors: Priors beside the penalty, each on one mode.
         side: What else is known of the slices of some modes.
         regressed: Whether a sampler is to regress every mode's rows on `side`. The penalty is then only the
             nearest stand-in for what it learns.
@@ -97,7 +98,7 @@ class Problem:
         )
         if any(self.penalty.smooth.values()) and not ridge:
             raise ValueError("smooth is a multiple of the ridge, which is 0; give a positive ridge too")
-        self.normal_priors: list[NormalRows] = []
+        self.row_priors: list[RowPrior] = []
         self.side: dict[int, SideInformation] = {}
         self.draws, self._softmax = Draws(), None
         self.regressed, self._distributed = False, check_flag(distributed, "distributed")
@@ -170,7 +171,7 @@ class Problem:
             priors += self.priors
         elif self.ridge:
             decay = dict.fromkeys(weight_matrices(self.model), self.ridge) | decay
-        return [*priors, *self.normal_priors, *graphs, *([WeightDecay(self.model, decay)] if decay else [])]
+        return [*priors, *self.row_priors, *graphs, *([WeightDecay(self.model, decay)] if decay else [])]
 
     @property
     def divisor(self) -> int:
@@ -186,7 +187,7 @@ class Problem:
 
     def rows(self, mode: int) -> RowSystems:
         """The normal equations of one mode, from all terms but the graphs."""
-        normal = [prior for prior in self.normal_priors if prior.mode == mode]
+        normal = [prior for prior in self.row_priors if prior.mode == mode]
         return RowSystems(Block(self.model, mode), self.data_term, [*self.priors, *normal])
 
     def variant(

@@ -22,7 +22,7 @@ from ..losses import (
     parabola,
 )
 from ..models import CGTF, CP, as_entries, kernel_factors, own_forward
-from .block import Block, Quadratic, biased_rows, neighbour_sums
+from .block import Block, Quadratic
 from .entries import Entries
 from .penalty import Counts, Penalty
 
@@ -126,18 +126,7 @@ class PenaltyTerm:
         return self.penalty(model, self.counts)
 
     def quadratic(self, block: Block) -> Quadratic:
-        penalty, mode, rows = self.penalty, block.mode, block.current
-        strength = block.by_column(penalty.strength(mode), penalty.bias_strength(mode))
-        ridge = strength.expand_as(rows)
-        if (row_weights := penalty.row_weights(mode, self.counts)) is not None:
-            ridge = strength * row_weights
-            ridge[:, block.rank - block.free.start :] = penalty.bias_strength(mode)
-        gradient = ridge * (rows - block.by_column(1.0, 0.0) if mode in penalty.context else rows)
-        if not (smooth := penalty.smooth.get(mode)):
-            return Quadratic(gradient, ridge)
-        link, neighbours = smooth * strength, neighbour_sums(torch.ones_like(rows[:, :1]))
-        gradient -= link * torch.cat([rows[:1], rows, rows[-1:]]).diff(n=2, dim=0)
-        return Quadratic(gradient, ridge + neighbours * link, link=link.diag())
+        return self.penalty.prior(block, self.counts).quadratic(block)
 
 
 @dataclass
@@ -238,20 +227,3 @@ class GraphTerm:
         return self.strength * self.squares.error(
             model.factors[self.mode], model.graph_weights[str(self.mode)]
         )
-
-
-@dataclass
-class NormalRows:
-    """A normal prior on the rows of one mode, each of which is its factor's row followed by its bias."""
-
-    mode: int
-    means: Tensor
-    precision: Tensor
-
-    def value(self, model: CP) -> Tensor:
-        centred = biased_rows(model, self.mode) - self.means
-        return (centred @ self.precision * centred).sum(dtype=widest(centred)) / 2
-
-    def quadratic(self, block: Block) -> Quadratic:
-        centred = block.current - self.means
-        return Quadratic(centred @ self.precision, torch.ones_like(centred[:, :1]), self.precision)

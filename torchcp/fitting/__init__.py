@@ -28,7 +28,7 @@ from ._options import Smooth as Smooth
 from ._options import refuse_for as refuse_for
 from ._options import smoothness as smoothness
 from ._prepare import generator as generator
-from ._prepare import training_mode as training_mode
+from ._prepare import solver_context as solver_context
 from ._progress import Bar as Bar
 from ._progress import announce as announce
 from ._progress import progress_bar as progress_bar
@@ -42,7 +42,7 @@ from ._scales import free_parameters as free_parameters
 from ._scales import relative_residual as relative_residual
 from ._scales import sweepable as sweepable
 from ._scales import sweeps_within as sweeps_within
-from ._side import SlicePrior as SlicePrior
+from ._side import SavedPrior as SavedPrior
 from ._side import link_covariates as link_covariates
 from ._side import pattern_covariates as pattern_covariates
 from ._side import predicted_rows as predicted_rows

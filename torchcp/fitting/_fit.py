@@ -20,7 +20,7 @@ from ._epochs import Epochs
 from ._layer import fit_layer
 from ._open import running
 from ._options import Features, Init, Ridge, Smooth, refuse_for
-from ._prepare import generator, training_mode
+from ._prepare import generator, solver_context
 from ._progress import Bar, progress_bar
 from ._ranker import fit_ranker
 from ._result import FitResult
@@ -151,7 +151,7 @@ def fit(
             seed=seed,
             distributed=distributed,
         )
-        with training_mode(problem.entries.squares.values.device), running(problem, solver, seed):
+        with solver_context(problem.entries.squares.values.device), running(problem, solver, seed):
             solved = problem if callable(solver) else where_fastest(problem)
             held = None if validation is None else _held(solved, validation)
             runs, random = [], generator(seed + 1)

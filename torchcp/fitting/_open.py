@@ -16,7 +16,7 @@ from ..models import is_stored, note_data, predicted
 from . import _advice
 from ._decay import train_briefly, with_decay
 from ._options import Choices, Features
-from ._prepare import STARTS, checked_choices, generator, training_mode
+from ._prepare import STARTS, checked_choices, generator, solver_context
 from ._probe import Probe
 from ._rescale import fit_loss, rescale_output
 from ._softmax import settled_for_softmax
@@ -53,7 +53,7 @@ def prepare_open(
     choices = checked_choices(model, data, loss, **options)
     refuse_without_factors(model, choices.loss, features=features, smooth=choices.smooth, l1=choices.l1)
     device = first_parameter(model).device
-    with training_mode(device):
+    with solver_context(device):
         problem = Problem(model, data, choices.loss, choices.ridge or 0.0, graphs, distributed=distributed)
         problem.draws.seed = choices.seed
         if features or choices.l1:

@@ -35,7 +35,7 @@ STARTS = {"nvecs": singular_vector_start, "random": random_start, "snmf": snmf_s
 
 
 @contextlib.contextmanager
-def training_mode(device: torch.device) -> Iterator[None]:
+def solver_context(device: torch.device) -> Iterator[None]:
     """No graph is recorded but by closures, and the caller's autocast does not reach Gram matrices."""
     with torch.inference_mode(False), torch.no_grad(), torch.autocast(device.type, enabled=False):
         yield
@@ -72,7 +72,7 @@ def prepare(
     check_problem(model, data)
     choices = checked_choices(model, data, loss, init, ridge, smooth, l1, validation, seed)
     random = generator(seed)
-    with training_mode(next(model.parameters()).device):
+    with solver_context(next(model.parameters()).device):
         open_weight = isinstance(choices.loss, ImplicitLoss) and has_open_weights(choices.loss)
         problem, choices = _checked_problem(model, data, graphs, features, choices, distributed)
         gibbs = solver is not None and _is_sampler(solver, problem, choices)
@@ -240,7 +240,7 @@ def resume(
     problem = Problem(model, data, loss, graphs=graphs, distributed=distributed, **settings)
     problem.side = side
     if pilot_seed is not None:
-        with training_mode(next(model.parameters()).device):
+        with solver_context(next(model.parameters()).device):
             problem.side, problem.regressed = regressed(problem, pilot_seed)[0].side, True
     return problem
 

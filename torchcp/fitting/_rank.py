@@ -20,7 +20,7 @@ from ..models import CP, Nonnegative, checked_nonnegative, from_description, ker
 from . import _advice
 from ._auto import auto_start
 from ._options import Smooth, smoothness
-from ._prepare import generator, training_mode
+from ._prepare import generator, solver_context
 from ._progress import Bar, progress_bar
 from ._scales import data_size, free_parameters
 from ._solvers import polish
@@ -115,7 +115,7 @@ def rank_selection(
     model_class: ModelClass | None = ModelClass(
         data, check_flag(robust, "robust"), nonnegative, graphs, smooth
     )
-    with training_mode(data.values.device), progress_bar(progress, "choosing the rank", unit="fit") as bar:
+    with solver_context(data.values.device), progress_bar(progress, "choosing the rank", unit="fit") as bar:
         fibers = lost_fibers(data, Shards(False, data.values.device))
         while model_class is not None:
             search = _RankSearch(model_class, fibers, bias is True, seed, bar)

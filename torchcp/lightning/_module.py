@@ -17,7 +17,7 @@ from ..fitting import (
     densify_gradients,
     estimate,
     samples_of,
-    training_mode,
+    solver_context,
     value_of,
 )
 from ..losses import ImplicitLoss, SoftmaxLoss, in_data_units
@@ -211,7 +211,7 @@ class ModuleHooks(ModuleSetup):
                 ConvergenceWarning,
             )
         if problem is not None:
-            with training_mode(self.device):
+            with solver_context(self.device):
                 after_fit(problem, self.reason or StopReason.MAX_ITERATIONS, history=[])
 
     @kept

@@ -24,7 +24,7 @@ from ..fitting import (
     check_optimizer,
     finish,
     refuse_for,
-    training_mode,
+    solver_context,
 )
 from ..io import PathLike, is_constrained_or_coupled
 from ..losses import SoftmaxLoss, TableLosses, describe_loss, described_loss
@@ -236,7 +236,7 @@ class ModuleState(Keeper, Holder, Base):
         solver = self.trainer.optimizers[0]
         # A step of the user's may add a penalty, under which the factors' scales are no longer free.
         balances = isinstance(solver, SweepSolver) or not self._overrides("training_step")
-        with training_mode(self.device):
+        with solver_context(self.device):
             finish(
                 self._problem.variant(model),
                 canonical=balances and self._options["init"] != "keep",
@@ -254,7 +254,7 @@ class ModuleState(Keeper, Holder, Base):
             if self._problem is not None and self._sees_all:
                 self._finish(self._network)  # which only notes the settings
             return self._network
-        with training_mode(self.device):
+        with solver_context(self.device):
             model = model_copy(self.model)
             if weights is not None:
                 model.load_state_dict(weights)

@@ -9,13 +9,13 @@ from torch import Tensor, nn
 
 from .._base import DataWarning, check_number, warn
 from .._lists import Mode, check_finite, factor_model, mode_of, recipes_of
-from ..fitting import training_mode
+from ..fitting import solver_context
 from ..losses import SoftmaxLoss
 from ..models import CP, slice_priors
 from ._new_rows import NewRows, of_mode
 from ._newcomers import Newcomers, read_newcomers
 from ._priors import fitted_loss, set_estimated_prior, set_fitted_prior
-from ._side import SidePrior, extended_priors
+from ._side import SideRegression, extended_priors
 
 
 def fold_in(
@@ -68,9 +68,9 @@ def fold_in(
         raise TypeError(f"mode {mode} is parametrised, so it cannot grow; remove the parametrisation first")
     if sum(factor is model.factors[mode] for factor in model.factors) > 1:
         raise TypeError(f"the factor of mode {mode} is tied to another, so it cannot grow alone; fit it anew")
-    with training_mode(model.factors[0].device):
+    with solver_context(model.factors[0].device):
         newcomers = read_newcomers(model, new_data, mode, graphs, features, value)
-        side = SidePrior(model, newcomers) if recipes_of(model, mode) is not None else None
+        side = SideRegression(model, newcomers) if recipes_of(model, mode) is not None else None
         learned = side if side and side.sampled and ridge is None else None
         loss = fitted_loss(model) if loss is None else loss
         if isinstance(loss, SoftmaxLoss):

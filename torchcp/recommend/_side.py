@@ -10,18 +10,18 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._base import widened
-from .._problem import Entries, NormalRows
-from ..fitting import SlicePrior, link_covariates, pattern_covariates, predicted_rows
+from .._problem import Entries, RowPrior
+from ..fitting import SavedPrior, link_covariates, pattern_covariates, predicted_rows
 from ..models import CP, is_bounded, slice_priors
 from ._new_rows import NewRows
 from ._newcomers import Newcomers
 
 
-class SidePrior:
+class SideRegression:
     """What a model expects of newcomers in a mode for which it has a slice prior."""
 
     def __init__(self, model: CP, newcomers: Newcomers) -> None:
-        self._priors: list[SlicePrior] = list(slice_priors(model) or ())
+        self._priors: list[SavedPrior] = list(slice_priors(model) or ())
         self._model, self._newcomers, self._prior = model, newcomers, self._priors[newcomers.mode]
         self._ones = widened(model.factors[0].new_ones(newcomers.count))
         recipes, covariates = self._prior["recipes"], {}
@@ -52,7 +52,7 @@ class SidePrior:
         """Put the sampler's prior in the place of all penalties."""
         means = predicted_rows(self._prior["warm"], self._covariates, self._ones)
         rows.penalise(0.0, 0.0)
-        rows.problem.normal_priors = [NormalRows(rows.mode, means, self._prior["precision"].to(means))]
+        rows.problem.row_priors = [RowPrior(rows.mode, self._prior["precision"].to(means), means)]
 
     def fill(self, additions: list[Tensor], cold: Tensor) -> None:
         """Predict the `cold` ones among the new factor rows and biases from their covariates."""
@@ -67,7 +67,7 @@ class SidePrior:
             biases[cold] = guesses[:, rank]
 
 
-def extended_priors(priors: Sequence[SlicePrior], mode: int, count: int) -> list[SlicePrior]:
+def extended_priors(priors: Sequence[SavedPrior], mode: int, count: int) -> list[SavedPrior]:
     """The priors of a model with more slices in one mode, which tell nothing about later newcomers."""
     extended = [copy.copy(prior) for prior in priors]
     for own, prior in enumerate(extended):

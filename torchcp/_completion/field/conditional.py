@@ -43,11 +43,13 @@ class Conditional:
             smoothed = covariance.filtered(residual, self._root).mul_(gaps)
             size, before = _dot(residual, smoothed), size
             direction = smoothed.add_(direction, alpha=size / before)
-            bent = covariance.filtered(direction, self._precision).mul_(gaps)
-            if not (size > 0 and (curvature := _dot(direction, bent)) > 0):  # solved to rounding
+            precision_times_direction = covariance.filtered(direction, self._precision).mul_(gaps)
+            if not (
+                size > 0 and (curvature := _dot(direction, precision_times_direction)) > 0
+            ):  # solved to rounding
                 break
             x.add_(direction, alpha=size / curvature)
-            residual.sub_(bent, alpha=size / curvature)
+            residual.sub_(precision_times_direction, alpha=size / curvature)
             if size * size / curvature < tol**2 * self._fewer:
                 break
         return x

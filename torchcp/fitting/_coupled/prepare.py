@@ -13,7 +13,7 @@ from ...models import CoupledCP, Sharing, model_copy
 from .._advice import describe_slices
 from .._auto import adopt
 from .._options import Init, listed_modes
-from .._prepare import generator, prepare, training_mode
+from .._prepare import generator, prepare, solver_context
 from .._scales import PLENTIFUL, support
 from .._solvers import SolverChoice, make_solver, polish
 from .finish import is_smooth, unknown_to_all
@@ -70,7 +70,7 @@ def prepare_coupled(
         )
         for name in tables
     }
-    with training_mode(model.factors[0].device):
+    with solver_context(model.factors[0].device):
         settings, random = {name: each.settings() for name, each in alone.items()}, generator(seed)
         losses = {name: each.loss for name, each in alone.items()}
         settings = {name: own | {"coupling": _COUPLINGS[0]} for name, own in settings.items()}

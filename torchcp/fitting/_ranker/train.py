@@ -12,7 +12,7 @@ from ..._problem import check_data, check_graph
 from ...data import Graph, Labels, Observations, by_mode, read_features
 from ...models import SHORTLIST, Evidence, Histories, Mixer, Ranker, RankerParts, ban_history
 from ...optim import StopReason
-from .._prepare import generator, training_mode
+from .._prepare import generator, solver_context
 from .._progress import Bar, progress_bar
 from .._result import FitResult
 from .closed_form import Sources, compute
@@ -69,7 +69,7 @@ def fit_ranker(
     steps = None if max_iter is None else check_count(max_iter, "max_iter", 0)
     parts, random, cpu = RankerParts(ranker), generator(seed), torch.device("cpu")
     on_cpu = nullcontext() if torch.get_default_device() == cpu else cpu  # which slows every call
-    with training_mode(cpu), on_cpu, progress_bar(progress, "holding out") as bar:
+    with solver_context(cpu), on_cpu, progress_bar(progress, "holding out") as bar:
         sources = _sources(ranker, data, times is not None, features, graphs)
         log = histories_of(data, times, "data")
         evidence, mixer = Evidence().float(), Mixer().float()

@@ -3,11 +3,11 @@
 from .cold import centre_biases, centre_factors
 from .covariates import link_covariates, pattern_covariates
 from .given import given_side
-from .learned import SlicePrior, conclude, predicted_rows
+from .learned import SavedPrior, conclude, predicted_rows
 from .pilot import draw_start, regressed, sampled_start, suits_sampling
 
 __all__ = [
-    "SlicePrior",
+    "SavedPrior",
     "centre_biases",
     "centre_factors",
     "conclude",

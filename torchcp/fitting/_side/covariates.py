@@ -52,7 +52,7 @@ def pattern_covariates(recipe: Recipe, entries: Entries, mode: int) -> dict[str,
 
 
 def link_recipe(graph: Graph, rows: Tensor, known: Tensor) -> Recipe:
-    """What the nodes tell their neighbours: their rows, from a fit that has not seen the graph."""
+    """Node embeddings, to be averaged over neighbours: the rows of a fit that has not seen the graph."""
     linked = graph.weights[graph.weights > 0]
     signatures = (rows - rows[known].mean(0)).mul_(known[:, None])
     recipe: Recipe = {"signatures": signatures, "weight": float(linked.mean()) if len(linked) else 1.0}

@@ -28,7 +28,7 @@ class Regression(TypedDict):
     slopes: dict[str, Tensor]
 
 
-class SlicePrior(TypedDict, total=False):
+class SavedPrior(TypedDict, total=False):
     """The keys are part of the format of saved models and checkpoints.
 
     Attributes:
@@ -45,13 +45,13 @@ class SlicePrior(TypedDict, total=False):
     levels: Tensor | None
 
 
-def conclude(problem: Problem, draw: Mapping[str, Any] | None) -> list[SlicePrior]:
+def conclude(problem: Problem, draw: Mapping[str, Any] | None) -> list[SavedPrior]:
     """Fill the slices without entries, and return each mode's prior. `draw` is the chain's last state."""
     cold, warm = _fill_cold_slices(problem), _learned_priors(problem, draw) if draw else {}
     return [{**cold.get(mode, {}), **warm.get(mode, {})} for mode in range(len(problem.model.shape))]
 
 
-def _fill_cold_slices(problem: Problem) -> dict[int, SlicePrior]:
+def _fill_cold_slices(problem: Problem) -> dict[int, SavedPrior]:
     """Predict the rows of slices without entries from their features and links, or as the average row."""
     model, priors = problem.model, {}
     for mode, side in problem.side.items():
@@ -75,11 +75,11 @@ def _fill_cold_slices(problem: Problem) -> dict[int, SlicePrior]:
             guesses = guesses[empty] + typical
             guesses[:, : model.rank].clamp_(min=0 if is_bounded(model, mode) else -math.inf)
             set_rows(model, mode, rows.index_put_((empty,), guesses))
-        priors[mode] = SlicePrior(recipes=recipes, cold=cold)
+        priors[mode] = SavedPrior(recipes=recipes, cold=cold)
     return priors
 
 
-def _learned_priors(problem: Problem, draw: Mapping[str, Any]) -> dict[int, SlicePrior]:
+def _learned_priors(problem: Problem, draw: Mapping[str, Any]) -> dict[int, SavedPrior]:
     """The priors of a chain whose last state is `draw`, in the coordinates of the finished model."""
     model, entries, modes = problem.model, problem.entries, range(len(problem.model.shape))
     rows, counts = [biased_rows(model, mode) for mode in modes], [entries.counts(mode) for mode in modes]
@@ -94,7 +94,7 @@ def _learned_priors(problem: Problem, draw: Mapping[str, Any]) -> dict[int, Slic
         covariance = change.T @ precision.cpu().inverse() @ change
         diagonal = covariance.diagonal()  # which is singular where the rank exceeds another mode's size
         diagonal.add_(torch.where(diagonal > 0, 1e-5 * diagonal, 1))
-        priors[mode] = SlicePrior(
+        priors[mode] = SavedPrior(
             warm=_warm_regression(problem.side[mode], rows[mode], counts[mode] > 0, shrinkage.cpu()),
             precision=(strength * covariance.inverse()).to(rows[mode]).contiguous(),
             levels=draw["levels"][mode],

@@ -11,12 +11,12 @@ from ..._base import wide
 from ..._problem import Block, Problem, RowSystems
 from ...losses import RobustLoss
 from .noise import Noise
-from .row_prior import RowPrior
 from .streams import Streams
+from .wishart import WishartHyperprior
 
 _COOLING = 1.3  # the most by which the noise's variance falls in a sweep of the burn-in
 _FIRST_EVIDENCE = 20  # the hot start counts the data as this many noisy entries for each row
-_MELTING, _HOTTEST = 0.05, 2.0  # shares of the data's variance
+_LEAST_FIRST_VARIANCE, _MOST_FIRST_VARIANCE = 0.05, 2.0  # shares of the data's variance
 _BIAS_FLOOR = 0.02  # of the data's size; biases that are not needed can shrink further than factors
 _SWEEPS_PER_LEVELS = 5  # drawing the slices' noise levels costs about as much as a sweep
 
@@ -25,7 +25,7 @@ class Chain:
     """Draws from the posterior of a problem's model, which it changes in place.
 
     With a ridge, the prior is the problem's penalty over the noise's variance, so that the most probable
-    model is the one that ALS finds. Without one, each mode has a learned `RowPrior`. A robust loss stands
+    model is the one that ALS finds. Without one, each mode has a hyperprior. A robust loss stands
     for Student's t noise.
 
     Args:
@@ -47,7 +47,7 @@ class Chain:
         self.use(problem)
         self.noise.variance = self._first_variance()
         self.noise.heavy_tails = robust
-        self.row_priors = [self._row_prior(mode) for mode in self._modes] if learns_priors(problem) else []
+        self.hyperpriors = [self._hyperprior(mode) for mode in self._modes] if learns_priors(problem) else []
 
     def use(self, problem: Problem) -> None:
         """Go on with the entries of another problem over the same model."""
@@ -74,14 +74,13 @@ class Chain:
             self._fetch(self.model.factors[0].new_zeros(()), self.sweeps)
         moments = self._fetched[1] if self._fetched else {}
         for place, mode in enumerate(self._modes):
-            block, own = Block(self.model, mode), self.row_priors[place : place + 1]
-            for prior in own:
-                prior.weight = self.noise.variance
-                if place in moments:
-                    prior.draw(moments[place], len(block.current), streams)
+            block = Block(self.model, mode)
+            if place in moments:
+                self.hyperpriors[place].draw(moments[place], len(block.current), streams)
+            own = [each.prior(block, self.noise.variance) for each in self.hyperpriors[place : place + 1]]
             draw_rows = functools.partial(self._draw_rows, streams.normal(block.current))
             RowSystems(block, self.noise, own or self._problem.priors).update(draw_rows)
-        if not self.row_priors:
+        if not self.hyperpriors:
             self._draw_offset(streams)
 
     def _draw_noise(self, streams: Streams) -> None:
@@ -92,7 +91,7 @@ class Chain:
     def _due(self, sweep: int) -> list[int]:
         """The priors that a sweep draws. Every other sweep keeps up with the rows."""
         learning = sweep >= self.burn_in // 2
-        return [place for place in range(len(self.row_priors)) if learning and (sweep + place) % 2]
+        return [place for place in range(len(self.hyperpriors)) if learning and (sweep + place) % 2]
 
     def _stamp(self, sweep: int) -> list[int]:
         """PyTorch counts the changes of a tensor, which tells without a wait whether one was edited."""
@@ -101,7 +100,7 @@ class Chain:
     def _fetch(self, number: Tensor, sweep: int) -> float:
         """The number, and in the same wait for the device the rows' moments that a sweep's priors need."""
         due = self._due(sweep)
-        moments = [self.row_priors[at].moments(Block(self.model, self._modes[at]).current) for at in due]
+        moments = [self.hyperpriors[at].moments(Block(self.model, self._modes[at]).current) for at in due]
         parts = [wide(number).view(1), *(each.view(-1) for each in moments)]
         first, *others = torch.cat(parts).cpu().double().split([len(part) for part in parts])
         arrays = (flat.view(each.shape).numpy() for flat, each in zip(others, moments))
@@ -116,7 +115,7 @@ class Chain:
             "parameters": [parameter.detach() for parameter in self.model.parameters()],
             "variance": self.noise.variance,
             "levels": self.noise.levels,
-            "priors": [prior.state() for prior in self.row_priors],
+            "priors": [prior.state() for prior in self.hyperpriors],
         }
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -125,24 +124,24 @@ class Chain:
             parameter.copy_(saved)
         like = self.model.factors[0]
         self.noise.set_levels([None if level is None else level.to(like) for level in state["levels"]])
-        self.row_priors = [self._row_prior(mode) for mode, _ in zip(self._modes, state["priors"])]
-        for prior, saved in zip(self.row_priors, state["priors"]):
+        self.hyperpriors = [self._hyperprior(mode) for mode, _ in zip(self._modes, state["priors"])]
+        for prior, saved in zip(self.hyperpriors, state["priors"]):
             prior.restore(saved)
 
-    def _row_prior(self, mode: int) -> RowPrior:
+    def _hyperprior(self, mode: int) -> WishartHyperprior:
         block = Block(self.model, mode)
         element = (self._size / math.sqrt(self.model.rank)) ** (1 / len(self.model.shape))
         sizes = block.by_column(element, self._size)
         floors = block.by_column(element, _BIAS_FLOOR * self._size)
-        return RowPrior(sizes.cpu().double().numpy(), floors.cpu().double().numpy())
+        return WishartHyperprior(sizes.cpu().double().numpy(), floors.cpu().double().numpy())
 
     def _first_variance(self) -> float:
         """Enough to melt what the start has fitted to noise; if it fits little, to set all in motion."""
         whole = self._size**2 * (self._problem.entries.weight / self._count or 1.0)
         residual = float(self.noise.sum_of_squares(self.model)) / self._count
         if residual > whole / 2:
-            return whole * min(self._count / (_FIRST_EVIDENCE * sum(self.model.shape)), _HOTTEST)
-        return max(residual, _MELTING * whole)
+            return whole * min(self._count / (_FIRST_EVIDENCE * sum(self.model.shape)), _MOST_FIRST_VARIANCE)
+        return max(residual, _LEAST_FIRST_VARIANCE * whole)
 
     @property
     def _least_variance(self) -> float:
@@ -173,7 +172,7 @@ class Chain:
     def _draw_variance(self, streams: Streams) -> None:
         squares, count = self.noise.sum_of_squares(self.model), self._count
         # A penalty that is divided by the variance bears on it as further entries would.
-        for mode in [] if self.row_priors else self._modes:
+        for mode in [] if self.hyperpriors else self._modes:
             block = Block(self.model, mode)
             offsets = block.current - block.by_column(float(mode in self._problem.penalty.context), 0.0)
             for prior in self._problem.priors:

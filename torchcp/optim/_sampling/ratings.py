@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._problem import Block, NormalRows, Problem, RowSystems, biased_rows, set_rows
+from ..._problem import Block, Problem, RowPrior, RowSystems, biased_rows, set_rows
 from ...models import CP, bias_parameters
 from .chain import Chain
 from .projection import move_towards
-from .regression import RegressionPrior
+from .regression import RegressionHyperprior
 from .streams import Streams
 
 _ROUNDING_ERRORS = 100
@@ -27,7 +27,7 @@ class RatingChain(Chain):
     The modes in the penalty's `context` are expected near 1, so that they leave the others' product alone.
     """
 
-    row_priors: list[RegressionPrior]
+    hyperpriors: list[RegressionHyperprior]
 
     def __init__(self, problem: Problem, seed: int, burn_in: int, mean: CP) -> None:
         super().__init__(problem, seed, burn_in)
@@ -37,13 +37,13 @@ class RatingChain(Chain):
         # Normal numbers take as long to draw as to use, so each sweep reads a random stretch of one pool.
         self._pool = Streams(seed, 0, 0, like.device).normal(like.new_empty(most + _SLACK))
 
-    def _row_prior(self, mode: int) -> Any:
+    def _hyperprior(self, mode: int) -> Any:
         problem, rank = self._problem, self.model.rank
         context = mode in problem.penalty.context
         element = _CONTEXT_FLOOR if context else math.sqrt(self._size)
         centre = np.array([float(context)] * rank + [0.0])
         groups, known = list(problem.side[mode].covariates.values()), problem.entries.counts(mode).sign()
-        return RegressionPrior(groups, known, centre, np.array([element] * rank + [self._size]))
+        return RegressionHyperprior(groups, known, centre, np.array([element] * rank + [self._size]))
 
     def _first_variance(self) -> float:
         return max(float(self.noise.sum_of_squares(self.model)) / self._count, self._least_variance)
@@ -61,7 +61,7 @@ class RatingChain(Chain):
         self.mean_moved = averaged < 0 or not rest
         draw = [biased_rows(self.model, mode) for mode in self._modes]
         mean = [biased_rows(self.mean, mode) for mode in self._modes if self.mean_moved]
-        for mode, prior in enumerate(self.row_priors):
+        for mode, prior in enumerate(self.hyperpriors):
             prior.draw(draw[mode], streams, wide=self.sweeps < self.burn_in)
             first, size = streams.host.integers(len(self._pool) - draw[mode].numel()), draw[mode].numel()
             noise = self._pool[first : first + size].view_as(draw[mode]) * math.sqrt(self.noise.variance)
@@ -75,13 +75,10 @@ class RatingChain(Chain):
             draw[mode] = drawn
             set_rows(self.model, mode, drawn)
 
-    def _conditional(self, mode: int, prior: RegressionPrior, noise: Tensor) -> tuple[Tensor, Tensor]:
+    def _conditional(self, mode: int, prior: RegressionHyperprior, noise: Tensor) -> tuple[Tensor, Tensor]:
         """The mean of a mode's rows given all else, and a draw of them."""
-        model, kernels, scaled = (
-            self.model,
-            self._problem.entries.kernels,
-            self.noise.variance * prior.precision,
-        )
+        model, kernels = self.model, self._problem.entries.kernels
+        scaled = self.noise.variance * prior.precision
         precision = torch.from_numpy(scaled).to(noise)
         if hasattr(kernels, "draw_biased_rows") and not self._problem.entries.shards.active:
             *biases, offset = bias_parameters(model)
@@ -92,7 +89,7 @@ class RatingChain(Chain):
             return kernels.draw_biased_rows(parameters, layout, precision, prior.means(scaled), noise)
         block = Block(model, mode)
         means, draws = block.current.clone(), block.current.clone()
-        term = NormalRows(mode, prior.means(np.eye(len(scaled))), precision)
+        term = RowPrior(mode, precision, prior.means(np.eye(len(scaled))))
 
         def both(rows: slice, gram: Tensor, gradient: Tensor) -> Tensor:
             return torch.cat(

@@ -1,4 +1,4 @@
-"""The learned prior on the rows of a mode whose slices have covariates."""
+"""The hyperprior on the rows of a mode whose slices have covariates."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -19,7 +19,7 @@ _ROUNDING = 1e-5  # a share of a sum of squares that float32 may have lost
 _ROWS_AT_ONCE = 1 << 14
 
 
-class RegressionPrior:
+class RegressionHyperprior:
     """Row i is Normal(centre + design[i] @ slopes, precision^-1), as in Macau (Simm and others 2017).
 
     Row c of the slopes is Normal(0, (shrinkage[c] precision)^-1), and the precision has a Wishart prior. A

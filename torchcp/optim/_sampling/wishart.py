@@ -1,4 +1,4 @@
-"""The learned prior on the rows of one mode."""
+"""The hyperprior under which a sampler learns the prior on the rows of one mode."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._base import wide, widest
-from ..._problem import Block, Quadratic, neighbour_sums
+from ..._problem import Block, RowPrior, neighbour_sums
 from .streams import Streams
 
 _CORRELATIONS = np.array([0, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 0.99, 0.997])
@@ -15,7 +15,7 @@ _ODDS_OF_NO_ORDER = 3.0  # a logarithm; most modes have no order
 _SHORTEST_ORDERED = 5
 
 
-class RowPrior:
+class WishartHyperprior:
     """Rows are Normal(mean, precision^-1), and each correlates with the next as in an AR(1) process.
 
     All three are sampled: the mean and the precision under a normal-Wishart prior, the correlation on a grid.
@@ -25,24 +25,19 @@ class RowPrior:
         sizes: For each column, its size before anything is learned.
         floors: For each column, the scale of the Wishart prior. Over the root of the number of rows, it is
             the size to which the column can shrink.
-
-    Attributes:
-        weight: The noise's variance, which puts the prior on the scale of a sum of squared residuals.
     """
 
     def __init__(self, sizes: np.ndarray, floors: np.ndarray) -> None:
         self._scale = np.diag(floors**2)
         self.mean, self.precision = np.zeros(len(sizes)), np.diag(sizes**-2)
-        self.correlation, self.weight = 0.0, 1.0
+        self.correlation = 0.0
 
-    def quadratic(self, block: Block) -> Quadratic:
+    def prior(self, block: Block, variance: float) -> RowPrior:
+        """The present draw, times the noise's variance, which puts it on the scale of squared residuals."""
         rows, r = block.current, self.correlation
-        matrix = torch.from_numpy(self.weight / (1 - r * r) * self.precision).to(rows)
-        centred, own = rows - torch.from_numpy(self.mean).to(rows), rows.new_full((len(rows), 1), 1 + r * r)
-        if not r:
-            return Quadratic(centred @ matrix, own, matrix)
-        own[0] = own[-1] = 1
-        return Quadratic((own * centred - r * neighbour_sums(centred)) @ matrix, own, matrix, r * matrix)
+        precision = torch.from_numpy(variance / (1 - r * r) * self.precision).to(rows)
+        weights = (1 - r) * (1 + r - r * neighbour_sums(torch.ones_like(rows[:, :1]))) if r else None
+        return RowPrior(block.mode, precision, torch.from_numpy(self.mean).to(rows), weights, r)
 
     def moments(self, rows: Tensor) -> Tensor:
         """All that `draw` needs to know of the rows."""
