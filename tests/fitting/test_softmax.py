@@ -152,15 +152,15 @@ def test_a_fit_finds_the_held_out_clicks(kind, samples, options):
 def test_the_penalty_is_at_the_peak_of_the_held_out_scores(monkeypatch):
     tried = []
 
-    def under(problem, strength, under=_softmax._under):
-        tried.append(strength)
-        return under(problem, strength)
+    def solver(name, problem, *others, make=_softmax.make_solver, **options):
+        tried.append(problem.ridge)
+        return make(name, problem, *others, **options)
 
     def scores(model, held, train, *_, **__):
         assert len(held) + len(train) == len(data)
         return {"ndcg": 9 - math.log(tried[-1] / 0.013) ** 2}
 
-    monkeypatch.setattr(_softmax, "_under", under)
+    monkeypatch.setattr(_softmax, "make_solver", solver)
     monkeypatch.setattr(_softmax, "list_scores", scores)
     monkeypatch.setattr(_softmax, "_TRIAL_EPOCHS", 1)
     data = clicks()

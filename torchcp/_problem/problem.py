@@ -1,6 +1,7 @@
 """A model with the terms that judge it."""
 
 import copy
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -207,12 +208,16 @@ class Problem:
             variant.graphs, variant._graph_scales = {}, {}
         if loss is not None:
             variant.loss = loss
-        if data is not None:
-            variant.data = data
+        if data is not None or isinstance(loss, ImplicitLoss):  # whose weights are part of the entries
+            variant.data = self.data if data is None else data
             variant._prepare()
         if loss is not None or data is not None:
             variant.weigh_graphs()
         return variant
+
+    def penalised(self, **changes: Any) -> Self:
+        """A variant with other values for some fields of the penalty."""
+        return self.variant(penalty=dataclasses.replace(self.penalty, **changes))
 
     @property
     def ridge(self) -> float:

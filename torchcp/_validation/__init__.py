@@ -1,4 +1,8 @@
-"""Finding the kinds of gap, holding entries out, and telling whether a gain on them is real."""
+"""Finding the kinds of gap, holding entries out, and telling whether a gain on them is real.
+
+`tenth` holds entries out of a fit by a hash, since each rank sees only its own shard. `shaped` holds them
+out of a completion, which sees all entries and so can copy the runs and holes of its gaps.
+"""
 
 from .fibers import Fibers as Fibers
 from .fibers import contains as contains
@@ -21,3 +25,4 @@ from .tenth import LEAST_ENTRIES as LEAST_ENTRIES
 from .tenth import hold_out as hold_out
 from .tenth import lost_fibers as lost_fibers
 from .tenth import mean_loss as mean_loss
+from .tenth import validation_split as validation_split

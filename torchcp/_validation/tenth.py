@@ -8,6 +8,7 @@ from torch import Tensor
 from .._base import CHUNK, Shards, switched
 from .._problem import Problem
 from ..data import Observations, count_distinct, fiber_keys
+from ..losses import ImplicitLoss, SoftmaxLoss
 from .hashes import coordinate_hash, subset
 
 _PARTS, _HELD_PARTS = 20, 2
@@ -45,6 +46,22 @@ def _known_fibers(data: Observations, mode: int, shards: Shards) -> int | None:
         return None
     marks = data.indices.new_zeros(fibers, dtype=torch.int32).index_fill_(0, fiber_keys(data, mode), 1)
     return int(shards.sum(marks).count_nonzero())
+
+
+def validation_split(
+    problem: Problem, given: Observations | None, seed: int
+) -> tuple[Problem, Observations | None]:
+    """The problem to train on, and the entries to validate it by: those `given`, or else a held-out tenth.
+
+    If too few entries are known for that, there are none, and the problem is whole.
+    """
+    entries = problem.entries
+    if given is not None or entries.count < LEAST_ENTRIES:
+        return problem, given
+    implicit = isinstance(problem.loss, ImplicitLoss | SoftmaxLoss)  # where an absent entry is no gap
+    part, held = hold_out(problem, None if implicit else lost_fibers(problem.data, entries.shards), seed)
+    both = entries.shards.total(len(part)) and entries.shards.total(len(held))
+    return (problem.variant(data=part), held) if both else (problem, None)
 
 
 def hold_out(problem: Problem, fibers: int | None, seed: int) -> tuple[Observations, Observations]:

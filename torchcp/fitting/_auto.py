@@ -18,7 +18,6 @@ from ._starts import mean_rows, random_start, snmf_start, start_graph_weights
 
 _ROUNDS, _STILL_FALLING = 8, 0.7  # of following the evidence, and what a round must leave of the noise
 # Levels, in units of the component that fits the residual by chance.
-_HIGHEST_LEVEL = 0.5  # a higher one would shrink true components, whatever the evidence asks for
 _OWN_LOSS_LEVEL = 0.1  # the residuals say little under a user's loss, so the ridge stays mild
 _FROZEN_LEVEL = 0.01  # of the data's own size, as no search has measured a residual
 _DISAGREEMENT = 1.01  # the rise in the tensor's residual that shows the graphs to pull elsewhere
@@ -32,34 +31,27 @@ class Start:
 
     problem: Problem
     found: SearchResult
-    curvature: float  # the loss's, relative to least squares
     graphs_disagree: bool  # whether the graphs pull the factors away from what the tensor asks for
 
 
 def auto_start(
-    problem: Problem,
-    loss: nn.Module,
-    random: torch.Generator,
-    *,
-    validate: bool = False,
-    previous: Start | None = None,
+    problem: Problem, loss: nn.Module, random: torch.Generator, *, validate: bool = False
 ) -> Start:
     """Start the problem's model in place. `loss` is the user's, which may leave its width open.
 
     The start has the evidence's ridge. With `validate`, and unless the components are clear, it has the
     highest ridge under which they all live, from which validation can go down.
     """
-    model, proxy, scales = problem.model, sweepable(problem), Scales(problem)
-    proxy.penalty = dataclasses.replace(proxy.penalty, smooth={})
+    model, proxy, scales = problem.model, sweepable(problem).penalised(smooth={}), Scales(problem)
     if all(parameter.requires_grad for parameter in (*model.factors, *bias_parameters(model))):
         if model.bias:
             start_biases(proxy, scales)
-        found = search(proxy, random, None if previous is None else (previous.problem.model, previous.found))
+        found = search(proxy, random)
     else:  # frozen factors pin the components down, and leave no room for spare ones
         random_start(proxy, random)
         found = SearchResult(_FROZEN_LEVEL * scales.sampling * data_size(proxy), clear=False)
 
-    proxy.penalty = dataclasses.replace(proxy.penalty, ridge=scales.ridge(found.level))
+    proxy = proxy.penalised(ridge=scales.ridge(found.level))
     noise = follow_noise(proxy, scales)
     if found.clear or not validate:
         noise = _follow_evidence(proxy, scales, noise)
@@ -68,23 +60,24 @@ def auto_start(
     if not is_builtin(loss):
         scale = _rescale_for_own_loss(started)
         noise *= scale
-        proxy.penalty = dataclasses.replace(
-            proxy.penalty, ridge=scales.ridge(_OWN_LOSS_LEVEL * scales.sampling * noise)
-        )
+        proxy = proxy.penalised(ridge=scales.ridge(_OWN_LOSS_LEVEL * scales.sampling * noise))
     factor = 1.0 if started.data_term.is_least_squares else curvature(started, max(noise, least_noise(proxy)))
     started.penalty = dataclasses.replace(scaled(proxy.penalty, factor), smooth=problem.penalty.smooth)
     graphs_disagree = False
-    if started.graphs:  # they may support components that the tensor alone would lose to the ridge
-        evidence = min(factor * evidence_ridge(proxy, scales, noise), started.ridge)
-        started.penalty = dataclasses.replace(started.penalty, ridge=evidence)
+    if started.graphs:
         _couple(started, random)
         graphs_disagree = residual_size(sweepable(started), scales) > _DISAGREEMENT * noise
-    return Start(started, found, factor, graphs_disagree)
+    return Start(started, found, graphs_disagree)
 
 
 def search_start(problem: Problem, random: torch.Generator, loss: nn.Module | None = None) -> Problem:
     """Start the model in place, and return its problem under the penalties that the evidence asks for."""
     return auto_start(problem, problem.loss if loss is None else loss, random).problem
+
+
+def rival_sweeps(problem: Problem) -> int:
+    """How long each of two starts is improved before they are compared."""
+    return sweeps_within(problem, problem.model.rank, _RIVAL_WORK, least=3, most=30)
 
 
 def scaled(penalty: Penalty, factor: float) -> Penalty:
@@ -104,10 +97,7 @@ def adopt(model: nn.Module, source: nn.Module) -> None:
 def _follow_evidence(proxy: Problem, scales: Scales, noise: float) -> float:
     """Lower the ridge, and a robust loss's width, for as long as the noise falls with them."""
     for _ in range(_ROUNDS):
-        biases = bias_ridges(proxy, scales, noise)
-        ridge = min(
-            evidence_ridge(proxy, scales, noise), scales.ridge(_HIGHEST_LEVEL * scales.sampling * noise)
-        )
+        ridge, biases = evidence_ridge(proxy, scales, noise), bias_ridges(proxy, scales, noise)
         proxy.penalty = dataclasses.replace(proxy.penalty, ridge=ridge, bias_ridge=biases)
         polish(proxy, sweeps_within(proxy, proxy.model.rank, _ROUND_WORK, least=3, most=30), tol=1e-2)
         noise, before = follow_noise(proxy, scales), noise
@@ -140,7 +130,7 @@ def _couple(problem: Problem, random: torch.Generator) -> None:
     for mode in problem.graphs:
         mean_rows(model, mode, problem.entries.counts(mode) == 0)
     start_graph_weights(problem)
-    if sweeps := sweeps_within(problem, model.rank, _RIVAL_WORK, least=0, most=30) // 10 * 10:  # or none
+    if (sweeps := rival_sweeps(problem)) >= 10:
         rival = problem.variant(copy.deepcopy(model))
         snmf_start(rival, random)
         if polish(rival, sweeps) < polish(problem, sweeps):

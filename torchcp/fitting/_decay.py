@@ -1,6 +1,5 @@
 """The weight decay of a module that is no plain CP, chosen by held-out entries."""
 
-import dataclasses
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -10,7 +9,7 @@ from torch import Tensor
 
 from .._base import DataWarning, snapshot, warn
 from .._problem import Penalty, Problem
-from .._validation import LEAST_ENTRIES, hold_out, lost_fibers, mean_loss
+from .._validation import mean_loss, validation_split
 from ..data import Observations
 from ._probe import Probe
 from ._solvers import iterate, make_solver
@@ -46,21 +45,16 @@ def with_decay(
     Each matrix has a normal prior as wide as its `Probe.sizes`, so that one number is open: the noise. Rounds
     of training move it down or up for as long as that helps, each from the best weights so far.
     """
-    sizes, shards = Probe(problem).sizes(), problem.entries.shards
+    sizes = Probe(problem).sizes()
 
     def under(fitted: Problem, noise: float) -> Problem:
         cost = Probe(problem).cost  # which moves with a loss's own parameters
         decay = {name: 2 * cost * noise / sizes[matrix] ** 2 for name, matrix in matrices.items()}
-        return fitted.variant(penalty=dataclasses.replace(fitted.penalty, decay=decay))
+        return fitted.penalised(decay=decay)
 
-    train = problem
+    train, validation = validation_split(problem, validation, seed)
     if validation is None:
-        part, validation = hold_out(problem, lost_fibers(problem.data, shards), seed)
-        if problem.entries.count < LEAST_ENTRIES or not shards.total(len(part)) * shards.total(
-            len(validation)
-        ):
-            return under(problem, _FIRST)
-        train = problem.variant(data=part)
+        return under(problem, _FIRST)
     held = problem.variant(graphs=False).variant(data=validation)
 
     constant, start = _constant_loss(train, held), snapshot(problem.modules)

@@ -89,12 +89,8 @@ def start_biases(problem: Problem, scales: Scales) -> None:
     problem.penalty = dataclasses.replace(problem.penalty, bias_ridge=ridges)
 
 
-def dispersion(problem: Problem, absorbed: float | None = None) -> float:
-    """What the loss must be divided by to count as a log-likelihood: for least squares, the noise's variance.
-
-    Args:
-        absorbed: The share of the noise that the model has fitted; by default, its parameters' share.
-    """
+def dispersion(problem: Problem) -> float:
+    """What the loss is divided by to count as a log-likelihood: for least squares, the noise's variance."""
     scales, least = Scales(problem), LEAST_NOISE * data_size(problem)
     if problem.data_term.is_least_squares:
         variance = residual_size(problem, scales) ** 2 * scales.weight / scales.entries
@@ -102,7 +98,7 @@ def dispersion(problem: Problem, absorbed: float | None = None) -> float:
     else:
         bend = curvature(problem, _output_step(problem, scales))
         variance = squared_slopes(problem) / (bend * scales.weight)
-    absorbed = absorbed_share(problem, scales) if absorbed is None else absorbed
+    absorbed = absorbed_share(problem, scales)
     return max(variance / (1 - absorbed), least**2 * bend * scales.weight / scales.entries)
 
 

@@ -1,31 +1,36 @@
-"""The start and the penalties of a matrix of clicks, chosen by how well its lists find held-out ones."""
+"""The loss, the start and the penalties of a fit to implicit feedback."""
 
-import copy
 import math
 
 import torch
 
-from .._problem import Penalty, Problem
-from .._validation import hold_out
+from .._problem import Entries, Penalty, Problem
+from .._validation import validation_split
 from ..data import Observations
 from ..losses import ImplicitLoss
-from ._lists import list_scores
-from ._scales import data_size, has_many_clicks
+from ._scales import EVEN, data_size, has_many_clicks, weight_moments
 from ._solvers import polish
 from ._starts import random_start
+from ._tuning import Tuner, scaling
 
-_RIDGE = (
-    0.4  # times the root of the entries in a row and a column; the best hardly depends on the absent weight
-)
-_RIDGE_POWER = 0.5
-_FIRST_SWEEPS, _SWEEPS = 8, 4
-_FACTORS = (2.0, 1.6)  # by which the absent weight and the ridge are changed
-_MOST_STEPS = 4  # in one direction
-_LIST = 20
+_RIDGE = 0.4  # times the absent weight and the root of the rows and columns
+_STRIDE = 1.8  # between the absent weights, and between the ridges, that are tried
+
+
+def suited_implicit_loss(loss: ImplicitLoss, entries: Entries) -> ImplicitLoss:
+    """The loss under which these weights rank items as well as equal ones would.
+
+    Uneven weights are compressed until they are `EVEN`, and the absent entries keep their share of the mean.
+    """
+    for power in (2 ** (-step / 4) for step in range(25)):
+        mean, effective_share = weight_moments(entries, power)
+        if effective_share >= EVEN:
+            break
+    return ImplicitLoss(loss.absent_weight * mean, loss.reduction, weight_power=power)
 
 
 def suits_ranking(problem: Problem) -> bool:
-    """Whether the clicks are enough for a ranking score, and the model is a plain product of two factors."""
+    """Whether the clicks are many, and the model is a plain product of two factors."""
     model = problem.model
     plain = not (model.bias or problem.graphs) and all(factor.requires_grad for factor in model.factors)
     return has_many_clicks(problem) and plain
@@ -38,38 +43,22 @@ def ranked_start(
 
     With `open_weight`, the absent entries' weight is chosen too. It starts at the root of the density.
     """
-    part, held = hold_out(problem, None, seed) if held is None else (problem.data, held)
-    entries, loss = problem.entries, problem.loss
+    entries, loss, shape = problem.entries, problem.loss, problem.data.shape
     assert isinstance(loss, ImplicitLoss)
-    usual = math.sqrt(entries.count / math.prod(part.shape)) * entries.weight / entries.count
-    first_ridge = _RIDGE * usual * math.sqrt(sum(part.shape)) * data_size(problem)
 
-    def with_settings(start: Problem, data: Observations, weight: float, ridge: float) -> Problem:
-        trial = start.variant(copy.deepcopy(start.model))
-        if weight != start.entries.squares.background or data is not start.data:
-            own = (
-                ImplicitLoss(weight, loss.reduction, weight_power=loss.weight_power) if open_weight else loss
-            )
-            trial = trial.variant(loss=own, data=data)
-        trial.penalty = Penalty(ridge, ridge_power=_RIDGE_POWER)
-        return trial
+    def reweighted(trial: Problem, step: float) -> Problem:
+        weight = step * trial.entries.squares.background
+        return trial.variant(loss=ImplicitLoss(weight, loss.reduction, weight_power=loss.weight_power))
 
-    def score(trial: Problem, sweeps: int) -> float:
-        polish(trial, sweeps)
-        return list_scores(trial.model, held, part, 1, _LIST, entries.shards, sample=True).get("ndcg", 0.0)
-
-    settings = [usual if open_weight else loss.absent_weight, first_ridge]
-    best = with_settings(problem, part, *settings)
-    random_start(best, random)
-    highest = score(best, _FIRST_SWEEPS)
-    for which, factor in list(enumerate(_FACTORS))[not open_weight :]:
-        for step in (1 / factor, factor):
-            first = settings
-            for _ in range(_MOST_STEPS):
-                changed = [each * step if place == which else each for place, each in enumerate(settings)]
-                if not (reached := score(trial := with_settings(best, part, *changed), _SWEEPS)) > highest:
-                    break
-                best, settings, highest = trial, changed, reached
-            if settings is not first:
-                break
-    return with_settings(best, problem.data, *settings)
+    usual = math.sqrt(entries.count / math.prod(shape)) * entries.weight / entries.count
+    start = reweighted(problem, usual / loss.absent_weight) if open_weight else problem
+    penalty = Penalty(_RIDGE * usual * math.sqrt(sum(shape)) * data_size(problem), ridge_power=0.5)
+    train, held = validation_split(start.variant(penalty=penalty), held, seed)
+    random_start(train, random)
+    if held is None:
+        return train
+    polish(train, 4)
+    tuner = Tuner(train, held)
+    for change in [reweighted] * open_weight + [scaling("ridge")]:
+        tuner.walk(change, _STRIDE)
+    return tuner.best.variant(data=problem.data)

@@ -16,6 +16,11 @@ _MOST_QUERIES, _FEWEST_QUERIES = 4096, 256
 _NETWORK_CELLS = 1 << 21  # that a model with its own forward is asked for
 
 
+def are_clicks(data: Observations) -> Tensor:
+    """An entry is a click if its value and its weight are positive."""
+    return data.values > 0 if data.weights is None else (data.values > 0) & (data.weights > 0)
+
+
 def listing(like: Observations, indices: Tensor) -> Observations:
     """Entries of value 1, with the shape and the labels of others."""
     entries = copy.copy(like)
@@ -25,14 +30,21 @@ def listing(like: Observations, indices: Tensor) -> Observations:
 
 
 def list_scores(
-    model: Any, held: Observations, train: Observations, mode: int, k: int, shards: Shards, *, sample: bool
+    model: Any,
+    held: Observations,
+    train: Observations,
+    mode: int,
+    shards: Shards,
+    k: int = 20,
+    *,
+    sample: bool = True,
 ) -> dict[str, float]:
     """The recall and NDCG of `evaluate` without the training entries; none if no held entry is relevant.
 
     Each rank has its own part of `held` and `train`, and ranks the lists of a part of the queries. With
     `sample`, only some thousands of queries are scored: always the same ones, however they are sharded.
     """
-    held = held[held.values > 0 if held.weights is None else (held.values > 0) & (held.weights > 0)]
+    held = held[are_clicks(held)]
     others, device = [n for n in range(len(train.shape)) if n != mode], first_parameter(model).device
 
     def keys_of(data: Observations) -> Tensor:

@@ -139,7 +139,7 @@ def _with_given_smoothness(problem: Problem, choices: Choices) -> Problem:
         raise ValueError(
             f"smooth cannot be chosen for {problem.openness}; give numbers, as in smooth={{2: 10}}, ridge=0.1"
         )
-    return problem.variant(penalty=dataclasses.replace(problem.penalty, smooth=smooth))
+    return problem.penalised(smooth=smooth)
 
 
 def _check_gradients(problem: Problem) -> None:

@@ -1,46 +1,37 @@
 """A model with spare components, and the moves that the search for a start makes on it."""
 
-import dataclasses
-
 import torch
 from torch import Tensor
 
-from .._base import congruence, wide
+from .._base import congruence
 from .._problem import Problem
-from ..losses import cross_gram
 from ..models import CP, bias_parameters, blank_like
 from ..optim import balance
 from ._evidence import narrow_loss
 from ._scales import Scales, component_sizes, residual_size
 
 ALIVE = 0.3  # in units of the search's level; a smaller component counts as removed
-_PATIENCE = 10  # sweeps that a removed component gets before it is drawn anew
 _MOMENTUM, _STEADY = 0.7, 0.2  # a component is pushed on if its size has changed by less than the second
 _DUPLICATE = 0.95  # congruence above which two components are one
 _FEW_SPARE = 11  # with more, a sweep costs more than they find; only a high rank gets a quarter more
 _UNDERFLOWING, _LOST = 1e-3, 1e-20  # sizes, in units of the level
-_DAMPING = 0.02  # on the components' cosines, so that one never stands in for others without limit
 
 
 class Pool:
     """Up to three times the problem's components, without its graphs and smoothness."""
 
     def __init__(self, problem: Problem, random: torch.Generator) -> None:
-        narrow, like = problem.model, problem.model.factors[0]
+        narrow = problem.model
         rank = narrow.rank + min(2 * narrow.rank + 1, max(_FEW_SPARE, narrow.rank // 4))
         self.model = blank_like(narrow, narrow.shape, rank)
         _copy_biases(narrow, self.model)
-        penalty = dataclasses.replace(problem.penalty, smooth={})
-        self.problem = problem.variant(self.model, penalty=penalty, graphs=False)
+        self.problem = problem.penalised(smooth={}).variant(self.model, graphs=False)
         self.scales, self.random, self.factors = Scales(problem), random, list(self.model.factors)
-        self.idle = like.new_zeros(rank, dtype=torch.int64)
         self.last: tuple[list[Tensor], Tensor] | None = None
 
     def adopt(self, model: CP) -> None:
-        count = min(model.rank, self.model.rank)
         for ours, theirs in zip(self.factors, model.factors):
-            ours[:, :count] = theirs[:, :count]
-        _copy_biases(model, self.model)
+            ours[:, : model.rank] = theirs
 
     def measure(self) -> float:
         """The size of the residual, to which a robust loss is also narrowed."""
@@ -49,8 +40,7 @@ class Pool:
         return noise
 
     def sweep(self, level: float) -> None:
-        problem = self.problem
-        problem.penalty = dataclasses.replace(problem.penalty, ridge=self.scales.ridge(level))
+        problem = self.problem.penalised(ridge=self.scales.ridge(level))
         for mode, factor in enumerate(self.factors):
             problem.rows(mode).improve()
             if len(self.factors) > 3 and mode in self.scales.modes:
@@ -59,12 +49,8 @@ class Pool:
 
     def _lift(self, factor: Tensor, level: float) -> None:
         """Keep removed components from underflowing within a sweep, as they would at high orders."""
-        factor *= (
-            (_UNDERFLOWING * level / component_sizes(self.model))
-            .clamp(min=1)
-            .nan_to_num(1, 1)
-            .to(factor.dtype)
-        )
+        growth = _UNDERFLOWING * level / component_sizes(self.model)
+        factor *= growth.clamp(min=1).nan_to_num(1, 1).to(factor.dtype)
 
     def replenish(self, level: float) -> None:
         """Push steady components on along their last move, and give removed ones another chance."""
@@ -76,15 +62,13 @@ class Pool:
                 factor.addcmul_(factor - before, steady.to(factor.dtype), value=_MOMENTUM)
             self.model.project_()
         self.last = current, sizes * alive
-        self.idle = (self.idle + 1) * ~alive
-        spent = (self.idle > _PATIENCE) | ~(sizes > _LOST * level)
-        growth = (least / sizes).pow(1 / len(self.scales.modes)).where(~alive & ~spent, 1)
+        lost = ~(sizes > _LOST * level)
+        growth = (least / sizes).pow(1 / len(self.scales.modes)).where(~alive & ~lost, 1)
         for mode in self.scales.modes:
             self.factors[mode] *= growth.to(current[0].dtype)
-        if count := int(spent.sum()):
-            self.idle[spent] = 0
+        if count := int(lost.sum()):
             for factor, fresh in zip(self.factors, self.scales.draw(self.model, least, self.random, count)):
-                factor[:, spent] = fresh
+                factor[:, lost] = fresh
 
     def merge_duplicates(self) -> bool:
         """Join the two most alike components if they are all but parallel."""
@@ -93,32 +77,18 @@ class Pool:
             return False
         sizes = component_sizes(self.model).tolist()
         weak, strong = sorted(divmod(int(likeness.argmax()), self.model.rank), key=sizes.__getitem__)
+        growth = (1 + cosine * sizes[weak] / sizes[strong]) ** (1 / len(self.scales.modes))
         for mode in self.scales.modes:
-            self.factors[mode][:, strong] *= (1 + cosine * sizes[weak] / sizes[strong]) ** (
-                1 / len(self.scales.modes)
-            )
+            self.factors[mode][:, strong] *= growth
             self.factors[mode][:, weak] = 0
         self.last = None
         return True
 
     def keep(self, model: CP) -> None:
-        kept = strongest(self.model, model.rank)
+        kept = component_sizes(self.model).argsort(descending=True, stable=True)[: model.rank]
         for theirs, ours in zip(model.factors, self.factors):
             theirs.copy_(ours[:, kept])
         _copy_biases(self.model, model)
-
-
-def strongest(model: CP, count: int) -> list[int]:
-    """The components left after dropping, one by one, that which the others can best stand in for."""
-    factors = [wide(factor) / wide(factor).norm(dim=0).clamp(min=1e-37) for factor in model.factors]
-    cosines = cross_gram(factors, factors).cpu().double()
-    inverse = torch.linalg.inv(cosines + _DAMPING * torch.eye(model.rank, dtype=torch.float64, device="cpu"))
-    sizes, kept = component_sizes(model).cpu(), list(range(model.rank))
-    while len(kept) > count:
-        drop = kept.pop(int((sizes.square() / inverse.diagonal())[kept].argmin()))
-        shares = inverse[drop] / inverse[drop, drop]
-        sizes, inverse = sizes - sizes[drop] * shares, inverse - torch.outer(inverse[drop], shares)
-    return kept
 
 
 def _copy_biases(source: CP, target: CP) -> None:

@@ -11,26 +11,24 @@ from torch import nn
 
 from .._base import check_choice, check_count, check_number
 from .._problem import Penalty, Problem, check_problem, default_loss, openness
-from .._validation import LEAST_ENTRIES, hold_out, lost_fibers
+from .._validation import LEAST_ENTRIES, validation_split
 from ..data import Graph, Observations
 from ..losses import ImplicitLoss, SoftmaxLoss, has_open_weights, has_open_width
 from ..models import CP, CPAL1, core_of, note_data
 from ..optim import Gibbs
 from . import _advice
-from ._auto import adopt, auto_start
+from ._auto import adopt, auto_start, rival_sweeps
 from ._device import where_fastest
-from ._implicit import ranked_start, suits_ranking
+from ._implicit import ranked_start, suited_implicit_loss, suits_ranking
 from ._options import Choices, Features, Init, Ridge, Smooth, mode_strengths, smoothness
-from ._scales import PLENTIFUL, support, sweeps_within
+from ._scales import is_thin
 from ._search import is_costly
 from ._side import draw_start, given_side, regressed, sampled_start, suits_sampling
 from ._solvers import SolverChoice, make_solver, polish
 from ._sparsity import with_sparsity
 from ._starts import draw_scores, random_start, singular_vector_start, snmf_start
-from ._tuning import Questions, first_smoothness, predictable, tune
-from ._weights import suited_implicit_loss
+from ._tuning import Hyperparameters, first_smoothness, predictable, tune
 
-_RIVAL_WORK = 4e9  # multiply-adds, in which the first start and the tuned one are compared
 STARTS = {"nvecs": singular_vector_start, "random": random_start, "snmf": snmf_start}
 
 
@@ -94,7 +92,7 @@ def prepare(
         if init != "keep":
             adopt(model, trial.model)
         note_data(model, data)
-        return trial.variant(model) if trial.data is data else trial.variant(model, data=data)
+        return trial.variant(model, data=None if trial.data is data else data)
 
 
 def checked_choices(
@@ -139,7 +137,7 @@ def _checked_problem(
     adaptable = ridge is None and data.weights is not None
     if isinstance(loss, ImplicitLoss) and has_open_weights(loss) and adaptable:
         choices = dataclasses.replace(choices, loss=suited_implicit_loss(loss, problem.entries))
-        problem = problem.variant(loss=choices.loss, data=data)
+        problem = problem.variant(loss=choices.loss)
     problem.side = side
     _advice.check_trainable(problem)
     return problem, choices
@@ -173,24 +171,22 @@ def _started(
 
 def _searched(problem: Problem, choices: Choices, random: torch.Generator) -> Problem:
     """Search on all entries; where that leaves the penalties in doubt, validate them."""
-    questions, given = Questions.of(choices.ridge, choices.smooth), choices.validation is not None
-    insisted = given or bool(questions.smooth) or bool(problem.entries.squares.background)
-    thin = support(problem) < PLENTIFUL
-    possible = bool(questions.ridge or questions.smooth) and (given or problem.entries.count >= LEAST_ENTRIES)
+    open_, given = Hyperparameters.of(choices.ridge, choices.smooth), choices.validation is not None
+    insisted, thin = given or bool(open_.smooth or problem.entries.squares.background), is_thin(problem)
+    possible = any(open_) and (given or problem.entries.count >= LEAST_ENTRIES)
     validate = possible and (insisted or thin)
     # Validation needs a search without the held-out entries. Where searches are costly, that one must do.
     once = validate and is_costly(problem)
     if once and (tuned := _validated(problem, choices, random, unless_clear=not insisted)):
         return tuned
     start = auto_start(problem, choices.loss, random, validate=validate)
-    started = start.problem if questions.ridge else start.problem.variant(penalty=problem.penalty)
+    started = start.problem if open_.ridge else start.problem.variant(penalty=problem.penalty)
     in_doubt = insisted or start.graphs_disagree or (thin and not start.found.clear)
     if not (possible and in_doubt) or (tuned := _validated(problem, choices, random)) is None:
         return started
     if tuned.penalty.context or tuned.penalty.coupling != 1:  # the first start does not have this form
         return tuned
-    sweeps = sweeps_within(problem, problem.model.rank, _RIVAL_WORK, least=3, most=30)
-    return min([tuned, tuned.variant(started.model)], key=lambda rival: polish(rival, sweeps))
+    return min([tuned, tuned.variant(started.model)], key=lambda rival: polish(rival, rival_sweeps(rival)))
 
 
 def _validated(
@@ -200,25 +196,15 @@ def _validated(
 
     With `unless_clear`, a start whose components stand far above the rest keeps its own penalties.
     """
-    train, held, shards = problem, choices.validation, problem.entries.shards
-    if held is None:
-        problem.entries.squares.release()
-        fibers = None if problem.entries.squares.background else lost_fibers(problem.data, shards)
-        part, held = hold_out(problem, fibers, choices.seed)
-        if not shards.total(len(part)):
-            return None
-        train = problem.variant(data=part)
-    held = predictable(train, held)
-    if not shards.total(len(held)):
+    problem.entries.squares.release()
+    train, held = validation_split(problem, choices.validation, choices.seed)
+    if held is None or not problem.entries.shards.total(len(held := predictable(train, held))):
         return None
     first = auto_start(train.variant(copy.deepcopy(train.model)), choices.loss, random, validate=True)
-    if unless_clear and first.found.clear and not first.graphs_disagree:
-        best = first.problem
-    else:
-        questions = Questions.of(choices.ridge, choices.smooth)
-        best = tune(train, first, held, choices.loss, questions, random).best
-    if train is not problem:
-        train.entries.squares.release()
+    best, open_ = first.problem, Hyperparameters.of(choices.ridge, choices.smooth)
+    if not (unless_clear and first.found.clear) or first.graphs_disagree:
+        best = tune(train, first, held, choices.loss, open_, random)
+    train.entries.squares.release()
     return problem.variant(best.model, loss=best.loss, penalty=best.penalty)
 
 

@@ -1,21 +1,21 @@
 """The choice of the rank, and of biases, from the training entries alone."""
 
 import copy
-import dataclasses
+import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Literal
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from .._base import Shards, check_choice, check_count, check_flag, wide
+from .._base import check_choice, check_count, check_flag, wide
 from .._kernels import predict
 from .._problem import Problem, check_data
-from .._validation import hold_out, lost_fibers
+from .._validation import lost_fibers, validation_split
 from ..data import Graph, Observations
-from ..losses import CauchyLoss, WeightedLSLoss
+from ..losses import CauchyLoss, RobustLoss, WeightedLSLoss
 from ..models import CP, Nonnegative, checked_nonnegative, from_description, kernel_factors
 from . import _advice
 from ._auto import auto_start
@@ -24,23 +24,18 @@ from ._prepare import generator, solver_context
 from ._progress import Bar, progress_bar
 from ._scales import data_size, free_parameters
 from ._solvers import polish
-from ._tuning import Questions, Tuner, first_smoothness, predictable, tune
+from ._tuning import Hyperparameters, Tuner, first_smoothness, predictable, scaling, tune
 
 MAX_RANK = 64
-_NEAR, _CLIFF = 1.03, 1.5  # costs over the lowest: as good as it, and plainly short of a component
-# Shares of the cost that a larger model must gain: by held-out entries, without any, and for its biases.
-_LEAST_GAIN, _LEAST_ESTIMATED_GAIN, _LEAST_BIAS_GAIN = 0.005, 0.1, 0.02
-_LUCK = 3  # standard errors to beat a model whose search saw nothing more: one of many rivals wins by luck
+_LEAST_GAIN, _LEAST_ESTIMATED_GAIN = 0.03, 0.1  # of the cost, for a larger model: held out, and without that
 _MOST_PARAMETERS = 0.6  # for each entry, without held-out ones; beyond it the estimate of the error is wild
-_FLOAT32_ERROR = 1e-3  # of the data's size; below it, float32 would limit the fit
 _FLOAT32_SIZES = 1e-10, 1e10  # whose squares and their sums float32 still holds
-_HIGHEST_BISECTED = 16  # above this rank, a few components hardly matter
-LEAST_TO_HOLD_OUT = 300  # with fewer entries, generalised cross-validation stands in
+_LEAST_TO_HOLD_OUT = 300  # with fewer entries, generalised cross-validation stands in
 
 
 @dataclass(frozen=True)
 class RankSelection:
-    """The error at each rank that was tried, and the lowest rank that is not clearly worse than the best.
+    """The error at each rank that was tried, and the lowest rank that is about as good as the best.
 
     Attributes:
         errors: The root mean square error on held-out entries, or the mean absolute one for robust
@@ -111,26 +106,29 @@ def rank_selection(
 ) -> RankSelection:
     """What `select_rank` does. A `marked` rank joins the curve, and stands in the place of the choice."""
     check_choice(bias, "bias", (True, False, "auto"))
+    check_data(data)
     nonnegative = checked_nonnegative(nonnegative, len(data.shape), getattr(data.labels, "names", None))
-    model_class: ModelClass | None = ModelClass(
-        data, check_flag(robust, "robust"), nonnegative, graphs, smooth
+    loss, strengths = (
+        CauchyLoss() if check_flag(robust, "robust") else WeightedLSLoss(),
+        smoothness(smooth, data),
     )
+
+    def searched(bias: bool) -> _RankSearch:
+        blank = functools.partial(blank_model, data, bias=bias, nonnegative=nonnegative, graphs=graphs)
+        whole = Problem(blank(1), data, loss, 1.0, graphs, smooth=first_smoothness(strengths))
+        return _RankSearch(whole, blank, loss, Hyperparameters.of(None, strengths), seed, bar)
+
     with solver_context(data.values.device), progress_bar(progress, "choosing the rank", unit="fit") as bar:
-        fibers = lost_fibers(data, Shards(False, data.values.device))
-        while model_class is not None:
-            search = _RankSearch(model_class, fibers, bias is True, seed, bar)
-            best = search.climb(max_rank)
-            if bias == "auto" and best.tuner is not None:
-                biased = search.with_biases()
-                margin = max(search.floor, _LEAST_BIAS_GAIN * best.cost)
-                if biased.fit(min(best.problem.model.rank, 4)).clearly_beats(best, margin):
-                    search, best = biased, biased.climb(max_rank)
-            model_class = model_class.refined(search.error(best))
-        rank = search.fit(marked or best.problem.model.rank).problem.model.rank
-    ranks = sorted(search.tried)
-    return RankSelection(
-        rank, ranks, [search.error(search.tried[each]) for each in ranks], search.bias, fibers
-    )
+        search = searched(bias is True)
+        rank = search.climb(max_rank)
+        if bias == "auto" and search.held is not None:
+            biased = searched(True)
+            if search.is_worse(search.cost(rank), biased.cost(min(rank, 4))):
+                search, rank = biased, biased.climb(max_rank)
+        search.cost(rank := marked or rank)
+    ranks = sorted(search.costs)
+    errors = [search.costs[each] ** (1 / search.power) for each in ranks]
+    return RankSelection(rank, ranks, errors, search.train.model.bias, search.fibers)
 
 
 def blank_model(
@@ -148,176 +146,108 @@ def blank_model(
     return from_description(description, device=data.values.device, dtype=dtype)
 
 
-class ModelClass:
-    """The models among which rank and biases are chosen, on one set of entries.
+class _RankSearch:
+    """Fits one rank after another, as `fit` would.
 
-    They are those of `blank_model`, or in float64 if `precise`.
+    Attributes:
+        blank: Makes a model of a rank.
+        costs: By rank, the mean error of the held-out entries to the `power`.
     """
 
     def __init__(
         self,
-        data: Observations,
-        robust: bool,
-        nonnegative: Nonnegative,
-        graphs: Mapping[int, Graph] | None,
-        smooth: Smooth,
-        precise: bool = False,
+        whole: Problem,
+        blank: Callable[[int], CP],
+        loss: nn.Module,
+        open_: Hyperparameters,
+        seed: int,
+        bar: Bar,
     ) -> None:
-        check_data(data)
-        self.data, self.robust = data, robust
-        self._options = robust, nonnegative, graphs, smooth
-        self.loss: nn.Module = CauchyLoss() if robust else WeightedLSLoss()
-        self._precise = precise
-        self.dtype = self.model(1, False).factors[0].dtype
-        strengths = smoothness(smooth, data)
-        self.questions = Questions.of(None, strengths)
-        self.all = Problem(
-            self.model(1, False), data, self.loss, 1.0, graphs, smooth=first_smoothness(strengths)
+        _advice.check_trainable(whole)
+        self._blank, self._loss, self._open, self._random, self._bar = (
+            blank,
+            loss,
+            open_,
+            generator(seed),
+            bar,
         )
-        _advice.check_trainable(self.all)
-        self.size = self.all.entries.size if robust else data_size(self.all)
+        self.costs: dict[int, float] = {}
+        self.train, self.held, self.fibers = whole, None, lost_fibers(whole.data, whole.entries.shards)
+        train, held = validation_split(whole, None, seed)
+        if (
+            len(whole.data) >= _LEAST_TO_HOLD_OUT
+            and held is not None
+            and len(held := predictable(train, held))
+        ):
+            self.train, self.held = train, held
+        robust = isinstance(loss, RobustLoss)
+        self.power, size = (
+            1 if robust or self.fibers is not None else 2,
+            whole.entries.size if robust else data_size(whole),
+        )
+        self._floor = (torch.finfo(whole.model.factors[0].dtype).eps ** 0.6 * size) ** self.power
 
-    def refined(self, error: float) -> "ModelClass | None":
-        """The same class in float64, if a fit with this error loses digits of the data to float32."""
-        if self.dtype.itemsize < self.data.values.itemsize and error < _FLOAT32_ERROR * self.size:
-            return ModelClass(self.data, *self._options, precise=True)
-        return None
+    def is_worse(self, cost: float, other: float) -> bool:
+        """By more than chance, shrinkage and rounding would explain."""
+        return (
+            cost > (1 + (_LEAST_ESTIMATED_GAIN if self.held is None else _LEAST_GAIN)) * other + self._floor
+        )
 
-    def model(self, rank: int, bias: bool) -> CP:
-        model = blank_model(self.data, rank, bias, *self._options[1:3])
-        return model.double() if self._precise else model
+    def cost(self, rank: int) -> float:
+        if rank not in self.costs:
+            self._bar.set_description(f"trying rank {rank}")
+            self.costs[rank] = self._scored(self._fitted(rank))
+            self._bar.update()
+        return self.costs[rank]
 
-    def problem(self, rank: int, bias: bool, like: Problem | None = None) -> Problem:
-        """A blank model on all entries, or on those of `like` and under its penalties."""
-        problem = (like or self.all).variant(self.model(rank, bias))
-        problem.weigh_graphs()
-        return problem
-
-
-@dataclass(frozen=True)
-class Candidate:
-    """A tuned fit, and its squared or absolute error at each held-out entry."""
-
-    problem: Problem
-    costs: Tensor
-    tuner: Tuner | None
-
-    @property
-    def cost(self) -> float:
-        return float(self.costs.mean())
-
-    def clearly_beats(self, other: "Candidate", floor: float) -> bool:
-        """By more than the standard error of the difference, half a percent, and rounding."""
-        gains = other.costs - self.costs
-        chance = float(gains.std()) / math.sqrt(len(gains)) if self.tuner and len(gains) > 1 else 0.0
-        if other.tuner is not None and other.tuner.start.found.clear:
-            chance *= _LUCK
-        least = _LEAST_GAIN if self.tuner else _LEAST_ESTIMATED_GAIN
-        return float(gains.mean()) > max(chance, least * self.cost, floor)
-
-
-class _RankSearch:
-    """Fits at one rank after another, each started from the nearest one before it."""
-
-    def __init__(self, model_class: ModelClass, fibers: int | None, bias: bool, seed: int, bar: Bar) -> None:
-        self.model_class, self.bias, self.random, self.bar = model_class, bias, generator(seed), bar
-        self.tried: dict[int, Candidate] = {}
-        self.train, self.held = model_class.all, None
-        if len(model_class.data) >= LEAST_TO_HOLD_OUT:
-            part, held = hold_out(model_class.all, fibers, seed)
-            train = model_class.problem(1, bias).variant(data=part)
-            if len(part) and len(held := predictable(train, held)):
-                self.train, self.held = train, held
-        rounding = torch.finfo(model_class.dtype).eps ** 0.6 * model_class.size
-        self.power = 1 if model_class.robust or fibers is not None else 2
-        self.floor = rounding**self.power
-
-    def error(self, candidate: Candidate) -> float:
-        return candidate.cost ** (1 / self.power)
-
-    def with_biases(self) -> "_RankSearch":
-        twin = copy.copy(self)
-        twin.bias, twin.tried = True, {}
-        return twin
-
-    def fit(self, rank: int) -> Candidate:
-        if rank not in self.tried:
-            self.bar.set_description(f"trying rank {rank}")
-            self.tried[rank] = self._fit(rank)
-            self.bar.update()
-        return self.tried[rank]
-
-    def climb(self, max_rank: int) -> Candidate:
-        leader, rank, misses = self.fit(1), 1, 0
-        while misses < (3 if rank < 8 else 2) and rank < max_rank and leader.cost > self.floor:
-            rank = min(rank + max(1, 2 ** rank.bit_length() // 4), max_rank)  # 1 2 3 4 6 8 12 16 24 32
-            while not self._supported(rank) and rank not in self.tried:
-                rank -= 1
-            if rank in self.tried:
+    def climb(self, max_rank: int) -> int:
+        """The lowest rank that is no worse than the best. The climb skips ranks, so it ends by bisection."""
+        leader, rank, misses = self.cost(1), 1, 0
+        while misses < (3 if rank < 8 else 2) and leader > self._floor:
+            step = range(
+                rank + 1, min(rank + max(1, 2 ** rank.bit_length() // 4), max_rank) + 1
+            )  # 4 6 8 12 16
+            if not (rank := max(filter(self._supported, step), default=0)):
                 break
-            better = self.fit(rank).clearly_beats(leader, self.floor)
-            leader, misses = (self.fit(rank), 0) if better else (leader, misses + 1)
-        return self._lowest_good_rank()
-
-    def _lowest_good_rank(self) -> Candidate:
-        """The climb skips ranks, so bisect between the first that is good enough and the one below it."""
-        best = min(self.tried.values(), key=lambda candidate: candidate.cost)
-
-        def bracket(good: Callable[[Candidate], bool]) -> tuple[int, int]:
-            high = min(rank for rank, each in self.tried.items() if good(each))
-            return max((rank for rank in self.tried if rank < high), default=0), high
-
-        def near(candidate: Candidate) -> bool:
-            return candidate.cost <= _NEAR * best.cost + self.floor
-
-        # Where the error falls off a cliff, its foot is the rank; what more components gain is shrinkage.
-        low, high = bracket(near)
-        cliff = low > 0 and self.tried[low].cost > _CLIFF * best.cost
-        good = near if cliff else lambda candidate: not best.clearly_beats(candidate, self.floor)
-        low, high = bracket(good)
-        while high - low > 1 and (cliff or high <= _HIGHEST_BISECTED):
-            middle = (low + high) // 2
-            low, high = (low, middle) if good(self.fit(middle)) else (middle, high)
-        return self.tried[high]
+            better = self.is_worse(leader, self.cost(rank))
+            leader, misses = (self.cost(rank), 0) if better else (leader, misses + 1)
+        best = min(self.costs.values())
+        high = min(rank for rank, cost in self.costs.items() if not self.is_worse(cost, best))
+        low = max((rank for rank in self.costs if rank < high), default=0)
+        while (middle := (low + high) // 2) > low:
+            low, high = (middle, high) if self.is_worse(self.cost(middle), best) else (low, middle)
+        return high
 
     def _supported(self, rank: int) -> bool:
-        shape = self.model_class.data.shape
+        shape, count = self.train.data.shape, self.train.entries.count
         if rank > math.prod(shape) // max(shape):  # no tensor of this shape has a higher rank
             return False
-        propped = self.held is not None and (self.bias or bool(self.train.graphs))
-        return propped or free_parameters(shape, rank) < self.train.entries.count * (
-            _MOST_PARAMETERS if self.held is None else 1
-        )
-
-    def _fit(self, rank: int) -> Candidate:
-        model_class = self.model_class
         if self.held is None:
-            problem = auto_start(model_class.problem(rank, self.bias), model_class.loss, self.random).problem
-            polish(problem, 200, tol=1e-6)
-            return self._scored(problem, None)
-        if not self.tried:
-            blank = model_class.problem(rank, self.bias, self.train)
-            first = auto_start(
-                blank.variant(copy.deepcopy(blank.model)), model_class.loss, self.random, validate=True
-            )
-            tuner = tune(blank, first, self.held, model_class.loss, model_class.questions, self.random)
-            return self._scored(tuner.best, tuner)
-        nearest = self.tried[min(self.tried, key=lambda other: (abs(other - rank), -other))]
-        assert nearest.tuner is not None
-        previous = dataclasses.replace(nearest.tuner.start, problem=nearest.problem)
-        blank = model_class.problem(rank, self.bias, self.train).variant(penalty=nearest.problem.penalty)
-        start = auto_start(blank, model_class.loss, self.random, validate=True, previous=previous)
-        tuner = Tuner(start, self.held)
-        if not start.found.clear:
-            tuner.find_ridge(4.0)
-        return self._scored(tuner.best, tuner)
+            return free_parameters(shape, rank) < _MOST_PARAMETERS * count
+        return self.train.model.bias or bool(self.train.graphs) or free_parameters(shape, rank) < count
 
-    def _scored(self, problem: Problem, tuner: Tuner | None) -> Candidate:
-        model, data = problem.model, self.model_class.data if self.held is None else self.held
+    def _fitted(self, rank: int) -> CP:
+        blank, loss, random = self.train.variant(self._blank(rank)), self._loss, self._random
+        blank.weigh_graphs()
+        if self.held is None:
+            polish(auto_start(blank, loss, random).problem, 200, tol=1e-6)
+            return blank.model
+        start = auto_start(blank.variant(copy.deepcopy(blank.model)), loss, random, validate=True)
+        if not self.costs:  # the first rank settles the form of the penalties, and the smoothness
+            best = tune(blank, start, self.held, loss, self._open, random)
+            self.train.penalty = best.penalty
+            return best.model
+        tuner = Tuner(start.problem, self.held)
+        if not start.found.clear:
+            tuner.walk(scaling("ridge"), halvings=1)
+        return tuner.best.model
+
+    def _scored(self, model: CP) -> float:
+        data = self.train.data if self.held is None else self.held
         residuals = wide(predict(kernel_factors(model), data.indices) - data.values)
         if self.held is None:  # a power above cross-validation's 1, since spare components pick their noise
             residuals /= max(1 - free_parameters(model.shape, model.rank) / len(data), 0.01) ** 1.5
         costs = residuals.abs() ** self.power
         if data.weights is not None and data.weights.any():
             costs *= data.weights / data.weights.mean()
-        return Candidate(problem, costs, tuner)
+        return float(costs.mean())

@@ -1,21 +1,24 @@
 """The natural units of a problem, in which starts and penalties are chosen."""
 
 import copy
+import itertools
 import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from .._base import MEDIAN_TO_DEVIATION, median_size, widest
-from .._problem import Problem
+from .._base import MEDIAN_TO_DEVIATION, median_size, wide, widest
+from .._problem import Entries, Problem
 from ..losses import ImplicitLoss, RobustLoss, WeightedLSLoss, linearised
 from ..models import CP, is_bounded, kernel_factors
 
-PLENTIFUL = 50  # entries for each parameter, beyond which the choice of a prior hardly matters
+_PLENTIFUL = 50  # entries for each parameter, beyond which the choice of a prior hardly matters
 _MANY_CLICKS = 30_000
-_SKEWED = 0.5  # the deviation of the slices' numbers of entries over their mean
+EVEN = 0.75  # the effective share of the entries, below which a few heavy ones decide a fit
+_PLAINLY_SHORTER = 10  # times; such a mode is context
 _USUAL_KURTOSIS = 9  # of a product of two Gaussians
+_SKEWED = 0.5  # the deviation of the slices' numbers of entries over their mean
 
 
 class Scales:
@@ -91,13 +94,34 @@ def data_size(problem: Problem) -> float:
     return math.sqrt(problem.entries.average(torch.square)) or 1.0
 
 
-def support(problem: Problem) -> float:
-    """Entries for each parameter, counting fewer where a few large values hold most of the signal."""
+def variance(problem: Problem) -> float:
+    mean = problem.entries.average()
+    return problem.entries.average(lambda values: (values - mean).square_())
+
+
+def weight_moments(entries: Entries, power: float = 1.0) -> tuple[float, float]:
+    """The mean of the positive weights, raised to a power; and Kish's effective share of their number."""
+    if entries.squares.weights is None:
+        return 1.0, 1.0
+    weights, count = wide(entries.squares.weights).pow(power), float(wide(entries.counts(0)).sum())
+    total, squares = entries.shards.total(weights.sum()), entries.shards.total(weights @ weights)
+    return total / count, total**2 / squares / count
+
+
+def is_thin(problem: Problem) -> bool:
+    """Whether the prior matters. Where a few large values hold most of the signal, entries count for less."""
     entries, size = Scales(problem).entries_per_parameter(problem.model.rank), data_size(problem)
-    if isinstance(problem.loss, RobustLoss):  # those would be the outliers
-        return entries
+    if entries < _PLENTIFUL or isinstance(problem.loss, RobustLoss):  # for which those are the outliers
+        return entries < _PLENTIFUL
     kurtosis = problem.entries.average(lambda values: (values / size).square_().square_())
-    return entries / max(kurtosis / _USUAL_KURTOSIS, 1)
+    return entries * _USUAL_KURTOSIS < _PLENTIFUL * kurtosis
+
+
+def main_pairs(shape: Sequence[int]) -> list[tuple[int, ...]]:
+    """The pairs of modes that may play the parts of users and items, with the rest as their context."""
+    longest = sorted(range(len(shape)), key=lambda mode: -shape[mode])[:3]
+    rivals = [mode for mode in longest if _PLAINLY_SHORTER * shape[mode] > shape[longest[1]]]
+    return [tuple(sorted(pair)) for pair in itertools.combinations(rivals, 2)]
 
 
 def has_many_clicks(problem: Problem) -> bool:

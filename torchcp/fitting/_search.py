@@ -14,15 +14,13 @@ import torch
 
 from .._problem import Problem
 from ..data import Observations
-from ..models import CP
 from ._pool import ALIVE, Pool
 from ._scales import Scales, component_sizes, sweeps_within
 
 _HIGHEST_LEVEL, _LOWEST_LEVEL = 3.0, 0.3  # in units of what fits the residual by chance
-_FALL, _FALL_WHEN_CROWDED, _STEEPEST_FALL = 0.9, 0.995, 0.1  # of the level in one sweep
+_FALL, _FALL_WHEN_CROWDED = 0.9, 0.995  # of the level in one sweep
 _OVER_NOISE, _OVER_SPARE = 2, 4  # multiples by which clear components exceed the noise and all that is left
 _WORK, _SWEEPS = 2e10, (20, 400)  # multiply-adds, and the fewest and the most sweeps
-_FURTHER_WORK, _FURTHER_SWEEPS = 2e9, (8, 400)  # likewise, after an earlier search
 _CROWDED_SWEEPS, _THINNESS = (10, 200), 600  # the fewest and the most, and how they grow as the data thins
 _EXACT = 100  # rounding errors; a smaller residual leaves nothing to find
 
@@ -42,28 +40,25 @@ class SearchResult:
     clear: bool
 
 
-def search(
-    problem: Problem, random: torch.Generator, previous: tuple[CP, SearchResult] | None = None
-) -> SearchResult:
-    """Set the problem's model to the strongest components found; go on from an earlier search if given.
+def search(problem: Problem, random: torch.Generator) -> SearchResult:
+    """Set the problem's model to the strongest components found.
 
     The loss must be least squares or a robust one. Graphs, smoothness and the ridge are ignored.
     Where data is plentiful a sample serves, and a larger one if that leaves the components unclear.
     """
-    scales, rank, continued = Scales(problem), problem.model.rank, previous is not None
-    if problem.entries.squares.background:
-        return _search(problem, random, previous, continued)
+    scales, rank, found = Scales(problem), problem.model.rank, None
     enough = max(
         _PER_ROOT_OF_CELLS * math.sqrt(scales.cells), _PER_PARAMETER * rank * scales.rows, _SMALLEST_SAMPLE
     )
     for size in (enough, _SECOND_SAMPLE * enough):
-        if (stride := int(problem.entries.count / size)) < _LEAST_STRIDE:
-            return _search(problem, random, previous, continued)
+        if (
+            stride := int(problem.entries.count / size)
+        ) < _LEAST_STRIDE or problem.entries.squares.background:
+            return _search(problem, random, found)
         sample = problem.variant(graphs=False).variant(data=_sample(problem.data, stride, random))
-        found = _search(sample, random, previous, continued)
-        if found.clear:
+        if (found := _search(sample, random, found)).clear:
             break
-        previous = problem.model, found
+    assert found is not None
     return SearchResult(found.level / math.sqrt(stride), found.clear)
 
 
@@ -80,25 +75,22 @@ def _sample(data: Observations, stride: int, random: torch.Generator) -> Observa
     return data[stride * np.arange(count) + offsets.integers(stride, size=count)]
 
 
-def _search(
-    problem: Problem, random: torch.Generator, previous: tuple[CP, SearchResult] | None, continued: bool
-) -> SearchResult:
-    """The search itself. It is shorter if it is `continued` from another rank's."""
+def _search(problem: Problem, random: torch.Generator, previous: SearchResult | None) -> SearchResult:
+    """The search itself. After a `previous` one on fewer entries, it goes on from the model as it is."""
     model, rank, pool = problem.model, problem.model.rank, Pool(problem, random)
     scales, noise = pool.scales, pool.measure()
     # Biases may leave no residual at all, and their own rounding errors are then the floor.
     floor = max(noise, 1e-3 * problem.entries.size * model.bias) * torch.finfo(model.factors[0].dtype).eps
     level = scales.sampling * noise
     if previous is not None:
-        level = min(level, 2 * previous[1].level)
-        pool.adopt(previous[0])
+        level = min(level, 2 * previous.level)
+        pool.adopt(model)
     if level == 0:  # nothing to explain
         pool.keep(model)
         return SearchResult(0.0, True)
 
-    work, sweeps = (_FURTHER_WORK, _FURTHER_SWEEPS) if continued else (_WORK, _SWEEPS)
     crowded_sweeps = _crowded_sweeps(scales, rank)
-    for _ in range(sweeps_within(problem, pool.model.rank, work, *sweeps)):
+    for _ in range(sweeps_within(problem, pool.model.rank, _WORK, *_SWEEPS)):
         pool.replenish(level)
         pool.sweep(level)
         merged, noise = pool.merge_duplicates(), pool.measure()
@@ -109,8 +101,7 @@ def _search(
         crowded_sweeps -= crowded
         if clear or crowded_sweeps == 0 or level < max(_LOWEST_LEVEL * chance, floor):
             break
-        level *= _FALL_WHEN_CROWDED if crowded else _FALL
-        level = min(level, max(_HIGHEST_LEVEL * chance, _STEEPEST_FALL * level))
+        level = min(level * (_FALL_WHEN_CROWDED if crowded else _FALL), _HIGHEST_LEVEL * max(chance, floor))
     pool.replenish(level)
     pool.keep(model)
     return SearchResult(level, clear or noise < _EXACT * floor)

@@ -1,11 +1,10 @@
 """The start and the cubic penalty of a fit under `SoftmaxLoss`."""
 
-import dataclasses
 import math
 
 from .._base import check_choice, snapshot
 from .._problem import Problem, SoftmaxTerm, weight_matrices
-from .._validation import LEAST_ENTRIES, hold_out
+from .._validation import validation_split
 from ..models import own_code
 from ._lists import list_scores
 from ._options import Choices
@@ -15,7 +14,6 @@ from ._starts import draw_scores
 
 _USUAL, _STRIDE, _MOST_TRIALS = 0.1, 2.5, 7  # the first strength, and the factor between those that are tried
 _TRIAL_TOLERANCE, _TRIAL_EPOCHS = 0.03, 100
-_LENGTH = 10  # of the lists by which strengths are compared
 
 
 def settled_for_softmax(problem: Problem, choices: Choices, *, own_steps: bool) -> Problem:
@@ -29,12 +27,9 @@ def settled_for_softmax(problem: Problem, choices: Choices, *, own_steps: bool) 
         or not weight_matrices(problem.model)
     ):
         return problem
-    train, held, shards = problem, choices.validation, problem.entries.shards
+    train, held = validation_split(problem, choices.validation, choices.seed)
     if held is None:
-        part, held = hold_out(problem, None, choices.seed)
-        if problem.entries.count < LEAST_ENTRIES or not shards.total(len(part)):
-            return _under(problem, _USUAL)
-        train = problem.variant(data=part)
+        return problem.penalised(ridge=_USUAL)
     term, start = problem.data_term, snapshot(problem.modules)
     assert isinstance(term, SoftmaxTerm)
 
@@ -43,13 +38,13 @@ def settled_for_softmax(problem: Problem, choices: Choices, *, own_steps: bool) 
     best, weights, turns = 0, start, [0, -1, 1]
     while turns and len(scores) < _MOST_TRIALS:
         problem.modules.load_state_dict(start)
-        trial = _under(train, _USUAL * _STRIDE ** (turn := turns.pop(0)))
+        trial = train.penalised(ridge=_USUAL * _STRIDE ** (turn := turns.pop(0)))
         *_, value = iterate(
             make_solver("adam", trial, _TRIAL_TOLERANCE, seed=choices.seed), trial, _TRIAL_EPOCHS
         )
         scores[turn] = 0.0
         for mode in term.modes if math.isfinite(value) else ():
-            found = list_scores(problem.model, held, train.data, mode, _LENGTH, shards, sample=True)
+            found = list_scores(problem.model, held, train.data, mode, problem.entries.shards)
             scores[turn] += found.get("ndcg", 0.0)
         if turn == 0 or scores[turn] > scores[best]:
             best, weights = turn, snapshot(problem.modules)
@@ -57,8 +52,4 @@ def settled_for_softmax(problem: Problem, choices: Choices, *, own_steps: bool) 
     problem.modules.load_state_dict(weights if choices.init == "auto" else start)
     lower, top, upper = (scores.get(best + step, scores[best]) for step in (-1, 0, 1))
     shift = 0.0 if turns or lower + upper == 2 * top else (upper - lower) / (2 * top - lower - upper) / 2
-    return _under(problem, _USUAL * _STRIDE ** (best + shift))  # the peak of a parabola through the three
-
-
-def _under(problem: Problem, strength: float) -> Problem:
-    return problem.variant(penalty=dataclasses.replace(problem.penalty, ridge=strength))
+    return problem.penalised(ridge=_USUAL * _STRIDE ** (best + shift))  # the peak of a parabola through them

@@ -1,6 +1,5 @@
 """The strength of an L1 penalty, from the noise."""
 
-import dataclasses
 import math
 from collections.abc import Mapping
 
@@ -15,7 +14,7 @@ def with_sparsity(problem: Problem, strengths: Mapping[int, float | None]) -> Pr
     """The problem with these L1 strengths. For None, its model must be fitted already."""
     threshold = _threshold(problem) if None in strengths.values() else 0.0
     l1 = {mode: threshold if strength is None else strength for mode, strength in strengths.items()}
-    return problem.variant(penalty=dataclasses.replace(problem.penalty, l1=l1))
+    return problem.penalised(l1=l1)
 
 
 def _threshold(problem: Problem) -> float:

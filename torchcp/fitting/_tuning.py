@@ -1,57 +1,41 @@
 """The choice of penalties by the error on held-out entries."""
 
 import copy
-import dataclasses
-import itertools
 import math
 from collections.abc import Callable, Collection, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from .._base import wide
-from .._problem import Penalty, Problem
+from .._problem import Problem
 from ..data import Observations
-from ..losses import EntryLoss, cross_gram, entry_costs, is_builtin
-from ..models import CGTF, graph_weights, kernel_factors
+from ..models import CGTF, graph_weights
 from ._auto import Start, auto_start
-from ._evidence import evidence_ridge, noise_level
-from ._scales import (
-    Scales,
-    component_sizes,
-    is_skewed,
-    predictions,
-    residual_size,
-    support,
-    sweepable,
-    sweeps_within,
-)
+from ._lists import list_scores
+from ._scales import Scales, component_sizes, is_skewed, main_pairs, predictions, sweeps_within, variance
 from ._solvers import polish
 
 _FIRST_SMOOTH = 10.0  # from which the search for a smoothness starts
+_STRIDE = 3.0  # the factor between the first values that a walk tries
+_MOST_STEPS = 30  # in one direction, which only data without noise needs
 _LEAST_GAIN = 5e-4  # a trial must gain this share of the error, or more sweeps alone could win
-_THIN = 10  # entries for each parameter, below which a model is expected to overfit
 _WEAK_COUPLING = 0.05  # on `mu`; a graph then fills empty slices, and leaves the others to the tensor
-_MOST_STEPS = 12  # in one direction
-_BELOW_EVIDENCE = 10  # times; with a ridge further below the evidence's, validation would only chase noise
-_WORTH_A_JUMP = 100  # times; an evidence so far below the ridge shows data without noise
 _GONE = 1e-3  # of a component's size at the start
 _CONTEXT_RIDGE = 1000  # times the data's variance: a prior deviation of 3% from 1
 _WORK = 2.5e9  # of one trial
 
-Change = Callable[[Penalty, float], Penalty]
+Change = Callable[[Problem, float], Problem]  # multiplies one hyperparameter
 
 
-@dataclasses.dataclass(frozen=True)
-class Questions:
-    """What the user left open: the ridge and its kin, and the smoothness of some modes."""
+class Hyperparameters(NamedTuple):
+    """Those that the user left open: the ridge and its kin, and the smoothness of some modes."""
 
-    ridge: bool = True
-    smooth: Collection[int] = ()
+    ridge: bool
+    smooth: Collection[int]
 
     @classmethod
-    def of(cls, ridge: float | None, smooth: Mapping[int, float | None]) -> "Questions":
+    def of(cls, ridge: float | None, smooth: Mapping[int, float | None]) -> "Hyperparameters":
         return cls(ridge is None, [mode for mode, strength in smooth.items() if strength is None])
 
 
@@ -59,176 +43,60 @@ def first_smoothness(smooth: Mapping[int, float | None]) -> dict[int, float]:
     return {mode: _FIRST_SMOOTH if strength is None else strength for mode, strength in smooth.items()}
 
 
-@dataclasses.dataclass(frozen=True)
-class _Score:
-    """The error on held-out entries, and this shard's part of it by entry if it has such parts."""
+def scaling(name: str, mode: int | None = None) -> Change:
+    """The change of a field of `Penalty`, or of its number for one mode."""
 
-    error: float
-    costs: Tensor | None = None
+    def change(problem: Problem, step: float) -> Problem:
+        old: Any = getattr(problem.penalty, name)
+        return problem.penalised(**{name: step * old if mode is None else {**old, mode: step * old[mode]}})
+
+    return change
 
 
 class Tuner:
-    """A coordinate search over the penalties, in which each trial starts from the best model so far."""
+    """A coordinate search over the hyperparameters, in which each trial starts from the best model so far."""
 
-    def __init__(self, start: Start, held: Observations, penalty: Penalty | None = None) -> None:
-        self.start, self.best = start, start.problem
-        self.held = start.problem.variant(graphs=False).variant(data=held)
-        self.sweeps = sweeps_within(self.best, self.best.model.rank, _WORK, least=4, most=40)
-        self.best, self.score = self._trial(penalty or self.best.penalty)
-        # The evidence reads residuals, which under a user's loss may mean nothing.
-        self.lowest_evidence = math.inf if is_builtin(self.best.loss) else self.best.ridge
+    def __init__(self, start: Problem, held: Observations) -> None:
+        self._origin, self._held = start.model, start.variant(graphs=False).variant(data=held)
+        self._sweeps = sweeps_within(start, start.model.rank, _WORK, least=4, most=40)
+        self.best, self.error = self._trial(start)
 
-    def attempt(self, penalty: Penalty, doubt: float = 1.0) -> bool:
-        """Take the penalty if it gains more than `doubt` standard errors; below 0, it may lose that many."""
-        if penalty.ridge < self.best.ridge and penalty.ridge < self._evidence() / _BELOW_EVIDENCE:
-            return False
-        trial, score = self._trial(penalty)
-        if taken := self.beats(score, self.score, doubt):
-            self.best, self.score = trial, score
+    def attempt(self, changed: Problem) -> bool:
+        """Go on with a variant of the best problem, and keep it if that lowers the error."""
+        trial, error = self._trial(changed)
+        if taken := error + _LEAST_GAIN * abs(error) < self.error:
+            self.best, self.error = trial, error
         return taken
 
-    def walk(self, change: Change, *factors: float) -> None:
-        """Divide, or else multiply, by the first factor while that helps; then try each finer one once."""
-        for number, factor in enumerate(factors):
-            doubt = float(factor >= 2)  # a small step that chance has favoured does no harm
-            for step in (1 / factor, factor):
+    def walk(self, change: Change, stride: float = _STRIDE, halvings: int = 0) -> None:
+        """Divide, or else multiply, by the stride while that helps. Then try shorter strides once each."""
+        for halved in range(halvings + 1):
+            for step in (stride ** (sign / 2**halved) for sign in (-1, 1)):
                 steps = 0
-                while steps < (1 if number else _MOST_STEPS) and self.attempt(
-                    change(self.best.penalty, step), doubt
-                ):
+                while steps < (1 if halved else _MOST_STEPS) and self.attempt(change(self.best, step)):
                     steps += 1
                 if steps:
                     break
 
-    def tune_ridge(self, *factors: float) -> None:
-        self.walk(lambda penalty, step: dataclasses.replace(penalty, ridge=step * penalty.ridge), *factors)
-
-    def find_ridge(self, *factors: float) -> None:
-        """Tune the ridge from what theory favours, since the error is flat over long stretches.
-
-        On thin data that is the ridge which removes what fits noise, and otherwise the evidence's.
-        """
-        scales, ridge = Scales(self.best), self._evidence()
-        thin = support(self.best) < _THIN or self.best.entries.squares.background
-        if thin and not self.start.found.clear:
-            proxy = sweepable(
-                self.best if self.best.entries.squares.background else self.held.variant(self.best.model)
-            )
-            level = scales.sampling * residual_size(proxy, Scales(proxy))
-            ridge = max(self.start.curvature * scales.ridge(level), self.best.ridge)
-        if not ridge / 2 <= self.best.ridge <= 2 * ridge:
-            self.attempt(dataclasses.replace(self.best.penalty, ridge=ridge), doubt=-1)
-        self.tune_ridge(*factors)
-        # On data without noise the residual falls with the ridge, and the evidence with its square.
-        for _ in range(_MOST_STEPS):
-            ridge = self._evidence()
-            if not ridge < self.best.ridge / _WORTH_A_JUMP or not self.attempt(
-                dataclasses.replace(self.best.penalty, ridge=ridge)
-            ):
-                break
-
-    def tune_rest(self, questions: Questions) -> None:
-        if questions.ridge and is_skewed(self.best):
-            # A ridge that grows with the root of a row's entries is the usual best on skewed data.
-            for power, doubt in ((0.5, -1.0), (1.0, 1.0)):
-                rival = copy.copy(self)
-                rival.best, rival.score = self._trial(self._with_power(power))
-                rival.tune_ridge(1.3)
-                if not self.beats(rival.score, self.score, doubt):
-                    break
-                self.best, self.score = rival.best, rival.score
-        for mode in self.best.penalty.context:
-            self.walk(_scaling("context", mode), 10.0)
-        for mode in questions.smooth:
-            self.walk(_scaling("smooth", mode), 5.0)
-        if questions.ridge:
-            self.tune_ridge(2.0 if questions.smooth else 1.3, 1.12)
-
-    def _with_power(self, power: float) -> Penalty:
-        """The penalty with another `ridge_power`, and the ridge that a typical entry's rows have now."""
-        best, modes = self.best, Scales(self.best).modes
-        ridge = best.ridge
-        for counts in map(best.entries.counts, modes):
-            ratios = (counts / counts.clamp(min=1).mean()) ** (power - best.penalty.ridge_power)
-            ridge /= float(counts @ ratios / counts.sum()) ** (1 / len(modes))
-        return dataclasses.replace(best.penalty, ridge=ridge, ridge_power=power)
-
-    def scored(self, trial: Problem) -> _Score:
-        held, shards = self.held.variant(trial.model), trial.entries.shards
-        predicted, squares = predictions(held), held.entries.squares
+    def error_of(self, trial: Problem) -> float:
+        """The held-out loss; but where absent entries count as zeros, minus the NDCG of the lists."""
         if trial.entries.squares.background:
-            return _Score(_misalignment(trial, held, predicted))
-        if not (isinstance(held.loss, EntryLoss) and is_builtin(held.loss)):
-            return _Score(float(held.data_term.value_at(predicted)) / held.entries.count)
-        costs = entry_costs(held.loss, wide(predicted), wide(squares.values))
-        costs = costs if squares.weights is None else costs * squares.weights
-        return _Score(shards.total(costs.sum()) / held.entries.count, costs)
+            scores = list_scores(trial.model, self._held.data, trial.data, 1, trial.entries.shards)
+            return -scores.get("ndcg", 0.0)
+        held = self._held.variant(trial.model)
+        error = float(held.data_term.value_at(predictions(held)))
+        return error if math.isfinite(error) else math.inf
 
-    def _trial(self, penalty: Penalty) -> tuple[Problem, _Score]:
-        model, origin = copy.deepcopy(self.best.model), self.start.problem.model
+    def _trial(self, problem: Problem) -> tuple[Problem, float]:
+        model, origin = copy.deepcopy(problem.model), self._origin
         # Under a higher ridge a component may have gone for good; a lower one might have kept it.
         gone = component_sizes(model) < _GONE * component_sizes(origin)
         for ours, theirs in zip(
-            [*model.factors, *graph_weights(model).values()],
-            [*origin.factors, *graph_weights(origin).values()],
+            *([*each.factors, *graph_weights(each).values()] for each in (model, origin))
         ):
             ours[..., gone] = theirs[..., gone]
-        trial = self.best.variant(model, penalty=penalty)
-        polish(trial, self.sweeps)
-        return trial, self.scored(trial)
-
-    def beats(self, one: _Score, other: _Score, doubt: float = 1.0) -> bool:
-        """Whether the first error is lower by more than `doubt` standard errors of the difference."""
-        if not math.isfinite(one.error) or not math.isfinite(other.error):
-            return math.isfinite(one.error)
-        gain, count = other.error - one.error, self.held.entries.count
-        chance = min(2 / count, 0.1) * abs(one.error)
-        if one.costs is not None and other.costs is not None:
-            chance = (
-                math.sqrt(self.held.entries.shards.total((other.costs - one.costs - gain).square().sum()))
-                / count
-            )
-        least = _LEAST_GAIN * abs(one.error)
-        return gain > (doubt * max(chance, least) if doubt else least)
-
-    def _evidence(self) -> float:
-        """The lowest ridge that the evidence has asked for; that of a shrunken model is far too high."""
-        proxy, scales = sweepable(self.best), Scales(self.best)
-        ridge = self.start.curvature * evidence_ridge(proxy, scales, noise_level(proxy, scales))
-        self.lowest_evidence = min(self.lowest_evidence, ridge)
-        return self.lowest_evidence
-
-
-def _misalignment(trial: Problem, held: Problem, predicted: Tensor) -> float:
-    """For implicit feedback: one over the mean cosine between predictions and held-out entries.
-
-    It is taken over the absent cells of each slice of mode 0, so that heavy users do not decide alone.
-    """
-
-    def by_row(problem: Problem, numbers: Tensor) -> Tensor:
-        sums = numbers.new_zeros(trial.model.shape[0]).index_add_(
-            0, problem.entries.squares.indices[:, 0], numbers
-        )
-        return trial.entries.shards.sum(sums)
-
-    columns, values = (
-        [wide(column) for column in kernel_factors(trial.model)],
-        wide(held.entries.squares.values),
-    )
-    everywhere = (columns[0] @ cross_gram(columns, columns, skip=0) * columns[0]).sum(1)
-    absent = everywhere - by_row(trial, wide(predictions(trial)).square())
-    cosines = by_row(held, predicted * values) / (absent * by_row(held, values.square())).sqrt()
-    aligned = float(cosines.nan_to_num(0, 0, 0).mean())
-    return 1 / aligned if aligned > 0 else math.inf
-
-
-def _scaling(name: str, mode: int) -> Change:
-    def change(penalty: Penalty, step: float) -> Penalty:
-        strengths = getattr(penalty, name)
-        changes: dict[str, Any] = {name: {**strengths, mode: step * strengths[mode]}}
-        return dataclasses.replace(penalty, **changes)
-
-    return change
+        polish(trial := problem.variant(model), self._sweeps)
+        return trial, self.error_of(trial)
 
 
 def tune(
@@ -236,51 +104,65 @@ def tune(
     first: Start,
     held: Observations,
     loss: nn.Module,
-    questions: Questions,
+    open_: Hyperparameters,
     random: torch.Generator,
-) -> Tuner:
-    """Answer the questions by the error on `held`. Rivals of the `first` start are made on `train`."""
+) -> Problem:
+    """The problem that predicts `held` best. Rivals of the `first` start are made on `train`."""
 
-    def tuned(start: Start, penalty: Penalty) -> Tuner:
-        tuner = Tuner(start, held, None if questions.ridge else penalty)
-        if questions.ridge:
-            tuner.find_ridge(3.0, 1.7)
+    def tuned(start: Problem) -> Tuner:
+        tuner = Tuner(start if open_.ridge else start.variant(penalty=train.penalty), held)
+        if open_.ridge:
+            tuner.walk(scaling("ridge"), halvings=1)
         return tuner
 
-    def started(penalty: Penalty) -> Tuner:
-        blank = train.variant(copy.deepcopy(train.model), penalty=penalty)
-        return tuned(auto_start(blank, loss, random, validate=True), penalty)
-
-    contexts = _contexts(train) if questions.ridge else []
-    tuners = [tuned(first, train.penalty)]
-    tuners += [started(dataclasses.replace(train.penalty, context=context)) for context in contexts]
+    tuners = [tuned(first.problem)]
+    for changes in _other_forms(train, first) if open_.ridge else ():
+        blank = train.penalised(**changes).variant(copy.deepcopy(train.model))
+        tuners.append(tuned(auto_start(blank, loss, random, validate=True).problem))
     # Robust losses differ in width between starts, so the errors are compared under one of them.
-    best = min(tuners, key=lambda tuner: tuners[0].scored(tuner.best).error)
-    model = train.model
-    default_mu = isinstance(model, CGTF) and model.relative and model.mu == 1
-    if questions.ridge and default_mu and (best.start.graphs_disagree or best.sweeps > 4):
-        # A graph that has little to do with the tensor takes components for itself, for good.
-        weak = started(dataclasses.replace(best.best.penalty, coupling=_WEAK_COUPLING))
-        best = (
-            weak
-            if best.beats(best.scored(weak.best), best.score, doubt=0 if best.start.graphs_disagree else 0.5)
-            else best
-        )
-    best.tune_rest(questions)
-    return best
+    tuner = min(tuners, key=lambda each: tuners[0].error_of(each.best))
+
+    fine = _STRIDE**0.25
+    for power in (0.5, 1.0) if open_.ridge and is_skewed(tuner.best) else ():
+        rival = copy.copy(tuner)
+        rival.error = math.inf
+        rival.attempt(_with_power(tuner.best, power))
+        rival.walk(scaling("ridge"), fine)
+        tuner = min(tuner, rival, key=lambda each: each.error)
+    for name, modes in (("context", tuner.best.penalty.context), ("smooth", open_.smooth)):
+        for mode in modes:
+            tuner.walk(scaling(name, mode), _STRIDE**1.5)
+    if open_.ridge:
+        tuner.walk(scaling("ridge"), fine, halvings=1)
+    return tuner.best
 
 
-def _contexts(train: Problem) -> list[dict[int, float]]:
-    """With biases, modes beyond a pair may be mere context, which should leave the pair's model alone."""
-    model, order = train.model, len(train.model.shape)
-    if not model.bias or order == 2 or not all(factor.requires_grad for factor in model.factors):
-        return []
-    longest = tuple(sorted(sorted(range(order), key=model.shape.__getitem__)[-2:]))
-    pairs = list(itertools.combinations(range(3), 2)) if order == 3 else sorted({(0, 1), longest})
-    mean, scales = train.entries.average(), Scales(train)
-    variance = train.entries.average(lambda values: (values - mean).square()) or 1.0
-    strength = _CONTEXT_RIDGE * variance * scales.weight / scales.entries
-    return [{mode: strength for mode in range(order) if mode not in pair} for pair in pairs]
+def _other_forms(train: Problem, first: Start) -> list[dict[str, Any]]:
+    """Penalties that need a start of their own.
+
+    A graph that has little to do with the tensor takes components for itself, for good. And with biases,
+    modes beyond a pair may be mere context, which should leave the pair's model alone.
+    """
+    model, modes = train.model, range(len(train.model.shape))
+    forms: list[dict[str, Any]] = []
+    if first.graphs_disagree and isinstance(model, CGTF) and model.relative and model.mu == 1:
+        forms.append({"coupling": _WEAK_COUPLING})
+    if model.bias and len(modes) > 2 and all(factor.requires_grad for factor in model.factors):
+        scales = Scales(train)
+        strength = _CONTEXT_RIDGE * (variance(train) or 1.0) * scales.weight / scales.entries
+        forms += [
+            {"context": {n: strength for n in modes if n not in pair}} for pair in main_pairs(model.shape)
+        ]
+    return forms
+
+
+def _with_power(problem: Problem, power: float) -> Problem:
+    """With another `ridge_power`, and the ridge that a typical entry's rows have now."""
+    ridge, modes = problem.ridge, Scales(problem).modes
+    for counts in map(problem.entries.counts, modes):
+        ratios = (counts / counts.clamp(min=1).mean()) ** (power - problem.penalty.ridge_power)
+        ridge /= float(counts @ ratios / counts.sum()) ** (1 / len(modes))
+    return problem.penalised(ridge=ridge, ridge_power=power)
 
 
 def predictable(train: Problem, held: Observations) -> Observations:

@@ -53,7 +53,7 @@ class Lists:
         *,
         sample: bool,
     ) -> None:
-        self._model, self._train, self._k, self._shards, self._sample = model, train, k, shards, sample
+        self._model, self._train, self._shards, self._k, self._sample = model, train, k, shards, sample
         self._mode, self._relevant = ranked_mode(model, loss, train), list[Tensor]()
 
     def add(self, indices: Tensor) -> None:
@@ -65,7 +65,7 @@ class Lists:
             return {}
         held, self._relevant = listing(self._train, torch.cat(self._relevant)), []
         found = list_scores(
-            self._model, held, self._train, self._mode, self._k, self._shards, sample=self._sample
+            self._model, held, self._train, self._mode, self._shards, self._k, sample=self._sample
         )
         return {name: torch.tensor(score, device=self._shards.device) for name, score in found.items()}
 

@@ -7,14 +7,14 @@ from typing import Any
 
 from ..._base import DataWarning, check_choice, warn
 from ..._problem import CoupledProblem, by_table, graphs_by_mode, losses_by_table, modes_of, with_shape
-from ..._validation import LEAST_ENTRIES, hold_out
+from ..._validation import validation_split
 from ...data import Graph, Observations, aligned_tables, aligned_with
 from ...models import CoupledCP, Sharing, model_copy
 from .._advice import describe_slices
 from .._auto import adopt
 from .._options import Init, listed_modes
 from .._prepare import generator, prepare, solver_context
-from .._scales import PLENTIFUL, support
+from .._scales import is_thin
 from .._solvers import SolverChoice, make_solver, polish
 from .finish import is_smooth, unknown_to_all
 from .start import anchored, copied, draw_factors
@@ -99,16 +99,15 @@ def _chosen(
     the first table cannot outweigh them, its held-out entries decide.
     """
     name, first = next(iter(starts[0].tables.items()))
-    in_doubt = first.entries.count >= LEAST_ENTRIES and (starts[0].graphs or support(first) < PLENTIFUL)
-    if held is None and not in_doubt:
+    train, held = first, None if held is None else with_shape(held, first.model.shape)
+    if starts[0].graphs or is_thin(first):
+        train, held = validation_split(first, held, seed)
+    if held is None:
         return _coupled_by(starts[costs.index(min(costs))], 1.0)
-    train, held = (
-        hold_out(first, None, seed) if held is None else (first.data, with_shape(held, first.model.shape))
-    )
     scored, errors = first.variant(graphs=False).variant(data=held), {}
     for place, start in enumerate(starts):
         trial = copied(start)
-        trial.tables[name] = trial.tables[name].variant(data=train)
+        trial.tables[name] = trial.tables[name].variant(data=train.data)
         for coupling in _COUPLINGS if trial.graphs else [1.0]:
             polish(_coupled_by(trial, coupling), 3 * SWEEPS)
             error = float(scored.data_term.value(trial.tables[name].model))

@@ -3,7 +3,6 @@
 import dataclasses
 import statistics
 from collections.abc import Collection, Mapping
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -73,7 +72,6 @@ def draw_factors(problem: CoupledProblem, random: torch.Generator, kept: Collect
     """Draw all factors but the `kept` ones, table by table. If any are kept, fit the others to them."""
     started, fitted = set(kept), bool(kept)
     model, sharing, left = problem.model, problem.sharing, list(problem.tables)
-    known: dict[int, Any] = {}
     while left:
         name = max(left, key=lambda name: statistics.mean(n in started for n in sharing.members[name]))
         left.remove(name)
@@ -89,13 +87,6 @@ def draw_factors(problem: CoupledProblem, random: torch.Generator, kept: Collect
         table.penalty = dataclasses.replace(table.penalty, l1={}, ridge=table.ridge / 100)  # all are to live
         for mode in new * (fitted * (1 if len(new) == 1 else SWEEPS)):
             table.rows(members.index(mode)).solve()
-        for place, mode in enumerate(members) if fitted else ():  # slices that only this table has
-            factor, counts = model.factors[mode], table.entries.counts(place)
-            if mode in known and factor.requires_grad and (cold := ~known[mode] & (counts > 0)).any():
-                before = factor.clone()
-                table.rows(place).solve()
-                factor[~cold] = before[~cold]
-            known[mode] = known.get(mode, False) | (counts > 0)
         started.update(members)
     balance(problem)
     for table in problem.tables.values():

@@ -8,13 +8,14 @@ from torch import Tensor
 from ..._base import checked_times
 from ...data import Observations
 from ...models import Histories
+from .._lists import are_clicks
 
 _HELD, _MOST_HELD = 0.1, 0.15  # of the log's clicks, and of a chosen user's on average
 
 
 def histories_of(data: Observations, times: Any, name: str) -> Histories:
     """Each user's distinct items, by the time of their last click, or else by index. On the CPU."""
-    clicked = (data.values > 0 if data.weights is None else (data.values > 0) & (data.weights > 0)).cpu()
+    clicked = are_clicks(data).cpu()
     if not clicked.any():
         raise ValueError(f"{name} has no clicks; an entry is one if its value and its weight are positive")
     indices, size = data.indices.cpu(), data.shape[1]

@@ -18,7 +18,7 @@ _LINK_SIZE = 0.3  # of the other covariates'; most graphs say little, and a chai
 _NEGLIGIBLE = 1e-6  # of the largest squared singular value
 
 
-def pattern_recipes(entries: Entries, pair: tuple[int, int], random: torch.Generator) -> dict[int, Recipe]:
+def pattern_recipes(entries: Entries, pair: tuple[int, ...], random: torch.Generator) -> dict[int, Recipe]:
     """For two modes, the leading singular vectors of the matrix that counts their entries."""
     counts = {mode: entries.counts(mode) for mode in pair}
     weights = {mode: count.clamp(min=1).pow(-_POPULARITY)[:, None] for mode, count in counts.items()}

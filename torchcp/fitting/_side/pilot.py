@@ -1,29 +1,25 @@
 """A short chain that starts the sampling of ratings, and tells whether sampling suits the data."""
 
 import dataclasses
-import itertools
 import math
 
 import torch
 
 from ..._base import wide
 from ..._problem import Penalty, Problem, SideInformation, biased_rows
-from ..._validation import LEAST_ENTRIES, hold_out
+from ..._validation import LEAST_ENTRIES, validation_split
 from ...losses import RobustLoss, WeightedLSLoss, cross_gram, for_noise
 from ...models import CP, bias_parameters, model_copy
 from ...optim import RatingChain
 from .._auto import adopt, scaled
 from .._evidence import curvature
-from .._scales import PLENTIFUL, Scales, is_skewed, predictions
-from .._weights import EVEN, Weights
+from .._scales import EVEN, Scales, is_skewed, is_thin, main_pairs, predictions, variance, weight_moments
 from .cold import centre_factors, mean_row
 from .covariates import link_covariates, link_recipe, pattern_covariates, pattern_recipes
 
 _BURN_IN, _ROUND, _MOST_ROUNDS = 8, 10, 20
 _STILL_FALLING = 0.93  # of the squared residuals in a round: components are still being found
 _FIRST_SIZE, _FIRST_CONTEXT = 0.25, 0.05  # of the starting rows, in units of the data's deviation
-_PLAINLY_SHORTER = 10  # times; such a mode is context
-_MOST_STARS = 10
 _NOTICEABLE = 0.05  # of the noise's variance
 
 
@@ -37,10 +33,9 @@ def suits_sampling(problem: Problem, *, asked: bool) -> bool:
     free = model.bias and not model.nonnegative and all(p.requires_grad for p in model.parameters())
     if not free or not (type(loss) is WeightedLSLoss or (asked and isinstance(loss, RobustLoss))):
         return False
-    if not asked and Weights.of(problem.entries).effective_share < EVEN:
+    if not asked and weight_moments(problem.entries)[1] < EVEN:
         return False
-    thin = Scales(problem).entries_per_parameter(model.rank) < PLENTIFUL
-    return bool(problem.side) or (thin and problem.entries.count >= LEAST_ENTRIES)
+    return bool(problem.side) or (is_thin(problem) and problem.entries.count >= LEAST_ENTRIES)
 
 
 def sampled_start(problem: Problem, seed: int) -> Problem | None:
@@ -77,13 +72,11 @@ def draw_start(problem: Problem, seed: int) -> None:
 
 
 def _is_like_ratings(problem: Problem, mean: CP, noise: float) -> bool:
-    """Whether the data is a matrix, is uneven, lies on a scale of stars, or is mostly a pair's interaction.
+    """Whether the data is a matrix, is uneven, or is mostly a pair's interaction.
 
     What is left are evenly sampled measurements of a higher order, whose components a chain may miss.
     """
     if len(mean.shape) == 2 or is_skewed(problem):
-        return True
-    if not problem.entries.average(lambda values: (2 * values).frac().abs() + (values.abs() > _MOST_STARS)):
         return True
     factors = [wide(factor) / math.sqrt(len(factor)) for factor in mean.factors]
     paired = [f.mean(0).expand_as(f) if n in problem.penalty.context else f for n, f in enumerate(factors)]
@@ -91,7 +84,7 @@ def _is_like_ratings(problem: Problem, mean: CP, noise: float) -> bool:
     return part > max(whole / 2, _NOTICEABLE * noise**2)
 
 
-def _with_pattern(problem: Problem, pair: tuple[int, int], seed: int) -> Problem:
+def _with_pattern(problem: Problem, pair: tuple[int, ...], seed: int) -> Problem:
     model, modes = problem.model, range(len(problem.model.shape))
     penalty = Penalty(1.0, context={mode: 1.0 for mode in modes if mode not in pair})
     variant = problem.variant(model_copy(model), penalty=penalty)
@@ -108,18 +101,15 @@ def _with_pattern(problem: Problem, pair: tuple[int, int], seed: int) -> Problem
     return variant
 
 
-def _best_pair(problem: Problem, seed: int) -> tuple[int, int]:
+def _best_pair(problem: Problem, seed: int) -> tuple[int, ...]:
     """The two modes that play the parts of users and items; in doubt, those that predict best."""
-    shape = problem.model.shape
-    longest = sorted(range(len(shape)), key=lambda mode: -shape[mode])[:3]
-    pairs = [(min(pair), max(pair)) for pair in itertools.combinations(longest, 2)]
-    if len(pairs) == 1 or shape[longest[1]] >= _PLAINLY_SHORTER * shape[longest[2]]:
+    pairs = main_pairs(problem.model.shape)
+    train, validation = validation_split(problem, None, seed) if len(pairs) > 1 else (problem, None)
+    if validation is None or not train.entries.weight:
         return pairs[0]
-    train, held = (problem.variant(data=part) for part in hold_out(problem, None, seed))
-    if not train.entries.weight or not held.entries.weight:
-        return pairs[0]
+    held = problem.variant(data=validation)
 
-    def error(pair: tuple[int, int]) -> float:
+    def error(pair: tuple[int, ...]) -> float:
         trial = held.variant(_pilot(_with_pattern(train, pair, seed), seed).mean)
         return float(trial.data_term.value_at(predictions(trial)))
 
@@ -129,7 +119,7 @@ def _best_pair(problem: Problem, seed: int) -> tuple[int, int]:
 def _pilot(problem: Problem, seed: int) -> RatingChain:
     """Run a chain from a random start. The problem's model is left with its last draw."""
     model, random = problem.model, torch.Generator().manual_seed(seed)
-    deviation = math.sqrt(_variance(problem)) or problem.entries.size
+    deviation = math.sqrt(variance(problem)) or problem.entries.size
     *biases, offset = bias_parameters(model)
     offset.fill_(problem.entries.average())
     for mode, (factor, bias) in enumerate(zip(model.factors, biases)):
@@ -154,12 +144,7 @@ def _pilot(problem: Problem, seed: int) -> RatingChain:
     return chain
 
 
-def _variance(problem: Problem) -> float:
-    mean = problem.entries.average()
-    return problem.entries.average(lambda values: (values - mean).square_())
-
-
-def _nearest_penalty(problem: Problem, variance: float) -> Penalty:
+def _nearest_penalty(problem: Problem, noise_variance: float) -> Penalty:
     """Ridges that can stand in for the learned priors.
 
     Biases and context get the noise's variance over their own. Under that ridge the factors of a minimum
@@ -168,12 +153,16 @@ def _nearest_penalty(problem: Problem, variance: float) -> Penalty:
     entries, biases, context = problem.entries, {}, {}
     for mode in range(len(problem.model.shape)):
         rows = wide(biased_rows(problem.model, mode)[problem.entries.counts(mode) > 0])
-        biases[mode] = variance / float((rows[:, -1] - rows[:, -1].mean() * (len(rows) > 1)).square().mean())
+        biases[mode] = noise_variance / float(
+            (rows[:, -1] - rows[:, -1].mean() * (len(rows) > 1)).square().mean()
+        )
         if mode in problem.penalty.context:
-            context[mode] = variance / float((rows[:, :-1] - 1).square().mean())
+            context[mode] = noise_variance / float((rows[:, :-1] - 1).square().mean())
     # The largest singular value of the noise grows as the root of the entries that share an entry's slices.
     crowd = (
         sum(float(wide(entries.counts(mode)).square().sum()) for mode in Scales(problem).modes)
         / entries.count
     )
-    return Penalty(math.sqrt(variance * crowd * entries.weight / entries.count), biases, context=context)
+    return Penalty(
+        math.sqrt(noise_variance * crowd * entries.weight / entries.count), biases, context=context
+    )
