@@ -200,7 +200,7 @@ def first_answers() -> Table:
     with tempfile.TemporaryDirectory() as folder:
         package = shutil.copytree(Path(torchcp.__file__).parent, Path(folder, "torchcp"))
         compileall.compile_dir(package, quiet=1)  # as pip does
-        caches = [f"cache{number // 2}" for number in range(6)]
+        caches = [f"cache{number // 2}" for number in range(10)]
         times = np.array(
             [[seconds(each, folder, cache) for each in FIRST_ANSWERS.values()] for cache in caches]
         )
@@ -208,7 +208,7 @@ def first_answers() -> Table:
     return Table(
         "The first answer",
         "Seconds for a whole process, and that over the time of one that only imports PyTorch. The programs "
-        "take turns, and each figure is the median of three. The last is large enough to compile kernels.",
+        "take turns, and each figure is the median of five. The last is large enough to compile kernels.",
         ["", "with an empty cache", "in the next process"],
         [
             [name, *(f"{each[number]:.1f} ({each[number] / each[0]:.2f}x)" for each in (cold, warm))]

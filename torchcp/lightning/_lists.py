@@ -53,7 +53,7 @@ class Lists:
         *,
         sample: bool,
     ) -> None:
-        self._model, self._train, self._shards, self._k, self._sample = model, train, k, shards, sample
+        self._model, self._train, self._k, self._shards, self._sample = model, train, k, shards, sample
         self._mode, self._relevant = ranked_mode(model, loss, train), list[Tensor]()
 
     def add(self, indices: Tensor) -> None:
