@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import torch
 
-from torchcp import DataWarning, complete
+from torchcp import DataWarning, Observations, complete, fit_completion
 from torchcp._completion.field.timed import _interpolated
 from torchcp.data import unpack
 
@@ -38,6 +38,22 @@ def test_uneven_times_count_by_their_real_spacing():
     truth = pd.Series(np.sin(times / 3), pd.Timestamp("2024") + pd.to_timedelta(times, unit="h"))
     gappy = truth.mask(np.pad(RANDOM.random(398) < 0.2, 1))
     assert rmse(complete(gappy), truth) < 1.1 * rmse(gappy.interpolate("time"), truth)
+
+
+@pytest.mark.parametrize("form", [np.array, lambda x: pd.DataFrame(x, HOURS[:40], list("abc"))])
+def test_fit_completion_reads_what_complete_reads_and_predicts_its_fills(form):
+    x = np.random.default_rng(1).normal(size=(40, 3)).cumsum(0)
+    x[[3, 17, 18, 30], [0, 1, 1, 2]] = -999
+    options = {"missing": -999, "effort": "quick"}
+    predicted = fit_completion(form(x), **options).predict(np.argwhere(x == -999))
+    np.testing.assert_allclose(predicted, np.asarray(complete(form(x), **options))[x == -999])
+
+
+def test_fit_completion_refuses_what_it_cannot_use():
+    with pytest.raises(ValueError, match="missing says how to read an array or a table; leave it out"):
+        fit_completion(Observations.from_dense(np.eye(4)), missing=0)
+    with pytest.raises(TypeError, match="give a complex array to complete"):
+        fit_completion(np.where(np.eye(4), np.nan, 1 + 1j))
 
 
 def test_straight_lines_agree_with_numpy():

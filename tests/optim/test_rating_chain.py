@@ -101,10 +101,9 @@ def test_the_pattern_basis_spans_the_leading_singular_vectors():
     data = Observations.from_dense(np.ones(camps.shape), weights=ignored)
     entries = Problem(CP(data.shape, 1, dtype=torch.float64), data).entries
     recipes = pattern_recipes(entries, (0, 1), torch.Generator().manual_seed(0))
-    weights = [known.sum(axis)[:, None] ** (-1 / 3) for axis in (1, 0)]
-    left, _, right = np.linalg.svd(weights[0] * known * weights[1].T)
+    left, _, right = np.linalg.svd(ignored)
     for mode, vectors in ((0, right[:3].T), (1, left[:, :3])):
-        basis = recipes[mode]["basis"].numpy() / weights[1 - mode]
+        basis = recipes[mode]["basis"].numpy()
         np.testing.assert_allclose(basis @ basis.T @ vectors, vectors, atol=1e-3)
 
 

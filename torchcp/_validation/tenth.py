@@ -1,6 +1,7 @@
 """A tenth of the entries or fibers, held out of a fit whose entries may be spread over several ranks."""
 
 import math
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -15,6 +16,8 @@ _PARTS, _HELD_PARTS = 20, 2
 _MOST_HELD_SLICES = 0.15  # of a mode with a graph; otherwise they are held out as often as slices are empty
 _BEYOND_CHANCE = 1.5  # times the share of fibers that scattered gaps would leave empty
 LEAST_ENTRIES = 100  # with fewer, a tenth says nothing
+
+_P = TypeVar("_P", bound=Problem)
 
 
 def lost_fibers(data: Observations, shards: Shards) -> int | None:
@@ -48,9 +51,7 @@ def _known_fibers(data: Observations, mode: int, shards: Shards) -> int | None:
     return int(shards.sum(marks).count_nonzero())
 
 
-def validation_split(
-    problem: Problem, given: Observations | None, seed: int
-) -> tuple[Problem, Observations | None]:
+def validation_split(problem: _P, given: Observations | None, seed: int) -> tuple[_P, Observations | None]:
     """The problem to train on, and the entries to validate it by: those `given`, or else a held-out tenth.
 
     If too few entries are known for that, there are none, and the problem is whole.

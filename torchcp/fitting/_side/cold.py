@@ -14,7 +14,6 @@ from .._scales import Scales
 
 _RIDGES = [10 ** (power / 2) for power in range(-10, 5)]  # as shares of the covariates' sum of squares
 _ROUNDING = 1e-6
-_MERELY_RARE = 1 / 3  # empty slices for each with one entry: the most that holding out a quarter leaves
 
 
 def mean_row(problem: Problem, mode: int) -> Tensor:
@@ -43,8 +42,6 @@ def new_row(problem: Problem, mode: int) -> Tensor:
     slope = design.T @ (sums - weights * (shifts + design @ means[mode]))
     gram = gram_matrix(design * weights.sqrt()[:, None])
     units = gram.diagonal().rsqrt().nan_to_num(0, 0)
-    # The partners' factors were fitted to these very entries, so the row's factor goes only half the way.
-    gram[:-1, :-1] += gram[:-1, :-1] - gram[-1, :-1].outer(gram[-1, :-1]) / gram[-1, -1]
     inverse = torch.linalg.pinv(gram * units * units[:, None], rtol=_ROUNDING, hermitian=True)
     return means[mode] + (units * (inverse @ (units * slope.cpu()))).to(slope)
 
@@ -55,7 +52,7 @@ def new_share(counts: Tensor) -> float:
     By Good and Turing's estimate, the rare ones will get as many entries as there are slices with just one.
     """
     singles, empty = float((counts == 1).sum()), float((counts == 0).sum())
-    new = max(empty - _MERELY_RARE * singles, 0) * float(counts.sum()) / (len(counts) - empty)
+    new = empty * float(counts.sum()) / (len(counts) - empty)
     return new / (new + singles or 1)
 
 

@@ -1,5 +1,6 @@
 """Covariates from the pattern of the entries and from a graph, by recipes that serve new slices too."""
 
+import functools
 from typing import Any
 
 import torch
@@ -13,7 +14,6 @@ from ...optim import gram_matrix
 Recipe = dict[str, Any]
 
 _DIRECTIONS, _ITERATIONS = 48, 4
-_POPULARITY = 1 / 3  # an entry weighs its slices' counts to minus this power, or the largest would decide all
 _LINK_SIZE = 0.3  # of the other covariates'; most graphs say little, and a chain is slow to learn that
 _NEGLIGIBLE = 1e-6  # of the largest squared singular value
 
@@ -21,11 +21,7 @@ _NEGLIGIBLE = 1e-6  # of the largest squared singular value
 def pattern_recipes(entries: Entries, pair: tuple[int, ...], random: torch.Generator) -> dict[int, Recipe]:
     """For two modes, the leading singular vectors of the matrix that counts their entries."""
     counts = {mode: entries.counts(mode) for mode in pair}
-    weights = {mode: count.clamp(min=1).pow(-_POPULARITY)[:, None] for mode, count in counts.items()}
-
-    def times(mode: int, other: int, vectors: Tensor) -> Tensor:
-        return _partner_sums(entries, mode, other, weights[other] * vectors).mul_(weights[mode])
-
+    times = functools.partial(_partner_sums, entries)
     short, long = sorted(pair, key=lambda mode: len(counts[mode]))
     shape = len(counts[short]), min(_DIRECTIONS, len(counts[short]))
     left = torch.randn(shape, generator=random, dtype=torch.float32, device="cpu").to(counts[short])
@@ -37,7 +33,7 @@ def pattern_recipes(entries: Entries, pair: tuple[int, ...], random: torch.Gener
         logarithms = counts[mode][counts[mode] > 0].log()
         recipes[mode] = {
             "partner": other,
-            "basis": weights[other] * bases[other],
+            "basis": bases[other],
             "mean_log_count": float(logarithms.mean()),
         }
     return recipes
