@@ -12,7 +12,6 @@ SECTIONS = {
     "scale": "Scale",
     "recovery": "Finding the right answer",
     "completion": "Completion",
-    "birmingham": "Birmingham car parks",
     "imputer": "Tables",
     "layer": "The layer",
     "papers": "The papers' experiments",
@@ -45,7 +44,6 @@ another release, whose errors and times on the panel are then printed.
 
 | folder | files | credit |
 | --- | --- | --- |
-| `birmingham` | `tensor.mat`, `random_{tensor,matrix}.mat` | Birmingham City Council; transdim |
 | `panel` | a `.npz` for each array, with `x`, `unit` and masks `hide_*` | see [Completion](#completion) |
 | `series` | `icu.npz`, `metr.npz`, as in `panel` | [The layer](#the-layer) |
 | `tables` | `{letter,california,concrete,spam}.npz`, `shoppers.csv` | [Tables](#tables) |

@@ -26,6 +26,11 @@ CREDITS = (
     "scikit-learn's photograph china.jpg, Indian Pines (Baumgardner, Biehl and Landgrebe, 2015), COVID-19 "
     "serology (Tan and others, 2021) and wine (Forina and others)."
 )
+SIDES = ["torchcp", '`effort="quick"`', "90% intervals cover"]
+PUBLISHED = {
+    "birmingham": {"entries10": "7.44", "entries30": "13.38", "days10": "23.26", "days30": "52.32"},
+    "electricity": {"entries20": "482", "days20": "652"},
+}
 
 
 @functools.cache
@@ -88,16 +93,17 @@ def panel(folder: Path, options: argparse.Namespace) -> Table:
                 [mean(run[key] for run in runs) for key in ("error", "seconds")] for runs in sides if runs
             ]
             first, cells = sides[0][0], [f"{error:.4g} in {seconds:.1f} s" for error, seconds in means[:2]]
-            rows.append([name, mask, simple, *cells, f"{first['covered']:.1%}", f"{first['honesty']:.2f}"])
+            peers = [simple, PUBLISHED.get(name, {}).get(mask, "")]
+            rows.append([name, mask, *peers, *cells, f"{first['covered']:.1%}", f"{first['honesty']:.2f}"])
             figures.append(np.array(means) / [float(simple), 1])
     errors, seconds = np.array(figures).T
     totals = [f"{geometric_mean(each):.3f} in {times.sum():.0f} s" for each, times in zip(errors, seconds)]
     if options.earlier:
         print(f"The earlier release: {totals[2]}. Ours over it: {errors[0] / errors[2]}", file=sys.stderr)
-    covering = sum(85 <= float(row[5][:-1]) <= 95 for row in rows)
-    honest = sum(1 / 1.5 <= float(row[6]) <= 1.5 for row in rows)
+    covering = sum(85 <= float(row[-2][:-1]) <= 95 for row in rows)
+    honest = sum(1 / 1.5 <= float(row[-1]) <= 1.5 for row in rows)
     rows.append(
-        ["all", "", "1", *totals[:2], f"{covering} within 85% to 95%", f"{honest} within a factor of 1.5"]
+        ["all", "", "1", "", *totals[:2], f"{covering} within 85% to 95%", f"{honest} within a factor of 1.5"]
     )
     return Table(
         "Real arrays",
@@ -106,12 +112,14 @@ def panel(folder: Path, options: argparse.Namespace) -> Table:
         "A mask hides a percentage of single entries, of runs in time or of whole days. "
         '"Simple" is the best of '
         "linear interpolation, the mean and EM for a normal distribution, along any mode and chosen with the "
-        "answers in hand. The last row has the geometric mean of the "
-        "error over that, and the total time with compiled kernels. The last two columns are for the first "
-        "seed. The reported error is `completion.error` "
+        "answers in hand. Birmingham and electricity have the masks of Xinyu Chen's transdim and "
+        'tensor-learning. "Published" is the lowest error that we found in print for those, and was not '
+        "rerun. The last row has the geometric mean of the "
+        "error over the simple one, and the total time with compiled kernels. The last two columns are "
+        "for the first seed. The reported error is `completion.error` "
         "over the real RMSE, both in the data's units. Where a few holes hold most of the squared error, as "
         f"in birmingham, electricity and gapminder, it changes much with the seed. {CREDITS}",
-        ["data", "mask", "simple", "torchcp", '`effort="quick"`', "90% intervals cover", "reported error"],
+        ["data", "mask", "simple", "published", *SIDES, "reported error"],
         rows,
     )
 
@@ -125,7 +133,7 @@ def roads(file: Path) -> Table:
     return Table(
         "Road speeds",
         "A week of METR-LA (Li and others, 2018), 2,016 steps of 207 sensors. RMSE, and the MAE in brackets.",
-        ["mask", "torchcp", '`effort="quick"`', "90% intervals cover"],
+        ["mask", *SIDES],
         rows,
     )
 
