@@ -57,7 +57,7 @@ def draw_biased_rows(order: int, width: int, dtype: str, lanes: int) -> Kernel:
                         store(weighted, k, design := design * weight)
                         total, pull = total + design, pull + design * target
                         total_weight, bias_pull = total_weight + weight, bias_pull + weight * target
-                    add_grams(gram, 0, designs, weighted, length, width, TILE, lanes)
+                    add_grams(gram, (0, designs, weighted, length), width, TILE, lanes, lanes)
                 store(sums, 0, total)
                 store(sums, 1, pull)
                 for i in range(rank):

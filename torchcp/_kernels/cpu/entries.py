@@ -94,29 +94,36 @@ def _add_designs(sums: Any, slot: int, scratch: Any, count: int, parts: int, lan
     """Add a batch's design rows, each times its slope, to one row of `sums`."""
     designs, _, slopes = scratch
     for part in range(parts):
-        summed = full(sums, 0, lanes)
+        even = odd = full(sums, 0, lanes)  # one sum would wait for each addition
         for k in range(count):
-            summed += slopes[k] * load(designs, k * parts + part, lanes)
-        store(sums, slot * parts + part, load(sums, slot * parts + part, lanes) + summed)
+            even, odd = odd, even + slopes[k] * load(designs, k * parts + part, lanes)
+        store(sums, slot * parts + part, load(sums, slot * parts + part, lanes) + even + odd)
 
 
 @inlined
-def add_grams(
-    gram: Any, slot: int, designs: Any, weighted: Any, count: int, width: int, height: int, lanes: int
-) -> None:
+def _add_tile(gram: Any, batch: Any, top: int, column: int, width: int, height: int, lanes: int) -> None:
+    """One tile of a batch's outer products. All matrices are read as if they had `lanes` columns."""
+    (slot, designs, weighted, count), across = batch, width // lanes
+    tile = tile_of(full(designs, 0, lanes), height)
+    for k in range(count):
+        tile = add_outer(designs, k * width + top, load(weighted, k * across + column, lanes), tile)
+    for line in range(height):
+        place = (slot * width + top + line) * across + column
+        store(gram, place, load(gram, place, lanes) + tile[line])
+
+
+@inlined
+def add_grams(gram: Any, batch: Any, width: int, height: int, lanes: int, narrow: int) -> None:
     """Add a batch's outer products to one Gram matrix, in tiles of height x lanes on and above the diagonal.
 
-    For that, `gram` and the design rows are read as matrices of `lanes` columns.
+    A tile that would lie half below the diagonal has only `narrow` columns, which are `lanes` or half of it.
     """
-    across = width // lanes
     for top in range(0, width, height if width > TILE else TILE):
-        for column in range(top // lanes, across):
-            tile = tile_of(full(designs, 0, lanes), height)
-            for k in range(count):
-                tile = add_outer(designs, k * width + top, load(weighted, k * across + column, lanes), tile)
-            for line in range(height):
-                place = (slot * width + top + line) * across + column
-                store(gram, place, load(gram, place, lanes) + tile[line])
+        halved = narrow < lanes and top % lanes >= narrow
+        if halved:
+            _add_tile(gram, batch, top, top // narrow, width, height, narrow)
+        for column in range(top // lanes + halved, width // lanes):
+            _add_tile(gram, batch, top, column, width, height, lanes)
 
 
 @specialised
@@ -198,6 +205,7 @@ def row_systems(order: int, lanes: int, any_width: bool, dtype: str, height: int
     entries. In float32 the two would cancel to rounding, so there it comes from the residuals.
     """
     rest, from_zero = order - 1, dtype == "float64"
+    narrow = TILE if (dtype, height, tile_lanes) == ("float64", TILE, 2 * TILE) else tile_lanes
 
     def kernel(
         model: Any,
@@ -231,10 +239,10 @@ def row_systems(order: int, lanes: int, any_width: bool, dtype: str, height: int
                     for k in range(count):
                         curvature = (weights[uintp(start + k)] if len(weights) else 1) - background
                         store(weighted, k * parts + part, curvature * load(designs, k * parts + part, lanes))
-                right = designs if plain else weighted
-                add_grams(gram, slot, designs, right, count, parts * lanes, height, tile_lanes)
-            for i in range(tile_lanes, parts * lanes):
-                for j in range(i // tile_lanes * tile_lanes):
+                batch = slot, designs, designs if plain else weighted, count
+                add_grams(gram, batch, parts * lanes, height, tile_lanes, narrow)
+            for i in range(narrow, parts * lanes):
+                for j in range(i // narrow * narrow):
                     gram[uintp(slot), i, j] = gram[uintp(slot), j, i]
             for part in range(parts if from_zero else 0):
                 summed = load(gradient, slot * parts + part, lanes)

@@ -55,7 +55,7 @@ def _tile(rank: int, constants: Constants, padded: Array) -> tuple[int, int]:
         return rank, TILE if rank <= 6 else _lanes(padded)
     if _register_bytes() == 32:
         return TILE // 2, 2 * _lanes(padded)
-    return TILE, 2 * TILE if rank > 2 * TILE else _lanes(padded)
+    return TILE, 2 * TILE
 
 
 def _zeros(shape: tuple[int, ...], dtype: Any) -> Array:
