@@ -5,9 +5,13 @@ are in order again, and no transposed copy has been made.
 """
 
 import math
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
+
+from ..._kernels import backend, size_of
 
 _LONGEST_MATRIX = 512  # beyond this length an FFT is faster than a matrix product
 
@@ -64,6 +68,47 @@ class FastCosines(Basis):
 
     def variances(self, spectrum: Tensor) -> Tensor:
         return spectrum.mean(1).expand(self._size, -1)  # exact but near the two ends
+
+
+class ProductBasis:
+    """U, the Kronecker product of one basis for each mode."""
+
+    def __init__(self, bases: Sequence[Basis]) -> None:
+        self._bases = bases
+
+    def analyse(self, values: Tensor) -> Tensor:
+        shape = values.shape
+        for basis, size in zip(self._bases, shape):
+            values = basis.analyse(values.reshape(size, -1))
+        return values.reshape(shape).contiguous()
+
+    def synthesise(self, coefficients: Tensor) -> Tensor:
+        return self._backward([basis.synthesise for basis in self._bases], coefficients)
+
+    def variances(self, spectrum: Tensor) -> Tensor:
+        """The diagonal of U diag(spectrum) U'."""
+        return self._backward([basis.variances for basis in self._bases], spectrum)
+
+    def filtered(self, values: Tensor, gains: Tensor) -> Tensor:
+        """U diag(gains) U' values, as a new tensor."""
+        return self.synthesise(self.analyse(values) * gains)
+
+    @staticmethod
+    def _backward(transforms: Sequence[Callable[[Tensor], Tensor]], array: Tensor) -> Tensor:
+        shape = array.shape
+        for transform, size in zip(transforms[::-1], shape[::-1]):
+            array = transform(array.reshape(-1, size))
+        return array.reshape(shape).contiguous()
+
+
+def product_basis(bases: Sequence[Basis], shape: Sequence[int], entries: int) -> Any:
+    """A `ProductBasis`, or the kernel in its place if the back end for so many entries has one."""
+    matrices = [basis.vectors for basis in bases if isinstance(basis, MatrixBasis)]
+    if len(matrices) == len(bases):
+        compiled = getattr(backend(matrices[0], size_of(shape, entries)), "KroneckerBasis", None)
+        if compiled is not None and compiled.serves(shape):
+            return compiled(matrices)
+    return ProductBasis(bases)
 
 
 def cosines(size: int, device: torch.device) -> Tensor:

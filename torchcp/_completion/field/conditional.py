@@ -32,18 +32,20 @@ class Conditional:
 
     def whitened(self, values: Tensor) -> Tensor:
         """The coefficients over their prior deviation."""
-        return self._covariance.analyse(values) / self._root
+        return self._covariance.basis.analyse(values) / self._root
 
     def _solve(self, start: Tensor, pull: Tensor | float, steps: int, tol: float) -> Tensor:
         """Minimise x' Q x / 2 - pull' U' x over the gaps, until a step is `tol` posterior deviations."""
         covariance, gaps, x = self._covariance, self._gaps, start.clone()
-        residual = covariance.synthesise(pull - self._precision * covariance.analyse(x)).mul_(gaps)
+        residual = covariance.basis.synthesise(pull - self._precision * covariance.basis.analyse(x)).mul_(
+            gaps
+        )
         direction, size = torch.zeros_like(x), 1.0
         for _ in range(steps):
-            smoothed = covariance.filtered(residual, self._root).mul_(gaps)
+            smoothed = covariance.basis.filtered(residual, self._root).mul_(gaps)
             size, before = _dot(residual, smoothed), size
             direction = smoothed.add_(direction, alpha=size / before)
-            precision_times_direction = covariance.filtered(direction, self._precision).mul_(gaps)
+            precision_times_direction = covariance.basis.filtered(direction, self._precision).mul_(gaps)
             if not (
                 size > 0 and (curvature := _dot(direction, precision_times_direction)) > 0
             ):  # solved to rounding

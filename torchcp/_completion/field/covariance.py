@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..units import along
 from .axis import Axis
+from .basis import ProductBasis, product_basis
 
 _NUGGET = 1e-6  # of the mean variance; float32 could not solve for less
 _PRIOR_PER_BAND, _PRIOR_PER_INTERACTION = 3.0, 30.0  # coefficients that speak for leaving a variance alone
@@ -67,13 +68,14 @@ class Covariance:
     slices share may be smooth while what is their own is rough, which a separable covariance cannot say.
     """
 
-    def __init__(self, axes: Sequence[Axis]) -> None:
-        self.axes, self.shape = list(axes), tuple(axis.size for axis in axes)
+    def __init__(self, axes: Sequence[Axis], entries: int) -> None:
+        self.axes, self.shape, self._entries = list(axes), tuple(axis.size for axis in axes), entries
         self._interaction = axes[0].scales.new_zeros([axis.coarse.count for axis in axes])
         self.assemble()
 
     def assemble(self) -> None:
-        """Compute `scales` and `spectrum` for every cell."""
+        """Compute the `basis`, and `scales` and `spectrum` for every cell."""
+        self.basis = product_basis([axis.basis for axis in self.axes], self.shape, self._entries)
         for axis in self.axes:  # only the product of the levels is determined, so one place holds it
             level = axis.spectrum.mean()
             axis.spectrum, self._interaction = axis.spectrum / level, self._interaction + level.log()
@@ -81,26 +83,9 @@ class Covariance:
         spectrum = self._spread(self._interaction).exp_().mul_(outer(axis.spectrum for axis in self.axes))
         self.spectrum = spectrum.add_(_NUGGET * spectrum.mean() + 1e-20)
 
-    def analyse(self, values: Tensor) -> Tensor:
-        for axis in self.axes:
-            values = axis.basis.analyse(values.reshape(axis.size, -1))
-        return values.reshape(self.shape).contiguous()
-
-    def synthesise(self, coefficients: Tensor) -> Tensor:
-        for axis in reversed(self.axes):
-            coefficients = axis.basis.synthesise(coefficients.reshape(-1, axis.size))
-        return coefficients.reshape(self.shape).contiguous()
-
-    def filtered(self, values: Tensor, gains: Tensor) -> Tensor:
-        """U diag(gains) U' values, as a new tensor."""
-        return self.synthesise(self.analyse(values) * gains)
-
     def precisions(self) -> Tensor:
         """The diagonal of U diag(1 / S) U'."""
-        diagonal = self.spectrum.reciprocal()
-        for axis in reversed(self.axes):
-            diagonal = axis.basis.variances(diagonal.reshape(-1, axis.size))
-        return diagonal.reshape(self.shape)
+        return ProductBasis([axis.basis for axis in self.axes]).variances(self.spectrum.reciprocal())
 
     def learn(self, evidence: Evidence, counts: Sequence[Tensor]) -> None:
         """One step towards the likeliest covariance; `counts` are the known cells of each mode's slices."""

@@ -62,7 +62,8 @@ class Field:
             [
                 Axis(size, entries / size, n in ordered, own[n], values.device)
                 for n, size in enumerate(values.shape)
-            ]
+            ],
+            round(entries),
         )
         known_part = (values - self._centres).nan_to_num_()
         for mode in [mode for mode in range(order) if own[mode]] * 2:
@@ -120,7 +121,9 @@ class Field:
         count = min(max(_SIMULATED_CELLS // total.numel(), _FEWEST_SIMULATIONS), _MOST_SIMULATIONS)
         for _ in range(count):
             error = self._simulated_error(conditional, random)
-            total += (error - alone * covariance.filtered(error, covariance.spectrum.reciprocal())).square_()
+            total += (
+                error - alone * covariance.basis.filtered(error, covariance.spectrum.reciprocal())
+            ).square_()
         return (alone + total * ~self.known / count) * covariance.scales.square()
 
     def _copy(self, known: Tensor, residual: Tensor) -> "Field":
@@ -141,7 +144,7 @@ class Field:
             fitted = conditional.whitened(self._settle(conditional, _STEPS, _TOLERANCE))
             # The noise is kept by cell, because the bases turn from round to round.
             noise = kept * noise + _RENEWAL * self._normal(self.setting.random)
-            white = self.covariance.analyse(noise)
+            white = self.covariance.basis.analyse(noise)
             error = conditional.error(white, kept * error, _SIMULATED_STEPS, _TOLERANCE)
             unresolved = conditional.whitened(error)
             # An exact solve would split the noise in the proportion of known cells to gaps.

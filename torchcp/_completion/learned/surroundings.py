@@ -54,7 +54,7 @@ class Surroundings:
         mean, scaled, covariance = field.mean.contiguous(), field.scaled.contiguous(), field.covariance
         known, precisions = field.known.float(), covariance.precisions()
         # At a known cell, its distance from what all other cells say of it, in deviations.
-        surprises = covariance.filtered(scaled, 1 / covariance.spectrum) * precisions.rsqrt() * known
+        surprises = covariance.basis.filtered(scaled, 1 / covariance.spectrum) * precisions.rsqrt() * known
         usual = surprises.abs().sum() / known.sum() + 1e-12
         unrest = [
             ((surprises.abs().sum(n, keepdim=True) + usual) / (known.sum(n, keepdim=True) + 1)).expand_as(

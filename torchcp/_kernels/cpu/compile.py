@@ -13,10 +13,11 @@ from .cache import ForgivingCache
 from .vector import FLAGS
 
 Kernel = Callable[..., Any]
+NATIVE = "void(intp)"  # the signature of a kernel that threads call without Python, with an address
 
 # Kernels allocate nothing, so they need no reference counting, which would cost atomics in inner loops.
 _SHARED: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "fastmath": set(FLAGS)}
-_OPTIONS: dict[str, Any] = {"nogil": True, "no_cfunc_wrapper": True, **_SHARED}
+_OPTIONS: dict[str, Any] = {"nogil": True, **_SHARED}
 inlined = numba.extending.register_jitable(forceinline=True, **_SHARED)
 
 
@@ -41,12 +42,20 @@ def specialised(build: Callable[..., Kernel]) -> Callable[..., Kernel]:
     return kernel_for
 
 
+@functools.cache
+def address_of(kernel: Any) -> int:
+    """Where C code can call a kernel whose signature is NATIVE."""
+    (compiled,) = kernel.overloads.values()
+    return numba.types.CompileResultWAP(compiled).address
+
+
 def _compile(function: Kernel, name: str, constants: tuple[Hashable, ...]) -> Kernel:
     function.__qualname__ = "_".join([name, *map(str, constants), _vector_layer()])
-    kernel = numba.njit(**_OPTIONS)(function)
+    signature = getattr(function, "signature", None)
+    kernel = numba.njit(**_OPTIONS, no_cfunc_wrapper=signature != NATIVE)(function)
     with suppress(RuntimeError):  # no writable cache folder: compile in each process
         kernel._cache = ForgivingCache(function)  # noqa: SLF001 (Numba has no public way to choose a cache)
-    if (signature := getattr(function, "signature", None)) is not None:
+    if signature is not None:
         kernel.compile(signature)
         kernel.disable_compile()
     return kernel

@@ -9,7 +9,6 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-import llvmlite.binding
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -20,8 +19,9 @@ from ..layout import Layout, SharedSystem, padded_width
 from ..reference import damping
 from . import biased, conjugate, solve
 from . import entries as kernels
+from .kronecker import KroneckerBasis as KroneckerBasis
 from .threads import cuts, run
-from .vector import TILE
+from .vector import TILE, register_bytes
 
 Array = NDArray[Any]
 _CACHE_LINE, _BOUNDED_ROUNDS = 64, 3
@@ -38,13 +38,8 @@ class Constants(NamedTuple):
     dtype: str
 
 
-@functools.cache
-def _register_bytes() -> int:
-    return 64 if llvmlite.binding.get_host_cpu_features().get("avx512f") else 32
-
-
 def _lanes(padded: Array) -> int:
-    return math.gcd(padded.shape[1], _register_bytes() // padded.itemsize)
+    return math.gcd(padded.shape[1], register_bytes() // padded.itemsize)
 
 
 def _tile(rank: int, constants: Constants, padded: Array) -> tuple[int, int]:
@@ -53,7 +48,7 @@ def _tile(rank: int, constants: Constants, padded: Array) -> tuple[int, int]:
         return TILE, math.gcd(_lanes(padded), TILE)
     if rank <= TILE:
         return rank, TILE if rank <= 6 else _lanes(padded)
-    if _register_bytes() == 32:
+    if register_bytes() == 32:
         return TILE // 2, 2 * _lanes(padded)
     return TILE, 2 * TILE
 
@@ -283,7 +278,7 @@ def row_systems(factors: Sequence[Tensor], layout: Layout) -> Iterator[tuple[sli
 def conjugate_rows(factors: Sequence[Tensor], layout: Layout, system: SharedSystem, steps: int) -> Tensor:
     (arrays, constants), entries = _prepare(factors), _entries(layout)
     (own, rest), width = layout.apart(arrays), constants.lanes
-    lanes = math.gcd(width, _lanes(own) * (2 if _register_bytes() == 64 else 1))
+    lanes = math.gcd(width, _lanes(own) * (2 if register_bytes() == 64 else 1))
     kernel = conjugate.conjugate_rows(constants.order, width, constants.dtype, lanes)
 
     def panels(matrix: Tensor | None) -> Array:

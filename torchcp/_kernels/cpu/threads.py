@@ -97,3 +97,11 @@ def run(task: Callable[[int], T], parts: int) -> list[T]:
     if errors:
         raise errors[0]
     return [results[part] for part in range(parts)]
+
+
+def run_native(address: int, task: Any, parts: int) -> None:
+    """Call a C function on a task from several threads. That spares them the wait for Python's lock."""
+    if parts > 1 and _openmp is not None:
+        _openmp(_Region(address), task, torch.get_num_threads(), 0)
+    else:
+        run(lambda _: _Region(address)(task), parts)

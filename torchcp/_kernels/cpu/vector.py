@@ -11,7 +11,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import extending, types
 from numba.core import cgutils
 from numba.extending import models, register_model
@@ -30,6 +30,11 @@ _FOLDS = {
     ),
 }
 intrinsic: Any = extending.intrinsic  # its result is called without `typing`, which type checkers cannot tell
+
+
+@functools.cache
+def register_bytes() -> int:
+    return 64 if binding.get_host_cpu_features().get("avx512f") else 32
 
 
 class Vector(types.Type):
@@ -97,13 +102,41 @@ def prefetch(typing: Any, matrix: Any, row: Any, column: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         offset = context.cast(builder, arguments[2], column, types.intp)
-        element = builder.gep(_address(context, builder, signature, arguments), [offset])
+        start = _address(context, builder, signature, arguments, 1 if matrix.ndim == 1 else None)
+        element = builder.gep(start, [offset])
         pointer = builder.bitcast(element, cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT, _INT, _INT])
         hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         builder.call(hint, [pointer, _INT(0), _INT(3), _INT(1)])  # to read, into every level, as data
 
     return types.void(matrix, row, column), generate
+
+
+@intrinsic
+def array_at(typing: Any, address: Any, count: Any, dtype: Any) -> Any:
+    """The memory at an address as a flat array. `numba.carray` would need reference counting."""
+    kind = types.Array(dtype.instance_type, 1, "C")
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array, size = context.make_array(kind)(context, builder), arguments[0].type(kind.dtype.bitwidth // 8)
+        data = builder.inttoptr(arguments[0], array.data.type)
+        context.populate_array(
+            array, data=data, shape=[arguments[1]], strides=[size], itemsize=size, meminfo=None
+        )
+        return array._getvalue()  # noqa: SLF001 (as Numba's guide to extensions does)
+
+    return kind(types.intp, types.intp, dtype), generate
+
+
+@intrinsic
+def fetch_add(typing: Any, counters: Any, place: Any, amount: Any) -> Any:
+    """Add to an integer that other threads use too, and return what it was. Their earlier writes show."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        step = context.cast(builder, arguments[2], amount, counters.dtype)
+        return builder.atomic_rmw("add", _address(context, builder, signature, arguments, 1), step, "acq_rel")
+
+    return counters.dtype(counters, place, amount), generate
 
 
 @intrinsic(prefer_literal=True)
