@@ -29,21 +29,21 @@ class Muon(torch.optim.Optimizer):
             value = None if closure is None else closure()
         for group in self.param_groups:
             for parameter in (each for each in group["params"] if each.grad is not None):
-                rates = group["lr"], group["weight_decay"]
-                muon_step(parameter, parameter.grad, self.state[parameter], *rates, group["orthogonal"])
+                rates, rounds = (group["lr"], group["weight_decay"]), _ROUNDS * group["orthogonal"]
+                muon_step(parameter, parameter.grad, self.state[parameter], *rates, rounds)
         return value
 
 
 def muon_step(
-    parameter: Tensor, gradient: Tensor, state: dict[str, Any], rate: float, decay: float, orthogonal: bool
+    parameter: Tensor, gradient: Tensor, state: dict[str, Any], rate: float, decay: float, rounds: int
 ) -> None:
-    """Move one parameter in place. Its `state` starts empty."""
+    """Move one parameter in place: by Muon with so many `rounds`, or else by AdamW. `state` starts empty."""
     if not state:
         state.update(steps=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
     state["steps"] += 1
     mean = state["mean"].lerp_(gradient, 1 - _MOMENTUM)
-    if orthogonal:
-        direction = _orthogonal(gradient.lerp(mean, _MOMENTUM))
+    if rounds:
+        direction = _orthogonal(gradient.lerp(mean, _MOMENTUM), rounds)
         size = _ADAM_SIZE * max(parameter.shape) ** 0.5
     else:
         square = state["square"].lerp_(gradient.square(), 1 - _MEMORY)
@@ -53,14 +53,14 @@ def muon_step(
     parameter.sub_(direction, alpha=rate * size)
 
 
-def _orthogonal(matrix: Tensor) -> Tensor:
+def _orthogonal(matrix: Tensor, rounds: int) -> Tensor:
     """Roughly U V' of the matrix's singular value decomposition, by Newton-Schulz iteration."""
     if matrix.shape[0] > matrix.shape[1]:
-        return _orthogonal(matrix.T).T
+        return _orthogonal(matrix.T, rounds).T
     linear, cubic, quintic = _QUINTIC
     with without_autocast(matrix.device):
         matrix = widened(matrix) / (widened(matrix).norm() + 1e-12)
-        for _ in range(_ROUNDS):
+        for _ in range(rounds):
             gram = matrix @ matrix.T
             matrix = matrix.addmm(gram.addmm(gram, gram, beta=cubic, alpha=quintic), matrix, beta=linear)
     return matrix

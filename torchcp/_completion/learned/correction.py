@@ -11,16 +11,17 @@ from torch.nn.functional import huber_loss, silu
 from .surroundings import Inputs
 from .training import Weights, chosen, trained, uniform
 
-_WIDTH, _DROPOUT = 96, 0.1
+_WIDTH, _DROPOUT = 64, 0.1
 _RATE = 0.01
+_STEP = 0.04  # the share of the way to another guess for an output of 1
 _DECAY = 200.0  # over the root of the number of examples
 _EPOCHS = 3
 _FEWEST_STEPS, _BATCHES = 40, (128, 1024)
-_OUTLIER = 10.0  # mean errors, beyond which an error counts linearly
+_OUTLIER = 4.0  # mean errors, beyond which an error counts linearly
 
 
 class Correction:
-    """Two layers, which shift the field's value and choose a step towards each other guess.
+    """A plain and a gated layer, which shift the field's value and choose a step towards each other guess.
 
     Args:
         example: Inputs from which the features' units are taken.
@@ -70,8 +71,9 @@ class Correction:
         state = first.addmm((inputs.features - self._centres) / self._scales, weights["first"])
         for mode, start in zip(self._embedded, self._firsts):
             state = state + weights["slices"].index_select(0, inputs.cells[:, mode] + start)
-        state = silu(state)
+        hidden = silu(state)
         if dropout:
-            state = state * ((uniform(self._random, *state.shape) >= dropout) / (1 - dropout))
-        outputs = last.addmm(state + silu(second.addmm(state, weights["second"])), weights["last"])
-        return outputs[:, 0] + 0.05 * (outputs[:, 1:] * inputs.moves).sum(1)
+            hidden = hidden * ((uniform(self._random, *hidden.shape) >= dropout) / (1 - dropout))
+        gates = silu(second.addmm(hidden, weights["second"]))
+        outputs = last.addmm(hidden.addcmul(state, gates), weights["last"])
+        return outputs[:, 0] + _STEP * (outputs[:, 1:] * inputs.moves).sum(1)

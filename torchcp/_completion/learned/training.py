@@ -11,6 +11,7 @@ from ...optim import muon_step
 Weights = dict[str, Tensor]
 
 _WARM_UP = 5  # steps
+_ROUNDS = 3  # of orthogonalising a step; small networks gain nothing by more
 
 
 def trained(
@@ -29,7 +30,8 @@ def trained(
             gradients = torch.autograd.grad(loss(weights), list(weights.values()), materialize_grads=True)
         now = rate * min((step + 1) / _WARM_UP, 1 - step / steps)
         for (name, each), gradient in zip(weights.items(), gradients):
-            muon_step(each.detach(), gradient, states[name], now, decays.get(name, 0.0), name in matrices)
+            rounds = _ROUNDS if name in matrices else 0
+            muon_step(each.detach(), gradient, states[name], now, decays.get(name, 0.0), rounds)
     return {name: each.detach() for name, each in weights.items()}
 
 
