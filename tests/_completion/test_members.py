@@ -9,6 +9,8 @@ from torchcp._completion import procedure
 from torchcp._completion.learned import SimilarRows
 from torchcp._completion.members import MEMBERS, Member
 from torchcp._completion.predictors import Factors
+from torchcp._completion.scores import Scores
+from torchcp.synthetic import coupled_problem
 
 RANDOM = np.random.default_rng(0)
 TURNS = RANDOM.uniform(0, 6, 400)
@@ -69,3 +71,22 @@ def test_a_member_is_added_in_one_class_and_trained_while_it_gains(shares, train
     fills = fit_completion(Observations.from_dense(x, ~hidden)).predict(np.argwhere(hidden)).numpy()
     assert len(stages) == trained
     assert np.std(fills - x[hidden]) == pytest.approx(0.1 if trained > 1 else 1, abs=0.12)
+
+
+def test_each_member_gets_its_own_weight_beside_a_model_with_graphs(monkeypatch):
+    problem, finals = coupled_problem((14, 12, 10), 2, snr=10, missing=0.3, graph_modes=(0,)), []
+
+    def refitted(*arguments, refitted=procedure.refitted):
+        finals.append(refitted(*arguments))
+        return finals[0]
+
+    def weights(self, kind):
+        shares = [{"sampled": 0.75, "compact": 0.25}.get(each.name, 0) for each in self._members]
+        return torch.tensor([shares]).double()
+
+    monkeypatch.setattr(procedure, "refitted", refitted)
+    monkeypatch.setattr(Scores, "_weights", weights)
+    cells = problem.data.indices
+    fills = fit_completion(problem.data, graphs=problem.graphs, kinds="number", effort="quick").predict(cells)
+    own = {member.name: member.predict(finals[0], cells).detach() for member in finals[0].members}
+    np.testing.assert_allclose(fills, 0.75 * own["sampled"] + 0.25 * own["compact"], rtol=1e-4, atol=1e-5)

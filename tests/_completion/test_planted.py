@@ -147,7 +147,7 @@ def test_small_exact_matrices_are_filled_exactly(seed):
     np.testing.assert_allclose(complete(given, rank=2 if seed % 2 else "auto"), x, rtol=1e-5)
 
 
-@pytest.mark.parametrize(("scale", "offset"), [(1e-30, 0), (1e30, 0), (1, 1e9)])
+@pytest.mark.parametrize(("scale", "offset"), [(1e-200, 0), (1e-30, 0), (1e30, 0), (1e200, 0), (1, 1e9)])
 def test_extreme_scales_and_offsets_cost_no_accuracy(scale, offset):
     problem = random_problem((30, 1, 20), 2, missing=0.3, noise=0.01, dtype=torch.float64)
     filled = (complete(problem.data.to_dense() * scale + offset) - offset) / scale

@@ -7,7 +7,7 @@ import pandas as pd
 import polars
 import pytest
 
-from torchcp import complete
+from torchcp import DataWarning, complete
 from torchcp.cli import main
 
 RANDOM = np.random.default_rng(0)
@@ -90,3 +90,9 @@ def test_the_command_fills_labels_and_apply_repeats_them(suffix, tmp_path, monke
 def test_bad_columns_are_named(kinds, message):
     with pytest.raises(ValueError, match=message):
         complete(DOGS.assign(age=DOGS["age"].mask(GAPS)), kinds=kinds, table="wide")
+
+
+def test_labels_that_differ_only_in_case_get_a_warning():
+    breeds = DOGS["breed"].mask(GAPS).mask(np.arange(120) == 1, "Pug")
+    with pytest.warns(DataWarning, match="'breed' were kept as different labels"):
+        complete(DOGS.assign(breed=breeds), kinds={"breed": "category"}, effort="quick")

@@ -133,12 +133,17 @@ class Problem:
         self.expect(cost, self.cost(), DOUBLE)
         self.expect(gradient, expected[self.mode])
 
+        self.check_systems()
+        assert all(map(torch.equal, model, self.model())), "the factors were modified"
+
+    def check_systems(self):
+        model, layout = self.model(), self.layout()
         blocks, grams, gradients = zip(
             *((rows, a.clone(), b.clone()) for rows, a, b in self.kernels.row_systems(model, layout))
         )
         assert blocks == tuple(layout.blocks(model[0].shape[1]))
         self.expect(torch.cat(grams), self.hessians())
-        self.expect(torch.cat(gradients), expected[self.mode])
+        self.expect(torch.cat(gradients), torch.autograd.grad(self.cost(), self.factors[self.mode])[0])
         assert all(map(torch.equal, model, self.model())), "the factors were modified"
 
     def check_cost_alone(self):
@@ -177,6 +182,10 @@ def test_orders_and_ranks_unsorted(back_end, order, rank, dtype):
 @pytest.mark.parametrize(("order", "rank", "dtype"), SORTED, ids=str)
 def test_orders_and_ranks_sorted(back_end, order, rank, dtype):
     Problem(back_end, (2, 3, 4, 5, 3, 2)[:order], rank, dtype, mode=rank % order).check_sorted()
+
+
+def test_gram_matrices_of_several_tiles_in_float64(back_end):
+    Problem(back_end, (4, 5, 3), 27, weighted=True).check_systems()
 
 
 @pytest.mark.parametrize(

@@ -68,7 +68,7 @@ class Scores:
                 pair = [errors_of(folds, each, self._unit) for each in (name, member.replaces)]
                 standard, _ = self._weighted(torch.stack(pair, 1))
                 del members[name if clearly_worse(*standard.unbind(1)) else member.replaces]
-        return sorted(members.values(), key=lambda member: member.baseline is not None)
+        return sorted(members.values(), key=lambda member: (member.baseline is not None, not member.leads))
 
     def _weighted(self, errors: Tensor) -> tuple[Tensor, Tensor]:
         """Errors times their entries' importance: standardised, and in the data's units."""

@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from .._base import is_instance
+from ._checks import DuplicateError
 from ._containers import Flags, Gaps, Predictor, checked_mask
 from ._observations import Observations
 from ._tables import FrameTable, Request, as_arrow, from_arrow, patched, to_arrow, understand
@@ -24,7 +25,14 @@ class _FrameGaps(Gaps):
     def __init__(self, frame: pd.DataFrame, request: Request, codes: Sequence[float]) -> None:
         self._frame, self._table = frame, FrameTable(frame, footer=True)
         self.layout = layout = understand(self._table, request, codes)
-        self.data, labels = Observations(*layout.entries(), labels=layout.labels), layout.labels
+        try:
+            self.data, labels = Observations(*layout.entries(), labels=layout.labels), layout.labels
+        except DuplicateError as error:
+            raise DuplicateError(
+                f"several rows have the same {layout.roles.naming}, and so are duplicates of one cell. If those "
+                'columns are measurements, pass table="wide"; otherwise merge the rows, as groupby().mean() does',
+                error.positions,
+            ) from None
         if request.fill == "absent":
             layout.add_absent_rows(labels, 'pass fill="empty"')
         self.ordered, self.summary, self.table = layout.ordered, layout.summary, layout.columns(request.kinds)

@@ -104,6 +104,7 @@ class Member(ABC):
         learned: Whether it is trained. Then `fit` yields it again after each stage of training, and is
             resumed only while held-out entries gain. It is trained in one fold, and refitted to the others.
         replaces: The name of a member whose place it takes, unless it is clearly worse than that.
+        leads: Whether its factors become the completion's model, which a blend takes as its first part.
     """
 
     name: str
@@ -112,6 +113,7 @@ class Member(ABC):
     baseline: str | None = None
     learned: ClassVar[bool] = False
     replaces: str | None = None
+    leads: ClassVar[bool] = False
 
     @classmethod
     @abstractmethod

@@ -29,13 +29,14 @@ from .sampled import Sampled
 
 _PROMISING, _NEARLY_EXACT, _EXACT = 0.05, 1e-3, 1e-5  # residuals over the size of the data
 _RIDGE_STEPS, _RESTARTS = 14, 6
+_LARGEST = 1e120
 _HIGHEST_EXACT_RANK = 4  # that is tried on tiny data
 
 
 class Compact(Member):
     """Made where the rank is clear or there are graphs."""
 
-    name, local = "compact", False
+    name, local, leads = "compact", False, True
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -45,7 +46,7 @@ class Compact(Member):
     @classmethod
     def fit(cls, known: Known) -> Iterator["Compact"]:
         structure, options = known.get(Sampled).structure, known.context.options
-        if structure.clear or options.graphs:
+        if options.graphs or (structure.clear and _can_be_squared(known.data)):
             known.context.bar.set_description(f"fitting rank {structure.rank}")
             rank, bias = structure.rank, structure.bias
             yield cls(compact_fit(known.data, rank, bias, options, tuned=bool(options.graphs)))
@@ -86,7 +87,7 @@ def finished(problem: Problem, data: Observations, ordered: Collection[int] = ()
 
 def exact_fit(data: Observations, options: Options) -> Problem | None:
     """For data too small to show its rank against noise: a model that fits it exactly, if there is one."""
-    if options.graphs:
+    if options.graphs or not _can_be_squared(data):
         return None
     bias = bool(options.bias)
     for rank in [options.rank] if options.rank else range(1, _HIGHEST_EXACT_RANK + 1):
@@ -104,6 +105,11 @@ def exact_fit(data: Observations, options: Options) -> Problem | None:
             if _lower_ridge(restart) < _EXACT:
                 return restart
     return None
+
+
+def _can_be_squared(data: Observations) -> bool:
+    """In float64. Other members see standardised values, but this one fits them as they are."""
+    return 1 / _LARGEST < (float(data.values.abs().max()) or 1.0) < _LARGEST
 
 
 def _converged(problem: Problem) -> Problem:

@@ -29,7 +29,7 @@ def code_rows(
         order = np.arange(len(distinct)) if ordered else natural_order(distinct)
         per_mode.append(distinct[order])
         lookups.append((np.argsort(order), codes))
-        _warn_of_twins(table, name, distinct)
+        warn_of_twins(table, name, distinct)
     for start in range(0, len(frame), _ROWS_IN_CACHE):
         for mode, (places, codes) in enumerate(lookups):
             indices[start : start + _ROWS_IN_CACHE, mode] = places.take(codes[start : start + _ROWS_IN_CACHE])
@@ -90,7 +90,7 @@ def _factorize(column: pd.Series) -> tuple[NDArray[Any], pd.Index]:
     return (codes, distinct) if used.all() else ((used.cumsum() - 1)[codes], distinct[used])
 
 
-def _warn_of_twins(table: Table, name: Hashable, distinct: pd.Index) -> None:
+def warn_of_twins(table: Table, name: Hashable, distinct: pd.Index) -> None:
     """Labels such as St. Paul and ST PAUL stay apart, as ids may differ so, but are mostly slips."""
     if distinct.inferred_type != "string":
         return

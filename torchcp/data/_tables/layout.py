@@ -17,7 +17,7 @@ from .._matching import matched
 from .._sentinels import without
 from .._times import Times, missing_steps, names_a_time, with_missing_steps
 from .clock import strays
-from .coding import code_against, code_rows
+from .coding import code_against, code_rows, warn_of_twins
 from .numerals import as_numbers, mostly_numbers
 from .patch import Fill, Patch, free_name
 from .roles import Roles
@@ -64,6 +64,8 @@ class Layout:
             self.labels, mode, places = longer
             self.rows[:, mode] = places[self.rows[:, mode]]
         self._frame, self._texts = frame, {name: coded(frame[name]) for name in roles.texts}
+        for name, (_, levels) in self._texts.items():
+            warn_of_twins(table, name, pd.Index(levels, tupleize_cols=False))
         numbers = roles.values[: len(roles.values) - len(roles.texts)]
         columns = [without(table.numbers(frame[name]), codes) for name in numbers]
         columns += [each for each, _ in self._texts.values()]
