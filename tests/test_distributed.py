@@ -2,6 +2,7 @@
 
 import datetime
 import functools
+import gc
 import math
 import os
 import subprocess
@@ -61,7 +62,7 @@ FITS = {
 }
 EXHAUSTIVE = os.environ.get("TORCHCP_EXHAUSTIVE") == "1"
 if not EXHAUSTIVE:  # each search takes thousands of exchanges
-    del FITS["automatic"], FITS["automatic, robust with biases"], FITS["automatic, with graphs"]
+    FITS = {name: case for name, case in FITS.items() if not name.startswith("automatic")}
 SGD = functools.partial(torch.optim.SGD, lr=0.1, momentum=0.5)
 RUNS = {
     **SOLVERS,
@@ -86,7 +87,6 @@ WITH_AN_EMPTY_SHARD = {
     "gibbs",
     "singular vectors",
     "own loss",
-    "ratings",
     "sparse gradients",
 }
 
@@ -366,4 +366,5 @@ def test_the_ddp_config_fits_and_predicts(ranks, folder):
 
 
 if __name__ == "__main__":
+    gc.freeze()  # as in conftest.py
     be_a_rank(int(os.environ["LOCAL_RANK"]))

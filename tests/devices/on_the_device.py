@@ -66,7 +66,6 @@ FITS = {
 EXHAUSTIVE = os.environ.get("TORCHCP_EXHAUSTIVE") == "1"
 if not EXHAUSTIVE:
     FITS = {name: case for name, case in FITS.items() if name not in ("automatic", "ratings", "coupled")}
-SHARED = list(FITS) if EXHAUSTIVE else ["ncg", "als", "gibbs"]  # between two ranks
 
 
 @pytest.fixture(params=["float64"] * EXHAUSTIVE + ["no float64"])
@@ -243,11 +242,12 @@ def be_a_rank(rank):
     torch.distributed.init_process_group("gloo", store, patience, world_size=2, rank=rank)
     for name in ("all_reduce", "reduce_scatter_single", "all_gather_single", "all_to_all_single"):
         setattr(torch.distributed, name, as_nccl(getattr(torch.distributed, name)))
-    values = {name: fitted(name, DEVICE, slice(rank, None, 2), distributed=True)[1].value for name in SHARED}
+    values = {name: fitted(name, DEVICE, slice(rank, None, 2), distributed=True)[1].value for name in FITS}
     assert lost_fibers(PLAIN[rank::2], Shards(True, torch.device(DEVICE))) is None
     torch.save(values, f"rank{rank}.pt")
 
 
+@pytest.mark.exhaustive
 def test_two_ranks_send_tensors_of_the_device_only(tmp_path):
     variables = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
     variables |= {"PYTHONPATH": str(CONFIGS.parent), "OMP_NUM_THREADS": "1"}
@@ -259,7 +259,7 @@ def test_two_ranks_send_tensors_of_the_device_only(tmp_path):
             process.kill()
             process.wait()
     first, second = (torch.load(tmp_path / f"rank{rank}.pt") for rank in "01")
-    assert first == second == pytest.approx({name: fitted(name, "cpu")[1].value for name in SHARED}, rel=0.05)
+    assert first == second == pytest.approx({name: fitted(name, "cpu")[1].value for name in FITS}, rel=0.05)
 
 
 if __name__ == "__main__":

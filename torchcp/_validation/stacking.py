@@ -15,7 +15,6 @@ _WEIGHT_SPREAD = 0.3  # the prior deviation of a model's weight from an equal sh
 _LEAST_WEIGHT = 0.02  # for a model to be worth keeping
 _FEWEST_IN_A_SLICE = 20
 _UNRIVALLED = 1e-4  # a squared error over the next best, below which nothing is worth mixing in
-_MARGIN = 0.02  # of the way to a baseline, beyond where the mixture draws level with it
 _DOUBT = 2.0  # the squared t statistic that each baseline has to earn
 
 
@@ -107,13 +106,11 @@ def guarded(table: Tensor, errors: Tensor, slices: Tensor, models: int) -> Tenso
     """A row of weights for each slice, changed so that no baseline has a lower squared error overall.
 
     The mixture was chosen in standardised units. Where it loses in the data's own, the slices
-    that gain most by it move towards the best baseline, and no further than they must.
+    that gain most by it move towards the best baseline.
     """
     rival = models + errors[:, models:].square().sum(0).argmin()
     pair = torch.stack([(errors * table[slices]).sum(1), errors[:, rival]], 1)
-    # The error is a parabola in the step, so it is back at the baseline's as far before its lowest point.
-    lowest = _best_step(pair, _only(0, pair[0]), _only(1, pair[0]), slices)[0]
-    step = min(max(2 * lowest - 1, 0) + _MARGIN, 1)
+    step = min(max(_best_step(pair, _only(0, pair[0]), _only(1, pair[0]), slices)[0], 0), 1)
     squares = pair.square()
     saved = squares[:, 0] - pair[:, 0].lerp(pair[:, 1], step).square()
     gains, order = torch.bincount(slices, saved, len(table)).sort(descending=True)
