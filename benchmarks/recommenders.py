@@ -110,6 +110,7 @@ def high_ranks(file: Path) -> Table:
     shape, rows = tuple(np.concatenate(pairs).max(0) + 1), []
     train, test = (Observations(each, torch.ones(len(each)), shape) for each in pairs)
     clicks = scipy.sparse.csr_matrix((train.values.numpy(), pairs[0].T), shape)
+    settings = {"loss": ImplicitLoss(1 / ALPHA), "ridge": RIDGE / ALPHA}
 
     def theirs(rank: int) -> CP:
         with threadpool_limits(1, "blas"):
@@ -121,7 +122,7 @@ def high_ranks(file: Path) -> Table:
 
     def ours(rank: int, sweeps: int = 15) -> CP:
         model = CP(shape, rank)
-        solver = ALS(Objective(model, train, loss=ImplicitLoss(1 / ALPHA), ridge=RIDGE / ALPHA), tol=0)
+        solver = ALS(Objective(model, train, **settings), tol=0)
         for _ in range(sweeps):
             solver.step()
         return model
@@ -133,12 +134,14 @@ def high_ranks(file: Path) -> Table:
     torch.manual_seed(0)
     for rank, own in ((64, ours), (128, ours), (256, ours), (64, default)):
         ours(rank, 1)
-        turns = [[timed(partial(each, rank)) for each in (theirs, own)] for _ in range(2)]
+        turns = [[timed(partial(each, rank)) for each in (theirs, own)] for _ in range(3)]
         runs = [min(side, key=lambda run: run[0]) for side in zip(*turns)]
         cells = [
             f"{evaluate(model, test, k=20, exclude=train).recall:.4f} in {time:.1f} s" for time, model in runs
         ]
-        work = 15 * (12 * len(train) * rank + 7 * sum(shape) * rank**2)
+        work = 15 * (12 * len(train) * rank + 6 * sum(shape) * rank**2)
+        values = [Objective(model, train, **settings)(precise=True).item() for _, model in runs]
+        cells += [f"{values[1] / values[0]:.4f}" if own is ours else ""]
         share = f"{work / runs[1][0] / peak_rate():.0%}" if own is ours else ""
         rows.append(
             [rank, "matching" if own is ours else "defaults", *cells, f"{runs[0][0] / runs[1][0]:.2f}", share]
@@ -148,9 +151,18 @@ def high_ranks(file: Path) -> Table:
         f"Recall@20 on gowalla (see [Lists from clicks](#lists-from-clicks)). implicit makes 15 sweeps with "
         f"`alpha={ALPHA}` and `regularization={RIDGE}`. With matching settings we make 15 sweeps of `ALS` on "
         "the same objective, and evaluate it after each. With defaults, our time is all of `fit`, which "
-        "chooses the penalties. Each time is the better of two, in turns. "
+        "chooses the penalties. Each time is the best of three, in turns. With matching settings, recall "
+        "falls a little as either solver converges. "
         "The last column is our multiply-adds a second over a dense product's.",
-        ["rank", "settings", "implicit", "torchcp", "its time over ours", "share of the limit"],
+        [
+            "rank",
+            "settings",
+            "implicit",
+            "torchcp",
+            "our objective over its",
+            "its time over ours",
+            "share of the limit",
+        ],
         rows,
     )
 

@@ -88,7 +88,8 @@ def splatt_sweep(binary: Path, tensor: Path, rank: int) -> float:
         f"-a als -r {rank} --reg 0.01 --tol 0 -i {SWEEPS} -t {torch.get_num_threads()} --seed 1 --nowrite"
     )
     command = [binary, "complete", tensor, tensor.with_name("few.tns"), *settings.split()]
-    output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    variables = os.environ | {"OPENBLAS_NUM_THREADS": "1"}  # its own threads call BLAS
+    output = subprocess.run(command, env=variables, capture_output=True, text=True, check=True).stdout
     return float(
         np.diff([float(seconds) for seconds in re.findall(r"epoch.*time:\s*([\d.]+)", output)]).min()
     )
@@ -110,7 +111,7 @@ def sweeps(options: argparse.Namespace) -> Table:
                     *(fastest(step, 2) for step in steps),
                     *([splatt_sweep(options.splatt, tensor, rank)] if options.splatt else []),
                 ]
-                for _ in range(3)
+                for _ in range(5)
             ]
             least, double, single, *peer = np.min(turns, axis=0)
             cells = [

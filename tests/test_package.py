@@ -32,12 +32,14 @@ MODULES = [
 
 def test_a_small_fit_loads_no_adapter_and_no_compiler():
     program = (
-        "import sys; from torchcp import CP, complete, fit, synthetic\n"
+        "import sys; from torchcp import CP, Observations, Ranker, complete, fit, synthetic\n"
         "data = synthetic.random_problem((12, 10, 8), 2, missing=0.3, nonnegative=True).data\n"
         "complete(data.to_dense()), fit(CP(data.shape, 2, nonnegative=True), data, solver='lbfgs')\n"
-        "print(sorted({'pytorch_lightning', 'pandas', 'matplotlib', 'triton', 'numba'} & set(sys.modules)))"
+        "print(sorted({'pytorch_lightning', 'pandas', 'matplotlib', 'triton', 'numba'} & set(sys.modules)))\n"
+        "fit(Ranker((12, 10)), Observations.from_sparse(data.to_dense()[..., 0].nan_to_num().to_sparse()))\n"
+        "print('numba' in sys.modules)"
     )
-    assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "[]"
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).split() == ["[]", "False"]
 
 
 @pytest.fixture(scope="module")

@@ -87,6 +87,14 @@ def test_land_gets_a_warning_and_a_named_mask_goes_by_dimension(tmp_path, monkey
     assert (xarray.load_dataset("out.nc", engine="h5netcdf")["sst"].isnull() == LAND).all()
 
 
+def test_the_command_does_not_write_over_its_mask(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("in.npy", GRID)
+    np.save("sea.npy", ~LAND)
+    assert main(["complete", "in.npy", "-o", "sea.npy", "--where", "sea.npy"]) == 1
+    np.testing.assert_array_equal(np.load("sea.npy"), ~LAND)
+
+
 def test_the_command_leaves_a_gap_as_it_was_written(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     gappy().assign(use=np.where(np.arange(60) == 10, "no", "yes")).to_csv("in.csv", na_rep="-999")

@@ -388,6 +388,13 @@ def test_repeated_bounded_solves_descend_to_nnls(back_end, in_pieces, rank, equa
     )
 
 
+@pytest.mark.parametrize(("rows", "rank"), [(1, 48), (101, 50), (70, 130)])
+def test_numba_gives_a_factors_gram_matrix(rows, rank, in_pieces, monkeypatch):
+    monkeypatch.setattr(cpu, "_TERMS_IN_FLOAT32", 33)
+    factor = torch.randn(rank, rows, generator=torch.Generator().manual_seed(0)).T
+    torch.testing.assert_close(cpu.gram(factor), factor.double().T @ factor.double(), rtol=1e-5, atol=1e-4)
+
+
 def test_numba_gives_the_same_bits_each_time(in_pieces):
     problem = Problem((cpu, "cpu"), (4, 5, 3), dtype=SINGLE, rows=[0, 1, 1, 3] * 500)
     runs = [cpu.least_squares(problem.model(), problem.layout(), True) for _ in range(5)]

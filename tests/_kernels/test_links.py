@@ -2,11 +2,13 @@ import numpy as np
 import pytest
 import torch
 
-from torchcp._kernels import strongest_links
+from torchcp._kernels import links, strongest_links
 
 
+@pytest.mark.parametrize("few", [0, links._FEW])
 @pytest.mark.parametrize("seed", range(6))
-def test_links_are_the_largest_of_the_dense_sums(seed):
+def test_links_are_the_largest_of_the_dense_sums(seed, few, monkeypatch):
+    monkeypatch.setattr(links, "_FEW", few)
     random = np.random.default_rng(seed)
     size, width, decay = random.integers(1, 60), random.integers(1, 20), random.choice([1.0, 0.7])
     sequence, scales = random.integers(size, size=200), random.uniform(0.5, 2, size)

@@ -13,6 +13,7 @@ from .dispatch import size_of as size_of
 from .dispatch import traced as traced
 from .layout import Layout
 from .layout import SharedSystem as SharedSystem
+from .links import strongest_links as strongest_links
 from .reference import components as components
 from .reference import damping as damping
 from .reference import entry_slopes as entry_slopes
@@ -20,11 +21,9 @@ from .reference import weighted_cost as weighted_cost
 
 __all__ = ["Layout", "backend", "cost", "predict"]
 
-_OF_NUMBA = {"Kernel": "compile", "inlined": "compile", "specialised": "compile", "strongest_links": "links"}
-
 
 def __getattr__(name: str) -> Any:
     """What needs Numba is loaded on first use."""
-    if name in _OF_NUMBA:
-        return getattr(importlib.import_module(f".cpu.{_OF_NUMBA[name]}", __name__), name)
+    if name in ("Kernel", "inlined", "specialised"):
+        return getattr(importlib.import_module(".cpu.compile", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

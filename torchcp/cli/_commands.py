@@ -4,6 +4,7 @@ import dataclasses
 import math
 from argparse import Namespace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -39,8 +40,9 @@ _PICTURES = (".png", ".svg", ".pdf")
 
 def complete(arguments: Namespace) -> None:
     say = reporter(arguments)
+    mask = Path(arguments.where) if (arguments.where or "").lower().endswith(".npy") else None
     check_files(
-        [*arguments.input, arguments.query, *(path for _, path in arguments.graph)],
+        [*arguments.input, arguments.query, mask, *(path for _, path in arguments.graph)],
         [arguments.output, arguments.save_model, arguments.plot],
     )
     output_format(arguments.output)

@@ -29,8 +29,9 @@ class _FrameGaps(Gaps):
             self.data, labels = Observations(*layout.entries(), labels=layout.labels), layout.labels
         except DuplicateError as error:
             raise DuplicateError(
-                f"several rows have the same {layout.roles.naming}, and so are duplicates of one cell. If those "
-                'columns are measurements, pass table="wide"; otherwise merge the rows, as groupby().mean() does',
+                f"several rows have the same {layout.roles.naming}, and so are duplicates of one cell. If "
+                'those columns are measurements, pass table="wide"; otherwise merge the rows, as '
+                "groupby().mean() does",
                 error.positions,
             ) from None
         if request.fill == "absent":

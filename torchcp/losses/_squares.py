@@ -14,6 +14,7 @@ from .._kernels import Layout, backend, components, size_of, traced, weighted_co
 from ..data import Graph, unknown_parts
 
 _BLOCK = 2048
+_WIDE = 48  # columns, from which a kernel for the Gram matrix repays its compiling
 _NEARLY_ALL = 0.95
 
 
@@ -218,6 +219,14 @@ def _is_tall(factor: Tensor) -> bool:
 
 
 def _by_blocks(left: Tensor, right: Tensor, dtype: torch.dtype) -> Tensor:
+    recorded = traced(left) or (left.requires_grad and torch.is_grad_enabled())
+    if (
+        not recorded
+        and left is right
+        and left.shape[1] >= _WIDE
+        and hasattr(kernels := backend(left), "gram")
+    ):
+        return kernels.gram(left).to(dtype)
     whole = left.shape[0] // _BLOCK * _BLOCK
     blocks = left[:whole].unflatten(0, (-1, _BLOCK)).mT @ right[:whole].unflatten(0, (-1, _BLOCK))
     return blocks.sum(0, dtype=dtype) + left[whole:].T @ right[whole:]

@@ -46,13 +46,13 @@ def specialised(build: Callable[..., Kernel]) -> Callable[..., Kernel]:
 def address_of(kernel: Any) -> int:
     """Where C code can call a kernel whose signature is NATIVE."""
     (compiled,) = kernel.overloads.values()
-    return numba.types.CompileResultWAP(compiled).address
+    return numba.types.CompileResultWAP(compiled).__wrapper_address__()
 
 
 def _compile(function: Kernel, name: str, constants: tuple[Hashable, ...]) -> Kernel:
     function.__qualname__ = "_".join([name, *map(str, constants), _vector_layer()])
     signature = getattr(function, "signature", None)
-    kernel = numba.njit(**_OPTIONS, no_cfunc_wrapper=signature != NATIVE)(function)
+    kernel = numba.njit(**_OPTIONS | {"no_cfunc_wrapper": signature != NATIVE})(function)
     with suppress(RuntimeError):  # no writable cache folder: compile in each process
         kernel._cache = ForgivingCache(function)  # noqa: SLF001 (Numba has no public way to choose a cache)
     if signature is not None:

@@ -17,9 +17,9 @@ from .compile import NATIVE, Kernel, address_of, inlined, specialised
 from .threads import cuts, run_native
 from .vector import TILE, add_outer, array_at, fetch_add, full, load, prefetch, register_bytes, store, tile_of
 
-# A task is a list of integers. Its head holds the parts that are taken and that are done, the parts of a step,
-# the steps, the cells, the length of a part's room, and the addresses of the rooms, the input, the result and
-# a spare array. Then each step has its mode's size, and the addresses of its panels and of any gains.
+# A task is a list of integers. Its head holds the parts that are taken and that are done, the parts of a
+# step, the steps, the cells, the length of a part's room, and the addresses of the rooms, the input, the
+# result and a spare array. Each step then has its mode's size, and the addresses of its panels and any gains.
 _HEAD = 10
 
 

@@ -1,4 +1,4 @@
-"""The strongest links of each row, from runs of a sequence: the largest terms of a sparse product."""
+"""A Numba kernel that keeps each row's strongest links in a heap."""
 
 from typing import Any
 
@@ -12,17 +12,10 @@ from .threads import cuts, run
 _TURN = 16  # rows that a thread takes before it skips those of the others, since long rows lie together
 
 
-def strongest_links(
+def linked(
     starts: Tensor, runs: Tensor, weights: Tensor, sequence: Tensor, scales: Tensor, decay: float, width: int
 ) -> tuple[Tensor, Tensor]:
-    """For each row, the `width` items with the largest sums, and those sums. All is on the CPU.
-
-    Row i owns the runs `starts[i]:starts[i + 1]`. Run r adds `weights[r] decay^j scales[item]` to the item
-    at `sequence[runs[r, 0] + j]`, up to the place `runs[r, 1]`. Weights and scales must be positive.
-
-    Returns:
-        Items (int32) and sums (float32) of shape (rows, width), largest first. Spare places have sum 0.
-    """
+    """`strongest_links`, in memory that follows the items."""
     rows, size = len(starts) - 1, len(scales)
     items = torch.zeros(rows, width, dtype=torch.int32, device="cpu")
     sums = torch.zeros(rows, width, dtype=torch.float32, device="cpu")

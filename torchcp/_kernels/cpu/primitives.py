@@ -275,6 +275,25 @@ def row_systems(factors: Sequence[Tensor], layout: Layout) -> Iterator[tuple[sli
     return map(block, blocks)
 
 
+def gram(factor: Tensor) -> Tensor:
+    """factor' factor in float64, for half the work of a product. Only this back end has it."""
+    array, rank = _padded(factor, padded_width(factor.shape[1])), factor.shape[1]
+    width, lanes = array.shape[1], math.gcd(2 * TILE, register_bytes() // array.itemsize)
+    kernel, ranges = kernels.factor_gram(_NAMES[array.dtype], lanes), cuts(len(array), width * width // 2)
+
+    def visit(part: int) -> Array:
+        (first, last), total = ranges[part], np.zeros((width, width))
+        for start in range(first, last, _TERMS_IN_FLOAT32):
+            kernel(
+                array, sums := _zeros(total.shape, array.dtype), start, min(start + _TERMS_IN_FLOAT32, last)
+            )
+            total += sums
+        return total
+
+    upper = np.triu(np.sum(run(visit, len(ranges)), axis=0)[:rank, :rank])
+    return torch.from_numpy(upper + np.triu(upper, 1).T)
+
+
 def conjugate_rows(factors: Sequence[Tensor], layout: Layout, system: SharedSystem, steps: int) -> Tensor:
     (arrays, constants), entries = _prepare(factors), _entries(layout)
     (own, rest), width = layout.apart(arrays), constants.lanes
