@@ -6,7 +6,7 @@ import importlib
 import multiprocessing
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from statistics import geometric_mean, mean, median
@@ -162,15 +162,21 @@ def _dense_seconds(shape: tuple[int, ...]) -> float:
     return timed(lambda: torchcp.complete(x, progress=False))[0]
 
 
+def _least_in_turns(function: Callable[[Any], Any], sizes: list[Any]) -> list[Any]:
+    """For each size the better of two new processes, since the first may have kernels to compile."""
+    return [
+        min(runs) for runs in zip(*([in_new_process(function, size) for size in sizes] for _ in range(2)))
+    ]
+
+
 def planted(options: argparse.Namespace) -> Table:
     side = 200 if options.quick else 1000
     error = median(_thin_errors(2 if options.quick else 6))
-    (seconds, memory), smaller = (
-        in_new_process(_sparse_cost, n) for n in (side, round(side / 10 ** (1 / 3)))
-    )
+    (seconds, memory), smaller = _least_in_turns(_sparse_cost, [side, round(side / 10 ** (1 / 3))])
     return Table(
         "Planted data",
-        "Rank 5 with 10% noise. The error is against the noise-free values, over six problems.",
+        "Rank 5 with 10% noise. The error is against the noise-free values, over six problems. Times are the "
+        "better of two runs.",
         ["", "torchcp"],
         [
             ["median relative error, 50x40x30 with 95% missing", f"{error:.4f}"],
@@ -185,13 +191,14 @@ def growth(options: argparse.Namespace) -> Table:
     rows = []
     for shapes in [[(10, 1000, 10), (10, 10_000, 10)], [(46, 47, 46), (100, 100, 100)]]:
         shapes = [(shape[0] // 2, shape[1] // 5, shape[2]) for shape in shapes] if options.quick else shapes
-        small, large = (in_new_process(_dense_seconds, shape) for shape in shapes)
+        small, large = _least_in_turns(_dense_seconds, shapes)
         rows.append(
             [*("x".join(map(str, shape)) for shape in shapes), f"{small:.1f}", f"{large / small:.1f}"]
         )
     return Table(
         "Ten times the cells",
-        "Random walks along the second mode, with 30% missing, so that the dense residual model is used.",
+        "Random walks along the second mode, with 30% missing, so that the dense residual model is used. "
+        "Times are the better of two runs, in turns.",
         ["from", "to", "seconds before", "times as long"],
         rows,
     )

@@ -8,7 +8,7 @@ import scipy.fft
 import torch
 
 from torchcp._completion.field import Field, Setting, affordable
-from torchcp._completion.field.basis import FastCosines, cosines
+from torchcp._completion.field.basis import Basis, FastCosines, MatrixBasis, cosines, product_basis
 from torchcp._completion.field.conditional import Conditional
 
 CPU = torch.device("cpu")
@@ -33,7 +33,21 @@ def test_both_cosine_transforms_are_scipys(size):
     expected, fast = scipy.fft.dct(x.double().numpy(), axis=0, norm="ortho").T, FastCosines(size, CPU)
     np.testing.assert_allclose(x.double().T @ cosines(size, CPU), expected, atol=1e-10)
     np.testing.assert_allclose(fast.analyse(x), expected, atol=1e-4)
-    np.testing.assert_allclose(fast.synthesise(fast.analyse(x)), x, atol=1e-4)
+    np.testing.assert_allclose(fast.synthesise(fast.analyse(x).T).T, x, atol=1e-4)
+
+
+@pytest.mark.parametrize("entries", [10, 10**6])
+@pytest.mark.parametrize("kinds", ["mfm", "umf", "mmm"])
+def test_any_mix_of_bases_filters_as_their_kronecker_product(kinds, entries):
+    random, bases, matrices = torch.Generator().manual_seed(0), [], []
+    for kind, size in zip(kinds, SHAPE):
+        turn = torch.linalg.qr(torch.randn(size, size, generator=random)).Q
+        bases.append({"m": MatrixBasis(turn), "f": FastCosines(size, CPU), "u": Basis()}[kind])
+        matrices.append({"m": turn, "f": cosines(size, CPU), "u": torch.eye(size)}[kind].numpy())
+    (x, gains), dense = torch.randn(2, *SHAPE, generator=random), functools.reduce(np.kron, matrices)
+    filtered = product_basis(bases, SHAPE, x, entries).filtered(x, gains)
+    expected = dense @ (gains.flatten().numpy() * (dense.T @ x.flatten().numpy()))
+    np.testing.assert_allclose(filtered.flatten(), expected, atol=1e-4)
 
 
 def test_conjugate_gradients_reach_the_dense_solution(learned):

@@ -6,7 +6,7 @@ import torch
 
 from torchcp import Observations, complete, fit_completion
 from torchcp._completion import procedure
-from torchcp._completion.learned import SimilarRows
+from torchcp._completion.learned import SimilarRows, surroundings
 from torchcp._completion.members import MEMBERS, Member
 from torchcp._completion.predictors import Factors
 from torchcp._completion.scores import Scores
@@ -35,6 +35,15 @@ def test_a_row_does_not_attend_to_itself():
     model = SimilarRows(rows, torch.arange(4)).trained(30, torch.zeros(200, 4, dtype=torch.bool), random)
     new = torch.tensor(RANDOM.normal(size=(200, 4)))
     assert (model.fills(new.index_fill(1, torch.tensor(0), torch.nan)) - new)[:, 0].std() < 1.25
+
+
+@pytest.mark.parametrize(("most", "apart"), [(200, 1), (200, 8), (40, 1), (40, 8)])
+def test_the_nearest_steps_are_those_of_a_full_search_among_the_candidates(most, apart, monkeypatch):
+    monkeypatch.setattr(surroundings, "_MOST_CANDIDATES", most)
+    rows, steps = np.random.default_rng(0).normal(size=(101, 3)).cumsum(0), np.arange(101)
+    distances = np.linalg.norm(rows[:, None] - rows, axis=2)
+    distances[(abs(steps[:, None] - steps) < apart) | (steps % (1 + 100 // most) > 0)] = np.inf
+    assert surroundings._nearest(torch.tensor(rows), 4, apart).tolist() == distances.argsort()[:, :4].tolist()
 
 
 def test_the_correction_learns_that_steps_are_no_slopes():

@@ -6,13 +6,15 @@ import numpy as np
 import pytest
 import torch
 
-from torchcp._kernels.cpu import threads
+from torchcp._kernels.cpu import kronecker, threads
 from torchcp._kernels.cpu.kronecker import KroneckerBasis
 
 
+@pytest.mark.parametrize("register", [32, 64])
 @pytest.mark.parametrize("workers", ["one", "openmp", "pool"])
 @pytest.mark.parametrize("shape", [(8, 8), (9, 33), (17, 1, 16), (3, 49, 3), (2, 3, 4, 5)], ids=str)
-def test_products_are_those_of_the_dense_matrix(shape, workers, monkeypatch):
+def test_products_are_those_of_the_dense_matrix(shape, workers, register, monkeypatch):
+    monkeypatch.setattr(kronecker, "register_bytes", lambda: register)
     monkeypatch.setattr(threads, "_WORK_PER_THREAD", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 1 if workers == "one" else 3)
     if workers == "pool":
@@ -31,4 +33,4 @@ def test_products_are_those_of_the_dense_matrix(shape, workers, monkeypatch):
 
 
 def test_a_mode_with_too_few_fibers_is_left_to_pytorch():
-    assert KroneckerBasis.serves((500, 8)) and not KroneckerBasis.serves((500, 7))
+    assert KroneckerBasis.serves((500, 8), 0) and not KroneckerBasis.serves((500, 7), 0)

@@ -63,9 +63,9 @@ def build_completion(
 
     spreading = [each for each in members if isinstance(each, Kriged) and mixture.local_shares.any()]
     major = [member.name for member in mixture.members if mixture.share(member) > _MINOR]
-    final = refitted(
-        members, [members[0], *mixture.used, *spreading], Known(setup.codes, None, context, major)
-    )
+    earlier = [member for fold in folds[:-1] for member in fold.members]
+    final = Known(setup.codes, None, context, major, earlier)
+    refitted(members, [members[0], *mixture.used, *spreading], final)
     sampled, compact = final.get(Sampled), None if context.coding.widens else final.find(Compact)
     if exact:
         sampled.structure = Structure(exact.model.rank, exact.model.bias, clear=True, saturated=False)

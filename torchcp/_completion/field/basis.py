@@ -24,7 +24,7 @@ class Basis:
         return values.T
 
     def synthesise(self, coefficients: Tensor) -> Tensor:
-        """The inverse of `analyse`."""
+        """Coefficients of shape (I, M) to values of shape (M, I)."""
         return coefficients.T
 
     def variances(self, spectrum: Tensor) -> Tensor:
@@ -40,10 +40,10 @@ class MatrixBasis(Basis):
         return values.T @ self.vectors
 
     def synthesise(self, coefficients: Tensor) -> Tensor:
-        return self.vectors @ coefficients.T
+        return coefficients.T @ self.vectors.T
 
     def variances(self, spectrum: Tensor) -> Tensor:
-        return self.vectors.square() @ spectrum.T
+        return spectrum.T @ self.vectors.square().T
 
 
 class FastCosines(Basis):
@@ -52,7 +52,7 @@ class FastCosines(Basis):
     def __init__(self, size: int, device: torch.device) -> None:
         places = torch.arange(size, device=device)
         self._order = torch.cat([places[::2], places[1::2].flip(0)])
-        self._back, self._size, self._half = self._order.argsort(), size, size // 2 + 1
+        self._size, self._half = size, size // 2 + 1
         turns = torch.exp(-0.5j * math.pi / size * places[: self._half].double()) * math.sqrt(2 / size)
         turns[0] /= math.sqrt(2)
         self._turns, self._returns = turns.to(torch.complex64), turns.reciprocal().to(torch.complex64)
@@ -62,12 +62,15 @@ class FastCosines(Basis):
         return torch.cat([waves.real, waves.imag[:, 1 : (self._size + 1) // 2].flip(1).neg_()], 1)
 
     def synthesise(self, coefficients: Tensor) -> Tensor:
-        upper = torch.nn.functional.pad(coefficients[:, self._size - self._half + 1 :].flip(1), (1, 0))
-        waves = torch.complex(coefficients[:, : self._half], upper.neg_()).mul_(self._returns)
-        return torch.fft.irfft(waves, self._size).T.contiguous().index_select(0, self._back)
+        upper = torch.nn.functional.pad(coefficients[self._size - self._half + 1 :].flip(0), (0, 0, 1, 0))
+        waves = torch.complex(coefficients[: self._half], upper.neg_()).mul_(self._returns[:, None])
+        mixed, evens = torch.fft.irfft(waves.T, self._size), (self._size + 1) // 2
+        values = mixed.new_empty(mixed.shape)
+        values[:, ::2], values[:, 1::2] = mixed[:, :evens], mixed[:, evens:].flip(1)
+        return values
 
     def variances(self, spectrum: Tensor) -> Tensor:
-        return spectrum.mean(1).expand(self._size, -1)  # exact but near the two ends
+        return spectrum.mean(0)[:, None].expand(-1, self._size)  # exact but near the two ends
 
 
 class ProductBasis:
@@ -77,38 +80,36 @@ class ProductBasis:
         self._bases = bases
 
     def analyse(self, values: Tensor) -> Tensor:
-        shape = values.shape
-        for basis, size in zip(self._bases, shape):
-            values = basis.analyse(values.reshape(size, -1))
-        return values.reshape(shape).contiguous()
+        return _in_turn([basis.analyse for basis in self._bases], values)
 
     def synthesise(self, coefficients: Tensor) -> Tensor:
-        return self._backward([basis.synthesise for basis in self._bases], coefficients)
+        return _in_turn([basis.synthesise for basis in self._bases], coefficients)
 
     def variances(self, spectrum: Tensor) -> Tensor:
         """The diagonal of U diag(spectrum) U'."""
-        return self._backward([basis.variances for basis in self._bases], spectrum)
+        return _in_turn([basis.variances for basis in self._bases], spectrum)
 
     def filtered(self, values: Tensor, gains: Tensor) -> Tensor:
         """U diag(gains) U' values, as a new tensor."""
         return self.synthesise(self.analyse(values) * gains)
 
-    @staticmethod
-    def _backward(transforms: Sequence[Callable[[Tensor], Tensor]], array: Tensor) -> Tensor:
-        shape = array.shape
-        for transform, size in zip(transforms[::-1], shape[::-1]):
-            array = transform(array.reshape(-1, size))
-        return array.reshape(shape).contiguous()
+
+def _in_turn(transforms: Sequence[Callable[[Tensor], Tensor]], array: Tensor) -> Tensor:
+    shape = array.shape
+    for transform, size in zip(transforms, shape):
+        array = transform(array.reshape(size, -1))
+    return array.reshape(shape).contiguous()
 
 
-def product_basis(bases: Sequence[Basis], shape: Sequence[int], entries: int) -> Any:
-    """A `ProductBasis`, or the kernel in its place if the back end for so many entries has one."""
-    matrices = [basis.vectors for basis in bases if isinstance(basis, MatrixBasis)]
+def product_basis(bases: Sequence[Basis], shape: Sequence[int], like: Tensor, entries: int) -> Any:
+    """A `ProductBasis`. If the back end for so many entries has a kernel, that multiplies by the matrices."""
+    compiled = getattr(backend(like, size_of(shape, entries)), "KroneckerBasis", None)
+    matrices = {mode: basis.vectors for mode, basis in enumerate(bases) if isinstance(basis, MatrixBasis)}
+    if compiled is None or not all(compiled.serves(shape, mode) for mode in matrices):
+        return ProductBasis(bases)
     if len(matrices) == len(bases):
-        compiled = getattr(backend(matrices[0], size_of(shape, entries)), "KroneckerBasis", None)
-        if compiled is not None and compiled.serves(shape):
-            return compiled(matrices)
-    return ProductBasis(bases)
+        return compiled(list(matrices.values()))
+    return ProductBasis([compiled([matrices[n]]) if n in matrices else each for n, each in enumerate(bases)])
 
 
 def cosines(size: int, device: torch.device) -> Tensor:

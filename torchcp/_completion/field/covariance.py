@@ -75,7 +75,9 @@ class Covariance:
 
     def assemble(self) -> None:
         """Compute the `basis`, and `scales` and `spectrum` for every cell."""
-        self.basis = product_basis([axis.basis for axis in self.axes], self.shape, self._entries)
+        self.basis = product_basis(
+            [axis.basis for axis in self.axes], self.shape, self._interaction, self._entries
+        )
         for axis in self.axes:  # only the product of the levels is determined, so one place holds it
             level = axis.spectrum.mean()
             axis.spectrum, self._interaction = axis.spectrum / level, self._interaction + level.log()

@@ -15,7 +15,7 @@ _WIDTH, _DROPOUT = 64, 0.1
 _RATE = 0.01
 _STEP = 0.04  # the share of the way to another guess for an output of 1
 _DECAY = 200.0  # over the root of the number of examples
-_EPOCHS = 3
+_EPOCHS, _LATER_EPOCHS, _MANY = 3, 5, 2**17  # the second for so many examples, which do not overfit
 _FEWEST_STEPS, _BATCHES = 40, (128, 1024)
 _OUTLIER = 4.0  # mean errors, beyond which an error counts linearly
 
@@ -60,7 +60,7 @@ class Correction:
             )
             return huber_loss(guesses, targets[rows], reduction="none", delta=outlier) @ counts[rows] / batch
 
-        steps = max(_EPOCHS * len(errors) // batch, _FEWEST_STEPS)
+        steps = max((_EPOCHS if len(errors) < _MANY else _LATER_EPOCHS) * len(errors) // batch, _FEWEST_STEPS)
         decays = dict.fromkeys(self._weights, _DECAY / math.sqrt(len(errors)))
         correction: Correction = copy.copy(self)
         correction._weights = trained(self._weights, loss, steps, _RATE, decays, ("first", "second"))

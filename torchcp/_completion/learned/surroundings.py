@@ -132,10 +132,14 @@ def _slices(array: Tensor, mode: int) -> Tensor:
 def _nearest(rows: Tensor, count: int, apart: int) -> Tensor:
     """For each row, the numbers of the nearest ones that differ from its own by `apart` or more."""
     numbers = torch.arange(len(rows), device=rows.device)
-    candidates = numbers[:: 1 + (len(rows) - 1) // _MOST_CANDIDATES]
+    stride = 1 + (len(rows) - 1) // _MOST_CANDIDATES
+    candidates, reach = numbers[::stride], 1 + apart // stride
     others, found = rows[candidates], []
-    for part in numbers.split(_MOST_CANDIDATES):
+    for part in numbers.split(_MOST_CANDIDATES // 4):
         costs = others.square().sum(1).addmm(rows[part], others.T, alpha=-2)
-        costs.masked_fill_((part[:, None] - candidates).abs() < apart, torch.inf)
+        around = part[:, None] // stride + torch.arange(-reach, reach + 1, device=rows.device)
+        around = around.clamp(0, len(candidates) - 1)
+        close = (candidates[around] - part[:, None]).abs() < apart
+        costs.scatter_(1, around, costs.gather(1, around).masked_fill(close, torch.inf))
         found.append(candidates[costs.topk(min(count, len(candidates) - 1), largest=False).indices])
     return torch.cat(found)

@@ -72,12 +72,14 @@ class Known:
             not learn from them. None if there are none, as when the members are refitted to all entries.
         spared: The cells that any fold holds out. A learned member may read them, but not train on them.
         major: In a refit, the names of the members that count so much that they should be precise.
+        earlier: In the last refit, the members of the other folds.
     """
 
     data: Observations
     held: Observations | None
     context: Context
     major: Collection[str] = ()
+    earlier: Collection["Member"] = ()
     spared: Tensor | None = None
     members: list["Member"] = field(default_factory=list)
 

@@ -20,18 +20,25 @@ _OUTLIER = 5.0  # deviations of the noise
 
 
 class Dense(Member):
-    """A model with a `mean` for every cell, which can be `given` other values."""
+    """A model with a `mean` for every cell, which can be `given` other values.
+
+    A learned covariance is noisy. So a major member ends as the average of all folds' models, each refitted.
+    """
 
     def __init__(self, model: Any) -> None:
-        self.model = model
+        self.model, self.other_means = model, list[Tensor]()
 
     def refit(self, known: Known) -> Self:
-        final = copy.copy(self)
-        final.model = self.model.given(trusted(known))
+        final, values = copy.copy(self), trusted(known)
+        twins: list[Any] = [each for each in known.earlier if each.name == self.name]
+        models = [self.model, *(each.model for each in twins if self.name in known.major)]
+        final.model, *others = (model.given(values) for model in models)
+        final.other_means = [each.mean for each in others]
         return final
 
     def predictor(self, known: Known) -> Table:
-        return Table(self.model.mean, known.context.units)
+        means = sum(self.other_means, self.model.mean)
+        return Table(means / (1 + len(self.other_means)), known.context.units)
 
 
 class Kriged(Dense):
@@ -65,7 +72,8 @@ class Continued(Dense):
             yield cls(field.continued())
 
     def refit(self, known: Known) -> "Continued":
-        return Continued(known.get(Kriged).model.continued())
+        """Another fold must go on from its own field, since this one has seen what that holds out."""
+        return super().refit(known) if known.held is None else Continued(known.get(Kriged).model.continued())
 
 
 class Logged(Dense):

@@ -17,7 +17,6 @@ NATIVE = "void(intp)"  # the signature of a kernel that threads call without Pyt
 
 # Kernels allocate nothing, so they need no reference counting, which would cost atomics in inner loops.
 _SHARED: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "fastmath": set(FLAGS)}
-_OPTIONS: dict[str, Any] = {"nogil": True, **_SHARED}
 inlined = numba.extending.register_jitable(forceinline=True, **_SHARED)
 
 
@@ -52,7 +51,8 @@ def address_of(kernel: Any) -> int:
 def _compile(function: Kernel, name: str, constants: tuple[Hashable, ...]) -> Kernel:
     function.__qualname__ = "_".join([name, *map(str, constants), _vector_layer()])
     signature = getattr(function, "signature", None)
-    kernel = numba.njit(**_OPTIONS | {"no_cfunc_wrapper": signature != NATIVE})(function)
+    options: dict[str, Any] = {"nogil": True, "no_cfunc_wrapper": signature != NATIVE, **_SHARED}
+    kernel = numba.njit(**options)(function)
     with suppress(RuntimeError):  # no writable cache folder: compile in each process
         kernel._cache = ForgivingCache(function)  # noqa: SLF001 (Numba has no public way to choose a cache)
     if signature is not None:

@@ -24,7 +24,7 @@ _HEAD = 10
 
 
 class KroneckerBasis:
-    """U, the Kronecker product of one square matrix for each mode. Each mode needs TILE fibers or more."""
+    """U, the Kronecker product of one square matrix for each of the leading modes, which then come last."""
 
     def __init__(self, matrices: Sequence[Tensor]) -> None:
         self._lanes = register_bytes() // 4
@@ -32,8 +32,9 @@ class KroneckerBasis:
         self._backward = [self._panels(each.T) for each in matrices]
 
     @staticmethod
-    def serves(shape: Sequence[int]) -> bool:
-        return math.prod(shape) >= TILE * max(shape)
+    def serves(shape: Sequence[int], mode: int) -> bool:
+        """Whether the mode has enough fibers to fill a tile."""
+        return math.prod(shape) >= TILE * shape[mode]
 
     def analyse(self, values: Tensor) -> Tensor:
         """U' values."""
@@ -44,7 +45,7 @@ class KroneckerBasis:
         return self._product(coefficients, self._backward, {})
 
     def filtered(self, values: Tensor, gains: Tensor) -> Tensor:
-        """U diag(gains) U' values."""
+        """U diag(gains) U' values, where every mode has a matrix."""
         return self._product(values, self._forward + self._backward, {values.ndim - 1: gains.contiguous()})
 
     def _panels(self, matrix: Tensor) -> Tensor:
@@ -52,19 +53,20 @@ class KroneckerBasis:
         return padded.unflatten(1, (-1, self._lanes)).transpose(0, 1).contiguous()
 
     def _product(self, values: Tensor, steps: list[Tensor], gains: dict[int, Tensor]) -> Tensor:
-        """By each step's panels in turn, and after some steps by their gains."""
+        """By each step's panels in turn, and after some steps by their gains. The kernel checks nothing."""
         values, sizes = values.contiguous(), [panels.shape[1] for panels in steps]
         fitting = all(
             (each.shape, each.dtype) == (values.shape, torch.float32) for each in (values, *gains.values())
         )
-        assert fitting and list(values.shape) == sizes[: len(self._forward)]  # the kernel checks nothing
+        shape, order = list(values.shape), len(self._forward)
+        assert fitting and shape[:order] == sizes[:order] and values.numel() >= TILE * max(sizes)
         parts, length = len(cuts(values.numel(), sum(sizes))), 2 * TILE * (max(sizes) + self._lanes)
         buffers = values.new_empty(parts, length), values, torch.empty_like(values), torch.empty_like(values)
         task = [0, 0, parts, len(steps), values.numel(), length, *(each.data_ptr() for each in buffers)]
         for step, (size, panels) in enumerate(zip(sizes, steps)):
             task += [size, panels.data_ptr(), gains[step].data_ptr() if step in gains else 0]
         run_native(address_of(_mode_products(self._lanes)), (ctypes.c_int64 * len(task))(*task), parts)
-        return buffers[2]
+        return buffers[2].view(shape[order:] + shape[:order])
 
 
 @inlined
@@ -93,10 +95,8 @@ def _mode_products(lanes: int) -> Kernel:
     def kernel(address: int) -> None:
         task = array_at(address, _HEAD, int64)
         parts, count, cells, length = task[2], task[3], task[4], task[5]
-        steps, rooms = (
-            array_at(address + 8 * _HEAD, 3 * count, int64),
-            array_at(task[6], parts * length, float32),
-        )
+        steps = array_at(address + 8 * _HEAD, 3 * count, int64)
+        rooms = array_at(task[6], parts * length, float32)
         for _ in range(count * parts):
             step, part = divmod(fetch_add(task, 0, 1), parts)
             if step >= count:
@@ -105,11 +105,8 @@ def _mode_products(lanes: int) -> Kernel:
             source = array_at(task[8 + turn] if step else task[7], cells, float32)
             panels = array_at(steps[3 * step + 1], size * (size + lanes), float32)
             gains = array_at(steps[3 * step + 2], cells if steps[3 * step + 2] else 0, float32)
-            target, room, fibers = (
-                array_at(task[9 - turn], cells, float32),
-                rooms[part * length :],
-                cells // size,
-            )
+            target = array_at(task[9 - turn], cells, float32)
+            room, fibers = rooms[part * length :], cells // size
             while done < step * parts:
                 done = fetch_add(task, 1, 0)
             strips = (fibers + TILE - 1) // TILE
