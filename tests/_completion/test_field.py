@@ -76,14 +76,6 @@ def test_variances_are_those_of_the_dense_posterior(learned):
     assert ratios.mean() == pytest.approx(1, abs=0.05) and ratios.std() < 0.25
 
 
-@pytest.mark.parametrize("mode", range(3))
-def test_a_lost_fiber_has_the_variances_of_the_dense_posterior(learned, mode):
-    field, _, _, matrix = learned
-    fiber = np.moveaxis(np.arange(matrix.shape[0]).reshape(SHAPE), mode, 0)[:, 2, 1]
-    exact = np.diag(np.linalg.inv(np.linalg.inv(matrix)[fiber][:, fiber]))
-    np.testing.assert_allclose(field.covariance.fiber_variances(mode).flatten()[fiber], exact, rtol=1e-3)
-
-
 def test_the_learned_field_comes_close_to_kriging_with_the_true_covariance():
     random, lags = np.random.default_rng(0), abs(np.subtract.outer(*[np.arange(150)] * 2))
     matrix = np.kron(0.9**lags, 0.7 + 0.3 * np.eye(6))

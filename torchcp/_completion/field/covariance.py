@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..units import along
 from .axis import Axis
-from .basis import Basis, ProductBasis, product_basis
+from .basis import ProductBasis, product_basis
 
 _NUGGET = 1e-6  # of the mean variance; float32 could not solve for less
 _PRIOR_PER_BAND, _PRIOR_PER_INTERACTION = 3.0, 30.0  # coefficients that speak for leaving a variance alone
@@ -88,12 +88,6 @@ class Covariance:
     def precisions(self) -> Tensor:
         """The diagonal of U diag(1 / S) U'."""
         return ProductBasis([axis.basis for axis in self.axes]).variances(self.spectrum.reciprocal())
-
-    def fiber_variances(self, mode: int) -> Tensor:
-        """Each cell's variance given all cells but those of its own fiber along a mode."""
-        others = ProductBasis([Basis() if n == mode else axis.basis for n, axis in enumerate(self.axes)])
-        own = ProductBasis([axis.basis if n == mode else Basis() for n, axis in enumerate(self.axes)])
-        return own.variances(others.variances(self.spectrum.reciprocal()).reciprocal())
 
     def learn(self, evidence: Evidence, counts: Sequence[Tensor]) -> None:
         """One step towards the likeliest covariance; `counts` are the known cells of each mode's slices."""

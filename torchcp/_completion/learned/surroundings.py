@@ -62,10 +62,6 @@ class Surroundings:
             )
             for n in range(mean.ndim)
         ]
-        variances = precisions.reciprocal()  # a cell of a lost fiber has no neighbour along it
-        for mode in range(mean.ndim):
-            if (lost := ~field.known.any(mode, keepdim=True)).any():
-                variances = variances.maximum(covariance.fiber_variances(mode) * lost)
         sides = [neighbours(mean * known, field.known, mode, False) for mode in self.ordered]
         guesses = [guess for side in sides for guess in (*side.guesses, side.line)] + self._echoes(field)
         trust = [each for side in sides for each in side.trust]
@@ -93,12 +89,11 @@ class Surroundings:
             fibers = torch.stack([each[index] for each in unrest], 1).log()
             local = surprise.abs().sum(1, keepdim=True) + 2 * fibers.mean(1, keepdim=True).exp()
             local = local / (seen.sum(1, keepdim=True) + 2) + 0.02 * usual
-            unit = scale * variances[index][:, None].sqrt() * local
+            unit = scale * precisions[index][:, None].rsqrt() * local
             moved = torch.cat(moves, 1) / unit
             features = [(moved / 2).asinh(), (surprise / local).asinh(), seen, fibers - local.log()]
             features += [(local / usual).log(), own.asinh(), value.asinh(), value.clamp(-4, 4)]
             features += [each[index][:, None] for each in trust]
-            features += [(variances[index] * precisions[index]).log()[:, None]]
             yield Inputs(torch.cat(features, 1), moved.clamp(-30, 30), unit[:, 0], part)
 
     def _corners(self, offsets: list[Tensor]) -> list[tuple[Tensor, Tensor]]:
