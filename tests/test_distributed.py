@@ -216,7 +216,7 @@ def layer():
 
 def commands():
     common = ["--config", str(CONFIG), "--trainer.enable_progress_bar=false"]
-    common.append('--data.arguments={"shape": [30, 20, 10], "rank": 5, "missing": 0.5}')
+    common.append('--data.arguments={"shape": [30, 20, 10], "rank": 5, "missing": 0.5, "noise": 0.05}')
     main(["fit", *common, "--output=model.safetensors"])
     torch.distributed.barrier()
     (checkpoint,) = Path("lightning_logs").glob("*/checkpoints/*.ckpt")
@@ -355,7 +355,7 @@ def test_a_kept_start_is_that_of_rank_0_on_both(ranks):
 
 def test_the_ddp_config_fits_and_predicts(ranks, folder):
     problem, model = (
-        synthetic.random_problem((30, 20, 10), 5, missing=0.5),
+        synthetic.random_problem((30, 20, 10), 5, missing=0.5, noise=0.05),
         torchcp.load(folder / "model.safetensors"),
     )
     assert factor_match_score(problem.factors, model.factors) > 0.99

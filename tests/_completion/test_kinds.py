@@ -136,7 +136,7 @@ def test_number_turns_a_found_kind_off():
     x = station(80)[:, [0, 2]]
     x[::7, 1] = np.nan
     assert set(complete(x, effort="quick")[:, 1]) == {2, 5}
-    assert len(set(complete(x, kinds={-1: "number"}, effort="quick")[:, 1])) > 5
+    assert set(complete(x, kinds={-1: "number"}, effort="quick")[:, 1]) > {2, 5}
 
 
 def test_a_column_that_happens_to_be_positive_in_an_exact_matrix_is_no_amount():

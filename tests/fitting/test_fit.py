@@ -151,6 +151,14 @@ def test_a_noise_free_matrix_near_the_limit_is_not_left_shrunken():
     assert nmse(to_dense(problem.factors), model.to_dense()) < 1e-6
 
 
+@unfinished
+@pytest.mark.parametrize(("rank", "bias", "seed"), [(3, False, 0), (3, False, 1), (2, True, 7)])
+def test_a_matrix_too_small_to_validate_is_not_shrunken(rank, bias, seed):
+    problem = random_problem((10, 10), rank, missing=0.1, seed=seed)
+    fit(model := CP((10, 10), rank, bias=bias), problem.data)
+    assert nmse(to_dense(problem.factors), model.to_dense()) < 0.02  # the noise has 0.01
+
+
 @negative_noise
 def test_an_unrelated_graph_is_weakened():
     problem = random_problem((30, 12, 10), 2, missing=0.8, noise=0.3, nonnegative=True)

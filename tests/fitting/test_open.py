@@ -51,6 +51,22 @@ def test_held_out_entries_keep_a_large_model_from_learning_the_noise():
     assert error_of(model, TEST) < 0.35
 
 
+@unfinished
+def test_a_network_that_first_memorises_its_entries_starts_again():
+    class Perceptron(nn.Module):
+        def __init__(self, shape):
+            super().__init__()
+            self.rows = nn.ModuleList(nn.Embedding(size, 8) for size in shape)
+            self.head = nn.Sequential(nn.Linear(24, 64), nn.ReLU(), nn.Linear(64, 1))
+
+        def forward(self, indices):
+            return self.head(torch.cat([rows(i) for rows, i in zip(self.rows, indices.T)], 1))[:, 0]
+
+    train, test = torchcp.synthetic.random_problem((30, 25, 20), 3, missing=0.8).data.split(0.2)
+    fit(model := Perceptron(train.shape), train)
+    assert error_of(model, test) < 0.8  # a constant has 1
+
+
 @pytest.mark.parametrize("how", ["hook", "pre-hook", "attribute"])
 def test_a_rewired_model_is_trained_as_it_is_called(how):
     data = Observations(DATA.indices, 3 - DATA.values, SHAPE) if how != "pre-hook" else DATA

@@ -23,6 +23,11 @@ def test_the_true_rank_is_found(rank, fibers, noise):
     assert selection.errors[selection.ranks.index(rank)] < 1.05 * min(selection.errors) + 1e-6
 
 
+@pytest.mark.parametrize(("shape", "rank", "missing"), [((15, 12), 2, 0.2), ((12, 12, 12), 3, 0.6)])
+def test_small_data_loses_no_component_and_gains_none_by_luck(shape, rank, missing):
+    assert select_rank(random_problem(shape, rank, missing=missing, seed=21).data).rank == rank
+
+
 def test_shrinkage_at_a_higher_rank_does_not_hide_the_true_one():
     data = random_problem((50, 40, 30), 5, missing=0.8, seed=8).data
     assert select_rank(data, max_rank=12).rank == 5

@@ -16,9 +16,9 @@ from ._search import SearchResult, search
 from ._solvers import polish, value_of
 from ._starts import mean_rows, random_start, snmf_start, start_graph_weights
 
-_ROUNDS, _STILL_FALLING = 8, 0.7  # of following the evidence, and what a round must leave of the noise
+_ROUNDS, _STILL_FALLING = 8, 0.9  # of following the evidence, and what a round must leave of the noise
 # Levels, in units of the component that fits the residual by chance.
-_OWN_LOSS_LEVEL = 0.1  # the residuals say little under a user's loss, so the ridge stays mild
+_HIGHEST_LEVEL = 0.5  # under a higher one, components shrink, the evidence asks for more, and all are lost
 _FROZEN_LEVEL = 0.01  # of the data's own size, as no search has measured a residual
 _DISAGREEMENT = 1.01  # the rise in the tensor's residual that shows the graphs to pull elsewhere
 _SHRINKING, _MOST_SHRINKINGS = 3, 12  # of a start under a user's loss
@@ -58,9 +58,7 @@ def auto_start(
     noise = max(noise, least_noise(proxy) if isinstance(loss, RobustLoss) else 0.0)
     started = problem.variant(loss=for_noise(loss, noise) if isinstance(loss, RobustLoss) else None)
     if not is_builtin(loss):
-        scale = _rescale_for_own_loss(started)
-        noise *= scale
-        proxy = proxy.penalised(ridge=scales.ridge(_OWN_LOSS_LEVEL * scales.sampling * noise))
+        noise *= _rescale_for_own_loss(started)
     factor = 1.0 if started.data_term.is_least_squares else curvature(started, max(noise, least_noise(proxy)))
     started.penalty = dataclasses.replace(scaled(proxy.penalty, factor), smooth=problem.penalty.smooth)
     graphs_disagree = False
@@ -97,7 +95,8 @@ def adopt(model: nn.Module, source: nn.Module) -> None:
 def _follow_evidence(proxy: Problem, scales: Scales, noise: float) -> float:
     """Lower the ridge, and a robust loss's width, for as long as the noise falls with them."""
     for _ in range(_ROUNDS):
-        ridge, biases = evidence_ridge(proxy, scales, noise), bias_ridges(proxy, scales, noise)
+        highest = scales.ridge(_HIGHEST_LEVEL * scales.sampling * noise)
+        ridge, biases = min(evidence_ridge(proxy, scales, noise), highest), bias_ridges(proxy, scales, noise)
         proxy.penalty = dataclasses.replace(proxy.penalty, ridge=ridge, bias_ridge=biases)
         polish(proxy, sweeps_within(proxy, proxy.model.rank, _ROUND_WORK, least=3, most=30), tol=1e-2)
         noise, before = follow_noise(proxy, scales), noise

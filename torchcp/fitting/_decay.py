@@ -18,6 +18,7 @@ _FIRST, _STRIDE = 0.03, 5.0  # the noise's share of the data's variance, as whic
 _ROUNDS, _ITERATIONS, _EVALUATIONS = 10, 100, 400
 _GAIN = 0.002  # the share of the held-out loss that a round must win
 _OVERFITTED = 1.5  # the held-out loss over the training loss
+_LEARNT = 0.8  # of a constant's loss
 
 
 class _Round(NamedTuple):
@@ -63,7 +64,14 @@ def with_decay(
             error if math.isfinite(error) else math.inf, noise, trial.penalty, snapshot(problem.modules)
         )
 
-    best = attempt(_FIRST, 0)
+    constant, start = _constant_loss(train, held), snapshot(problem.modules)
+    best = last = attempt(_FIRST, 0)
+    # A stronger decay can keep weights from memorising the entries, but cannot undo it. So start again.
+    while (
+        best.error > constant and last.noise < 1 and mean_loss(train) < _LEARNT * _constant_loss(train, train)
+    ):
+        problem.modules.load_state_dict(start)
+        best = min(best, last := attempt(last.noise * _STRIDE, 0), key=lambda each: each.error)
     stride, failures = _STRIDE, 0
     for turn in range(1, _ROUNDS):
         problem.modules.load_state_dict(best.weights)
@@ -76,7 +84,6 @@ def with_decay(
         if failures == 2:
             break
     problem.modules.load_state_dict(best.weights)
-    constant = _constant_loss(train, held)
     if constant and math.inf > best.error > constant - _GAIN * abs(constant):
         warn(
             "the model predicts held-out entries no better than a constant does; it needs more entries, "

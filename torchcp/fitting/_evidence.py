@@ -89,8 +89,11 @@ def start_biases(problem: Problem, scales: Scales) -> None:
     problem.penalty = dataclasses.replace(problem.penalty, bias_ridge=ridges)
 
 
-def dispersion(problem: Problem) -> float:
-    """What the loss is divided by to count as a log-likelihood: for least squares, the noise's variance."""
+def dispersion(problem: Problem, absorbed: float | None = None) -> float:
+    """What the loss is divided by to count as a log-likelihood: for least squares, the noise's variance.
+
+    `absorbed` is the share of the noise that the model has fitted; by default, its parameters' share.
+    """
     scales, least = Scales(problem), LEAST_NOISE * data_size(problem)
     if problem.data_term.is_least_squares:
         variance = residual_size(problem, scales) ** 2 * scales.weight / scales.entries
@@ -98,7 +101,7 @@ def dispersion(problem: Problem) -> float:
     else:
         bend = curvature(problem, _output_step(problem, scales))
         variance = squared_slopes(problem) / (bend * scales.weight)
-    absorbed = absorbed_share(problem, scales)
+    absorbed = absorbed_share(problem, scales) if absorbed is None else absorbed
     return max(variance / (1 - absorbed), least**2 * bend * scales.weight / scales.entries)
 
 

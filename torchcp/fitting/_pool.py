@@ -13,7 +13,7 @@ from ._scales import Scales, component_sizes, residual_size
 ALIVE = 0.3  # in units of the search's level; a smaller component counts as removed
 _MOMENTUM, _STEADY = 0.7, 0.2  # a component is pushed on if its size has changed by less than the second
 _DUPLICATE = 0.95  # congruence above which two components are one
-_FEW_SPARE = 11  # with more, a sweep costs more than they find; only a high rank gets a quarter more
+_MOST_SPARE = 11  # with more, a sweep costs more than they find
 _UNDERFLOWING, _LOST = 1e-3, 1e-20  # sizes, in units of the level
 
 
@@ -22,16 +22,12 @@ class Pool:
 
     def __init__(self, problem: Problem, random: torch.Generator) -> None:
         narrow = problem.model
-        rank = narrow.rank + min(2 * narrow.rank + 1, max(_FEW_SPARE, narrow.rank // 4))
+        rank = narrow.rank + min(2 * narrow.rank + 1, _MOST_SPARE)
         self.model = blank_like(narrow, narrow.shape, rank)
         _copy_biases(narrow, self.model)
         self.problem = problem.penalised(smooth={}).variant(self.model, graphs=False)
         self.scales, self.random, self.factors = Scales(problem), random, list(self.model.factors)
         self.last: tuple[list[Tensor], Tensor] | None = None
-
-    def adopt(self, model: CP) -> None:
-        for ours, theirs in zip(self.factors, model.factors):
-            ours[:, : model.rank] = theirs
 
     def measure(self) -> float:
         """The size of the residual, to which a robust loss is also narrowed."""

@@ -14,7 +14,7 @@ from ..losses import RobustLoss, SoftmaxLoss, linearised, summed_loss
 from ..models import as_entries
 
 _SAMPLE, _PROBES, _QUARTERINGS = 2048, 4, 20
-_MOST_GROWTH = 30  # a matrix to which the output is numb gets a size of at most so many times its own
+_SUSPECT = 30  # times its own size, beyond which the size that a vector is given is checked
 _IDLE = 1e-3  # the share of its own size that a parameter without any effect gets
 
 
@@ -93,11 +93,9 @@ class Probe:
                 sizes[parameter] = self._size_in_loss(parameter) if parameter in of_loss else own or 1.0
                 continue
             size = self.spread * math.sqrt(slopes.numel() / trace)
-            if own and size > _MOST_GROWTH * own:
-                if parameter.ndim > 1:
-                    size = _MOST_GROWTH * own
-                elif not self._follows(parameter, gradients[0].to_dense(), slopes[0], size / 100):
-                    size = _IDLE * own  # its gradient is rounding error, as a bias's is before a batch norm
+            suspect = parameter.ndim <= 1 and size > _SUSPECT * own > 0
+            if suspect and not self._follows(parameter, gradients[0].to_dense(), slopes[0], size / 100):
+                size = _IDLE * own  # its gradient is rounding error, as a bias's is before a batch norm
             sizes[parameter] = size
         return sizes
 

@@ -5,10 +5,10 @@ import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from .._base import check_choice, check_count, check_flag, wide
 from .._kernels import predict
@@ -28,6 +28,7 @@ from ._tuning import Hyperparameters, Tuner, first_smoothness, predictable, scal
 
 MAX_RANK = 64
 _LEAST_GAIN, _LEAST_ESTIMATED_GAIN = 0.03, 0.1  # of the cost, for a larger model: held out, and without that
+_LUCK = 3  # standard errors to beat a clear model by, since one of many rivals wins by luck
 _MOST_PARAMETERS = 0.6  # for each entry, without held-out ones; beyond it the estimate of the error is wild
 _FLOAT32_SIZES = 1e-10, 1e10  # whose squares and their sums float32 still holds
 _LEAST_TO_HOLD_OUT = 300  # with fewer entries, generalised cross-validation stands in
@@ -127,7 +128,7 @@ def rank_selection(
                 search, rank = biased, biased.climb(max_rank)
         search.cost(rank := marked or rank)
     ranks = sorted(search.costs)
-    errors = [search.costs[each] ** (1 / search.power) for each in ranks]
+    errors = [search.costs[each].mean ** (1 / search.power) for each in ranks]
     return RankSelection(rank, ranks, errors, search.train.model.bias, search.fibers)
 
 
@@ -146,12 +147,20 @@ def blank_model(
     return from_description(description, device=data.values.device, dtype=dtype)
 
 
+class _Costs(NamedTuple):
+    """A fit's error at each entry and on average, and whether its components stand far above the rest."""
+
+    entries: Tensor
+    mean: float
+    clear: bool
+
+
 class _RankSearch:
     """Fits one rank after another, as `fit` would.
 
     Attributes:
         blank: Makes a model of a rank.
-        costs: By rank, the mean error of the held-out entries to the `power`.
+        costs: By rank, the errors of the held-out entries to the `power`.
     """
 
     def __init__(
@@ -171,7 +180,7 @@ class _RankSearch:
             generator(seed),
             bar,
         )
-        self.costs: dict[int, float] = {}
+        self.costs: dict[int, _Costs] = {}
         self.train, self.held, self.fibers = whole, None, lost_fibers(whole.data, whole.entries.shards)
         train, held = validation_split(whole, None, seed)
         if (
@@ -187,23 +196,25 @@ class _RankSearch:
         )
         self._floor = (torch.finfo(whole.model.factors[0].dtype).eps ** 0.6 * size) ** self.power
 
-    def is_worse(self, cost: float, other: float) -> bool:
+    def is_worse(self, costs: _Costs, others: _Costs) -> bool:
         """By more than chance, shrinkage and rounding would explain."""
-        return (
-            cost > (1 + (_LEAST_ESTIMATED_GAIN if self.held is None else _LEAST_GAIN)) * other + self._floor
-        )
+        margin = _LEAST_ESTIMATED_GAIN * others.mean
+        if self.held is not None:
+            chance = float((costs.entries - others.entries).std(correction=0)) / math.sqrt(len(self.held))
+            margin = max(_LEAST_GAIN * others.mean, chance * (_LUCK if costs.clear else 1))
+        return costs.mean > others.mean + margin + self._floor
 
-    def cost(self, rank: int) -> float:
+    def cost(self, rank: int) -> _Costs:
         if rank not in self.costs:
             self._bar.set_description(f"trying rank {rank}")
-            self.costs[rank] = self._scored(self._fitted(rank))
+            self.costs[rank] = self._scored(*self._fitted(rank))
             self._bar.update()
         return self.costs[rank]
 
     def climb(self, max_rank: int) -> int:
         """The lowest rank that is no worse than the best. The climb skips ranks, so it ends by bisection."""
         leader, rank, misses = self.cost(1), 1, 0
-        while misses < (3 if rank < 8 else 2) and leader > self._floor:
+        while misses < 2 and leader.mean > self._floor:
             step = range(
                 rank + 1, min(rank + max(1, 2 ** rank.bit_length() // 4), max_rank) + 1
             )  # 4 6 8 12 16
@@ -211,7 +222,7 @@ class _RankSearch:
                 break
             better = self.is_worse(leader, self.cost(rank))
             leader, misses = (self.cost(rank), 0) if better else (leader, misses + 1)
-        best = min(self.costs.values())
+        best = min(self.costs.values(), key=lambda costs: costs.mean)
         high = min(rank for rank, cost in self.costs.items() if not self.is_worse(cost, best))
         low = max((rank for rank in self.costs if rank < high), default=0)
         while (middle := (low + high) // 2) > low:
@@ -226,23 +237,24 @@ class _RankSearch:
             return free_parameters(shape, rank) < _MOST_PARAMETERS * count
         return self.train.model.bias or bool(self.train.graphs) or free_parameters(shape, rank) < count
 
-    def _fitted(self, rank: int) -> CP:
+    def _fitted(self, rank: int) -> tuple[CP, bool]:
+        """The model, and whether its components are clear."""
         blank, loss, random = self.train.variant(self._blank(rank)), self._loss, self._random
         blank.weigh_graphs()
         if self.held is None:
             polish(auto_start(blank, loss, random).problem, 200, tol=1e-6)
-            return blank.model
+            return blank.model, False
         start = auto_start(blank.variant(copy.deepcopy(blank.model)), loss, random, validate=True)
         if not self.costs:  # the first rank settles the form of the penalties, and the smoothness
             best = tune(blank, start, self.held, loss, self._open, random)
             self.train.penalty = best.penalty
-            return best.model
+            return best.model, start.found.clear
         tuner = Tuner(start.problem, self.held)
         if not start.found.clear:
             tuner.walk(scaling("ridge"), halvings=1)
-        return tuner.best.model
+        return tuner.best.model, start.found.clear
 
-    def _scored(self, model: CP) -> float:
+    def _scored(self, model: CP, clear: bool) -> _Costs:
         data = self.train.data if self.held is None else self.held
         residuals = wide(predict(kernel_factors(model), data.indices) - data.values)
         if self.held is None:  # a power above cross-validation's 1, since spare components pick their noise
@@ -250,4 +262,4 @@ class _RankSearch:
         costs = residuals.abs() ** self.power
         if data.weights is not None and data.weights.any():
             costs *= data.weights / data.weights.mean()
-        return float(costs.mean())
+        return _Costs(costs, float(costs.mean()), clear)

@@ -17,18 +17,14 @@ from ..data import Observations
 from ._pool import ALIVE, Pool
 from ._scales import Scales, component_sizes, sweeps_within
 
-_HIGHEST_LEVEL, _LOWEST_LEVEL = 3.0, 0.3  # in units of what fits the residual by chance
 _FALL, _FALL_WHEN_CROWDED = 0.9, 0.995  # of the level in one sweep
 _OVER_NOISE, _OVER_SPARE = 2, 4  # multiples by which clear components exceed the noise and all that is left
 _WORK, _SWEEPS = 2e10, (20, 400)  # multiply-adds, and the fewest and the most sweeps
 _CROWDED_SWEEPS, _THINNESS = (10, 200), 600  # the fewest and the most, and how they grow as the data thins
-_EXACT = 100  # rounding errors; a smaller residual leaves nothing to find
 
 # The entries that a sample needs: power iterations a multiple of the root of the number of cells, and least
 # squares a multiple of the parameters.
 _PER_ROOT_OF_CELLS, _PER_PARAMETER = 40, 30
-_SMALLEST_SAMPLE = 30_000  # below this, a sweep's fixed costs are most of it
-_SECOND_SAMPLE = 6  # times the first
 _LEAST_STRIDE = 3  # a larger sample would save too little
 
 
@@ -44,21 +40,15 @@ def search(problem: Problem, random: torch.Generator) -> SearchResult:
     """Set the problem's model to the strongest components found.
 
     The loss must be least squares or a robust one. Graphs, smoothness and the ridge are ignored.
-    Where data is plentiful a sample serves, and a larger one if that leaves the components unclear.
+    Where data is plentiful a sample serves.
     """
-    scales, rank, found = Scales(problem), problem.model.rank, None
+    scales, entries = Scales(problem), problem.entries
     enough = max(
-        _PER_ROOT_OF_CELLS * math.sqrt(scales.cells), _PER_PARAMETER * rank * scales.rows, _SMALLEST_SAMPLE
+        _PER_ROOT_OF_CELLS * math.sqrt(scales.cells), _PER_PARAMETER * problem.model.rank * scales.rows
     )
-    for size in (enough, _SECOND_SAMPLE * enough):
-        if (
-            stride := int(problem.entries.count / size)
-        ) < _LEAST_STRIDE or problem.entries.squares.background:
-            return _search(problem, random, found)
-        sample = problem.variant(graphs=False).variant(data=_sample(problem.data, stride, random))
-        if (found := _search(sample, random, found)).clear:
-            break
-    assert found is not None
+    if (stride := int(entries.count / enough)) < _LEAST_STRIDE or entries.squares.background:
+        return _search(problem, random)
+    found = _search(problem.variant(graphs=False).variant(data=_sample(problem.data, stride, random)), random)
     return SearchResult(found.level / math.sqrt(stride), found.clear)
 
 
@@ -75,16 +65,12 @@ def _sample(data: Observations, stride: int, random: torch.Generator) -> Observa
     return data[stride * np.arange(count) + offsets.integers(stride, size=count)]
 
 
-def _search(problem: Problem, random: torch.Generator, previous: SearchResult | None) -> SearchResult:
-    """The search itself. After a `previous` one on fewer entries, it goes on from the model as it is."""
+def _search(problem: Problem, random: torch.Generator) -> SearchResult:
     model, rank, pool = problem.model, problem.model.rank, Pool(problem, random)
     scales, noise = pool.scales, pool.measure()
     # Biases may leave no residual at all, and their own rounding errors are then the floor.
     floor = max(noise, 1e-3 * problem.entries.size * model.bias) * torch.finfo(model.factors[0].dtype).eps
     level = scales.sampling * noise
-    if previous is not None:
-        level = min(level, 2 * previous.level)
-        pool.adopt(model)
     if level == 0:  # nothing to explain
         pool.keep(model)
         return SearchResult(0.0, True)
@@ -95,16 +81,16 @@ def _search(problem: Problem, random: torch.Generator, previous: SearchResult | 
         pool.sweep(level)
         merged, noise = pool.merge_duplicates(), pool.measure()
         sizes = component_sizes(pool.model).sort(descending=True).values.tolist()
-        weakest, spare, chance = sizes[rank - 1], sizes[rank], scales.sampling * noise
+        weakest, spare = sizes[rank - 1 : rank + 1]
         clear = not merged and weakest > max(_OVER_NOISE * noise + _OVER_SPARE * spare, _OVER_SPARE * level)
         crowded = spare > ALIVE * level
         crowded_sweeps -= crowded
-        if clear or crowded_sweeps == 0 or level < max(_LOWEST_LEVEL * chance, floor):
+        if clear or crowded_sweeps == 0 or level < floor:
             break
-        level = min(level * (_FALL_WHEN_CROWDED if crowded else _FALL), _HIGHEST_LEVEL * max(chance, floor))
+        level *= _FALL_WHEN_CROWDED if crowded else _FALL
     pool.replenish(level)
     pool.keep(model)
-    return SearchResult(level, clear or noise < _EXACT * floor)
+    return SearchResult(level, clear)
 
 
 def _crowded_sweeps(scales: Scales, rank: int) -> int:

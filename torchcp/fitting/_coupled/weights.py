@@ -5,6 +5,9 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import torch
+
+from ..._base import widest
 from ..._problem import CoupledProblem, Problem
 from .._evidence import dispersion, prior_precision
 from .._scales import Scales
@@ -12,6 +15,7 @@ from .._solvers import polish
 
 _ROUNDS, SWEEPS = 6, 10  # of weighing the tables, and in each
 _SETTLED = 0.05  # a change in the logarithm of every weight
+_MOST_ABSORBED = 0.9  # of a table's entries, by its share of the parameters
 
 
 class TableWeights:
@@ -29,22 +33,39 @@ class TableWeights:
 
     def settle(self, problem: CoupledProblem) -> float:
         """Make some rounds of sweeps and new weights, and return minus twice the log-likelihood."""
-        self._weigh(problem)
+        self._weigh(problem, dict.fromkeys(problem.tables, 0.0))
         for _ in range(_ROUNDS):
             before = dict(problem.weights)
             polish(problem, SWEEPS)
-            cost = self._weigh(problem)
+            cost = self._weigh(problem, _absorbed(problem))
             if all(abs(math.log(problem.weights[name] / before[name])) < _SETTLED for name in before):
                 break
         return cost
 
-    def _weigh(self, problem: CoupledProblem) -> float:
+    def _weigh(self, problem: CoupledProblem, absorbed: Mapping[str, float]) -> float:
         cost = 0.0
         for name, table in problem.tables.items():
-            variance = dispersion(table)
+            variance = dispersion(table, absorbed[name])
             problem.weights[name] = problem.model.importance.get(name, 1.0) / variance
             if name in self._ridges:
                 least, precision = self._ridges[name]
                 table.penalty = dataclasses.replace(table.penalty, ridge=max(least, precision * variance))
             cost += table.entries.count * math.log(variance)
         return cost
+
+
+def _absorbed(problem: CoupledProblem) -> dict[str, float]:
+    """For each table, the parameters that it determines over its entries. It shares each by its curvature."""
+    parameters = dict.fromkeys(problem.tables, 0.0)
+    for mode, factor in enumerate(problem.model.factors):
+        curvatures = {}
+        for name, place in problem.sharing.places(mode).items() if factor.requires_grad else ():
+            table = problem.tables[name]
+            systems = table.data_term.row_systems(table.rows(place).block)
+            diagonals = [gram.diagonal(dim1=1, dim2=2).to(widest(gram), copy=True) for _, gram, _ in systems]
+            curvatures[name] = problem.weights[name] * torch.cat(diagonals)
+        for name, own in curvatures.items():
+            parameters[name] += float((own / sum(curvatures.values())).nansum())
+    return {
+        t: min(count / problem.tables[t].entries.count, _MOST_ABSORBED) for t, count in parameters.items()
+    }

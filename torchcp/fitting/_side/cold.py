@@ -1,7 +1,6 @@
 """Slices without entries: the typical row, and the regression on features and links."""
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -62,8 +61,8 @@ def typical_row(problem: Problem, mode: int) -> Tensor:
     return rare.lerp(new_row(problem, mode), share) if share else rare
 
 
-def centre_factors(problem: Problem, centre: Callable[[Problem, int], Tensor] = typical_row) -> None:
-    """Move a row of each of the two main modes into the other's biases.
+def centre_factors(problem: Problem) -> None:
+    """Move the typical row of each of the two main modes into the other's biases.
 
     No prediction of a matrix changes. With context modes, predictions change as far as those vary.
     """
@@ -71,7 +70,7 @@ def centre_factors(problem: Problem, centre: Callable[[Problem, int], Tensor] = 
     assert model.biases is not None
     context = math.prod(mean_row(problem, mode)[:-1] for mode in problem.penalty.context)
     for mode, other in (pair, pair[::-1]):
-        row = centre(problem, mode)[:-1]
+        row = typical_row(problem, mode)[:-1]
         model.biases[other].add_(model.factors[other] @ (context * row))
         model.factors[mode].sub_(row)
 

@@ -14,7 +14,6 @@ from ...optim import RatingChain
 from .._auto import adopt, scaled
 from .._evidence import curvature
 from .._scales import EVEN, Scales, is_skewed, is_thin, main_pairs, predictions, variance, weight_moments
-from .cold import centre_factors, mean_row
 from .covariates import link_covariates, link_recipe, pattern_covariates, pattern_recipes
 
 _BURN_IN, _ROUND, _MOST_ROUNDS = 8, 10, 20
@@ -133,8 +132,7 @@ def _pilot(problem: Problem, seed: int) -> RatingChain:
     chain = RatingChain(problem, 2**32 + seed, _BURN_IN, mean)  # a seed that the main chain does not have
     for _ in range(_BURN_IN):
         chain.sweep()
-        centre_factors(problem, mean_row)
-        adopt(mean, model)
+    adopt(mean, model)
     for _ in range(_MOST_ROUNDS):
         before = float(problem.data_term.value(model))
         for _ in range(_ROUND):
