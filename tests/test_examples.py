@@ -12,6 +12,7 @@ def is_picture(path):
     return path.read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.exhaustive
 def test_the_demo_is_far_better_than_the_mean(tmp_path, monkeypatch):
     whole = kinetic.load_kinetic()
     for name in ("tensor", "missing_values_position"):
@@ -28,6 +29,7 @@ def test_the_robust_fit_finds_the_background(tmp_path):
     assert errors["CPAL1"] < 0.02 * errors["least squares"]
 
 
+@pytest.mark.exhaustive
 def test_the_graph_helps_new_users(tmp_path):
     errors = cold_start.main(tmp_path / "figure.png")
     assert errors["CGTF"] < 0.3 * errors["CP"]
@@ -38,6 +40,7 @@ def test_a_coupled_table_helps_new_sites():
     assert errors["CoupledCP"] < 0.3 * errors["CP"]
 
 
+@pytest.mark.exhaustive
 def test_traffic_of_rank_two_is_recovered(tmp_path):
     random = np.random.default_rng(0)
     (tmp_path / "geant").mkdir()

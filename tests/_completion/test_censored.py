@@ -43,6 +43,7 @@ def test_fills_intervals_and_draws_lie_beyond_both_limits(tmp_path):
     assert torchcp.load(tmp_path / "model").predict(cells).equal(fills)
 
 
+@pytest.mark.exhaustive
 def test_limits_by_column_leave_the_other_gaps_ordinary(tmp_path, monkeypatch):
     truth = pd.DataFrame(X[:, :5] + 10, columns=list("abcde"))
     gappy = truth.assign(a=truth["a"].mask(truth["a"] < 9.7), b=truth["b"].mask(truth.index % 5 == 0))

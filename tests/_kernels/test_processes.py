@@ -158,6 +158,7 @@ def run(installation, home, *arguments):
     return report
 
 
+@pytest.mark.exhaustive
 def test_a_read_only_installation_caches_at_home_and_a_second_process_compiles_nothing(
     installation, tmp_path
 ):
@@ -165,6 +166,7 @@ def test_a_read_only_installation_caches_at_home_and_a_second_process_compiles_n
     assert run(installation, tmp_path, "solve") == [3, False, False]
 
 
+@pytest.mark.exhaustive
 def test_nothing_writable_at_all(installation):
     assert run(installation, installation / "__pycache__") == [1, True, False]
 

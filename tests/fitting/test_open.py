@@ -52,6 +52,7 @@ def test_held_out_entries_keep_a_large_model_from_learning_the_noise():
 
 
 @unfinished
+@pytest.mark.exhaustive
 def test_a_network_that_first_memorises_its_entries_starts_again():
     class Perceptron(nn.Module):
         def __init__(self, shape):

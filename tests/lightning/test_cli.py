@@ -69,6 +69,7 @@ def test_the_gpu_config_on_a_smaller_problem(accelerator):
     assert logged("val_rmse")[-1] < 0.12 * spread
 
 
+@pytest.mark.exhaustive
 def test_the_coupled_config_knows_the_unrated_films():
     run("fit", "coupled.yaml", "-o", "model.safetensors")
     assert logged("val_rmse")[-1] < 0.7 * pd.read_csv(CONFIGS / "ratings.csv")["rating"].std()
@@ -107,6 +108,7 @@ def test_ratings_from_fit_to_predictions():
 
 
 @pytest.mark.filterwarnings("ignore::torchcp.FitWarning")
+@pytest.mark.exhaustive
 def test_a_config_with_a_graph_file_and_any_optimizer():
     Path("friends.csv").write_text("source,target\nu1,u2\nu2,loner\n")
     Path("own.yaml").write_text(f"""

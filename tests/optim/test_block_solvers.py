@@ -177,6 +177,7 @@ def test_the_printed_variant_matches_a_dense_transcription(absent):
         torch.testing.assert_close(found, tilde + d_tilde, rtol=1e-9, atol=1e-11)
 
 
+@pytest.mark.exhaustive
 def test_both_variants_reach_the_same_objective():
     _, _, data, graphs = problem(4, True)
     model = CGTF(SHAPE, RANK, **DOUBLE)

@@ -91,6 +91,7 @@ def test_bounded_draws_are_truncated_normal(edge):
 
 @pytest.mark.filterwarnings("ignore:.*values are negative")
 @pytest.mark.parametrize("options", [{}, {"bias": True}, {"nonnegative": True}], ids=str)
+@pytest.mark.exhaustive
 def test_spare_components_do_little_harm_and_nothing_is_tuned(options):
     problem = random_problem(SHAPE, 2, missing=0.7, noise=0.3, nonnegative=True)
     data = Observations(problem.data.indices, 1e6 * problem.data.values, SHAPE)

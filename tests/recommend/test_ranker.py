@@ -214,6 +214,7 @@ def assert_exported(model, ask, example, other, dynamic):
     return exported
 
 
+@pytest.mark.exhaustive
 def test_lists_from_histories_are_exported(walks):
     histories = torch.tensor([[1, 2, 3, 2], [7, -1, -1, -1], [9, 8, 30, -1]])
     assert_exported(walks, lambda model, x: model.top_k(x, 3), histories[:2, :3].clone(), histories, [0, 1])

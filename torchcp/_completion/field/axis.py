@@ -24,16 +24,14 @@ class Axis:
 
     Args:
         fibers: The number of fibers along the mode, times the share of the cells that are known.
-        own_scales: Whether each slice has a scale of its own; otherwise all are 1.
 
     Attributes:
+        own_scales: Whether each slice has a scale of its own, as in a mode without order.
         coarse: The bands in which this mode's spectrum interacts with the other modes'.
     """
 
-    def __init__(
-        self, size: int, fibers: float, ordered: bool, own_scales: bool, device: torch.device
-    ) -> None:
-        self.size, self.own_scales, self._fibers = size, own_scales, fibers
+    def __init__(self, size: int, fibers: float, ordered: bool, device: torch.device) -> None:
+        self.size, self.own_scales, self._fibers = size, not ordered, fibers
         self.full = learns_basis(size, fibers)
         self.correlated = self.full or ordered
         self.basis = cosine_basis(size, device) if self.correlated else Basis()

@@ -21,7 +21,6 @@ _RENEWAL = 0.5  # of the simulated field in each round; what stays is a warm sta
 _FEWEST_SIMULATIONS, _MOST_SIMULATIONS = 10, 32  # behind each cell's variance
 _SIMULATED_CELLS = 2**18
 _ENOUGH_FOR_A_MEAN = 40  # known cells in a slice; with fewer, taking its mean away would distort the rest
-_JUMP = 0.5  # in log deviation between neighbouring slices, beyond which they cannot share a scale
 
 
 def affordable(shape: Sequence[int], entries: int, ordered: Collection[int]) -> bool:
@@ -56,17 +55,14 @@ class Field:
     def __init__(self, values: Tensor, start: Tensor, setting: Setting) -> None:
         self.setting, self.known, ordered = setting, ~values.isnan(), setting.ordered
         entries, order = sum(self._counts()[0].tolist()), values.ndim
-        own = [mode not in ordered or _scales_jump(values, mode) for mode in range(order)]
-        self._centres = _slice_means(values, [mode for mode in range(order) if own[mode]])
+        own = [mode for mode in range(order) if mode not in ordered]
+        self._centres = _slice_means(values, own)
         self.covariance = covariance = Covariance(
-            [
-                Axis(size, entries / size, n in ordered, own[n], values.device)
-                for n, size in enumerate(values.shape)
-            ],
+            [Axis(size, entries / size, n in ordered, values.device) for n, size in enumerate(values.shape)],
             round(entries),
         )
         known_part = (values - self._centres).nan_to_num_()
-        for mode in [mode for mode in range(order) if own[mode]] * 2:
+        for mode in own * 2:
             squares = slice_sums((known_part / covariance.scales).square_(), mode)
             covariance.axes[mode].rescale(squares, self._counts()[mode])
             covariance.assemble()
@@ -187,13 +183,3 @@ def _slice_means(values: Tensor, modes: Sequence[int]) -> Tensor:
         sums = slice_sums((values - means).nan_to_num_(), mode)
         means = means + along(sums / (slice_sums(known, mode) + 1), mode, values.ndim)
     return means
-
-
-def _scales_jump(values: Tensor, mode: int) -> bool:
-    """Whether neighbouring slices differ abruptly in spread, as sensors listed by place do."""
-    slices = values.movedim(mode, 0).reshape(values.shape[mode], -1)
-    counts = (~slices.isnan()).sum(1)
-    squares = (slices - slices.nanmean(1, keepdim=True)).square_().nansum(1)
-    jumps = ((squares + 1e-3 * squares.mean()) / counts).log().diff() / 2
-    measured = torch.minimum(counts[1:], counts[:-1]) >= _ENOUGH_FOR_A_MEAN / 2
-    return bool(counts.float().mean() >= _ENOUGH_FOR_A_MEAN and jumps[measured].square().mean() > _JUMP**2)
