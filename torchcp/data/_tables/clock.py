@@ -54,7 +54,7 @@ def _is_patchy(column: pd.Series) -> bool:
 def _stamped(frame: pd.DataFrame, name: Hashable, candidates: Sequence[Hashable]) -> Clock | None:
     """A column of stamps; or one of dates, with another of clock times."""
     column = frame[name]
-    if _is_patchy(column) or (column.dtype.kind in "biuf" and not names_a_time(name)):
+    if (column.dtype.kind in "biuf" and not names_a_time(name)) or _is_patchy(column):
         return None
     codes, distinct = _factorized(column)
     if (times := times_of(distinct, name)) is None or (not times.dated and not _runs_on(times.wall[codes])):

@@ -87,7 +87,10 @@ def find_roles(
         if not gridded:
             keys, clock, tracked = [], None, (keys, clock) if keys and clock else None
     named = [*keys, *(clock[0] if clock else ())]
-    numeric = [name for name in own if frame[name].dtype.kind in "iuf" and frame[name].notna().any()]
+    numbers = {
+        n for n, dtype, count in zip(frame, frame.dtypes, frame.count()) if dtype.kind in "iuf" and count
+    }
+    numeric = [name for name in own if name in numbers]
     measured = [name for name in numeric if name not in named and not _only_describes(frame, name, keys)]
     if clock:  # a year or an hour beside the full time says it again
         measured = [name for name in measured if not names_a_part(name) or (frame[name] % 1 != 0).any()]

@@ -153,8 +153,9 @@ class FrameTable(Table):
         """If `exact`, whole numbers with gaps keep their type, as floats could not hold long ids."""
         frame = self._body.copy(deep=False)
         for place, (_, column) in enumerate(self._body.items()):
-            if column.dtype.kind not in "iu" or not column.hasnans or not exact:
-                frame.isetitem(place, plain(column))
+            kept = exact and column.dtype.kind in "iu" and column.hasnans
+            if not kept and (ordinary := plain(column)) is not column:
+                frame.isetitem(place, ordinary)
         return frame
 
     def load(self, labels: Sequence[Any], numeric: Sequence[Any], *, rest: bool = False) -> pd.DataFrame:

@@ -219,9 +219,10 @@ def _with_numbers(
 ) -> tuple[pd.DataFrame, list[Hashable]]:
     """The frame with NaN for codes and for words such as NA among numbers; and the columns like ids."""
     typed, ids = frame.copy(deep=False), []
-    for place, (name, column) in enumerate(frame.items()):
+    for place, (name, given) in enumerate(frame.items()):
         if name in spared:
             continue
+        column = given
         if column.dtype == object and not all(isinstance(c, Hashable) for c in column.dropna().iloc[:1]):
             column = column.notna()  # lists and the like have no role
         if column.dtype.kind == "O" and not isinstance(column.dtype, pd.CategoricalDtype):
@@ -235,7 +236,8 @@ def _with_numbers(
             ids += [name] if 0 in codes and (values == 0).any() else []
             coded = np.isnan(without(values, codes)) & ~np.isnan(values)
             column = column.mask(coded) if coded.any() else column
-        typed.isetitem(place, column)
+        if column is not given:  # setting a column is slow in a frame of thousands
+            typed.isetitem(place, column)
     return typed, ids
 
 
