@@ -76,13 +76,13 @@ def fit_ranker(
         lists: list[_Lists] = []
         if validation is None:
             for held in _folds(evidence, log, sources, random):
-                lists += _lists(evidence, held, random, bar)
+                lists += _lists(evidence, held, sources.timed, random, bar)
         compute(evidence, log if sources.timed else shuffled(log, random), sources, random)
         if validation is not None:
             held = histories_of(validation, None, "validation")
-            lists += _lists(evidence, held, random, bar)
+            lists += _lists(evidence, held, False, random, bar)
         # With no list to learn from, any that shows the signals' units will do.
-        lists = lists or list(_lists(evidence, log, random, bar))
+        lists = lists or list(_lists(evidence, log, False, random, bar))
         bar.set_description("mixing")
         losses = _train(mixer, _Lists(*map(torch.cat, zip(*lists))), steps, random, bar)
         for own, fitted in ((parts.evidence, evidence), (parts.mixer, mixer)):
@@ -121,8 +121,10 @@ def _folds(
         yield held
 
 
-def _lists(evidence: Evidence, held: Histories, random: torch.Generator, bar: Bar) -> Iterator[_Lists]:
-    """The shortlists of users who have held-out clicks."""
+def _lists(
+    evidence: Evidence, held: Histories, timed: bool, random: torch.Generator, bar: Bar
+) -> Iterator[_Lists]:
+    """The shortlists of users who have held-out clicks. In time, the next click weighs most."""
     users = ((held.lengths > 0) & (evidence.log.lengths > 0)).nonzero()[:, 0]
     most = _LISTS if len(evidence.counts) < _LONG_PASS else _FEWER_LISTS
     users = users[torch.randperm(len(users), generator=random)[:most]]
@@ -131,7 +133,8 @@ def _lists(evidence: Evidence, held: Histories, random: torch.Generator, bar: Ba
         ban_history(rough := evidence.rough(histories, known), histories)
         scores, items = rough.topk(min(SHORTLIST, rough.shape[1]))
         later = held.padded(users[places], int(held.lengths[users[places]].max()))
-        weights = (later >= 0) / (later >= 0).sum(1, keepdim=True).sqrt()
+        weights = (later >= 0) / ((later >= 0).cumsum(1).clamp(min=1) if timed else 1)
+        weights = (weights / weights.sum(1, keepdim=True) ** 0.5).float()
         targets = rough.zero_().scatter_add_(1, later.clamp(min=0), weights).gather(1, items)
         targets, shifts = targets * scores.isfinite(), torch.where(scores.isfinite(), 0.0, -1e9)
         kept = targets.any(1)
