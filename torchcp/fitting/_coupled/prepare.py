@@ -21,7 +21,8 @@ from .start import anchored, copied, draw_factors
 from .weights import SWEEPS, TableWeights
 
 _COUPLINGS = (0.01, 0.1, 1.0)  # factors on mu
-_HARMLESS = 0.001  # the share of the held-out loss that a stronger graph may cost
+# Shares of the held-out loss: what a stronger graph may cost, and what another table's start must gain.
+_HARMLESS, _CLEARLY = 0.001, 0.1
 
 
 def prepare_coupled(
@@ -109,7 +110,8 @@ def _chosen(
         trial.tables[name] = trial.tables[name].variant(data=train.data)
         for coupling in _COUPLINGS if trial.graphs else [1.0]:
             polish(_coupled_by(trial, coupling), 3 * SWEEPS)
-            errors[place, -coupling] = float(scored.data_term.value(trial.tables[name].model))
+            error = float(scored.data_term.value(trial.tables[name].model))
+            errors[place, -coupling] = error + _CLEARLY * abs(error) * (place > 0)
     least = min(errors.values())
     place, negated = min(choice for choice in errors if not errors[choice] > least + _HARMLESS * abs(least))
     return _coupled_by(starts[place], -negated)
