@@ -62,7 +62,9 @@ def auto_start(
     factor = 1.0 if started.data_term.is_least_squares else curvature(started, max(noise, least_noise(proxy)))
     started.penalty = dataclasses.replace(scaled(proxy.penalty, factor), smooth=problem.penalty.smooth)
     graphs_disagree = False
-    if started.graphs:
+    if started.graphs:  # they may support components that the tensor alone would lose to the ridge
+        evidence = min(factor * evidence_ridge(proxy, scales, noise), started.ridge)
+        started.penalty = dataclasses.replace(started.penalty, ridge=evidence)
         _couple(started, random)
         graphs_disagree = residual_size(sweepable(started), scales) > _DISAGREEMENT * noise
     return Start(started, found, graphs_disagree)

@@ -14,6 +14,7 @@ from ..models import CGTF, graph_weights
 from ._auto import Start, auto_start
 from ._lists import list_scores
 from ._scales import Scales, component_sizes, is_skewed, main_pairs, predictions, sweeps_within, variance
+from ._search import is_costly
 from ._solvers import polish
 
 _FIRST_SMOOTH = 10.0  # from which the search for a smoothness starts
@@ -145,7 +146,8 @@ def _other_forms(train: Problem, first: Start) -> list[dict[str, Any]]:
     """
     model, modes = train.model, range(len(train.model.shape))
     forms: list[dict[str, Any]] = []
-    if first.graphs_disagree and isinstance(model, CGTF) and model.relative and model.mu == 1:
+    default_mu = isinstance(model, CGTF) and model.relative and model.mu == 1
+    if default_mu and (first.graphs_disagree or not is_costly(train)):
         forms.append({"coupling": _WEAK_COUPLING})
     if model.bias and len(modes) > 2 and all(factor.requires_grad for factor in model.factors):
         scales = Scales(train)
