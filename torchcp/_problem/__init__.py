@@ -1,6 +1,16 @@
 """What solvers and starts work on: a list of terms over the shared factors of one model."""
 
 from .block import Block, Quadratic, biased_rows, neighbour_sums, set_rows
+from .checks import (
+    check_data,
+    check_graph,
+    check_model,
+    check_problem,
+    checked_graphs,
+    default_loss,
+    openness,
+    refuse_without_factors,
+)
 from .coupled import (
     CoupledProblem,
     by_table,
@@ -12,17 +22,7 @@ from .coupled import (
 from .entries import Entries
 from .penalty import Counts, Penalty
 from .prior import RowPrior
-from .problem import (
-    Problem,
-    check_data,
-    check_graph,
-    check_model,
-    check_problem,
-    checked_graphs,
-    default_loss,
-    openness,
-    refuse_without_factors,
-)
+from .problem import Problem
 from .rows import RowSystems, Systems, add_diagonal
 from .side import SideInformation
 from .softmax import Cubes, Draws, SoftmaxTerm, masses_of, softmax_modes

@@ -11,8 +11,9 @@ from .._base import check_number
 from ..data import Graph, Observations, aligned_tables
 from ..losses import GraphSquares, SoftmaxLoss, TableLosses
 from ..models import CoupledCP, Sharing, check_formula
+from .checks import openness
 from .entries import Entries
-from .problem import Problem, openness
+from .problem import Problem
 from .rows import RowSystems
 from .terms import BalancedPenalty
 

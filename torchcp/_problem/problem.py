@@ -8,7 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .._base import check_flag, check_mode, check_number, first_parameter, uncompiled, wide
+from .._base import check_flag, check_number, first_parameter, wide
 from ..data import Graph, Observations
 from ..losses import (
     ASSUMED_NOISE,
@@ -25,18 +25,23 @@ from ..losses import (
     listed_weights,
 )
 from ..models import (
-    CGTF,
     CP,
-    CompletionLayer,
-    Ranker,
     check_formula,
     core_of,
     domain,
     is_bounded,
-    name_modes,
-    own_code,
 )
 from .block import Block
+from .checks import (
+    check_problem,
+    checked_graphs,
+    default_loss,
+    openness,
+    per_mode,
+    per_parameter,
+    refuse_without_factors,
+    trainable_in,
+)
 from .entries import Entries
 from .penalty import Penalty
 from .prior import RowPrior
@@ -89,13 +94,13 @@ class Problem:
         self._graph_squares = {mode: GraphSquares(graph) for mode, graph in self.graphs.items()}
         self.penalty = Penalty(
             check_number(ridge, "ridge"),
-            _per_mode(bias_ridge, "bias_ridge", model),
+            per_mode(bias_ridge, "bias_ridge", model),
             check_number(ridge_power, "ridge_power"),
-            _per_mode(smooth, "smooth", model),
-            _per_mode(context, "context", model),
+            per_mode(smooth, "smooth", model),
+            per_mode(context, "context", model),
             check_number(coupling, "coupling"),
-            _per_mode(l1, "l1", model),
-            _per_parameter(decay, self.model),
+            per_mode(l1, "l1", model),
+            per_parameter(decay, self.model),
         )
         if any(self.penalty.smooth.values()) and not ridge:
             raise ValueError("smooth is a multiple of the ridge, which is 0; give a positive ridge too")
@@ -127,10 +132,10 @@ class Problem:
         return nn.ModuleList([self.model, *([self.loss] if isinstance(self.loss, nn.Module) else [])])
 
     def loss_parameters(self) -> list[Tensor]:
-        return _trainable(self.loss)
+        return trainable_in(self.loss)
 
     def trainable(self) -> list[Tensor]:
-        return _trainable(self.modules)
+        return trainable_in(self.modules)
 
     @property
     def entries(self) -> Entries:
@@ -288,119 +293,3 @@ class Problem:
         missed = entries.average(lambda values: entry_costs(loss, torch.full_like(values, centre), values))
         typical = 2 * missed * entries.weight / entries.count or 1.0
         return model.mu * typical / float(edges.square().mean())
-
-
-def openness(model: nn.Module, loss: Any) -> str | None:
-    """Why a model and a loss take the open path, through `forward` and autograd; None if they are plain."""
-    if cause := own_code(model):
-        return f"{type(uncompiled(model)).__name__}, which has {cause}"
-    if _trainable(loss):
-        return f"{type(loss).__name__}, which has parameters"
-    if isinstance(loss, nn.Module) and any(isinstance(each, SoftmaxLoss) for each in loss.modules()):
-        return "SoftmaxLoss"
-    return None
-
-
-def _trainable(module: Any) -> list[Tensor]:
-    return [p for p in module.parameters() if p.requires_grad] if isinstance(module, nn.Module) else []
-
-
-def default_loss(model: Any) -> nn.Module:
-    return model.default_loss() if hasattr(model, "default_loss") else WeightedLSLoss()
-
-
-def refuse_without_factors(model: nn.Module, loss: Any, **options: Any) -> None:
-    """Raise for an option that is set, where the factors and their quadratic penalties are lacking."""
-    for name in (name for name, given in options.items() if given):
-        if isinstance(loss, SoftmaxLoss):
-            raise ValueError(f"SoftmaxLoss cannot be combined with {name}; leave it out, or use ImplicitLoss")
-        if core_of(model) is None:
-            raise ValueError(
-                f"{name} acts on the factors of a CP model, and {type(uncompiled(model)).__name__} is none; "
-                "leave it out, or make the model a subclass of CP"
-            )
-
-
-def check_data(data: Observations) -> None:
-    if not isinstance(data, Observations):
-        raise TypeError(
-            f"data must be Observations, got {type(data).__name__}; for an array use Observations.from_dense"
-        )
-
-
-def check_model(model: Any) -> None:
-    if not isinstance(model, nn.Module):
-        raise TypeError(f"model must be a CP, or any nn.Module over indices, got {type(model).__name__}")
-    if not any(parameter.is_floating_point() for parameter in model.parameters()):
-        raise TypeError(f"model must be a CP, or a module with parameters; {type(model).__name__} has none")
-    if isinstance(uncompiled(model), Ranker):
-        raise TypeError(
-            "a Ranker takes histories and not indices, and is trained by fit(ranker, clicks) alone"
-        )
-
-
-def check_problem(model: Any, data: Observations) -> None:
-    check_model(model)
-    if isinstance(uncompiled(model), CompletionLayer):
-        raise TypeError("a CompletionLayer takes samples and not indices; its objective is layer.loss(x)")
-    check_data(data)
-    if (model := core_of(model)) is None:
-        return
-    if not isinstance(model, CP):
-        raise TypeError('coupled tables are fitted by a CoupledCP as it is; for one table pass model["name"]')
-    if model.shape != data.shape:
-        raise ValueError(
-            f"the model's shape {model.shape} differs from the data's {data.shape}; build it with data.shape"
-        )
-    name_modes(model, data.labels or model.labels)
-
-
-def checked_graphs(model: CP, graphs: Mapping[int, Graph] | None) -> dict[int, Graph]:
-    if graphs is not None and not isinstance(graphs, Mapping):
-        raise TypeError(f"graphs must map modes to graphs, as in {{0: graph}}, got {type(graphs).__name__}")
-    given = {
-        check_mode(mode, len(model.shape), "each key of graphs"): g for mode, g in (graphs or {}).items()
-    }
-    modes = tuple(sorted(given))
-    if modes and not isinstance(model, CGTF):
-        raise ValueError(
-            f"{type(model).__name__} cannot use graphs; use CGTF(shape, rank, graph_modes={modes})"
-            + (", or give them to fit" if model.bias else ", or fit a model with bias=True")
-        )
-    if isinstance(model, CGTF) and modes != model.graph_modes:
-        raise ValueError(
-            f"the model has graph_modes={model.graph_modes} but there are graphs for modes {modes}; "
-            "pass graphs={mode: Graph} for exactly those modes, or change graph_modes"
-        )
-    for mode, graph in given.items():
-        if isinstance(graph, Graph):
-            check_graph(model, mode, graph)
-    return {mode: given[mode] for mode in modes}
-
-
-def check_graph(model: CP, mode: int, graph: Graph) -> None:
-    if not isinstance(graph, Graph):
-        raise TypeError(f"a graph must be a Graph, got {type(graph).__name__}; see torchcp.io.read_graph")
-    if graph.size != model.shape[mode]:
-        raise ValueError(
-            f"the graph of mode {mode} has size {graph.size} but the mode has size {model.shape[mode]}; "
-            f"build it with size={model.shape[mode]} and list nodes without data as unknown_nodes"
-        )
-
-
-def _per_parameter(strengths: Mapping[str, float] | None, model: nn.Module) -> dict[str, float]:
-    if not strengths:
-        return {}
-    names = [name for name, _ in uncompiled(model).named_parameters()]
-    if not isinstance(strengths, Mapping) or not set(strengths) <= set(names):
-        raise ValueError(f"decay must map some of the parameters {names} to strengths, got {strengths!r}")
-    return {name: check_number(strength, "decay") for name, strength in strengths.items()}
-
-
-def _per_mode(strengths: Mapping[int, float] | None, name: str, model: CP) -> dict[int, float]:
-    if strengths is not None and not isinstance(strengths, Mapping):
-        raise TypeError(f"{name} must map modes to strengths, as in {{2: 10.0}}, got {strengths!r}")
-    return {
-        check_mode(mode, len(model.shape), f"each mode in {name}"): check_number(strength, name)
-        for mode, strength in (strengths or {}).items()
-    }

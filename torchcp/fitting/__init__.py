@@ -22,6 +22,7 @@ from ._minibatch import check_sparse as check_sparse
 from ._minibatch import densify_gradients as densify_gradients
 from ._minibatch import estimate as estimate
 from ._minibatch import relative_adam as relative_adam
+from ._options import FitOptions as FitOptions
 from ._options import Init as Init
 from ._options import Ridge as Ridge
 from ._options import Smooth as Smooth

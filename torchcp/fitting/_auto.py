@@ -64,8 +64,7 @@ def auto_start(
     graphs_disagree = False
     if started.graphs:  # they may support components that the tensor alone would lose to the ridge
         evidence = min(factor * evidence_ridge(proxy, scales, noise), started.ridge)
-        started.penalty = dataclasses.replace(started.penalty, ridge=evidence)
-        _couple(started, random)
+        _couple(started := started.penalised(ridge=evidence), random)
         graphs_disagree = residual_size(sweepable(started), scales) > _DISAGREEMENT * noise
     return Start(started, found, graphs_disagree)
 

@@ -59,10 +59,8 @@ def bias_ridges(problem: Problem, scales: Scales, noise: float) -> dict[int, flo
         if problem.entries.squares.background:
             counts = torch.full_like(counts, scales.entries / len(bias))
         determined = float((counts / (counts + problem.penalty.bias_strength(mode) / unit + 1e-30)).sum())
-        energy, most = (
-            float(bias.norm(dtype=widest(bias))) ** 2,
-            _MOST_BIAS_RIDGE * scales.entries / len(bias),
-        )
+        energy = float(bias.norm(dtype=widest(bias))) ** 2
+        most = _MOST_BIAS_RIDGE * scales.entries / len(bias)
         ridges[mode] = unit * max(min(noise**2 * determined / energy, most) if energy else most, 1e-12)
     return ridges
 
@@ -77,11 +75,8 @@ def start_biases(problem: Problem, scales: Scales) -> None:
     if not isinstance(problem.loss, RobustLoss) and not problem.entries.squares.background:
         plain.offset.fill_(problem.entries.average())
     ridges = dict.fromkeys(range(len(model.shape)), _FIRST_BIAS_RIDGE * scales.weight / scales.entries)
-    biases = problem.variant(plain)
     for _ in range(_BIAS_ROUNDS):
-        biases.penalty = dataclasses.replace(
-            problem.penalty, ridge=0.0, context={}, smooth={}, bias_ridge=ridges
-        )
+        biases = problem.variant(plain).penalised(ridge=0.0, context={}, smooth={}, bias_ridge=ridges)
         polish(biases, 2)
         ridges = bias_ridges(biases, scales, residual_size(biases, scales))
     for theirs, ours in zip(bias_parameters(model), bias_parameters(plain)):

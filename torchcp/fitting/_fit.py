@@ -11,15 +11,16 @@ from torch.optim import Optimizer
 from .._base import check_count, check_number, snapshot, uncompiled
 from .._problem import CoupledProblem, Problem
 from .._validation import mean_loss
-from ..data import Graph, Observations, aligned_with
+from ..data import Graph, Observations
 from ..metrics import factor_match_score
 from ..models import CompletionLayer, Ranker, core_of, is_stored
 from ..optim import Gibbs, Solver, StopReason, SweepSolver, last_draw
+from ._coupled import held_by_table
 from ._device import where_fastest
 from ._epochs import Epochs
 from ._layer import fit_layer
 from ._open import running
-from ._options import Features, Init, Ridge, Smooth, refuse_for
+from ._options import Features, FitOptions, Init, Ridge, Smooth, refuse_for
 from ._prepare import generator, solver_context
 from ._progress import Bar, progress_bar
 from ._ranker import fit_ranker
@@ -135,22 +136,11 @@ def fit(
             "starts draws the factors anew, which this model does not store; fit several copies of it instead"
         )
     with progress_bar(progress, "starting") as bar:
-        problem = prepare(
-            model,
-            data,
-            graphs,
-            loss,
-            features=features,
-            solver=solver,
-            minimise=tol is not None or max_iter == 0,
-            init=init,
-            ridge=ridge,
-            smooth=smooth,
-            l1=l1,
-            validation=validation,
-            seed=seed,
-            distributed=distributed,
+        minimise, penalties = tol is not None or max_iter == 0, (ridge, smooth, l1)
+        options = FitOptions(
+            graphs, loss, features, solver, minimise, init, *penalties, validation, seed, distributed
         )
+        problem = prepare(model, data, options)
         with solver_context(problem.entries.squares.values.device), running(problem, solver, seed):
             solved = problem if callable(solver) else where_fastest(problem)
             held = None if validation is None else _held(solved, validation)
@@ -217,14 +207,9 @@ def _keep_best(problem: Problem, runs: list[_Run]) -> tuple[_Run, list[float]]:
 def _held(problem: Problem, validation: Any) -> Problem:
     """The problem on the validation entries; of coupled tables, on the first that has some."""
     if isinstance(problem, CoupledProblem):
-        given = validation if isinstance(validation, Mapping) else {next(iter(problem.tables)): validation}
-        name, model = next(iter(given)), problem.model
-        return Problem(
-            model[name],
-            aligned_with(name, given[name], model.shape[name], model.labels),
-            problem.tables[name].loss,
-            distributed=problem.entries.shards.active,
-        )
+        name, held = next(iter(held_by_table(problem.model, next(iter(problem.tables)), validation).items()))
+        loss, distributed = problem.tables[name].loss, problem.entries.shards.active
+        return Problem(problem.model[name], held, loss, distributed=distributed)
     return problem.variant(graphs=False).variant(data=validation)
 
 

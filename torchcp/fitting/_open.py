@@ -2,21 +2,20 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor, nn
 
 from .._base import FitWarning, check_choice, first_parameter, seeded, snapshot, switched, uncompiled, warn
-from .._problem import Problem, check_problem, refuse_without_factors, weight_matrices
-from ..data import Graph, Observations
+from .._problem import Problem, refuse_without_factors, weight_matrices
+from ..data import Observations
 from ..losses import SoftmaxLoss
 from ..models import is_stored, note_data, predicted
 from . import _advice
 from ._decay import train_briefly, with_decay
-from ._options import Choices, Features
-from ._prepare import STARTS, checked_choices, generator, solver_context
+from ._options import Choices
+from ._prepare import STARTS, generator, solver_context
 from ._probe import Probe
 from ._rescale import fit_loss, rescale_output
 from ._softmax import settled_for_softmax
@@ -35,26 +34,13 @@ def running(problem: Problem, solver: SolverChoice | None, seed: int) -> Iterato
         yield
 
 
-def prepare_open(
-    model: nn.Module,
-    data: Observations,
-    graphs: Mapping[int, Graph] | None,
-    loss: nn.Module | None,
-    *,
-    features: Features,
-    solver: SolverChoice | None,
-    minimise: bool,
-    distributed: bool,
-    advise: bool = True,
-    **options: Any,
-) -> Problem:
-    """As `prepare`. Without a `solver` the caller trains by steps of its own, and no decay is sought."""
-    check_problem(model, data)
-    choices = checked_choices(model, data, loss, **options)
+def prepare_open(model: nn.Module, data: Observations, choices: Choices) -> Problem:
+    """Without a solver the caller trains by steps of its own, and no decay is sought."""
+    features, solver, ridge = choices.features, choices.solver, choices.ridge or 0.0
     refuse_without_factors(model, choices.loss, features=features, smooth=choices.smooth, l1=choices.l1)
     device = first_parameter(model).device
     with solver_context(device):
-        problem = Problem(model, data, choices.loss, choices.ridge or 0.0, graphs, distributed=distributed)
+        problem = Problem(model, data, choices.loss, ridge, choices.graphs, distributed=choices.distributed)
         problem.draws.seed = choices.seed
         if features or choices.l1:
             raise ValueError(
@@ -73,7 +59,7 @@ def prepare_open(
                 if solver is not None:
                     make_solver(solver, problem)
                     _check_gradients(problem)
-                problem = _settled(problem, choices, solver, advise)
+                problem = _settled(problem, choices)
         except BaseException:
             problem.modules.load_state_dict(before)
             raise
@@ -81,14 +67,14 @@ def prepare_open(
     return problem
 
 
-def _settled(problem: Problem, choices: Choices, solver: SolverChoice | None, advise: bool) -> Problem:
+def _settled(problem: Problem, choices: Choices) -> Problem:
     """The problem with a started model and with its penalties."""
     if isinstance(problem.loss, SoftmaxLoss):
-        return settled_for_softmax(problem, choices, own_steps=solver is None)
-    matrices, trainer = weight_matrices(problem.model), "lbfgs"
+        return settled_for_softmax(problem, choices)
+    matrices, solver, trainer = weight_matrices(problem.model), choices.solver, "lbfgs"
     if solver is not None and (is_stepwise(solver, problem) or is_stepwise("auto", problem)):
         trainer = "adam"
-    problem = _started(problem, choices, None if solver is None else trainer, advise)
+    problem = _started(problem, choices, None if solver is None else trainer)
     if problem.ridge:  # given, or chosen for the factors
         matrices = {name: matrix for name, matrix in matrices.items() if matrix not in set(_factors(problem))}
     if choices.ridge is not None or solver is None or not matrices:
@@ -100,7 +86,7 @@ def _settled(problem: Problem, choices: Choices, solver: SolverChoice | None, ad
     return problem
 
 
-def _started(problem: Problem, choices: Choices, trainer: str | None, advise: bool) -> Problem:
+def _started(problem: Problem, choices: Choices, trainer: str | None) -> Problem:
     """Start the model in place. A `CP` that acts as a plain one gets that one's start and penalties too."""
     twin, auto = Twin.of(problem), choices.init == "auto"
     # Further parameters may leave the output alone only at first, as an added constant of zero does.
@@ -108,7 +94,7 @@ def _started(problem: Problem, choices: Choices, trainer: str | None, advise: bo
         before = snapshot(problem.modules)
         if auto:
             fit_loss(Probe(problem))
-        plain = twin.start(choices, advise=advise)
+        plain = twin.start(choices)
         if twin.is_alike():
             return plain.variant(problem.model)
         problem.modules.load_state_dict(before)  # a forward that clips, say, differs only at the data's scale
@@ -123,7 +109,7 @@ def _started(problem: Problem, choices: Choices, trainer: str | None, advise: bo
         start = snapshot(problem.modules)
         own, weights = train_briefly(problem, trainer, choices.seed), snapshot(problem.modules)
         problem.modules.load_state_dict(start)
-        twin.start(dataclasses.replace(choices, ridge=None, validation=None), advise=False)
+        twin.start(dataclasses.replace(choices, ridge=None, validation=None, advise=False))
         if not train_briefly(problem, trainer, choices.seed) < own:
             problem.modules.load_state_dict(weights)
     return problem

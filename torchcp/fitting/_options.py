@@ -2,13 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 from torch import nn
 
-from .._base import check_mode, check_number
+from .._base import check_choice, check_mode, check_number
+from .._problem import check_problem, default_loss
 from ..data import Observations
-from ..models import Ranker
+from ..models import CPAL1, Ranker, core_of
+from ._solvers import SolverChoice
 
 Init = Literal["auto", "nvecs", "random", "snmf", "keep"]
 Features = Mapping[Any, Any] | None  # by mode, a matrix or a DataFrame
@@ -17,21 +19,52 @@ Smooth = int | str | Sequence[int | str] | Mapping[int | str, float | Literal["a
 
 
 @dataclass(frozen=True)
-class Choices:
-    """The checked options of a fit, with None for what is left to it.
+class FitOptions:
+    """The arguments of `fit` that bear on its start and its penalties, as the user gave them.
 
     Attributes:
-        loss: As the user gave it, perhaps with an open width.
-        smooth, l1: The strengths by the modes' numbers.
+        solver: It is checked against the problem. None stands for steps of the caller's own.
+        minimise: Whether the solver "auto" must not sample.
+        advise: Whether to warn of doubtful data.
     """
 
+    graphs: Any = None
+    loss: Any = None
+    features: Features = None
+    solver: SolverChoice | None = None
+    minimise: bool = False
+    init: Init = "auto"
+    ridge: Any = "auto"
+    smooth: Any = None
+    l1: Any = None
+    validation: Any = None
+    seed: int = 0
+    distributed: bool = False
+    advise: bool = True
+
+
+class Choices(FitOptions):
+    """The checked options for one tensor. Modes are numbers, and None is a strength that the fit chooses."""
+
     loss: nn.Module
-    init: Init
     ridge: float | None
     smooth: Mapping[int, float | None]
     l1: Mapping[int, float | None]
-    validation: Observations | None
-    seed: int
+
+
+def checked_choices(model: nn.Module, data: Observations, options: FitOptions) -> Choices:
+    check_problem(model, data)
+    check_choice(options.init, "init", get_args(Init))
+    if isinstance(options.ridge, str):
+        check_choice(options.ridge, "ridge", ("auto",))
+        ridge = core.mu if isinstance(core := core_of(model), CPAL1) else None
+    else:
+        ridge = check_number(options.ridge, "ridge")
+    if options.validation is not None:
+        check_problem(model, options.validation)
+    loss = default_loss(model) if options.loss is None else options.loss
+    smooth, l1 = smoothness(options.smooth, data), mode_strengths(options.l1, "l1", data)
+    return Choices(**dict(vars(options), loss=loss, ridge=ridge, smooth=smooth, l1=l1))
 
 
 def refuse_for(model: nn.Module, **options: Any) -> None:

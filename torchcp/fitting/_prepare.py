@@ -1,32 +1,30 @@
-"""From the user's choices to a problem whose model is ready for a solver."""
+"""From the user's choices to a problem whose plain model is ready for a solver."""
 
 import contextlib
 import copy
 import dataclasses
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
 
 import torch
-from torch import nn
 
-from .._base import check_choice, check_count, check_number
-from .._problem import Penalty, Problem, check_problem, default_loss, openness
+from .._base import check_count
+from .._problem import Penalty, Problem
 from .._validation import LEAST_ENTRIES, validation_split
-from ..data import Graph, Observations
-from ..losses import ImplicitLoss, SoftmaxLoss, has_open_weights, has_open_width
-from ..models import CP, CPAL1, core_of, note_data
+from ..data import Observations
+from ..losses import ImplicitLoss, has_open_weights, has_open_width
+from ..models import CP, note_data
 from ..optim import Gibbs
 from . import _advice
 from ._auto import adopt, auto_start, rival_sweeps
 from ._device import where_fastest
 from ._implicit import ranked_start, suited_implicit_loss, suits_ranking
-from ._options import Choices, Features, Init, Ridge, Smooth, mode_strengths, smoothness
+from ._options import Choices
 from ._scales import is_thin
 from ._search import is_costly
-from ._side import draw_start, given_side, regressed, sampled_start, suits_sampling
-from ._solvers import SolverChoice, make_solver, polish
+from ._side import given_side, sampled_start, suits_sampling
+from ._solvers import make_solver, polish
 from ._sparsity import with_sparsity
-from ._starts import draw_scores, random_start, singular_vector_start, snmf_start
+from ._starts import random_start, singular_vector_start, snmf_start
 from ._tuning import Hyperparameters, first_smoothness, predictable, tune
 
 STARTS = {"nvecs": singular_vector_start, "random": random_start, "snmf": snmf_start}
@@ -43,48 +41,22 @@ def generator(seed: int) -> torch.Generator:
     return torch.Generator("cpu").manual_seed(check_count(seed, "seed", 0))
 
 
-def prepare(
-    model: CP,
-    data: Observations,
-    graphs: Mapping[int, Graph] | None = None,
-    loss: nn.Module | None = None,
-    *,
-    features: Features = None,
-    solver: SolverChoice | None = None,
-    minimise: bool = False,
-    init: Init = "auto",
-    ridge: Ridge = "auto",
-    smooth: Smooth = None,
-    l1: Smooth = None,
-    validation: Observations | None = None,
-    seed: int = 0,
-    distributed: bool = False,
-    advise: bool = True,
-) -> Problem:
-    """Check the problem, settle all that is "auto", and start the model in place.
-
-    `solver` is checked against the problem, and a sampler learns its priors in place of an "auto" ridge.
-    The solver "auto" samples where that helps, unless it is told to `minimise`.
-    Without `advise` there are no warnings. An error leaves the model as it was.
-    """
-    check_problem(model, data)
-    choices = checked_choices(model, data, loss, init, ridge, smooth, l1, validation, seed)
-    random = generator(seed)
+def prepare_plain(model: CP, data: Observations, choices: Choices) -> Problem:
+    """`prepare` for a plain model. A sampler learns its priors in place of an open ridge."""
+    random, init = generator(choices.seed), choices.init
     with solver_context(next(model.parameters()).device):
         open_weight = isinstance(choices.loss, ImplicitLoss) and has_open_weights(choices.loss)
-        problem, choices = _checked_problem(model, data, graphs, features, choices, distributed)
-        gibbs = solver is not None and _is_sampler(solver, problem, choices)
-        if advise:
+        problem, choices = _checked_problem(model, data, choices)
+        gibbs = _is_sampler(problem, choices)
+        if choices.advise:
             _advice.before_fit(problem)
 
         trial = problem.variant(copy.deepcopy(model))
         all_open = init == "auto" and choices.ridge is None and not (choices.smooth or choices.l1 or gibbs)
         if all_open and suits_ranking(trial):
-            trial = ranked_start(trial, validation, seed, random, open_weight=open_weight)
+            trial = ranked_start(trial, choices.validation, choices.seed, random, open_weight=open_weight)
         else:
-            trial = _started(
-                trial, choices, random, gibbs=gibbs, may_sample=solver == "auto" and not minimise
-            )
+            trial = _started(trial, choices, random, gibbs=gibbs)
         trial = with_sparsity(trial, choices.l1)
         if init in STARTS:  # the automatic start has only served to choose the penalties
             STARTS[init](trial, random)
@@ -95,46 +67,13 @@ def prepare(
         return trial.variant(model, data=None if trial.data is data else data)
 
 
-def checked_choices(
-    model: nn.Module,
-    data: Observations,
-    loss: nn.Module | None,
-    init: Init,
-    ridge: Ridge,
-    smooth: Smooth,
-    l1: Smooth,
-    validation: Observations | None,
-    seed: int,
-) -> Choices:
-    check_choice(init, "init", ("auto", *STARTS, "keep"))
-    if isinstance(ridge, str):
-        check_choice(ridge, "ridge", ("auto",))
-        given = core.mu if isinstance(core := core_of(model), CPAL1) else None
-    else:
-        given = check_number(ridge, "ridge")
-    if validation is not None:
-        check_problem(model, validation)
-    loss = default_loss(model) if loss is None else loss
-    return Choices(
-        loss, init, given, smoothness(smooth, data), mode_strengths(l1, "l1", data), validation, seed
-    )
-
-
-def _checked_problem(
-    model: CP,
-    data: Observations,
-    graphs: Mapping[int, Graph] | None,
-    features: Features,
-    choices: Choices,
-    distributed: bool,
-) -> tuple[Problem, Choices]:
+def _checked_problem(model: CP, data: Observations, choices: Choices) -> tuple[Problem, Choices]:
     """The problem with stand-ins for open penalties; and the choices, with a loss that suits the weights."""
-    side, graphs = given_side(model, data, features, graphs)
-    loss, ridge, smooth = choices.loss, choices.ridge, first_smoothness(choices.smooth)
-    problem = Problem(
-        model, data, loss, 1.0 if ridge is None else ridge, graphs, smooth=smooth, distributed=distributed
-    )
-    adaptable = ridge is None and data.weights is not None
+    side, graphs = given_side(model, data, choices.features, choices.graphs)
+    ridge = 1.0 if choices.ridge is None else choices.ridge
+    loss, smooth = choices.loss, first_smoothness(choices.smooth)
+    problem = Problem(model, data, loss, ridge, graphs, smooth=smooth, distributed=choices.distributed)
+    adaptable = choices.ridge is None and data.weights is not None
     if isinstance(loss, ImplicitLoss) and has_open_weights(loss) and adaptable:
         choices = dataclasses.replace(choices, loss=suited_implicit_loss(loss, problem.entries))
         problem = problem.variant(loss=choices.loss)
@@ -143,19 +82,19 @@ def _checked_problem(
     return problem, choices
 
 
-def _is_sampler(solver: SolverChoice, problem: Problem, choices: Choices) -> bool:
+def _is_sampler(problem: Problem, choices: Choices) -> bool:
     """Whether the solver samples. One that cannot serve the problem raises here, before any time is spent."""
     l1 = {mode: 1.0 if strength is None else strength for mode, strength in choices.l1.items()}
-    return isinstance(make_solver(solver, with_sparsity(problem, l1)), Gibbs)
+    solver = choices.solver
+    return solver is not None and isinstance(make_solver(solver, with_sparsity(problem, l1)), Gibbs)
 
 
-def _started(
-    problem: Problem, choices: Choices, random: torch.Generator, *, gibbs: bool, may_sample: bool
-) -> Problem:
+def _started(problem: Problem, choices: Choices, random: torch.Generator, *, gibbs: bool) -> Problem:
     """The problem with a started model and with its penalties, for a sampler or for a minimiser."""
     open_ridge, searches = choices.ridge is None, choices.init == "auto"
     open_priors = open_ridge and not (choices.smooth or choices.l1) and choices.init in ("auto", "keep")
-    regressible = open_priors and (gibbs or may_sample) and suits_sampling(problem, asked=gibbs)
+    may_sample = gibbs or (choices.solver == "auto" and not choices.minimise)
+    regressible = open_priors and may_sample and suits_sampling(problem, asked=gibbs)
     if regressible and (ratings := sampled_start(problem, choices.seed)):
         return ratings
     if gibbs and open_ridge:  # without a penalty, the sampler learns its priors
@@ -206,40 +145,3 @@ def _validated(
         best = tune(train, first, held, choices.loss, open_, random)
     train.entries.squares.release()
     return problem.variant(best.model, loss=best.loss, penalty=best.penalty)
-
-
-def resume(
-    model: CP,
-    data: Observations,
-    graphs: Mapping[int, Graph] | None,
-    loss: nn.Module | None,
-    settings: Mapping[str, Any],
-    *,
-    features: Features,
-    pilot_seed: int | None,
-    distributed: bool,
-) -> Problem:
-    """The problem that `prepare` came to, from its loss and settings. A regressed one has a `pilot_seed`."""
-    side: dict[int, Any] = {}
-    if not openness(model, loss):
-        side, graphs = given_side(model, data, features, graphs)
-    problem = Problem(model, data, loss, graphs=graphs, distributed=distributed, **settings)
-    problem.side = side
-    if pilot_seed is not None:
-        with solver_context(next(model.parameters()).device):
-            problem.side, problem.regressed = regressed(problem, pilot_seed)[0].side, True
-    return problem
-
-
-def restart(problem: Problem, init: Init, random: torch.Generator) -> None:
-    """Give the model a further start: another search after "auto", or else a random one as in the papers."""
-    if isinstance(problem.loss, SoftmaxLoss):
-        draw_scores(problem, random)
-    elif problem.openness:
-        random_start(problem.variant(problem.core), random)
-    elif problem.regressed:
-        draw_start(problem, int(torch.randint(2**31, (), generator=random, device="cpu")))
-    elif init == "auto":
-        auto_start(with_sparsity(problem, {}), problem.loss, random, validate=True)
-    else:
-        random_start(problem, random)

@@ -79,22 +79,12 @@ def select_rank(
         >>> select_rank(synthetic.random_problem((20, 20, 20), rank=2, missing=0.5).data).rank
         2
     """
-    return rank_selection(
-        data,
-        max_rank=check_count(max_rank, "max_rank"),
-        robust=robust,
-        bias=bias,
-        nonnegative=nonnegative,
-        graphs=graphs,
-        smooth=smooth,
-        seed=seed,
-        progress=progress,
-    )
+    max_rank = check_count(max_rank, "max_rank")
+    return rank_selection(data, robust, bias, nonnegative, graphs, smooth, seed, max_rank, progress)
 
 
 def rank_selection(
     data: Observations,
-    *,
     robust: bool,
     bias: bool | Literal["auto"],
     nonnegative: Nonnegative,
@@ -109,10 +99,8 @@ def rank_selection(
     check_choice(bias, "bias", (True, False, "auto"))
     check_data(data)
     nonnegative = checked_nonnegative(nonnegative, len(data.shape), getattr(data.labels, "names", None))
-    loss, strengths = (
-        CauchyLoss() if check_flag(robust, "robust") else WeightedLSLoss(),
-        smoothness(smooth, data),
-    )
+    loss = CauchyLoss() if check_flag(robust, "robust") else WeightedLSLoss()
+    strengths = smoothness(smooth, data)
 
     def searched(bias: bool) -> _RankSearch:
         blank = functools.partial(blank_model, data, bias=bias, nonnegative=nonnegative, graphs=graphs)
@@ -137,9 +125,7 @@ def blank_model(
 ) -> CP:
     """A model of zeros for the data: in float32, which is faster, unless the values need more range."""
     form = (
-        {"kind": "CGTF", "graph_modes": list(graphs)}
-        if graphs
-        else {"kind": "CP", "nonnegative": nonnegative}
+        {"kind": "CGTF", "graph_modes": [*graphs]} if graphs else {"kind": "CP", "nonnegative": nonnegative}
     )
     low, high = _FLOAT32_SIZES
     dtype = torch.float32 if low < float(data.values.abs().max()) < high else torch.float64
@@ -148,11 +134,14 @@ def blank_model(
 
 
 class _Costs(NamedTuple):
-    """A fit's error at each entry and on average, and whether its components stand far above the rest."""
+    """A fit's error at each entry, and whether its components stand far above the rest."""
 
     entries: Tensor
-    mean: float
     clear: bool
+
+    @property
+    def mean(self) -> float:
+        return float(self.entries.mean())
 
 
 class _RankSearch:
@@ -173,27 +162,17 @@ class _RankSearch:
         bar: Bar,
     ) -> None:
         _advice.check_trainable(whole)
-        self._blank, self._loss, self._open, self._random, self._bar = (
-            blank,
-            loss,
-            open_,
-            generator(seed),
-            bar,
-        )
+        self._blank, self._loss, self._open, self._bar = blank, loss, open_, bar
+        self._random = generator(seed)
         self.costs: dict[int, _Costs] = {}
         self.train, self.held, self.fibers = whole, None, lost_fibers(whole.data, whole.entries.shards)
         train, held = validation_split(whole, None, seed)
-        if (
-            len(whole.data) >= _LEAST_TO_HOLD_OUT
-            and held is not None
-            and len(held := predictable(train, held))
-        ):
+        enough = len(whole.data) >= _LEAST_TO_HOLD_OUT
+        if enough and held is not None and len(held := predictable(train, held)):
             self.train, self.held = train, held
         robust = isinstance(loss, RobustLoss)
-        self.power, size = (
-            1 if robust or self.fibers is not None else 2,
-            whole.entries.size if robust else data_size(whole),
-        )
+        self.power = 1 if robust or self.fibers is not None else 2
+        size = whole.entries.size if robust else data_size(whole)
         self._floor = (torch.finfo(whole.model.factors[0].dtype).eps ** 0.6 * size) ** self.power
 
     def is_worse(self, costs: _Costs, others: _Costs) -> bool:
@@ -215,10 +194,8 @@ class _RankSearch:
         """The lowest rank that is no worse than the best. The climb skips ranks, so it ends by bisection."""
         leader, rank, misses = self.cost(1), 1, 0
         while misses < 2 and leader.mean > self._floor:
-            step = range(
-                rank + 1, min(rank + max(1, 2 ** rank.bit_length() // 4), max_rank) + 1
-            )  # 4 6 8 12 16
-            if not (rank := max(filter(self._supported, step), default=0)):
+            reach = min(rank + max(1, 2 ** rank.bit_length() // 4), max_rank)  # 2 3 4 6 8 12 16
+            if not (rank := max(filter(self._supported, range(rank + 1, reach + 1)), default=0)):
                 break
             better = self.is_worse(leader, self.cost(rank))
             leader, misses = (self.cost(rank), 0) if better else (leader, misses + 1)
@@ -262,4 +239,4 @@ class _RankSearch:
         costs = residuals.abs() ** self.power
         if data.weights is not None and data.weights.any():
             costs *= data.weights / data.weights.mean()
-        return _Costs(costs, float(costs.mean()), clear)
+        return _Costs(costs, clear)

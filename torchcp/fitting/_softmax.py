@@ -16,16 +16,13 @@ _USUAL, _STRIDE, _MOST_TRIALS = 0.1, 2.5, 7  # the first strength, and the facto
 _TRIAL_TOLERANCE, _TRIAL_EPOCHS = 0.03, 100
 
 
-def settled_for_softmax(problem: Problem, choices: Choices, *, own_steps: bool) -> Problem:
-    """The problem with a started model and with its penalty. A network on `own_steps` gets none unasked."""
+def settled_for_softmax(problem: Problem, choices: Choices) -> Problem:
+    """The problem with a started model and with its penalty. A network without a solver gets none unasked."""
     check_choice(choices.init, "under SoftmaxLoss, init", ("auto", "random", "keep"))
     if choices.init == "random" or (choices.init == "auto" and not own_code(problem.model)):
         draw_scores(problem, generator(choices.seed))
-    if (
-        choices.ridge is not None
-        or (own_steps and problem.core is None)
-        or not weight_matrices(problem.model)
-    ):
+    unasked = choices.solver is None and problem.core is None
+    if choices.ridge is not None or unasked or not weight_matrices(problem.model):
         return problem
     train, held = validation_split(problem, choices.validation, choices.seed)
     if held is None:

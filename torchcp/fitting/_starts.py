@@ -32,13 +32,11 @@ def singular_vector_start(problem: Problem, random: torch.Generator) -> None:
     """For each mode, the leading left singular vectors of the unfolding with zeros in its gaps."""
     factors, data = _drawn(problem, random), sweepable(problem).data
     for mode in Scales(problem).modes:
-        vectors = leading_vectors(data, mode, factors[mode].shape[1], random, problem.entries.shards).to(
-            factors[mode]
-        )
-        columns = factors[mode][:, : vectors.shape[1]]  # any beyond the unfolding's rank stay random
-        columns.copy_(
-            (vectors.abs() if is_bounded(problem.model, mode) else vectors) * factors[mode].norm(dim=0).mean()
-        )
+        factor = factors[mode]
+        vectors = leading_vectors(data, mode, factor.shape[1], random, problem.entries.shards).to(factor)
+        vectors = vectors.abs() if is_bounded(problem.model, mode) else vectors
+        # Columns beyond the unfolding's rank stay random.
+        factor[:, : vectors.shape[1]] = vectors * factor.norm(dim=0).mean()
     _begin(problem, factors)
 
 

@@ -92,9 +92,8 @@ class Tuner:
         model, origin = copy.deepcopy(problem.model), self._origin
         # Under a higher ridge a component may have gone for good; a lower one might have kept it.
         gone = component_sizes(model) < _GONE * component_sizes(origin)
-        for ours, theirs in zip(
-            *([*each.factors, *graph_weights(each).values()] for each in (model, origin))
-        ):
+        columns = ([*each.factors, *graph_weights(each).values()] for each in (model, origin))
+        for ours, theirs in zip(*columns):
             ours[..., gone] = theirs[..., gone]
         polish(trial := problem.variant(model), self._sweeps)
         return trial, self.error_of(trial)

@@ -1,11 +1,12 @@
 """A plain copy of a `CP` that has code of the user's, from which it can borrow a start."""
 
+import dataclasses
 from typing import Self
 
 from .._problem import Problem
 from ..models import from_description, is_stored
 from ._options import Choices
-from ._prepare import prepare
+from ._prepare import prepare_plain
 from ._probe import Probe
 
 
@@ -36,24 +37,12 @@ class Twin:
         plain = self._model(probe.indices)
         return bool((probe.outputs() - plain).abs().max() < 1e-5 * plain.abs().max())
 
-    def start(self, choices: Choices, *, advise: bool = True) -> Problem:
+    def start(self, choices: Choices) -> Problem:
         """Start both as a plain model is started, and return the copy's problem."""
         problem = self._problem
         frozen = [parameter.requires_grad_(False) for parameter in problem.loss_parameters()]
         try:
-            plain = prepare(
-                self._model,
-                problem.data,
-                problem.graphs,
-                choices.loss,
-                init=choices.init,
-                ridge="auto" if choices.ridge is None else choices.ridge,
-                smooth={mode: "auto" if each is None else each for mode, each in choices.smooth.items()},
-                validation=choices.validation,
-                seed=choices.seed,
-                distributed=problem.entries.shards.active,
-                advise=advise,
-            )
+            plain = prepare_plain(self._model, problem.data, dataclasses.replace(choices, solver=None))
         finally:
             for parameter in frozen:
                 parameter.requires_grad_()

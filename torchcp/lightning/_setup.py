@@ -7,7 +7,16 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 
 from .._problem import Problem
-from ..fitting import Epochs, check_sparse, is_stepwise, make_solver, prepare, relative_adam, resume
+from ..fitting import (
+    Epochs,
+    FitOptions,
+    check_sparse,
+    is_stepwise,
+    make_solver,
+    prepare,
+    relative_adam,
+    resume,
+)
 from ..losses import ImplicitLoss, SoftmaxLoss
 from ..models import CoupledCP, Sharing, bounded_parameters, core_of, domain, name_modes, set_domain
 from ..optim import Solver
@@ -180,16 +189,9 @@ class ModuleSetup(ModuleState):
             self._check_labels()
         if self._settled is not None and self._settled["question"] == self._question():
             samples = (callable(solver) or solver in ("auto", "gibbs")) and options["tol"] is None
-            return resume(
-                self._network,
-                feed.train,
-                feed.graphs,
-                self._settled_loss(),
-                self._settled["settings"],
-                features=feed.features,
-                pilot_seed=self._settled.get("pilot_seed") if samples else None,
-                distributed=distributed,
-            )
+            pilot_seed = self._settled.get("pilot_seed") if samples else None
+            given = FitOptions(feed.graphs, self._settled_loss(), feed.features, distributed=distributed)
+            return resume(self._network, feed.train, given, self._settled["settings"], pilot_seed)
         init, ridge, known = options["init"], options["ridge"], domain(self.model)
         if fitted or (init == "auto" and own_optimizer and core_of(self.model) is None):
             init = "keep"  # the user's learning rate is meant for the weights as they are
@@ -204,9 +206,7 @@ class ModuleSetup(ModuleState):
                     "no length; leave them out, and give the optimizer a weight_decay"
                 )
             init, ridge = "random" if init == "auto" and core_of(self.model) is not None else init, 0.0
-        problem = prepare(
-            self._network,
-            feed.train,
+        given = FitOptions(
             feed.graphs,
             self.loss,
             features=feed.features,
@@ -219,8 +219,9 @@ class ModuleSetup(ModuleState):
             validation=feed.validation,
             seed=options["seed"],
             distributed=distributed,
-            **({} if feed.whole else {"advise": False}),
+            advise=feed.whole,
         )
+        problem = prepare(self._network, feed.train, given)
         if not feed.whole:  # the first batches need not reach the last slices
             set_domain(self.model, *known)
         self._settle(problem)

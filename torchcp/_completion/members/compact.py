@@ -9,6 +9,7 @@ import torch
 from ..._problem import Problem
 from ...data import Observations
 from ...fitting import (
+    FitOptions,
     blank_model,
     finish,
     free_parameters,
@@ -63,9 +64,10 @@ def compact_fit(data: Observations, rank: int, bias: bool, options: Options, *, 
     """Fit a new model in the data's units. Its ridge is the evidence's, or `tuned` as by `fit`."""
     model = blank_model(data, rank, bias, options.nonnegative, options.graphs)
     if tuned:
-        problem = prepare(
-            model, data, options.graphs, options.loss, smooth=options.smooth, seed=options.seed, advise=False
+        given = FitOptions(
+            options.graphs, options.loss, smooth=options.smooth, seed=options.seed, advise=False
         )
+        problem = prepare(model, data, given)
     else:
         problem = search_start(Problem(model, data, options.loss, 1.0), generator(options.seed), options.loss)
     return _converged(problem)

@@ -6,16 +6,24 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..._base import DataWarning, check_choice, warn
-from ..._problem import CoupledProblem, by_table, graphs_by_mode, losses_by_table, modes_of, with_shape
+from ..._problem import (
+    CoupledProblem,
+    Problem,
+    by_table,
+    graphs_by_mode,
+    losses_by_table,
+    modes_of,
+    with_shape,
+)
 from ..._validation import validation_split
-from ...data import Graph, Observations, aligned_tables, aligned_with
+from ...data import Observations, aligned_tables, aligned_with
 from ...models import CoupledCP, Sharing, model_copy
 from .._advice import describe_slices
 from .._auto import adopt
-from .._options import Init, listed_modes
-from .._prepare import generator, prepare, solver_context
+from .._options import FitOptions, checked_choices, listed_modes
+from .._prepare import generator, prepare_plain, solver_context
 from .._scales import is_thin
-from .._solvers import SolverChoice, make_solver, polish
+from .._solvers import make_solver, polish
 from .finish import is_smooth, unknown_to_all
 from .start import anchored, copied, draw_factors
 from .weights import SWEEPS, TableWeights
@@ -26,57 +34,34 @@ _HARMLESS, _CLEARLY = 0.001, 0.1
 
 
 def prepare_coupled(
-    model: CoupledCP,
-    data: Mapping[str, Observations],
-    graphs: Mapping[Any, Graph] | None,
-    loss: Any,
-    *,
-    features: Any,
-    solver: SolverChoice | None,
-    minimise: bool,
-    init: Init,
-    ridge: Any,
-    smooth: Any,
-    l1: Any,
-    validation: Any,
-    seed: int,
-    distributed: bool,
+    model: CoupledCP, data: Mapping[str, Observations], options: FitOptions
 ) -> CoupledProblem:
-    """As `prepare`. Each table is first fitted alone, which gives its penalties and a start."""
+    """Each table is first fitted alone, which gives its penalties and a start."""
+    init, seed = options.init, options.seed
     check_choice(init, "for a CoupledCP, init", ("auto", "random", "keep"))
-    if features:
+    if options.features:
         raise ValueError("a CoupledCP takes no features; couple them as one more table")
-    scout, losses = model_copy(model), losses_by_table(model, loss)
+    scout, losses = model_copy(model), losses_by_table(model, options.loss)
     tables, _, scout.labels = aligned_tables(data, model.shape, model.labels)
-    graphs, ridges, held = graphs_by_mode(scout, graphs), by_table(model, ridge, "auto"), {}
-    if validation is not None:
-        given = validation if isinstance(validation, Mapping) else {next(iter(tables)): validation}
-        held = {
-            t: aligned_with(t, each, model.shape[Sharing(model).table(t)], scout.labels)
-            for t, each in given.items()
+    graphs, ridges = graphs_by_mode(scout, options.graphs), by_table(model, options.ridge, "auto")
+    held = {} if options.validation is None else held_by_table(scout, next(iter(tables)), options.validation)
+
+    def fitted_alone(name: str) -> Problem:
+        own: dict[str, Any] = {
+            key: modes_of(model, name, listed_modes(getattr(options, key), key)) for key in ("smooth", "l1")
         }
-    alone = {
-        name: prepare(
-            copy.deepcopy(Sharing(scout).plain_part(name)),
-            tables[name],
-            loss=losses[name],
-            ridge=ridges[name],
-            smooth=modes_of(model, name, listed_modes(smooth, "smooth")),
-            l1=modes_of(model, name, listed_modes(l1, "l1")),
-            validation=held.get(name),
-            seed=seed,
-            distributed=distributed,
-            advise=False,
-        )
-        for name in tables
-    }
+        own |= {"loss": losses[name], "ridge": ridges[name], "validation": held.get(name), "seed": seed}
+        part = copy.deepcopy(Sharing(scout).plain_part(name))
+        given = FitOptions(**own, distributed=options.distributed, advise=False)
+        return prepare_plain(part, tables[name], checked_choices(part, tables[name], given))
+
+    alone = {name: fitted_alone(name) for name in tables}
     with solver_context(model.factors[0].device):
-        settings, random = {name: each.settings() for name, each in alone.items()}, generator(seed)
-        losses = {name: each.loss for name, each in alone.items()}
-        settings = {name: own | {"coupling": _COUPLINGS[0]} for name, own in settings.items()}
-        problem = CoupledProblem(scout, tables, losses, graphs, settings, distributed=distributed)
-        if solver is not None:
-            make_solver(solver, problem)
+        losses, random = {name: each.loss for name, each in alone.items()}, generator(seed)
+        settings = {name: each.settings() | {"coupling": _COUPLINGS[0]} for name, each in alone.items()}
+        problem = CoupledProblem(scout, tables, losses, graphs, settings, distributed=options.distributed)
+        if options.solver is not None:
+            make_solver(options.solver, problem)
         _advise(problem)
         starts = [copied(problem)] if init == "keep" else [anchored(problem, t, alone, random) for t in alone]
         costs = list(map(TableWeights(alone, ridges).settle, starts))
@@ -88,6 +73,15 @@ def prepare_coupled(
             adopt(model, problem.model)
         model.labels = scout.labels
         return problem.variant(model)
+
+
+def held_by_table(model: CoupledCP, first: str, validation: Any) -> dict[str, Observations]:
+    """The validation entries under the model's labels. Those without a table's name are of the `first`."""
+    given = validation if isinstance(validation, Mapping) else {first: validation}
+    table = Sharing(model).table
+    return {
+        name: aligned_with(name, each, model.shape[table(name)], model.labels) for name, each in given.items()
+    }
 
 
 def _chosen(

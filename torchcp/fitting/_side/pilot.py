@@ -157,10 +157,7 @@ def _nearest_penalty(problem: Problem, noise_variance: float) -> Penalty:
         if mode in problem.penalty.context:
             context[mode] = noise_variance / float((rows[:, :-1] - 1).square().mean())
     # The largest singular value of the noise grows as the root of the entries that share an entry's slices.
-    crowd = (
-        sum(float(wide(entries.counts(mode)).square().sum()) for mode in Scales(problem).modes)
-        / entries.count
-    )
-    return Penalty(
-        math.sqrt(noise_variance * crowd * entries.weight / entries.count), biases, context=context
-    )
+    squares = (float(wide(entries.counts(mode)).square().sum()) for mode in Scales(problem).modes)
+    crowd = sum(squares) / entries.count
+    ridge = math.sqrt(noise_variance * crowd * entries.weight / entries.count)
+    return Penalty(ridge, biases, context=context)
