@@ -151,7 +151,9 @@ class BalancedPenalty(PenaltyTerm):
 
     def _sizes(self, factors: list[Tensor]) -> Tensor:
         weights = (self.penalty.row_weights(mode, self.counts) for mode in range(len(factors)))
-        return torch.stack([self.penalty.sizes(n, *each) for n, each in enumerate(zip(factors, weights))])
+        # A component that this table has no use for fades until its squares underflow in float32.
+        pairs = enumerate(zip(map(wide, factors), weights))
+        return torch.stack([self.penalty.sizes(mode, *each) for mode, each in pairs])
 
     def _means(self, sizes: Tensor) -> Tensor:
         product = sizes.prod(0)

@@ -4,6 +4,7 @@ import math
 
 import torch
 
+from .._base import widest
 from .._problem import CoupledProblem, Problem
 from ..models import rescale
 
@@ -51,5 +52,6 @@ def _normalise(problem: CoupledProblem) -> None:
     if all(parameter.requires_grad for parameter in model.parameters()):
         for mode, factor in enumerate(model.factors):
             if mode not in sharing.carriers.values():
-                scales = math.sqrt(len(factor)) / factor.norm(dim=0)
+                scales = math.sqrt(len(factor)) / factor.norm(dim=0, dtype=widest(factor))
+                scales = scales.to(factor.dtype)
                 sharing.move_scale(mode, scales.where(scales.isfinite(), 1))

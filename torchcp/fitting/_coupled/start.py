@@ -2,7 +2,7 @@
 
 import dataclasses
 import statistics
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -72,6 +72,7 @@ def draw_factors(problem: CoupledProblem, random: torch.Generator, kept: Collect
     """Draw all factors but the `kept` ones, table by table. If any are kept, fit the others to them."""
     started, fitted = set(kept), bool(kept)
     model, sharing, left = problem.model, problem.sharing, list(problem.tables)
+    known: dict[int, Tensor] = {}  # by mode, the slices with entries in the tables so far
     while left:
         name = max(left, key=lambda name: statistics.mean(n in started for n in sharing.members[name]))
         left.remove(name)
@@ -87,7 +88,21 @@ def draw_factors(problem: CoupledProblem, random: torch.Generator, kept: Collect
         table.penalty = dataclasses.replace(table.penalty, l1={}, ridge=table.ridge / 100)  # all are to live
         for mode in new * (fitted * (1 if len(new) == 1 else SWEEPS)):
             table.rows(members.index(mode)).solve()
+        if fitted:
+            _fit_new_slices(table, members, known)
         started.update(members)
     balance(problem)
     for table in problem.tables.values():
         start_graph_weights(table)
+
+
+def _fit_new_slices(table: Problem, members: Sequence[int], known: dict[int, Tensor]) -> None:
+    """Solve for the rows that no earlier table knows, or their misfit would pass for this table's noise."""
+    for place, (mode, factor) in enumerate(zip(members, table.model.factors)):
+        own = table.entries.counts(place) > 0
+        earlier = known.get(mode, own)
+        if factor.requires_grad and (new := own & ~earlier).any():
+            before = factor.clone()
+            table.rows(place).solve()
+            factor[~new] = before[~new]
+        known[mode] = earlier | own
