@@ -73,6 +73,30 @@ def test_a_component_may_be_absent_from_a_table():
     assert max(error(model[name], truth) for name, truth in truths.items()) < 0.04
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_matrix_with_components_of_its_own_predicts_slices_without_entries(seed):
+    random = np.random.default_rng(seed)
+    site, day, hour, trait = (random.normal(size=(size, 4)) for size in (30, 12, 10, 15))
+    truths = {"main": np.einsum("ir,jr,kr->ijk", site * [1, 1, 0, 0], day, hour), "about": site @ trait.T}
+    noisy = {name: x + 0.1 * x.std() * random.normal(size=x.shape) for name, x in truths.items()}
+    noisy["main"][27:] = np.nan
+    fit(model := CoupledCP(SHAPE, 4), {name: Observations.from_dense(x) for name, x in noisy.items()})
+    assert error(model["main"], truths["main"], slice(27, None)) < 0.12
+
+
+def test_a_component_that_has_faded_from_a_table_is_swept_as_in_float64():
+    torch.manual_seed(0)
+    model, (_, data), values = CoupledCP(SHAPE, 3), planted(rank=2), []
+    with torch.no_grad():
+        model.factors[2][:, 0] *= 1e-22  # its squares underflow in float32
+    for each in (copy.deepcopy(model).double(), model):
+        solver = torchcp.optim.ALS(Objective(each, data, ridge=1.0))
+        for _ in range(30):
+            solver.step()
+        values.append(solver.value)
+    assert values[1] == pytest.approx(values[0], rel=0.05)
+
+
 @pytest.mark.parametrize("solver", ["auto", "lbfgs"])
 def test_scipy_finds_the_same_minimum(solver):
     _, data = planted(SMALL, 2)

@@ -84,10 +84,10 @@ def start_biases(problem: Problem, scales: Scales) -> None:
     problem.penalty = dataclasses.replace(problem.penalty, bias_ridge=ridges)
 
 
-def dispersion(problem: Problem, absorbed: float | None = None) -> float:
+def dispersion(problem: Problem, absorbed: float) -> float:
     """What the loss is divided by to count as a log-likelihood: for least squares, the noise's variance.
 
-    `absorbed` is the share of the noise that the model has fitted; by default, its parameters' share.
+    `absorbed` is the share of the noise that the model has fitted.
     """
     scales, least = Scales(problem), LEAST_NOISE * data_size(problem)
     if problem.data_term.is_least_squares:
@@ -96,8 +96,8 @@ def dispersion(problem: Problem, absorbed: float | None = None) -> float:
     else:
         bend = curvature(problem, _output_step(problem, scales))
         variance = squared_slopes(problem) / (bend * scales.weight)
-    absorbed = absorbed_share(problem, scales) if absorbed is None else absorbed
-    return max(variance / (1 - absorbed), least**2 * bend * scales.weight / scales.entries)
+    variance /= 1 - min(absorbed, _MOST_ABSORBED)
+    return max(variance, least**2 * bend * scales.weight / scales.entries)
 
 
 def _output_step(problem: Problem, scales: Scales) -> float:

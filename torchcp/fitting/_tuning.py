@@ -126,7 +126,7 @@ def tune(
     for power in (0.5, 1.0) if open_.ridge and is_skewed(tuner.best) else ():
         rival = copy.copy(tuner)
         rival.error = math.inf
-        rival.attempt(_with_power(tuner.best, power))
+        rival.attempt(with_power(tuner.best, power))
         rival.walk(scaling("ridge"), fine)
         tuner = min(tuner, rival, key=lambda each: each.error)
     for name, modes in (("context", tuner.best.penalty.context), ("smooth", open_.smooth)):
@@ -157,7 +157,7 @@ def _other_forms(train: Problem, first: Start) -> list[dict[str, Any]]:
     return forms
 
 
-def _with_power(problem: Problem, power: float) -> Problem:
+def with_power(problem: Problem, power: float) -> Problem:
     """With another `ridge_power`, and the ridge that a typical entry's rows have now."""
     ridge, modes = problem.ridge, Scales(problem).modes
     for counts in map(problem.entries.counts, modes):

@@ -24,13 +24,13 @@ from .._options import FitOptions, checked_choices, listed_modes
 from .._prepare import generator, prepare_plain, solver_context
 from .._scales import is_thin
 from .._solvers import make_solver, polish
+from .._tuning import with_power
 from .finish import is_smooth, unknown_to_all
 from .start import anchored, copied, draw_factors
 from .weights import SWEEPS, TableWeights
 
 _COUPLINGS = (0.01, 0.1, 1.0)  # factors on mu
-# Shares of the held-out loss: what a stronger graph may cost, and what another table's start must gain.
-_HARMLESS, _CLEARLY = 0.001, 0.1
+_CLEARLY = 0.1  # the share of the held-out loss that another table's start must gain
 
 
 def prepare_coupled(
@@ -53,7 +53,8 @@ def prepare_coupled(
         own |= {"loss": losses[name], "ridge": ridges[name], "validation": held.get(name), "seed": seed}
         part = copy.deepcopy(Sharing(scout).plain_part(name))
         given = FitOptions(**own, distributed=options.distributed, advise=False)
-        return prepare_plain(part, tables[name], checked_choices(part, tables[name], given))
+        fitted = prepare_plain(part, tables[name], checked_choices(part, tables[name], given))
+        return _sparing_empty_slices(fitted) if ridges[name] == "auto" else fitted
 
     alone = {name: fitted_alone(name) for name in tables}
     with solver_context(model.factors[0].device):
@@ -63,7 +64,9 @@ def prepare_coupled(
         if options.solver is not None:
             make_solver(options.solver, problem)
         _advise(problem)
-        starts = [copied(problem)] if init == "keep" else [anchored(problem, t, alone, random) for t in alone]
+        starts = (
+            [copied(problem)] if init == "keep" else [anchored(problem, t, alone[t], random) for t in alone]
+        )
         costs = list(map(TableWeights(alone, ridges).settle, starts))
         problem = _chosen(starts, costs, held.get(next(iter(tables))), seed)
         if init == "random":
@@ -73,6 +76,12 @@ def prepare_coupled(
             adopt(model, problem.model)
         model.labels = scout.labels
         return problem.variant(model)
+
+
+def _sparing_empty_slices(alone: Problem) -> Problem:
+    """A ridge that stands up to a table's entries would crush the rows that only other tables know."""
+    whole = all(alone.entries.counts(mode).all() for mode in range(len(alone.model.shape)))
+    return alone if whole or alone.penalty.ridge_power else with_power(alone, 0.5)
 
 
 def held_by_table(model: CoupledCP, first: str, validation: Any) -> dict[str, Observations]:
@@ -105,10 +114,9 @@ def _chosen(
         for coupling in _COUPLINGS if trial.graphs else [1.0]:
             polish(_coupled_by(trial, coupling), 3 * SWEEPS)
             error = float(scored.data_term.value(trial.tables[name].model))
-            errors[place, -coupling] = error + _CLEARLY * abs(error) * (place > 0)
-    least = min(errors.values())
-    place, negated = min(choice for choice in errors if not errors[choice] > least + _HARMLESS * abs(least))
-    return _coupled_by(starts[place], -negated)
+            errors[place, coupling] = error + _CLEARLY * abs(error) * (place > 0)
+    place, coupling = min(errors, key=errors.__getitem__)
+    return _coupled_by(starts[place], coupling)
 
 
 def _coupled_by(problem: CoupledProblem, coupling: float) -> CoupledProblem:

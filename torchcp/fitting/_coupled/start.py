@@ -2,15 +2,14 @@
 
 import dataclasses
 import statistics
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection
 
 import torch
-from torch import Tensor
 
 from ..._problem import CoupledProblem, Problem
 from ...models import model_copy
 from ...optim import balance
-from .._evidence import LEAST_NOISE, dispersion, noise_level
+from .._evidence import LEAST_NOISE, noise_level
 from .._scales import Scales, component_sizes, data_size, sweepable
 from .._starts import start_graph_weights
 from .weights import SWEEPS
@@ -22,24 +21,17 @@ def copied(problem: CoupledProblem) -> CoupledProblem:
     return problem.variant(model_copy(problem.model))
 
 
-def anchored(
-    problem: CoupledProblem, anchor: str, alone: Mapping[str, Problem], random: torch.Generator
-) -> CoupledProblem:
-    """A copy that starts from one table's own fit. Components that it has no use for go to the others."""
+def anchored(problem: CoupledProblem, anchor: str, own: Problem, random: torch.Generator) -> CoupledProblem:
+    """A copy that starts from one table's own fit. Components that it has no use for are drawn anew."""
     problem = copied(problem)
-    own, scales, part = alone[anchor], Scales(alone[anchor]), problem.tables[anchor].model
+    scales, part = Scales(own), problem.tables[anchor].model
     chance = scales.sampling * max(
         noise_level(proxy := sweepable(own), scales), LEAST_NOISE * data_size(proxy)
     )
     spare = ~(component_sizes(own.model) > _SIGNIFICANT * chance)
     spare[component_sizes(own.model).argmax()] &= not component_sizes(own.model).any()
-    found = [factor.clone() for factor in own.model.factors]
-    for component in spare.nonzero()[:, 0].tolist():
-        offered = _best_offer(problem, anchor, alone, [factor[:, ~spare] for factor in found])
-        for mode, (factor, drawn) in enumerate(zip(found, scales.draw(own.model, chance, random, 1))):
-            column = offered.get(mode, drawn[:, 0])
-            factor[:, component] = column * drawn.norm() / (column.norm() or 1)
-        spare[component] = False
+    drawn = scales.draw(own.model, chance, random)
+    found = [fresh.where(spare, factor) for fresh, factor in zip(drawn, own.model.factors)]
     for factor, value in zip(part.factors, [*found, torch.ones_like(found[0][:1])]):
         if factor.requires_grad:
             factor.copy_(value)
@@ -47,32 +39,10 @@ def anchored(
     return problem
 
 
-def _best_offer(
-    problem: CoupledProblem, anchor: str, alone: Mapping[str, Problem], taken: list[Tensor]
-) -> dict[int, Tensor]:
-    """By the anchor's modes, the shared columns of the others' component that adds most to the `taken`."""
-    members, best, offer = problem.sharing.members, 0.0, {}
-    for name, own in ((name, own) for name, own in alone.items() if name != anchor):
-        pairs = zip(members[name], own.model.factors)
-        shared = {members[anchor].index(mode): factor for mode, factor in pairs if mode in members[anchor]}
-        if not shared:
-            continue
-        mode, columns = next(iter(shared.items()))
-        basis = torch.linalg.qr(taken[mode]).Q
-        news = (columns - basis @ (basis.T @ columns)).norm(dim=0) / columns.norm(dim=0)
-        gains = (
-            (news * component_sizes(own.model)).nan_to_num().square() * own.entries.count / dispersion(own)
-        )
-        if (gain := float(gains.max())) > best:
-            best, offer = gain, {mode: factor[:, gains.argmax()] for mode, factor in shared.items()}
-    return offer
-
-
 def draw_factors(problem: CoupledProblem, random: torch.Generator, kept: Collection[int] = ()) -> None:
     """Draw all factors but the `kept` ones, table by table. If any are kept, fit the others to them."""
     started, fitted = set(kept), bool(kept)
     model, sharing, left = problem.model, problem.sharing, list(problem.tables)
-    known: dict[int, Tensor] = {}  # by mode, the slices with entries in the tables so far
     while left:
         name = max(left, key=lambda name: statistics.mean(n in started for n in sharing.members[name]))
         left.remove(name)
@@ -88,21 +58,7 @@ def draw_factors(problem: CoupledProblem, random: torch.Generator, kept: Collect
         table.penalty = dataclasses.replace(table.penalty, l1={}, ridge=table.ridge / 100)  # all are to live
         for mode in new * (fitted * (1 if len(new) == 1 else SWEEPS)):
             table.rows(members.index(mode)).solve()
-        if fitted:
-            _fit_new_slices(table, members, known)
         started.update(members)
     balance(problem)
     for table in problem.tables.values():
         start_graph_weights(table)
-
-
-def _fit_new_slices(table: Problem, members: Sequence[int], known: dict[int, Tensor]) -> None:
-    """Solve for the rows that no earlier table knows, or their misfit would pass for this table's noise."""
-    for place, (mode, factor) in enumerate(zip(members, table.model.factors)):
-        own = table.entries.counts(place) > 0
-        earlier = known.get(mode, own)
-        if factor.requires_grad and (new := own & ~earlier).any():
-            before = factor.clone()
-            table.rows(place).solve()
-            factor[~new] = before[~new]
-        known[mode] = earlier | own

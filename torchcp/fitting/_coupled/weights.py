@@ -13,9 +13,7 @@ from .._evidence import dispersion, prior_precision
 from .._scales import Scales
 from .._solvers import polish
 
-_ROUNDS, SWEEPS = 6, 10  # of weighing the tables, and in each
-_SETTLED = 0.05  # a change in the logarithm of every weight
-_MOST_ABSORBED = 0.9  # of a table's entries, by its share of the parameters
+_ROUNDS, SWEEPS = 3, 10  # of weighing the tables, and in each
 
 
 class TableWeights:
@@ -35,11 +33,8 @@ class TableWeights:
         """Make some rounds of sweeps and new weights, and return minus twice the log-likelihood."""
         self._weigh(problem, dict.fromkeys(problem.tables, 0.0))
         for _ in range(_ROUNDS):
-            before = dict(problem.weights)
             polish(problem, SWEEPS)
             cost = self._weigh(problem, _absorbed(problem))
-            if all(abs(math.log(problem.weights[name] / before[name])) < _SETTLED for name in before):
-                break
         return cost
 
     def _weigh(self, problem: CoupledProblem, absorbed: Mapping[str, float]) -> float:
@@ -66,6 +61,4 @@ def _absorbed(problem: CoupledProblem) -> dict[str, float]:
             curvatures[name] = problem.weights[name] * torch.cat(diagonals)
         for name, own in curvatures.items():
             parameters[name] += float((own / sum(curvatures.values())).nansum())
-    return {
-        t: min(count / problem.tables[t].entries.count, _MOST_ABSORBED) for t, count in parameters.items()
-    }
+    return {name: count / problem.tables[name].entries.count for name, count in parameters.items()}
