@@ -1,6 +1,7 @@
 """What every benchmark shares: options, timing, peak memory and Markdown tables."""
 
 import argparse
+import ctypes
 import functools
 import importlib
 import multiprocessing
@@ -105,6 +106,12 @@ def in_new_process(function: Callable[..., T], *arguments: Any) -> T:
         return pool.submit(function, *arguments).result()
 
 
+def least_in_new_processes(function: Callable[[Any], Any], sizes: Sequence[Any], repeats: int) -> list[Any]:
+    """For each size the least result of several, in turns. The first process may have kernels to compile."""
+    rounds = [[in_new_process(function, size) for size in sizes] for _ in range(repeats)]
+    return [min(results) for results in zip(*rounds)]
+
+
 def _status(field: str) -> int:
     lines = Path("/proc/self/status").read_text().splitlines()
     return 1024 * next(int(line.split()[1]) for line in lines if line.startswith(field))
@@ -117,5 +124,7 @@ def peak_memory() -> int:
 
 def reset_peak_memory() -> int:
     """Forget the peak so far, and return the bytes held now (Linux)."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)  # or the next arrays would reuse freed memory, and go uncounted
     Path("/proc/self/clear_refs").write_text("5")
     return _status("VmRSS")

@@ -6,7 +6,7 @@ import importlib
 import multiprocessing
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from statistics import geometric_mean, mean, median
@@ -15,7 +15,14 @@ from typing import Any
 
 import numpy as np
 
-from ._harness import Table, in_new_process, main, peak_memory, reset_peak_memory, timed
+from ._harness import (
+    Table,
+    least_in_new_processes,
+    main,
+    peak_memory,
+    reset_peak_memory,
+    timed,
+)
 from ._simple import simple_fills
 
 CREDITS = (
@@ -162,17 +169,10 @@ def _dense_seconds(shape: tuple[int, ...]) -> float:
     return timed(lambda: torchcp.complete(x, progress=False))[0]
 
 
-def _least_in_turns(function: Callable[[Any], Any], sizes: list[Any]) -> list[Any]:
-    """For each size the better of two new processes, since the first may have kernels to compile."""
-    return [
-        min(runs) for runs in zip(*([in_new_process(function, size) for size in sizes] for _ in range(2)))
-    ]
-
-
 def planted(options: argparse.Namespace) -> Table:
     side = 200 if options.quick else 1000
     error = median(_thin_errors(2 if options.quick else 6))
-    (seconds, memory), smaller = _least_in_turns(_sparse_cost, [side, round(side / 10 ** (1 / 3))])
+    (seconds, memory), smaller = least_in_new_processes(_sparse_cost, [side, round(side / 10 ** (1 / 3))], 2)
     return Table(
         "Planted data",
         "Rank 5 with 10% noise. The error is against the noise-free values, over six problems. Times are the "
@@ -191,7 +191,7 @@ def growth(options: argparse.Namespace) -> Table:
     rows = []
     for shapes in [[(10, 1000, 10), (10, 10_000, 10)], [(46, 47, 46), (100, 100, 100)]]:
         shapes = [(shape[0] // 2, shape[1] // 5, shape[2]) for shape in shapes] if options.quick else shapes
-        small, large = _least_in_turns(_dense_seconds, shapes)
+        small, large = least_in_new_processes(_dense_seconds, shapes, 2)
         rows.append(
             [*("x".join(map(str, shape)) for shape in shapes), f"{small:.1f}", f"{large / small:.1f}"]
         )

@@ -17,7 +17,14 @@ from torchcp import CGTF, CP, Graph, Observations, fit, fold_in
 from torchcp.io import add_nodes, read_graph
 from torchcp.metrics import rmse
 
-from ._harness import Table, in_new_process, main, peak_memory, reset_peak_memory, timed
+from ._harness import (
+    Table,
+    least_in_new_processes,
+    main,
+    peak_memory,
+    reset_peak_memory,
+    timed,
+)
 
 RANK, ROUNDS, FEW = 16, 3, 3
 INFORMED = "myFM with who rated what"
@@ -133,7 +140,7 @@ def rating_table(movielens: pd.DataFrame, filmtrust: pd.DataFrame) -> Table:
         "Predicting ratings",
         f"`CP(shape, {RANK}, bias=True)` with the default `fit`, `cmfrec.CMF()` with its defaults, and "
         f"`MyFMRegressor` at rank {RANK}. Our fit also learns from which pairs were rated in training, so "
-        "the second myFM is given that too, as in SVD++; the first ratio is to its time. "
+        'the second myFM is given that too, as in SVD++; "ratio to myFM" is to its time. '
         f"Times are medians of {ROUNDS} fits in turns. The test rows are "
         "`numpy.random.default_rng(0).random(len(table)) < 0.2`. MovieLens is from GroupLens (Harper and "
         "Konstan 2015), and FilmTrust from Guo, Zhang and Yorke-Smith (2013).",
@@ -271,8 +278,7 @@ def scale_table(count: int) -> Table:
     rows = []
     for name in ("torchcp", "cmfrec"):
         sizes = (count, 10 * count)
-        rounds = [[in_new_process(scale_run, size, name == "cmfrec") for size in sizes] for _ in range(3)]
-        runs = dict(zip(sizes, map(min, zip(*rounds))))
+        runs = dict(zip(sizes, least_in_new_processes(partial(scale_run, peer=name == "cmfrec"), sizes, 3)))
         for size, (seconds, memory, value) in runs.items():
             growth = f"{seconds / runs[count][0]:.1f}"
             rows.append([name, f"{size:,}", f"{seconds:.1f}", growth, f"{memory:.0f}", f"{value:.4f}"])

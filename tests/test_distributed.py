@@ -88,6 +88,7 @@ WITH_AN_EMPTY_SHARD = {
     "singular vectors",
     "own loss",
     "sparse gradients",
+    "ratings",
 }
 
 

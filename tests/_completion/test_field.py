@@ -64,7 +64,7 @@ def test_conjugate_gradients_reach_the_dense_solution(learned):
     white = torch.randn(SHAPE, generator=torch.Generator().manual_seed(1))
     pull = basis @ (white / field.covariance.spectrum.sqrt()).flatten().numpy()
     expected = np.linalg.solve(np.linalg.inv(matrix)[gaps][:, gaps], pull[gaps])
-    drawn = conditional.error(white, torch.zeros(SHAPE), steps=300, tol=1e-7)
+    drawn = conditional.error(white, steps=300, tol=1e-7)
     np.testing.assert_allclose(drawn.flatten()[gaps], expected, atol=2e-3)
 
 

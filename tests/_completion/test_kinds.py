@@ -134,9 +134,11 @@ def test_runs_are_sorted_each_by_itself(seed):
 
 def test_number_turns_a_found_kind_off():
     x = station(80)[:, [0, 2]]
+    x[:, 1] = np.random.default_rng(0).permutation(x[:, 1])  # so that nothing tells which value is missing
     x[::7, 1] = np.nan
     assert set(complete(x, effort="quick")[:, 1]) == {2, 5}
-    assert set(complete(x, kinds={-1: "number"}, effort="quick")[:, 1]) > {2, 5}
+    fills = complete(x, kinds={-1: "number"}, effort="quick")[::7, 1]
+    assert ((fills > 2.5) & (fills < 4.5)).all()
 
 
 def test_a_column_that_happens_to_be_positive_in_an_exact_matrix_is_no_amount():

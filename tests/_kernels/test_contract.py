@@ -36,7 +36,7 @@ if os.environ.get("TORCHCP_EXHAUSTIVE") == "1":
     UNSORTED = SORTED = list(itertools.product(range(2, 7), range(1, 131), (SINGLE, DOUBLE)))
 else:  # each costs a compilation of every kernel
     UNSORTED = [(2, 1, DOUBLE), (3, 5, SINGLE), (4, 17, DOUBLE), (6, 130, SINGLE)]
-    SORTED = [(2, 1, DOUBLE), (3, 5, SINGLE), (4, 33, SINGLE)]
+    SORTED = [(2, 1, DOUBLE), (3, 5, SINGLE), (5, 33, SINGLE)]
 
 
 @pytest.fixture(params=BACK_ENDS)

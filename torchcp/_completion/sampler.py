@@ -21,7 +21,6 @@ _FIRST_WIDTH = 16  # components and biases together: one vector register
 _BURN_IN = 40
 _BRIEF = 0.6  # of the sweeps, where a field follows
 _LEAST_CARE = 0.5  # for a pattern that no field follows; a hastier chain would not settle
-_SETTLING = 4  # sweeps after the held-out entries have come back
 _FEW_DRAWS, _DRAWS = 12, 48
 _KEPT = 12  # draws, for the spread
 _KEPT_PER_ENTRY = 4  # numbers; long modes keep fewer draws
@@ -103,7 +102,7 @@ class Sampler:
         """Go on with all entries. A mean that is mixed with much else need not be `precise`."""
         self._problem = Problem(self.model, data, self._loss)
         self._chain.use(self._problem)
-        return self._run(_SETTLING, self._scaled(_DRAWS if precise else _FEW_DRAWS))
+        return self._run(0, self._scaled(_DRAWS if precise else _FEW_DRAWS))
 
     def next_draw(self, data: Observations) -> Posterior:
         """Make one sweep on other values."""

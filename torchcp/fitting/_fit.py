@@ -136,9 +136,19 @@ def fit(
             "starts draws the factors anew, which this model does not store; fit several copies of it instead"
         )
     with progress_bar(progress, "starting") as bar:
-        minimise, penalties = tol is not None or max_iter == 0, (ridge, smooth, l1)
         options = FitOptions(
-            graphs, loss, features, solver, minimise, init, *penalties, validation, seed, distributed
+            graphs=graphs,
+            loss=loss,
+            features=features,
+            solver=solver,
+            minimise=tol is not None or max_iter == 0,
+            init=init,
+            ridge=ridge,
+            smooth=smooth,
+            l1=l1,
+            validation=validation,
+            seed=seed,
+            distributed=distributed,
         )
         problem = prepare(model, data, options)
         with solver_context(problem.entries.squares.values.device), running(problem, solver, seed):

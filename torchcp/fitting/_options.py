@@ -1,7 +1,7 @@
 """The options of a fit: the forms in which they are given, and what they leave open."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, get_args
 
 from torch import nn
@@ -64,7 +64,7 @@ def checked_choices(model: nn.Module, data: Observations, options: FitOptions) -
         check_problem(model, options.validation)
     loss = default_loss(model) if options.loss is None else options.loss
     smooth, l1 = smoothness(options.smooth, data), mode_strengths(options.l1, "l1", data)
-    return Choices(**dict(vars(options), loss=loss, ridge=ridge, smooth=smooth, l1=l1))
+    return Choices(**vars(replace(options, loss=loss, ridge=ridge, smooth=smooth, l1=l1)))
 
 
 def refuse_for(model: nn.Module, **options: Any) -> None:

@@ -26,9 +26,9 @@ class Conditional:
         """The values with the posterior mean in their gaps, whose present content is the start."""
         return self._solve(values, 0.0, steps, tol)
 
-    def error(self, white: Tensor, start: Tensor, steps: int, tol: float) -> Tensor:
+    def error(self, white: Tensor, steps: int, tol: float) -> Tensor:
         """For standard normal coefficients, a draw of the field minus its posterior mean."""
-        return self._solve(start, white / self._root, steps, tol)
+        return self._solve(torch.zeros_like(white), white / self._root, steps, tol)
 
     def whitened(self, values: Tensor) -> Tensor:
         """The coefficients over their prior deviation."""

@@ -17,7 +17,6 @@ _ROUNDS_ON_THE_START, _ROUNDS, _FURTHER_ROUNDS = 2, 4, 2
 _STEPS, _TOLERANCE = 16, 0.04  # in a round; each goes on from the last, so they add up
 _SIMULATED_STEPS = 10
 _LAST_STEPS, _LAST_TOLERANCE = 60, 0.007
-_RENEWAL = 0.5  # of the simulated field in each round; what stays is a warm start
 _FEWEST_SIMULATIONS, _MOST_SIMULATIONS = 10, 32  # behind each cell's variance
 _SIMULATED_CELLS = 2**18
 _ENOUGH_FOR_A_MEAN = 40  # known cells in a slice; with fewer, taking its mean away would distort the rest
@@ -128,21 +127,12 @@ class Field:
         return field
 
     def _learn(self, rounds: int, last_steps: int = _LAST_STEPS) -> None:
-        care = self.setting.care
-        known, kept = float(self.known.float().mean()), math.sqrt(1 - _RENEWAL**2)
-        noise, error, counts = (
-            self._normal(self.setting.random),
-            torch.zeros_like(self._residual),
-            self._counts(),
-        )
+        care, known, counts = self.setting.care, float(self.known.float().mean()), self._counts()
         for _ in range(math.ceil(rounds * care)):
             conditional = self._conditional()
             fitted = conditional.whitened(self._settle(conditional, _STEPS, _TOLERANCE))
-            # The noise is kept by cell, because the bases turn from round to round.
-            noise = kept * noise + _RENEWAL * self._normal(self.setting.random)
-            white = self.covariance.basis.analyse(noise)
-            error = conditional.error(white, kept * error, _SIMULATED_STEPS, _TOLERANCE)
-            unresolved = conditional.whitened(error)
+            white = self._normal(self.setting.random)
+            unresolved = conditional.whitened(conditional.error(white, _SIMULATED_STEPS, _TOLERANCE))
             # An exact solve would split the noise in the proportion of known cells to gaps.
             evidence = Evidence(fitted, _sized(white - unresolved, known), _sized(unresolved, 1 - known))
             self.covariance.learn(evidence, counts)
@@ -158,9 +148,7 @@ class Field:
         return scaled
 
     def _simulated_error(self, conditional: Conditional, random: torch.Generator) -> Tensor:
-        return conditional.error(
-            self._normal(random), torch.zeros_like(self._residual), _LAST_STEPS, _TOLERANCE
-        )
+        return conditional.error(self._normal(random), _LAST_STEPS, _TOLERANCE)
 
     def _conditional(self) -> Conditional:
         return Conditional(self.covariance, (~self.known).float())

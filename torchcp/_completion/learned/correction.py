@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch.nn.functional import huber_loss, silu
+from torch.nn.functional import silu
 
 from .surroundings import Inputs
 from .training import Weights, chosen, trained, uniform
@@ -17,7 +17,6 @@ _STEP = 0.04  # the share of the way to another guess for an output of 1
 _DECAY = 200.0  # over the root of the number of examples
 _EPOCHS, _LATER_EPOCHS, _MANY = 3, 5, 2**17  # the second for so many examples, which do not overfit
 _FEWEST_STEPS, _BATCHES = 40, (128, 1024)
-_OUTLIER = 4.0  # mean errors, beyond which an error counts linearly
 
 
 class Correction:
@@ -51,14 +50,13 @@ class Correction:
         """A copy that has learned from more examples: the truth minus the field, for each of the inputs."""
         targets, counts = errors / inputs.unit, inputs.unit / inputs.unit.mean()
         batch = min(max(round(4 * math.sqrt(len(errors))), _BATCHES[0]), _BATCHES[1])
-        outlier = _OUTLIER * float(targets.abs().mean()) + 1e-12
 
         def loss(weights: Weights) -> Tensor:
             rows = chosen(self._random, len(errors), batch)
             guesses = self._forward(
                 weights, Inputs(*(part.index_select(0, rows) for part in inputs)), _DROPOUT
             )
-            return huber_loss(guesses, targets[rows], reduction="none", delta=outlier) @ counts[rows] / batch
+            return (guesses - targets[rows]).square() @ counts[rows] / (2 * batch)
 
         steps = max((_EPOCHS if len(errors) < _MANY else _LATER_EPOCHS) * len(errors) // batch, _FEWEST_STEPS)
         decays = dict.fromkeys(self._weights, _DECAY / math.sqrt(len(errors)))

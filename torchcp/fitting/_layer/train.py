@@ -17,7 +17,7 @@ from .._result import FitResult
 from .samples import Samples
 
 _RATE, _WEIGHT_DECAY = 0.015, 0.05
-_STEPS, _WARM_UP = 2000, 30
+_STEPS = 2000
 _AVERAGED, _CHECK_EVERY = 50, 50  # the steps that the average spans, and those between held-out errors
 _PATIENCE, _LEAST_GAIN = 8, 2e-4  # a fit stops when so many errors have not gained this, in channels' units
 _HELD_BATCHES, _FEWEST_VALUES = 8, 4
@@ -70,9 +70,12 @@ def fit_layer(
         best = snapshot(average)
         for step in range(1, steps + 1):
             for group in optimizer.param_groups:
-                group["lr"] = _RATE * min(step / _WARM_UP, 1 - (step - 1) / steps)
+                group["lr"] = _RATE * (1 - (step - 1) / steps)
             batch = parts.form.outward(samples.table[:, samples.draw(samples.batch_size)])
-            history.append(_descend(layer, optimizer, sent(batch, like.device)))
+            (loss := layer.loss(sent(batch, like.device))).backward()
+            optimizer.step()
+            optimizer.zero_grad()
+            history.append(loss.detach())
             for mean, weights in zip(average.parameters(), layer.parameters()):
                 mean.detach().lerp_(weights.detach(), max(1 / _AVERAGED, 10 / (step + 9)))
             bar.update()
@@ -90,15 +93,6 @@ def fit_layer(
     losses = torch.stack(history).tolist() if history else []
     settings = {"ridge": 0.0}
     return FitResult(reason, losses, len(losses), "muon", nn.L1Loss(), settings, errors, [min(errors)], [])
-
-
-def _descend(layer: CompletionLayer, optimizer: torch.optim.Optimizer, batch: Tensor) -> Tensor:
-    loss = layer.loss(batch)
-    loss.backward()
-    nn.utils.clip_grad_norm_(layer.parameters(), 1.0)
-    optimizer.step()
-    optimizer.zero_grad()
-    return loss.detach()
 
 
 @contextlib.contextmanager

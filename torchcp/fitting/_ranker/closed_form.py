@@ -16,7 +16,6 @@ _NEGLIGIBLE = 1e-6  # of the largest fourth power of a singular value
 _NEIGHBOURS, _FEW_NEIGHBOURS = 192, 48
 _WINDOW = 256  # clicks of a user that count as together, so that the work follows the clicks
 _STEPS, _STEP_DECAY = 8, 0.7
-_SELECT = 0.25  # the power of an item's scale in choosing neighbours; 1 would favour rare items
 _MEMORIES = (1.0, 0.8, 0.3)
 _FREE_NUMBERS, _NUMBERS_PER_CLICK = 1 << 24, 6  # a table with a row for each item is narrowed to fit in these
 
@@ -55,10 +54,10 @@ def compute(evidence: Evidence, log: Histories, sources: Sources, random: torch.
     def link(links: Links, runs: tuple[Tensor, Tensor], weights: Tensor, decay: float, width: int) -> None:
         sequence = log.items.flip(0) if links is evidence.before else log.items
         width = min(width, max(room // 2, 8), size)
-        items, sums = _kernels.strongest_links(
-            clicks.starts, torch.stack(runs, 1), weights, sequence, scales**_SELECT, decay, width
+        items, sums = _kernels.strongest_links(  # chosen before the scaling, which favours rare items
+            clicks.starts, torch.stack(runs, 1), weights, sequence, torch.ones(size), decay, width
         )
-        links.store(items=items, strengths=sums.mul_(scales[:, None]).mul_((scales ** (1 - _SELECT))[items]))
+        links.store(items=items, strengths=sums.mul_(scales[:, None]).mul_(scales[items]))
 
     places, first, end = clicks.places, log.starts.int()[clicks.users], log.starts.int()[clicks.users + 1]
     start = (places - _WINDOW // 2).minimum(end - _WINDOW).maximum(first)
