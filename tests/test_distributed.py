@@ -3,6 +3,7 @@
 import datetime
 import functools
 import gc
+import json
 import math
 import os
 import subprocess
@@ -21,13 +22,14 @@ import torchcp
 from tests.models.networks import NoiseLevel, Tucker, scaled
 from torchcp import CGTF, CP, CPAL1, CoupledCP, Observations, fit, synthetic
 from torchcp.cli import main
-from torchcp.lightning import CompletionDataModule, CompletionModule, MappedEntries
+from torchcp.lightning import CompletionDataModule, CompletionModule, MappedEntries, SyntheticDataModule
 from torchcp.losses import ImplicitLoss, PoissonLoss
 from torchcp.metrics import factor_match_score
 from torchcp.optim import ADMM
 
 TIMEOUT = 600  # seconds, for a first run that compiles the kernels on a busy machine
 CONFIG = Path(__file__).parents[1] / "lightning_configs" / "ddp.yaml"
+DDP_PROBLEM = {"shape": [30, 20, 10], "rank": 5, "missing": 0.5, "noise": 0.05}
 SHAPE = (12, 10, 8)
 PLAIN = synthetic.random_problem(SHAPE, 2, missing=0.3, dtype=torch.float64).data
 NOISY = synthetic.random_problem(SHAPE, 2, missing=0.5, noise=1.0, dtype=torch.float64).data
@@ -217,7 +219,7 @@ def layer():
 
 def commands():
     common = ["--config", str(CONFIG), "--trainer.enable_progress_bar=false"]
-    common.append('--data.arguments={"shape": [30, 20, 10], "rank": 5, "missing": 0.5, "noise": 0.05}')
+    common.append(f"--data.arguments={json.dumps(DDP_PROBLEM)}")
     main(["fit", *common, "--output=model.safetensors"])
     torch.distributed.barrier()
     (checkpoint,) = Path("lightning_logs").glob("*/checkpoints/*.ckpt")
@@ -355,11 +357,11 @@ def test_a_kept_start_is_that_of_rank_0_on_both(ranks):
 
 
 def test_the_ddp_config_fits_and_predicts(ranks, folder):
-    problem, model = (
-        synthetic.random_problem((30, 20, 10), 5, missing=0.5, noise=0.05),
-        torchcp.load(folder / "model.safetensors"),
-    )
+    problem, model = synthetic.random_problem(**DDP_PROBLEM), torchcp.load(folder / "model.safetensors")
     assert factor_match_score(problem.factors, model.factors) > 0.99
+    (entries := SyntheticDataModule("random", DDP_PROBLEM, validation=0.1, test=0.1)).setup("fit")
+    fit(alone := CP(model.shape, 5), entries.train, solver="lbfgs", validation=entries.validation)
+    assert factor_match_score(alone.factors, model.factors) > 0.999
     table = pd.read_csv(folder / "predictions.csv")
     assert len(table.drop_duplicates()) == len(problem.data) / 10
     expected = model.predict(table.iloc[:, :3].to_numpy())

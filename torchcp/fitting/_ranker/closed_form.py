@@ -11,7 +11,6 @@ from ...data import Graph
 from ...models import Evidence, Histories, Links
 
 _ITERATIONS, _SPARE, _COLUMNS, _ROWS = 5, 32, 32, 1 << 14
-_REFINEMENTS, _NOISE = 2, 0.1  # from a start, to which noise adds the directions that it lacks
 _NEGLIGIBLE = 1e-6  # of the largest fourth power of a singular value
 _NEIGHBOURS, _FEW_NEIGHBOURS = 192, 48
 _WINDOW = 256  # clicks of a user that count as together, so that the work follows the clicks
@@ -33,12 +32,12 @@ class Sources:
 
 
 def compute(evidence: Evidence, log: Histories, sources: Sources, random: torch.Generator) -> None:
-    """Fill the evidence from a log on the CPU. Vectors that it has, of a like log, are the start."""
+    """Fill the evidence from a log on the CPU."""
     clicks, size = _ByItem(log, sources.size), sources.size
     room = max(_FREE_NUMBERS, _NUMBERS_PER_CLICK * len(log.items)) // size
     scales = clicks.counts.clamp(min=1).float().rsqrt()
     rank = min(sources.rank, max(room, 8), size)
-    vectors, spectrum = _singular_vectors(log, clicks, scales, rank, evidence.vectors, random)
+    vectors, spectrum = _singular_vectors(log, clicks, scales, rank, random)
     content = torch.zeros(0, 0)
     if sources.features is not None:
         _predict_unclicked(vectors, sources.features, clicks.counts > 0)
@@ -87,7 +86,7 @@ class _ByItem:
 
 
 def _singular_vectors(
-    log: Histories, clicks: _ByItem, scales: Tensor, rank: int, start: Tensor, random: torch.Generator
+    log: Histories, clicks: _ByItem, scales: Tensor, rank: int, random: torch.Generator
 ) -> tuple[Tensor, Tensor]:
     """The leading eigenvectors and eigenvalues of X'X, by subspace iteration in the space of one basis.
 
@@ -95,10 +94,7 @@ def _singular_vectors(
     """
     shares, by_user, by_item = 1 / log.lengths.clamp(min=1), log.starts[:-1].int(), clicks.starts[:-1].int()
     basis = torch.randn(len(scales), min(rank + _SPARE, len(scales)), generator=random)
-    if start.numel():
-        basis.mul_(_NOISE / len(basis) ** 0.5)[:, : start.shape[1]] += start[:, : basis.shape[1]]
-        basis /= basis.norm(dim=0)
-    for _ in range(_REFINEMENTS if start.numel() else _ITERATIONS):
+    for _ in range(_ITERATIONS):
         for columns in basis.split(_COLUMNS, dim=1):
             users = embedding_bag(log.items, columns * scales[:, None], by_user, mode="sum")
             items = embedding_bag(clicks.users, users.mul_(shares[:, None]), by_item, mode="sum")

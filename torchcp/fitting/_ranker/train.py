@@ -116,7 +116,6 @@ def _folds(
         return
     for _ in range(max(min(round(_LISTS / users), _MOST_FOLDS, _FOLD_CLICKS // len(log.items)), 1)):
         rest, held = without_latest(log if sources.timed else shuffled(log, random), _LISTS, random)
-        evidence.store(vectors=torch.zeros(0, 0))  # an earlier fold's would know this one's clicks
         compute(evidence, rest, sources, random)
         yield held
 
