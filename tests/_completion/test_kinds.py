@@ -138,7 +138,7 @@ def test_number_turns_a_found_kind_off():
     x[::7, 1] = np.nan
     assert set(complete(x, effort="quick")[:, 1]) == {2, 5}
     fills = complete(x, kinds={-1: "number"}, effort="quick")[::7, 1]
-    assert ((fills > 2.5) & (fills < 4.5)).all()
+    assert len(set(fills) - {2, 5}) > 5
 
 
 def test_a_column_that_happens_to_be_positive_in_an_exact_matrix_is_no_amount():

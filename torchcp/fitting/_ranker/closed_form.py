@@ -94,6 +94,7 @@ def _singular_vectors(
     """
     shares, by_user, by_item = 1 / log.lengths.clamp(min=1), log.starts[:-1].int(), clicks.starts[:-1].int()
     basis = torch.randn(len(scales), min(rank + _SPARE, len(scales)), generator=random)
+    basis.diagonal().add_(3 * basis.shape[1] ** 0.5)  # a square random matrix is all but singular
     for _ in range(_ITERATIONS):
         for columns in basis.split(_COLUMNS, dim=1):
             users = embedding_bag(log.items, columns * scales[:, None], by_user, mode="sum")
