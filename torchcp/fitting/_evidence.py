@@ -84,10 +84,10 @@ def start_biases(problem: Problem, scales: Scales) -> None:
     problem.penalty = dataclasses.replace(problem.penalty, bias_ridge=ridges)
 
 
-def dispersion(problem: Problem, absorbed: float) -> float:
+def dispersion(problem: Problem, absorbed: float | None = None) -> float:
     """What the loss is divided by to count as a log-likelihood: for least squares, the noise's variance.
 
-    `absorbed` is the share of the noise that the model has fitted.
+    `absorbed` is the share of the noise that the model has fitted; by default, its parameters' share.
     """
     scales, least = Scales(problem), LEAST_NOISE * data_size(problem)
     if problem.data_term.is_least_squares:
@@ -96,7 +96,7 @@ def dispersion(problem: Problem, absorbed: float) -> float:
     else:
         bend = curvature(problem, _output_step(problem, scales))
         variance = squared_slopes(problem) / (bend * scales.weight)
-    variance /= 1 - min(absorbed, _MOST_ABSORBED)
+    variance /= 1 - (absorbed_share(problem, scales) if absorbed is None else min(absorbed, _MOST_ABSORBED))
     return max(variance, least**2 * bend * scales.weight / scales.entries)
 
 

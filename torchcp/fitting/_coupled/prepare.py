@@ -30,7 +30,8 @@ from .start import anchored, copied, draw_factors
 from .weights import SWEEPS, TableWeights
 
 _COUPLINGS = (0.01, 0.1, 1.0)  # factors on mu
-_CLEARLY = 0.1  # the share of the held-out loss that another table's start must gain
+# Shares of the held-out loss: what a stronger graph may cost, and what another table's start must gain.
+_HARMLESS, _CLEARLY = 0.001, 0.1
 
 
 def prepare_coupled(
@@ -64,9 +65,7 @@ def prepare_coupled(
         if options.solver is not None:
             make_solver(options.solver, problem)
         _advise(problem)
-        starts = (
-            [copied(problem)] if init == "keep" else [anchored(problem, t, alone[t], random) for t in alone]
-        )
+        starts = [copied(problem)] if init == "keep" else [anchored(problem, t, alone, random) for t in alone]
         costs = list(map(TableWeights(alone, ridges).settle, starts))
         problem = _chosen(starts, costs, held.get(next(iter(tables))), seed)
         if init == "random":
@@ -114,9 +113,10 @@ def _chosen(
         for coupling in _COUPLINGS if trial.graphs else [1.0]:
             polish(_coupled_by(trial, coupling), 3 * SWEEPS)
             error = float(scored.data_term.value(trial.tables[name].model))
-            errors[place, coupling] = error + _CLEARLY * abs(error) * (place > 0)
-    place, coupling = min(errors, key=errors.__getitem__)
-    return _coupled_by(starts[place], coupling)
+            errors[place, -coupling] = error + _CLEARLY * abs(error) * (place > 0)
+    least = min(errors.values())
+    place, negated = min(choice for choice in errors if not errors[choice] > least + _HARMLESS * abs(least))
+    return _coupled_by(starts[place], -negated)
 
 
 def _coupled_by(problem: CoupledProblem, coupling: float) -> CoupledProblem:

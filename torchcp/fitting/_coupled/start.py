@@ -2,14 +2,15 @@
 
 import dataclasses
 import statistics
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 import torch
+from torch import Tensor
 
 from ..._problem import CoupledProblem, Problem
 from ...models import model_copy
 from ...optim import balance
-from .._evidence import LEAST_NOISE, noise_level
+from .._evidence import LEAST_NOISE, dispersion, noise_level
 from .._scales import Scales, component_sizes, data_size, sweepable
 from .._starts import start_graph_weights
 from .weights import SWEEPS
@@ -21,22 +22,50 @@ def copied(problem: CoupledProblem) -> CoupledProblem:
     return problem.variant(model_copy(problem.model))
 
 
-def anchored(problem: CoupledProblem, anchor: str, own: Problem, random: torch.Generator) -> CoupledProblem:
-    """A copy that starts from one table's own fit. Components that it has no use for are drawn anew."""
+def anchored(
+    problem: CoupledProblem, anchor: str, alone: Mapping[str, Problem], random: torch.Generator
+) -> CoupledProblem:
+    """A copy that starts from one table's own fit. Components that it has no use for go to the others."""
     problem = copied(problem)
-    scales, part = Scales(own), problem.tables[anchor].model
+    own, scales, part = alone[anchor], Scales(alone[anchor]), problem.tables[anchor].model
     chance = scales.sampling * max(
         noise_level(proxy := sweepable(own), scales), LEAST_NOISE * data_size(proxy)
     )
     spare = ~(component_sizes(own.model) > _SIGNIFICANT * chance)
     spare[component_sizes(own.model).argmax()] &= not component_sizes(own.model).any()
-    drawn = scales.draw(own.model, chance, random)
-    found = [fresh.where(spare, factor) for fresh, factor in zip(drawn, own.model.factors)]
+    found = [factor.clone() for factor in own.model.factors]
+    for component in spare.nonzero()[:, 0].tolist():
+        offered = _best_offer(problem, anchor, alone, [factor[:, ~spare] for factor in found])
+        for mode, (factor, drawn) in enumerate(zip(found, scales.draw(own.model, chance, random, 1))):
+            column = offered.get(mode, drawn[:, 0])
+            factor[:, component] = column * drawn.norm() / (column.norm() or 1)
+        spare[component] = False
     for factor, value in zip(part.factors, [*found, torch.ones_like(found[0][:1])]):
         if factor.requires_grad:
             factor.copy_(value)
     draw_factors(problem, random, problem.sharing.members[anchor])
     return problem
+
+
+def _best_offer(
+    problem: CoupledProblem, anchor: str, alone: Mapping[str, Problem], taken: list[Tensor]
+) -> dict[int, Tensor]:
+    """By the anchor's modes, the shared columns of the others' component that adds most to the `taken`."""
+    members, best, offer = problem.sharing.members, 0.0, {}
+    for name, own in ((name, own) for name, own in alone.items() if name != anchor):
+        pairs = zip(members[name], own.model.factors)
+        shared = {members[anchor].index(mode): factor for mode, factor in pairs if mode in members[anchor]}
+        if not shared:
+            continue
+        mode, columns = next(iter(shared.items()))
+        basis = torch.linalg.qr(taken[mode]).Q
+        news = (columns - basis @ (basis.T @ columns)).norm(dim=0) / columns.norm(dim=0)
+        gains = (
+            (news * component_sizes(own.model)).nan_to_num().square() * own.entries.count / dispersion(own)
+        )
+        if (gain := float(gains.max())) > best:
+            best, offer = gain, {mode: factor[:, gains.argmax()] for mode, factor in shared.items()}
+    return offer
 
 
 def draw_factors(problem: CoupledProblem, random: torch.Generator, kept: Collection[int] = ()) -> None:
