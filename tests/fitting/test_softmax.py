@@ -149,7 +149,7 @@ def test_a_fit_finds_the_held_out_clicks(kind, samples, options):
     assert evaluate(model, test, k=6, exclude=train).recall > 0.9
 
 
-def test_the_penalty_has_the_best_held_out_score_between_two_worse_ones(monkeypatch):
+def test_the_penalty_is_at_the_peak_of_the_held_out_scores(monkeypatch):
     tried = []
 
     def solver(name, problem, *others, make=_softmax.make_solver, **options):
@@ -164,9 +164,7 @@ def test_the_penalty_has_the_best_held_out_score_between_two_worse_ones(monkeypa
     monkeypatch.setattr(_softmax, "list_scores", scores)
     monkeypatch.setattr(_softmax, "_TRIAL_EPOCHS", 1)
     data = clicks()
-    ridge = fit(CP(data.shape, 3), data, loss=SoftmaxLoss(), max_iter=1).ridge
-    assert ridge == min(tried, key=lambda each: abs(math.log(each / 0.013)))
-    assert min(tried) < ridge < max(tried)
+    assert fit(CP(data.shape, 3), data, loss=SoftmaxLoss(), max_iter=1).ridge == pytest.approx(0.013)
 
 
 def test_only_the_seed_decides_and_the_scale_of_the_values_does_not(monkeypatch):

@@ -47,4 +47,6 @@ def settled_for_softmax(problem: Problem, choices: Choices) -> Problem:
             best, weights = turn, snapshot(problem.modules)
         turns = [each for each in (best - 1, best + 1) if each not in scores]
     problem.modules.load_state_dict(weights if choices.init == "auto" else start)
-    return problem.penalised(ridge=_USUAL * _STRIDE**best)
+    lower, top, upper = (scores.get(best + step, scores[best]) for step in (-1, 0, 1))
+    shift = 0.0 if turns or lower + upper == 2 * top else (upper - lower) / (2 * top - lower - upper) / 2
+    return problem.penalised(ridge=_USUAL * _STRIDE ** (best + shift))  # the peak of a parabola through them
