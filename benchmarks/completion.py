@@ -15,14 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from ._harness import (
-    Table,
-    least_in_new_processes,
-    main,
-    peak_memory,
-    reset_peak_memory,
-    timed,
-)
+from ._harness import Table, least_in_new_processes, main, peak_memory, reset_peak_memory, timed
 from ._simple import simple_fills
 
 CREDITS = (

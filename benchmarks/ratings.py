@@ -17,14 +17,7 @@ from torchcp import CGTF, CP, Graph, Observations, fit, fold_in
 from torchcp.io import add_nodes, read_graph
 from torchcp.metrics import rmse
 
-from ._harness import (
-    Table,
-    least_in_new_processes,
-    main,
-    peak_memory,
-    reset_peak_memory,
-    timed,
-)
+from ._harness import Table, least_in_new_processes, main, peak_memory, reset_peak_memory, timed
 
 RANK, ROUNDS, FEW = 16, 3, 3
 INFORMED = "myFM with who rated what"

@@ -7,19 +7,8 @@ from torch import Tensor, nn
 
 from .._base import check_mode, check_number, uncompiled
 from ..data import Graph, Observations
-from ..losses import (
-    SoftmaxLoss,
-    WeightedLSLoss,
-)
-from ..models import (
-    CGTF,
-    CP,
-    CompletionLayer,
-    Ranker,
-    core_of,
-    name_modes,
-    own_code,
-)
+from ..losses import SoftmaxLoss, WeightedLSLoss
+from ..models import CGTF, CP, CompletionLayer, Ranker, core_of, name_modes, own_code
 
 
 def openness(model: nn.Module, loss: Any) -> str | None:

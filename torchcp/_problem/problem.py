@@ -24,13 +24,7 @@ from ..losses import (
     is_builtin,
     listed_weights,
 )
-from ..models import (
-    CP,
-    check_formula,
-    core_of,
-    domain,
-    is_bounded,
-)
+from ..models import CP, check_formula, core_of, domain, is_bounded
 from .block import Block
 from .checks import (
     check_problem,

@@ -18,7 +18,7 @@ Ridge = float | Literal["auto"]
 Smooth = int | str | Sequence[int | str] | Mapping[int | str, float | Literal["auto"]] | None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class FitOptions:
     """The arguments of `fit` that bear on its start and its penalties, as the user gave them.
 

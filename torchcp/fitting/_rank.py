@@ -79,12 +79,22 @@ def select_rank(
         >>> select_rank(synthetic.random_problem((20, 20, 20), rank=2, missing=0.5).data).rank
         2
     """
-    max_rank = check_count(max_rank, "max_rank")
-    return rank_selection(data, robust, bias, nonnegative, graphs, smooth, seed, max_rank, progress)
+    return rank_selection(
+        data,
+        robust=robust,
+        bias=bias,
+        nonnegative=nonnegative,
+        graphs=graphs,
+        smooth=smooth,
+        seed=seed,
+        max_rank=check_count(max_rank, "max_rank"),
+        progress=progress,
+    )
 
 
 def rank_selection(
     data: Observations,
+    *,
     robust: bool,
     bias: bool | Literal["auto"],
     nonnegative: Nonnegative,

@@ -190,7 +190,9 @@ class ModuleSetup(ModuleState):
         if self._settled is not None and self._settled["question"] == self._question():
             samples = (callable(solver) or solver in ("auto", "gibbs")) and options["tol"] is None
             pilot_seed = self._settled.get("pilot_seed") if samples else None
-            given = FitOptions(feed.graphs, self._settled_loss(), feed.features, distributed=distributed)
+            given = FitOptions(
+                graphs=feed.graphs, loss=self._settled_loss(), features=feed.features, distributed=distributed
+            )
             return resume(self._network, feed.train, given, self._settled["settings"], pilot_seed)
         init, ridge, known = options["init"], options["ridge"], domain(self.model)
         if fitted or (init == "auto" and own_optimizer and core_of(self.model) is None):
@@ -207,8 +209,8 @@ class ModuleSetup(ModuleState):
                 )
             init, ridge = "random" if init == "auto" and core_of(self.model) is not None else init, 0.0
         given = FitOptions(
-            feed.graphs,
-            self.loss,
+            graphs=feed.graphs,
+            loss=self.loss,
             features=feed.features,
             solver=solver,
             minimise=options["tol"] is not None,

@@ -65,7 +65,7 @@ def compact_fit(data: Observations, rank: int, bias: bool, options: Options, *, 
     model = blank_model(data, rank, bias, options.nonnegative, options.graphs)
     if tuned:
         given = FitOptions(
-            options.graphs, options.loss, smooth=options.smooth, seed=options.seed, advise=False
+            graphs=options.graphs, loss=options.loss, smooth=options.smooth, seed=options.seed, advise=False
         )
         problem = prepare(model, data, given)
     else:

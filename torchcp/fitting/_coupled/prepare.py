@@ -32,6 +32,7 @@ from .weights import SWEEPS, TableWeights
 _COUPLINGS = (0.01, 0.1, 1.0)  # factors on mu
 # Shares of the held-out loss: what a stronger graph may cost, and what another table's start must gain.
 _HARMLESS, _CLEARLY = 0.001, 0.1
+_SPARING_POWER = 0.5  # the `ridge_power` of a table with empty slices
 
 
 def prepare_coupled(
@@ -48,12 +49,17 @@ def prepare_coupled(
     held = {} if options.validation is None else held_by_table(scout, next(iter(tables)), options.validation)
 
     def fitted_alone(name: str) -> Problem:
-        own: dict[str, Any] = {
-            key: modes_of(model, name, listed_modes(getattr(options, key), key)) for key in ("smooth", "l1")
-        }
-        own |= {"loss": losses[name], "ridge": ridges[name], "validation": held.get(name), "seed": seed}
         part = copy.deepcopy(Sharing(scout).plain_part(name))
-        given = FitOptions(**own, distributed=options.distributed, advise=False)
+        given = FitOptions(
+            loss=losses[name],
+            ridge=ridges[name],
+            smooth=modes_of(model, name, listed_modes(options.smooth, "smooth")),
+            l1=modes_of(model, name, listed_modes(options.l1, "l1")),
+            validation=held.get(name),
+            seed=seed,
+            distributed=options.distributed,
+            advise=False,
+        )
         fitted = prepare_plain(part, tables[name], checked_choices(part, tables[name], given))
         return _sparing_empty_slices(fitted) if ridges[name] == "auto" else fitted
 
@@ -80,7 +86,7 @@ def prepare_coupled(
 def _sparing_empty_slices(alone: Problem) -> Problem:
     """A ridge that stands up to a table's entries would crush the rows that only other tables know."""
     whole = all(alone.entries.counts(mode).all() for mode in range(len(alone.model.shape)))
-    return alone if whole or alone.penalty.ridge_power else with_power(alone, 0.5)
+    return alone if whole or alone.penalty.ridge_power else with_power(alone, _SPARING_POWER)
 
 
 def held_by_table(model: CoupledCP, first: str, validation: Any) -> dict[str, Observations]:
