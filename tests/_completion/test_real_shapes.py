@@ -106,6 +106,46 @@ def test_a_slice_that_nothing_informs_is_named_and_gets_wide_intervals():
     assert (high - low)[0] > 3 * np.nanstd(x) > 5 * (high - low)[1]
 
 
+def planted(shape, seed=0):
+    """Rank 2, then the same with a tenth of noise and a fifth of its cells missing."""
+    random = np.random.default_rng(seed)
+    truth = torchcp.functional.to_dense(
+        [torch.tensor(random.normal(size=(size, 2))) for size in shape]
+    ).numpy()
+    return truth, np.where(random.random(shape) < 0.2, np.nan, truth + 0.1 * random.normal(size=shape))
+
+
+@pytest.mark.parametrize(
+    ("shape", "mode", "units"),
+    [((200, 10), 1, 10.0 ** np.arange(10)), ((200, 10), 1, 1), ((12, 15, 10), 0, 1)],
+)
+def test_an_empty_slice_leaves_the_other_fills_as_good_as_they_were(shape, mode, units):
+    truth, x = planted(shape)
+    alone = complete(x * units, effort="quick") / units
+    with pytest.warns(DataWarning, match="empty slices"):
+        beside = complete(np.insert(x * units, 3, np.nan, mode), effort="quick")
+    beside, gaps = np.delete(beside, 3, mode) / units, np.isnan(x)
+    assert rmse(truth[gaps], beside[gaps]) < 1.25 * rmse(truth[gaps], alone[gaps])
+
+
+def test_empty_rows_decide_the_error_where_they_are_most_of_the_gaps():
+    truth, x = planted((200, 10))
+    x[::3] = np.nan
+    with pytest.warns(DataWarning, match="empty slices"):
+        completion = fit_completion(Observations.from_dense(x), effort="quick")
+    assert completion.error == pytest.approx(truth.std(), rel=0.4)
+
+
+@pytest.mark.parametrize("known", [1, 2, 3])
+def test_a_column_with_a_few_values_is_filled_in_its_own_unit(known):
+    (truth, x), units = planted((200, 10)), 10.0 ** np.arange(-4, 6)
+    x[:, 0], cells = np.nan, np.array([[row, 0] for row in range(known, 200)])
+    x[:known, 0] = truth[:known, 0]
+    completion = fit_completion(Observations.from_dense(x * units), effort="quick")
+    assert rmse(truth[known:, 0], completion.predict(cells).numpy() / units[0]) < 3 * truth[:, 0].std()
+    assert coverage(completion, cells, truth[known:, 0] * units[0]).mean() > 0.9
+
+
 @pytest.mark.parametrize("bias", [True, "auto"])
 def test_nonnegative_fills_are_never_negative(bias):
     random = np.random.default_rng(0)

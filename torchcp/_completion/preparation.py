@@ -81,6 +81,8 @@ def set_up(
         ordered, units = ordered - {coding.mode}, _code_units(codes, coding, options)
     strata = findings.mode if findings.separate else units.mode
     time, tracks = _timeline(data, named, ordered), tracks if heeded else None
+    informed = {*ordered, *options.graphs, *([0] if tracks or informing else [])}
+    _keep_slices_in(survey, informed, strata)
     context = Context(
         options, survey, wide, ordered, time, tracks, coding, strata, measured, units, random, bar
     )
@@ -92,6 +94,17 @@ def _column_mode(data: Observations, units: Units) -> int | None:
     if len(data.shape) == 2 and len(data) >= _LEAST_KNOWN * data.shape[0] * data.shape[1]:
         return 0 if units.mode == 0 and data.shape[0] < data.shape[1] else 1
     return units.mode
+
+
+def _keep_slices_in(survey: Survey, informed: set[int], columns: int | None) -> None:
+    """Hold out no slices that nothing could fill, since models that have never seen one fill it badly later.
+
+    The exception is where they are most of the gaps, and so decide the reported error. But the error in one
+    column says nothing of another.
+    """
+    for mode in set(range(len(survey.shape))) - informed:
+        if mode == columns or survey.kinds[survey.main].modes != [mode]:
+            survey.pass_over_slices(mode)
 
 
 def _informed(codes: Observations, forms: list[Category], columns: Columns) -> Observations:

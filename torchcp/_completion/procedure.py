@@ -27,7 +27,7 @@ from .result import Completion
 from .scores import Mixture, Scores
 from .structure import Structure, main_effects, with_effects_removed
 from .uncertainty import Spread, Trial, Uncertainty
-from .units import slice_moments
+from .units import FEWEST_FOR_A_SPREAD, slice_moments
 
 _LEAST_TO_HOLD_OUT = 6  # entries; with fewer, the pattern serves alone
 _LEAST_TO_REPORT = 300
@@ -84,6 +84,9 @@ def build_completion(
         ]
     unknown = _unknown_slices(sampled, context)
     _advise(data, unknown, sampled, context)
+    if (mode := context.units.mode) is not None:  # a slice's few values say little of its unit
+        counts = torch.bincount(setup.codes.indices[:, mode], minlength=len(unknown[mode]))
+        unknown[mode] |= (counts > 0) & (counts < FEWEST_FOR_A_SPREAD)
     spread, widest = _spread(final.members, final, mixture), _widest(setup.codes, context)
     uncertainty = Uncertainty(spread, trials, context.survey.kind_of, unknown, widest, context.strata)
     kinds, structure = setup.findings.named(data), sampled.structure
@@ -174,7 +177,7 @@ def _unknown_slices(sampled: Sampled, context: Context) -> list[Tensor]:
 def _widest(data: Observations, context: Context) -> Tensor:
     """For each slice of the units' mode, the deviation of a value about which nothing else is known."""
     counts, _, spreads = slice_moments(data, context.units.mode)
-    return spreads.where(counts > 1, slice_moments(data, None)[2])
+    return spreads.where(counts >= FEWEST_FOR_A_SPREAD, spreads.maximum(slice_moments(data, None)[2]))
 
 
 def _advise(data: Observations, unknown: list[Tensor], sampled: Sampled, context: Context) -> None:

@@ -75,7 +75,7 @@ class Uncertainty:
     Nothing is computed until it is asked for.
 
     Args:
-        unknown: For each mode, the slices that nothing informs.
+        unknown: For each mode, the slices of which too little is known to narrow their intervals.
         widest: For each slice of the units' mode, the deviation of a value about which nothing is known.
         strata: A mode whose slices are calibrated once more, each by itself.
     """

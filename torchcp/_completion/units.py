@@ -15,7 +15,7 @@ _APART = math.log(20)  # slices whose spreads differ by more are taken to have t
 _ABRUPT = math.log(3)  # the least step in spread at which the units can change along an ordered mode
 _MOST_ORDERED = 400  # slices of an ordered mode that may still be a list of variables
 _CHANCE = 3.0  # over the root of its count, how far a slice's log spread may lie from the others' by chance
-_FEWEST = 4  # entries that give a slice a spread
+FEWEST_FOR_A_SPREAD = 4  # entries of a slice
 _CONSTANT = 1e-9  # the scale of constant data, relative to its value
 
 
@@ -96,14 +96,11 @@ def find_units(
     counts, centres, scales = slice_moments(data, None, robust) if mode is None else moments[mode]
     if not centred:
         centres, scales = torch.zeros_like(centres), torch.hypot(centres, scales)
-    measured = (counts >= min(_FEWEST, int(counts.max()))) & (scales > 0)
+    measured = scales > 0
     usual = scales[measured].median() if measured.any() else centres.abs().max().clamp(min=1e-20) * _CONSTANT
     constant = (_CONSTANT * centres.abs()).where(centres != 0, _CONSTANT * usual)
-    # A slice with a few entries may be in any units, so its scale must not be far below its values.
-    guessed = torch.maximum(usual, scales).where(counts < _FEWEST, constant)
-    return Units(
-        mode, centres.where(counts > 0, centres[counts > 0].median()), scales.where(measured, guessed)
-    )
+    known, scales = counts > 0, scales.where(measured, constant)
+    return Units(mode, centres.where(known, centres[known].median()), scales.where(known, usual))
 
 
 def slice_moments(
@@ -135,7 +132,7 @@ def slice_moments(
 
 def _log_range(counts: Tensor, centres: Tensor, spreads: Tensor, ordered: bool) -> float:
     """The log ratio of the widest spread, or of that of the centres, to the narrowest, beyond chance."""
-    measured = (counts >= _FEWEST) & (spreads > 0)
+    measured = (counts >= FEWEST_FOR_A_SPREAD) & (spreads > 0)
     if 2 * measured.sum() < counts.count_nonzero() or measured.sum() < 2:
         return 0.0
     logs, chance, centres = spreads[measured].log(), _CHANCE / counts[measured].sqrt(), centres[measured]

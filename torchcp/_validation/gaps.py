@@ -1,7 +1,7 @@
 """How the data is missing, and which of its modes are ordered."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -87,6 +87,10 @@ class Survey:
     def main(self) -> int:
         """The number of the kind that most gaps are of."""
         return max(range(len(self.kinds)), key=lambda kind: self.kinds[kind].cells)
+
+    def pass_over_slices(self, mode: int) -> None:
+        """Count no cells for a mode's empty slices, so that none of its slices is held out."""
+        self.kinds[:] = [replace(kind, cells=0.0) if kind.modes == [mode] else kind for kind in self.kinds]
 
     def _add_kind(self, indices: Tensor, modes: list[int], values: Tensor | None) -> int | None:
         """Describe the holes among these modes; return a mode along which whole lines of them are lost."""
