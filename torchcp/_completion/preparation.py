@@ -102,7 +102,7 @@ def _keep_slices_in(survey: Survey, informed: set[int], columns: int | None) -> 
     The exception is where they are most of the gaps, and so decide the reported error. But the error in one
     column says nothing of another.
     """
-    for mode in set(range(len(survey.shape))) - informed:
+    for mode in sorted(set(range(len(survey.shape))) - informed, key=lambda mode: mode != columns):
         if mode == columns or survey.kinds[survey.main].modes != [mode]:
             survey.pass_over_slices(mode)
 
