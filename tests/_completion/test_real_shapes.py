@@ -146,6 +146,15 @@ def test_a_column_with_a_few_values_is_filled_in_its_own_unit(known):
     assert coverage(completion, cells, truth[known:, 0] * units[0]).mean() > 0.9
 
 
+def test_one_wild_value_does_not_carry_the_fills_of_its_row_away():
+    random = np.random.default_rng(0)
+    x = random.normal(size=(300, 1)) + random.normal(size=(300, 6))
+    x[random.random(x.shape) < 0.2] = x[0] = np.nan
+    x[0, 0] = 1000
+    deviations = (complete(x, effort="quick") - np.nanmean(x, 0)) / np.nanstd(x, 0)
+    assert abs(deviations[0, 1:]).max() < 5
+
+
 @pytest.mark.parametrize("bias", [True, "auto"])
 def test_nonnegative_fills_are_never_negative(bias):
     random = np.random.default_rng(0)
