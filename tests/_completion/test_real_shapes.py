@@ -106,13 +106,10 @@ def test_a_slice_that_nothing_informs_is_named_and_gets_wide_intervals():
     assert (high - low)[0] > 3 * np.nanstd(x) > 5 * (high - low)[1]
 
 
-def planted(shape, seed=0):
-    """Rank 2, then the same with a tenth of noise and a fifth of its cells missing."""
-    random = np.random.default_rng(seed)
-    truth = torchcp.functional.to_dense(
-        [torch.tensor(random.normal(size=(size, 2))) for size in shape]
-    ).numpy()
-    return truth, np.where(random.random(shape) < 0.2, np.nan, truth + 0.1 * random.normal(size=shape))
+def planted(shape):
+    """Rank 2, then the same with noise and with a fifth of its cells missing."""
+    problem = torchcp.synthetic.random_problem(shape, 2, missing=0.2)
+    return torchcp.functional.to_dense(problem.factors).numpy(), problem.data.to_dense().numpy()
 
 
 @pytest.mark.parametrize(

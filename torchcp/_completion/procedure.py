@@ -84,11 +84,8 @@ def build_completion(
         ]
     unknown = _unknown_slices(sampled, context)
     _advise(data, unknown, sampled, context)
-    if (mode := context.units.mode) is not None:  # a slice's few values say little of its unit
-        counts = torch.bincount(setup.codes.indices[:, mode], minlength=len(unknown[mode]))
-        unknown[mode] |= (counts > 0) & (counts < FEWEST_FOR_A_SPREAD)
-    spread, widest = _spread(final.members, final, mixture), _widest(setup.codes, context)
-    uncertainty = Uncertainty(spread, trials, context.survey.kind_of, unknown, widest, context.strata)
+    spread, (vague, widest) = _spread(final.members, final, mixture), _vague(setup.codes, context, unknown)
+    uncertainty = Uncertainty(spread, trials, context.survey.kind_of, vague, widest, context.strata)
     kinds, structure = setup.findings.named(data), sampled.structure
     return Completion(data, options, limits, kinds, structure, average, model, report, uncertainty, censored)
 
@@ -174,10 +171,16 @@ def _unknown_slices(sampled: Sampled, context: Context) -> list[Tensor]:
     return unknown
 
 
-def _widest(data: Observations, context: Context) -> Tensor:
-    """For each slice of the units' mode, the deviation of a value about which nothing else is known."""
+def _vague(data: Observations, context: Context, unknown: list[Tensor]) -> tuple[list[Tensor], Tensor]:
+    """The `unknown` slices and those with too few values to show their unit, and the deviation they get.
+
+    That is, for each slice of the units' mode, the deviation of a value about which nothing else is known.
+    """
     counts, _, spreads = slice_moments(data, context.units.mode)
-    return spreads.where(counts >= FEWEST_FOR_A_SPREAD, spreads.maximum(slice_moments(data, None)[2]))
+    few, vague = counts < FEWEST_FOR_A_SPREAD, list(unknown)
+    if (mode := context.units.mode) is not None:
+        vague[mode] = unknown[mode] | (few & (counts > 0))
+    return vague, spreads.maximum(slice_moments(data, None)[2]).where(few, spreads)
 
 
 def _advise(data: Observations, unknown: list[Tensor], sampled: Sampled, context: Context) -> None:
