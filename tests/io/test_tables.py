@@ -237,9 +237,8 @@ def test_parquet_keeps_its_types(tmp_path):
     assert (data.shape, rows(data)) == ((2, 2), [[days[0], "007", np.float32(0.1)]])
 
 
-@pytest.mark.parametrize(("name", "module"), [("a.xlsx", "openpyxl"), ("a.parquet", "pyarrow.parquet")])
-def test_an_absent_library_is_named(tmp_path, monkeypatch, name, module):
-    workbook(tmp_path / name)
-    monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(ImportError, match=f"pip install {module.split('.')[0]}$"):
-        read(tmp_path / name)
+def test_an_absent_library_is_named(tmp_path, monkeypatch):
+    workbook(tmp_path / "a.xlsx")
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    with pytest.raises(ImportError, match=r"pip install openpyxl$"):
+        read(tmp_path / "a.xlsx")

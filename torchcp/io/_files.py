@@ -18,8 +18,8 @@ from typing import Any, BinaryIO
 from .._base import shortage
 from ._contents import MAX_TEXT_RATIO, RATIO_FREE_BYTES, OversizeReadError, PathLike, ReadError
 
-_EXTRAS = {"openpyxl": "excel", "pyarrow": "parquet", "matplotlib": "plot", "scikit-learn": "sklearn"}
-_EXTRAS |= dict.fromkeys(("xarray", "h5netcdf", "h5py"), "netcdf")
+_EXTRAS = {"openpyxl": "excel", "matplotlib": "plot", "scikit-learn": "sklearn"}
+_EXTRAS |= dict.fromkeys(("xarray", "netCDF4", "h5netcdf", "h5py"), "netcdf")
 MATRICES = (".csv", ".tsv", ".txt", ".dat", ".asc", ".npy")  # the files of a folder that are read
 _TEXT_COPIES = 3  # while text is decoded
 _PACKERS: dict[str, tuple[bytes, Any]] = {

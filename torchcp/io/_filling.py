@@ -17,7 +17,7 @@ from ..data._tables import free_name
 from ._contents import Contents, Options
 from ._files import optional, suffix_of
 from ._labelled import as_numpy, label_frame, read_queries, with_texts
-from ._tables.source import EXCEL, PARQUET, check_sheet
+from ._tables.source import EXCEL, check_sheet
 from ._tensors.gridded import HDF5, NETCDF
 from ._tensors.writing import write_arrays
 from ._write import TABLES, write_patched, write_table, write_tns, write_toolbox
@@ -30,7 +30,6 @@ _FORMATS: dict[str, Format] = {
 }
 _LIBRARIES = {
     **dict.fromkeys(EXCEL, ("openpyxl",)),
-    **dict.fromkeys(PARQUET, ("pyarrow",)),
     **dict.fromkeys(NETCDF, ("xarray", "h5netcdf", "h5py")),
     **dict.fromkeys(HDF5, ("h5py",)),
 }

@@ -44,7 +44,6 @@ def write_table(frame: pd.DataFrame, path: PathLike) -> None:
         )
     frame = frame if frame.index.names == [None] else frame.reset_index()
     if suffix in PARQUET:
-        optional("pyarrow", "writing Parquet")
         with atomic(path) as file:
             _by_column(frame, _of_one_type).to_parquet(file, index=False)
     elif suffix in EXCEL:

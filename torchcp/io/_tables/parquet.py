@@ -4,9 +4,11 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
 
 from ...data._tables import FrameTable, Patch, free_name, from_arrow, patched, to_arrow
-from .._files import atomic, optional, reading, suffix_of, weigh
+from .._files import atomic, reading, suffix_of, weigh
 from .source import PARQUET, FileTable
 
 _CELL_BYTES, _TEXT_COPIES = 48, 3  # to read a value and give it its indices
@@ -51,7 +53,7 @@ class ParquetTable(FrameTable, FileTable):
         chunks = _chunks(self._metadata)
         codec = next((chunk.compression for chunk in chunks), "SNAPPY")
         with atomic(path) as file:
-            optional("pyarrow.parquet", "writing Parquet").write_table(
+            pq.write_table(
                 to_arrow(frame.iloc[:, places], self._schema),
                 file,
                 row_group_size=self._metadata.row_group(0).num_rows or None,
@@ -62,9 +64,8 @@ class ParquetTable(FrameTable, FileTable):
 
 
 def _read(path: Path) -> tuple[Any, Any]:
-    parquet = optional("pyarrow.parquet", "reading Parquet")
     with path.open("rb") as file:
-        source = parquet.ParquetFile(file)
+        source = pq.ParquetFile(file)
         chunks = _chunks(source.metadata)
         widths = {column.path: column.length for column in source.schema}
         cost = sum(
@@ -77,13 +78,13 @@ def _read(path: Path) -> tuple[Any, Any]:
         # read without spelling it out; text that continues the text before it is read a little at a time.
         texts = {chunk.path_in_schema for chunk in chunks if chunk.physical_type == "BYTE_ARRAY"}
         deltas = {c.path_in_schema for c in chunks if any(name.startswith("DELTA") for name in c.encodings)}
-        scan, rows, size = parquet.ParquetFile(file, read_dictionary=list(texts - deltas)), 0, 0
+        scan, rows, size = pq.ParquetFile(file, read_dictionary=list(texts - deltas)), 0, 0
         for batch in scan.iter_batches(64 if texts & deltas else 2**20, columns=list(texts)) if texts else ():
             rows, size = rows + len(batch), size + sum(map(_text_bytes, batch.columns))
             weigh(path, cost + _TEXT_COPIES * size / rows * source.metadata.num_rows)
         table = source.read()
         if any(chunk.physical_type == "INT96" for chunk in chunks):  # nanoseconds end in the year 2262
-            coarse = parquet.ParquetFile(file, coerce_int96_timestamp_unit="us").read()
+            coarse = pq.ParquetFile(file, coerce_int96_timestamp_unit="us").read()
             table = table if table.cast(coarse.schema, safe=False).equals(coarse) else coarse
     return table, source.metadata
 
@@ -96,7 +97,7 @@ def _chunks(metadata: Any) -> list[Any]:
 def _text_bytes(array: Any) -> int:
     """The size of an array with its dictionaries spelled out."""
     if hasattr(array, "dictionary"):
-        lengths = optional("pyarrow.compute", "reading Parquet").binary_length(array.dictionary)
+        lengths = pc.binary_length(array.dictionary)
         return lengths.take(array.indices).sum().as_py() or 0
     if hasattr(array, "values"):  # a list or a map
         return _text_bytes(array.values)
