@@ -19,7 +19,7 @@ import torch
 T = TypeVar("T")
 
 _WORK_PER_THREAD = 400_000  # multiply-adds; less is done before another thread has started
-_HARD_PAUSE = 2  # omp_pause_hard
+_SOFT_PAUSE = 1  # omp_pause_soft; a hard one tears down Intel's runtime under the threads that use it
 _Region = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
@@ -37,20 +37,26 @@ def _new_pool() -> ThreadPoolExecutor:
 
 
 def _before_fork() -> None:
-    """A child has none of its parent's workers, and would wait for them for ever. So they end here."""
-    global _workers_ended
-    _workers_ended = _openmp is None or (_end_workers is not None and _end_workers(_HARD_PAUSE) == 0)
+    """A child has none of its parent's workers, and GNU's runtime would wait for them for ever.
+
+    A pause ends them there. Intel's and LLVM's runtimes start new workers in a child by themselves.
+    """
+    global _child_has_workers
+    paused = _pause is not None and _pause(_SOFT_PAUSE) == 0
+    _child_has_workers = _openmp is None or paused or _restarts_itself
 
 
 def _in_child() -> None:
     global _pool
     _pool = _new_pool()
-    if not _workers_ended:  # one thread needs no workers
+    if not _child_has_workers:  # one thread needs no workers
         torch.set_num_threads(1)
 
 
 _openmp = _from_openmp("GOMP_parallel", _Region, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint)
-_end_workers, _workers_ended = _from_openmp("omp_pause_resource_all", ctypes.c_int), False
+_pause = _from_openmp("omp_pause_resource_all", ctypes.c_int)
+_restarts_itself = _from_openmp("kmp_get_blocktime") is not None
+_child_has_workers = False
 _pool = _new_pool()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(before=_before_fork, after_in_child=_in_child)
