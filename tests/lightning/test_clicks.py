@@ -98,10 +98,10 @@ def pairs(data):
 
 def test_a_log_is_split_by_time(log):
     data = FileDataModule(log, 0.25, test=0.2, modes=["who", "what"], time="day")
-    assert (pairs(data.test), pairs(data.validation)) == (["ax", "bx"], ["ax", "bz"])
+    assert (pairs(data.test), pairs(data.validation)) == (["bx"], ["ax", "bz"])  # day 9 repeats day 7
     assert data.train.values.tolist() == [1] * 6
     data = FileDataModule(log, 1.0, test=2, time="day", per_user=True)
-    assert (pairs(data.test), pairs(data.validation)) == (["ax", "ax", "bx", "bz"], ["aw", "bv"])
+    assert (pairs(data.test), pairs(data.validation)) == (["aw", "ax", "ax", "bx", "bz"], ["az", "bv"])
     assert (
         pairs(FileDataModule(log, 1, modes=[0, 1], value=2, duplicates="keep", per_user=True).validation)[1]
         > "b"
@@ -109,6 +109,6 @@ def test_a_log_is_split_by_time(log):
     rated = FileDataModule(
         "rated.csv", 0.2, modes=["who", "what"], value="stars", time="day", duplicates="keep"
     )
-    assert rated.validation.values.tolist() == [9, 10]
+    assert rated.validation.values.tolist() == [10]
     with pytest.raises(ValueError, match="duplicates that were merged"):
         FileDataModule("rated.csv", 0.2, modes=["who", "what"], value="stars", time="day", duplicates="mean")

@@ -105,3 +105,38 @@ def test_impossible_splits_are_refused(ratings):
             split_per_user(ratings, held)
     with pytest.raises(ValueError, match="no user has two entries"):
         split_per_user(ratings[:1], 0.5)
+
+
+@pytest.fixture
+def log():
+    """Clicks with many repeats. An entry's value is its time."""
+    random = np.random.default_rng(0)
+    clicks = np.stack([random.integers(8, size=300), random.geometric(0.1, 300) % 40], 1)
+    return Observations(clicks, random.permutation(300), (8, 40), duplicates="keep")
+
+
+def pairs(data):
+    return set(map(tuple, data.indices.tolist()))
+
+
+@pytest.mark.parametrize("split", [Observations.split, split_per_user])
+def test_repeats_stay_together(log, split):
+    train, test = split(log, 0.25)
+    assert not pairs(train) & pairs(test) and len(train) + len(test) == len(log)
+    assert len(pairs(test)) == pytest.approx(0.25 * len(pairs(log)), abs=2)
+
+
+def test_a_split_in_time_holds_out_only_new_pairs(log):
+    train, test = split_by_time(log, 0.25, log.values)
+    assert sorted(train.values.tolist()) == list(range(225)) and test.values.min() >= 225
+    assert pairs(test) == pairs(log) - pairs(train)
+    with pytest.raises(ValueError, match="only repeat"):
+        split_by_time(log[[0, 1, 0]], 0.3, [1, 2, 3])
+
+
+def test_each_users_last_new_item_is_held_and_nothing_later_is_trained_on(log):
+    train, test = split_per_user(log, 1, times=log.values)
+    frame = pd.DataFrame(log.indices.numpy(), columns=["user", "item"]).assign(time=log.values.numpy())
+    last = frame.sort_values("time").drop_duplicates(["user", "item"]).groupby("user").last()
+    assert pairs(test) == set(zip(last.index, last["item"]))
+    assert train.values.tolist() == frame["time"][frame["time"] < frame["user"].map(last["time"])].tolist()

@@ -22,7 +22,16 @@ from .._base import (
     check_shape,
     sent,
 )
-from ._checks import DUPLICATES, Duplicates, cell_keys, destination, merge_duplicates, per_entry, positions
+from ._checks import (
+    DUPLICATES,
+    Duplicates,
+    cell_keys,
+    count_distinct,
+    destination,
+    merge_duplicates,
+    per_entry,
+    positions,
+)
 from ._labels import Labels
 
 
@@ -178,7 +187,8 @@ class Observations:
     ) -> tuple["Observations", "Observations"]:
         """Hold out a random `fraction` of the entries, and return (the rest, those held out).
 
-        With `fibers`, that fraction of whole fibers along the given mode is held out instead.
+        The repeats of a cell count once, and stay together. With `fibers`, that fraction of whole fibers
+        along the given mode is held out instead.
 
         Examples:
             >>> train, test = Observations.from_dense(torch.ones(5, 4)).split(0.2, seed=0)
@@ -188,12 +198,10 @@ class Observations:
         if not 0 < fraction < 1:
             raise ValueError(f"fraction must lie strictly between 0 and 1, got {fraction}")
         if fibers is None:
-            count, group = len(self), None
+            keys = cell_keys(self.indices, self.shape)
         else:
-            distinct, group = fiber_keys(self, check_mode(fibers, len(self.shape))).unique(
-                return_inverse=True
-            )
-            count = len(distinct)
+            keys = fiber_keys(self, check_mode(fibers, len(self.shape)))
+        count = count_distinct(keys)
         if count < 2:
             raise ValueError("a split needs at least two entries or fibers, one for each part")
         held = np.zeros(count, dtype=bool)
@@ -201,7 +209,8 @@ class Observations:
         random = np.random.default_rng(check_count(seed, "seed", 0))
         held[random.choice(count, chosen, replace=False, shuffle=False)] = True
         flags = torch.from_numpy(held).to(self.indices.device)
-        flags = flags if group is None else flags[group]
+        if fibers is not None or count < len(self):
+            flags = flags[keys.unique(return_inverse=True)[1]]
         return self[~flags], self[flags]
 
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from .._base import check_count, check_number, checked_times
 from .._lists import Mode, check_observations, mode_of
-from ..data import Observations
+from ..data import Observations, cell_keys, count_distinct
 
 
 def split_per_user(
@@ -16,14 +16,16 @@ def split_per_user(
 ) -> tuple[Observations, Observations]:
     """Hold out some of each user's entries, and return (the rest, those held out).
 
-    Every user keeps at least one entry, so one who has only one is not tested.
+    Every user keeps at least one entry, so one who has only one is not tested. The repeats of a cell count
+    once, and are never in both parts.
 
     Args:
         held: A fraction of each user's entries, rounded but at least one; or, as an integer, their number.
         seed: The seed of the random choice.
         mode: The mode of the users.
         times: As in `split_by_time`. If given, each user's latest entries are held out, and chance only
-            breaks ties.
+            breaks ties. A cell has the time of its first entry. Repeats of earlier cells that come after
+            the user's first held-out entry are in neither part.
 
     Examples:
         >>> data = Observations.from_dense(np.ones((2, 5)))
@@ -32,25 +34,35 @@ def split_per_user(
     """
     check_observations(data, "data")
     users = data.indices[:, mode_of(data, mode)].cpu().numpy()
-    counts = np.bincount(users)
+    moments = np.zeros_like(users) if times is None else _times(data, times)
+    first = _first_of_cell(data, moments)
+    cells = np.flatnonzero(first == np.arange(len(data)))
+    counts = np.bincount(users[cells])
     if isinstance(held, numbers.Integral):
         wanted = np.full_like(counts, min(check_count(held, "held"), len(data)))
     else:
         wanted = np.rint(_fraction(held, "held") * counts).astype(np.int64).clip(min=1)
-    chance = np.random.default_rng(check_count(seed, "seed", 0)).permutation(len(data))
-    order = np.lexsort([chance, *([] if times is None else [_times(data, times)]), users])
+    chance = np.random.default_rng(check_count(seed, "seed", 0)).permutation(len(cells))
+    order = cells[np.lexsort([chance, moments[cells], users[cells]])]
     first_held = counts.cumsum() - np.minimum(wanted, counts - 1)
-    flags = np.empty(len(data), dtype=bool)
-    flags[order] = np.arange(len(data)) >= first_held[users[order]]
-    if not flags.any():
-        raise ValueError("no user has two entries, one for each part; use data.split, or check mode")
-    return data[~flags], data[flags]
+    chosen = order[np.arange(len(cells)) >= first_held[users[order]]]
+    if len(chosen) == 0:
+        raise ValueError(
+            "no user has two entries in different cells, one for each part; use data.split, or check mode"
+        )
+    flags = np.zeros(len(data), dtype=bool)
+    flags[chosen] = True
+    flags = flags[first]
+    cuts = np.full(len(counts), moments.max())
+    np.minimum.at(cuts, users[chosen], moments[chosen])
+    return data[~flags & (moments <= cuts[users])], data[flags]
 
 
 def split_by_time(data: Observations, fraction: float, times: Any) -> tuple[Observations, Observations]:
     """Hold out the latest entries, and return (the earlier, the later).
 
     Entries of the same time stay together, so the cut is the one that comes nearest to `fraction`.
+    Later repeats of the earlier part's cells are in neither part.
 
     Args:
         times: A number or a date for each entry, in the data's order; or a mode, by number or name, whose
@@ -66,8 +78,23 @@ def split_by_time(data: Observations, fraction: float, times: Any) -> tuple[Obse
     later = len(data) - np.bincount(moments).cumsum()[:-1]
     if len(later) == 0:
         raise ValueError("all entries have the same time, so none is later; give finer times")
-    flags = moments > np.abs(later - _fraction(fraction, "fraction") * len(data)).argmin()
-    return data[~flags], data[flags]
+    cut = np.abs(later - _fraction(fraction, "fraction") * len(data)).argmin()
+    new = moments[_first_of_cell(data, moments)] > cut
+    if not new.any():
+        raise ValueError("the latest entries only repeat earlier ones; raise the fraction")
+    return data[moments <= cut], data[new]
+
+
+def _first_of_cell(data: Observations, moments: NDArray[np.intp]) -> NDArray[np.intp]:
+    """For each entry, the place of the earliest one with the same coordinates."""
+    keys = cell_keys(data.indices, data.shape).cpu()
+    if count_distinct(keys) == len(data):
+        return np.arange(len(data))
+    order = np.lexsort([moments, keys.numpy()])
+    _, starts, cell = np.unique(keys.numpy()[order], return_index=True, return_inverse=True)
+    first = np.empty_like(order)
+    first[order] = order[starts][cell]
+    return first
 
 
 def _fraction(value: float, name: str) -> float:
