@@ -103,6 +103,38 @@ def test_labels_are_not_taken_for_a_mask():
     assert samples_of([x, x > 0])[1] is not None
 
 
+@pytest.mark.parametrize("dtype", [torch.bool, torch.int64, torch.float32])
+@pytest.mark.parametrize("gaps", [0, 0.3])
+def test_a_label_for_each_step_is_refused_and_a_mask_of_steps_is_not(dtype, gaps):
+    torch.manual_seed(0)
+    x = holed(torch.randn(6, 9, 4), gaps)
+    flags = torch.rand(6, 9, 1) < 0.5
+    with pytest.raises(ValueError, match="labels or a mask"):
+        fit(CompletionLayer((9, 4), [0]), DataLoader(TensorDataset(x, flags.to(dtype)), 3))
+    for filler in (torch.nan, 0.0, -999.0):
+        assert samples_of([x.where(flags, filler), flags.to(dtype)])[1].equal(flags.to(dtype))
+    assert samples_of({"x": x, "mask": flags})[1] is flags
+
+
+def test_labels_in_the_shape_of_the_samples_are_refused():
+    torch.manual_seed(0)
+    x = torch.randn(6, 9, 4)
+    for batch in (
+        [holed(x), x > 0],
+        [x[..., :1], (x[..., :1] > 0).float()],
+        [holed(x).numpy(), x.numpy() > 0],
+    ):
+        with pytest.raises(ValueError, match="labels or a mask"):
+            samples_of(batch)
+
+
+def test_a_mask_counts_as_an_array_and_behind_labels():
+    known = torch.arange(24).view(6, 4) % 3 > 0
+    x = torch.arange(24.0).view(6, 4) * known
+    for batch in ((x.numpy(), known.numpy()), [x, torch.arange(6), known]):
+        assert samples_of(batch)[1].equal(known)
+
+
 def test_a_channel_that_was_never_known_gets_wide_scales():
     x = holed(waves(40)) / UNITS
     x[..., 1] = torch.nan

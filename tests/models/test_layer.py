@@ -103,6 +103,20 @@ def test_a_causal_fill_uses_no_later_step(name):
             torch.testing.assert_close(whole.narrow(axis, 0, length), start)
 
 
+@pytest.mark.parametrize("name", ["causal", "clip"])
+@pytest.mark.parametrize("earlier_batches", [0, 1])
+def test_a_causal_fill_uses_no_later_step_while_the_units_are_learned(name, earlier_batches):
+    shape, _, ordered, _ = FORMS[name]
+    layer, x = CompletionLayer(shape, ordered, causal=True, dtype=torch.float64), made(name)[1]
+    for _ in range(earlier_batches):
+        layer(x)
+    axis = ordered[0] + 1
+    starts = copy.deepcopy(layer).distribution(x.narrow(axis, 0, 3))
+    for whole, start in zip(layer.distribution(x), starts):
+        torch.testing.assert_close(whole.narrow(axis, 0, 3), start)
+    assert layer.state_dict()["_units.count"].sum() == (earlier_batches + 1) * (~x.isnan()).sum()
+
+
 def test_channels_keep_their_own_units():
     torch.manual_seed(0)
     plain, x = CompletionLayer((9, 3), [0], dtype=torch.float64), made("series")[1]

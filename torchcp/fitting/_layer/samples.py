@@ -11,33 +11,11 @@ from torch.utils.data import DataLoader, Dataset
 from ..._base import DataWarning, known_values, warn
 from ...data import Observations
 from ...models import Form
+from .batches import samples_of
 
 _MOST_CELLS = 1 << 28  # to keep of a loader, which is more than a default fit visits
 _WINDOW = (96, 32)  # the steps of a mode of any length that a batch takes: if it is the only one, and if not
 _BATCH_POSITIONS, _BATCH_CELLS, _FEWEST_SAMPLES = 1536, 1 << 16, 4
-
-
-def samples_of(batch: Any) -> tuple[Any, Tensor | None]:
-    """The samples in a loader's batch, and its mask if it has one.
-
-    A batch is the samples, a mapping with "x" and perhaps "mask", or a sequence that begins with the samples.
-    Its second item is a mask if it holds booleans or only 0 and 1, in the samples' shape or with 1 in
-    place of some sizes. Anything else there, such as labels, is not used.
-    """
-    if isinstance(batch, Mapping):
-        if "x" not in batch:
-            raise ValueError(f'a batch that is a mapping needs the samples under "x", but has {list(batch)}')
-        return batch["x"], batch.get("mask")
-    if not isinstance(batch, list | tuple):
-        return batch, None
-    x, second = batch[0], batch[1] if len(batch) > 1 else None
-    if not (isinstance(x, Tensor) and isinstance(second, Tensor) and second.ndim == x.ndim):
-        return x, None
-    broadcasts = all(own in (1, size) for own, size in zip(second.shape, x.shape))
-    is_label = second.shape != x.shape and math.prod(second.shape[1:]) == 1
-    if broadcasts and not is_label and bool(((second == 0) | (second == 1)).all()):
-        return x, second
-    return x, None
 
 
 class Samples:

@@ -31,7 +31,8 @@ class CompletionLayer(nn.Module):
         shape: The shape of one sample, without the batch. An ordered mode may be None, for any length.
             Padding such a mode with gaps changes no fill.
         ordered: The modes along which neighbours are alike, such as time or an image's rows and columns.
-        causal: Use no later step of the first mode in `ordered`.
+        causal: Use no later step of the first mode in `ordered`. A batch is then filled in the units of
+            the batches before it.
         rank: The number of CP components.
         width: The size of the network's state at each position of the ordered modes.
 
@@ -81,9 +82,13 @@ class CompletionLayer(nn.Module):
         Read the scale as a standard deviation: `mean ± 1.645 scale` is trained to cover 90% of the values.
         """
         x, given = self._checked(x, mask)
+        if not self.causal:
+            self._learn_units(x, given)
         values, known, centre, unit = self._standardised(x, given)
         fill = self._filler(values, known)
         log_scale = fill.log_scale.where(self._informed(known), fill.log_scale.clamp(min=0))
+        if self.causal:  # only now, or later steps would reach earlier fills through the units
+            self._learn_units(x, given)
         mean, scale = (
             self._form.outward(each).to(x.dtype)
             for each in (centre + unit * fill.value, unit * log_scale.exp())
@@ -97,6 +102,7 @@ class CompletionLayer(nn.Module):
         The fills are those of `forward`, also where a subclass or a hook changes it.
         """
         x, given = self._checked(x, mask)
+        self._learn_units(x, given)
         truth, known, centre, unit = self._standardised(x, given)
         hidden = hide(known)
         shown = known & ~hidden
@@ -142,11 +148,13 @@ class CompletionLayer(nn.Module):
             )
         return x if x.is_floating_point() else x.to(widened(like).dtype), known
 
+    def _learn_units(self, x: Tensor, known: Tensor) -> None:
+        if self.training:
+            self._units.learn(self._form.inward(widened(x)), self._form.inward(known))
+
     def _standardised(self, x: Tensor, known: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The values and known cells as the parts take them, and the channels' centres and units."""
         x, known = self._form.inward(widened(x)), self._form.inward(known)
-        if self.training:
-            self._units.learn(x, known)
         centre, unit = self._units(x)
         return ((x - centre).where(known, 0) / unit).to(unit.dtype), known, centre, unit
 
