@@ -236,9 +236,28 @@ def test_lists_by_index_are_exported(kind, ranker):
         EVERYONE[3:12].clone(),
         [0],
     )
-    # An exported program that fails does not restore the mode of gradients.
-    with torch.no_grad(), pytest.raises(RuntimeError, match="within the shape"):
-        exported(torch.tensor([[0, 0], [USERS, 0]]))
+    assert not exported(EVERYONE[:2])[0].requires_grad
+    with torch.enable_grad():
+        with pytest.raises(RuntimeError, match="within the shape"):
+            exported(torch.tensor([[0, 0], [USERS, 0]]))
+        assert torch.is_grad_enabled()
+
+
+def test_an_exported_prediction_that_fails_leaves_gradients_on():
+    class Serving(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.model = Doubled((4, 5), 2)
+
+        def forward(self, indices):
+            return self.model.predict(indices)
+
+    program = torch.export.export(serving := Serving(), (torch.tensor([[0, 1], [3, 4]]),)).module()
+    torch.testing.assert_close(program(cells := torch.tensor([[1, 1], [2, 0]])), serving(cells))
+    with torch.enable_grad():
+        with pytest.raises(RuntimeError):
+            program(torch.tensor([[0, 1], [4, 4]]))
+        assert torch.is_grad_enabled()
 
 
 @pytest.mark.parametrize(

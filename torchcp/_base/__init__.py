@@ -32,6 +32,7 @@ from .modules import seeded as seeded
 from .modules import snapshot as snapshot
 from .modules import switched as switched
 from .modules import uncompiled as uncompiled
+from .modules import without_gradients as without_gradients
 from .precision import sent as sent
 from .precision import wide as wide
 from .precision import widened as widened

@@ -1,13 +1,17 @@
 """Any `nn.Module`, handled without knowing its class."""
 
 import contextlib
-from collections.abc import Iterator
-from typing import Any
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
 
 def rewiring(module: nn.Module) -> str | None:
@@ -64,3 +68,23 @@ def seeded(seed: int, device: torch.device) -> Iterator[None]:
         if accelerator:
             accelerator.set_rng_state(torch.Generator(device).manual_seed(seed).get_state(), device)
         yield
+
+
+def without_gradients(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """`torch.no_grad` for a function that users export, and that returns a tensor or a tuple of them there.
+
+    An exported program that switches gradients off leaves them off in its caller when it raises.
+    So a traced call detaches its result instead.
+    """
+
+    @functools.wraps(function)
+    def call(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> Any:
+        if not torch.compiler.is_compiling():
+            with torch.no_grad():
+                return function(*arguments, **options)
+        result: Any = function(*arguments, **options)
+        if isinstance(result, tuple):
+            return tuple(part.detach() for part in result)
+        return result.detach() if isinstance(result, Tensor) else result
+
+    return call

@@ -23,6 +23,7 @@ from .._base import (
     warn,
     wide,
     widened,
+    without_gradients,
 )
 from ..data import mismatch, warn_of_mismatch
 from ..losses import cross_gram
@@ -53,7 +54,7 @@ _TO_STRANGERS = {
 }
 
 
-@torch.no_grad()
+@without_gradients
 def top_k(
     model: Any,
     queries: Any,
@@ -169,7 +170,7 @@ def _in_one_block(
     return scores, found.masked_fill(scores == -math.inf, -1)
 
 
-@torch.no_grad()
+@without_gradients
 def similar(model: Any, items: Any, mode: Mode = 1, k: int = 10, *, among: Any = None) -> Any:
     """For each item, the `k` others of its mode that the model treats most alike.
 

@@ -16,6 +16,7 @@ from .._base import (
     check_range,
     check_shape,
     require,
+    without_gradients,
 )
 from .._kernels import checked, traced
 from ..data import Labels
@@ -128,7 +129,7 @@ class CP(Factorised):
         """Each component's part of the entries, without biases: (..., N) -> (..., R)."""
         return functional.components(self.factors, indices, sparse=self.sparse)
 
-    @torch.no_grad()
+    @without_gradients
     def predict(self, indices: Any) -> Tensor:
         """Like calling the model, without gradients, and with -1 for an id that it has never seen.
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from .._base import first_parameter, rewiring, switched, uncompiled
+from .._base import first_parameter, rewiring, switched, uncompiled, without_gradients
 from ..data import Labels, Observations
 
 if TYPE_CHECKING:
@@ -84,7 +84,7 @@ def as_entries(output: Any, count: int) -> Tensor:
     return output.reshape(count)
 
 
-@torch.no_grad()
+@without_gradients
 def predicted(model: Any, indices: Any) -> Tensor:
     """Any model's entries at (Q, N) indices, in evaluation mode and without gradients."""
     if isinstance(uncompiled(model), Factorised):

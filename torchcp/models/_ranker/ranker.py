@@ -8,7 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..._base import check_count, check_memory, check_shape, is_table, listed, require, without_autocast
+from ..._base import (
+    check_count,
+    check_memory,
+    check_shape,
+    is_table,
+    listed,
+    require,
+    without_autocast,
+    without_gradients,
+)
 from ...data import Labels
 from .evidence import Evidence
 from .given import as_ids, index_histories, labelled_histories, offered_items
@@ -86,7 +95,7 @@ class Ranker(nn.Module):
         scores = scores.where((histories >= 0).any(1, keepdim=True), self._evidence.prior(users, items))
         return scores.masked_fill(~offered, -math.inf)
 
-    @torch.no_grad()
+    @without_gradients
     def top_k(self, histories: Any, k: int = 10, *, among: Any = None) -> Any:
         """For each history, the `k` best items that are not in it. An empty one gets popular items.
 
