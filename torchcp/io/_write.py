@@ -1,6 +1,7 @@
 """Tables, FROSTT .tns files and Tensor Toolbox text, each written whole or not at all."""
 
 import csv
+import io
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -20,8 +21,10 @@ from ._files import atomic, atomic_text, optional, suffix_of
 from ._labelled import as_numpy, predicted_table
 from ._tables.source import DELIMITERS, EXCEL, PARQUET, FileTable, check_sheet
 from ._tables.spelling import guard
+from ._tables.workbook import exact
 
 TABLES = (*DELIMITERS, EXCEL[0], *PARQUET)
+_SHEET_TEXT = 32_767  # characters in a cell
 _RISKY = re.compile(r"\0(?:['\s=@]|[+-](?![\d.]*\0))")  # a cell that `guard` may change
 
 
@@ -173,7 +176,8 @@ def _write_sheet(frame: pd.DataFrame, path: PathLike) -> None:
             if isinstance(cell.value, str):
                 cell.data_type = "s"  # and not a formula or an error code
     with atomic(path) as file:
-        book.save(file)
+        book.save(buffer := io.BytesIO())  # after a failed write, openpyxl would leave its archive open
+        file.write(buffer.getbuffer())
 
 
 def _sheet_value(value: Any) -> Any:
@@ -182,7 +186,6 @@ def _sheet_value(value: Any) -> Any:
         return str(value)
     if pd.isna(value):
         return None
-    exact_as_text = getattr(value, "tzinfo", None) or (
-        isinstance(value, int | np.integer) and abs(int(value)) >= 10**15
-    )
-    return str(value) if exact_as_text else value
+    if isinstance(value, str) and len(value) > _SHEET_TEXT:
+        raise ValueError(f"a worksheet would cut the text {value[:20]!r}... short; write a .csv file")
+    return str(value) if getattr(value, "tzinfo", None) else exact(value)

@@ -20,7 +20,7 @@ from .._text.decoding import Text
 from .header import Header
 from .spelling import clean, guard
 from .text import TextTable
-from .workbook import Cells, copy_workbook, uncalculated
+from .workbook import Cells, Changes, copy_workbook, uncalculated
 
 _UNCALCULATED = "a formula that was never calculated"
 _BLANK_ROW_CELLS = 8  # which take as long to pass over as a row does
@@ -34,6 +34,7 @@ class Sheet:
     rows: list[list[Any]]
     text: Text
     part: str
+    title: str
     epoch: datetime.datetime
 
 
@@ -68,7 +69,7 @@ def read_sheet(path: Path, name: str | None, least: int) -> Sheet:
     csv.writer(buffer := io.StringIO(), lineterminator="\n").writerows(
         [*map(_text, row), *[""] * (width - len(row))] if row else row for row in rows
     )
-    return Sheet(rows, Text(path, buffer.getvalue().encode()), part, book.epoch)
+    return Sheet(rows, Text(path, buffer.getvalue().encode()), part, sheet.title, book.epoch)
 
 
 class SheetTable(TextTable):
@@ -104,9 +105,11 @@ class SheetTable(TextTable):
             for cells, value in zip(rows, column.tolist()):
                 cells |= {place: value} if value == value else {}
         changed = dict(zip((self._top + patch.lines).tolist(), rows))
-        changed |= {self._header.line: dict(enumerate(patch.columns, end))} if patch.columns else {}
         added = list(zip((self._top + patch.after).tolist(), rows[len(patch.lines) :]))
-        copy_workbook(Path(self.source), path, self._sheet.part, changed, added, self._sheet.epoch)
+        changes = Changes(changed, added, self._header.line, dict(enumerate(patch.columns, end)))
+        copy_workbook(
+            Path(self.source), path, self._sheet.part, self._sheet.title, changes, self._sheet.epoch
+        )
         return True
 
     def _cells(self, patch: Patch, *, text: bool) -> pd.DataFrame:

@@ -5,14 +5,21 @@ results of all formulas.
 """
 
 import datetime
+import decimal
+import itertools
+import math
 import re
 import zipfile
 from collections.abc import Iterator
+from dataclasses import dataclass
 from html import escape, unescape
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .._files import atomic, optional
+from .ranges import Growth, extend, letter, opened
 from .source import check_sheet
 
 Cells = dict[int, Any]  # by column, from 0
@@ -37,18 +44,40 @@ def uncalculated(xml: str) -> Iterator[tuple[int, int]]:
                 yield row, column - 1
 
 
-def copy_workbook(
-    source: Path,
-    target: Path,
-    part: str,
-    changed: dict[int, Cells],
-    added: list[tuple[int, Cells]],
-    epoch: datetime.datetime,
-) -> None:
-    """Set the cells of some rows of the sheet in `part`, and add rows, each after the one it names.
+@dataclass(frozen=True)
+class Changes:
+    """What is written to a sheet. Rows count from 1.
 
-    If anything in the workbook refers to a cell, no row may move, and the added ones go below all others.
+    Attributes:
+        rows: The new cells of each row of data, be they none.
+        added: New rows, each with the row that it follows.
+        header: The row of the `headings`, which are those of new columns.
     """
+
+    rows: dict[int, Cells]
+    added: list[tuple[int, Cells]]
+    header: int
+    headings: dict[int, str]
+
+
+def exact(value: Any) -> Any:
+    """A number that a worksheet would round, since it keeps 15 digits, as text. Anything else as it is."""
+    if isinstance(value, decimal.Decimal):
+        return value if decimal.Decimal(f"{value:.15g}") == value else f"{value:f}"
+    if isinstance(value, int | np.integer) and abs(int(value)) >= 10**15:
+        return str(value)
+    return str(value) if isinstance(value, float | np.floating) and math.isinf(value) else value
+
+
+def copy_workbook(
+    source: Path, target: Path, part: str, title: str, changes: Changes, epoch: datetime.datetime
+) -> None:
+    """Make the changes to the sheet in `part`, or refuse those that would damage it.
+
+    If anything in the workbook refers to a cell, no row may move, and the added ones go below the data.
+    """
+    added = changes.added
+    changed = changes.rows | ({changes.header: changes.headings} if changes.headings else {})
     with zipfile.ZipFile(source) as archive:
         parts = {name: archive.read(name) for name in archive.namelist()}
     xml = parts[part].decode()
@@ -64,20 +93,26 @@ def copy_workbook(
             cells[column + 1] = _cell(prefix, value, "".join(re.findall(r'\ss="\d+"', attributes)), epoch)
         return cells
 
+    referring = any(_REFERENCE.search(text) for name, text in parts.items() if name.endswith(".xml"))
+    lines = range(min(changes.rows), max(changes.rows) + 1)
+    below = _free_rows(rows, lines[-1], len(added) if referring else 0)
+    changed |= dict(zip(below, (values for _, values in added)))
+    places = {(number, column + 1) for number, values in changed.items() for column in values}
+    xml = opened(source, xml, places)
+    for number, column in places:
+        if column - 1 in changes.headings and number in rows and rows[number][1].get(column, ("", ""))[1]:
+            raise ValueError(
+                f"{source}: a new column would overwrite {letter(column)}{number}; "
+                "clear it, or write a .csv file"
+            )
     for number, values in changed.items():
         put(rows.setdefault(number, ("", {}))[1], values)
-    referring = any(_REFERENCE.search(text) for name, text in parts.items() if name.endswith(".xml"))
-    end = max(n for n, (_, cells) in rows.items() if any(body for _, body in cells.values()))
-    if referring:
-        for number, (_, values) in enumerate(added, end + 1):
-            put(rows.setdefault(number, ("", {}))[1], values)
-    elif added:
+    if added and not referring:
         order = [(n, rows.get(n)) for n in range(1, max(rows) + 1)]
         order = sorted([*order, *((n, ("", put({}, values))) for n, values in added)], key=lambda row: row[0])
         rows = {n: row for n, (_, row) in enumerate(order, 1) if row}
     check_sheet(max(rows) - 1)
 
-    letter = optional("openpyxl", "writing an Excel workbook").utils.get_column_letter
     written = "".join(
         f'<{prefix}row r="{n}"{own}>'
         + "".join(
@@ -90,10 +125,23 @@ def copy_workbook(
     head = re.sub(r'(dimension ref="[A-Z]+\d+)[^"]*', rf"\1:{corner}", xml[: data.start(2)])
     parts[part] = (head + written + xml[data.end(2) :]).encode()
     if referring:
+        growth = Growth(
+            lines, below, changes.header, min(changes.headings, default=0), list(changes.headings.values())
+        )
+        extend(source, parts, part, title, growth)
         _recalculate(parts, chain=len(_FORMULA.findall(written)) == formulas)
     with atomic(target) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
         for name, content in parts.items():
             archive.writestr(name, content)
+
+
+def _free_rows(rows: dict[int, tuple[str, dict[int, Element]]], last: int, count: int) -> range:
+    """The first empty rows after the `last` of the data if they are enough, else those below all others."""
+    used = {number for number, (_, cells) in rows.items() if any(body for _, body in cells.values())}
+    start = next(number for number in itertools.count(last + 1) if number not in used)
+    if not used.isdisjoint(range(start, start + count)):
+        start = max(used) + 1
+    return range(start, start + count)
 
 
 def _elements(tag: str, xml: str) -> dict[int, Element]:
@@ -112,9 +160,11 @@ def _cell(prefix: str, value: Any, style: str, epoch: datetime.datetime) -> Elem
         value = optional("openpyxl.utils.datetime", "a workbook").to_excel(value, epoch)
     if isinstance(value, bool):
         return f'{style} t="b"', f"<{prefix}v>{value:d}</{prefix}v>"
-    if isinstance(value, int | float):
-        return style, f"<{prefix}v>{value!r}</{prefix}v>"
-    return f'{style} t="inlineStr"', f"<{prefix}is><{prefix}t>{escape(str(value))}</{prefix}t></{prefix}is>"
+    value = exact(value)
+    if isinstance(value, int | float | decimal.Decimal):
+        return style, f"<{prefix}v>{value}</{prefix}v>"
+    text = f'<{prefix}t xml:space="preserve">{escape(str(value))}</{prefix}t>'
+    return f'{style} t="inlineStr"', f"<{prefix}is>{text}</{prefix}is>"
 
 
 def _unshare(body: str, rows: dict[int, tuple[str, dict[int, Element]]]) -> None:
@@ -126,7 +176,7 @@ def _unshare(body: str, rows: dict[int, tuple[str, dict[int, Element]]]) -> None
     for row, (_, cells) in sorted(rows.items()):
         for column, (attributes, other) in cells.items():
             if (own := _FORMULA.search(other)) and shared[0] in own[2]:
-                name = f"{openpyxl.utils.get_column_letter(column)}{row}"
+                name = f"{letter(column)}{row}"
                 translator = translator or openpyxl.formula.translate.Translator(
                     f"={unescape(formula[3])}", name
                 )
