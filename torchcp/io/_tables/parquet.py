@@ -1,9 +1,12 @@
 """Parquet files. Their columns stay Arrow arrays from reading to writing, so that no type changes."""
 
+import io
+import json
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
@@ -12,6 +15,11 @@ from .._files import atomic, reading, suffix_of, weigh
 from .source import PARQUET, FileTable
 
 _CELL_BYTES, _TEXT_COPIES = 48, 3  # to read a value and give it its indices
+_CODECS = {"UNCOMPRESSED": "NONE", "LZ4_RAW": "LZ4"}  # as the writer calls them
+_SPARK = b"org.apache.spark.sql.parquet.row.metadata"
+_SPARK_TYPES = {"bool": "boolean", "int64": "long", "float": "float", "double": "double"}
+# Without these keys, their readers go by Parquet's own schema.
+_OTHER_SCHEMAS = (b"parquet.avro.schema", b"avro.schema", b"iceberg.schema")
 
 
 class ParquetTable(FrameTable, FileTable):
@@ -50,17 +58,62 @@ class ParquetTable(FrameTable, FileTable):
         places = [*self._places.argsort(), *range(count, frame.shape[1])]
         ranges = count - len(self._schema)  # which the metadata describes, until rows are added
         places = places[ranges:] + places[: ranges * bool(len(patch.after))]
-        chunks = _chunks(self._metadata)
-        codec = next((chunk.compression for chunk in chunks), "SNAPPY")
+        table = to_arrow(frame.iloc[:, places], self._schema)
+        table = table.replace_schema_metadata(_footer(self._metadata, table.schema, len(self._schema)))
+        options = _as_stored(self.source, self._metadata, table.schema)
         with atomic(path) as file:
             pq.write_table(
-                to_arrow(frame.iloc[:, places], self._schema),
-                file,
-                row_group_size=self._metadata.row_group(0).num_rows or None,
-                compression={"UNCOMPRESSED": "NONE", "LZ4_RAW": "LZ4"}.get(codec, codec),
-                use_deprecated_int96_timestamps=any(chunk.physical_type == "INT96" for chunk in chunks),
+                table, file, row_group_size=self._metadata.row_group(0).num_rows or None, **options
             )
         return True
+
+
+def _footer(metadata: pq.FileMetaData, schema: pa.Schema, old: int) -> dict[bytes, bytes] | None:
+    """The file's keys. A program with its own schema there would not see the columns after the `old`."""
+    keys = {key: text for key, text in (metadata.metadata or {}).items() if key != b"ARROW:schema"}
+    keys |= schema.metadata or {}
+    if len(schema) == old:
+        return keys or None
+    if _SPARK in keys:  # which also holds what Parquet cannot say, such as that a struct is a vector
+        spark = json.loads(keys[_SPARK])
+        for field in list(schema)[old:]:
+            kind = _SPARK_TYPES[str(field.type)]
+            spark["fields"].append({"name": field.name, "type": kind, "nullable": True, "metadata": {}})
+        keys[_SPARK] = json.dumps(spark).encode()
+    return {key: text for key, text in keys.items() if key not in _OTHER_SCHEMAS} or None
+
+
+def _as_stored(path: Path | str, metadata: pq.FileMetaData, schema: pa.Schema) -> dict[str, Any]:
+    """The options of pyarrow's writer by which each column keeps its type and its codec."""
+    columns = list(metadata.schema)
+    types = [_logical_type(column) for column in columns]
+    options: dict[str, Any] = {
+        "use_deprecated_int96_timestamps": any(column.physical_type == "INT96" for column in columns),
+        "write_time_adjusted_to_utc": any(t["Type"] == "Time" and t["isAdjustedToUTC"] for t in types),
+        "store_decimal_as_integer": any(
+            kind["Type"] == "Decimal" and column.physical_type.startswith("INT")
+            for kind, column in zip(types, columns)
+        ),
+    }
+    pq.write_table(schema.empty_table(), trial := io.BytesIO(), **options)
+    written = list(pq.read_metadata(trial).schema)
+    for column, kind, new in zip(columns, types, written):
+        if kind != _logical_type(new) and kind["Type"] != "Null":
+            raise ValueError(
+                f"{path}: column {column.path!r} has the type {column.logical_type}, which a copy would "
+                "lose; cast that column to another type, or write a .csv file"
+            )
+    codecs = [metadata.row_group(0).column(n).compression for n in range(len(columns))]
+    codecs += codecs[:1] * (len(written) - len(columns))
+    return options | {"compression": {new.path: _CODECS.get(own, own) for new, own in zip(written, codecs)}}
+
+
+def _logical_type(column: pq.ColumnSchema) -> dict[str, Any]:
+    """What a column's bytes mean, in one form however its writer has spelled that."""
+    kind = json.loads(column.logical_type.to_json())
+    if kind["Type"] == "Int" and kind["isSigned"] and kind["bitWidth"] >= 32:
+        return {"Type": "None"}
+    return {key: value for key, value in kind.items() if "converted_type" not in key}
 
 
 def _read(path: Path) -> tuple[Any, Any]:
