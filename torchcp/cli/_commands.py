@@ -135,8 +135,12 @@ def _kinds(arguments: Namespace) -> Any:
 
 def _for_arrays(kinds: Any, contents: Contents) -> Any:
     """A name is that of the file's one variable, a label, or the number of a slice of the last mode."""
-    if isinstance(kinds, str) or list(kinds) == [contents.value]:
-        return kinds if isinstance(kinds, str) else kinds[contents.value]
+    if isinstance(kinds, str):
+        return kinds
+    if contents.stacked or not kinds:
+        kinds = dict.fromkeys(contents.categories, "category") | kinds
+    if list(kinds) == [contents.value]:
+        return kinds[contents.value]
     return {int(name) if name.isdecimal() else name: kind for name, kind in kinds.items()}
 
 

@@ -101,6 +101,7 @@ class Contents:
     codes: Sequence[float] = ()  # the user's numbers for a gap
     variables: list[str] = field(default_factory=list)  # of a NetCDF or HDF5 file
     stacked: bool = False  # those are the last mode
+    categories: list[str] = field(default_factory=list)  # those of them whose numbers name classes
 
     @property
     def wide(self) -> Layout | None:

@@ -19,8 +19,9 @@ from .._base import shortage
 from ._contents import MAX_TEXT_RATIO, RATIO_FREE_BYTES, OversizeReadError, PathLike, ReadError
 
 _EXTRAS = {"openpyxl": "excel", "matplotlib": "plot", "scikit-learn": "sklearn"}
-_EXTRAS |= dict.fromkeys(("xarray", "netCDF4", "h5netcdf", "h5py"), "netcdf")
+_EXTRAS |= dict.fromkeys(("xarray", "netCDF4", "h5py"), "netcdf")
 MATRICES = (".csv", ".tsv", ".txt", ".dat", ".asc", ".npy")  # the files of a folder that are read
+_BLOCK = 2**22  # bytes
 _TEXT_COPIES = 3  # while text is decoded
 _PACKERS: dict[str, tuple[bytes, Any]] = {
     ".gz": (rb"\x1f\x8b", gzip.open),
@@ -82,7 +83,7 @@ def read_bytes(path: Path) -> bytes:
         if re.match(magic, data):
             unpacked = io.BytesIO()
             with reading(path, "a compressed file"), unpack(io.BytesIO(data)) as stream:
-                while block := stream.read(2**22):
+                while block := stream.read(_BLOCK):
                     check_ratio(path, unpacked.tell() + len(block))
                     weigh(path, _TEXT_COPIES * (unpacked.tell() + len(block)))
                     unpacked.write(block)
@@ -127,8 +128,22 @@ def atomic(path: PathLike) -> Iterator[BinaryIO]:
             file.flush()
             os.fsync(file.fileno())
         os.replace(partial, target)
+    except OSError as error:
+        if error.errno is None or error.filename not in (None, str(partial)):
+            raise
+        raise OSError(error.errno, f"not written: {os.strerror(error.errno)}", os.fspath(path)) from error
     finally:
         partial.unlink(missing_ok=True)
+
+
+def check_room(file: BinaryIO, size: int) -> None:
+    """Fail now if the file cannot grow by so many bytes. HDF5 and NetCDF crash when a write fails."""
+    end = file.tell()
+    for start in range(0, size, _BLOCK):
+        file.write(bytes(min(_BLOCK, size - start)))
+    file.flush()
+    os.fsync(file.fileno())  # a network drive tells only then
+    file.truncate(file.seek(end))
 
 
 @contextmanager

@@ -18,7 +18,8 @@ from ._contents import Contents, Options
 from ._files import optional, suffix_of
 from ._labelled import as_numpy, label_frame, read_queries, with_texts
 from ._tables.source import EXCEL, check_sheet
-from ._tensors.gridded import HDF5, NETCDF
+from ._tensors.gridded import HDF5
+from ._tensors.netcdf import NETCDF
 from ._tensors.writing import write_arrays
 from ._write import TABLES, write_patched, write_table, write_tns, write_toolbox
 
@@ -30,8 +31,8 @@ _FORMATS: dict[str, Format] = {
 }
 _LIBRARIES = {
     **dict.fromkeys(EXCEL, ("openpyxl",)),
-    **dict.fromkeys(NETCDF, ("xarray", "h5netcdf", "h5py")),
-    **dict.fromkeys(HDF5, ("h5py",)),
+    **dict.fromkeys(NETCDF, ("xarray", "netCDF4", "h5py")),
+    **dict.fromkeys(HDF5, ("netCDF4", "h5py")),
 }
 
 

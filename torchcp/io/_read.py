@@ -16,9 +16,10 @@ from ._files import suffix_of
 from ._tables.opening import OTHER_SHEETS, open_table
 from ._tables.source import EXCEL, PARQUET
 from ._tensors.arrays import mtx_contents, npy_contents, npz_contents
-from ._tensors.gridded import HDF5, NETCDF, gridded_contents
+from ._tensors.gridded import HDF5, gridded_contents
 from ._tensors.matlab import mat_contents
 from ._tensors.matrices import files_in, stacked_contents
+from ._tensors.netcdf import NETCDF
 from ._tensors.text import has_header, tensor_contents
 from ._text.decoding import read_text
 

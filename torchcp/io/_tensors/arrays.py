@@ -43,14 +43,12 @@ def mtx_contents(path: Path, options: Options) -> Contents:
     data = re.sub(rb"(?m)^[ \t]+|[ \t]+$", b"", text.data).lstrip() + b"\n"
     with reading(path, "a Matrix Market file"):
         _check_market(Text(path, data))
-        matrix = scipy.io.mmread(io.BytesIO(data), **SPARSE_ARRAYS)
+        matrix = scipy.io.mmread(io.BytesIO(data), spmatrix=False)
     contents = (stored_contents if scipy.sparse.issparse(matrix) else dense_contents)(path, matrix, "value")
     contents.bases = (1, 1)
     return contents
 
 
-# SciPy 1.15 added the choice of sparse arrays, which later versions want to be explicit.
-SPARSE_ARRAYS = {"spmatrix": False} if tuple(map(int, scipy.__version__.split(".")[:2])) >= (1, 15) else {}
 _LISTED_BYTES = 32  # to read an index or a value of a list of entries
 _REAL = rb"[+-]?((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|(?i:nan|inf))"
 

@@ -11,10 +11,9 @@ import numpy as np
 import scipy
 
 from .._contents import Contents, Options
-from .._files import optional, reading, weigh
-from .arrays import SPARSE_ARRAYS
+from .._files import reading, weigh
 from .dense import choose_array, dense_contents, listed_contents, stored_contents, weigh_cells
-from .gridded import datasets
+from .hdf5 import datasets, library
 
 HEADER_BYTES = 128
 _MATRIX, _COMPRESSED = 14, 15  # types of element
@@ -53,7 +52,7 @@ def _read(path: Path, options: Options) -> tuple[str, dict[str, Any]]:
         source = (
             _unpacked(path, dict(scipy.io.matlab.varmats_from_mat(file))[name]) if mat_version(path) else file
         )
-        array = scipy.io.loadmat(source, variable_names=[name], **SPARSE_ARRAYS)[name]
+        array = scipy.io.loadmat(source, variable_names=[name], spmatrix=False)[name]
     fields = {field: array[field].item() for field in array.dtype.names or () if array.size == 1}
     return name, fields | {"": array}
 
@@ -96,7 +95,7 @@ def _check_matrices(path: Path, data: memoryview, order: str) -> list[memoryview
 
 def _read_hdf5(path: Path, options: Options) -> tuple[str, dict[str, Any]]:
     """MATLAB stores an array transposed, and a sparse matrix or an object's fields as a group."""
-    with optional("h5py", "reading a MATLAB v7.3 file").File(path, "r") as file:
+    with library().File(path, "r") as file:
         numeric = {name: d for name, d in datasets(file).items() if d.dtype.kind in "biuf"}
         found = {name: d for name, d in numeric.items() if d.attrs.get("MATLAB_class") != b"char"}
         shapes = {name.partition("/")[0]: (2, 2) if "/" in name else d.shape for name, d in found.items()}

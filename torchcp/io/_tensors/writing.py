@@ -1,11 +1,11 @@
 """Filled arrays as files: a patched copy of the input if the format is the same, and else a new file."""
 
 import io
+import math
 import re
 import shutil
 import zipfile
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -16,13 +16,16 @@ from numpy.typing import NDArray
 from ...data import Encoding, Labels
 from ...data._tables import Fill, free_name
 from .._contents import Contents
-from .._files import atomic, optional, suffix_of
-from .classic import ClassicFile, is_classic
-from .gridded import HDF5, NETCDF, encoding_of, shape_of
+from .._files import atomic, check_room, optional, suffix_of
+from . import hdf5
+from .gridded import HDF5, encoding_of, format_of
 from .matlab import HEADER_BYTES, mat_version
+from .netcdf import NETCDF
 
 Arrays = Mapping[str, NDArray[Any]]
 Filled = Mapping[str, tuple[Fill, Arrays]]  # each variable with its marks
+_CHUNK_BYTES = 256  # that HDF5 takes at most to index a chunk or a text
+_DESCRIPTION_BYTES = 2**16  # and to describe a few arrays
 
 
 def write_arrays(
@@ -44,7 +47,7 @@ def write_arrays(
                 file, source, contents.value, *filled[contents.value]
             )
         elif source is not None:
-            (_classic if is_classic(source) else _hdf5)(file, source, filled)
+            _gridded_copy(file, source, filled)
         else:
             _gridded(file, labels or Labels([None] * values.ndim), filled, netcdf=family is NETCDF)
 
@@ -63,68 +66,87 @@ def _named(marks: Arrays, taken: Any, variable: str = "") -> dict[str, NDArray[A
     }
 
 
-@contextmanager
-def _hdf5_copy(file: BinaryIO, source: Path) -> Iterator[Any]:
+def _room(array: NDArray[Any], marks: Arrays, chunk: Sequence[int] | None) -> int:
+    """An upper bound on the bytes that HDF5 takes for arrays of one shape, in chunks that do not compress."""
+    steps = chunk or [max(size, 1) for size in array.shape]
+    chunks = math.prod(math.ceil(size / step) for size, step in zip(array.shape, steps))
+    sizes = (1.1 * math.prod(steps) * each.itemsize + _CHUNK_BYTES for each in (array, *marks.values()))
+    return math.ceil(chunks * sum(sizes)) + _DESCRIPTION_BYTES
+
+
+def _copy(source: Path, file: BinaryIO) -> Path:
     with source.open("rb") as original:
         shutil.copyfileobj(original, file)
     file.flush()
-    with optional("h5py", "writing HDF5").File(file.name, "r+") as copy:
-        yield copy
+    return Path(file.name)
 
 
-def _hdf5(file: BinaryIO, source: Path, filled: Filled) -> None:
-    with _hdf5_copy(file, source) as copy:
-        for name, (fill, marks) in filled.items():
-            if (old := copy[name]).shape != shape_of(old):
-                old.resize(shape_of(old))
-            old[...] = _patched(old[...], fill, name, encoding_of(old, source, writing=True))
-            for title, array in _named(marks, copy, name).items():
-                flags = array.dtype == bool and suffix_of(source) in NETCDF  # which has no type for them
-                layout = {"maxshape": old.maxshape, "chunks": old.chunks} if old.chunks else {}
-                layout |= {"compression": "gzip"} if old.compression else {}
-                new = copy.create_dataset(
-                    title, data=array.astype("i1") if flags else array, track_order=True, **layout
-                )
-                if flags:
-                    new.attrs["dtype"] = np.bytes_("bool")
-                for ours, theirs in zip(new.dims, old.dims):
-                    for scale in theirs.values()[:1]:
-                        ours.attach_scale(scale)
-
-
-def _classic(file: BinaryIO, source: Path, filled: Filled) -> None:
-    like: dict[str, str] = {}
-    classic, arrays = ClassicFile(source), {}
+def _gridded_copy(file: BinaryIO, source: Path, filled: Filled) -> None:
+    copy, form = _copy(source, file), format_of(source)
     for name, (fill, marks) in filled.items():
-        old = classic.variables[name]
-        arrays[name] = _patched(old[...], fill, name, encoding_of(old, source, writing=True))
-        arrays |= (new := _named(marks, classic.variables, name))
-        like |= dict.fromkeys(new, name)
-    classic.copy(file, arrays, like)
+        with form.variables(copy) as variables:
+            old = variables[name]
+            encoding = encoding_of(old, source, writing=True)
+            stored = _patched(old.read(), fill, name, encoding)
+        if old.members and not np.isin(stored[fill.gaps], old.members).all():
+            raise _refusal(
+                source, name, 'its type allows only certain numbers, so it needs the kind "category"'
+            )
+        if suffix_of(source) in NETCDF:  # which has no type for truth values
+            marks = {
+                mark: each.astype(np.int8) if each.dtype == bool else each for mark, each in marks.items()
+            }
+        file.seek(0, io.SEEK_END)
+        check_room(file, _room(stored, marks, old.chunk))
+        try:
+            form.patch(copy, name, stored, _named(marks, variables, name))
+        except (OSError, RuntimeError) as error:
+            raise _refusal(source, name, str(error)) from error
+        with form.variables(copy) as variables:
+            again = variables[name].read()
+        exact = (
+            ~fill.gaps if stored.dtype.kind == "f" else np.ones_like(fill.gaps)
+        )  # a float's fill may be rounded
+        lost = np.isnan(encoding.decode(again[fill.gaps])).any()
+        if lost or not np.array_equal(again[exact], stored[exact], equal_nan=True):
+            raise _refusal(
+                source, name, "its compression is lossy, and would change known values or spoil fills"
+            )
+
+
+def _refusal(source: Path, name: str, reason: str) -> ValueError:
+    return ValueError(
+        f"{source}: {name!r} cannot be filled in a copy: {reason}; write another format, such as .npz"
+    )
 
 
 def _gridded(file: BinaryIO, labels: Labels, filled: Filled, *, netcdf: bool) -> None:
     arrays = {name: fill.values for name, (fill, _) in filled.items()}
     for name, (_, marks) in filled.items():
         arrays |= _named(marks, arrays, name)
-    buffer, order = io.BytesIO(), next(iter(arrays.values())).ndim
-    if netcdf:
-        dims = list(labels.names or (f"mode{mode}" for mode in range(order)))[:order]
-        dataset = optional("xarray", "writing NetCDF").Dataset(
-            {name.replace("/", "_"): (dims, array) for name, array in arrays.items()},
-            {dim: array for dim, array in zip(dims, labels) if array is not None},
-        )
-        dataset.to_netcdf(
-            buffer, engine="h5netcdf", encoding={name: {"_FillValue": None} for name in dataset.variables}
-        )
-    else:
-        with optional("h5py", "writing HDF5").File(buffer, "w") as hdf5:
-            hdf5.update(arrays)
-    file.write(buffer.getbuffer())
+    if not netcdf:
+        with hdf5.library().File(buffer := io.BytesIO(), "w") as new:
+            new.update(arrays)
+        file.write(buffer.getbuffer())
+        return
+    order = next(iter(arrays.values())).ndim
+    dims = list(labels.names or (f"mode{mode}" for mode in range(order)))[:order]
+    axes = {dim: array for dim, array in zip(dims, labels) if array is not None}
+    dataset = optional("xarray", "writing NetCDF").Dataset(
+        {name.replace("/", "_"): (dims, array) for name, array in arrays.items()}, axes
+    )
+    texts = (label for axis in axes.values() if axis.dtype.kind in "OU" for label in axis)
+    headers = _DESCRIPTION_BYTES * len(dataset.variables)
+    check_room(file, dataset.nbytes + headers + sum(_CHUNK_BYTES + 4 * len(str(text)) for text in texts))
+    dataset.to_netcdf(
+        file.name, engine="netcdf4", encoding={name: {"_FillValue": None} for name in dataset.variables}
+    )
 
 
 def _npy(file: BinaryIO, source: Path | None, name: str, fill: Fill, _: Arrays) -> None:
-    np.save(file, fill.values if source is None else _patched(np.load(source), fill, name))
+    # Given the file itself, NumPy writes past Python and overlooks a disk that fills up at the last block.
+    np.save(buffer := io.BytesIO(), fill.values if source is None else _patched(np.load(source), fill, name))
+    file.write(buffer.getbuffer())
 
 
 def _npz(file: BinaryIO, source: Path | None, name: str, fill: Fill, marks: Arrays) -> None:
@@ -155,9 +177,13 @@ def _mat(file: BinaryIO, source: Path | None, name: str, fill: Fill, marks: Arra
         name = re.sub(r"^(?![A-Za-z])", "x", re.sub(r"[^A-Za-z0-9_]", "_", name))[:63]  # as MATLAB wants it
         scipy.io.savemat(file, {name: fill.values} | _named(marks, [name]))
     elif (version := mat_version(source)) == 2:
-        with _hdf5_copy(file, source) as copy:
-            old = copy.get(f"{name}/data", copy[name])
-            old[...] = _patched(old[...].T, fill, name).T
+        with hdf5.library().File(source, "r") as original:
+            old = original.get(f"{name}/data", original[name])
+            place, stored, chunk = old.name, _patched(old[...].T, fill, name).T, old.chunks
+        _copy(source, file)
+        check_room(file, _room(stored, marks, chunk))
+        with hdf5.library().File(file.name, "r+") as copy:
+            copy[place][...] = stored
             for title, array in _named(marks, copy).items():
                 copy[title] = array.T.astype("u1" if array.dtype == bool else "f8")
                 copy[title].attrs["MATLAB_class"] = np.bytes_("logical" if array.dtype == bool else "double")
