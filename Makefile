@@ -1,7 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
+OLDEST ?= .venv-oldest
+WORKERS ?= auto
+PYTEST = -m pytest -q -n $(WORKERS) --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo digits test lint docs
+.PHONY: demo digits test test-oldest lint docs
 
 demo: .venv/demo.stamp
 	$(BIN)/python examples/kinetic.py
@@ -10,7 +13,10 @@ digits: .venv/demo.stamp
 	$(BIN)/python examples/digits.py
 
 test: .venv/dev.stamp
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
+	OMP_NUM_THREADS=1 $(BIN)/python $(PYTEST)
+
+test-oldest: $(OLDEST)/oldest.stamp
+	OMP_NUM_THREADS=1 $(OLDEST)/bin/python $(PYTEST)
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .
@@ -32,4 +38,11 @@ docs: .venv/dev.stamp
 
 .venv/dev.stamp: .venv/torch.stamp pyproject.toml
 	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@
+
+# Each "name>=version" of pyproject.toml becomes "name==version". Triton is the one that PyTorch brings.
+$(OLDEST)/oldest.stamp: pyproject.toml
+	$(PYTHON) -m venv $(OLDEST)
+	grep -oE '"[^" ]+>=[0-9.]+' $< | sed -E 's/"|\[.*\]//g; s/>=/==/' | grep -vE '^(setuptools|triton)=' > $(OLDEST)/bounds.txt
+	$(OLDEST)/bin/pip install --quiet --constraint $(OLDEST)/bounds.txt --editable ".[test]"
 	touch $@
