@@ -337,7 +337,7 @@ def squared_errors(design, target, solution):
 @pytest.mark.parametrize(("rank", "dtype"), [(1, DOUBLE), (5, SINGLE), (33, DOUBLE), (130, DOUBLE)], ids=str)
 def test_solve_rows_is_least_squares(back_end, in_pieces, rank, dtype):
     design, target = regressions(19, 3 * rank + 2, rank)
-    expected = [np.linalg.lstsq(a, b)[0] for a, b in zip(design, target)]
+    expected = [np.linalg.lstsq(a, b, rcond=None)[0] for a, b in zip(design, target)]
     solution = step(back_end, design, target, np.zeros((19, rank)), dtype=dtype)
     np.testing.assert_allclose(solution, expected, atol=1e-8 if dtype == DOUBLE else 1e-3, rtol=0)
 
@@ -365,7 +365,7 @@ def test_singular_systems_reach_the_least_error(back_end, dtype, scale):
     design[3] = 0  # an empty row
     design, target = scale * design, scale * target
     solution = step(back_end, design, target, np.ones((4, 5)), dtype=dtype)
-    best = np.array([np.linalg.lstsq(a, b)[0] for a, b in zip(design, target)])
+    best = np.array([np.linalg.lstsq(a, b, rcond=None)[0] for a, b in zip(design, target)])
     np.testing.assert_allclose(
         squared_errors(design, target, solution), squared_errors(design, target, best), 1e-5
     )

@@ -61,7 +61,8 @@ def test_many_columns_are_reduced_to_their_principal_components():
     centred = words - words.mean(0)
     leading = np.linalg.svd(centred, full_matrices=False)[0][:, :3]
     assert numbers.shape == (500, 256)
-    np.testing.assert_allclose(numbers.numpy() @ np.linalg.lstsq(numbers, leading)[0], leading, atol=0.01)
+    weights = np.linalg.lstsq(numbers, leading, rcond=None)[0]
+    np.testing.assert_allclose(numbers.numpy() @ weights, leading, atol=0.01)
     torch.testing.assert_close(
         code_features(words[:7], recipe, Labels([None]), 0, range(500, 507)), numbers[:7]
     )

@@ -6,11 +6,11 @@ import decimal
 import io
 import itertools
 import tracemalloc
-import warnings
 import zipfile
 from pathlib import Path
 
 import h5py
+import netCDF4
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -25,10 +25,6 @@ from tests.io.test_wide import dense
 from torchcp import CP, read, save
 from torchcp.cli import main
 from torchcp.io import ReadWarning
-
-with warnings.catch_warnings():
-    warnings.simplefilter("ignore", RuntimeWarning)  # about the NumPy that it was built with
-    import netCDF4
 
 FILL, SHAPE = 7.25, (6, 5)  # the fill is that of the fixture `command`
 TYPES = ["i1", "i2", "i4", "f4", "f8", "u1", "u2", "u4", "i8", "u8"]
