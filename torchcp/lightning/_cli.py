@@ -38,8 +38,8 @@ def main(argv: list[str]) -> None:
         sys.exit(2)
     except (ValueError, OSError, FloatingPointError, MisconfigurationException) as error:
         # The parser wraps an error of the data module in a page about types.
-        wrapped = str(error).startswith("Does not validate") and error.__cause__
-        sys.exit(f"torchcp: error: {cause_of(str(wrapped)) if wrapped else error}")
+        wrapped = str(error).startswith("Does not validate")
+        sys.exit(f"torchcp: error: {cause_of(str(error)) if wrapped else error}")
     except (TypeError, RuntimeError) as error:
         *_, (frame, _) = traceback.walk_tb(error.__traceback__)
         if frame.f_globals.get("__name__", "").partition(".")[0] not in _REPORTERS:
