@@ -78,6 +78,15 @@ def test_a_variable_may_end_before_its_last_dimension(command):
     assert stored("out.nc").tolist() == [[1, 2, FILL], [3, 4, FILL]]
 
 
+def test_a_file_that_the_caller_holds_open_is_read_again_and_again(tmp_path):
+    with grid(path := tmp_path / "a.nc") as file:
+        file.createVariable("y", str, ("y",))[:] = np.arange(30).astype(str).astype(object)
+        file.createVariable("t", "f4", ("y", "x"))[...] = VALUES
+    with netCDF4.Dataset(path) as held:
+        for _ in range(3):
+            assert read(path).labels["y"].tolist() == held["y"][:].tolist()
+
+
 def test_hdf5_that_netcdf_cannot_write_is_patched_all_the_same(command):
     with h5py.File("in.nc", "w", track_order=False) as file:
         file["t"] = np.where(GAPS, np.nan, VALUES)
@@ -95,6 +104,13 @@ def test_a_codec_of_netcdf_is_read_and_kept(command, suffix, codec):
     np.testing.assert_array_equal(stored(f"out.{suffix}"), np.where(GAPS, FILL, VALUES))
     with netCDF4.Dataset(f"out.{suffix}") as file:
         assert file["t"].filters()[codec]
+
+
+def test_a_filter_that_is_not_installed_is_named(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("t", (4, 4), "f4", compression=300, allow_unknown_filter=True)
+    with pytest.raises(ReadError, match="filter 300, which is not installed"):
+        read(tmp_path / "a.h5")
 
 
 @pytest.mark.parametrize("mode", ["BitGroom", "GranularBitRound", "decimals"])

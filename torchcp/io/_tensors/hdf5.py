@@ -73,6 +73,17 @@ def patch(path: Path, name: str, stored: NDArray[Any], marks: Mapping[str, NDArr
                     ours.attach_scale(scale)
 
 
+def _read(dataset: Any) -> NDArray[Any]:
+    pipeline = dataset.id.get_create_plist()
+    for code, *_ in map(pipeline.get_filter, range(pipeline.get_nfilters())):
+        if not library().h5z.filter_avail(code):
+            raise ReadError(
+                f"{dataset.file.filename}: {dataset.name!r} is compressed by HDF5's filter {code}, which is "
+                "not installed; name the folder of its plugin in HDF5_PLUGIN_PATH"
+            )
+    return np.asarray(dataset[...])
+
+
 def _variable(dataset: Any) -> Variable:
     given = {name: dataset.attrs[name] for name in MEANINGS if name in dataset.attrs}
     if dataset.is_scale:
@@ -80,7 +91,7 @@ def _variable(dataset: Any) -> Variable:
     else:
         axes = [dim[0].name[1:] if len(dim) else "" for dim in dataset.dims]
     return Variable(
-        read=lambda: np.asarray(dataset[...]),
+        read=functools.partial(_read, dataset),
         shape=dataset.shape,
         dtype=dataset.dtype,
         attributes={n: a.decode(errors="replace") if isinstance(a, bytes) else a for n, a in given.items()},

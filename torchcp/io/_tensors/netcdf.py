@@ -37,7 +37,8 @@ def variables(path: Path) -> Iterator[dict[str, Variable]]:
     else:
         with hdf5.library().File(path, "r") as file:  # which also refuses links to other files
             shapes = {name: dataset.shape for name, dataset in hdf5.datasets(file).items()}
-    with _opened(path) as file:
+    # By its path, netCDF4 would share its state with a caller who has the file open, and crash on strings.
+    with _opened(path, memory=_mapped(path) if shapes else None) as file:
         yield {name: _variable(own, shapes.get(name, own.shape)) for name, own in _walk(file)}
 
 
@@ -83,6 +84,11 @@ def _is_classic(path: Path) -> bool:
         return file.read(3) == b"CDF"
 
 
+def _mapped(path: Path) -> mmap.mmap:
+    with path.open("rb") as file:
+        return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+
+
 def _check_whole(path: Path) -> None:
     """Beyond a classic file's end, netCDF4 reads zeros on disk. In memory it fails, or reads the padding.
 
@@ -95,8 +101,7 @@ def _check_whole(path: Path) -> None:
                 np.asarray(own[(-1,) * own.ndim]).tobytes() for _, own in _walk(file) if 0 not in own.shape
             ]
 
-    with path.open("rb") as file:
-        mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    mapped = _mapped(path)
     memory = mapped.read() + b"\1" * (len(mapped) + 4096) if len(mapped) < _SMALL_FILE else mapped
     try:
         cells = last_cells(memory=memory)  # first, as this also stops at a length that a damaged header gives
