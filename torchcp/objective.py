@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from ._base import first_parameter
-from ._problem import CoupledProblem, Problem, by_table, modes_of
-from .data import Graph, Observations
-from .models import CP, CoupledCP
+from ._problem import CoupledProblem, Problem, by_table, check_model, linked_loss, modes_of
+from .data import Graph, Observations, is_miscoded
+from .models import CP, CoupledCP, domain
 
 __all__ = ["Objective"]
 
@@ -82,7 +82,13 @@ class Objective(nn.Module):
     ) -> None:
         super().__init__()
         entries: Any = data
-        losses: Any = loss
+        check_model(model)
+        if isinstance(data, Observations) and is_miscoded(domain(model)[1], data.labels):
+            raise ValueError(
+                "the data is coded with other labels than the model was fitted to; "
+                "read it with labels=model.labels or those of the earlier data"
+            )
+        losses: Any = linked_loss(model, loss, going_on=True)
         shared: dict[str, Any] = {"ridge": ridge, "ridge_power": ridge_power, "coupling": coupling}
         by_mode: dict[str, Any] = {"smooth": smooth, "bias_ridge": bias_ridge, "context": context, "l1": l1}
         if isinstance(model, CoupledCP):

@@ -221,6 +221,7 @@ def test_implicit_feedback_ranks_held_out_clicks_above_the_rest():
     fit(model := CP(liked.shape, 3), train, loss=ImplicitLoss())
     scores, absent = model.to_dense().detach().numpy(), train.to_dense().isnan().numpy()
     assert np.quantile(scores[liked & absent], 0.05) > np.quantile(scores[~liked], 0.95)
+    assert scores[liked].mean() > 0.01  # not the remains of factors that are shrinking to zero
 
 
 @pytest.mark.parametrize("nonnegative", [False, True])

@@ -138,7 +138,7 @@ def test_damage_is_noticed(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda description: {**description, "version": 7}, "version 7, which is newer.*upgrade"),
+        (lambda description: {**description, "version": 99}, "version 99, which is newer.*upgrade"),
         (lambda d: {**d, "model": {**d["model"], "rank": 10**12}}, "do not match its description"),
         (lambda d: {**d, "model": {**d["model"], "kind": "os.system"}}, "kind must be one of"),
         (lambda _: None, "not one that torchcp.save wrote"),

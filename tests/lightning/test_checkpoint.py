@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 import torchcp.lightning.pytorch
-from torchcp import CGTF, CP, CPAL1, Labels, Objective, Observations, synthetic
+from torchcp import CGTF, CP, CPAL1, DataWarning, Labels, Objective, Observations, synthetic
 from torchcp.io import ReadError
 from torchcp.lightning import CompletionDataModule, CompletionModule
 from torchcp.losses import PoissonLoss
@@ -179,7 +179,8 @@ def test_edited_weights_count_on_resuming(trainer):
     for mode in range(3):
         checkpoint["state_dict"][f"model.factors.{mode}"].zero_()
     torch.save(checkpoint, "edited.ckpt")
-    assert not run(3, "edited.ckpt").model.to_dense().any()
+    with pytest.warns(DataWarning, match="no better than a constant"):
+        assert not run(3, "edited.ckpt").model.to_dense().any()
 
 
 def test_the_users_own_code_must_be_passed_again_to_fit(trainer):

@@ -7,10 +7,10 @@ from .checks import (
     check_model,
     check_problem,
     checked_graphs,
-    default_loss,
     openness,
     refuse_without_factors,
 )
+from .chosen_loss import chosen_loss, linked_loss
 from .coupled import (
     CoupledProblem,
     by_table,
@@ -52,8 +52,9 @@ __all__ = [
     "check_model",
     "check_problem",
     "checked_graphs",
-    "default_loss",
+    "chosen_loss",
     "graphs_by_mode",
+    "linked_loss",
     "losses_by_table",
     "masses_of",
     "modes_of",

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from .._base import check_mode, check_number, uncompiled
 from ..data import Graph, Observations
-from ..losses import SoftmaxLoss, WeightedLSLoss
+from ..losses import SoftmaxLoss
 from ..models import CGTF, CP, CompletionLayer, Ranker, core_of, name_modes, own_code
 
 
@@ -24,10 +24,6 @@ def openness(model: nn.Module, loss: Any) -> str | None:
 
 def trainable_in(module: Any) -> list[Tensor]:
     return [p for p in module.parameters() if p.requires_grad] if isinstance(module, nn.Module) else []
-
-
-def default_loss(model: Any) -> nn.Module:
-    return model.default_loss() if hasattr(model, "default_loss") else WeightedLSLoss()
 
 
 def refuse_without_factors(model: nn.Module, loss: Any, **options: Any) -> None:
@@ -70,9 +66,10 @@ def check_problem(model: Any, data: Observations) -> None:
     if not isinstance(model, CP):
         raise TypeError('coupled tables are fitted by a CoupledCP as it is; for one table pass model["name"]')
     if model.shape != data.shape:
-        raise ValueError(
-            f"the model's shape {model.shape} differs from the data's {data.shape}; build it with data.shape"
-        )
+        remedy = "build it with data.shape"
+        if model.labels is not None and data.labels is not None:
+            remedy += ". To go on, add new labels by fold_in, and read the data with labels=model.labels"
+        raise ValueError(f"the model's shape {model.shape} differs from the data's {data.shape}; {remedy}")
     name_modes(model, data.labels or model.labels)
 
 

@@ -23,19 +23,20 @@ from ..losses import (
     has_open_width,
     is_builtin,
     listed_weights,
+    takes_rates,
 )
 from ..models import CP, check_formula, core_of, domain, is_bounded
 from .block import Block
 from .checks import (
     check_problem,
     checked_graphs,
-    default_loss,
     openness,
     per_mode,
     per_parameter,
     refuse_without_factors,
     trainable_in,
 )
+from .chosen_loss import chosen_loss
 from .entries import Entries
 from .penalty import Penalty
 from .prior import RowPrior
@@ -80,7 +81,7 @@ class Problem:
     ) -> None:
         check_problem(model, data)
         self.model, self.data = model, data
-        self.loss = default_loss(model) if loss is None else loss
+        self.loss = chosen_loss(model, loss)
         by_mode = {"smooth": smooth, "bias_ridge": bias_ridge, "context": context, "l1": l1}
         refuse_without_factors(model, self.loss, graphs=graphs, ridge_power=ridge_power, **by_mode)
         model = self.core
@@ -282,7 +283,7 @@ class Problem:
         model, edges, entries = self.core, wide(graph.weights[graph.weights > 0]), self.entries
         if not model.relative or len(edges) == 0:
             return model.mu
-        centre = entries.average() if model.bias else 0.0  # the offset explains the mean
+        centre = entries.average() if model.bias or takes_rates(self.loss) else 0.0  # what needs no graph
         loss = self.loss if isinstance(self.loss, EntryLoss) and is_builtin(self.loss) else WeightedLSLoss()
         missed = entries.average(lambda values: entry_costs(loss, torch.full_like(values, centre), values))
         typical = 2 * missed * entries.weight / entries.count or 1.0

@@ -29,10 +29,13 @@ from ._graph import unknown_parts as unknown_parts
 from ._labels import Labels
 from ._labels import mode_number as mode_number
 from ._matching import by_mode as by_mode
+from ._matching import index_maps as index_maps
+from ._matching import is_miscoded as is_miscoded
 from ._matching import looks_like_a_slip as looks_like_a_slip
 from ._matching import match as match
 from ._matching import matched as matched
 from ._matching import mismatch as mismatch
+from ._matching import same_named_modes as same_named_modes
 from ._matching import spellings as spellings
 from ._matching import warn_of_mismatch as warn_of_mismatch
 from ._matching import with_new_labels as with_new_labels

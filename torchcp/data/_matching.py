@@ -161,3 +161,33 @@ def _plain_forms(label: Any) -> list[str]:
 
 def _loose_forms(label: Any) -> list[str]:
     return [_LEADING_ZEROS.sub("", text.casefold()) for text in _plain_forms(label)[:1]]
+
+
+def same_named_modes(ours: Labels, theirs: Labels) -> list[int]:
+    """For each of our modes, theirs: that of the same name, or else the one in the same place."""
+    if ours.names and theirs.names and set(ours.names) == set(theirs.names):
+        return [theirs.names.index(name) for name in ours.names]
+    return list(range(len(ours)))
+
+
+def index_maps(ours: Labels, theirs: Labels) -> dict[int, NDArray[np.int64]]:
+    """For our modes whose labels differ from theirs: our index of each of their labels, or -1."""
+    maps = {}
+    for mode, source in enumerate(same_named_modes(ours, theirs)):
+        known, given = ours[mode], theirs[source]
+        if known is None or given is None or known is given:
+            continue
+        places = match(ours, mode, given)
+        if not np.array_equal(places, np.arange(len(given))):
+            maps[mode] = places
+    return maps
+
+
+def is_miscoded(ours: Labels | None, theirs: Labels | None) -> bool:
+    """Whether a mode or a label that both have is in different places, so that indices would mix them up."""
+    if ours is None or theirs is None or len(ours) != len(theirs):
+        return False
+    if same_named_modes(ours, theirs) != list(range(len(ours))):
+        return True
+    maps = index_maps(ours, theirs).values()
+    return any(((places >= 0) & (places != np.arange(len(places)))).any() for places in maps)

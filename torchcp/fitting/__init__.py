@@ -58,6 +58,7 @@ from ._solvers import value_of as value_of
 from ._starts import random_start as random_start
 from ._steps import after_fit as after_fit
 from ._steps import finish as finish
+from ._steps import found_nothing as found_nothing
 from ._steps import prepare as prepare
 from ._steps import resume as resume
 

@@ -8,6 +8,7 @@ from .._problem import Problem
 from ..data import Observations
 from ..optim import StopReason
 from ._scales import component_sizes, data_size, free_parameters
+from ._verdict import rates_are_floored
 
 _CANCELLING = -0.85  # the congruence at which two components count as degenerate
 _NAMED = 5
@@ -90,6 +91,12 @@ def after_fit(problem: Problem, reason: StopReason, history: list[float]) -> Non
             + ("" if change is None else f", with the objective still changing by {change:.1e} of itself")
             + '; raise max_iter or tol, or go on with init="keep"',
             ConvergenceWarning,
+        )
+    if rates_are_floored(problem):
+        warn(
+            "the model's output is never negative, so under the log link no rate is below 1, and many counts "
+            'are; use PoissonLoss(link="identity"), or a model with bias=True',
+            DataWarning,
         )
     model = problem.model
     if not problem.openness and len(model.shape) > 2:

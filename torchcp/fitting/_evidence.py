@@ -6,7 +6,7 @@ import torch
 
 from .._base import wide, widest
 from .._problem import Problem
-from ..losses import HuberLoss, RobustLoss, for_noise
+from ..losses import HuberLoss, RobustLoss, for_noise, takes_rates
 from ..models import bias_parameters, from_description
 from ._scales import Scales, component_sizes, data_size, least_noise, predictions, residual_size
 from ._solvers import polish
@@ -109,6 +109,8 @@ def _output_step(problem: Problem, scales: Scales) -> float:
 
 def squared_slopes(problem: Problem) -> float:
     """The sum over the entries of the square of the loss's derivative."""
+    if takes_rates(problem.loss):  # a few rates near zero would decide it, so its expected value stands in
+        return problem.entries.weight**2 / problem.entries.count * curvature(problem, 0.0)
     predicted = predictions(problem)
     with torch.enable_grad():
         (slopes,) = torch.autograd.grad(problem.data_term.value_at(predicted.requires_grad_()), predicted)
@@ -120,6 +122,8 @@ def curvature(problem: Problem, step: float) -> float:
 
     A penalty that suits least squares suits another loss when multiplied by this.
     """
+    if takes_rates(problem.loss):  # a step would cross zero; this is the Fisher information at the mean rate
+        return 1 / (problem.entries.average() or 1.0)
     centre = predictions(problem)
     above, level, below = (float(problem.data_term.value_at(centre + shift)) for shift in (step, 0.0, -step))
     ratio = (above - 2 * level + below) / (step**2 * Scales(problem).weight)

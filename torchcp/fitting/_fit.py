@@ -24,10 +24,11 @@ from ._options import Features, FitOptions, Init, Ridge, Smooth, refuse_for
 from ._prepare import generator, solver_context
 from ._progress import Bar, progress_bar
 from ._ranker import fit_ranker
+from ._relabel import coded_as, in_the_models_indices
 from ._result import FitResult
 from ._scales import component_sizes
 from ._solvers import SolverChoice, check_optimizer, iterate, make_solver, value_of
-from ._steps import after_fit, finish, prepare, restart
+from ._steps import after_fit, finish, found_nothing, prepare, restart
 
 _PAPER_ITERATIONS, _SWEEPS = 500, 1000
 
@@ -71,7 +72,8 @@ def fit(
             table, and so may `loss`, `ridge` and `validation`, which is otherwise of the first table.
         graphs: For a `CGTF`, a `Graph` for each of its graph modes. For another model with biases, graphs
             over any modes, by number or name, which tell what to expect of a slice from its neighbours.
-        loss: By default the model's own. Any module `loss(prediction, target[, weight])` will do.
+        loss: By default the model's own, or with `init="keep"` that of its last fit. Any module
+            `loss(prediction, target[, weight])` will do.
         solver: "als", "mm", "admm", "lbfgs" or "ncg"; "auto" takes the first of these that serves the
             problem, unless it samples ratings. "gibbs" samples, learns its own priors unless `ridge` is a
             number, and leaves the posterior mean in the model. "adam" takes mini-batches, and is "auto"
@@ -79,6 +81,7 @@ def fit(
             objective to a solver sets further options.
         init: "auto" searches among spare components; "nvecs" takes the n-mode singular vectors, "snmf"
             factorises the graphs, "random" draws factors, and "keep" goes on from the model as it is.
+            Rows that are kept or frozen follow their labels.
             Another module starts from its own weights, whose last layer "auto" scales to the data.
         ridge: The penalty on the factors, or on another module's weight matrices.
             "auto" chooses it from `data`, or by `validation` if given.
@@ -135,6 +138,10 @@ def fit(
         raise ValueError(
             "starts draws the factors anew, which this model does not store; fit several copies of it instead"
         )
+    if isinstance(model, nn.Module) and isinstance(data, Observations):
+        if not (graphs or smooth is not None):  # these go by the data's indices, and `prepare` then refuses
+            data = in_the_models_indices(model, data, init)
+        validation = coded_as(validation, data.shape, data.labels, "validation", "Leave those entries out")
     with progress_bar(progress, "starting") as bar:
         options = FitOptions(
             graphs=graphs,
@@ -167,6 +174,8 @@ def fit(
             if problem.regressed:  # unlike a minimum, a mean is not yet in the form with the lowest penalty
                 best.value = best.history[-1] = value_of(problem)
             after_fit(problem, best.reason, best.history)
+            if best.reason.converged and found_nothing(problem, best.reason):
+                best.reason = StopReason.NOTHING_FOUND
     return FitResult(
         best.reason,
         best.history,

@@ -18,6 +18,7 @@ from ._options import Choices
 from ._prepare import STARTS, generator, solver_context
 from ._probe import Probe
 from ._rescale import fit_loss, rescale_output
+from ._rivals import started_again
 from ._softmax import settled_for_softmax
 from ._solvers import SolverChoice, is_stepwise, make_solver
 from ._twin import Twin
@@ -71,47 +72,71 @@ def _settled(problem: Problem, choices: Choices) -> Problem:
     """The problem with a started model and with its penalties."""
     if isinstance(problem.loss, SoftmaxLoss):
         return settled_for_softmax(problem, choices)
-    matrices, solver, trainer = weight_matrices(problem.model), choices.solver, "lbfgs"
+    solver, trainer = choices.solver, None if choices.solver is None else "lbfgs"
     if solver is not None and (is_stepwise(solver, problem) or is_stepwise("auto", problem)):
         trainer = "adam"
-    problem = _started(problem, choices, None if solver is None else trainer)
+    twin = Twin.of(problem)
+    if twin is not None and (plain := _started_as_plain(problem, twin, choices, trainer)):
+        return _with_open_decay(plain, choices, trainer)
+    problem = _started(problem, choices)
+    if choices.init != "auto" or trainer is None:
+        return _with_open_decay(problem, choices, trainer)
+    start = snapshot(problem.modules)
+    if twin is not None:
+        _try_the_plain_start(problem, twin, choices, trainer)
+    settled = _with_open_decay(problem, choices, trainer)
+    if not is_stepwise("auto", problem) and started_again(settled, start, choices.seed):
+        return _with_open_decay(problem, choices, trainer)  # the first was chosen in the poor minimum
+    return settled
+
+
+def _started_as_plain(problem: Problem, twin: Twin, choices: Choices, trainer: str | None) -> Problem | None:
+    """A `CP` that acts as a plain one gets that one's start and penalties. None for any other."""
+    auto = choices.init == "auto"
+    # Further parameters may leave the output alone only at first, as an added constant of zero does.
+    if not ((twin.is_whole or not auto or trainer is None) and twin.is_alike()):
+        return None
+    before = snapshot(problem.modules)
+    if auto:
+        fit_loss(Probe(problem))
+    plain = twin.start(choices)
+    if twin.is_alike():
+        return plain.variant(problem.model)
+    problem.modules.load_state_dict(before)  # a forward that clips, say, differs only at the data's scale
+    return None
+
+
+def _started(problem: Problem, choices: Choices) -> Problem:
+    """Start the model in place, from its own weights unless a start is named."""
+    problem = _with_given_smoothness(problem, choices)
+    if choices.init in STARTS:
+        STARTS[choices.init](problem.variant(problem.core), generator(choices.seed))
+    if choices.init == "auto":
+        rescale_output(Probe(problem))
+        fit_loss(Probe(problem))
+    return problem
+
+
+def _try_the_plain_start(problem: Problem, twin: Twin, choices: Choices, trainer: str) -> None:
+    """It often finds the factors although the model is not plain. The better of the two starts stays."""
+    start = snapshot(problem.modules)
+    own, weights = train_briefly(problem, trainer, choices.seed), snapshot(problem.modules)
+    problem.modules.load_state_dict(start)
+    twin.start(dataclasses.replace(choices, ridge=None, validation=None, advise=False))
+    if not train_briefly(problem, trainer, choices.seed) < own:
+        problem.modules.load_state_dict(weights)
+
+
+def _with_open_decay(problem: Problem, choices: Choices, trainer: str | None) -> Problem:
+    matrices = weight_matrices(problem.model)
     if problem.ridge:  # given, or chosen for the factors
         matrices = {name: matrix for name, matrix in matrices.items() if matrix not in set(_factors(problem))}
-    if choices.ridge is not None or solver is None or not matrices:
+    if choices.ridge is not None or trainer is None or not matrices:
         return problem
     start = snapshot(problem.modules)
     problem = with_decay(problem, matrices, choices.validation, trainer, choices.seed)
     if choices.init != "auto":  # the training has only served to choose the decay
         problem.modules.load_state_dict(start)
-    return problem
-
-
-def _started(problem: Problem, choices: Choices, trainer: str | None) -> Problem:
-    """Start the model in place. A `CP` that acts as a plain one gets that one's start and penalties too."""
-    twin, auto = Twin.of(problem), choices.init == "auto"
-    # Further parameters may leave the output alone only at first, as an added constant of zero does.
-    if twin is not None and (twin.is_whole or not auto or trainer is None) and twin.is_alike():
-        before = snapshot(problem.modules)
-        if auto:
-            fit_loss(Probe(problem))
-        plain = twin.start(choices)
-        if twin.is_alike():
-            return plain.variant(problem.model)
-        problem.modules.load_state_dict(before)  # a forward that clips, say, differs only at the data's scale
-    problem = _with_given_smoothness(problem, choices)
-    if choices.init in STARTS:
-        STARTS[choices.init](problem.variant(problem.core), generator(choices.seed))
-    if not auto:
-        return problem
-    rescale_output(Probe(problem))
-    fit_loss(Probe(problem))
-    if twin is not None and trainer is not None:  # the plain start often finds the factors all the same
-        start = snapshot(problem.modules)
-        own, weights = train_briefly(problem, trainer, choices.seed), snapshot(problem.modules)
-        problem.modules.load_state_dict(start)
-        twin.start(dataclasses.replace(choices, ridge=None, validation=None, advise=False))
-        if not train_briefly(problem, trainer, choices.seed) < own:
-            problem.modules.load_state_dict(weights)
     return problem
 
 

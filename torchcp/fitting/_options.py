@@ -7,7 +7,7 @@ from typing import Any, Literal, get_args
 from torch import nn
 
 from .._base import check_choice, check_mode, check_number
-from .._problem import check_problem, default_loss
+from .._problem import check_problem, chosen_loss
 from ..data import Observations
 from ..models import CPAL1, Ranker, core_of
 from ._solvers import SolverChoice
@@ -62,7 +62,7 @@ def checked_choices(model: nn.Module, data: Observations, options: FitOptions) -
         ridge = check_number(options.ridge, "ridge")
     if options.validation is not None:
         check_problem(model, options.validation)
-    loss = default_loss(model) if options.loss is None else options.loss
+    loss = chosen_loss(model, options.loss)
     smooth, l1 = smoothness(options.smooth, data), mode_strengths(options.l1, "l1", data)
     return Choices(**vars(replace(options, loss=loss, ridge=ridge, smooth=smooth, l1=l1)))
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._base import MEDIAN_TO_DEVIATION, first_parameter, seeded, wide, widened
 from .._problem import Problem, masses_of
 from .._validation import hashed_sample
-from ..losses import RobustLoss, SoftmaxLoss, linearised, summed_loss
+from ..losses import RobustLoss, SoftmaxLoss, linearised, summed_loss, takes_rates
 from ..models import as_entries
 
 _SAMPLE, _PROBES, _QUARTERINGS = 2048, 4, 20
@@ -40,6 +40,10 @@ class Probe:
         if isinstance(problem.loss, RobustLoss):
             spread = MEDIAN_TO_DEVIATION * float((values - values.median()).abs().median()) or spread
         spread = spread or float(values.abs().max()) or 1.0
+        if takes_rates(problem.loss):  # a miss downwards would cross zero
+            self.in_data_units, self.spread = True, spread
+            self.cost = self.loss(self.values + spread)
+            return
         exact, near = self.loss(self.values), (self.loss(self.values + s * spread / 8) for s in (-1, 1))
         self.in_data_units = all(exact < missed for missed in near)
         self.spread = spread if self.in_data_units else 1.0

@@ -1,30 +1,36 @@
 """The steps around a solver's iterations, for a plain model, for any other, and for coupled tables."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
 
-from .._problem import CoupledProblem, Problem, check_model, openness
-from ..losses import SoftmaxLoss, TableLosses
-from ..models import CoupledCP, core_of
+from .._base import DataWarning, warn
+from .._problem import CoupledProblem, Problem, check_model, chosen_loss, openness
+from ..losses import SoftmaxLoss, TableLosses, describe_loss
+from ..models import CoupledCP, core_of, note_loss
 from ..optim import StopReason
 from . import _advice, _coupled, _finish
 from ._auto import auto_start
 from ._open import prepare_open
 from ._options import FitOptions, Init, checked_choices
 from ._prepare import prepare_plain, solver_context
+from ._relabel import rows_by_label
 from ._side import draw_start, given_side, regressed
 from ._sparsity import with_sparsity
 from ._starts import draw_scores, random_start
+from ._verdict import explains_nothing
 
 
 def prepare(model: Any, data: Any, options: FitOptions) -> Problem:
     """Check the problem, settle all that is "auto", and start the model. An error leaves it as it was."""
     check_model(model)
+    options = replace(options, loss=chosen_loss(model, options.loss, going_on=options.init == "keep"))
     if not isinstance(core_of(model), CoupledCP):
         choices = checked_choices(model, data, options)
-        return (prepare_open if openness(model, choices.loss) else prepare_plain)(model, data, choices)
+        with rows_by_label(model, data, choices.init):
+            return (prepare_open if openness(model, choices.loss) else prepare_plain)(model, data, choices)
     loss = options.loss
     if cause := openness(model, TableLosses(loss) if isinstance(loss, Mapping) else loss):
         raise ValueError(
@@ -66,10 +72,30 @@ def restart(problem: Problem, init: Init, random: torch.Generator) -> None:
 
 
 def finish(problem: Problem, *, canonical: bool = True, draw: Mapping[str, Any] | None = None) -> None:
+    note_loss(problem.model, describe_loss(problem.loss))
     if isinstance(problem, CoupledProblem):
         _coupled.finish_coupled(problem, canonical=canonical)
     else:
         _finish.finish(problem, canonical=canonical, draw=draw)
+
+
+def found_nothing(problem: Problem, reason: StopReason | None) -> bool:
+    """Whether a fit that has come to rest explains nothing, or nothing of its first table. It warns if so."""
+    if isinstance(problem, CoupledProblem):
+        name, first = next(iter(problem.tables.items()))
+        table = problem.model[name]
+        plain = Problem(table, problem.data[name], first.loss, distributed=first.entries.shards.active)
+        nothing = explains_nothing(plain, refit=False)
+    else:
+        nothing = explains_nothing(problem, sampled=reason is StopReason.SAMPLED)
+    if not nothing:
+        return False
+    warn(
+        "the model predicts no better than a constant does, so do not use it or its factors. The entries "
+        "are too few or too noisy for it, or the ridge is too high; give it more entries or a lower rank",
+        DataWarning,
+    )
+    return True
 
 
 def after_fit(problem: Problem, reason: StopReason, history: list[float]) -> None:

@@ -95,8 +95,16 @@ class Tuner:
         columns = ([*each.factors, *graph_weights(each).values()] for each in (model, origin))
         for ours, theirs in zip(*columns):
             ours[..., gone] = theirs[..., gone]
-        polish(trial := problem.variant(model), self._sweeps)
-        return trial, self.error_of(trial)
+        value = polish(trial := problem.variant(model), self._sweeps)
+        return trial, math.inf if _is_vanishing(trial, value) else self.error_of(trial)
+
+
+def _is_vanishing(trial: Problem, value: float) -> bool:
+    """Whether a model of zeros has a lower objective. Lists do not show that until the scores underflow."""
+    squares = trial.entries.squares
+    if not squares.background or trial.graphs or trial.penalty.context:
+        return False
+    return value * trial.divisor >= trial.entries.average(torch.square) * trial.entries.weight / 2
 
 
 def tune(

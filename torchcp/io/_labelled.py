@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from .._completion import CodedBlend
 from ..data import Labels, Observations, looks_like_a_slip, warn_of_mismatch
 from ..data._tables import Table, code_against, columns_for, free_name
-from ..losses import described_loss, in_data_units
-from ..models import CP, refinement
+from ..losses import in_data_units
+from ..models import CP, known_loss, refinement
 from ._contents import Options, PathLike
 from ._files import suffix_of
 from ._tables.opening import frame_table, open_table
@@ -83,7 +83,7 @@ def predicted_table(
     frame, indices = read_queries(table, model.shape, model.labels, options, strangers=model.bias)
     if isinstance(queries, pd.DataFrame):
         frame = queries.iloc[frame.index].copy()
-    loss = described_loss(model.fit_settings and model.fit_settings["loss"])
+    loss = known_loss(model)
     values, blend = as_numpy(in_data_units(loss, model.predict(torch.from_numpy(indices)))), refinement(model)
     texts = enumerate((isinstance(blend, CodedBlend) and blend.labels()) or ())
     frame[free_name("prediction", frame)] = with_texts(values, indices, dict(texts))

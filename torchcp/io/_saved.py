@@ -4,8 +4,9 @@ Version 1 holds the model's parameters and labels. Version 2 adds, under "comple
 into the model's predictions. Version 3 adds, under "slice_priors", what a fit learned from side information.
 Version 4 allows a list of modes as the model's "nonnegative", "l1" among the fit's penalties, censored
 cells in a completion, and the kind "CoupledCP". Version 5 adds the kinds "CompletionLayer" and "Ranker",
-and "SoftmaxLoss" as the fit's loss. Version 6 adds kinds of value to a completion. A model is written in
-the lowest version that holds it.
+and "SoftmaxLoss" as the fit's loss. Version 6 adds kinds of value to a completion. Version 7 allows a
+"link" in the fit's loss, and adds "loss" for a model without "fit_settings". A model is written in the
+lowest version that holds it.
 """
 
 import json
@@ -22,12 +23,15 @@ from torch import Tensor
 from .._base import FitWarning, rewiring, warn
 from .._completion import Blend, CensoredBlend, CodedBlend, describe, rebuild
 from ..data import Labels
+from ..losses import has_rates
 from ..models import (
     CP,
     CompletionLayer,
     CoupledCP,
     Ranker,
     from_description,
+    loss_note,
+    note_loss,
     own_code,
     refinement,
     set_refinement,
@@ -37,7 +41,7 @@ from ..models import (
 from ._contents import PathLike, ReadError
 from ._files import atomic, reading
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 _KEY = "torchcp"
 _COMPLETION, _PRIORS = "completion", "slice_priors"
 _LABELS = "labels"  # a tensor of JSON bytes: the labels of a long mode would outgrow the file's header
@@ -114,6 +118,8 @@ def load(path: PathLike, *, device: torch.device | str = "cpu") -> Any:
         if isinstance(model, CompletionLayer | Ranker):
             return model.to(device).eval()
         model.fit_settings = description["fit_settings"]
+        if "loss" in description:
+            note_loss(model, description["loss"])
         set_slice_priors(model, priors)
         if _COMPLETION in description:
             blend = rebuild(description[_COMPLETION], parts)
@@ -144,7 +150,19 @@ def _described(model: CP | CoupledCP, tensors: dict[str, Tensor]) -> dict[str, A
         description["version"] = 5
     if isinstance(blend, CodedBlend):
         description["version"] = 6
+    note = loss_note(model)
+    if note is not None and model.fit_settings is None and not _is_default(model, note["loss"]):
+        description.update(version=7, loss=note["loss"])
+    if note is not None and has_rates(note["loss"]):
+        description["version"] = 7
     return description
+
+
+def _is_default(model: CP | CoupledCP, loss: Mapping[str, Any] | None) -> bool:
+    """Whether a described loss is of the kind that the model takes unasked."""
+    if loss is not None and "tables" in loss:
+        return all(_is_default(model, each) for each in loss["tables"].values())
+    return loss is not None and loss["kind"] == type(model.default_loss()).__name__
 
 
 def is_constrained_or_coupled(model: CP | CoupledCP) -> bool:

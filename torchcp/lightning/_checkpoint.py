@@ -20,6 +20,8 @@ Version 4 allows a module of any other kind, for which "model" is None and "shap
 "CompletionLayer" as the model; "decay" among the settings; "scheduler_interval" and "top_k" among the
 options; and "SoftmaxLoss".
 
+Version 5 allows a "link" in a loss, and the reason "nothing_found".
+
 The weights of a compiled model have the names that they have without compiling. A checkpoint is written
 in the lowest version that holds it.
 """
@@ -35,8 +37,9 @@ from .._base import rewiring, uncompiled
 from ..io import PathLike, ReadError, checksum
 from ..models import CP, CompletionLayer, core_of, from_description, own_code
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 KEY = "torchcp"
+LIVE = "current_model_state"  # under `WeightAveraging` the weights that train; "state_dict" has their mean
 
 Record = dict[str, Any]
 Weights = dict[str, Tensor]
@@ -154,3 +157,8 @@ def iterate_of(checkpoint: Mapping[str, Any]) -> Record | None:
 
 def _crc(weights: Weights) -> int:
     return checksum({name: tensor.cpu().contiguous() for name, tensor in weights.items()})
+
+
+def put_weights(weights: dict[str, Any], of_model: Weights) -> None:
+    """Replace the model's part of a module's weights."""
+    weights.update({f"model.{name}": tensor for name, tensor in of_model.items()})

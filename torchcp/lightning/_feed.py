@@ -1,6 +1,6 @@
 """What a fit knows of its entries, whether they come from a `CompletionDataModule` or from any loader."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -70,11 +70,21 @@ def loader_feed(trainer: Any, model: nn.Module, *, needs_all: bool) -> Feed:
     if not count:
         raise ValueError("the loader has no entries; give it at least one")
     indices, values, weights = (None if c[0] is None else torch.cat(c) for c in zip(*batches))
-    shards, dataset = Shards(trainer.world_size > 1, device), getattr(loader, "dataset", None)
-    while isinstance(dataset, Subset):
-        dataset = dataset.dataset
-    shape, labels = (dataset.shape, dataset.labels) if isinstance(dataset, Observations) else domain(model)
+    shards = Shards(trainer.world_size > 1, device)
+    dataset = next(observations_in(loader), None)
+    shape, labels = domain(model) if dataset is None else (dataset.shape, dataset.labels)
     if shape is None:
         shape = tuple(int(shards.largest(float(column.max()))) + 1 for column in indices.T)  # type: ignore[union-attr]
     train = Observations(indices, values, shape, weights, "keep", labels=labels)
     return Feed(train, batched=length != 1, whole=not shards.total(not whole))
+
+
+def observations_in(loaders: Any) -> Iterator[Observations]:
+    """The `Observations` that a DataLoader reads, or each of several."""
+    several = loaders.values() if isinstance(loaders, Mapping) else loaders
+    for loader in several if isinstance(loaders, Mapping | list | tuple) else [loaders]:
+        dataset = getattr(loader, "dataset", None)
+        while isinstance(dataset, Subset):
+            dataset = dataset.dataset
+        if isinstance(dataset, Observations):
+            yield dataset

@@ -16,6 +16,7 @@ from ..fitting import (
     average_gradients,
     densify_gradients,
     estimate,
+    found_nothing,
     samples_of,
     solver_context,
     value_of,
@@ -213,6 +214,11 @@ class ModuleHooks(ModuleSetup):
         if problem is not None:
             with solver_context(self.device):
                 after_fit(problem, self.reason or StopReason.MAX_ITERATIONS, history=[])
+                # Steps have no rule to stop by, but those from a searched start begin at a minimum.
+                searched = self._options["init"] == "auto" and not problem.openness and self._sees_all
+                at_rest = searched and not cut_short if self.reason is None else self.reason.converged
+                if at_rest and found_nothing(problem, self.reason):
+                    self.reason = StopReason.NOTHING_FOUND
 
     @kept
     def on_validation_epoch_start(self) -> None:
@@ -238,8 +244,9 @@ class ModuleHooks(ModuleSetup):
 
     def _begin_scoring(self, scores: Scores) -> None:
         scores.reset()
-        if self._problem is None:
-            self._check_labels()
+        trainer = self.trainer
+        if self._problem is None or self._data is None:
+            self._check_labels(trainer.test_dataloaders if trainer.testing else trainer.val_dataloaders)
         # Within a fit, the scores are those that a checkpoint written now would get.
         self._scored = model, loss = self._scored_part(self._finished())
         k, self._lists = self._options.get("top_k"), None
@@ -266,7 +273,7 @@ class ModuleHooks(ModuleSetup):
 
     @kept
     def on_predict_start(self) -> None:
-        self._check_labels()
+        self._check_labels(self.trainer.predict_dataloaders)
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
         """Predictions in the units of the data, for indices or for a batch that begins with them.

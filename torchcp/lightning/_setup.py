@@ -7,6 +7,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 
 from .._problem import Problem
+from ..data import is_miscoded
 from ..fitting import (
     Epochs,
     FitOptions,
@@ -23,7 +24,7 @@ from ..optim import Solver
 from . import _layer
 from ._batches import BatchError
 from ._data import DataHooks, differ
-from ._feed import Feed, is_batched, loader_feed, module_feed
+from ._feed import Feed, is_batched, loader_feed, module_feed, observations_in
 from ._kept import kept
 from ._schedule import schedule_of
 from ._state import ModuleState
@@ -47,6 +48,13 @@ class ModuleSetup(ModuleState):
             self._check_fit()
             if self._data is not None and self._data.val_dataloader is None:
                 vars(self)["validation_step"] = None  # or `scale_batch_size` would ask it for batches
+
+    @kept
+    def on_fit_start(self) -> None:
+        # Lightning restores its loops only after this. A loader that was built for `configure_optimizers`,
+        # as by `estimated_stepping_batches`, would miss its saved position, and so is built again.
+        if self.trainer.ckpt_path is not None:
+            self.trainer.fit_loop._combined_loader = None  # noqa: SLF001
 
     @kept
     def teardown(self, stage: str) -> None:
@@ -98,8 +106,14 @@ class ModuleSetup(ModuleState):
             )
         Sharing(model).expect_graphs(data.graphs or ())
 
-    def _check_labels(self) -> None:
-        if self._data is not None and differ(domain(self.model)[1], self._data.labels):
+    def _check_labels(self, loaders: Any) -> None:
+        """Batches come as indices, which must mean what they meant in the model's fit."""
+        labels = domain(self.model)[1]
+        if self._data is not None:
+            wrong = differ(labels, self._data.labels)
+        else:
+            wrong = any(is_miscoded(labels, each.labels) for each in observations_in(loaders))
+        if wrong:
             raise ValueError(
                 "the data is coded with other labels than the model was fitted to; "
                 "read it with labels=module.model.labels"
@@ -186,7 +200,7 @@ class ModuleSetup(ModuleState):
     def _prepare(self, feed: Feed, solver: Any, own_optimizer: bool) -> Problem:
         options, fitted, distributed = self._options, self._settled is not None, self.trainer.world_size > 1
         if fitted:
-            self._check_labels()
+            self._check_labels(self.trainer.train_dataloader)
         if self._settled is not None and self._settled["question"] == self._question():
             samples = (callable(solver) or solver in ("auto", "gibbs")) and options["tol"] is None
             pilot_seed = self._settled.get("pilot_seed") if samples else None
@@ -224,7 +238,7 @@ class ModuleSetup(ModuleState):
             advise=feed.whole,
         )
         problem = prepare(self._network, feed.train, given)
-        if not feed.whole:  # the first batches need not reach the last slices
+        if not feed.whole and feed.train.labels is None:  # the first batches need not reach the last slices
             set_domain(self.model, *known)
         self._settle(problem)
         return problem

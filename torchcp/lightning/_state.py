@@ -13,7 +13,7 @@ from torch.optim.lr_scheduler import LRScheduler
 from torchmetrics import Metric
 
 from .._base import check_choice, check_count, check_number, first_parameter, is_hooked, uncompiled
-from .._problem import Problem, check_model, default_loss
+from .._problem import Problem, check_model, chosen_loss, linked_loss
 from ..data import Labels, Observations
 from ..fitting import (
     SOLVERS,
@@ -27,7 +27,7 @@ from ..fitting import (
     solver_context,
 )
 from ..io import PathLike, is_constrained_or_coupled
-from ..losses import SoftmaxLoss, TableLosses, describe_loss, described_loss
+from ..losses import SoftmaxLoss, TableLosses, describe_loss, described_loss, has_open_link, has_rates
 from ..models import (
     CP,
     CompletionLayer,
@@ -35,7 +35,9 @@ from ..models import (
     Holder,
     core_of,
     domain,
+    known_loss,
     model_copy,
+    note_loss,
     own_forward,
     set_domain,
     set_slice_priors,
@@ -84,7 +86,7 @@ class ModuleState(Keeper, Holder, Base):
             model: A `CP`, `CPAL1`, `CGTF` or `CoupledCP`, or any module that maps (B, N) indices to (B,)
                 values. A `CompletionLayer` is trained on samples, and takes the arguments from `seed` on.
             solver: One of those of `fit`. With mini-batches "auto" is "adam".
-            loss: By default the model's own. For a `CoupledCP` it may come by table.
+            loss: As in `fit`. For a `CoupledCP` it may come by table.
             init: The start, as in `fit`. A module that has been fitted goes on from where it is.
             ridge: The penalty on the factors, as in `fit`.
             smooth: Ordered modes along which the factors should be smooth, as in `fit`.
@@ -119,9 +121,9 @@ class ModuleState(Keeper, Holder, Base):
                 tol=tol,
                 top_k=top_k,
             )
-        self.loss = (
-            TableLosses(loss) if isinstance(loss, Mapping) else default_loss(model) if loss is None else loss
-        )
+        self._given_loss = (loss,)  # in a tuple, lest it become a submodule
+        keeps_weights = init == "auto" and optimizer is not None and core_of(model) is None
+        self.loss = self._chosen_loss(chosen_loss, going_on=init == "keep" or keeps_weights)
         if metrics and isinstance(self.loss, SoftmaxLoss):
             raise ValueError("metrics compare values, which SoftmaxLoss does not predict; leave them out")
         self.reason: StopReason | None = None
@@ -162,6 +164,12 @@ class ModuleState(Keeper, Holder, Base):
     def learning_rate(self, rate: float) -> None:
         self._options["learning_rate"] = check_number(rate, "learning_rate", positive=True)
         self._rate_was_set = True
+
+    def _chosen_loss(self, choose: Callable[..., Any], *, going_on: bool) -> nn.Module:
+        (given,) = self._given_loss
+        asked = self if has_open_link(given) and self._overrides("forward") else self.model
+        loss = choose(asked, given, going_on=going_on)
+        return TableLosses(loss) if isinstance(loss, Mapping) else loss
 
     def _overrides(self, method: str) -> bool:
         """Whether a subclass or the instance has its own. Lightning's compiled copy of ours is not."""
@@ -210,6 +218,7 @@ class ModuleState(Keeper, Holder, Base):
 
     def _settle(self, problem: Problem) -> None:
         loss = describe_loss(problem.loss)
+        note_loss(self.model, loss)
         self._settled = {"question": self._question(), "loss": loss, "settings": problem.settings()}
         if problem.regressed:
             self._settled["pilot_seed"] = self._options["seed"]
@@ -219,7 +228,12 @@ class ModuleState(Keeper, Holder, Base):
         settled = self._settled
         if settled and settled["loss"] and settled["question"]["loss"] == self._options["loss"]:
             return described_loss(settled["loss"])
-        return None if "loss" in self._lost else self.loss
+        if "loss" in self._lost:
+            return None
+        (given,) = self._given_loss
+        if settled is None and (given is None or has_open_link(given)):  # around a model that `fit` trained
+            return self._chosen_loss(chosen_loss, going_on=known_loss(self.model) is not None)
+        return self.loss
 
     def _scored_part(self, model: Any) -> tuple[CP, nn.Module | None]:
         """The model and the loss that scores and predictions are of: for coupled tables, the first."""
@@ -268,9 +282,14 @@ class ModuleState(Keeper, Holder, Base):
         if self._is_finished_apart:  # any checkpoint may be the last, and so must predict as a fit does
             model = self._finished(own := _checkpoint.model_weights(checkpoint))
             iterate = _checkpoint.pair(own, model.state_dict())
-            weights.update(model.state_dict(prefix="model."))
+            _checkpoint.put_weights(weights, model.state_dict())
         else:
             self._finished()
+        if (live := checkpoint.get(_checkpoint.LIVE)) is not None:
+            _checkpoint.rename(live, list(map(_checkpoint.bare, live)))
+            if self._problem is None and iterate is not None:  # the fit has ended, and finished the average
+                _checkpoint.put_weights(weights, model.state_dict())
+                _checkpoint.put_weights(live, iterate["weights"])
         if saved := checkpoint.get("hyper_parameters"):  # `save_hyperparameters` takes modules too
             checkpoint["hyper_parameters"] = {k: v for k, v in saved.items() if _checkpoint.is_plain_data(v)}
         custom = {name: code is not None for name, code in self._code.items()}
@@ -278,7 +297,9 @@ class ModuleState(Keeper, Holder, Base):
         side = slice_priors(model) is not None or "pilot_seed" in (self._settled or {})
         core, (shape, labels) = core_of(model), domain(model)
         later = {"decay", "scheduler_interval", "top_k"} & {*self._options, *(self.settings or {})}
-        if core is None or later or isinstance(self.loss, SoftmaxLoss):
+        if has_rates(self._options["loss"]) or self.reason is StopReason.NOTHING_FOUND:
+            version = 5
+        elif core is None or later or isinstance(self.loss, SoftmaxLoss):
             version = 4
         else:
             version = 3 if is_constrained_or_coupled(core) or "l1" in self._options else 2 if side else 1
@@ -313,10 +334,20 @@ class ModuleState(Keeper, Holder, Base):
             core.fit_settings = record["fit_settings"]
             set_slice_priors(core, record.get("slice_priors"))
         self._settled, self.history = record["settled"], list(record["history"])
+        if self._settled is not None:
+            note_loss(model, self._settled["loss"])
+        if self._given_loss != (None,) and self._options["loss"] is not None:  # an open link is the saved one
+            self.loss = self._chosen_loss(linked_loss, going_on=True)
+            self._options["loss"] = describe_loss(self.loss)
         self.reason = None if record["reason"] is None else StopReason(record["reason"])
         resuming = self._trainer is not None and self.trainer.state.fn == "fit"
         self._iterate = _checkpoint.iterate_of(checkpoint) if resuming else None
         self._optimizer_name = record["optimizer"] if resuming else None
+        if _checkpoint.LIVE in checkpoint:
+            if self._iterate is not None:  # the callback goes on averaging, in the solver's form
+                _checkpoint.put_weights(checkpoint["state_dict"], self._iterate["weights"])
+            self._iterate = None
+            _checkpoint.rename(checkpoint[_checkpoint.LIVE], self.state_dict())
         _checkpoint.rename(checkpoint["state_dict"], self.state_dict())
 
     @classmethod

@@ -10,7 +10,8 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ._base import EntryLoss, MajorisedLoss
+from ._base import EntryLoss, MajorisedLoss, is_builtin
+from ._likelihoods import PoissonLoss
 from ._robust import RobustLoss
 from ._squared import ImplicitLoss
 
@@ -58,3 +59,13 @@ def has_open_weights(loss: ImplicitLoss) -> bool:
 def listed_weights(loss: nn.Module, weights: Tensor | None) -> Tensor | None:
     """The entries' weights as the loss counts them."""
     return loss._compressed(weights) if isinstance(loss, ImplicitLoss) else weights
+
+
+def has_open_link(loss: Any) -> bool:
+    """Whether the model is to decide if its output is a rate or a log rate."""
+    return isinstance(loss, PoissonLoss) and loss.link is None and is_builtin(loss)
+
+
+def takes_rates(loss: Any) -> bool:
+    """Whether the output is a rate, so that the loss says nothing useful at or below zero."""
+    return isinstance(loss, PoissonLoss) and loss.link == "identity"

@@ -1,24 +1,48 @@
 """Negative log-likelihoods of counts and clicks."""
 
+from typing import Literal, get_args
+
 import torch
 from torch import Tensor
 
+from .._base import check_choice
 from .._kernels import traced
-from ._base import EntryLoss, MajorisedLoss
+from ._base import EntryLoss, MajorisedLoss, Reduction
+
+Link = Literal["log", "identity"]
+
+_LEAST_RATE = 1e-4  # as a share of the count; below it the logarithm goes on as a straight line
+_BELOW_ZERO = 100.0  # the weight of a negative rate's square, which keeps a signed model's loss bounded
 
 
 class PoissonLoss(EntryLoss):
-    """For counts y, with the model's output p as the logarithm of the rate: w (e^p - y p + y log y - y).
+    """For counts y with the rate m: w (m - y log m + y log y - y).
 
     This is half the deviance, which is zero at a perfect fit. `mean` turns outputs into rates.
+
+    Args:
+        link: With "log" the model's output is log m, and with "identity" it is m. By default `fit`,
+            `Objective` and `CompletionModule` take "identity" for a non-negative model without biases, whose
+            rates could otherwise not fall below 1, and else "log". Their `loss` is then a copy with that
+            link. Called by itself, the default is "log".
 
     Examples:
         >>> PoissonLoss()(torch.tensor([0.0]), torch.tensor([1.0]))
         tensor(0.)
+        >>> PoissonLoss(link="identity")(torch.tensor([0.5]), torch.tensor([0.0]))
+        tensor(0.5000)
     """
 
+    link: Link | None = "log"  # for a loss that was pickled without one
+
+    def __init__(self, reduction: Reduction = "mean", *, link: Link | None = None) -> None:
+        super().__init__(reduction)
+        if link is not None:
+            check_choice(link, "link", get_args(Link))
+        self.link = link
+
     def mean(self, prediction: Tensor) -> Tensor:
-        return prediction.exp()
+        return prediction.clamp(min=0) if self.link == "identity" else prediction.exp()
 
     def _check_targets(self, target: Tensor) -> None:
         if not traced(target) and (target < 0).any():
@@ -28,10 +52,16 @@ class PoissonLoss(EntryLoss):
             )
 
     def _costs(self, prediction: Tensor, target: Tensor) -> Tensor:
-        return prediction.exp() - target * prediction + (torch.xlogy(target, target) - target)
+        if self.link != "identity":
+            return prediction.exp() - target * prediction + (torch.xlogy(target, target) - target)
+        # A step onto a bound makes a rate exactly 0, where the cost and its slope must stay finite.
+        ratio = prediction / target.where(target > 0, 1)
+        floored = ratio.clamp(min=_LEAST_RATE)
+        logarithm = floored.log() - (_LEAST_RATE - ratio).relu() / _LEAST_RATE
+        return prediction - target - target * logarithm + _BELOW_ZERO * (-prediction).relu().square()
 
     def _linearised(self, target: Tensor) -> Tensor:
-        return (target + 0.5).log()
+        return target if self.link == "identity" else (target + 0.5).log()
 
 
 class BernoulliLoss(MajorisedLoss):

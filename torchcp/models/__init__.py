@@ -12,6 +12,10 @@ from ._constraints import checked_nonnegative as checked_nonnegative
 from ._coupled import CoupledCP
 from ._cp import CP
 from ._cpal1 import CPAL1
+from ._fitted_loss import fitted_loss as fitted_loss
+from ._fitted_loss import known_loss as known_loss
+from ._fitted_loss import loss_note as loss_note
+from ._fitted_loss import note_loss as note_loss
 from ._layer import COVERAGE as COVERAGE
 from ._layer import DEVIATIONS as DEVIATIONS
 from ._layer import CompletionLayer

@@ -11,6 +11,7 @@ from ..data import Labels, Observations, aligned_tables
 from ..losses import WeightedLSLoss
 from ._constraints import Nonnegative, checked_nonnegative
 from ._cp import CP
+from ._fitted_loss import loss_note, note_loss
 from ._open import Factorised
 from ._parts import clip_to_bounds, is_bounded
 from ._sharing import Sharing
@@ -102,6 +103,10 @@ class CoupledCP(Factorised):
             model.factors = _WeightedFactors(model.factors, self.factors[members[-1]])
         if self.labels is not None:
             model.labels = Labels([self.labels[name] for name in self.shape[table]], self.shape[table])
+        note = loss_note(self)
+        if note is not None:
+            loss = note["loss"]
+            note_loss(model, loss["tables"][table] if loss and "tables" in loss else loss)
         return model
 
     def forward(self, indices: Mapping[str, Any]) -> dict[str, Tensor]:

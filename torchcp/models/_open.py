@@ -106,7 +106,7 @@ def domain(model: nn.Module) -> tuple[tuple[int, ...] | None, Labels | None]:
     """The shape and the labels of the tensor that a model stands for, as far as they are known."""
     if (core := core_of(model)) is not None:
         return core.shape, core.labels
-    return getattr(_innermost(model), "_torchcp_domain", (None, None))
+    return getattr(innermost(model), "_torchcp_domain", (None, None))
 
 
 def set_domain(model: nn.Module, shape: tuple[int, ...] | None, labels: Labels | None) -> None:
@@ -114,12 +114,13 @@ def set_domain(model: nn.Module, shape: tuple[int, ...] | None, labels: Labels |
     if (core := core_of(model)) is not None:
         core.labels = labels
     else:
-        vars(_innermost(model))["_torchcp_domain"] = shape, labels
+        vars(innermost(model))["_torchcp_domain"] = shape, labels
 
 
 def note_data(model: nn.Module, data: Observations) -> None:
     set_domain(model, data.shape, domain(model)[1] if data.labels is None else data.labels)
 
 
-def _innermost(model: Any) -> nn.Module:
-    return _innermost(model.model) if isinstance(model, Holder) else uncompiled(model)  # type: ignore[attr-defined]
+def innermost(model: Any) -> nn.Module:
+    """The module that keeps what a fit notes: the model without a holder or a compiler around it."""
+    return innermost(model.model) if isinstance(model, Holder) else uncompiled(model)  # type: ignore[attr-defined]

@@ -36,6 +36,8 @@ class StopReason(StrEnum):
     """The allowed evaluations of the objective were used up."""
     NOT_FINITE = "not_finite"
     """The objective or its gradient is NaN or infinite."""
+    NOTHING_FOUND = "nothing_found"
+    """The solver came to rest, at a model that predicts no better than a constant."""
 
     @property
     def converged(self) -> bool:

@@ -9,12 +9,13 @@ from torch import Tensor, nn
 
 from .._base import DataWarning, check_number, warn
 from .._lists import Mode, check_finite, factor_model, mode_of, recipes_of
+from .._problem import chosen_loss
 from ..fitting import solver_context
 from ..losses import SoftmaxLoss
 from ..models import CP, slice_priors
 from ._new_rows import NewRows, of_mode
 from ._newcomers import Newcomers, read_newcomers
-from ._priors import fitted_loss, set_estimated_prior, set_fitted_prior
+from ._priors import set_estimated_prior, set_fitted_prior
 from ._side import SideRegression, extended_priors
 
 
@@ -72,7 +73,7 @@ def fold_in(
         newcomers = read_newcomers(model, new_data, mode, graphs, features, value)
         side = SideRegression(model, newcomers) if recipes_of(model, mode) is not None else None
         learned = side if side and side.sampled and ridge is None else None
-        loss = fitted_loss(model) if loss is None else loss
+        loss = chosen_loss(model, loss, going_on=True)
         if isinstance(loss, SoftmaxLoss):
             raise ValueError("fold_in cannot serve SoftmaxLoss; fit again, or use a Ranker for new users")
         rows = NewRows(model, learned.weighted() if learned else newcomers, loss)

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._base import wide, widest
 from .._problem import Problem
@@ -18,7 +18,6 @@ from ..losses import (
     RobustLoss,
     WeightedLSLoss,
     cross_gram,
-    described_loss,
     for_noise,
 )
 from ..models import CGTF, CP, kernel_factors
@@ -27,14 +26,6 @@ from ._new_rows import NewRows
 _TRIMMINGS = 10
 _TRIM = 2.0  # standard deviations beyond which a residual is cut back
 _TRIAL_VARIANCES = 100
-
-
-def fitted_loss(model: CP) -> nn.Module:
-    if model.fit_settings is None:
-        return model.default_loss()
-    if (loss := described_loss(model.fit_settings["loss"])) is None:
-        raise ValueError("the model was fitted with a loss that is not the package's; pass it again as loss=")
-    return loss
 
 
 def set_fitted_prior(rows: NewRows, settings: Mapping[str, Any], ridge: float | None) -> None:
