@@ -85,7 +85,8 @@ def _settled(problem: Problem, choices: Choices) -> Problem:
     if twin is not None:
         _try_the_plain_start(problem, twin, choices, trainer)
     settled = _with_open_decay(problem, choices, trainer)
-    if not is_stepwise("auto", problem) and started_again(settled, start, choices.seed):
+    retraced = choices.ridge is not None and choices.solver in ("auto", "lbfgs")  # the rivals' own method
+    if not is_stepwise("auto", problem) and started_again(settled, start, choices.seed, retraced=retraced):
         return _with_open_decay(problem, choices, trainer)  # the first was chosen in the poor minimum
     return settled
 

@@ -22,12 +22,12 @@ _AGREEING = 2  # rivals that reach the best minimum, after which no lower one is
 _EXPLAINED = 1e-3  # of what a typical miss costs; a lower loss leaves nothing to find
 
 
-def started_again(problem: Problem, start: Mapping[str, Any], seed: int) -> bool:
-    """Whether another start leads clearly lower than the model's weights do. The model then has its result.
+def started_again(problem: Problem, start: Mapping[str, Any], seed: int, *, retraced: bool) -> bool:
+    """Whether another start leads clearly lower than the model's weights do, and so has taken their place.
 
     A rival is the module's own `start` with the elements of each matrix shuffled. That draws anew from
     whatever distribution the user chose, without knowing the module's code. What an earlier fit has
-    trained is never given up.
+    trained is never given up. The winner is left trained, unless its way will be `retraced` by the fit.
     """
     rivals = min(_ENTRIES // problem.entries.count, _MOST_RIVALS)
     trained = [each for each in problem.model.parameters() if each.requires_grad and each.ndim > 1]
@@ -43,9 +43,11 @@ def started_again(problem: Problem, start: Mapping[str, Any], seed: int) -> bool
         problem.modules.load_state_dict(start)
         for matrix in trained:
             _shuffle(matrix, random)
+        drawn = snapshot(problem.modules)
         value = _trained(problem, seed)
         if value + _CLEARLY * abs(value) < lowest:
-            best, lowest = snapshot(problem.modules), value
+            best = drawn if retraced else snapshot(problem.modules)
+            lowest = value
             agreeing, explained = 0, _is_explained(problem)
         elif value < lowest + _CLEARLY * abs(lowest):
             agreeing += 1
