@@ -33,6 +33,13 @@ def test_a_model_that_is_no_better_than_a_constant_has_not_converged(data, optio
     assert result.reason is StopReason.NOTHING_FOUND and not result.converged
 
 
+def test_large_data_is_judged_on_a_sample(monkeypatch):
+    monkeypatch.setattr("torchcp.fitting._verdict._MOST_ENTRIES", 300)
+    assert fit(CP(SHAPE, 2), PLANTED).converged
+    with pytest.warns(DataWarning, match="no better than a constant"):
+        assert not fit(CP(SHAPE, 2), PLANTED, ridge=1e6).converged
+
+
 def test_weak_signals_constants_and_gross_outliers_are_not_taken_for_nothing():
     weak = synthetic.random_problem((30, 30, 30), 2, missing=0.8, noise=2.0).data
     assert fit(CP(weak.shape, 2), weak).converged

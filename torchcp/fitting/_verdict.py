@@ -3,6 +3,7 @@
 import copy
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,6 +20,7 @@ from ._solvers import polish
 _NOTHING = 0.01  # a gain over a constant, as a share of what a typical miss costs
 _VANISHED = 1e-3  # of the data's size
 _LEAST_ENTRIES = 500  # with fewer, a held-out tenth cannot tell a weak model from none
+_MOST_ENTRIES = 1 << 18  # of more, a sample is judged
 _WORK, _SWEEPS = 3e9, 15  # to forget the held-out entries: the most multiply-adds, and the sweeps
 _REMEMBERED = 0.2  # of a gain on noise, what a refit in the same local minimum keeps on held-out entries
 _AT_THE_FLOOR = 0.1  # a log rate
@@ -32,6 +34,8 @@ def explains_nothing(problem: Problem, *, sampled: bool = False, refit: bool = T
     """
     if isinstance(problem.loss, SoftmaxLoss):  # whose outputs are no values
         return False
+    if problem.entries.count > _MOST_ENTRIES:
+        problem, refit = _on_a_sample(problem), False
     probe, entries = Probe(problem), problem.entries
     outputs = predicted(problem.model, probe.indices) if problem.openness else probe.outputs()
     if entries.squares.background or probe.values.min() == probe.values.max():  # a constant may be right
@@ -63,6 +67,12 @@ def rates_are_floored(problem: Problem) -> bool:
     counts = probe.values[outputs < _AT_THE_FLOOR]
     shortfall = len(counts) - float(counts.sum())
     return bool(outputs.min() >= 0) and shortfall > _DEVIATIONS * math.sqrt(len(counts))
+
+
+def _on_a_sample(problem: Problem) -> Problem:
+    count = len(problem.data) * _MOST_ENTRIES // problem.entries.count  # this rank's share
+    places = np.random.default_rng(0).integers(max(len(problem.data), 1), size=count)
+    return problem.variant(graphs=False).variant(data=problem.data[np.sort(places)])
 
 
 def _constant_loss(problem: Problem, output: float) -> float:
