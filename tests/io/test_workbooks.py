@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from openpyxl.formatting.rule import ColorScaleRule
 from openpyxl.workbook.defined_name import DefinedName
+from openpyxl.worksheet.datavalidation import DataValidation
 from openpyxl.worksheet.formula import ArrayFormula, DataTableFormula
 from openpyxl.worksheet.table import Table
 
@@ -81,6 +82,7 @@ def test_filters_names_and_rules_that_span_the_data_grow_with_it(command):
     sheet, quoted = book.active, "'Bob''s & co'"
     sheet.auto_filter.ref = "A1:C6"
     sheet.conditional_formatting.add("C2:C6", ColorScaleRule(start_type="min", start_color="AA0000"))
+    sheet.add_data_validation(DataValidation("decimal", sqref="C2:C6"))
     book.create_sheet("other")
     names = {
         "everything": (f"{quoted}!$A$1:$C$6", f"{quoted}!$A$1:$D$7"),
@@ -96,6 +98,18 @@ def test_filters_names_and_rules_that_span_the_data_grow_with_it(command):
     assert {n: own.value for n, own in book.defined_names.items()} == {n: a for n, (_, a) in names.items()}
     assert book.active.auto_filter.ref == "A1:D7"
     assert [str(rule.sqref) for rule in book.active.conditional_formatting] == ["C2:C7"]
+    assert [str(rule.sqref) for rule in book.active.data_validations.dataValidation] == ["C2:C7"]
+
+
+def test_the_source_of_a_pivot_table_gains_rows_but_no_fields(command):
+    long_book().save("in.xlsx")
+    part = "xl/pivotCache/pivotCacheDefinition1.xml"
+    xml = """<cacheSource><worksheetSource ref="A1:C6" sheet="Bob's &amp; co"/></cacheSource>"""
+    with zipfile.ZipFile("in.xlsx", "a") as archive:
+        archive.writestr(part, xml)
+    assert command(LONG) == 0
+    with zipfile.ZipFile("out.xlsx") as archive:
+        assert archive.read(part).decode() == xml.replace("C6", "C7")
 
 
 @pytest.mark.parametrize("formula", [ArrayFormula("D2:D5", "=B2:B5*2"), DataTableFormula("D2:D5", r1="B2")])
