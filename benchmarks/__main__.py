@@ -13,6 +13,7 @@ SECTIONS = {
     "recovery": "Finding the right answer",
     "completion": "Completion",
     "imputer": "Tables",
+    "kinds": "Kinds of value",
     "layer": "The layer",
     "papers": "The papers' experiments",
     "coupled": "Sparse factors and coupled tables",

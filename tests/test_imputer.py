@@ -102,3 +102,9 @@ def test_a_pickle_of_an_earlier_release_fills_as_it_did(version, fills):
     assert [filled[0, 1], filled[1, 0]] == pytest.approx(fills, abs=1e-5)
     assert version == 1 or filled[0, 3] == "low"
     assert clone(imputer).get_params() == Imputer(bounds=(-1, None)).get_params()
+
+
+def test_a_pickle_with_a_relation_a_floor_and_a_reach_fills_as_it_did():
+    imputer = pickle.loads((Path(__file__).parent / "saved" / "imputer-v3.pickle").read_bytes())
+    filled = imputer.transform([[2.0, np.nan, 7.5], [9.0, np.nan, 8.0], [1e9, 3.0, np.nan]])
+    assert filled[:2, 1] == pytest.approx([5.5, -1.0]) and 3 < filled[2, 2] < 13

@@ -10,8 +10,8 @@ import torch
 
 import torchcp
 from torchcp import Labels, Observations, complete, fit_completion
+from torchcp._completion.claims.meters import rising
 from torchcp._completion.kinds import Angle, Category, Coding, Number
-from torchcp._completion.kinds.meters import _rising
 
 NAMES = ["level", "rain", "switch", "gust", "meter", "visits", "state", "size"]
 GIVEN = {"visits": "integer", "state": "category"}
@@ -55,15 +55,10 @@ def test_the_kinds_are_found_and_each_column_has_its_error():
     found = {"rain": "zeros", "switch": "binary", "gust": "angle", "meter": "cumulative", "size": "amount"}
     assert completion.kinds == found | GIVEN
     assert list(completion.column_errors) == NAMES
-    assert completion.column_errors["gust"] < 15 and completion.column_errors["state"] < 0.4
-    assert completion.error == pytest.approx(
-        np.sqrt(
-            np.mean(
-                ((completion.held_out_predictions - completion.held_out.values + 180) % 360 - 180).numpy()
-                ** 2
-            )
-        )
-    )
+    assert completion.column_errors["state"] < 0.4
+    errors = completion.held_out_predictions - completion.held_out.values
+    assert completion.error == pytest.approx(float(errors.square().mean().sqrt()))
+    assert ((errors[completion.held_out.indices[:, 1] == 3] + 180) % 360 - 180).square().mean().sqrt() < 15
 
 
 @pytest.mark.parametrize(
@@ -125,7 +120,7 @@ def test_decoding_undoes_encoding(seed):
 def test_runs_are_sorted_each_by_itself(seed):
     random = np.random.default_rng(seed)
     values, runs, places = random.normal(size=30), random.integers(-2, 4, 30), random.permutation(30)
-    result = _rising(*map(torch.tensor, (values, runs, places))).numpy()
+    result = rising(*map(torch.tensor, (values, runs, places))).numpy()
     for run in set(runs):
         np.testing.assert_array_equal(
             result[runs == run][places[runs == run].argsort()], np.sort(values[runs == run])

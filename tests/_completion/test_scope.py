@@ -8,7 +8,7 @@ import pytest
 import torch
 import xarray
 
-from torchcp import DataWarning, Observations, complete
+from torchcp import DataWarning, Labels, Observations, complete
 from torchcp._completion import Scope
 from torchcp.cli import main
 
@@ -49,6 +49,28 @@ def test_absent_steps_count_and_the_summary_says_why_gaps_stay(caplog):
     assert (
         "Left 5 of 8 gaps: 2 before or after their series, 3 in runs longer than max_gap=." in caplog.messages
     )
+
+
+@pytest.mark.parametrize("max_gap", [2, "2D"])
+def test_a_weekend_is_no_part_of_a_gap_but_a_lost_weekday_is(max_gap):
+    days = pd.bdate_range("2025-01-06", periods=40)
+    frame = pd.DataFrame({"a": np.arange(40.0), "b": 1.0}, days)
+    frame.iloc[[4, 5, 19, 20, 21, 30, 31], 0] = np.nan
+    frame = frame.drop(days[32])
+    left, _ = Scope.of(max_gap, True).left(
+        Observations.from_frame(frame), np.argwhere(frame.isna()), None, None, [0]
+    )
+    assert left.tolist() == [False] * 2 + [True] * 5
+
+
+@pytest.mark.parametrize("spell", [int, str, "Y{}".format, "{0} [YR{0}]".format])
+def test_years_as_columns_are_the_time(spell):
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(9, 6)), columns=map(spell, range(1990, 1996)))
+    frame.iloc[3, 1:4] = frame.iloc[5:8, 4] = frame.iloc[1, 0] = frame.iloc[0, 2] = np.nan
+    cells = np.argwhere(frame.isna())
+    data = Observations.from_dense(frame.to_numpy(), labels=Labels([None, frame.columns]))
+    left, _ = Scope.of(2, False).left(data, cells, None, None, [])
+    assert cells[left].tolist() == [[1, 0], [3, 1], [3, 2], [3, 3]]
 
 
 @pytest.mark.parametrize(

@@ -20,6 +20,7 @@ from .options import EFFORTS, Options
 from .procedure import build_completion
 from .result import Completion
 from .scope import MaxGap, Scope, warn_of_unobserved
+from .wild import wild_summary
 
 _HIGH_RANK = 100  # up to which a rank is cheap enough to be tried whatever the data
 
@@ -114,7 +115,9 @@ def fit_completion(
             cells = torch.from_numpy(gaps() if gaps else _unlisted(data)).to(data.indices.device)
             limits = bounds_of(censored, "censored", data, texts)
             data, beyond = infer_censored(data, cells, limits, options, within, bar)
-        return build_completion(data, columns, options, within, beyond, bar)
+        completion, wild = build_completion(data, columns, options, within, beyond, bar)
+    announce(wild_summary(wild), progress)
+    return completion
 
 
 def complete(

@@ -11,7 +11,8 @@ from ..data import Labels
 from ..models import CP
 from .bounds import Bounds
 from .censored import Censored
-from .kinds import Coding, Meters
+from .claims import Pinned
+from .kinds import Coding
 from .predictors import Predictor, SliceMean
 from .units import slices_of
 
@@ -73,7 +74,7 @@ class CodedBlend:
     blend: Blend
     usual: SliceMean
     coding: Coding
-    meters: Meters | None
+    pinned: Pinned | None
     bounds: Bounds | None
     censored: Censored | None
     texts: Tensor | None
@@ -89,7 +90,7 @@ class CodedBlend:
         cells = indices.to(self.usual.means.device)
         codes = self.codes(cells) if self.coding.widens else self.blend(cells, values.to(self.usual.means))
         fills, largest = self.coding.decoded(cells, codes), torch.finfo(values.dtype).max
-        fills = fills if self.meters is None else self.meters.predicted(cells, fills)
+        fills = fills if self.pinned is None else self.pinned.predicted(cells, fills)
         fills = fills.clamp(-largest, largest).to(values.dtype)
         fills = fills if self.bounds is None else self.bounds.clip(cells, fills)
         return (fills if self.censored is None else self.censored.predicted(cells, fills)).to(values.device)

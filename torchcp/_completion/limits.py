@@ -15,7 +15,10 @@ from .units import along, slice_moments
 
 _FREE_REACH = 4.0  # deviations from its column's mean that any fill may lie
 _FEWEST = 10  # held-out entries of a column, for its error to be known
-_ZEROS_COST = 0.01  # the share by which turning small fills into zeros may raise the squared error
+# The shares by which turning small fills into zeros may raise the squared error: on the held-out entries,
+# where luck may hide the cost, and if each fill is the mean of what its cell may hold.
+_ZEROS_COST = 0.01
+_EXPECTED_COST = 0.02
 
 
 @dataclass(frozen=True)
@@ -38,12 +41,26 @@ class Limits:
             bounds = Bounds(own.low.where(own.low.isfinite() | (own.high < 0), floor.low), own.high)
         return cls(bounds and bounds.opened(coding.mode, coding.coded), coding, bounds)
 
-    def tightened(self, setup: Setup, folds: Sequence[Fold], predictions: Tensor) -> "Limits":
-        """By what a mixture predicted for the held-out entries."""
+    def tightened(
+        self, setup: Setup, folds: Sequence[Fold], predictions: Tensor, settled: Tensor
+    ) -> "Limits":
+        """By what a mixture predicted for the held-out entries, of which a cycle has `settled` some as 0."""
         separate = setup.findings.separate
         codes = _leash(setup, folds, predictions).inside(self.codes) if separate else self.codes
-        coding = _with_thresholds(self.coding, folds, self.clipped(folds, predictions), separate)
+        coding = _with_thresholds(self.coding, folds, self.clipped(folds, predictions), settled, separate)
         return Limits(codes, coding, self.values)
+
+    def filled(self, cells: Tensor, codes: Tensor) -> Tensor:
+        """The values of some cells, from a mixture's codes for them."""
+        codes = codes if self.codes is None else self.codes.clip(self.coding.expanded(cells), codes)
+        return self._bounded(cells, self.coding.decoded(cells, codes))
+
+    def allowed(self, cells: Tensor, values: Tensor) -> Tensor:
+        """The nearest values that the cells can hold."""
+        return self._bounded(cells, self.coding.nearest(cells, values))
+
+    def _bounded(self, cells: Tensor, values: Tensor) -> Tensor:
+        return values if self.values is None else self.values.clip(cells, values)
 
     def clipped(self, folds: Sequence[Fold], predictions: Tensor) -> list[Tensor]:
         """The predicted codes of each fold, within their bounds."""
@@ -79,7 +96,7 @@ def _leash(setup: Setup, folds: Sequence[Fold], predictions: Tensor) -> Bounds:
 
 
 def _with_thresholds(
-    coding: Coding, folds: Sequence[Fold], codes: Sequence[Tensor], separate: bool
+    coding: Coding, folds: Sequence[Fold], codes: Sequence[Tensor], settled: Tensor, separate: bool
 ) -> Coding:
     """Raise each threshold for exact zeros until as many fills are 0 as values are, or the error rises."""
     number = next((n for n, form in enumerate(coding.forms) if isinstance(form, Zeros)), None)
@@ -90,13 +107,15 @@ def _with_thresholds(
     fills = torch.cat([each[: len(fold.values)] for each, fold in zip(codes, folds)]).clamp(min=0)
     thresholds = fills.new_zeros(len(coding.form_of))
     for column in (coding.form_of == number).nonzero()[:, 0].tolist() if separate else [slice(None)]:
-        chosen = columns == column if separate else slice(None)
+        chosen = (columns == column) & ~settled if separate else ~settled
         own, order = fills[chosen].sort()
         values, unit = truth[chosen][order], float(truth[chosen].norm(torch.inf)) if len(own) else 0.0
         squares, snapped = (((each - values) / (unit or 1.0)).square() for each in (own, 0))
-        costs = (snapped - squares).cumsum(0)[: int((values == 0).sum())]
-        if len(cheap := (costs <= _ZEROS_COST * squares.sum()).nonzero()):
-            thresholds[column] = own[cheap[-1, 0]]
+        cheap = (snapped - squares).cumsum(0) <= _ZEROS_COST * squares.sum()
+        cheap &= (own / (unit or 1.0)).square().cumsum(0) <= _EXPECTED_COST * squares.sum()
+        places = cheap[: int((values == 0).sum())].nonzero()
+        if len(places):
+            thresholds[column] = own[places[-1, 0]]
     return dataclasses.replace(
         coding, forms=[*coding.forms[:number], Zeros(thresholds), *coding.forms[number + 1 :]]
     )

@@ -1,6 +1,7 @@
 """The ensemble as a model of rows, which fills those that it has never seen."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Iterator, Sequence
 
@@ -10,15 +11,19 @@ from torch import Tensor
 from .._base import check_choice
 from ..data import Columns, Observations
 from ..fitting import progress_bar, solver_context
-from .ensemble import cross_validate, fitted, refitted
+from .claims import Claim, Fills, Floor
+from .ensemble import Fold, cross_validate, fitted, refitted
 from .kinds import Kinds
 from .limits import Limits
 from .members import Known, RowMember, Similar, rows_of
 from .options import EFFORTS, Options
-from .preparation import set_up
+from .preparation import Setup, set_up
 from .scores import Scores
+from .trial import Trial
+from .wild import Reach
 
 _FEWEST_ROWS = 12  # to weigh members by; with fewer, the first serves alone
+_BELOW_ZERO = 2.0  # held-out errors, from which one row's fill speaks against a floor
 
 
 class RowFiller:
@@ -28,6 +33,11 @@ class RowFiller:
         rows: In float64, with NaN in their gaps.
         samples: As in `Context`.
     """
+
+    # What a pickle of the second form lacks.
+    _claims: Sequence[Claim] = ()
+    _floor: Floor | None = None
+    _reach: Reach | None = None
 
     def __init__(
         self,
@@ -45,37 +55,67 @@ class RowFiller:
         )
         with solver_context(rows.device), progress_bar(False, "") as bar:
             setup = set_up(data, len(data), Columns(kinds, last=True), options, bar, independent=True)
-            context, self._limits = (
-                dataclasses.replace(setup.context, samples=samples),
-                Limits.of(setup, None),
-            )
-            setup = dataclasses.replace(setup, context=context)
-            self.kinds, final = setup.findings.named(data), Known(setup.codes, None, context)
-            if len(rows) < _FEWEST_ROWS:
-                self._members, self._weights = fitted(classes, final).members[:1], rows.new_ones(1, 1)
-                return
-            folds = cross_validate([*classes, _Means, Similar], setup)
-            scores = Scores(folds, context)
-            self._limits, mixture = self._limits.tightened(setup, folds, scores.predictions), scores.mixture
-            self._members = refitted(folds[-1].members, mixture.used, final).members
-            names = [member.name for member in mixture.members]
-            self._weights = mixture.weights[0].T[[names.index(member.name) for member in self._members]]
+            setup = dataclasses.replace(setup, context=dataclasses.replace(setup.context, samples=samples))
+            folds, predictions = self._weigh(setup, classes)
+            self._limits = Limits.of(setup, None)
+            rows = setup.data.to_dense()
+            verdict = Trial(setup, None, folds, predictions, functools.partial(self._codes, rows)).verdict()
+        self.kinds = verdict.findings.named(data)
+        self._limits = verdict.limits
+        self._claims = verdict.claims
+        self._floor = verdict.floor
+        self._reach = Reach.of(rows.where(setup.findings.measures, torch.nan))
 
     def __call__(self, rows: Tensor) -> Tensor:
         """A value for every gap."""
-        limits, coding, gaps = self._limits, self._limits.coding, rows.isnan().nonzero()
+        gaps = rows.isnan().nonzero()
+        tame = rows if self._reach is None else rows.masked_fill(self._reach.wild(rows), torch.nan)
+        cells = tame.isnan().nonzero()
+        with solver_context(rows.device):
+            codes = self._codes(tame, self._limits.coding.expanded(cells))
+            fills = Fills.plain(cells, self._limits.filled(cells, codes))
+            if not tame.isnan().all():
+                fills = self._corrected(Observations.from_dense(tame), fills, codes[: len(cells)])
+        return rows.index_put(gaps.unbind(1), fills.values[rows.isnan()[cells.unbind(1)]])
+
+    def _weigh(self, setup: Setup, classes: Sequence[type[RowMember]]) -> tuple[list[Fold], Tensor]:
+        """Fit the members and their weights. The result is the folds, and the mixture's codes for them."""
+        final = Known(setup.codes, None, setup.context)
+        scales = setup.context.units.scales
+        if setup.data.shape[0] < _FEWEST_ROWS:
+            self._members = fitted(classes, final).members[:1]
+            self._weights = scales.new_ones(1, 1)
+            return [], scales[:0]
+        folds = cross_validate([*classes, _Means, Similar], setup)
+        scores = Scores(folds, setup.context)
+        self._members = refitted(folds[-1].members, scores.mixture.used, final).members
+        names = [member.name for member in scores.mixture.members]
+        self._weights = scores.mixture.weights[0].T[[names.index(member.name) for member in self._members]]
+        return folds, scores.predictions
+
+    def _codes(self, rows: Tensor, cells: Tensor) -> Tensor:
+        """The mixture at some gaps of the rows' wider array."""
+        coding = self._limits.coding
+        asked, places = cells[:, 0].unique(return_inverse=True)
+        rows = rows[asked]
         codes = rows.new_full((len(rows), len(coding.variables)), math.nan)
         if not rows.isnan().all():
             known = coding.encoded(Observations.from_dense(rows))
             codes[known.indices.unbind(1)] = known.values
-        with solver_context(rows.device):
-            fills = torch.stack([member.fills(codes) for member in self._members])  # type: ignore[attr-defined]
-        cells = coding.expanded(gaps)
-        mixed = (self._weights[:, None] * fills).sum(0)[cells.unbind(1)]
-        values = coding.decoded(gaps, mixed if limits.codes is None else limits.codes.clip(cells, mixed))
-        return rows.index_put(
-            gaps.unbind(1), values if limits.values is None else limits.values.clip(gaps, values)
-        )
+        fills = torch.stack([member.fills(codes) for member in self._members])  # type: ignore[attr-defined]
+        return (self._weights[:, None] * fills).sum(0)[places, cells[:, 1]]
+
+    def _corrected(self, known: Observations, fills: Fills, codes: Tensor) -> Fills:
+        """Each row by itself. It refutes a floor if its other values cast doubt and its fill is far below."""
+        if self._floor is not None:
+            free = self._floor.unbounded(known, fills._replace(values=codes))
+            depths = _BELOW_ZERO * self._floor.errors[fills.cells[:, 1]]
+            below = (free.values < -depths) | (free.high < 0)
+            below &= self._floor.covers(fills.cells) & self._floor.doubted(known, free)
+            fills = free._replace(low=free.values, high=free.values).where(below, fills)
+        for claim in self._claims:
+            fills = claim.applied(known, fills, self._limits.allowed)
+        return fills
 
 
 class _Means(RowMember):

@@ -16,6 +16,7 @@ from .members import Context
 from .options import Options
 from .series import Series
 from .units import Units, find_units
+from .wild import find_wild
 
 _LEAST_KNOWN = 0.1  # of a matrix's cells, for it to be a table and no sparse list such as ratings
 _INFORMING_CELLS = 2**21  # that the codes of text may add to any table
@@ -24,13 +25,22 @@ _CODE_SCALE = 0.5  # of all codes alike, so that a rare level counts no more tha
 
 @dataclass(frozen=True)
 class Setup:
-    """The entries as `data` and as `codes`, and all that is known of them before any fit."""
+    """The entries as `data` and as `codes`, and all that is known of them before any fit.
+
+    Attributes:
+        wild: The entries that were set aside, and are in neither.
+        searched: Whether kinds, relations and wild values are looked for.
+        independent: Whether the rows are samples.
+    """
 
     data: Observations
     codes: Observations
     findings: Findings
     series: Series | None
     context: Context
+    wild: Observations
+    searched: bool
+    independent: bool
 
 
 def set_up(
@@ -42,12 +52,14 @@ def set_up(
     *,
     plain: bool = False,
     independent: bool = False,
+    wild: Observations | None = None,
 ) -> Setup:
     """Only the first entries are `measured`.
 
     Args:
         plain: Look for no kinds, and heed no text.
         independent: The rows are samples, which are no series and have no units of their own.
+        wild: The entries that have been set aside already.
     """
     named, random = set(smoothness(options.smooth, data)), generator(options.seed)
     survey = Survey(data, random)
@@ -64,6 +76,12 @@ def set_up(
     series = None if independent else Series.of(data, tracks, named, found)
     own, search = labelled or columns.last or units.mode == mode, not plain and measured == len(data)
     findings = find_kinds(data, columns.kinds, mode, series, own=own, search=search)
+    if wild is None and search:
+        flags = find_wild(data, findings.mode if findings.separate else None, series, robust=options.robust)
+        flags &= findings.measures[data.indices[:, findings.mode]]
+        if flags.any():  # they have misled the survey, the units and the kinds
+            rest = data[~flags]
+            return set_up(rest, len(rest), columns, options, bar, independent=independent, wild=data[flags])
 
     heeded = not plain and findings.mode == mode and mode not in options.graphs
     most = max(max(_INFORMING_CELLS, 2 * len(data)) // max(len(columns.rows) * len(columns.informing), 1), 4)
@@ -86,7 +104,9 @@ def set_up(
     context = Context(
         options, survey, wide, ordered, time, tracks, coding, strata, measured, units, random, bar
     )
-    return Setup(data, codes, findings, series, context)
+    return Setup(
+        data, codes, findings, series, context, data[:0] if wild is None else wild, search, independent
+    )
 
 
 def _column_mode(data: Observations, units: Units) -> int | None:

@@ -16,8 +16,6 @@ from .blend import Blend, CensoredBlend, CodedBlend, fingerprint
 from .bounds import Bounds
 from .censored import Censored
 from .ensemble import Fold, cross_validate, fitted, refitted
-from .kinds import Meters
-from .limits import Limits
 from .members import MEMBERS, Compact, Context, Known, Kriged, Member, Sampled, exact_fit, finished
 from .options import Options
 from .predictors import SliceMean
@@ -26,7 +24,8 @@ from .report import Report, measure
 from .result import Completion
 from .scores import Mixture, Scores
 from .structure import Structure, main_effects, with_effects_removed
-from .uncertainty import Spread, Trial, Uncertainty
+from .trial import Trial, Verdict
+from .uncertainty import FoldErrors, Spread, Uncertainty
 from .units import FEWEST_FOR_A_SPREAD, slice_moments
 
 _LEAST_TO_HOLD_OUT = 6  # entries; with fewer, the pattern serves alone
@@ -41,19 +40,18 @@ def build_completion(
     bounds: Bounds | None,
     censored: Censored | None,
     bar: Bar,
-) -> Completion:
-    """With `censored` cells, `data` ends in their fills."""
+) -> tuple[Completion, Observations]:
+    """The completion, and the wild entries that it set aside. With `censored`, `data` ends in their fills."""
     measured = len(data) - (0 if censored is None else len(censored.keys))
     exact = exact_fit(data, options) if len(data) < _LEAST_TO_REPORT and not columns.kinds else None
     setup = set_up(data, measured, columns, options, bar, plain=exact is not None)
-    context, limits = setup.context, Limits.of(setup, bounds)
+    context, data = setup.context, setup.data
     folds: list[Fold] = []
-    if exact is None and measured >= _LEAST_TO_HOLD_OUT:
+    predictions = context.units.scales[:0]
+    if exact is None and context.measured >= _LEAST_TO_HOLD_OUT:
         folds = cross_validate(MEMBERS, setup)
         scores = Scores(folds, context)
-        members, mixture = folds[-1].members, scores.mixture
-        limits = limits.tightened(setup, folds, scores.predictions)
-        codes = limits.clipped(folds, scores.predictions)
+        members, mixture, predictions = folds[-1].members, scores.mixture, scores.predictions
     else:
         members = fitted(
             [Sampled] if exact else [Sampled, Compact], Known(setup.codes, None, context)
@@ -71,23 +69,33 @@ def build_completion(
         sampled.structure = Structure(exact.model.rank, exact.model.bias, clear=True, saturated=False)
     model = None if compact is None else finished(compact.problem, data, sampled.ordered)
     average = _pattern_model(data, final) if model is None else copy.deepcopy(model)
-    set_refinement(average, _blend(setup, final, mixture, average, limits, censored, columns))
+    mixed = _mixed(final, mixture, average)
+
+    def codes_at(cells: Tensor) -> Tensor:
+        return mixed(cells, predictions.new_zeros(len(cells)))
+
+    verdict = Trial(setup, bounds, folds, predictions, codes_at).verdict()
+    limits = verdict.limits
+    set_refinement(average, _blend(setup, mixed, verdict, censored, columns))
 
     report, trials = Report(), []
     if measured >= _LEAST_TO_REPORT:
-        report = measure(setup, limits, folds, codes)
+        report = measure(setup, limits, folds, verdict.held)
         trials = [
-            Trial(
+            FoldErrors(
                 _spread(fold.members, final, mixture), fold.held.indices, fold.kinds, fold.held.values - own
             )
-            for fold, own in zip(folds, codes)
+            for fold, own in zip(folds, limits.clipped(folds, predictions))
         ]
     unknown = _unknown_slices(sampled, context)
-    _advise(data, unknown, sampled, context)
+    _advise(setup, unknown, sampled)
     spread, (vague, widest) = _spread(final.members, final, mixture), _vague(setup.codes, context, unknown)
     uncertainty = Uncertainty(spread, trials, context.survey.kind_of, vague, widest, context.strata)
-    kinds, structure = setup.findings.named(data), sampled.structure
-    return Completion(data, options, limits, kinds, structure, average, model, report, uncertainty, censored)
+    kinds, structure = verdict.findings.named(data), sampled.structure
+    completion = Completion(
+        data, options, limits, kinds, structure, average, model, report, uncertainty, censored
+    )
+    return completion, setup.wild
 
 
 def _pattern_model(data: Observations, final: Known) -> CP:
@@ -107,35 +115,31 @@ def _pattern_model(data: Observations, final: Known) -> CP:
     return model
 
 
-def _blend(
-    setup: Setup,
-    final: Known,
-    mixture: Mixture,
-    model: CP,
-    limits: Limits,
-    censored: Censored | None,
-    columns: Columns,
-) -> Blend | CodedBlend | None:
-    """What must be added to the model, or None if it is the whole answer."""
-    used, context, coding, findings = mixture.used, final.context, limits.coding, setup.findings
-    coded = len(coding.forms) > 1 or coding.widens or bool(findings.meters.any())
-    if len(used) == 1 and limits.codes is None and censored is None and not coded:
-        return None
+def _mixed(final: Known, mixture: Mixture, model: CP) -> Blend:
+    """The mixture without bounds. The pattern is its first predictor, so the model itself has no weight."""
     refits = {member.name: member for member in final.members}
-    others = [refits[member.name].predictor(final) for member in (used if coded else used[1:])]
-    weights, mode = mixture.weights[:, :, list(map(mixture.members.index, used))], context.strata
+    predictors = [refits[member.name].predictor(final) for member in mixture.used]
+    weights = mixture.weights[:, :, list(map(mixture.members.index, mixture.used))]
+    mode = final.context.strata
     if (weights == weights[:, :1]).all():
         weights, mode = weights[:, :1], None
-    weights = torch.nn.functional.pad(weights, (int(coded), 0))
-    parts = others, weights, context.survey.kind_of, mode, limits.codes, fingerprint(model)
-    if not coded:
-        return Blend(*parts) if censored is None else CensoredBlend(*parts, censored)
-    usual, texts = SliceMean.of(setup.codes, coding.mode), _texts(columns, len(coding.form_of))
-    blend = CodedBlend(Blend(*parts), usual, coding, None, limits.values, censored, texts)
-    if setup.series is None or not findings.meters.any():
-        return blend
-    meters = Meters.of(setup.data, setup.series, coding.mode, findings.meters, blend.codes)
-    return dataclasses.replace(blend, meters=meters)
+    weights = torch.nn.functional.pad(weights, (1, 0))
+    return Blend(predictors, weights, final.context.survey.kind_of, mode, None, fingerprint(model))
+
+
+def _blend(
+    setup: Setup, mixed: Blend, verdict: Verdict, censored: Censored | None, columns: Columns
+) -> Blend | CodedBlend | None:
+    """What must be added to the model, or None if it is the whole answer."""
+    limits, coding = verdict.limits, verdict.limits.coding
+    mixed = dataclasses.replace(mixed, bounds=limits.codes)
+    if len(coding.forms) > 1 or coding.widens or verdict.pinned is not None:
+        usual, texts = SliceMean.of(setup.codes, coding.mode), _texts(columns, len(coding.form_of))
+        return CodedBlend(mixed, usual, coding, verdict.pinned, limits.values, censored, texts)
+    added = dataclasses.replace(mixed, predictors=mixed.predictors[1:], weights=mixed.weights[:, :, 1:])
+    if censored is not None:
+        return CensoredBlend(**vars(added), censored=censored)
+    return added if added.predictors or limits.codes is not None else None
 
 
 def _texts(columns: Columns, count: int) -> Tensor | None:
@@ -183,9 +187,11 @@ def _vague(data: Observations, context: Context, unknown: list[Tensor]) -> tuple
     return vague, spreads.maximum(slice_moments(data, None)[2]).where(few, spreads)
 
 
-def _advise(data: Observations, unknown: list[Tensor], sampled: Sampled, context: Context) -> None:
+def _advise(setup: Setup, unknown: list[Tensor], sampled: Sampled) -> None:
+    data, context = setup.data, setup.context
     options = context.options
-    for mode, flags in enumerate(unknown):
+    for mode, empty in enumerate(unknown):
+        flags = empty.index_fill(0, setup.wild.indices[:, mode], False)
         if flags.any():
             warn(
                 f"{describe_slices(data, mode, flags)}. They are predicted as the mode's average slice, with "

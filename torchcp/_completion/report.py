@@ -25,21 +25,26 @@ class Report:
     column_errors: dict[Any, float] = field(default_factory=dict)
 
 
-def measure(setup: Setup, limits: Limits, folds: Sequence[Fold], codes: Sequence[Tensor]) -> Report:
-    """The figures for the mixture's `codes` in each fold. Categories count only if there is nothing else."""
+def measure(setup: Setup, limits: Limits, folds: Sequence[Fold], fills: Tensor) -> Report:
+    """The figures for the `fills` of all folds. Categories count only if there is nothing else.
+
+    A kind has its own measure of error only if the user named it. That of a found kind could hide that the
+    kind is wrong.
+    """
     held, kinds = joined(folds, coded=False)
     cells, survey = held.indices, setup.context.survey
-    coding, bounds = limits.coding, limits.values
+    coding, given = limits.coding, setup.findings.given
+    columns = cells[:, coding.mode]
+    truth = held.values.double()
 
     def decoded(parts: Sequence[Tensor]) -> Tensor:
         return torch.cat([coding.decoded(fold.values.indices, part) for fold, part in zip(folds, parts)])
 
     def misses(fills: Tensor) -> Tensor:
-        return coding.misses(cells, fills, held.values.double())
+        return coding.misses(cells, fills, truth).where(given[columns], fills - truth)
 
-    fills = decoded(codes) if bounds is None else bounds.clip(cells, decoded(codes))
     missed = misses(fills)
-    discrete, columns = coding.flags(lambda form: form.discrete), cells[:, coding.mode]
+    discrete = coding.flags(lambda form: form.discrete) & given
     counted = ~discrete[columns] | discrete[columns].all()
     tried = sorted(kinds[counted].unique().tolist(), key=lambda kind: -survey.kinds[kind].cells)
     errors = {survey.kinds[kind].name: _rms(missed[counted & (kinds == kind)]) for kind in tried}

@@ -32,8 +32,9 @@ class Completion:
         errors: That error for each kind of gap in the data, by name, with the most frequent first.
         baselines: The errors of "interpolation", the "slice mean" and the "mean" on the same entries as
             `error`, each along the mode that suits it best.
-        column_errors: For a table, the error of each column in its own units; for a category, the share of
-            wrong fills. The other figures leave categories out, unless there is nothing else.
+        column_errors: For a table, the error of each column in its own units. If you named its kind, that of
+            an angle is the shorter way round, and that of a category is the share of wrong fills. The other
+            figures leave such categories out, unless there is nothing else.
         kinds: The kind of each column that is no plain number; or under None, the kind of all values.
         baseline_error: That of the mean.
         held_out, held_out_predictions: Those entries, and what was predicted while they were hidden.
@@ -148,10 +149,8 @@ class Completion:
         return fills.double() if self._coded is None else self._coded.codes(cells)
 
     def _confined(self, values: Tensor, cells: Tensor, like: Tensor) -> Tensor:
-        values, meters, bounds = (
-            values.to(like.dtype),
-            self._coded.meters if self._coded else None,
-            self._limits.values,
-        )
-        values = values if meters is None else meters.confined(cells, values)
+        pinned = self._coded.pinned if self._coded else None
+        bounds = self._limits.values
+        values = values.to(like.dtype)
+        values = values if pinned is None else pinned.confined(cells, values)
         return (values if bounds is None else bounds.clip(cells.clamp(min=0), values)).to(like.device)

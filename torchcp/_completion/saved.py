@@ -10,7 +10,8 @@ from .._validation import Fibers, GapKinds
 from .blend import Blend, CensoredBlend, CodedBlend
 from .bounds import Bounds
 from .censored import Censored
-from .kinds import Angle, Category, Coding, Meters, Number, TwoValued, Whole, WideGapKinds, Zeros
+from .claims import Pinned
+from .kinds import Angle, Category, Coding, Number, TwoValued, Whole, WideGapKinds, Zeros
 from .predictors import Factors, Interpolation, SliceMean, Table
 from .units import Units
 
@@ -33,7 +34,7 @@ _PARTS: dict[str, tuple[Any, str]] = {
     "Category": (Category, "levels book"),
     "CodedBlend": (CodedBlend, "blend usual coding meters bounds censored texts"),
     "Coding": (Coding, "mode forms form_of firsts variables"),
-    "Meters": (Meters, "shape keys fills low high runs places"),
+    "Meters": (Pinned, "shape keys fills low high runs places"),
     "Number": (Number, ""),
     "TwoValued": (TwoValued, "levels"),
     "Whole": (Whole, ""),

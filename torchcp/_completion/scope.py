@@ -68,7 +68,8 @@ class Scope:
         reasons = (
             {} if self.extrapolate else {"before or after their series": ((before < 0) | (after < 0)).numpy()}
         )
-        clock, most = (series.steps, self.steps) if self.seconds is None else (series.seconds, self.seconds)
+        seconds = None if series.seconds is None else series.seconds - series.closed
+        clock, most = (series.steps, self.steps) if self.seconds is None else (seconds, self.seconds)
         if most is None:
             return reasons
         if clock is None:

@@ -1,13 +1,13 @@
 """The cells of an array as series in time."""
 
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from .._validation import keys_of
-from ..data import Observations, Tracks, grid_of, time_mode
+from ..data import Observations, Tracks, open_steps, time_mode, year_mode
 
 
 @dataclass(frozen=True)
@@ -16,8 +16,10 @@ class Series:
 
     Attributes:
         places: Of each slice, when all are sorted by track and time. The tensors below are in that order.
-        steps: The number of each time's step, which counts absent steps too if they are regular.
+        steps: The number of each time's step, which counts absent steps too if they are regular, but not
+            those at an hour or weekday that is never there.
         seconds: The times, if they have a calendar.
+        closed: How many of those seconds lay in such hours and weekdays.
     """
 
     mode: int
@@ -25,6 +27,7 @@ class Series:
     tracks: Tensor
     steps: Tensor
     seconds: Tensor | None
+    closed: Tensor | float = 0.0
 
     @classmethod
     def of(
@@ -34,16 +37,24 @@ class Series:
         device = data.values.device
         if tracks is not None and tracks.are_series:
             return cls.of_tracks(tracks, device)
-        mode, times = time_mode(data.labels, named) or (None, None)
+        mode, times = time_mode(data.labels, named) or (not named and year_mode(data.labels)) or (None, None)
         if (
             mode is None
             and (mode := max(sorted(named or found), key=data.shape.__getitem__, default=None)) is None
         ):
             return None
-        places, grid = torch.arange(data.shape[mode], device=device), times and grid_of(times)
-        steps = torch.from_numpy(grid.places).to(device) if grid else places
-        seconds = torch.from_numpy(times.elapsed).to(device) if times and times.dated else None
-        return cls(mode, places, torch.zeros_like(places), steps, seconds)
+        series = cls.along(mode, data.shape, device)
+        if times is None:
+            return series
+        steps, closed = (torch.from_numpy(each).to(device) for each in open_steps(times))
+        seconds = torch.from_numpy(times.elapsed).to(device) if times.dated else None
+        return replace(series, steps=steps, seconds=seconds, closed=closed)
+
+    @classmethod
+    def along(cls, mode: int, shape: Sequence[int], device: torch.device) -> "Series":
+        """In even steps."""
+        places = torch.arange(shape[mode], device=device)
+        return cls(mode, places, torch.zeros_like(places), places, None)
 
     @classmethod
     def of_tracks(cls, tracks: Tracks, device: torch.device) -> "Series":
@@ -66,6 +77,12 @@ class Series:
         keys, order = self._keys(data.indices, data.shape).sort()
         followed = self._together(keys[:-1], keys[1:])
         return order[:-1][followed], order[1:][followed]
+
+    def triples(self, data: Observations) -> Tensor:
+        """Shape (3, Q): the numbers of the entries between two others of their series, and of those."""
+        keys, order = self._keys(data.indices, data.shape).sort()
+        inside = self._together(keys[:-2], keys[2:])
+        return torch.stack([order[:-2][inside], order[1:-1][inside], order[2:][inside]])
 
     def ends(self, places: Tensor) -> tuple[Tensor, Tensor]:
         """The first and the last place of the tracks that these are on."""

@@ -60,7 +60,7 @@ class Spread:
 
 
 @dataclass(frozen=True)
-class Trial:
+class FoldErrors:
     """The errors on one fold's held-out entries, and the spread that was expected of them."""
 
     spread: Spread
@@ -83,7 +83,7 @@ class Uncertainty:
     def __init__(
         self,
         spread: Spread,
-        trials: Sequence[Trial],
+        trials: Sequence[FoldErrors],
         kind_of: GapKinds,
         unknown: Sequence[Tensor],
         widest: Tensor,

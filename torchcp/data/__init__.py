@@ -53,8 +53,10 @@ from ._synthetic import outlier_problem as outlier_problem
 from ._synthetic import random_problem as random_problem
 from ._times import Times as Times
 from ._times import grid_of as grid_of
+from ._times import open_steps as open_steps
 from ._times import time_mode as time_mode
 from ._times import times_of as times_of
+from ._times import year_mode as year_mode
 from ._unpack import unpack as unpack
 
 __all__ = ["Graph", "Labels", "Observations"]

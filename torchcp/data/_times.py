@@ -16,6 +16,8 @@ Spell = Callable[[NDArray[Any], NDArray[Any]], list[Any]]
 DAY = 86_400.0
 _TIME_NAME = re.compile(r"(?i)date|time|stamp|epoch|datum|zeit|^(t|ts|dt|year|yr|month|step|seconds?)$")
 EPOCH_SECONDS = (3e8, 4e9)  # from 1979 to 2096
+_YEAR = re.compile(r"(\D*)(1[789]\d\d|20\d\d|2100)(\.0|\D+\2\D*|\D*)")
+_MOST_YEARS = 402
 _JITTER = 0.2  # of a step
 _ON_THE_GRID = 0.98  # the share of the intervals that must be so near to whole steps
 _MOST_STEPS_PER_STAMP, _FEW_STEPS = 20, 10_000
@@ -144,6 +146,21 @@ def time_mode(labels: Labels | None, ordered: Any = ()) -> tuple[int, Times] | N
     return max(found, key=lambda each: (each[1].dated, len(each[1].wall)), default=None)
 
 
+def year_mode(labels: Labels | None) -> tuple[int, Times] | None:
+    """The longest mode whose labels are ascending years, as in 2001 or "Y2001", though no name says so."""
+    found = []
+    for mode, array in enumerate(labels or ()):
+        if array is None or not 2 < len(array) < _MOST_YEARS:
+            continue
+        matches = [match for label in array.tolist() if (match := _YEAR.fullmatch(str(label)))]
+        if len(matches) < len(array) or len({match[1] for match in matches}) > 1:
+            continue
+        years = np.array([int(match[2]) for match in matches])
+        if (np.diff(years) > 0).all():
+            found.append((mode, Times(years, np.zeros_like(years), lambda wall, _: [wall])))
+    return max(found, key=lambda each: len(each[1].wall), default=None)
+
+
 def grid_of(times: Times) -> Grid | None:
     """The grid of ascending times, if most of them are one step apart and nearly all a whole number."""
     ticks, unit, local = times.elapsed, "second" if times.dated else "", False
@@ -169,7 +186,8 @@ def missing_steps(times: Times) -> Times:
     """The steps that ascending, regular times lack; not those at an hour or weekday that is never there."""
     if len(times.wall) < 3 or (grid := grid_of(times)) is None:
         return times[:0]
-    if (count := grid.places[-1] + 1) > max(_MOST_STEPS_PER_STAMP * len(grid.places), _FEW_STEPS):
+    count = grid.places[-1] + 1
+    if _are_stray(grid):
         raise ValueError(
             f"the {len(grid.places):,} times from {times.wall[0]} to {times.wall[-1]} would become {count:,} "
             'regular steps; correct a stray time, or pass fill="empty"'
@@ -195,6 +213,21 @@ def missing_steps(times: Times) -> Times:
     return added
 
 
+def open_steps(times: Times) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+    """For ascending times, the number of each one's step, and the seconds before it that do not count.
+
+    Missing steps count if the times are regular. Those at an hour or weekday that is never there do not.
+    """
+    grid = grid_of(times)
+    if grid is None:
+        return np.arange(len(times.wall)), np.zeros(len(times.wall))
+    if grid.unit != "second" or _are_stray(grid):
+        return grid.places, np.zeros(len(times.wall))
+    own = np.unique(grid.places, return_inverse=True)[1]
+    steps = own + np.searchsorted(np.sort(missing_steps(times).instants), times.instants)
+    return steps, (grid.places - steps) * grid.step
+
+
 def with_missing_steps(labels: Labels) -> tuple[Labels, int, NDArray[np.int64]] | None:
     """The labels with the missing steps of their time mode, that mode, and each old label's new index."""
     import pandas as pd
@@ -206,6 +239,11 @@ def with_missing_steps(labels: Labels) -> tuple[Labels, int, NDArray[np.int64]] 
     longer = pd.Index(labels[mode]).append(pd.Index(new))[order]
     per_mode = [longer if n == mode else array for n, array in enumerate(labels)]
     return Labels(per_mode, labels.names), mode, order.argsort()[: len(times.wall)]
+
+
+def _are_stray(grid: Grid) -> bool:
+    """Whether the steps are far more than the times, as when one of those has a wrong year."""
+    return bool(grid.places[-1] + 1 > max(_MOST_STEPS_PER_STAMP * len(grid.places), _FEW_STEPS))
 
 
 def _are_month_ends(days: NDArray[np.datetime64]) -> bool:

@@ -3,7 +3,6 @@
 from .coding import Coding, WideGapKinds
 from .finding import Findings, Kinds, find_kinds, kinds_summary
 from .forms import Angle, Category, Number, TwoValued, Whole, Zeros
-from .meters import Meters
 
 __all__ = [
     "Angle",
@@ -11,7 +10,6 @@ __all__ = [
     "Coding",
     "Findings",
     "Kinds",
-    "Meters",
     "Number",
     "TwoValued",
     "Whole",

@@ -91,6 +91,10 @@ class Coding:
         """The errors: the shorter way round for an angle, and for a category 1 if it is wrong."""
         return self._mapped(cells, [], lambda form, chosen, _: form.misses(fills[chosen], truth[chosen]))
 
+    def nearest(self, cells: Tensor, values: Tensor) -> Tensor:
+        """The nearest values that the cells' forms have."""
+        return self._mapped(cells, [], lambda form, chosen, columns: form.nearest(values[chosen], columns))
+
     def ends(self, cells: Tensor, codes: Tensor, halves: Tensor, level: float) -> Tensor:
         return self._mapped(
             cells, [codes, halves], lambda form, _, columns, own, half: form.ends(own, columns, half, level)

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -12,6 +12,7 @@ from torch import Tensor
 from ..._base import CHUNK, check_choice
 from ...data import Observations, listed, match
 from ..series import Series
+from .angles import are_punctual, goes_round
 from .coding import Coding
 from .forms import Angle, Category, Number, TwoValued, Whole, Zeros
 
@@ -36,16 +37,41 @@ class Findings:
         separate: Whether the slices are columns, each of its own kind, or else all share one.
         kinds: Numbers of `NAMES`.
         amounts: Which are never negative.
+        given: Which have the kind that the user named. Any other kind is a hypothesis.
     """
 
     mode: int
     separate: bool
     kinds: Tensor
     amounts: Tensor
+    given: Tensor
 
     @property
     def meters(self) -> Tensor:
         return self.kinds == _CUMULATIVE
+
+    @property
+    def doubtful_amounts(self) -> Tensor:
+        """The columns that have merely not been seen below 0, and do not often rest there."""
+        named = self.given & (self.kinds == _AMOUNT)
+        return self.amounts & ~named & (self.kinds != _ZEROS) & self.separate
+
+    @property
+    def may_be_zero(self) -> Tensor:
+        """The columns in which an exact 0 may stand for nothing."""
+        return (self.kinds != _CATEGORY) & (self.kinds != _ANGLE) & ~(self.given & (self.kinds == _NUMBER))
+
+    @property
+    def measures(self) -> Tensor:
+        """The columns in which a value can be far from another."""
+        return (self.kinds != _CATEGORY) & (self.kinds != _BINARY) & (self.kinds != _ANGLE)
+
+    def without_amounts(self, columns: Tensor) -> "Findings":
+        kinds = self.kinds.masked_fill(columns & (self.kinds == _AMOUNT), _NUMBER)
+        return replace(self, kinds=kinds, amounts=self.amounts & ~columns)
+
+    def without_meters(self, columns: Tensor) -> "Findings":
+        return replace(self, kinds=torch.where(self.amounts, _AMOUNT, _NUMBER).where(columns, self.kinds))
 
     def titles(self, data: Observations) -> list[Any]:
         """What the user calls the columns."""
@@ -99,20 +125,19 @@ def find_kinds(
         amounts &= (zeros > 1) | (own or bool((groups.least >= 0).all()))
         kinds[amounts] = _AMOUNT
         kinds[amounts & (zeros >= _LEAST_ZEROS * groups.counts) & (zeros > 1)] = _ZEROS
+        angles = _named_as_angles(data, mode) & groups.span_a_turn(0.5) if separate else kinds < 0
         if series is not None and series.mode != mode:
-            kinds = _with_series(kinds, groups, series)
+            kinds[_never_fall(groups, series)] = _CUMULATIVE
+            angles = _turning(groups, series, angles)
+        kinds[angles] = _ANGLE
         if separate:
-            labels = data.labels and data.labels[mode]
-            hinted = [
-                n for n, name in enumerate(() if labels is None else labels) if _DIRECTION.search(str(name))
-            ]
-            kinds[hinted] = kinds[hinted].masked_fill(groups.span_a_turn(0.5)[hinted], _ANGLE)
             kinds[groups.two_valued & (groups.least < groups.most) & (groups.counts >= _FEWEST)] = _BINARY
     kinds = chosen.where(chosen >= 0, kinds)
     _check(data, mode, chosen, groups, series)
     kinds[(kinds == _CATEGORY) & groups.two_valued] = _BINARY
     plain = (kinds == _NUMBER) | (kinds == _ANGLE) | (kinds == _CATEGORY) | (kinds == _BINARY)
-    return Findings(mode, separate, kinds, (amounts & ~plain) | (kinds == _AMOUNT) | (kinds == _ZEROS))
+    amounts = (amounts & ~plain) | (kinds == _AMOUNT) | (kinds == _ZEROS)
+    return Findings(mode, separate, kinds, amounts, chosen >= 0)
 
 
 def kinds_summary(kinds: Mapping[Any, str]) -> str:
@@ -138,8 +163,10 @@ class _Groups:
             self.least.scatter_reduce_(0, self.of(indices), values.double(), "amin")
             self.most.scatter_reduce_(0, self.of(indices), values.double(), "amax")
         self.counts, self.at_least, self.at_most = (torch.zeros_like(self.least) for _ in range(3))
+        self.fractions = torch.zeros_like(self.least)
         for indices, values in parts:
             groups = self.of(indices)
+            self.fractions += self.tally(groups[values != values.round()])
             self.counts += self.tally(groups)
             self.at_least += self.tally(groups[values == self.least[groups]])
             self.at_most += self.tally(groups[values == self.most[groups]])
@@ -154,7 +181,7 @@ class _Groups:
     @property
     def turns(self) -> Tensor:
         """What a full turn would be, if the values were angles."""
-        return torch.where(self.most - self.least <= _TURNS[0], *_TURNS)
+        return torch.where((self.most - self.least <= _TURNS[0]) & (self.fractions > 0), *_TURNS)
 
     def span_a_turn(self, share: float) -> Tensor:
         """Whether they lie within one turn from 0 or around it, and cover that share of it."""
@@ -163,20 +190,42 @@ class _Groups:
         return within & (self.most - self.least > share * turns)
 
 
-def _with_series(kinds: Tensor, groups: _Groups, series: Series) -> Tensor:
-    """An angle jumps by a whole turn more readily than by half of one, and a total hardly ever falls."""
+def _named_as_angles(data: Observations, mode: int) -> Tensor:
+    labels = data.labels[mode] if data.labels else None
+    names = [""] * data.shape[mode] if labels is None else labels
+    return data.indices.new_tensor([bool(_DIRECTION.search(str(name))) for name in names], dtype=torch.bool)
+
+
+def _never_fall(groups: _Groups, series: Series) -> Tensor:
+    """But for a rare reset."""
     data = groups.data
     earlier, later = series.pairs(data)
-    group, values = groups.of(data.indices[earlier]), data.values[earlier].double()
-    changes = data.values[later] - values
-    rises, falls = groups.tally(group[changes > 0]), groups.tally(group[changes < 0])
+    columns = groups.of(data.indices[earlier])
+    changes = data.values[later].double() - data.values[earlier]
+    rises = groups.tally(columns[changes > 0])
+    falls = groups.tally(columns[changes < 0])
     dense = math.prod(data.shape) <= _CELLS_PER_READING * len(data)
-    kinds = kinds.masked_fill((rises >= _FEWEST) & (falls <= _MOST_RESETS * rises) & dense, _CUMULATIVE)
+    return (rises >= _FEWEST) & (falls <= _MOST_RESETS * rises) & dense
 
-    jumps, phases = changes.abs() / groups.turns[group], (values - groups.least[group]) / groups.turns[group]
-    wraps, halves = groups.tally(group[jumps > 0.75]), groups.tally(group[(jumps - 0.5).abs() < 0.25])
-    between = groups.tally(group[(phases - 0.5).abs() < 0.25]) > 0.1 * groups.counts  # a switch has none
-    return kinds.masked_fill(groups.span_a_turn(0.9) & between & (wraps > 2) & (2 * wraps > halves), _ANGLE)
+
+def _turning(groups: _Groups, series: Series, hinted: Tensor) -> Tensor:
+    """The columns that are `hinted` or jump by a turn more readily than by half of one, if borne out."""
+    if not (hinted | groups.span_a_turn(0.9)).any():
+        return hinted
+    data = groups.data
+    triples = series.triples(data)
+    columns = groups.of(data.indices[triples[1]])
+    turns = data.values[triples].double() / groups.turns[columns] + 0.5 * (groups.least < 0)[columns]
+    jumps = (turns[2] - turns[1]).abs()
+    wraps = groups.tally(columns[jumps > 0.75])
+    halves = groups.tally(columns[(jumps - 0.5).abs() < 0.25])
+    between = groups.tally(columns[(turns[1] - 0.5).abs() < 0.25]) > 0.1 * groups.counts  # a switch has none
+    jumping = groups.span_a_turn(0.9) & between & (wraps > 2) & (2 * wraps > halves)
+    steps = series.steps[series.places[data.indices[:, series.mode]]][triples]
+    for column in jumping.nonzero()[:, 0].tolist():
+        resets = (columns == column) & (jumps > 0.75) & (steps[2] - steps[1] == 1)
+        jumping[column] = not are_punctual(steps[2, resets])
+    return (hinted | jumping) & goes_round(columns, turns, hinted)
 
 
 def _angle(values: Tensor) -> Angle:

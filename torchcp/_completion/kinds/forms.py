@@ -33,6 +33,10 @@ class Number:
     def misses(self, fills: Tensor, truth: Tensor) -> Tensor:
         return fills - truth
 
+    def nearest(self, values: Tensor, columns: Tensor) -> Tensor:
+        """The nearest values that a form of one code has."""
+        return values
+
     def ends(self, codes: Tensor, columns: Tensor, halves: Tensor, level: float) -> Tensor:
         """An interval of shape (2, Q), given the half widths of the codes' own."""
         return self.decoded(torch.stack([codes - halves, codes + halves]), columns)
@@ -46,6 +50,9 @@ class Number:
 class Whole(Number):
     def decoded(self, codes: Tensor, columns: Tensor) -> Tensor:
         return codes[..., 0].round()
+
+    def nearest(self, values: Tensor, columns: Tensor) -> Tensor:
+        return values.round()
 
 
 @dataclass(frozen=True)
@@ -118,6 +125,9 @@ class TwoValued(_Discrete):
     """It is its own code. `levels` has the lower and the higher value of each column."""
 
     levels: Tensor
+
+    def nearest(self, values: Tensor, columns: Tensor) -> Tensor:
+        return self.decoded(values[:, None], columns)
 
     def _distribution(self, codes: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
         levels = self.levels[columns]

@@ -1,0 +1,146 @@
+"""The search for columns that the others give all but exactly, in a table with gaps."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+# Errors are in deviations of the column that is predicted.
+_PROMISING = 0.2
+_TIGHT = 0.1
+_ROUNDING_ERRORS = 2.0  # within which a relation must hold
+_GAIN = 0.3  # the most that a relation's error may be, beside that of a fill which it gives
+_CHANCE = 0.05  # that any set of as many columns fits so well
+_LEAST_PRECISION = 2.5  # of a column given the others, for it to be worth a fit
+_ALWAYS_TRIED = 8  # columns, since gaps that depend on the values distort the correlations
+_LEAST_EIGENVALUE = 0.03  # correlations over different rows cannot show less
+_MOST_TERMS = 40
+_SPARE_ROWS = 2
+_SIGNIFICANT = 4.0  # standard errors of a coefficient
+_EXCEPTIONS = 0.02  # the share of the rows that may not add up
+_FEW_ROWS = 8  # with which a ratio may be known better than a line
+EXACT = 1e-6  # an error that single precision may cause
+_SINGULAR = 1e-14  # of the largest eigenvalue
+
+
+class Relation(NamedTuple):
+    """row @ coefficients = offset, with `error` as the root mean square on rows that the fit has not seen."""
+
+    coefficients: Array
+    offset: float
+    error: float
+
+
+class Scales(NamedTuple):
+    """For each column, in its deviations: its 0, the error of its fills, and its finest step."""
+
+    zeros: Array
+    errors: Array
+    steps: Array
+
+
+class _Fit(NamedTuple):
+    slopes: Array
+    intercept: float
+    misses: Array
+
+    @property
+    def error(self) -> float:
+        return float(np.sqrt(np.mean(self.misses**2)))
+
+
+def exact_relations(rows: Array, scales: Scales) -> Iterator[Relation]:
+    """Independent relations among standardised columns that hold to rounding, and that the fills miss."""
+    known = ~np.isnan(rows)
+    filled = np.nan_to_num(rows)
+    pairs = known.T.astype(float) @ known
+    eigenvalues, vectors = np.linalg.eigh(filled.T @ filled / np.maximum(pairs, 1))
+    precision = vectors / np.maximum(eigenvalues, _LEAST_EIGENVALUE) @ vectors.T
+    free = np.count_nonzero(filled, axis=0) > 0
+    for tried, target in enumerate(np.argsort(-precision.diagonal(), kind="stable")):
+        if tried >= _ALWAYS_TRIED and precision[target, target] < _LEAST_PRECISION:
+            return
+        if not free[target]:
+            continue
+        free[target] = False
+        nearest = np.argsort(-abs(precision[target]), kind="stable")
+        relation = _relation(rows, scales, target, nearest[free[nearest]][:_MOST_TERMS])
+        if relation is None:
+            free[target] = True
+        else:
+            yield relation
+
+
+def _relation(rows: Array, scales: Scales, target: int, terms: NDArray[np.intp]) -> Relation | None:
+    """Take as many of the terms as leave enough complete rows, and then drop those that add nothing."""
+    complete = np.logical_and.accumulate(~np.isnan(rows[:, [target, *terms]]), 1).sum(0)[1:]
+    terms = terms[: max(np.count_nonzero(complete >= np.arange(len(terms)) + 2 + _SPARE_ROWS), 1)]
+    if not len(terms) or complete[0] < 2:
+        return None
+    terms = terms[_needed(_agreeing(_complete(rows[:, [target, *terms]])))]
+    if not len(terms):
+        return None
+    table = _agreeing(np.unique(_complete(rows[:, [target, *terms]]), axis=0))
+    fits = [(_fitted(table), len(table) - len(terms) - 1)]
+    if len(table) < _FEW_ROWS:
+        fits.append((_fitted(table, scales.zeros[[target, *terms]]), len(table) - len(terms)))
+    fit, spare = min(fits, key=lambda each: each[0].error)
+    coefficients = np.zeros(rows.shape[1])
+    coefficients[target] = 1
+    coefficients[terms] = -fit.slopes
+    error = max(fit.error, EXACT)
+    gain = error / (abs(coefficients) * scales.errors).max()
+    rounding = _ROUNDING_ERRORS * np.sqrt(np.sum((coefficients * scales.steps) ** 2) / 12)
+    if not (fit.error < min(max(rounding, EXACT), _TIGHT) and gain < _GAIN and fit.slopes.any()):
+        return None
+    chance = math.comb(rows.shape[1], len(terms) + 1) * gain**spare
+    return Relation(coefficients, fit.intercept, error) if chance < _CHANCE else None
+
+
+def _complete(table: Array) -> Array:
+    return table[~np.isnan(table).any(1)]
+
+
+def _fitted(table: Array, origin: Array | None = None) -> _Fit:
+    """The first column from the others, through their means or an origin, and each row's miss if left out."""
+    centre = table.mean(0) if origin is None else origin
+    target = table[:, 0] - centre[0]
+    terms = table[:, 1:] - centre[1:]
+    weights = np.linalg.pinv(terms.T @ terms, _SINGULAR, hermitian=True) @ terms.T
+    slopes = weights @ target
+    leverages = (terms * weights.T).sum(1) + (origin is None) / len(table)
+    misses = (target - terms @ slopes) / np.maximum(1 - leverages, EXACT)
+    # A row that alone decides a slope is predicted by nothing.
+    return _Fit(slopes, float(centre[0] - centre[1:] @ slopes), np.where(leverages > 1 - EXACT, 1.0, misses))
+
+
+def _agreeing(table: Array) -> Array:
+    """Without the few rows that fit worst, if the others then fit ten times better."""
+    if len(table) < 3 * table.shape[1] + _FEW_ROWS:
+        return table
+    fit = _fitted(table)
+    rest = table[np.argsort(abs(fit.misses))[: -1 - int(_EXCEPTIONS * len(table))]]
+    return rest if fit.error > max(10 * _fitted(rest).error, EXACT) else table
+
+
+def _needed(table: Array) -> NDArray[np.intp]:
+    """Which of the other columns the first one needs, by backward elimination; none if they fit it poorly."""
+    kept = np.arange(1, table.shape[1])
+    centred = table - table.mean(0)
+    gram = centred.T @ centred + EXACT**2 * len(table) * np.eye(table.shape[1])
+    while len(kept) > 1:
+        inverse = np.linalg.inv(gram[np.ix_(kept, kept)])
+        slopes = inverse @ gram[kept, 0]
+        squares = np.sum((centred[:, 0] - centred[:, kept] @ slopes) ** 2)
+        variance = max(squares / max(len(table) - len(kept) - 1, 1), EXACT**2)
+        if variance > _PROMISING**2:
+            return kept[:0]
+        losses = slopes**2 / inverse.diagonal()
+        if losses.min() > _SIGNIFICANT**2 * variance:
+            break
+        kept = np.delete(kept, losses.argmin())
+    return kept - 1

@@ -1,0 +1,164 @@
+"""Relations that hold in every fiber: parts and their total, one measure in two units, a product."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...data import Observations
+from .base import Allowed, Claim, Fills, fiber_numbers, is_dense, unfolded
+from .regression import EXACT, Scales, exact_relations
+
+_MOST_SLICES = 100
+_MOST_FIBERS = 600  # that are searched
+_DECIDED = 0.1  # of a fill's variance, below which the relations alone give its range
+_FEW_ROUNDINGS = 30.0  # a fill that is known so well has no range
+_UNASKED = 100.0  # the standardised variance of a gap that has no fill
+_REACH = 4.0  # deviations within which a relation holds
+_ROUNDS = 4  # in each of which one fill of a fiber is held at a value that it can have
+_NUMBERS_AT_ONCE = 2**22
+
+
+@dataclass(frozen=True)
+class Relations(Claim):
+    """coefficients @ x = offsets + noise, for the standardised values x of each fiber, or their logarithms.
+
+    The fills are conditioned on it as independent normal guesses. So a lone gap is solved for, and several
+    share the difference by their variances.
+
+    Attributes:
+        centres, scales, variances: Of the flagged slices' values, and the standardised ones of their fills.
+        noise: The variance of each relation.
+    """
+
+    logarithmic: bool
+    centres: Tensor
+    scales: Tensor
+    variances: Tensor
+    coefficients: Tensor
+    offsets: Tensor
+    noise: Tensor
+
+    def corrected(self, known: Observations, fills: Fills, allowed: Allowed) -> Fills:
+        fibers, rows = fiber_numbers(fills.cells, known.shape, self.mode).unique(return_inverse=True)
+        places = rows, (self.slices.cumsum(0) - 1)[fills.cells[:, self.mode]]
+        guesses = self._standard(unfolded(known.to_dense(), self.mode)[fibers][:, self.slices], slice(None))
+        variances = torch.zeros_like(guesses)
+        variances[places] = self.variances[places[1]]
+        guesses[places] = self._standard(fills.values, places[1])
+        # A gap without a fill, or a value without a logarithm, could be anything.
+        variances[guesses.isnan()] = _UNASKED
+        guesses.nan_to_num_(0, 0, 0)
+
+        means, doubts = self._conditioned(guesses, variances)
+        decided = doubts[places] < _DECIDED * variances[places]
+        margins = _REACH * doubts[places].where(doubts[places] > (_FEW_ROUNDINGS * EXACT) ** 2, 0).sqrt()
+        for _ in range(_ROUNDS):
+            nearest = self._standard(
+                allowed(fills.cells, self._restored(means[places], places[1])), places[1]
+            )
+            moves = torch.zeros_like(means).index_put_(places, (nearest - means[places]).abs().nan_to_num())
+            moves *= variances > 0
+            held = (moves > EXACT) & (moves.argmax(1, keepdim=True) == _numbers(moves))
+            if not held.any():
+                break
+            guesses = guesses.index_put(places, nearest).where(held, guesses)
+            variances = variances.masked_fill(held, 0)
+            means = self._conditioned(guesses, variances)[0]
+
+        values, low, high = (
+            allowed(fills.cells, self._restored(means[places] + shift, places[1]))
+            for shift in (0, -margins, margins)
+        )
+        moved = fills._replace(values=values)
+        moved = moved._replace(low=low, high=high).where(decided, moved)
+        return moved.where(values.isfinite() & ~((fills.values < 0) & self.logarithmic), fills)
+
+    def _standard(self, values: Tensor, columns: Tensor | slice) -> Tensor:
+        values = values.where(values > 0, torch.nan).log() if self.logarithmic else values
+        return (values - self.centres[columns]) / self.scales[columns]
+
+    def _restored(self, standard: Tensor, columns: Tensor) -> Tensor:
+        values = self.centres[columns] + self.scales[columns] * standard
+        return values.exp() if self.logarithmic else values
+
+    def _conditioned(self, guesses: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+        """The means and variances of fibers, given the relations."""
+        means, doubts = [], []
+        step = max(_NUMBERS_AT_ONCE // self.coefficients.numel(), 1)
+        for guess, variance in zip(guesses.split(step), variances.split(step)):
+            covariances = self.coefficients * variance[:, None]
+            gains = torch.linalg.solve(covariances @ self.coefficients.T + self.noise.diag(), covariances)
+            misfits = self.offsets - guess @ self.coefficients.T
+            means.append(guess + (gains * misfits[..., None]).sum(1))
+            doubts.append((variance - (gains * covariances).sum(1)).clamp(min=0))
+        return torch.cat(means), torch.cat(doubts)
+
+
+def find_relations(
+    data: Observations, modes: Sequence[int], columns: int, measures: Tensor, errors: Callable[[int], Tensor]
+) -> list[Relations]:
+    """Those along some modes that hold to rounding and that the fills miss, with the tightest last.
+
+    Args:
+        columns, measures: The mode of the columns, and which of them hold no labels or angles.
+        errors: For a mode, the held-out error in each slice, or NaN.
+    """
+    if not is_dense(data):
+        return []
+    array = data.to_dense().index_fill_(columns, (~measures).nonzero()[:, 0], torch.nan)
+    found: list[Relations] = []
+    for mode in modes if measures.all() else [columns]:
+        if 1 < data.shape[mode] <= min(_MOST_SLICES, array.numel() // 2):
+            found += _along(unfolded(array, mode), mode, errors(mode))
+    return sorted(found, key=lambda each: -float(each.noise.min()))
+
+
+def _along(fibers: Tensor, mode: int, errors: Tensor) -> Iterator[Relations]:
+    """Among the values, and among the logarithms of the slices that are positive."""
+    positive = ~(fibers <= 0).any(0)
+    fibers = _fullest(fibers).double()
+    steps = _finest_steps(fibers)
+    for logarithmic in (False, True):
+        values = fibers.where(positive, torch.nan).log() if logarithmic else fibers
+        centres = values.nanmean(0)
+        unit = (values - centres).nan_to_num().abs().amax(0)  # so that the squares are finite
+        scales = unit * ((values - centres) / unit).square().nanmean(0).sqrt()
+        rows = (values - centres) / scales
+        per_unit = fibers.pow(-2).nanmean(0).sqrt() if logarithmic else 1.0
+        variances = (
+            (errors / (fibers.nanmean(0) if logarithmic else 1.0) / scales)
+            .square()
+            .nan_to_num(1.0, 1.0)
+            .clamp(EXACT**2, 1)
+        )
+        parts = -centres / scales, variances.sqrt(), (steps * per_unit / scales).nan_to_num(0, 0, 0)
+        relations = list(exact_relations(rows.cpu().numpy(), Scales(*(each.cpu().numpy() for each in parts))))
+        if relations:
+            coefficients, offsets, misses = (fibers.new_tensor(np.array(part)) for part in zip(*relations))
+            slices = (coefficients != 0).any(0)
+            units = centres[slices], scales[slices], variances[slices]
+            noise = misses.square()
+            yield Relations(mode, slices, logarithmic, *units, coefficients[:, slices], offsets, noise)
+
+
+def _finest_steps(fibers: Tensor) -> Tensor:
+    """The least difference between two values of each slice, beyond that of floating-point sums."""
+    differences = fibers.sort(0).values.diff(dim=0).nan_to_num(0.0)
+    return differences.where(differences > EXACT * differences.sum(0), torch.inf).amin(0)
+
+
+def _fullest(fibers: Tensor) -> Tensor:
+    """Some fibers from all over the array, of which those with the fewest gaps are preferred."""
+    if len(fibers) <= _MOST_FIBERS:
+        return fibers
+    ties = torch.rand(
+        len(fibers), generator=torch.Generator().manual_seed(0), dtype=torch.float32, device="cpu"
+    )
+    return fibers[(fibers.isnan().sum(1) + ties.to(fibers.device)).topk(_MOST_FIBERS, largest=False).indices]
+
+
+def _numbers(rows: Tensor) -> Tensor:
+    return torch.arange(rows.shape[1], device=rows.device)

@@ -1,0 +1,212 @@
+"""The trial of what the known values suggest: a claim corrects the fills, unless witnesses refute it."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._base import CHUNK
+from .._validation import contains, keys_of
+from ..data import absent_indices
+from .bounds import Bounds
+from .claims import Claim, Fills, Floor, Pinned, Relations, Rising, find_relations, zero_phases
+from .ensemble import Fold
+from .evidence import CLEAR, Witnesses, support
+from .kinds import Findings
+from .limits import Limits
+from .preparation import Setup
+from .units import slice_moments
+
+_FEWEST = 5  # held-out entries of a slice, for its error to be known
+_LOUDEST = 9.0  # held-out variances that one witness may count for
+_ROUNDING = 1e-6  # of a slice's spread; a smaller error is none
+_HARMLESS = 0.01  # the share of the squared error that a claim may cost
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What stands after the trial.
+
+    Attributes:
+        claims: Those that correct the fills, in that order, each for the slices that did not refute it.
+        floor: The amounts that other columns could have refuted, and did not.
+        held: The corrected fills of the held-out entries of all folds.
+        pinned: Those of the gaps.
+    """
+
+    findings: Findings
+    limits: Limits
+    claims: list[Claim]
+    floor: Floor | None
+    held: Tensor
+    pinned: Pinned | None
+
+
+class Trial:
+    """There are two kinds of witness, and both compare the fills with a claim to those without.
+
+    At held-out entries the truth is known. But they lie among the known values, and a claim may fail only
+    in the gaps, as a thermometer's floor does in a lost winter. So at each gap where known values cast
+    doubt on it, the plain fill stands for the truth. If the claim is true, it gains at least as much on
+    the first as it seems to lose on the second.
+
+    Args:
+        predictions: The mixture's codes for the held-out entries of all folds.
+        codes_at: Its codes for cells of the wider array, once it has seen all entries.
+    """
+
+    def __init__(
+        self,
+        setup: Setup,
+        bounds: Bounds | None,
+        folds: Sequence[Fold],
+        predictions: Tensor,
+        codes_at: Callable[[Tensor], Tensor],
+    ) -> None:
+        self._setup = setup
+        self._data = setup.data
+        self._bounds = bounds
+        self._folds = folds
+        self._predictions = predictions
+        self._codes_at = codes_at
+        self._cells = torch.cat([self._data.indices[:0].long(), *(fold.values.indices for fold in folds)])
+        self._truth = torch.cat([self._data.values[:0], *(fold.values.values for fold in folds)]).double()
+        self._cycles = self._zero_phases()
+
+    def verdict(self) -> Verdict:
+        findings = self._setup.findings
+        limits, held = self._limited(findings)
+        errors = self._errors(findings.mode, held)
+        relations = self._relations(held)
+        floor = Floor.of(self._data, findings.mode, findings.doubtful_amounts, relations, errors)
+        if floor is not None:
+            refuted = self._below_zero(floor)
+            floor = dataclasses.replace(floor, slices=floor.slices & ~refuted)
+            if refuted.any():
+                findings = findings.without_amounts(refuted)
+                limits, held = self._limited(findings)
+
+        claims: list[Claim] = []
+        proposed = [*self._cycles, *relations, *self._meters()]
+        if not proposed:
+            return Verdict(findings, limits, claims, floor, held.values, None)
+        gaps = plain = self._gap_fills(limits, self._gaps(proposed))
+        for claim in proposed:
+            corrected = self._corrected(claim, held, limits), claim.applied(self._data, gaps, limits.allowed)
+            refuted = self._refuted(claim, (held, gaps), corrected)
+            if isinstance(claim, Rising):
+                refuted &= ~findings.given
+                findings = findings.without_meters(refuted)
+            claims.append(dataclasses.replace(claim, slices=claim.slices & ~refuted))
+            held = corrected[0].where(claims[-1].covers(held.cells), held)
+            gaps = corrected[1].where(claims[-1].covers(gaps.cells), gaps)
+        pinned = Pinned.of(gaps, plain.values, self._data.shape)
+        return Verdict(findings, limits, claims, floor, held.values, pinned)
+
+    def _relations(self, held: Fills) -> list[Relations]:
+        setup, coding = self._setup, self._setup.context.coding
+        if not setup.searched:
+            return []
+        modes = [coding.mode] if setup.independent else range(len(self._data.shape))
+        measures = coding.flags(lambda form: form.width == 1)
+        return find_relations(self._data, modes, coding.mode, measures, lambda mode: self._errors(mode, held))
+
+    def _zero_phases(self) -> list[Claim]:
+        setup, findings = self._setup, self._setup.findings
+        if setup.independent or not setup.searched:
+            return []
+        columns = findings.may_be_zero
+        return [*zero_phases(self._data, findings.mode, columns, setup.series, separate=findings.separate)]
+
+    def _meters(self) -> list[Claim]:
+        series, findings = self._setup.series, self._setup.findings
+        if series is None or not findings.meters.any():
+            return []
+        return [Rising(findings.mode, findings.meters, series)]
+
+    def _below_zero(self, floor: Floor) -> Tensor:
+        """The columns whose floor is refuted. It is tried first, since all other fills must respect it."""
+        limits, held = self._limited(self._setup.findings.without_amounts(floor.slices))
+        gaps = floor.unbounded(self._data, self._gap_fills(limits, self._gaps([floor])))
+        corrected = [floor.corrected(self._data, fills, limits.allowed) for fills in (held, gaps)]
+        return self._refuted(floor, (held, gaps), corrected)
+
+    def _refuted(self, claim: Claim, plain: Sequence[Fills], corrected: Sequence[Fills]) -> Tensor:
+        """Flag the claim's slices. Each sequence has the fills of the held-out entries and of the gaps."""
+        findings, (held, gaps) = self._setup.findings, plain
+        spreads = slice_moments(self._data, claim.mode)[2]
+        errors = self._errors(claim.mode, held)
+        units = errors.where(~errors.isnan(), spreads).maximum(_ROUNDING * spreads)
+        apart = findings.separate or claim.mode != findings.mode
+
+        def witnesses(truth: Tensor, before: Fills, after: Fills, allowance: float) -> Witnesses:
+            slices = before.cells[:, claim.mode]
+            without, within = (((each.values - truth) / units[slices]).square() for each in (before, after))
+            gains = (without - within).nan_to_num(0.0).clamp(-_LOUDEST, _LOUDEST)
+            return Witnesses(slices * apart, gains + allowance)
+
+        doubted = corrected[1].where(claim.doubted(self._data, gaps), gaps)
+        weights = support(
+            len(claim.slices),
+            witnesses(self._truth, held, corrected[0], _HARMLESS),
+            witnesses(gaps.values, gaps, doubted, 0.0),
+        )
+        return claim.slices & ((weights if apart else weights[0]) < -CLEAR)
+
+    def _corrected(self, claim: Claim, held: Fills, limits: Limits) -> Fills:
+        """The held-out entries' fills under a claim, which sees what their fold saw."""
+        data, modes = self._data, range(len(self._data.shape))
+        keys = keys_of(data.indices, data.shape, modes)
+        sizes = [len(fold.values) for fold in self._folds]
+        parts = []
+        for fills in map(Fills._make, zip(*(part.split(sizes) for part in held))) if sizes else ():
+            hidden = contains(keys_of(fills.cells, data.shape, modes).sort().values, keys)
+            parts.append(claim.applied(data[~hidden], fills, limits.allowed))
+        return Fills(*map(torch.cat, zip(*parts))) if parts else held
+
+    def _limited(self, findings: Findings) -> tuple[Limits, Fills]:
+        """The limits under some findings, and the held-out entries' fills within them."""
+        limits = Limits.of(dataclasses.replace(self._setup, findings=findings), self._bounds)
+        if not self._folds:
+            return limits, Fills.plain(self._cells, self._truth)
+        zeros = Fills.plain(self._cells, self._truth)
+        for cycle in self._cycles:
+            zeros = cycle.applied(self._data, zeros, limits.allowed)
+        limits = limits.tightened(self._setup, self._folds, self._predictions, zeros.settled)
+        parts = zip(self._folds, self._predictions.split([len(fold.held) for fold in self._folds]))
+        values = torch.cat([limits.filled(fold.values.indices, codes) for fold, codes in parts])
+        return limits, Fills.plain(self._cells, values)
+
+    def _errors(self, mode: int, held: Fills) -> Tensor:
+        """The root mean square of each slice's held-out errors; of all if it has few; or else NaN."""
+        units, slices = self._setup.context.units, self._cells[:, mode]
+        size = self._data.shape[mode]
+        scales = units.scales[:size] if units.mode == mode else units.scales.max().expand(size)
+        squares = ((held.values - self._truth) / scales[slices]).square()
+        counts = torch.bincount(slices, minlength=size)
+        own = scales.new_zeros(size).index_add_(0, slices, squares) / counts
+        pooled = squares.mean() if len(squares) >= _FEWEST else torch.nan
+        return scales * own.where(counts >= _FEWEST, pooled).sqrt()
+
+    def _gaps(self, claims: Sequence[Claim]) -> Tensor:
+        """The gaps in the claims' slices."""
+        data, parts = self._data, []
+        for mode in {claim.mode for claim in claims}:
+            slices = torch.stack([claim.slices for claim in claims if claim.mode == mode]).any(0)
+            known = data.indices[slices[data.indices[:, mode]]]
+            known[:, mode] = (slices.cumsum(0) - 1)[known[:, mode]]
+            shape = (*data.shape[:mode], int(slices.sum()), *data.shape[mode + 1 :])
+            absent = absent_indices(known.cpu().numpy(), shape, 'give the column the kind "number"')
+            parts.append(torch.from_numpy(absent).to(known.device))
+            parts[-1][:, mode] = slices.nonzero()[parts[-1][:, mode], 0]
+        return parts[0] if len(parts) == 1 else torch.cat(parts).unique(dim=0)
+
+    def _gap_fills(self, limits: Limits, cells: Tensor) -> Fills:
+        if not len(cells):
+            return Fills.plain(cells, self._truth[:0])
+        parts = (
+            limits.filled(part, self._codes_at(limits.coding.expanded(part))) for part in cells.split(CHUNK)
+        )
+        return Fills.plain(cells, torch.cat(list(parts)))
