@@ -93,7 +93,8 @@ class Trial:
         if not proposed:
             return Verdict(findings, limits, claims, floor, held.values, None)
         gaps = plain = self._gap_fills(limits, self._gaps(proposed))
-        for claim in proposed:
+        for proposal in proposed:
+            claim = proposal.informed(self._data, gaps)
             corrected = self._corrected(claim, held, limits), claim.applied(self._data, gaps, limits.allowed)
             refuted = self._refuted(claim, (held, gaps), corrected)
             if isinstance(claim, Rising):

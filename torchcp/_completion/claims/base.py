@@ -65,6 +65,10 @@ class Claim(ABC):
         """Flag the gaps at which known values suggest that the claim fails."""
         return torch.zeros_like(fills.values, dtype=torch.bool)
 
+    def informed(self, known: Observations, gaps: Fills) -> "Claim":
+        """The claim after it has seen the fills of all its gaps."""
+        return self
+
     def covers(self, cells: Tensor) -> Tensor:
         return self.slices[cells[:, self.mode]]
 

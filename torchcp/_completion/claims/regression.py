@@ -10,13 +10,11 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 
 # Errors are in deviations of the column that is predicted.
-_PROMISING = 0.2
 _TIGHT = 0.1
 _ROUNDING_ERRORS = 2.0  # within which a relation must hold
 _GAIN = 0.3  # the most that a relation's error may be, beside that of a fill which it gives
 _CHANCE = 0.05  # that any set of as many columns fits so well
-_LEAST_PRECISION = 2.5  # of a column given the others, for it to be worth a fit
-_ALWAYS_TRIED = 8  # columns, since gaps that depend on the values distort the correlations
+_MOST_FAILURES = 6  # among the columns that the others seem to give best
 _LEAST_EIGENVALUE = 0.03  # correlations over different rows cannot show less
 _MOST_TERMS = 40
 _SPARE_ROWS = 2
@@ -24,6 +22,7 @@ _SIGNIFICANT = 4.0  # standard errors of a coefficient
 _EXCEPTIONS = 0.02  # the share of the rows that may not add up
 _FEW_ROWS = 8  # with which a ratio may be known better than a line
 EXACT = 1e-6  # an error that single precision may cause
+_SINGLE_PRECISION = 1e-5  # the same, with room for values that are large beside their spread
 _SINGULAR = 1e-14  # of the largest eigenvalue
 
 
@@ -55,50 +54,72 @@ class _Fit(NamedTuple):
 
 def exact_relations(rows: Array, scales: Scales) -> Iterator[Relation]:
     """Independent relations among standardised columns that hold to rounding, and that the fills miss."""
-    known = ~np.isnan(rows)
-    filled = np.nan_to_num(rows)
-    pairs = known.T.astype(float) @ known
-    eigenvalues, vectors = np.linalg.eigh(filled.T @ filled / np.maximum(pairs, 1))
-    precision = vectors / np.maximum(eigenvalues, _LEAST_EIGENVALUE) @ vectors.T
-    free = np.count_nonzero(filled, axis=0) > 0
-    for tried, target in enumerate(np.argsort(-precision.diagonal(), kind="stable")):
-        if tried >= _ALWAYS_TRIED and precision[target, target] < _LEAST_PRECISION:
-            return
-        if not free[target]:
-            continue
+    free = np.count_nonzero(np.nan_to_num(rows), axis=0) > 0
+    if free.sum() < 2:
+        return
+    precision = np.zeros((len(free), len(free)))
+    precision[np.ix_(free, free)] = _precision(rows[:, free])
+    failures = 0
+    for target in np.argsort(-precision.diagonal(), kind="stable")[: free.sum()]:
         free[target] = False
         nearest = np.argsort(-abs(precision[target]), kind="stable")
         relation = _relation(rows, scales, target, nearest[free[nearest]][:_MOST_TERMS])
-        if relation is None:
-            free[target] = True
-        else:
+        if relation is not None:
             yield relation
+            continue
+        free[target] = True
+        failures += 1
+        if failures == _MOST_FAILURES:
+            return
+
+
+def _precision(rows: Array) -> Array:
+    """The inverse covariance: of the complete rows if they are enough, or else of each pair's own rows."""
+    complete = _complete(rows)
+    if len(complete) > rows.shape[1] + _SPARE_ROWS:
+        covariance = np.cov(complete.T)
+        least = EXACT
+    else:
+        known = (~np.isnan(rows)).astype(float)
+        covariance = np.nan_to_num(rows.T) @ np.nan_to_num(rows) / np.maximum(known.T @ known, 1)
+        least = _LEAST_EIGENVALUE
+    eigenvalues, vectors = np.linalg.eigh(covariance)
+    return vectors / np.maximum(eigenvalues, least) @ vectors.T
 
 
 def _relation(rows: Array, scales: Scales, target: int, terms: NDArray[np.intp]) -> Relation | None:
     """Take as many of the terms as leave enough complete rows, and then drop those that add nothing."""
     complete = np.logical_and.accumulate(~np.isnan(rows[:, [target, *terms]]), 1).sum(0)[1:]
-    terms = terms[: max(np.count_nonzero(complete >= np.arange(len(terms)) + 2 + _SPARE_ROWS), 1)]
     if not len(terms) or complete[0] < 2:
         return None
-    terms = terms[_needed(_agreeing(_complete(rows[:, [target, *terms]])))]
-    if not len(terms):
+    count = np.count_nonzero(complete >= np.arange(len(terms)) + 2 + _SPARE_ROWS)
+    columns = np.array([target, *terms[: max(count, 1)]])
+    columns = columns[_needed(_agreeing(_complete(rows[:, columns])), scales.steps[columns])]
+    if len(columns) < 2:
         return None
-    table = _agreeing(np.unique(_complete(rows[:, [target, *terms]]), axis=0))
-    fits = [(_fitted(table), len(table) - len(terms) - 1)]
+    table = _agreeing(np.unique(_complete(rows[:, columns]), axis=0))
+    fits = [(_fitted(table), len(table) - len(columns))]
     if len(table) < _FEW_ROWS:
-        fits.append((_fitted(table, scales.zeros[[target, *terms]]), len(table) - len(terms)))
+        fits.append((_fitted(table, scales.zeros[columns]), len(table) - len(columns) + 1))
     fit, spare = min(fits, key=lambda each: each[0].error)
-    coefficients = np.zeros(rows.shape[1])
-    coefficients[target] = 1
-    coefficients[terms] = -fit.slopes
+
+    # A column that stands still in these rows fits anything, so its spread there is the most to be gained.
+    weights = np.append(1, -fit.slopes)
+    spreads = table.std(0)
     error = max(fit.error, EXACT)
-    gain = error / (abs(coefficients) * scales.errors).max()
-    rounding = _ROUNDING_ERRORS * np.sqrt(np.sum((coefficients * scales.steps) ** 2) / 12)
-    if not (fit.error < min(max(rounding, EXACT), _TIGHT) and gain < _GAIN and fit.slopes.any()):
+    at_stake = (abs(weights) * np.minimum(scales.errors[columns], spreads)).max()
+    if error > min(_rounding(weights, scales.steps[columns]), _TIGHT * spreads[0], _GAIN * at_stake):
         return None
-    chance = math.comb(rows.shape[1], len(terms) + 1) * gain**spare
-    return Relation(coefficients, fit.intercept, error) if chance < _CHANCE else None
+    if math.comb(rows.shape[1], len(columns)) * (error / at_stake) ** spare > _CHANCE:
+        return None
+    coefficients = np.zeros(rows.shape[1])
+    coefficients[columns] = weights
+    return Relation(coefficients, fit.intercept, error)
+
+
+def _rounding(weights: Array, steps: Array) -> float:
+    """The most error that the rounding of its columns explains in a weighted sum."""
+    return max(_ROUNDING_ERRORS * math.sqrt(np.sum((weights * steps) ** 2) / 12), _SINGLE_PRECISION)
 
 
 def _complete(table: Array) -> Array:
@@ -127,8 +148,8 @@ def _agreeing(table: Array) -> Array:
     return rest if fit.error > max(10 * _fitted(rest).error, EXACT) else table
 
 
-def _needed(table: Array) -> NDArray[np.intp]:
-    """Which of the other columns the first one needs, by backward elimination; none if they fit it poorly."""
+def _needed(table: Array, steps: Array) -> NDArray[np.intp]:
+    """The first column and those that it needs, by backward elimination; none if they miss it."""
     kept = np.arange(1, table.shape[1])
     centred = table - table.mean(0)
     gram = centred.T @ centred + EXACT**2 * len(table) * np.eye(table.shape[1])
@@ -137,10 +158,10 @@ def _needed(table: Array) -> NDArray[np.intp]:
         slopes = inverse @ gram[kept, 0]
         squares = np.sum((centred[:, 0] - centred[:, kept] @ slopes) ** 2)
         variance = max(squares / max(len(table) - len(kept) - 1, 1), EXACT**2)
-        if variance > _PROMISING**2:
+        if variance > _rounding(np.append(1, slopes), steps[[0, *kept]]) ** 2:
             return kept[:0]
         losses = slopes**2 / inverse.diagonal()
         if losses.min() > _SIGNIFICANT**2 * variance:
             break
         kept = np.delete(kept, losses.argmin())
-    return kept - 1
+    return np.append(0, kept)

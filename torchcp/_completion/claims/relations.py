@@ -1,7 +1,7 @@
 """Relations that hold in every fiber: parts and their total, one measure in two units, a product."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -12,11 +12,15 @@ from .base import Allowed, Claim, Fills, fiber_numbers, is_dense, unfolded
 from .regression import EXACT, Scales, exact_relations
 
 _MOST_SLICES = 100
-_MOST_FIBERS = 600  # that are searched
+_DIVISIONS = 5
+_NEARLY = 0.01  # of a step
+_MOST_MULTIPLES = 100  # of a step; beyond them its own error would count
+_MOST_FIBERS = 400  # that are searched
 _DECIDED = 0.1  # of a fill's variance, below which the relations alone give its range
 _FEW_ROUNDINGS = 30.0  # a fill that is known so well has no range
 _UNASKED = 100.0  # the standardised variance of a gap that has no fill
 _REACH = 4.0  # deviations within which a relation holds
+_PRIOR_GAPS = 5  # that the held-out errors count for
 _ROUNDS = 4  # in each of which one fill of a fiber is held at a value that it can have
 _NUMBERS_AT_ONCE = 2**22
 
@@ -75,6 +79,16 @@ class Relations(Claim):
         moved = fills._replace(values=values)
         moved = moved._replace(low=low, high=high).where(decided, moved)
         return moved.where(values.isfinite() & ~((fills.values < 0) & self.logarithmic), fills)
+
+    def informed(self, known: Observations, gaps: Fills) -> "Relations":
+        """With the variances that the fills really have, as the gaps show which it solves for."""
+        solved = self.applied(known, gaps, lambda _, values: values)
+        chosen = self.covers(gaps.cells) & solved.high.isfinite() & ~gaps.high.isfinite()
+        columns = (self.slices.cumsum(0) - 1)[gaps.cells[chosen, self.mode]]
+        errors = self._standard(gaps.values[chosen], columns) - self._standard(solved.values[chosen], columns)
+        counts = torch.bincount(columns, minlength=len(self.variances))
+        squares = torch.zeros_like(self.variances).index_add_(0, columns, errors.nan_to_num(1.0).square())
+        return replace(self, variances=(squares + _PRIOR_GAPS * self.variances) / (counts + _PRIOR_GAPS))
 
     def _standard(self, values: Tensor, columns: Tensor | slice) -> Tensor:
         values = values.where(values > 0, torch.nan).log() if self.logarithmic else values
@@ -145,9 +159,17 @@ def _along(fibers: Tensor, mode: int, errors: Tensor) -> Iterator[Relations]:
 
 
 def _finest_steps(fibers: Tensor) -> Tensor:
-    """The least difference between two values of each slice, beyond that of floating-point sums."""
-    differences = fibers.sort(0).values.diff(dim=0).nan_to_num(0.0)
-    return differences.where(differences > EXACT * differences.sum(0), torch.inf).amin(0)
+    """The step that each slice's values are multiples of, by Euclid's algorithm, or else 0."""
+    ordered = torch.cat([fibers, torch.zeros_like(fibers[:1])]).sort(0).values
+    differences = ordered.diff(dim=0).nan_to_num(0.0)
+    differences *= differences > EXACT * ordered.nan_to_num().abs().amax(0)
+    steps = differences.where(differences > 0, torch.inf).amin(0)
+    for _ in range(_DIVISIONS):
+        multiples = (differences / steps).round()
+        remainders = (differences - multiples * steps).abs()
+        uneven = (remainders > _NEARLY * steps) & (multiples <= _MOST_MULTIPLES)
+        steps = remainders.where(uneven, steps).amin(0)
+    return steps.nan_to_num(0, 0, 0).masked_fill(uneven.any(0), 0)
 
 
 def _fullest(fibers: Tensor) -> Tensor:
