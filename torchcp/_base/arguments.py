@@ -75,14 +75,22 @@ def check_range(indices: Tensor, shape: Sequence[int], name: str = "indices") ->
     low, high = torch.stack(torch.aminmax(indices)).tolist()
     if low >= 0 and high < min(shape):
         return
-    for mode, size in enumerate(shape):
+    for mode, (size, highest) in enumerate(zip(shape, _column_maxima(indices))):
         column = indices[:, mode]
-        if low < 0 or (high >= size and int(column.max()) >= size):
+        if low < 0 or highest >= size:
             for entry in ((column < 0) | (column >= size)).nonzero()[:1, 0].tolist():
                 raise OutOfRangeError(
                     f"{name}[{entry}] has index {int(column[entry])}, out of range for mode {mode} of size "
                     f"{size}; indices are zero-based and never negative, so correct them or enlarge the shape"
                 )
+
+
+def _column_maxima(indices: Tensor) -> list[int]:
+    """Over blocks of rows first, since a maximum down a narrow matrix is not vectorised."""
+    whole = len(indices) - len(indices) % 256
+    if whole:
+        indices = torch.cat([indices[:whole].unflatten(0, (-1, 256)).amax(0), indices[whole:]])
+    return indices.amax(0).tolist()
 
 
 def check_count(value: Any, name: str, minimum: int = 1) -> int:
