@@ -110,8 +110,8 @@ def test_a_small_table_is_not_left_to_a_low_rank_guess():
     assert rmse(complete(gappy), truth) < 1.5 * rmse(line, truth)
 
 
-def test_whole_numbers_that_name_no_cells_are_refused_with_a_remedy_that_works():
+def test_whole_numbers_that_name_no_cells_are_measurements():
     frame = pd.DataFrame({"doors": [2, 4] * 10, "seats": [2, 5] * 10, "price": [30, 20] * 9 + [np.nan, 20]})
     with pytest.raises(ValueError, match=r"rows have the same \['doors', 'seats'\].*table=\"wide\""):
-        complete(frame)
-    assert complete(frame, table="wide")["price"][18] == pytest.approx(30)
+        complete(frame, modes=["doors", "seats"])
+    assert complete(frame)["price"][18] == pytest.approx(30)

@@ -70,7 +70,7 @@ def test_the_sample_becomes_a_filled_table_and_a_figure(tmp_path, capsys):
 
 
 def test_empty_rows_are_filled_and_the_saved_model_applies(table, capsys):
-    table.assign(note="n").to_csv("in.csv", index=False, sep=";", decimal=",", encoding="utf-16")
+    table.assign(note="n").to_csv("in.csv", index=False, sep=";", decimal=",", encoding="utf-8-sig")
     run("complete in.csv -o out.csv --modes User,item,hour --rank 2 --interval --save-model m -q")
     out = output()
     assert out.columns.tolist() == [*table, "note", "filled", "low", "high"]

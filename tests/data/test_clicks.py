@@ -8,9 +8,8 @@ import torch
 
 import torchcp
 from torchcp import DataWarning, Observations
-from torchcp.data._tables import FrameTable, table_clicks
-from torchcp.data._tables.frames import as_pandas
-from torchcp.io import ReadError, read_clicks
+from torchcp.data._tables import FrameTable, LogColumns, as_pandas, read_log
+from torchcp.io import Options, ReadError, ReadWarning, to_frame
 
 LOG = pd.DataFrame({"user": ["bob", "ann", "bob", "bob"], "item": [7, 7, 10, 7]})
 INDICES = [[1, 0], [0, 0], [1, 1], [1, 0]]
@@ -36,12 +35,17 @@ def written(frame, path, **options):
     return path / "log.csv"
 
 
-def clicks_of(frame, user=None, item=None, time=None):
+def clicks_of(frame, **named):
     """As a Parquet file's typed columns are read."""
-    indices, labels, times = table_clicks(FrameTable(as_pandas(frame)), user, item, time)
+    log = read_log(FrameTable(as_pandas(frame)), LogColumns(**named))
+    shape = log.indices.max(0) + 1
     return Observations(
-        indices, np.ones(len(indices)), indices.max(0) + 1, None, "keep", labels=labels
-    ), times
+        log.indices, np.ones(len(log.indices)), shape, None, "keep", labels=log.labels
+    ), log.times
+
+
+def read_clicks(path, **named):
+    return torchcp.io.read_clicks(path, LogColumns(**named), Options())[:2]
 
 
 @pytest.mark.parametrize("name", [None, *TIMES])
@@ -78,9 +82,8 @@ def test_other_columns_of_a_log():
     assert Observations.from_frame(log[:3], ["user", "item"], "timestamp").values.tolist() == [2, 0, 3]
     with pytest.warns(DataWarning, match="click, whatever it has in .'event'"):
         assert len(Observations.from_frame(log.assign(event="view"), ["user", "item"])) == 4
-    with pytest.raises(ValueError, match="name the column of values"):
-        Observations.from_frame(log.assign(price=2.5), ["user", "item"])
-    with pytest.raises(ValueError, match="name the column of values"):
+    assert Observations.from_frame(log[:3].assign(price=2.5), ["user", "item"]).values.tolist() == [2.5] * 3
+    with pytest.raises(ValueError, match="columns of labels and one of values"):
         torchcp.complete(LOG, modes=["user", "item"])
 
 
@@ -98,7 +101,7 @@ def test_the_columns_of_a_log_are_found(tmp_path):
         assert (data.indices.tolist(), times.argsort().tolist()) == (INDICES, [1, 3, 0, 2])
     data, times = read_clicks(written(LOG.assign(stars=3, at=epoch), tmp_path, header=False, sep="\t"))
     assert (data.indices.tolist(), times.tolist()) == (INDICES, [*epoch])
-    assert clicks_of(LOG, "item", "user")[0].labels.names == ("item", "user")
+    assert clicks_of(LOG, user="item", item="user")[0].labels.names == ("item", "user")
 
 
 @pytest.mark.parametrize(
@@ -107,8 +110,7 @@ def test_the_columns_of_a_log_are_found(tmp_path):
         ({}, {"time": "when"}, "no column 'when'"),
         ({}, {"user": "item", "item": "item"}, "given twice"),
         ({}, {"time": "item"}, "name them with user= and item="),
-        ({"user": ["a", None, "b", "c"]}, {}, "no label in column 'user'"),
-        ({"user_id": 1}, {}, "choose one with user="),
+        ({"user_id": [1, 1, 2, 2]}, {}, "choose one with user="),
         ({"sent": DATES, "seen": DATES}, {}, "choose one with time="),
         ({"time": [1, 2, "soon", 3]}, {}, "(row 2|line 4): column 'time' has no readable time"),
         ({"time": [1, 2, np.inf, 3]}, {}, "(row 2|line 4): column 'time' has no readable time"),
@@ -121,3 +123,70 @@ def test_a_bad_log_is_refused(columns, options, message, tmp_path):
         clicks_of(LOG.assign(**columns), **options)
     with pytest.raises(ReadError, match=message):
         read_clicks(written(LOG.assign(**columns), tmp_path), **options)
+
+
+def till():
+    random = np.random.default_rng(0)
+    invoices = np.arange(300) // 5
+    goods = np.char.add("K", random.integers(40, size=300).astype(str))
+    return pd.DataFrame(
+        {"InvoiceNo": 7000 + invoices, "ware": goods, "Quantity": 1, "CustomerID": invoices % 20}
+    )
+
+
+@pytest.mark.parametrize("name", ["InvoiceNo", "slip"])
+def test_a_number_that_never_has_two_customers_is_no_item(name):
+    log = till().rename(columns={"InvoiceNo": name})
+    assert (
+        clicks_of(log)[0].labels.names
+        == clicks_of(log.iloc[:, ::-1])[0].labels.names
+        == ("CustomerID", "ware")
+    )
+    with pytest.raises(ValueError, match="item="):
+        clicks_of(log.drop(columns="ware"))
+
+
+def test_names_that_tell_nothing_do_not_go_by_position():
+    with pytest.raises(ValueError, match=r"choose one with user=.*choose one with item="):
+        clicks_of(LOG.set_axis(["a", "b"], axis=1))
+
+
+@pytest.mark.parametrize("blank", ["", "NULL"])
+def test_guests_are_left_out_and_counted(blank, tmp_path):
+    log = till()[["CustomerID", "ware"]].rename(columns={"ware": "item"})
+    path = written(log.assign(CustomerID=log["CustomerID"].mask(log.index % 3 == 0)), tmp_path, na_rep=blank)
+    for reader in (lambda: read_clicks(path)[0], lambda: torchcp.read(path)):
+        with pytest.warns(ReadWarning, match="100 rows.*no label in CustomerID"):
+            found = to_frame(reader())
+        assert found["CustomerID"].dtype == np.int64
+        assert found[list(log)].to_numpy().tolist() == log[log.index % 3 > 0].to_numpy().tolist()
+
+
+@pytest.mark.parametrize(
+    "outcome",
+    [
+        {"clicked": [1, 0, 1, 0]},
+        {"is_click": [True, False] * 2},
+        {"liked": ["Yes", "no"] * 2},
+        {"plays": [7, 0, 2, -1]},
+    ],
+)
+def test_rows_that_are_no_clicks_are_left_out(outcome, tmp_path):
+    path = written(LOG.assign(**outcome, step=STEPS), tmp_path)
+    with pytest.warns(ReadWarning, match="2 of 4 rows are no clicks"):
+        data, times = read_clicks(path)
+    assert (to_frame(data)["item"].tolist(), times.tolist()) == ([7, 10], [2, 3])
+    assert len(read_clicks(path, all_rows=True)[0]) == 4
+
+
+def test_two_outcomes_need_a_choice():
+    log = LOG.assign(clicked=[1, 1, 1, 0], bought=[0, 1, 0, 0], mobile=[1, 1, 0, 0])
+    with pytest.raises(ValueError, match="choose one with clicked="):
+        clicks_of(log)
+    assert [len(clicks_of(log, clicked=name)[0]) for name in ("clicked", "bought", "mobile")] == [3, 1, 2]
+
+
+def test_a_date_that_goes_with_the_item_is_not_the_time():
+    log = till().assign(seen=pd.date_range("2024", periods=300, freq="h"))
+    log["released"] = pd.to_datetime(log["ware"].str[1:].astype(int), unit="D")
+    assert clicks_of(log)[1].argsort().tolist() == list(range(300))

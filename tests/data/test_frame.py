@@ -72,8 +72,8 @@ def test_a_second_table_is_coded_against_the_first():
 @pytest.mark.parametrize(
     ("changes", "modes", "message"),
     [
-        ({"a": ["x", None]}, None, "row 1 has no label in column 'a'"),
-        ({"v": [1, "many"]}, None, "row 1 has 'many'"),
+        ({"a": ["x", None]}, None, "row 1: no label in column 'a'"),
+        ({"v": [1, "many"]}, None, "row 1: in column 'v', 'many' is not a number"),
         ({}, ["a", "c"], "no column 'c'"),
         ({}, ["a", "v"], "given twice"),
         ({}, ["a"], "two or more columns"),

@@ -80,3 +80,17 @@ def test_nanoseconds_are_kept(zone):
     assert (times.instants == whole.delete([5, 6]).to_numpy("M8[ns]")).all()
     added = missing_steps(times)
     assert list(added.spell(added.wall, added.offsets)[0]) == list(whole[[5, 6]])
+
+
+@pytest.mark.parametrize(
+    ("texts", "instants"),
+    [
+        (["1/2/24", "1/13/24 2:05 pm"], ["2024-01-02", "2024-01-13 14:05"]),
+        (["2024Q1", "2024 q4"], ["2024-01-01", "2024-10-01"]),
+        (["30 Sept 2024", "1 OCTOBER 2024"], ["2024-09-30", "2024-10-01"]),
+        (["31.12.2023 24:00", "01.01.2024 01:00"], ["2024-01-01 00:00", "2024-01-01 01:00"]),
+        (["2024-01-01T00:00:00.5Z", "2024-01-01 05:30:00 +0530"], ["2024-01-01 00:00:00.5", "2024-01-01"]),
+    ],
+)
+def test_spellings_that_pandas_does_not_guess(texts, instants):
+    assert list(times_of(texts).instants) == list(map(pd.Timestamp, instants))

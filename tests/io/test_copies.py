@@ -345,7 +345,7 @@ def test_text(command, seed):
         return text.getvalue().encode(encoding)
 
     Path(f"in.{suffix}").write_bytes(written(rows))
-    assert command(f"in.{suffix} -o out.{suffix}") == 0
+    assert command(f"in.{suffix} -o out.{suffix}" + " --encoding utf-16" * (encoding == "utf-16")) == 0
     for row, column in np.argwhere(gaps):
         rows[4 + row][1 + column] = str(FILL)
     assert Path(f"out.{suffix}").read_bytes() == written(rows)

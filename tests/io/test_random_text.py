@@ -60,7 +60,10 @@ def test_random_tables_read_back(saved, seed):
         text, delimiter=delimiter, quoting=quoting, lineterminator=draw.choice(["\n", "\r\n"])
     )
     writer.writerows([[*names, "v"], *([*row[:-1], repr(row[-1]).replace(".", mark)] for row in expected)])
-    data = read(saved(text.getvalue().encode(draw.choice(["utf-8", "utf-8-sig", "utf-16"]))), names)
+    encoding = draw.choice(["utf-8", "utf-8-sig", "utf-16"])
+    data = read(
+        saved(text.getvalue().encode(encoding)), names, encoding=None if "8" in encoding else encoding
+    )
     assert to_frame(data).to_numpy().tolist() == expected
 
 

@@ -24,9 +24,6 @@ HEADER, BODY = CLEAN.split("\n", 1)
 VARIANTS = {
     "clean": CLEAN,
     "byte-order mark": CLEAN.encode("utf-8-sig"),
-    "UTF-16": CLEAN.replace("\n", "\r\n").encode("utf-16"),
-    "UTF-16 without a mark": CLEAN.encode("utf-16-be"),
-    "UTF-32": CLEAN.encode("utf-32"),
     "decomposed accent": CLEAN.replace("é", unicodedata.normalize("NFD", "é"), 1),
     "Windows line ends": CLEAN.replace("\n", "\r\n"),
     "old Mac line ends": CLEAN.replace("\n", "\r"),
@@ -71,14 +68,12 @@ def test_files_as_people_save_them(saved, variant):
         assert data.labels[2].tolist() == [8, 9, 10]
 
 
-def test_a_legacy_code_page_is_read_with_a_warning_or_refused(saved):
-    path = saved(CLEAN.encode("cp1252"))
-    with pytest.warns(ReadWarning, match="line 2: not UTF-8"):
-        assert rows(read(path)) == ROWS
-    path = saved("a,b,v\nx,y,1\nЖизнь,y,2\n".encode("cp1251"))
-    with pytest.raises(ReadError, match=r"line 3: .*encoding"):
+@pytest.mark.parametrize("encoding", ["cp1252", "mac-roman", "utf-16", "utf-16-be", "utf-32"])
+def test_another_encoding_than_utf8_must_be_named(saved, encoding):
+    path = saved(CLEAN.encode(encoding))
+    with pytest.raises(ReadError, match=r"line [12]: .*encoding="):
         read(path)
-    assert rows(read(path, encoding="cp1251"))[1][0] == "Жизнь"
+    assert rows(read(path, encoding=encoding)) == ROWS
 
 
 @pytest.mark.parametrize(
@@ -109,7 +104,7 @@ def test_a_table_without_a_header_loses_no_row(saved, text):
     ],
 )
 def test_a_label_stays_that_label(saved, cells, labels):
-    data = read(saved("a,b,v\n" + "".join(f"{cell},x,1\n" for cell in cells)))
+    data = read(saved("a,b,v\n" + "".join(f"{cell},x,1\n" for cell in cells)), ["a", "b"])
     assert list(map(repr, data.labels["a"].tolist())) == list(map(repr, labels))
 
 
@@ -142,7 +137,6 @@ def test_a_second_file_is_coded_against_the_first(saved):
         ("a,b,v\n", "no data"),
         ("a,b,v\nx,y,\n", "no known values"),
         ("a,v\nx,1\n", "two or more columns"),
-        ("count,a,b\n5,1,1\n", "may be in 'count' or in the last column"),
         ("a,a,v\nx,y,1\n", "two columns are named 'a'"),
         ("a,b,v\nx,y,1\n\nx,z,4 stars\n", "line 4: .*'4 stars' is not a number"),
         ('a,b,v\n"x\ny",y,1\nx,z,inf\n', "line 4: .*infinite"),
@@ -160,7 +154,7 @@ def test_a_second_file_is_coded_against_the_first(saved):
         ("a,b,v\nx,y,1\nx\0,z,2\n", "line 3: a NUL byte"),
         ("a,b,v\né,y,1\n".encode() + "é,z,2\n".encode("cp1252"), "line 3: .*not UTF-8"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cut short"),
-        (",".join("c" * n for n in range(1, 41)) + "\n" + "1," * 39 + "1\n", "limit of 32 modes"),
+        ("".join(f"c{n}," for n in range(36)) + "value\n" + "x," * 36 + "1\n", "limit of 32 modes"),
         ("1," * 20_000, "limit of 16,384 columns"),
     ],
     ids=lambda value: str(value)[:30],
@@ -185,7 +179,7 @@ def test_the_decimal_mark_can_be_named(saved):
     [
         ("a,b,v\nx,y,1\nx,2\n", "line 3: only 2 of 3 fields"),
         ("a,b,v\nParis,y,1\nPARIS,y,2\n", "kept as different labels"),
-        ("a,time,v\n" + "".join(f"x,{n},1\n" for n in range(30)), "'time' was taken for a mode"),
+        ("a,b,v\n" + "".join(f"x{n % 2},y{n},1\n" for n in range(30)), "'b' was taken for a mode"),
     ],
 )
 def test_doubts_are_warnings(saved, text, message):

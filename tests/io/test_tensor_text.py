@@ -26,8 +26,7 @@ DIALECTS = {
     "indices as floats": ENTRIES.replace("2 ", "2.0e+00 "),
     "Fortran": ENTRIES.replace("e-", "D-"),
     "a gap": ENTRIES + "1 2 2 NaN\n",
-    "UTF-16": ENTRIES.encode("utf-16"),
-    "code page": ("# café\n" + ENTRIES).encode("cp1252"),
+    "accents": "# café\n" + ENTRIES,
     "gzip": gzip.compress(ENTRIES.encode(), mtime=0),
 }
 

@@ -56,7 +56,7 @@ def test_every_spelling_of_the_time_gives_the_same_instants_in_order(saved, form
     ("options", "before", "encoding"),
     [
         ({"sep": ";", "decimal": ",", "lineterminator": ";;\r\n"}, "", "utf-8-sig"),
-        ({"sep": "\t", "na_rep": "***"}, "Sensors on the roof\n\n", "utf-16"),
+        ({"sep": "\t", "na_rep": "***"}, "Sensors on the roof\n\n", "utf-8"),
         ({"sep": "|", "na_rep": "N/A", "lineterminator": "\n\n"}, "# exported\n# by a logger\n", "utf-8"),
         ({"sep": " ", "na_rep": "NaN"}, "", "utf-8"),
         ({"index": True, "quoting": 1}, "", "utf-8"),
@@ -117,10 +117,13 @@ def test_the_option_settles_a_table_of_whole_numbers(saved):
     assert dense(read(path, table="wide")).tolist() == [[1, 1, 5], [1, 2, 6], [2, 1, 7]]
 
 
-def test_real_doubt_names_the_option(saved):
-    frame = pd.DataFrame(RANDOM.integers(0, 4, (40, 8)) / 2, columns=list("abcdefgh"))
-    with pytest.raises(ReadError, match='table="wide"'):
-        read(saved(frame.to_csv(index=False)))
+def test_real_doubt_shows_the_readings_and_each_option_works(saved):
+    grid = pd.MultiIndex.from_product([range(12), list("abcdef")], names=["fund", "bank"])
+    path = saved(pd.DataFrame({"gain": np.arange(72) / 8, "loss": np.arange(72) / -4}, grid).to_csv())
+    with pytest.raises(ReadError, match=r'value="gain".*value="loss".*table="wide"'):
+        read(path)
+    assert dense(read(path, value="loss")).tolist() == (np.arange(72) / -4).reshape(12, 6).tolist()
+    assert read(path, table="wide").shape == (72, 3)
 
 
 def test_a_second_value_is_filled_beside_the_first(command):
@@ -176,7 +179,7 @@ def test_a_long_table_with_some_words_among_its_ids_stays_long(saved):
     ("row", "message"),
     [
         ("2024-02-01 00:00,1.5,oops,2", "line 62.*'oops' is not a number"),
-        (",1.5,1,2", "line 62 has no 'time'"),
+        (",1.5,1,2", "line 62: no label in column 'time'"),
         ("2024-02-01 00:00,1.5,inf,2", "line 62, column 'süd'.*infinite"),
         ("2024-02-01 00:00,1,2,3,4", "line 62.*fields"),
     ],

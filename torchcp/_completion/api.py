@@ -55,7 +55,7 @@ def fit_completion(
     modes: Sequence[Hashable] | None = None,
     value: Hashable | list[Any] | None = None,
     table: Literal["wide", "long"] | None = None,
-    missing: float | Sequence[float] | None = None,
+    missing: float | str | Sequence[Any] | Mapping[Any, Any] | None = None,
     progress: bool | None = None,
 ) -> Completion:
     """Build the best predictor of the missing entries that the known ones allow, and measure its error.
@@ -141,7 +141,7 @@ def complete(
     modes: Sequence[Hashable] | None = None,
     value: Hashable | list[Any] | None = None,
     table: Literal["wide", "long"] | None = None,
-    missing: float | Sequence[float] | None = None,
+    missing: float | str | Sequence[Any] | Mapping[Any, Any] | None = None,
     fill: Literal["empty", "absent"] = "empty",
     progress: bool | None = None,
 ) -> Any:
@@ -177,7 +177,8 @@ def complete(
             default a long one has its values in "value", "rating" or its last column, and a wide one in all
             columns of numbers.
         table: Whether a DataFrame is "wide" or "long", where its columns leave a doubt.
-        missing: One or more numbers that stand for a gap, such as -999.
+        missing: One or more numbers that stand for a gap, such as -999. A table also takes words, and a
+            mapping that gives single columns their own, as in `{"wind": 99}`.
         fill: With "absent", a DataFrame or Series also gets the rows that it lacks: the missing steps of a
             regular time, and every combination of labels.
         progress: Whether to show a bar; by default on a terminal or in a notebook.

@@ -12,7 +12,8 @@ __all__ = ["main"]
 
 _KEYWORD = re.compile(
     r"\b(modes|value|weight|missing|duplicates|index_base|layout|delimiter|decimal|encoding|sheet|symmetrize"
-    r"|rank|smooth|robust|nonnegative|bounds|censored|device|table|fill|user|item|time)=(?:True|\[([\d,]+)\])?"
+    r"|rank|smooth|robust|nonnegative|bounds|censored|device|table|fill|user|item|time|clicked)="
+    r"(?:True|\[([^\]]+)\])?"
 )
 
 
@@ -58,8 +59,13 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     _say(f"warning: {message}")
 
 
+def _as_flag(keyword: re.Match[str]) -> str:
+    items = (keyword[2] or "").replace('", "', ",")
+    return f"--{keyword[1].replace('_', '-')} {items}"
+
+
 def _say(message: str) -> None:
     """One line on standard error, in which the library's keyword arguments are spelled as flags."""
-    message = _KEYWORD.sub(lambda match: f"--{match[1].replace('_', '-')} {match[2] or ''}", message)
+    message = _KEYWORD.sub(_as_flag, message)
     message = re.sub(r"(--[a-z-]+) (?=[,;])", r"\1", message)
     print("torchcp:", *"".join(c if c.isprintable() else " " for c in message).split(), file=sys.stderr)

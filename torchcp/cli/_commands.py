@@ -72,8 +72,8 @@ def complete(arguments: Namespace) -> None:
     sizes = " x ".join(
         f"{name} ({size:,})" for name, size in zip(mode_names(data.labels, len(data.shape)), data.shape)
     )
-    if contents.wide is not None:
-        say(contents.wide.summary)
+    if contents.summary:
+        say(contents.summary)
     say(f"Read {len(data):,} known entries{'' if contents.wide else f' of {contents.value}'} over {sizes}.")
     gaps, reasons = filling.indices[filling.gaps], ""
     if arguments.where or scope.limits:
@@ -180,10 +180,9 @@ def _summary(completion: Completion) -> str:
 
 
 def _options(arguments: Namespace) -> Options:
-    given: dict[str, Any] = {
-        field.name: getattr(arguments, field.name, None) for field in dataclasses.fields(Options)
-    }
-    given["fill"] = given["fill"] or ("empty" if getattr(arguments, "query", True) else "any")
+    names = [field.name for field in dataclasses.fields(Options)]
+    given: dict[str, Any] = {name: getattr(arguments, name) for name in names if name in arguments}
+    given["fill"] = given.get("fill") or ("empty" if getattr(arguments, "query", True) else "any")
     return Options(**given)
 
 

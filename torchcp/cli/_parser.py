@@ -156,21 +156,21 @@ def _complete_arguments(command: argparse.ArgumentParser) -> None:
     )
 
     add = command.add_argument_group("reading INPUT").add_argument
-    add("--modes", type=_names, metavar="A,B,C", help="the columns of labels (default: all but the value)")
+    add("--modes", type=_names, metavar="A,B,C", help="the columns of labels (default: found)")
     add(
         "--value",
         action="append",
         metavar="V",
-        help="a column or array of values; may be repeated (default: value, rating or the last column of a "
-        "long table, and all numbers of a wide one)",
+        help="a column or array of values; may be repeated (default: found)",
     )
     add("--table", choices=("wide", "long"), help="a column for each measurement, or one entry a row")
     add("--weight", metavar="W", help="a column of weights")
     add(
         "--missing",
+        type=_code,
         action="append",
-        metavar="CODE",
-        help="a code for a gap, such as 0 or -999; may be repeated",
+        metavar="[NAME=]CODE",
+        help="a code for a gap, such as 0 or -999; with NAME, just in that column; may be repeated",
     )
     add(
         "--duplicates",
@@ -203,16 +203,25 @@ def _recommend_arguments(command: argparse.ArgumentParser) -> None:
     add("-k", type=_length, default=10, help="the length of a list (default: 10)")
     for name in ("user", "item", "time"):
         add(f"--{name}", metavar="COLUMN", help=f"the column of {name}s (default: found by name or content)")
+    which = command.add_mutually_exclusive_group().add_argument
+    which(
+        "--clicked",
+        metavar="COLUMN",
+        help="rows are clicks only where it is above 0 (default: found by name)",
+    )
+    which("--all-rows", action="store_true", help="take every row for a click")
     add("--features", type=Path, metavar="FILE", help="a table of the items' attributes")
     add("--graph", type=Path, metavar="FILE", help="an edge list that links users to their friends")
     add("--save-model", type=Path, metavar="FILE", help="save the Ranker for torchcp.load")
     add("--seed", type=int, default=0, help="of every random draw (default: 0)")
     add("--device", metavar="NAME", help="where to make the lists, such as cuda (default: cpu)")
+    _text_arguments(command, numbered=False)
 
 
-def _text_arguments(command: argparse.ArgumentParser) -> None:
+def _text_arguments(command: argparse.ArgumentParser, *, numbered: bool = True) -> None:
     add = command.add_argument_group("where a file is ambiguous").add_argument
-    add("--index-base", type=_bases, metavar="0|1", help="the first index, or one for each mode: 1,1,0")
+    if numbered:
+        add("--index-base", type=_bases, metavar="0|1", help="the first index, or one for each mode: 1,1,0")
     add(
         "--delimiter",
         type=_delimiter,
@@ -220,7 +229,7 @@ def _text_arguments(command: argparse.ArgumentParser) -> None:
         help="what separates fields: a character, tab or space",
     )
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, a point or a comma")
-    add("--encoding", metavar="NAME", help="of text that is not UTF-8, such as cp1252")
+    add("--encoding", metavar="NAME", help="of text that is not UTF-8, such as cp1252 or utf-16")
     add("--sheet", metavar="NAME", help="the worksheet of a workbook")
 
 
@@ -269,6 +278,11 @@ def _censored(text: str) -> tuple[str, tuple[float, float]]:
 def _kind(text: str) -> tuple[str, str]:
     name, _, kind = text.rpartition("=")
     return name, kind
+
+
+def _code(text: str) -> str | dict[str, str]:
+    name, _, code = text.rpartition("=")
+    return {name: code} if name else text
 
 
 def _span(text: str) -> int | str:

@@ -9,9 +9,11 @@ import torch
 from torch import Tensor
 
 from .._base import check_device, is_frame
-from ..data import Observations
+from ..data import Observations, listed
 from ..fitting import fit
 from ..io import (
+    LogColumns,
+    Options,
     add_nodes,
     mode_names,
     output_format,
@@ -37,10 +39,12 @@ def recommend(arguments: Namespace) -> None:
             f"lists are a table; end the name of {arguments.output} in .csv, .tsv, .xlsx or .parquet"
         )
     device = check_device(arguments.device or "cpu")
-    clicks, times = read_clicks(arguments.input, arguments.user, arguments.item, arguments.time)
+    clicks, times, ignored = _read(arguments)
     user, item = mode_names(clicks.labels, 2)
     order = "" if times is None else ", in order of time"
     say(f"Read {len(clicks):,} clicks of {clicks.shape[0]:,} {user} on {clicks.shape[1]:,} {item}{order}.")
+    if ignored:
+        say(f"Ignored {listed(ignored)}.")
     clicks, side = _with_side(clicks, arguments)
 
     def fitted(data: Observations, times: Tensor | None) -> Ranker:
@@ -60,15 +64,35 @@ def recommend(arguments: Namespace) -> None:
         say(f"Saved the model as {arguments.save_model}.")
 
 
+def _read(arguments: Namespace) -> tuple[Observations, Tensor | None, list[Any]]:
+    named = LogColumns(
+        user=arguments.user,
+        item=arguments.item,
+        time=arguments.time,
+        clicked=arguments.clicked,
+        all_rows=arguments.all_rows,
+    )
+    options = Options(
+        delimiter=arguments.delimiter,
+        decimal=arguments.decimal,
+        encoding=arguments.encoding,
+        sheet=arguments.sheet,
+    )
+    return read_clicks(arguments.input, named, options)
+
+
 def _with_side(clicks: Observations, arguments: Namespace) -> tuple[Observations, dict[str, Any]]:
     """The clicks, with room for the users and items that only the other files name; and those files."""
     side: dict[str, Any] = {}
     if arguments.graph:
-        clicks = add_nodes(clicks, arguments.graph, 0)
-        side["graphs"] = {0: read_graph(arguments.graph, clicks, 0, symmetrize="max")}
+        clicks = add_nodes(clicks, arguments.graph, 0, encoding=arguments.encoding)
+        side["graphs"] = {
+            0: read_graph(arguments.graph, clicks, 0, symmetrize="max", encoding=arguments.encoding)
+        }
     if arguments.features:
         assert clicks.labels is not None
-        side["features"] = {1: (table := read_feature_file(arguments.features, clicks.labels, 1))}
+        table = read_feature_file(arguments.features, clicks.labels, 1, arguments.encoding)
+        side["features"] = {1: table}
         clicks = with_slices(clicks, 1, table.index, "the features") if is_frame(table) else clicks
     return clicks, side
 

@@ -1,7 +1,7 @@
 """DataFrames and Series with gaps, of pandas, polars or Arrow, and the way back into them."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -15,16 +15,16 @@ from ._observations import Observations
 from ._tables import FrameTable, Request, as_arrow, from_arrow, patched, to_arrow, understand
 
 
-def table_gaps(x: Any, request: Request, codes: Sequence[float]) -> Gaps:
+def table_gaps(x: Any, request: Request) -> Gaps:
     if isinstance(x, pd.Series):
-        return _SeriesGaps(x, request, codes)
-    return _FrameGaps(x, request, codes) if isinstance(x, pd.DataFrame) else _ArrowGaps(x, request, codes)
+        return _SeriesGaps(x, request)
+    return _FrameGaps(x, request) if isinstance(x, pd.DataFrame) else _ArrowGaps(x, request)
 
 
 class _FrameGaps(Gaps):
-    def __init__(self, frame: pd.DataFrame, request: Request, codes: Sequence[float]) -> None:
+    def __init__(self, frame: pd.DataFrame, request: Request) -> None:
         self._frame, self._table = frame, FrameTable(frame, footer=True)
-        self.layout = layout = understand(self._table, request, codes)
+        self.layout = layout = understand(self._table, request)
         try:
             self.data, labels = Observations(*layout.entries(), labels=layout.labels), layout.labels
         except DuplicateError as error:
@@ -36,7 +36,11 @@ class _FrameGaps(Gaps):
             ) from None
         if request.fill == "absent":
             layout.add_absent_rows(labels, 'pass fill="empty"')
-        self.ordered, self.summary, self.table = layout.ordered, layout.summary, layout.columns(request.kinds)
+        self.ordered, self.summary, self.table = (
+            layout.ordered,
+            layout.roles.summary,
+            layout.columns(request.kinds),
+        )
         self.columns = labels[-1] if layout.roles.wide else None
 
     def cells(self) -> NDArray[np.int64]:
@@ -81,17 +85,19 @@ class _FrameGaps(Gaps):
 class _SeriesGaps(_FrameGaps):
     """A level of the index for each mode; or one series over time."""
 
-    def __init__(self, series: pd.Series, request: Request, codes: Sequence[float]) -> None:
+    def __init__(self, series: pd.Series, request: Request) -> None:
         self._series, index = series, series.index
         if isinstance(request.kinds, Mapping) and list(request.kinds) == [series.name]:
             request = dataclasses.replace(request, kinds=request.kinds[series.name])
+        if isinstance(request.missing, Mapping) and list(request.missing) == [series.name]:
+            request = dataclasses.replace(request, missing=request.missing[series.name])
         if index.nlevels == 1:
-            super().__init__(series.to_frame("value"), dataclasses.replace(request, table="wide"), codes)
+            super().__init__(series.to_frame("value"), dataclasses.replace(request, table="wide"))
         else:
             frame = index.to_frame(index=False)
             modes, value = list(frame.columns), "_".join(map(str, frame.columns))  # a name not in use
             frame[value] = series.array
-            super().__init__(frame, dataclasses.replace(request, modes=modes, value=value), codes)
+            super().__init__(frame, dataclasses.replace(request, modes=modes, value=value))
 
     def within(self, where: Any) -> Flags:
         if (
@@ -115,11 +121,11 @@ class _SeriesGaps(_FrameGaps):
 class _ArrowGaps(_FrameGaps):
     """An Arrow table, or a DataFrame or Series of polars."""
 
-    def __init__(self, x: Any, request: Request, codes: Sequence[float]) -> None:
+    def __init__(self, x: Any, request: Request) -> None:
         self._source, table, self._single = x, as_arrow(x), is_instance(x, "polars", "Series")
         self._schema = table.schema
         request = dataclasses.replace(request, table="wide") if self._single else request
-        super().__init__(from_arrow(table), request, codes)
+        super().__init__(from_arrow(table), request)
 
     def fill(self, predict: Predictor, left: Flags | None = None) -> Any:
         table = to_arrow(super().fill(predict, left), self._schema)

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -120,22 +120,33 @@ class Observations:
         modes: Sequence[str] | None = None,
         value: str | None = None,
         *,
+        table: Literal["wide", "long"] | None = None,
         weight: str | None = None,
         duplicates: Duplicates = "error",
         labels: Labels | None = None,
+        unknown: Literal["error", "drop"] = "error",
     ) -> "Observations":
         """The rows of a long DataFrame: a column of labels for each mode, and a column of values.
 
-        Its columns are understood as those of a file in `torchcp.read`, and it may be of polars.
+        Its columns and the options are understood as in `torchcp.read`, and it may be of polars.
         A row with an empty value adds its labels but no entry. Given `labels`, the table is coded
         with them, so that its indices agree with those of an earlier table or model.
 
-        A frame with no column beside the modes, or only times, is a log of clicks. Each row is an entry of
-        value 1, and repeats are kept unless `duplicates` merges them.
+        A frame with no column of values is a log of clicks. Each row is an entry of value 1, and repeats
+        are kept unless `duplicates` merges them.
         """
-        from ._tables import frame_layout  # pandas is slow to import
+        from ._tables import FrameTable, Request, as_pandas, understand  # pandas is slow to import
 
-        layout = frame_layout(df, modes=modes, value=value, weight=weight, labels=labels)
+        request = Request(
+            modes=modes,
+            value=value,
+            table=table,
+            weight=weight,
+            duplicates=duplicates,
+            labels=labels,
+            unknown=unknown,
+        )
+        layout = understand(FrameTable(as_pandas(df), footer=True), request)
         return cls(*layout.entries(duplicates), labels=layout.labels)
 
     def __len__(self) -> int:

@@ -1,45 +1,45 @@
-"""Dates and clock times as people write them, read and written again in the same spelling."""
+"""Dates and clock times as people write them. Their layout gives a format, with which pandas reads them."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-
-Parts = dict[str, NDArray[np.int64]]  # by the names in `_RANGES`
 
 MONTHS = (
     *("january", "february", "march", "april", "may", "june"),
     *("july", "august", "september", "october", "november", "december"),
 )
 _MONTH_NUMBERS = {name[:length]: n + 1 for n, name in enumerate(MONTHS) for length in (3, 4, None)}
-_RANGES = {"year": (1, 9999), "month": (1, 12), "day": (1, 31), "hour": (0, 24), "minute": (0, 59)}
-_RANGES |= {"second": (0, 60), "micro": (0, 999_999)}
-_MICROSECONDS = {"hour": 3_600_000_000, "minute": 60_000_000, "second": 1_000_000, "micro": 1}
 
-_YEAR, _NAME = r"(?P<year>\d{4}|\d\d)", r"(?P<name>[a-z]{3,9})"
+# Each group is named for its directive in `strftime`, and q is the quarter.
+_YEAR = r"(?:(?P<Y>\d{4})|(?P<y>\d\d))"
+_NAME = r"(?P<b>[a-z]{3,9})"
 _CLOCK = (
-    r"(?P<hour>\d\d?)(?:[:.h](?P<minute>\d\d)(?:[:.](?P<second>\d\d)(?:[.,](?P<micro>\d{1,9}))?)?)?"
-    r" ?(?P<half>[ap]m)? ?(?P<zone>z|utc|gmt|[+-]\d\d(?::?\d\d)?)?"
+    r"(?P<H>\d\d?)(?:[:.h](?P<M>\d\d)(?:[:.](?P<S>\d\d)(?:[.,](?P<f>\d{1,9}))?)?)?"
+    r" ?(?P<p>[ap]m)? ?(?P<z>z|utc|gmt|[+-]\d\d(?::?\d\d)?)?"
 )
 _DATES = (
-    r"(?P<year>\d{4})[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)",
-    r"(?P<year>\d{4})[-/m](?P<month>0[1-9]|1[012])",
-    r"(?P<year>\d{4})[- ]?q(?P<quarter>[1-4])",
-    rf"(?P<day>\d\d?)[-/.](?P<month>\d\d?)[-/.]{_YEAR}",  # or with the month first
-    r"(?P<month>\d\d?)/(?P<year>\d{4})",
-    rf"(?P<day>\d\d?)\.?[- /]?{_NAME}\.?[- /,]{{0,2}}{_YEAR}",
-    rf"{_NAME}\.?[- ](?P<day>\d\d?),?[- ]{_YEAR}",
-    rf"{_NAME}\.?[- ](?P<year>\d{{4}})",
-    rf"(?P<year>\d{{4}})[- ]{_NAME}(?:[- ](?P<day>\d\d?))?",
-)
-_COMPACT = (
-    r"(?P<year>[12]\d{3})(?P<month>\d\d)(?:(?P<day>\d\d)"
-    r"(?:[t_ :]?(?P<hour>\d\d)(?:(?P<minute>\d\d)(?P<second>\d\d)?)?(?P<zone>z)?)?)?"
+    rf"(?P<d>\d\d?)[-/.](?P<m>\d\d?)[-/.]{_YEAR}",  # or with the month first
+    r"(?P<Y>\d{4})[-/.](?P<m>\d\d?)[-/.](?P<d>\d\d?)",
+    r"(?P<Y>\d{4})[-/m](?P<m>\d\d)",
+    r"(?P<Y>\d{4})[- ]?q(?P<q>\d)",
+    r"(?P<m>\d\d?)/(?P<Y>\d{4})",
+    rf"(?P<d>\d\d?)\.?[- /]?{_NAME}\.?[- /,]{{0,2}}{_YEAR}",
+    rf"{_NAME}\.?[- ](?P<d>\d\d?),?[- ]{_YEAR}",
+    rf"{_NAME}\.?[- ](?P<Y>\d{{4}})",
+    rf"(?P<Y>\d{{4}})[- ]{_NAME}(?:[- ](?P<d>\d\d?))?",
 )
 _FLAGS = re.IGNORECASE | re.ASCII
 _STAMPS = [re.compile(rf"{date}(?:(?:t|_|,? {{1,2}}){_CLOCK})?", _FLAGS) for date in _DATES]
+_COMPACT = re.compile(
+    r"(?P<Y>[12]\d{3})(?P<m>\d\d)(?:(?P<d>\d\d)"
+    r"(?:[t_ :]?(?P<H>\d\d)(?:(?P<M>\d\d)(?P<S>\d\d)?)?(?P<z>z)?)?)?",
+    _FLAGS,
+)
+_SHAPE = str.maketrans("0123456789", "1" * 10)
 _CLEARLY_EVENER = 5  # times; the ratio of the longest step to the shortest under the other reading
 
 
@@ -52,52 +52,40 @@ class Stamps:
     """Parsed texts.
 
     Attributes:
+        wall: What a clock on the wall shows at each.
         offsets: Each one's minutes ahead of UTC; 0 if it does not say.
-        example: The match of the longest text, whose spelling new stamps get.
-        swapped: Whether the group "day" holds the month, and the reverse.
-        padded: Whether days, months and hours below 10 have a leading zero.
+        shapes: The match of one text for each way in which digits and letters are placed.
+        month_first: Whether the group "d" holds the month, and the reverse.
     """
 
-    parts: Parts
+    wall: NDArray[np.datetime64]
     offsets: NDArray[np.int64]
-    example: re.Match[str]
-    swapped: bool
-    padded: dict[str, bool]
-
-    @property
-    def wall(self) -> NDArray[np.datetime64]:
-        wall = wall_times(self.parts)
-        assert wall is not None
-        return wall
+    shapes: list[re.Match[str]]
+    month_first: bool
 
     def spell(self, wall: NDArray[np.datetime64], offsets: NDArray[np.int64]) -> list[str]:
-        """Other times, written as the example is."""
-        parts, example = parts_of(wall), self.example
-        if self.swapped:
-            parts["day"], parts["month"] = parts["month"], parts["day"]
-        groups = sorted((name for name, text in example.groupdict().items() if text), key=example.start)
-        columns, end = [], 0
-        for name in groups:
-            before, end = example.string[end : example.start(name)], example.end(name)
-            columns.append([before + text for text in self._spelled(name, parts, offsets)])
-        return ["".join(row) + example.string[end:] for row in zip(*columns)]
+        """Other times, written as the longest of the texts is."""
+        import pandas as pd
 
-    def _spelled(self, name: str, parts: Parts, offsets: NDArray[np.int64]) -> list[str]:
-        old, width = self.example[name], len(self.example[name])
-        case = str.upper if old.isupper() else str.lower if old.islower() else str.title
-        if name == "name":
-            return [case(MONTHS[month - 1][: 3 if width == 3 else None]) for month in parts["month"]]
-        if name == "half":
-            return [case("pm" if hour >= 12 else "am") for hour in parts["hour"]]
-        if name == "zone":
-            return [old if old.isalpha() else _zone(minutes, old) for minutes in offsets.tolist()]
-        if name == "micro":
-            return [f"{micro:06}000"[:width] for micro in parts[name]]
-        numbers = (parts["month"] + 2) // 3 if name == "quarter" else parts[name] % 10 ** max(width, 2)
-        if name == "hour" and self.example.groupdict().get("half"):
-            numbers = (numbers + 11) % 12 + 1
-        width = (2 if self.padded[name] else 1) if name in self.padded else width
-        return [f"{number:0{width}}" for number in numbers]
+        example = max(self.shapes, key=lambda match: len(match.string))
+        times = pd.DatetimeIndex(wall)
+        fields = {}
+        for group, directive in _directives(example, self.month_first).items():
+            old = example[group]
+            if group == "z":
+                fields[group] = [old if old.isalpha() else _zone(ahead, old) for ahead in offsets.tolist()]
+                continue
+            new = times.quarter.astype(str) if group == "q" else times.strftime(directive)
+            if group == "f":
+                new = new.str.ljust(9, "0").str[: len(old)]
+            elif group in "bp":
+                new = times.strftime("%B") if len(old) > 3 else new
+                new = new.str.upper() if old.isupper() else new.str.lower() if old.islower() else new
+            elif any(len(match[group] or "") == 1 for match in self.shapes):
+                new = new.str.removeprefix("0")
+            fields[group] = new.tolist()
+        template = _replaced(example, dict.fromkeys(fields, "{}"))
+        return [template.format(*row) for row in zip(*fields.values())]
 
 
 def read_dates(texts: Sequence[str], *, compact: bool = False) -> Stamps | None:
@@ -106,22 +94,19 @@ def read_dates(texts: Sequence[str], *, compact: bool = False) -> Stamps | None:
     Args:
         compact: Also take runs of digits, such as 20240131.
     """
-    layouts = [*_STAMPS, re.compile(_COMPACT, _FLAGS)] if compact else _STAMPS
+    layouts = [*_STAMPS, _COMPACT] if compact else _STAMPS
     layout = next((layout for layout in layouts if len(texts) and layout.fullmatch(texts[0])), None)
-    if layout is None or (stamps := _read(layout, texts)) is None:
+    if layout is None:
         return None
-    if layout is not _STAMPS[3]:
-        return stamps if wall_times(stamps.parts) is not None else None
-    parts = stamps.parts | {"day": stamps.parts["month"], "month": stamps.parts["day"]}
-    readings = [stamps, Stamps(parts, stamps.offsets, stamps.example, True, stamps.padded)]
-    walls = [wall_times(reading.parts) for reading in readings]
-    if walls[0] is None or walls[1] is None:
-        return next((reading for reading, wall in zip(readings, walls) if wall is not None), None)
-    day_first, month_first = _unevenness(walls[0]), _unevenness(walls[1])
-    clear = max(day_first, month_first) >= _CLEARLY_EVENER * min(day_first, month_first)
-    if not clear and not np.array_equal(walls[0].argsort(), walls[1].argsort()):
+    day_first = _read(layout, texts)
+    month_first = _read(layout, texts, month_first=True) if layout is _STAMPS[0] else None
+    if day_first is None or month_first is None:
+        return day_first or month_first
+    evener, other = sorted([day_first, month_first], key=_unevenness)
+    clear = _unevenness(other) >= _CLEARLY_EVENER * _unevenness(evener)
+    if not clear and not np.array_equal(evener.wall.argsort(), other.wall.argsort()):
         raise AmbiguousDates(f"dates such as {texts[0]!r} may have the day or the month first")
-    return readings[month_first < day_first]
+    return evener
 
 
 def like_the_first_date(texts: Sequence[str]) -> NDArray[np.bool_]:
@@ -131,9 +116,9 @@ def like_the_first_date(texts: Sequence[str]) -> NDArray[np.bool_]:
 
 
 def read_clocks(texts: Sequence[str]) -> Stamps | None:
-    """Distinct clock times without dates, or None unless all are such."""
-    stamps = _read(re.compile(_CLOCK, _FLAGS), texts) if len(texts) else None
-    return stamps if stamps is not None and wall_times(stamps.parts) is not None else None
+    """Distinct clock times without dates, as times of 1 January 1970; or None unless all are such."""
+    layout = re.compile(_CLOCK, _FLAGS)
+    return _read(layout, texts) if len(texts) and layout.fullmatch(texts[0]) else None
 
 
 def month_number(text: str) -> int:
@@ -141,65 +126,67 @@ def month_number(text: str) -> int:
     return _MONTH_NUMBERS.get(text.casefold(), 0)
 
 
-def wall_times(parts: Parts) -> NDArray[np.datetime64] | None:
-    """What a clock on the wall shows at these years, months and so on; None if there is no such time."""
-    if any(
-        ((numbers < _RANGES[name][0]) | (numbers > _RANGES[name][1])).any() for name, numbers in parts.items()
-    ):
-        return None
-    zeros = np.zeros_like(next(iter(parts.values())))
-    months = (zeros + 12 * (parts.get("year", 1970) - 1970) + parts.get("month", 1) - 1).astype("M8[M]")
-    days = months.astype("M8[D]") + (parts.get("day", 1) - 1)
-    if (days.astype("M8[M]") != months).any():
-        return None
-    return days.astype("M8[us]") + sum(unit * parts.get(name, 0) for name, unit in _MICROSECONDS.items())
+def _read(layout: re.Pattern[str], texts: Sequence[str], *, month_first: bool = False) -> Stamps | None:
+    """Texts of one shape have their fields in the same places, and so one format."""
+    import pandas as pd
 
-
-def parts_of(wall: NDArray[np.datetime64]) -> Parts:
-    """The inverse of `wall_times`."""
-    months, days = wall.astype("M8[M]"), wall.astype("M8[D]")
-    years, month = np.divmod(months.astype(np.int64), 12)
-    parts = {"year": years + 1970, "month": month + 1, "day": (days - months).astype(np.int64) + 1}
-    rest = (wall.astype("M8[us]") - days).astype(np.int64)
-    for name, unit in _MICROSECONDS.items():
-        parts[name], rest = np.divmod(rest, unit)
-    return parts
-
-
-def _read(layout: re.Pattern[str], texts: Sequence[str]) -> Stamps | None:
+    cells = pd.Series(texts, dtype="string[pyarrow]")
+    shapes = np.array("\0".join(texts).translate(_SHAPE).split("\0")[: len(texts)], dtype=object)
+    wall = np.empty(len(texts), "M8[us]")
+    offsets = np.zeros(len(texts), np.int64)
     matches = []
-    for text in texts:
-        if (match := layout.fullmatch(text)) is None:
+    for rows in cells.groupby(shapes, sort=False).indices.values():
+        match = layout.fullmatch(texts[rows[0]])
+        if match is None:
             return None
         matches.append(match)
-    groups = dict(zip(layout.groupindex, zip(*(match.groups("") for match in matches))))
+        wall[rows] = _wall(cells.iloc[rows], match, month_first)
+        if np.isnat(wall[rows]).any():
+            return None
+        if match.groupdict().get("z"):
+            codes, zones = pd.factorize(cells.iloc[rows].str[match.start("z") :])
+            offsets[rows] = np.array(list(map(_minutes_ahead, zones)))[codes]
+    return Stamps(wall, offsets, matches, month_first)
 
-    def converted(name: str, convert: Callable[..., int]) -> NDArray[np.int64]:
-        numbers = {text: convert(text) for text in set(groups[name])}
-        return np.fromiter(map(numbers.__getitem__, groups[name]), np.int64, len(texts))
 
-    parts = {
-        name: converted(name, lambda text, least=least: int(text or least))
-        for name, (least, _) in _RANGES.items()
-        if name in groups
-    }
-    if "year" in groups:
-        parts["year"] = converted(
-            "year", lambda text: int(text) if text[2:] else 1969 + (int(text) + 31) % 100
-        )
-    if "name" in groups:
-        parts["month"] = converted("name", month_number)
-    if "quarter" in groups:
-        parts["month"] = 3 * converted("quarter", int) - 2
-    if "half" in groups:
-        parts["micro"] = converted("micro", lambda text: int(text[:6].ljust(6, "0")))
-        halves = converted("half", lambda text: {"": -1, "am": 0, "pm": 12}[text.lower()])
-        parts["hour"] = np.where(halves < 0, parts["hour"], parts["hour"] % 12 + halves)
-    padded: dict[str, bool] = {
-        name: 1 not in set(map(len, groups[name])) for name in ("day", "month", "hour") if name in groups
-    }
-    example = max(matches, key=lambda match: len(match.string))
-    return Stamps(parts, converted("zone", _minutes_ahead), example, False, padded)
+def _wall(cells: Any, match: re.Match[str], month_first: bool) -> NDArray[np.datetime64]:
+    """The times in a Series of texts that are shaped as the match is; NaT for an impossible one."""
+    import pandas as pd
+
+    directives = _directives(match, month_first)
+    days = np.zeros(len(cells), "m8[D]")
+    if "z" in directives:
+        cells = cells.str[: match.start("z")]
+        directives["z"] = ""
+    if "H" in directives:  # 24:00 is the end of its day
+        start, end = match.span("H")
+        late = (cells.str[start:end] == "24").to_numpy(bool)
+        cells = cells.mask(late, cells.str.slice_replace(start, end, "00")) if late.any() else cells
+        days = late.astype("m8[D]")
+    if "b" in directives and month_number(match["b"]):
+        cells = cells.str.replace(match["b"], match["b"][:3])
+    form = _replaced(match, directives)
+    if "q" in directives:
+        months = cells.str[match.start("q")].map({"1": "01", "2": "04", "3": "07", "4": "10"})
+        cells, form = cells.str[:4] + months.fillna("00"), "%Y%m"
+    elif "Y" not in directives and "y" not in directives:
+        cells, form = "1970 " + cells, "%Y " + form
+    return pd.to_datetime(cells, format=form, errors="coerce").to_numpy("M8[us]") + days
+
+
+def _directives(match: re.Match[str], month_first: bool) -> dict[str, str]:
+    """The directive of each group that has matched, from left to right."""
+    groups = sorted((group for group, text in match.groupdict().items() if text), key=match.start)
+    other = {"d": "m", "m": "d"} if month_first else {}
+    other |= {"H": "I"} if "p" in groups else {}
+    return {group: "%" + other.get(group, group) for group in groups}
+
+
+def _replaced(match: re.Match[str], fields: Mapping[str, str]) -> str:
+    text = match.string
+    for group in sorted(fields, key=match.start, reverse=True):
+        text = text[: match.start(group)] + fields[group] + text[match.end(group) :]
+    return text
 
 
 def _minutes_ahead(zone: str) -> int:
@@ -212,6 +199,6 @@ def _zone(minutes: int, like: str) -> str:
     return f"{'-' if minutes < 0 else '+'}{hours:02}" + (f"{like[3:-2]}{rest:02}" if like[3:] else "")
 
 
-def _unevenness(wall: NDArray[np.datetime64]) -> float:
-    steps = np.diff(np.unique(wall)).astype(float)
+def _unevenness(stamps: Stamps) -> float:
+    steps = np.diff(np.unique(stamps.wall)).astype(float)
     return float(steps.max() / steps.min()) if len(steps) else 1.0

@@ -24,9 +24,6 @@ def unpack(
 ) -> Gaps:
     """Open a NumPy or masked array, tensor, DataArray, DataFrame, Series or nested list."""
     check_choice(fill, "fill", ("empty", "absent"))
-    if missing is not None and np.asarray(missing).dtype.kind not in "iuf":
-        raise TypeError(f"missing must be one or more numbers, such as -999, got {missing!r}")
-    codes = [] if missing is None else np.ravel(missing).astype(float).tolist()
     framed = any(is_instance(x, *kind) for kind in _FRAMES)
     if not isinstance(kinds, Mapping | str | None):
         raise TypeError(f'kinds must map columns to kinds, as in {{"wind": "angle"}}, got {kinds!r}')
@@ -37,9 +34,13 @@ def unpack(
     if framed or is_instance(x, "pandas", "Series") or is_instance(x, "polars", "Series"):
         from ._frame_gaps import Request, table_gaps  # pandas is slow to import
 
-        request = Request(modes=modes, value=value, table=table, fill=fill, kinds=kinds or {})
-        return table_gaps(x, request, codes)
-    gaps = array_gaps(x, codes)
+        request = Request(
+            modes=modes, value=value, table=table, missing=missing, fill=fill, kinds=kinds or {}
+        )
+        return table_gaps(x, request)
+    if missing is not None and np.asarray(missing).dtype.kind not in "iuf":
+        raise TypeError(f"for an array, missing must be one or more numbers, such as -999, got {missing!r}")
+    gaps = array_gaps(x, [] if missing is None else np.ravel(missing).astype(float).tolist())
     if kinds and isinstance(gaps, ComplexGaps):
         raise ValueError("complex numbers have no kinds; leave kinds out")
     gaps.table = Columns(kinds)

@@ -1,5 +1,6 @@
 """Files, labelled tables, saved models, and the models of other libraries."""
 
+from ..data._tables import LogColumns as LogColumns
 from ..data._tables import free_name as free_name
 from ..data._tables import plain_name as plain_name
 from ._contents import Contents as Contents

@@ -11,10 +11,9 @@ from numpy.typing import NDArray
 
 from .._base import check_choice
 from ..data import DuplicateError, Duplicates, Labels, Observations, Sentinel, find_sentinel
-from ..data._tables import Layout, Request
+from ..data._tables import Codes, Layout, Request
 
 PathLike = str | os.PathLike[str]
-Missing = float | str | Sequence[float | str] | None
 
 MAX_LINE_BYTES = 16 * 2**20
 MAX_COLUMNS = 16_384  # as in a spreadsheet
@@ -56,7 +55,6 @@ class ReadWarning(UserWarning):
 class Options(Request):
     """The options of `torchcp.read`, which describes them."""
 
-    missing: Missing = None
     shape: Sequence[int] | None = None
     index_base: int | Sequence[int] | None = None
     layout: Literal["rows", "columns"] | None = None
@@ -76,11 +74,6 @@ class Options(Request):
         if self.index_base is not None and not np.isin(self.index_base, (0, 1)).all():
             raise ValueError(f"index_base must be 0, 1 or one of them for each mode, got {self.index_base!r}")
 
-    @property
-    def missing_codes(self) -> list[str]:
-        codes: Any = () if self.missing is None else self.missing
-        return [str(code).strip() for code in ([codes] if np.ndim(codes) == 0 else codes)]
-
 
 @dataclass(kw_only=True)
 class Contents:
@@ -98,7 +91,7 @@ class Contents:
     value: str = "value"  # the name of the column or variable
     dense: bool = False  # the file is an array, so a cell that is not listed is a gap
     toolbox: bool = False  # the file has a Tensor Toolbox header
-    codes: Sequence[float] = ()  # the user's numbers for a gap
+    codes: Codes = field(default_factory=Codes)  # the user's, for a gap
     variables: list[str] = field(default_factory=list)  # of a NetCDF or HDF5 file
     stacked: bool = False  # those are the last mode
     categories: list[str] = field(default_factory=list)  # those of them whose numbers name classes
@@ -107,6 +100,11 @@ class Contents:
     def wide(self) -> Layout | None:
         """The layout of a table whose columns of values are the last mode."""
         return self.layout if self.layout and self.layout.roles.wide else None
+
+    @property
+    def summary(self) -> str | None:
+        """How a table was understood, unless that goes without saying."""
+        return self.layout.roles.summary if self.layout else None
 
     def sentinel(self) -> Sentinel | None:
         """A value that looks like a code for a gap, in all values or in any one column of them."""
@@ -136,7 +134,7 @@ class Contents:
             first, second = np.flatnonzero(~gaps)[list(error.positions)]
             raise ReadError(
                 f"{self.path}, {self.where(second)}: a duplicate of the coordinates in {self.where(first)}; "
-                'pass duplicates="mean", "sum", "last" or "keep"'
+                'pass duplicates="mean", "sum", "last" or "keep", or name further modes with modes='
             ) from None
 
     def _refuse(self, wrong: NDArray[np.bool_], reason: str) -> None:

@@ -73,8 +73,8 @@ def from_pyttb(tensor: Any) -> CP | Observations:
     raise TypeError(f"expected a pyttb ktensor, sptensor or tensor, got {type(tensor).__name__}")
 
 
-def read_ktensor(path: PathLike) -> CP:
-    """The model in a ktensor text file of Tensor Toolbox, pyttb or GenTen.
+def read_ktensor(path: PathLike, *, encoding: str | None = None) -> CP:
+    """The model in a ktensor text file of Tensor Toolbox, pyttb or GenTen. `encoding` is as in `read`.
 
     Examples:
         >>> import pathlib, tempfile
@@ -84,7 +84,7 @@ def read_ktensor(path: PathLike) -> CP:
         ...     read_ktensor(path).shape
         (4, 3)
     """
-    return CP.from_factors(ktensor_factors(read_text(Path(path).expanduser(), labelled=False)))
+    return CP.from_factors(ktensor_factors(read_text(Path(path).expanduser(), encoding)))
 
 
 def plain_factors(model: CP) -> list[NDArray[Any]]:

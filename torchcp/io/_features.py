@@ -1,5 +1,6 @@
 """Files of attributes, with a row for each slice of a mode."""
 
+from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ import pandas as pd
 import scipy
 
 from ..data import Labels, is_missing, match, mismatch
+from ..data._tables import Table, has_padded, mostly_numbers
 from ._contents import Options, ReadError
 from ._files import suffix_of
 from ._read import ARRAYS
@@ -16,7 +18,7 @@ from ._tables.spelling import known_texts
 from ._tables.text import TextTable
 
 
-def read_feature_file(path: Path, labels: Labels, mode: int) -> Any:
+def read_feature_file(path: Path, labels: Labels, mode: int, encoding: str | None = None) -> Any:
     """A matrix from a file of arrays, or a DataFrame from a table, whose index is the slices' labels."""
     path = path.expanduser()
     if suffix_of(path) in ARRAYS:
@@ -24,21 +26,38 @@ def read_feature_file(path: Path, labels: Labels, mode: int) -> Any:
     if labels[mode] is None:
         raise ReadError(f"{path}: mode {mode} has no labels to match a table by; give a .npy or .mtx matrix")
     names = labels.names[mode : mode + 1] if labels.names else ()
-    table = open_table(path, Options(), least=2, names=names, labels=known_texts([labels[mode]]))
+    table = open_table(
+        path, Options(encoding=encoding), least=2, names=names, labels=known_texts([labels[mode]])
+    )
     key = next(
         (table.column(name) for name in names if table.matches(name)), [*table.index, *table.columns][0]
     )
-    frame = table.measured().dropna(how="all")
-    if isinstance(table, TextTable):  # 007 stays what it is, and a word for a gap is no category
-        texts = frame.select_dtypes(exclude="number").columns
-        frame[texts] = frame[texts].mask(frame[texts].map(is_missing, na_action="ignore").eq(True))
-        frame[key] = np.asarray(table.labels(frame[key]))
+    table.check_names()
+    table.check([key])
+    columns = [*table.index, *table.columns]
+    frame = pd.DataFrame({name: _attribute(table, name, is_key=name == key) for name in columns}).dropna(
+        how="all"
+    )
     if frame[key].hasnans:
         raise table.error(f"no label in column {key!r}; fill it in", frame[key].isna().idxmax())
     if (missed := match(labels, mode, frame[key]) < 0).all():
         cause = mismatch(labels, mode, frame[key], missed) if len(frame) else "it has no rows"
         raise ReadError(f"{path}: column {key!r} should name the slices, but {cause}")
     return frame.drop(columns=key).set_axis(pd.Index(frame[key].to_numpy()))
+
+
+def _attribute(table: Table, name: Hashable, *, is_key: bool) -> pd.Series:
+    """In text, 007 stays what it is, and a word for a gap is no category."""
+    if not isinstance(table, TextTable):
+        return table.labels(name, table.rows)
+    cells = table.sample(name)
+    if not is_key and mostly_numbers(cells) and not has_padded(cells):
+        table.check([name])
+        return pd.Series(table.values(name, table.rows), table.rows)
+    column = pd.Series(np.asarray(table.labels(name, table.rows)), table.rows)
+    return (
+        column if is_key else column.mask(column.map(lambda cell: isinstance(cell, str) and is_missing(cell)))
+    )
 
 
 def _matrix(path: Path) -> Any:

@@ -54,7 +54,7 @@ def factor_frames(model: CP) -> dict[str, pd.DataFrame]:
 
 
 def predict_frame(
-    model: CP, queries: PathLike | pd.DataFrame, *, index_base: int | None = None
+    model: CP, queries: PathLike | pd.DataFrame, *, index_base: int | None = None, encoding: str | None = None
 ) -> pd.DataFrame:
     """A table of cells, from a DataFrame or a file, with a column "prediction" added.
 
@@ -62,7 +62,7 @@ def predict_frame(
     one with `BernoulliLoss`. The columns are those named as the model's modes, or else the first ones. A
     label that the model has never seen is an error, or a warning if the model has biases to fall back on. A
     mode without labels goes by numbers, which count from `index_base`: by default 1 in a .tns file and 0
-    elsewhere.
+    elsewhere. `encoding` is as in `read`.
 
     Examples:
         >>> model = CP.from_factors([[[1.0], [2.0]], [[3.0]]])
@@ -71,7 +71,7 @@ def predict_frame(
           film user  prediction
         0   Up  bob         6.0
     """
-    _, frame = predicted_table(model, queries, Options(index_base=index_base))
+    _, frame = predicted_table(model, queries, Options(index_base=index_base, encoding=encoding))
     return frame if isinstance(queries, pd.DataFrame) else frame.reset_index(drop=True)
 
 

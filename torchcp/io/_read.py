@@ -10,8 +10,8 @@ from torch import Tensor
 
 from .._base import check_shape, warn
 from ..data import Duplicates, Labels, Observations, without
-from ..data._tables import coded_numbers, table_clicks, understand
-from ._contents import Contents, Missing, Options, PathLike, ReadError, ReadWarning
+from ..data._tables import LogColumns, Missing, read_log, understand
+from ._contents import Contents, Options, PathLike, ReadError, ReadWarning
 from ._files import suffix_of
 from ._tables.opening import OTHER_SHEETS, open_table
 from ._tables.source import EXCEL, PARQUET
@@ -37,6 +37,7 @@ def read(
     missing: Missing = None,
     duplicates: Duplicates = "error",
     labels: Labels | None = None,
+    unknown: Literal["error", "drop"] = "error",
     shape: Sequence[int] | None = None,
     index_base: int | Sequence[int] | None = None,
     layout: Literal["rows", "columns"] | None = None,
@@ -52,26 +53,30 @@ def read(
     come in .npy, .npz, .mat, .mtx, NetCDF and HDF5 files. Tensors come as FROSTT .tns, Tensor Toolbox or
     GenTen text. Text may be compressed.
 
-    A table with no column beside the modes, or only times, is a log of clicks. Each row is an entry of
-    value 1, and repeats are kept unless `duplicates` merges them.
+    The columns' roles are found from their names and their values. If no reading clearly wins, the error
+    shows those that contend, with the `modes`, `value` and `table` that choose each.
+
+    A table with no column of values is a log of clicks. Each row is an entry of value 1, and repeats are
+    kept unless `duplicates` merges them.
 
     Args:
         path: The file; or a folder or a list of equally shaped matrices, to be stacked along a first mode.
-        modes: The columns of labels, by name or by position from 0; by default all but the value.
+        modes: The columns of labels, by name or by position from 0.
             For a file that is not a table, names for its modes.
-        value: The column of values: by default the one named "value" or "rating", else the last.
-            For a file of several arrays, the array. A list of columns or arrays makes them a last mode.
+        value: The column of values, or in a file of several arrays the array. A list makes them a last mode.
         table: Whether a table is "wide" or "long", where its columns leave a doubt.
         weight: A column of weights.
         missing: One or more codes for a missing value, such as 0 or -999, beside NaN, NA and their kin.
+            A mapping gives single columns their own, as in `{"wind": 99}`; in a list it adds to the others.
         duplicates: What becomes of repeated coordinates, as in `Observations`.
         labels: Labels to code a table with, so that its indices agree with an earlier table or a model.
+        unknown: What becomes of a row with a label that `labels` lacks.
         shape: The shape of a file without labels whose last slices may be empty.
         index_base: Whether a tensor's text counts from 0 or from 1, or one of these for each mode.
         layout: Whether dense text lists its values by "rows" or by "columns".
         delimiter: What separates fields; " " stands for any run of spaces and tabs.
         decimal: The decimal mark, "." or ",".
-        encoding: The encoding of text that has no byte-order mark and is not UTF-8.
+        encoding: The encoding of text that is not UTF-8, such as "cp1252" or "utf-16".
         sheet: The worksheet of a workbook that has several.
 
     Raises:
@@ -90,7 +95,9 @@ def read(
         table=table,
         weight=weight,
         missing=missing,
+        duplicates=duplicates,
         labels=labels,
+        unknown=unknown,
         shape=shape,
         index_base=index_base,
         layout=layout,
@@ -98,37 +105,32 @@ def read(
         decimal=decimal,
         encoding=encoding,
         sheet=sheet,
-        clicks=True,
     )
     contents = read_contents(path, options)
     data = contents.observations(duplicates)
-    if contents.wide is not None:
-        logging.getLogger("torchcp").info(contents.wide.summary)
+    if contents.summary:
+        logging.getLogger("torchcp").info(contents.summary)
     if sentinel := contents.sentinel():
         warn(f"{contents.path}: {sentinel.message}", ReadWarning)
     return data
 
 
 def read_clicks(
-    path: PathLike,
-    user: Hashable | None = None,
-    item: Hashable | None = None,
-    time: Hashable | None = None,
-    *contexts: Hashable,
-    options: Options | None = None,
-) -> tuple[Observations, Tensor | None]:
-    """A log as users x items with an entry of value 1 for each row, in order; and their times, if it has any.
+    path: PathLike, named: LogColumns, options: Options
+) -> tuple[Observations, Tensor | None, list[Hashable]]:
+    """A log as users x items with an entry of value 1 for each click, in order.
 
-    Columns that are not named are found by their names, or else are the first two that hold ids. The
-    `contexts` are further modes.
+    Returns:
+        The entries, their times if the log has any, and the columns that were not used.
     """
     path = Path(path).expanduser()
     if suffix_of(path) in ARRAYS:
         raise ReadError(f"{path}: a log is a table; give a .csv, .tsv, .xlsx or .parquet file")
-    table = open_table(path, options or Options(), least=2, names=[user, item, time, *contexts], footer=True)
-    indices, labels, times = table_clicks(table, user, item, time, *contexts)
-    shape = [int(column.max()) + 1 for column in indices.T]
-    return Observations(indices, np.ones(len(indices)), shape, duplicates="keep", labels=labels), times
+    names = [named.user, named.item, named.time, *named.contexts]
+    log = read_log(open_table(path, options, least=2, names=names, footer=True), named)
+    shape = [int(column.max()) + 1 for column in log.indices.T]
+    clicks = Observations(log.indices, np.ones(len(log.indices)), shape, duplicates="keep", labels=log.labels)
+    return clicks, log.times, log.ignored
 
 
 def read_contents(source: PathLike | Sequence[PathLike], options: Options) -> Contents:
@@ -145,12 +147,12 @@ def read_contents(source: PathLike | Sequence[PathLike], options: Options) -> Co
         return _with_options(ARRAYS[suffix](path, options), options)
     text = None
     if suffix not in (*EXCEL, *PARQUET, *OTHER_SHEETS):
-        text = read_text(path, options.encoding, labelled=suffix != ".tns")
+        text = read_text(path, options.encoding)
         if suffix == ".tns" or has_header(text):
             return _with_options(tensor_contents(text, options), options)
     names = [*(options.modes or ()), *options.values, options.weight]
     table = open_table(path, options, least=3, names=names, text=text, footer=True)
-    layout = understand(table, options, coded_numbers(options.missing_codes))
+    layout = understand(table, options)
     contents = Contents(
         path=path,
         indices=layout.indices,
@@ -174,12 +176,28 @@ def _with_options(contents: Contents, options: Options) -> Contents:
         raise ReadError(
             f"{contents.path}: the tensor has {order} modes, but modes names {len(options.modes)}"
         )
-    contents.codes = coded_numbers(options.missing_codes)
-    contents.values = without(contents.values, contents.codes)
+    if options.unknown == "drop":
+        raise ReadError(f"{contents.path}: unknown= is for the labels of a table, but this file is none")
+    _mask_codes(contents, options)
     own = contents.labels
     names = own if options.modes is None else Labels(own or [None] * order, map(str, options.modes))
     contents.labels = options.labels or names
     return _reshaped(contents, options)
+
+
+def _mask_codes(contents: Contents, options: Options) -> None:
+    """In a file of arrays, codes by column go by the arrays' names."""
+    names = contents.variables if contents.stacked else [contents.value]
+    contents.codes = codes = options.codes
+    strangers = [name for name in codes.by_column if name not in names]
+    if strangers:
+        raise ReadError(f"{contents.path}: missing= names {strangers}, but the arrays read are {names}")
+    if not contents.stacked:
+        contents.values = without(contents.values, codes.numbers(contents.value))
+        return
+    for place, name in enumerate(names):
+        own = contents.indices[:, -1] == place
+        contents.values[own] = without(contents.values[own], codes.numbers(name))
 
 
 def _reshaped(contents: Contents, options: Options) -> Contents:

@@ -12,6 +12,7 @@ from .. import synthetic
 from .._base import check_choice, check_flag, check_mode, checked_times, is_frame
 from ..data import Duplicates, Graph, Labels, Observations, Symmetrize, aligned_tables, by_mode
 from ..io import (
+    LogColumns,
     Options,
     PathLike,
     add_nodes,
@@ -31,6 +32,9 @@ if TYPE_CHECKING:
     Source = PathLike
 else:  # the parser takes a path of this type from the folder of the config file that names it
     Source = path_type("r")
+
+Codes = float | str | list[float | str]
+Missing = Codes | dict[str, Codes] | None
 
 _MAIN = "main"
 _PROBLEMS: dict[str, Any] = {
@@ -76,7 +80,8 @@ class TableFile:
     value: int | str | list[int | str] | None = None
     table: Literal["wide", "long"] | None = None
     weight: int | str | None = None
-    missing: float | str | list[float | str] | None = None
+    missing: Missing = None
+    encoding: str | None = None
 
 
 class FileDataModule(CompletionDataModule):
@@ -95,7 +100,8 @@ class FileDataModule(CompletionDataModule):
             the file is a log of clicks, and columns that are not among `modes` are ignored.
         per_user: Hold out a share, or a whole number, of each user's entries. Users are the first mode.
 
-    The last three arguments are those of `CompletionDataModule`.
+    `encoding` holds for the features and the queries too. The last three arguments are those of
+    `CompletionDataModule`.
 
     Attributes:
         queries: The table that `predict` names, with all of its columns; or None.
@@ -123,7 +129,7 @@ class FileDataModule(CompletionDataModule):
         value: int | str | list[int | str] | None = None,
         table: Literal["wide", "long"] | None = None,
         weight: int | str | None = None,
-        missing: float | str | list[float | str] | None = None,
+        missing: Missing = None,
         duplicates: Duplicates = "error",
         shape: list[int] | None = None,
         index_base: int | list[int] | None = None,
@@ -167,12 +173,12 @@ class FileDataModule(CompletionDataModule):
         times = None
         if time is not None:
             user, item, *contexts = [*(modes or ()), None, None][: max(len(modes or ()), 2)]
-            data, times = read_clicks(
-                train, user, item, time, *contexts, options=Options(**text, sheet=sheet)
-            )
+            valued = value is not None or weight is not None
+            named = LogColumns(user=user, item=item, time=time, contexts=contexts, all_rows=valued)
+            data, times, _ = read_clicks(train, named, Options(**text, sheet=sheet))
         if time is None or value is not None or weight is not None:
             data = entries(train, shape=shape)
-        data, tables = _with_features(data, features or {})
+        data, tables = _with_features(data, features or {}, encoding)
         others = {name: read(**vars(file)) for name, file in (coupled or {}).items()}
         data = _with_their_slices(data, others)
         data, read_graphs = _with_graphs(data, graphs or [])
@@ -225,14 +231,16 @@ def _split(
     return data[rest.values.long()], found
 
 
-def _with_features(entries: Entries, files: dict[int | str, Source]) -> tuple[Entries, dict[int | str, Any]]:
+def _with_features(
+    entries: Entries, files: dict[int | str, Source], encoding: str | None
+) -> tuple[Entries, dict[int | str, Any]]:
     """The entries with the slices that only the features know, and the features by mode."""
     labels = getattr(entries, "labels", None) or Labels([None] * len(entries.shape))
     names = labels.names or ()
     keyed = {int(k) if str(k).isdecimal() and k not in names else k: path for k, path in files.items()}
     tables: dict[int | str, Any] = {}
     for mode, path in by_mode(keyed, labels, "features").items():
-        tables[mode] = table = read_feature_file(Path(path), labels, mode)
+        tables[mode] = table = read_feature_file(Path(path), labels, mode, encoding)
         if isinstance(entries, Observations) and labels[mode] is not None and is_frame(table):
             entries = with_slices(entries, mode, table.index, "the features")
     return entries, tables

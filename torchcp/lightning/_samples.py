@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader
 from .._base import check_count, check_number
 from ..data import mode_number
 from ..io import read
-from ._configured import Source
+from ._configured import Missing, Source
 
 
 class SampleDataModule(LightningDataModule):
@@ -49,13 +49,14 @@ class SampleDataModule(LightningDataModule):
         modes: list[int | str] | None = None,
         value: int | str | list[int | str] | None = None,
         table: Literal["wide", "long"] | None = None,
-        missing: float | str | list[float | str] | None = None,
+        missing: Missing = None,
+        encoding: str | None = None,
         batch_size: int = 32,
         seed: int = 0,
     ) -> None:
         super().__init__()
         self.batch_size, self._seed = check_count(batch_size, "batch_size"), check_count(seed, "seed", 0)
-        data = read(train, modes, value, table=table, missing=missing)
+        data = read(train, modes, value, table=table, missing=missing, encoding=encoding)
         order, self.labels = len(data.shape), data.labels
         leading = sorted(
             {mode_number(mode, order, getattr(data.labels, "names", None)) for mode in samples or [0]}

@@ -1,18 +1,23 @@
 """Tables, from files and frames alike: their columns' roles, their labels, and the way back into them."""
 
-from .clicks import table_clicks as table_clicks
+from .clicks import Log as Log
+from .clicks import LogColumns as LogColumns
+from .clicks import read_log as read_log
+from .codes import Codes as Codes
+from .codes import Missing as Missing
 from .coding import code_against as code_against
 from .coding import code_column as code_column
 from .coding import columns_for as columns_for
 from .footer import FOOTER_ROWS as FOOTER_ROWS
 from .footer import count_footer as count_footer
 from .frames import as_arrow as as_arrow
-from .frames import frame_layout as frame_layout
+from .frames import as_pandas as as_pandas
 from .layout import Layout as Layout
+from .names import plain_name as plain_name
 from .numerals import BadNumber as BadNumber
 from .numerals import as_numbers as as_numbers
-from .numerals import coded_numbers as coded_numbers
 from .numerals import evident_mark as evident_mark
+from .numerals import has_padded as has_padded
 from .numerals import is_number as is_number
 from .numerals import mostly_numbers as mostly_numbers
 from .numerals import parse_numbers as parse_numbers
@@ -24,14 +29,13 @@ from .patch import free_name as free_name
 from .patch import from_arrow as from_arrow
 from .patch import patched as patched
 from .patch import to_arrow as to_arrow
-from .table import UNLABELLED as UNLABELLED
+from .request import Request as Request
 from .table import FrameTable as FrameTable
 from .table import Table as Table
+from .table import is_typed as is_typed
 from .table import plain as plain
-from .table import plain_name as plain_name
+from .table import side_by_side as side_by_side
 from .texts import LABELLED as LABELLED
 from .texts import coded as coded
-from .texts import is_typed as is_typed
 from .texts import repeats as repeats
-from .understanding import Request as Request
 from .understanding import understand as understand

@@ -1,5 +1,6 @@
 """Columns of labels as indices."""
 
+import itertools
 import re
 import unicodedata
 from collections.abc import Hashable, Sequence
@@ -9,12 +10,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from .._columns import listed
 from .._labels import Labels
 from .._matching import match, mismatch
+from .._sentinels import is_missing
 from .ordering import natural_order
 from .table import Table
 
 _ROWS_IN_CACHE = 2**15
+_NUMBER = re.compile(r"(0|[1-9]\d*)(\.0)?")
 
 
 def code_rows(
@@ -36,6 +40,35 @@ def code_rows(
     return indices, Labels(per_mode, names=map(str, modes))
 
 
+def without_blanks(table: Table, frame: pd.DataFrame, consequence: str) -> pd.DataFrame:
+    """The rows of some columns of labels that have them all. A warning counts the others."""
+    blank = pd.DataFrame({name: _is_blank(column) for name, column in frame.items()})
+    lacking = blank.any(axis=1).to_numpy()
+    if not lacking.any():
+        return frame
+    names = listed([name for name in blank if blank[name].any()])
+    rows = "1 row has" if lacking.sum() == 1 else f"{lacking.sum():,} rows, the first here, have"
+    table.warn(f"{rows} no label in {names}, and so {consequence}", frame.index[lacking.argmax()])
+    return pd.DataFrame({name: _whole(table.labels(name, frame.index[~lacking])) for name in frame})
+
+
+def _is_blank(column: pd.Series) -> pd.Series:
+    """Among numbers, a word such as NULL is no label either."""
+    if column.dtype.kind != "O":
+        return column.isna()
+    distinct = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column.unique()
+    words = list(itertools.islice((label for label in distinct if not _NUMBER.fullmatch(str(label))), 3))
+    gaps = len(words) < 3 and 2 * len(words) <= len(distinct) and all(is_missing(str(word)) for word in words)
+    return column.isna() | column.isin(words) if gaps and words else column.isna()
+
+
+def _whole(column: pd.Series) -> pd.Series:
+    """Ids that only their gaps had turned into floats."""
+    labels = np.asarray(column)
+    whole = labels.dtype.kind == "f" and (labels % 1 == 0).all() and (abs(labels) < 2**53).all()
+    return column.astype(np.int64) if whole else column
+
+
 def columns_for(table: Table, labels: Labels) -> list[Any] | None:
     """The columns that have the names of the modes, if all of them are there."""
     if labels.names is None or not all(map(table.matches, labels.names)):
@@ -44,13 +77,18 @@ def columns_for(table: Table, labels: Labels) -> list[Any] | None:
 
 
 def code_against(
-    table: Table, frame: pd.DataFrame, modes: Sequence[Any], labels: Labels, unknown: Literal["error", "mark"]
+    table: Table,
+    frame: pd.DataFrame,
+    modes: Sequence[Any],
+    labels: Labels,
+    unknown: Literal["error", "mark"],
+    remedy: str = "",
 ) -> NDArray[np.int64]:
     """The indices of a table's rows in labels that come from elsewhere."""
     if len(modes) != len(labels):
         raise table.error(f"expected a column for each of {len(labels)} modes, found {list(modes)}")
     return np.stack(
-        [code_column(table, frame[name], labels, n, unknown) for n, name in enumerate(modes)], axis=1
+        [code_column(table, frame[name], labels, n, unknown, remedy) for n, name in enumerate(modes)], axis=1
     )
 
 

@@ -1,8 +1,9 @@
 """A table's rows as cells of a tensor, and what its filled cells change in the table."""
 
+import dataclasses
 import math
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -11,17 +12,17 @@ from numpy.typing import NDArray
 
 from ..._base import DataWarning, check_memory, warn
 from .._checks import Duplicates, absent_indices
-from .._columns import Columns, listed
+from .._columns import Columns
 from .._labels import Labels
-from .._matching import matched
+from .._matching import looks_like_a_slip, match, matched, warn_of_mismatch
 from .._sentinels import without
-from .._times import Times, missing_steps, names_a_time, with_missing_steps
-from .clock import strays
+from .._times import Times, missing_steps, with_missing_steps
 from .coding import code_against, code_rows, warn_of_twins
-from .numerals import as_numbers, mostly_numbers
+from .numerals import unit_of
 from .patch import Fill, Patch, free_name
+from .request import Request
 from .roles import Roles
-from .table import Table
+from .table import Table, side_by_side
 from .texts import coded, tracks_of
 
 
@@ -29,49 +30,52 @@ class Layout:
     """A long table's modes are its keys. A wide one has its time or its rows too, and last its columns.
 
     Args:
-        codes: Numbers that stand for a gap.
-        labels: Labels from elsewhere to number the rows by.
-        absent: Give the time a slice for each regular step that it lacks.
+        frame: The columns of labels, in the rows that have a place in the tensor.
+        unplaced: The other rows that hold data, which lack a label and are passed through.
+        request: With the columns under the table's own names.
 
     Attributes:
-        lines: The position in the source of each row that holds data.
+        lines: The position in the source of each row that has a place.
         rows: The indices of those rows, and then of any added ones, without the mode of the columns.
         values: Shape (rows, columns), with NaN in the gaps.
         ordered: The mode of a wide table's time, if it has one.
     """
 
+    rows: NDArray[np.int64]
+    labels: Labels
+    _twins: NDArray[np.bool_]  # the slices of the time that repeat an instant
+
     def __init__(
-        self,
-        table: Table,
-        frame: pd.DataFrame,
-        roles: Roles,
-        weight: Hashable | None,
-        codes: Sequence[float],
-        labels: Labels | None,
-        *,
-        absent: bool,
+        self, table: Table, roles: Roles, frame: pd.DataFrame, unplaced: pd.Index, request: Request
     ) -> None:
-        self.table, self.roles, self.lines, self._codes = table, roles, frame.index, codes
+        self.table = table
+        self.roles = roles
+        self.lines = frame.index
         self.ordered = [] if roles.clock is None else [len(roles.keys)]
+        self._frame = frame
+        self._unplaced = unplaced
+        self._codes = request.codes
         self._after = np.empty(0, np.intp)  # for each added row, the position of the row that it follows
-        if roles.wide:
-            self._code_wide(frame, labels, absent)
-        elif labels is not None:
-            self.rows, self.labels = code_against(table, frame, roles.keys, labels, "error"), labels
-        else:
-            self.rows, self.labels = code_rows(table, frame, roles.keys)
-        if absent and not roles.wide and (longer := with_missing_steps(self.labels)):
-            self.labels, mode, places = longer
-            self.rows[:, mode] = places[self.rows[:, mode]]
-        self._frame, self._texts = frame, {name: coded(frame[name]) for name in roles.texts}
+        self._texts = {name: coded(frame[name]) for name in roles.texts}
         for name, (_, levels) in self._texts.items():
             warn_of_twins(table, name, pd.Index(levels, tupleize_cols=False))
-        numbers = roles.values[: len(roles.values) - len(roles.texts)]
-        columns = [without(table.numbers(frame[name]), codes) for name in numbers]
-        columns += [each for each, _ in self._texts.values()]
-        columns = columns or [np.ones(len(frame))]  # a log of clicks
-        self.values = np.stack(columns, axis=1, dtype=np.float64) if roles.wide else columns[0][:, None]
-        self.weights = None if weight is None else table.numbers(frame[weight]).repeat(len(columns))
+        if roles.wide:
+            cell_bytes = 32 * (len(roles.keys) + 4)
+            check_memory((len(frame), len(roles.values)), cell_bytes, torch.device("cpu"), "split the table")
+            self.values = np.stack(side_by_side(self._column, roles.values), axis=1, dtype=np.float64)
+            gapless = request.fill == "any" and not np.isnan(self.values).any()
+            self._code_wide(absent=request.fill == "absent" or gapless)
+        else:
+            self.values = (self._column(roles.values[0]) if roles.values else np.ones(len(frame)))[:, None]
+            self._code_long(request)
+        if request.labels is not None and roles.wide:
+            self._recode(request.labels, request.unknown)
+        if request.unknown == "drop":
+            self._drop_unknown()
+        self.weights = None
+        if request.weight is not None:
+            weights = table.values(request.weight, self.lines, self._codes.words(request.weight))
+            self.weights = weights.repeat(self.values.shape[1])
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -89,24 +93,6 @@ class Layout:
         return np.column_stack(
             [self.rows.repeat(len(self._columns), axis=0), np.tile(self._columns, len(self.rows))]
         )
-
-    @property
-    def summary(self) -> str | None:
-        """One sentence on how a wide table was understood."""
-        if not (roles := self.roles).wide:
-            return None
-        parts = [f"a row for each {listed(roles.keys)}"] if roles.keys else []
-        parts += [f"the time in {listed(roles.clock[0])}"] if roles.clock else []
-        parts = [*(parts or ["rows without a time"]), f"values in {listed(roles.values)}"]
-        if roles.tracked:
-            parts[0] = (
-                f"times of its own in {listed(roles.tracked[1][0])} for each {listed(roles.tracked[0])}"
-            )
-        parts += [f"{listed(roles.informing)} informing the fills"] if roles.informing else []
-        used = [*roles.informing, *(roles.tracked[0] + roles.tracked[1][0] if roles.tracked else ())]
-        passed = [name for name in self._passed if name not in used]
-        parts += [f"{listed(passed)} passed through"] if passed else []
-        return f"Understood a table with {'; '.join(parts)}."
 
     def columns(self, kinds: Any) -> Columns:
         """What a completion may know beyond the entries. In a long table, `kinds` may name labels too."""
@@ -126,12 +112,11 @@ class Layout:
 
     def flags(self, name: Hashable, cells: NDArray[np.int64]) -> NDArray[Any]:
         """For some cells, what their rows have in a column of the table; True for a row that it lacks."""
-        if (name := self.table.column(name)) not in self._frame:
-            self._frame = self.table.load(self.roles.keys, [], rest=True)
+        flags = self.table.stored(self.table.column(name), self.lines)
         rows = pd.MultiIndex.from_arrays(list(self.rows[: len(self.lines)].T))
         own = ~rows.duplicated()
         places = rows[own].get_indexer(pd.MultiIndex.from_arrays(list(cells[:, : rows.nlevels].T)))
-        return np.append(self._frame[name].to_numpy(object)[own], True)[places]
+        return np.append(flags.to_numpy(object)[own], True)[places]
 
     def entries(self, duplicates: Duplicates = "error") -> tuple[Any, Any, Any, Any, Duplicates]:
         """The known cells as arguments of `Observations`."""
@@ -168,17 +153,34 @@ class Layout:
 
         A gap whose value is still NaN stays as it is.
         """
-        shape, fills, columns = self.values.shape, {}, {}
-        for name in self._empty if self.roles.wide else ():
+        roles, table = self.roles, self.table
+        for name in roles.empty:
             warn(f"column {name!r} has no values, so it stays empty", DataWarning)
-        for place, name in enumerate(self.roles.values):
-            own, levels = values.reshape(shape)[:, place], self._texts.get(name, (None, None))[1]
-            fills[name] = Fill(own, np.isnan(self.values[:, place]) & ~np.isnan(own), self._codes, levels)
-            for mark, array in marks.items() if levels is None else ():
-                title = free_name(f"{name}_{mark}" if self.roles.wide else mark, self.table.columns)
-                column = array.reshape(shape)[:, place]
-                columns[title] = fills[name].rounded(column) if self.roles.wide else column
-        return Patch(self.lines.to_numpy(), fills, columns, self._added(), self._after, self.roles.wide)
+        lines = self.lines.union(self._unplaced)
+        places = lines.searchsorted(self._unplaced) - np.arange(len(self._unplaced))
+        fills: dict[Hashable, Fill] = {}
+        columns = {}
+        for place, name in enumerate(roles.values):
+            filled = values.reshape(self.values.shape)[:, place]
+            gaps = np.insert(np.isnan(self.values[:, place]) & ~np.isnan(filled), places, False)
+            if name in self._texts:
+                fills[name] = Fill(np.insert(filled, places, math.nan), gaps, levels=self._texts[name][1])
+                continue
+            filled = np.insert(filled, places, table.values(name, self._unplaced, self._codes.words(name)))
+            fills[name] = Fill(filled, gaps, self._codes.numbers(name), unit=unit_of(table.sample(name)))
+            for mark, array in marks.items():
+                title = free_name(f"{name}_{mark}" if roles.wide else mark, table.columns)
+                blank = False if array.dtype == bool else math.nan
+                column = np.insert(array.reshape(self.values.shape)[:, place], places, blank)
+                columns[title] = fills[name].rounded(column) if roles.wide else column
+        return Patch(lines.to_numpy(), fills, columns, self._added(), self._after, roles.wide)
+
+    def _column(self, name: Hashable) -> NDArray[Any]:
+        if name in self._texts:
+            return self._texts[name][0]
+        return without(
+            self.table.values(name, self.lines, self._codes.words(name)), self._codes.numbers(name)
+        )
 
     def _added(self) -> dict[Hashable, pd.Series]:
         """The labels of the added rows. A time that the table has keeps its spelling."""
@@ -194,48 +196,65 @@ class Layout:
             examples[own[:, -1]] = np.arange(len(own))
             known = examples[added[:, -1]]
             for name, labels in zip(self.roles.clock[0], times.spell(times.wall, times.offsets)):
-                old = self._stamps[name].to_numpy(object)[known]
+                old = self._frame[name].to_numpy(object)[known]
                 columns[name] = pd.Series(labels).astype(object).where(known < 0, old).infer_objects()
         return columns
 
-    def _code_wide(self, frame: pd.DataFrame, given: Labels | None, absent: bool) -> None:
-        table, roles = self.table, self.roles
-        clock = roles.clock[0] if roles.clock else []
-        used = {*roles.values, *roles.naming}
-        self._passed = [name for name in frame.columns if name not in used]
-        self._empty = [name for name in self._passed if frame[name].isna().all()]
-        for name in (name for name in roles.naming if frame[name].hasnans):
-            raise ValueError(
-                f"{table.where(frame[name].isna().idxmax())} has no {name!r}; fill it in or delete it"
-            )
-        for name in (name for name in self._passed if frame[name].dtype.kind == "O" and frame[name].hasnans):
-            if mostly_numbers(map(str, frame[name].dropna().iloc[:200])) and as_numbers(frame[name]) is None:
-                table.warn(
-                    f"column {name!r} holds words among its numbers, so it is not filled; correct them"
-                )
-        for name in (name for name in roles.keys if frame[name].dtype.kind == "f"):
-            frame[name] = table.labels(frame[name])
-        cell_bytes = 32 * (len(roles.keys) + 4)
-        check_memory((len(frame), len(roles.values)), cell_bytes, torch.device("cpu"), "split the table")
-        self.rows, keys = code_rows(table, frame, roles.keys)
+    def _code_long(self, request: Request) -> None:
+        table, frame, keys = self.table, self._frame, self.roles.keys
+        if request.labels is None:
+            self.rows, self.labels = code_rows(table, frame, keys)
+        else:
+            policy: Literal["error", "mark"] = "mark" if request.unknown == "drop" else "error"
+            remedy = '; pass unknown="drop" to leave out such rows'
+            self.labels = request.labels
+            self.rows = code_against(table, frame, keys, self.labels, policy, remedy)
+            for mode, name in enumerate(keys):
+                missed = self.rows[:, mode] < 0
+                if looks_like_a_slip(self.labels, mode, frame[name], missed):
+                    warn_of_mismatch(
+                        self.labels, mode, frame[name], missed, "the table", "Their rows are dropped"
+                    )
+        if request.fill == "absent" and (longer := with_missing_steps(self.labels)):
+            self.labels, mode, places = longer
+            self.rows[:, mode] = places[self.rows[:, mode]]
+
+    def _code_wide(self, *, absent: bool) -> None:
+        roles = self.roles
+        self.rows, keys = code_rows(self.table, self._frame, roles.keys)
         per_mode, names = list(keys), list(map(str, roles.keys))
         if roles.clock is not None:
-            self._stamps, (indices, instants) = frame[clock], self._code_time(roles.clock[1], absent)
-            self.rows, per_mode = np.column_stack([self.rows, indices]), [*per_mode, instants]
-            names.append(free_name(str(clock[0]) if len(clock) == 1 else "time", names))
+            columns, times = roles.clock
+            indices, instants = self._code_time(times, absent)
+            self.rows = np.column_stack([self.rows, indices])
+            per_mode.append(instants)
+            names.append(free_name(str(columns[0]) if len(columns) == 1 else "time", names))
         elif not roles.keys:
-            self.rows, per_mode, names = np.arange(len(frame))[:, None], [None], ["row"]
-            self._warn_of_strays(frame)
+            self.rows, per_mode, names = np.arange(len(self.lines))[:, None], [None], ["row"]
         self.labels = Labels([*per_mode, roles.values], [*names, free_name("column", names)])
         self._columns = np.arange(len(roles.values))
-        if given is not None:
-            if len(given) != len(self.labels):
-                raise ValueError(
-                    f"there are labels for {len(given)} modes, but the table has {self.labels.names}"
-                )
-            for mode, (own, indices) in enumerate(zip(self.labels, [*self.rows.T, self._columns])):
-                indices[:] = indices if own is None else matched(given, mode, own)[indices]
-            self.labels = given
+
+    def _recode(self, given: Labels, unknown: str) -> None:
+        """Number a wide table by labels from elsewhere. One that is to be dropped gets -1."""
+        if len(given) != len(self.labels):
+            raise ValueError(
+                f"there are labels for {len(given)} modes, but the table has {self.labels.names}"
+            )
+        for mode, (own, indices) in enumerate(zip(self.labels, [*self.rows.T, self._columns])):
+            if own is not None:
+                indices[:] = (match if unknown == "drop" else matched)(given, mode, own)[indices]
+        self.labels = given
+
+    def _drop_unknown(self) -> None:
+        known = (self.rows >= 0).all(axis=1)
+        self.lines, self.rows, self.values = self.lines[known], self.rows[known], self.values[known]
+        if self.roles.wide:
+            known = self._columns >= 0
+            self._columns, self.values = self._columns[known], self.values[:, known]
+            names = [name for name, kept in zip(self.roles.values, known) if kept]
+            self.roles = dataclasses.replace(self.roles, values=names)
+        if not self.values.size:
+            raise ValueError("labels= lacks a label of every entry; see that the modes are the same")
 
     def _code_time(self, times: Times, absent: bool) -> tuple[NDArray[np.intp], NDArray[Any]]:
         """Each row's index in the mode of the time, and that mode's labels."""
@@ -256,16 +275,6 @@ class Layout:
             labels, indices = labels[order], order.argsort()[indices]
         self._twins = np.isin(np.arange(len(labels)), indices[repeats > 0])
         return indices, labels
-
-    def _warn_of_strays(self, frame: pd.DataFrame) -> None:
-        for name in self._passed:
-            if (name == frame.columns[0] or names_a_time(name)) and (odd := strays(frame[name])).any():
-                warn(
-                    f"{self.table.where(self.lines[odd.argmax()])}: {frame[name].iloc[odd.argmax()]!r} is no "
-                    f"time like the others in column {name!r}, so the rows are taken in their order; "
-                    "correct it",
-                    DataWarning,
-                )
 
     def _sorted_order(self, rows: NDArray[np.int64]) -> NDArray[np.intp]:
         """The order of all rows that continues the table's own; or else the added rows come last."""

@@ -1,4 +1,4 @@
-"""Numbers as people write them: decimal commas, grouped digits, marks, brackets, and words for a gap."""
+"""Numbers as people write them: decimal commas, grouped digits, units, marks, and words for a gap."""
 
 import math
 import re
@@ -20,7 +20,7 @@ _FORMS = {
     )
     for mark, group in (".,", ",.")
 }
-_UNIT = re.compile(r"^[$€£]\s?|\s?([$€£%]|°[CF]?)$")
+_UNIT = re.compile(r"(?i)^(?P<sign>[-+(]?)(?P<before>[$€£¥₹]\s?)|(?P<after>\s?([$€£¥₹%‰]|°[CF]?))(?=\)?$)")
 # After a value: a footnote's sign, a flag in brackets, or letters such as p for provisional.
 # Letters that touch a whole number are more often an id, and k and m may multiply it.
 _MARK = re.compile(r"(?<=[\d)])(\s*([*#†‡§]+|\([a-z]{1,2}\)|\[\w{1,2}\])|\s[bdeprsu]{1,3})$")
@@ -33,7 +33,11 @@ class BadNumber(Exception):
     """The text at `position` cannot be read with certainty."""
 
     def __init__(self, position: int, reason: str) -> None:
-        self.position, self.reason = position, reason
+        self.position = position
+        self.reason = reason
+
+    def at(self, position: int) -> "BadNumber":
+        return BadNumber(position, self.reason)
 
 
 def is_number(text: str) -> bool:
@@ -42,14 +46,25 @@ def is_number(text: str) -> bool:
 
 def evident_mark(texts: Sequence[str]) -> str | None:
     """The decimal mark of the first number that can be read in one way only."""
-    return next((marks for text in texts if len(marks := _marks(_tidy(text))) == 1), None)
+    marks = (_marks(_tidy(text)) for text in texts if "." in text or "," in text)
+    return next((mark for mark in marks if len(mark) == 1), None)
+
+
+def unit_of(texts: Iterable[str]) -> tuple[str, str]:
+    """What stands before and after the first number that has a currency, a per cent sign or degrees."""
+    units = (_UNIT.search(text.strip()) for text in texts)
+    return next(((unit["before"] or "", unit["after"] or "") for unit in units if unit), ("", ""))
 
 
 def parse_numbers(
     texts: Sequence[str], *, decimal: str | None = None, usual: str = ".", codes: Sequence[str] = ()
 ) -> NDArray[np.float64]:
-    """The numbers of one column, which share a decimal mark. `usual` is the mark of files like this one."""
+    """The numbers of one column, which share a decimal mark and a unit.
+
+    `usual` is the decimal mark of files like this one.
+    """
     mark = decimal or evident_mark(texts)
+    unit = "".join(unit_of(texts)).strip()
     values = np.full(len(texts), math.nan)
     for position, text in enumerate(texts):
         if is_missing(text, codes):
@@ -59,7 +74,12 @@ def parse_numbers(
             values[position] = _WORDS[tidy]
             continue
         if not (marks := _marks(tidy)):
-            raise BadNumber(position, f"{text.strip()[:40]!r} is not a number")
+            word = text.strip()[:40]
+            remedy = f"correct it, or pass missing={word!r} if it stands for a gap"
+            raise BadNumber(position, f"{word!r} is not a number; {remedy}")
+        # Beside per cent, a bare number may be a share.
+        if unit and unit not in text and (_UNIT.search(text.strip()) or (unit in "%‰" and tidy.strip("0.,"))):
+            raise BadNumber(position, f"{text.strip()!r} lacks the unit {unit!r} of the other values")
         if mark and mark not in marks:
             raise BadNumber(position, f"{text.strip()!r} lacks the decimal mark {mark!r} of the other values")
         group = "," if (mark or usual) == "." else "."
@@ -69,23 +89,24 @@ def parse_numbers(
                 f"{text.strip()!r} is ambiguous, as {group!r} may mark decimals or thousands; "
                 'pass decimal="." or decimal=","',
             )
-        values[position] = float(plain_number(text, mark or usual))
+        values[position] = float(plain_number(tidy, mark or usual))
     return values
 
 
-def parse_cells(column: pd.Series) -> pd.Series:
+def parse_cells(column: pd.Series, words: Sequence[str] = ()) -> pd.Series:
     """A frame's column of text or of objects as numbers. A fault's position is that of its row."""
     codes, distinct = pd.factorize(column.astype(object))
-    cells = pd.Series([None if isinstance(c, str) and is_missing(c) else c for c in distinct], dtype=object)
+    gaps = [isinstance(cell, str) and is_missing(cell, words) for cell in distinct]
+    cells = pd.Series(distinct, dtype=object).mask(np.array(gaps, dtype=bool))
     try:
         numbers = pd.to_numeric(cells).to_numpy()
     except (TypeError, ValueError):
         numbers = cells.to_numpy()
     if numbers.dtype.kind not in "biuf":
         try:
-            numbers = parse_numbers(list(map(str, distinct)))
+            numbers = parse_numbers(list(map(str, distinct)), codes=words)
         except BadNumber as bad:
-            raise BadNumber(int((codes == bad.position).argmax()), bad.reason) from None
+            raise bad.at(int((codes == bad.position).argmax())) from None
     return pd.Series(np.append(numbers, math.nan)[codes], column.index, name=column.name)
 
 
@@ -111,29 +132,34 @@ def coded_numbers(codes: Sequence[str]) -> list[float]:
 
 
 def plain_number(text: str, mark: str) -> str:
-    """A number's own digits, without grouping and with a decimal point. Other text stays as it is."""
+    """A number's own digits and unit, ungrouped and with a decimal point. Other text stays as it is."""
     if mark not in _marks(tidy := _tidy(text)):
         return text
-    return tidy.replace("," if mark == "." else ".", "").replace(",", ".").replace("d", "e")
+    digits = tidy.replace("," if mark == "." else ".", "").replace(",", ".").replace("d", "e")
+    return digits if tidy == text else digits.join(unit_of([text]))
 
 
 def mostly_numbers(texts: Iterable[str], codes: Sequence[str] = ()) -> bool | None:
-    """Whether most texts that are no gaps are numbers, even with a unit beside them; None if all are gaps.
+    """Whether most texts that are no gaps are numbers; None if all are gaps.
 
     Words beside the likes of 007 are ids.
     """
     given = [text for text in texts if not is_missing(text, codes)]
-    count = sum(is_number(_UNIT.sub("", text)) for text in given)
+    count = sum(map(is_number, given))
     return count == len(given) or (2 * count > len(given) and not has_padded(given)) if given else None
 
 
-def holds_values(texts: Sequence[str]) -> bool:
+def may_be_values(texts: Sequence[str], words: Sequence[str]) -> bool:
     """Whether texts may be a column of values: numbers, truth values or gaps."""
-    return mostly_numbers(texts) is not False or any(text.casefold() in _WORDS for text in texts[:1])
+    given = (text for text in texts if not is_missing(text, words))
+    first = next(given, "0")
+    return first.casefold() in _WORDS or is_number(first) or any(map(is_number, given))
 
 
 def _tidy(text: str) -> str:
     text = text.strip().casefold().replace("\N{MINUS SIGN}", "-")
+    if not (text[:1].isdigit() and text[-1:].isdigit()):
+        text = _UNIT.sub(r"\g<sign>", text, count=1)
     if not text[-1:].isdigit():
         text = _TOUCHING_MARK.sub(r"\1", _MARK.sub("", text))
         text = f"-{negative[1] or negative[2]}" if (negative := _NEGATIVE.fullmatch(text)) else text

@@ -21,13 +21,15 @@ _DIGITS_OF_SPREAD = 4  # that a fill is written with
 class Fill:
     """A column's known values and fills, which of them are fills, and the numbers that stand for a gap.
 
-    If it holds labels, its values are numbers of its `levels`.
+    If it holds labels, its values are numbers of its `levels`. The `unit` is what its text has before and
+    after each number.
     """
 
     values: NDArray[Any]
     gaps: NDArray[np.bool_]
     codes: Sequence[float] = ()
     levels: NDArray[Any] | None = None
+    unit: tuple[str, str] = ("", "")
 
     def stored(self, encoding: Encoding | None = None, name: Hashable | None = None) -> NDArray[Any]:
         """The fills alone, as numbers that survive an encoding, or as labels."""
@@ -42,7 +44,8 @@ class Fill:
             return list(map(str, self.stored()))
         numbers = self.rounded(self.stored()) if brief else self.stored()
         whole = brief and (abs(numbers) < 2**53).all() and not (self.values % 1 > 0).any()
-        return (numbers.astype(np.int64) if whole else numbers).astype(str).tolist()
+        texts = (numbers.astype(np.int64) if whole else numbers).astype(str).tolist()
+        return [text.join(self.unit) for text in texts] if any(self.unit) else texts
 
     def rounded(self, numbers: NDArray[Any]) -> NDArray[Any]:
         """Without the digits that a fill cannot know. Far from 1, rounding itself would add some.

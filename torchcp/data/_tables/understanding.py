@@ -1,254 +1,208 @@
 """The one reading of a table, whether it comes from a file or from a frame."""
 
+import dataclasses
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, Literal
 
-import numpy as np
 import pandas as pd
 
-from ..._base import MAX_ORDER, check_choice
-from .._labels import Labels
-from .._sentinels import is_missing, without
-from .._times import names_a_time, times_of
-from .clicks import lacks_values, named_log
-from .clock import strays
-from .coding import columns_for
-from .footer import TOTAL
+from ..._base import MAX_ORDER
+from .asides import own_marks, without_notes
+from .clock import Clock, find_clocks
+from .coding import columns_for, without_blanks
+from .doubts import warn_of_dates, warn_of_events, warn_of_modes, warn_of_words
 from .layout import Layout
-from .numerals import as_numbers, evident_mark, has_padded, is_number, mostly_numbers, plain_number
-from .roles import Roles, TableKind, find_roles, is_series
-from .table import UNLABELLED, Table
-from .texts import LABELLED, must_be_wide, with_labels, with_texts
+from .profile import Profile, profiles_of, sampled
+from .readings import LEAST_FILLED, Reading, Readings
+from .request import Request
+from .roles import Roles
+from .table import Table, side_by_side
+from .texts import informing_columns, labels_to_fill
 
-_MEASURES = ("count", "score", "amount", "quantity", "measurement")  # as a mode, these would be a surprise
-_FEW_COLUMNS = 5  # of whole numbers, which are far more often indices than measurements
-
-
-@dataclass(frozen=True, kw_only=True)
-class Request:
-    """What the user has said about a table. `torchcp.read` and `complete` describe these options."""
-
-    modes: Sequence[Hashable] | None = None
-    value: Hashable | list[Hashable] | None = None
-    table: TableKind = None
-    weight: Hashable | None = None
-    labels: Labels | None = None
-    fill: Literal["empty", "absent", "any"] = "empty"  # "any" is "absent" unless there are empty values
-    clicks: bool = False  # a table without values is a log of clicks, and no error
-    kinds: Any = None  # of a completion, for which it is never None; only then does text get a role
-
-    def __post_init__(self) -> None:
-        check_choice(self.table, "table", (None, "wide", "long"))
-        if isinstance(self.modes, str):
-            raise TypeError(f"modes must be a list of column names, got the string {self.modes!r}")
-
-    @property
-    def values(self) -> list[Hashable]:
-        return self.value if isinstance(self.value, list) else [] if self.value is None else [self.value]
-
-    @property
-    def missing_codes(self) -> list[str]:
-        """The texts that stand for a gap. Only a file has some."""
-        return []
+Profiles = Mapping[Hashable, Profile]
 
 
-def understand(table: Table, request: Request, codes: Sequence[float] = ()) -> Layout:
-    """Tell a wide table from a long one, give each column its role, and number the rows."""
-    modes = None if request.modes is None else [table.column(key) for key in request.modes]
-    values = [table.column(key) for key in request.values]
-    weight = None if request.weight is None else table.column(request.weight)
-    chosen = [*(modes or ()), *values, *([] if weight is None else [weight])]
-    for name in (name for name in chosen if chosen.count(name) > 1):
-        raise table.error(f"column {name!r} is given twice: a column is a mode, a value or the weight")
+def understand(table: Table, request: Request) -> Layout:
+    """Give each column its role, and number the rows."""
     try:
-        clicks = request.clicks and not values and request.table != "wide"
-        modes = named_log(table, weight) if clicks and modes is None else modes
-        found = _wide(table, request, modes, values, weight, codes)
-        frame, roles = found or _long(table, modes, values, weight, request.labels, clicks=clicks)
-        absent = request.fill == "absent" or (
-            request.fill == "any" and roles.wide and not frame[roles.values].isna().any(axis=None)
-        )
-        layout = Layout(table, frame, roles, weight, codes, request.labels, absent=absent)
+        return _understand(table, _resolved(table, request))
     except ValueError as error:
         if isinstance(error, table.fault):
             raise
         raise table.error(str(error)) from None
-    if table.source and not roles.wide and modes is None and request.labels is None:
-        _warn_of_lone_labels(layout)
+
+
+def _understand(table: Table, request: Request) -> Layout:
+    if not len(table.rows):
+        raise ValueError("the table has no known values")
+    modes, values = tuple(request.modes or ()), tuple(request.values)
+    told = len(modes) > 1 and len(values) == 1 and request.table != "wide"
+    if told and not request.kinds_by_name and not table.is_typed(values[0]):
+        return _long(table, request, Reading(modes, values))
+    profiles = _profiles(table, request)
+    labelled = labels_to_fill(profiles, request)
+    readings = Readings(table, request, profiles, labelled)
+    reading = readings.best()
+    if reading.wide:
+        return _wide(table, request, reading, profiles, labelled, list(readings.measured))
+    layout = _long(table, request, reading)
+    if not reading.values:
+        warn_of_events(layout, [profiles[name] for name in layout.roles.passed if name in profiles])
+    elif not modes and not request.completing:
+        warn_of_modes(layout, readings.spare_keys(reading))
     return layout
+
+
+def _resolved(table: Table, request: Request) -> Request:
+    """The request with each column under the table's own name for it."""
+    modes = None if request.modes is None else [table.column(key) for key in request.modes]
+    values = [table.column(key) for key in request.values]
+    weight = None if request.weight is None else table.column(request.weight)
+    chosen = [*(modes or ()), *values, *([] if weight is None else [weight])]
+    twice = [name for name in chosen if chosen.count(name) > 1]
+    if twice:
+        raise table.error(f"column {twice[0]!r} is given twice: a column is a mode, a value or the weight")
+    known = None if request.labels is None else columns_for(table, request.labels)
+    if known and set(modes or known) == set(known) and request.table != "wide":
+        modes = known
+    codes = request.codes.renamed(table.column)
+    kinds = request.kinds
+    if isinstance(kinds, Mapping):  # in a long table, other keys name labels
+        kinds = {table.column(key): kind for key, kind in kinds.items() if table.matches(key)}
+    return dataclasses.replace(
+        request,
+        modes=modes,
+        value=values,
+        weight=weight,
+        missing=[*codes.common, codes.by_column],
+        kinds=kinds,
+    )
+
+
+def _profiles(table: Table, request: Request) -> Profiles:
+    table.check_names()
+    apart = [request.weight, *(table.matches(request.where) if request.where else ())]
+    apart = [name for name in apart if name not in (*request.values, *(request.modes or ()))]
+    names = [name for name in (*table.index, *table.columns) if name not in apart]
+    rows = sampled(table.rows)
+    profiles = profiles_of(table, names, rows, request.codes)
+    data = without_notes(table, rows, _texts(profiles))
+    if len(data) < len(rows):
+        profiles = profiles_of(table, names, data, request.codes)
+    marks = set(own_marks(profiles)) - {*request.values, *(request.modes or ())}
+    return {name: column for name, column in profiles.items() if name not in marks}
+
+
+def _texts(profiles: Profiles) -> list[Hashable]:
+    """The columns of words or dates."""
+    texts = [name for name, column in profiles.items() if column.numbers is None]
+    return [
+        name for name in texts if pd.api.types.infer_dtype(profiles[name].labels) in ("string", "categorical")
+    ]
+
+
+def _long(table: Table, request: Request, reading: Reading) -> Layout:
+    if len(reading.keys) > MAX_ORDER:
+        raise ValueError(
+            f"{len(reading.keys)} columns of labels are more than the limit of {MAX_ORDER} modes; "
+            'name the modes with modes=, or pass table="wide" for a wide table'
+        )
+    frame, unplaced = _placed(table, request, reading.keys, reading.values, table.rows)
+    used = {*reading.keys, *reading.values, request.weight}
+    passed = [name for name in table.columns if name not in used]
+    roles = Roles(list(reading.keys), None, list(reading.values), wide=False, passed=passed)
+    return Layout(table, roles, frame, unplaced, request)
 
 
 def _wide(
     table: Table,
     request: Request,
-    modes: list[Any] | None,
-    values: list[Any],
-    weight: Any,
-    codes: Sequence[float],
-) -> tuple[pd.DataFrame, Roles] | None:
-    """The rows and the roles of a wide table or of a long one with several values."""
-    kind, kinds = request.table, request.kinds if isinstance(request.kinds, Mapping) else {}
-    labelled = (
-        request.kinds is not None and kind != "long" and len(modes or ()) < 2 and must_be_wide(table, kinds)
-    )
-    kind = "wide" if labelled and modes is None and not values else kind
-    asked, head = kind == "wide" or len(values) > 1, table.first_cells()
-    if not asked and (kind == "long" or len(modes or ()) > 1 or _is_plainly_long(table, head, values)):
-        return None
-
-    def with_roles(frame: pd.DataFrame) -> tuple[pd.DataFrame, Roles] | None:
-        named = [name for key, kind in kinds.items() if kind in LABELLED for name in table.matches(key)]
-        frame, spared = _without_notes(frame), [*table.index, *(modes or ()), weight]
-        frame = with_labels(table, frame, named, request.missing_codes)
-        frame, ids = _with_numbers(frame, codes, [*spared, *(n for n in named if frame[n].dtype.kind == "O")])
-        ids += [name for name, cells in head.items() if has_padded(cells)]
-        rest = frame if weight is None else frame.drop(columns=[weight])
-        roles = find_roles(rest, kind, modes, values, index=table.index, ids=ids, labelled=labelled)
-        if roles is not None and request.kinds is not None:
-            own = [name for name in rest.columns if name not in table.index]
-            roles = with_texts(rest, roles, {table.column(k): v for k, v in kinds.items()}, own, bool(values))
-        return None if roles is None else (frame, roles)
-
-    try:
-        frame = table.measured()
-    except table.fault as error:
-        if asked or isinstance(error, MemoryError) or with_roles(_sampled(head)):
-            raise
-        return None  # as a long table it may be sound, or else that reading names the fault
-    return with_roles(frame)
-
-
-def _long(
-    table: Table,
-    modes: list[Any] | None,
-    values: list[Any],
-    weight: Any,
-    labels: Labels | None,
-    *,
-    clicks: bool,
-) -> tuple[pd.DataFrame, Roles]:
-    """By default the value has a telling name or is last, and all other columns are modes."""
-    if labels is not None and (named := columns_for(table, labels)) and set(modes or named) == set(named):
-        modes = named
-    rest = [name for name in table.columns if name not in (*(modes or ()), weight)]
-    titled = [name for name in table.titled() if name in rest]
-    clicks = clicks and not titled and lacks_values(table, rest[-1:] if modes is None else rest)
-    if not (values or clicks) and len(titled) != 1:
-        if not rest or (modes is not None and len(rest) > 1):
-            raise ValueError(f"name the column of values with value=, one of {rest or table.columns}")
-        for name in (name for key in _MEASURES for name in table.matches(key) if name in rest[:-1]):
-            doubt = f"the values may be in {name!r} or in the last column; pass value="
-            if table.source:
-                raise ValueError(doubt)
-            table.warn(doubt)
-    chosen = [table.column(name) for name in (values or (titled if len(titled) == 1 else rest))[-1:]]
-    if modes is None:
-        modes = [name for name in rest if name not in chosen]
-        modes = [table.column(name) for name in (modes if len(modes) > 1 else [*table.index, *modes])]
-    if len(modes) < 2:
-        raise ValueError(
-            f"a table needs two or more columns of labels and one of values; it has {table.columns}. "
-            'If each row is a sample or a step of a series, pass table="wide"'
-        )
-    if len(modes) > MAX_ORDER:
-        raise ValueError(
-            f"{len(modes)} columns of labels are more than the limit of {MAX_ORDER} modes; "
-            'name the modes with modes=, or pass table="wide" for a wide table'
-        )
-    chosen = [] if clicks else chosen
-    try:
-        frame = table.load(modes, chosen if weight is None else [*chosen, weight])
-    except table.fault as error:
-        if not values and str(error).endswith("not a number"):
-            raise table.fault(f"{error}; correct it, or name the column of values with value=") from None
-        if str(error).endswith(UNLABELLED):
-            raise table.fault(f'{error}, or pass table="wide" if the column holds values') from None
-        raise
-    return frame, Roles(modes, None, chosen, wide=False)
-
-
-def _is_plainly_long(table: Table, head: dict[Any, list[str]], values: list[Any]) -> bool:
-    """Whether the first rows settle it, which spares most long tables a closer look."""
-    if not head or len(table.columns) < 3:
-        return False
-    titled = table.titled()
-    value = (values or titled or table.columns)[-1]
-    numeric = [
-        name
-        for name, cells in head.items()
-        if name != value and (all(map(is_missing, cells)) or any(map(is_number, cells)))
+    reading: Reading,
+    profiles: Profiles,
+    labelled: Sequence[Hashable],
+    measurements: Sequence[Hashable],
+) -> Layout:
+    naming = [*reading.keys, *reading.clock]
+    kinded = [name for name in naming if name in request.kinds_by_name]
+    if kinded:
+        raise ValueError(f"column {kinded[0]!r} names the rows, so it has no kind; choose others with modes=")
+    texts = [name for name in labelled if name not in naming]
+    rows = without_notes(table, table.rows if naming else table.samples, _texts(profiles))
+    frame, unplaced = _placed(table, request, naming, [*reading.values, *texts], rows)
+    roles = Roles(list(reading.keys), _clock(table, frame, reading.clock), list(reading.values))
+    if reading.clock and not (
+        roles.clock and (request.modes or _fills_its_grid(reading, frame, roles.clock))
+    ):
+        # Each row is a slice then, and all numbers but the ids help to fill it.
+        tracked = (roles.keys, roles.clock) if roles.keys and roles.clock else None
+        numbers = request.values or [name for name in measurements if name not in roles.keys]
+        roles = Roles([], None, [name for name in numbers if name not in texts], tracked=tracked)
+    used = {*(naming if roles.naming or roles.tracked else ()), *roles.values, *texts, request.weight}
+    others = [column for name, column in profiles.items() if name not in used]
+    informing = [
+        c.name for c in others if request.completing and c.name not in table.index and _may_inform(c)
     ]
-    if not numeric:
-        return (value == table.columns[-1] and any(map(is_number, head[value]))) or bool(titled)
-    whole = all(cell.isdecimal() for name in numeric for cell in head[name])
-    timed = (names_a_time(name) or times_of(cells[:1]) is not None for name, cells in head.items())
-    return whole and bool(titled or not (len(head) > _FEW_COLUMNS or is_series(table.columns) or any(timed)))
+    for name in (*texts, *informing):
+        column = table.labels(name, frame.index)
+        column = column if table.is_typed(name) else column.astype(object)
+        frame[name] = column.mask(column.astype(str).isin(request.codes.words(name)))
+    informing = informing_columns(frame, roles.keys, informing)
+    for other in others:
+        warn_of_words(other)
+        if other.form == "times" and roles.clock is None:
+            warn_of_dates(other, frame.index)
+    roles = dataclasses.replace(
+        roles,
+        values=[*roles.values, *texts],
+        texts=texts,
+        informing=informing,
+        passed=[
+            name for name in (*table.index, *table.columns) if name not in used and name not in informing
+        ],
+        empty=[column.name for column in others if column.form == "empty" and column.meaning != "remark"],
+    )
+    return Layout(table, roles, frame, unplaced, request)
 
 
-def _sampled(head: dict[Any, list[str]]) -> pd.DataFrame:
-    """The first rows of a text, with 0 for a faulty number."""
-
-    def typed(cells: list[str]) -> pd.Series:
-        if not mostly_numbers(cells):
-            return pd.Series(cells, dtype=object)
-        mark = evident_mark(cells) or "."
-        values = pd.to_numeric(pd.Series([plain_number(cell, mark) for cell in cells]), errors="coerce")
-        return values.fillna(0).mask(np.array(list(map(is_missing, cells))))
-
-    return pd.DataFrame({name: typed(cells) for name, cells in head.items()})
-
-
-def _without_notes(frame: pd.DataFrame) -> pd.DataFrame:
-    """Drop a total that comes first, and rows with a total or only some words in a column of dates."""
-    if any(dtype.kind == "M" for dtype in frame.dtypes) and frame.iloc[:, 0].hasnans:
-        frame = frame.dropna(how="all")
-    words = frame.iloc[:, 0].tolist() if frame.size and frame.dtypes.iloc[0].kind == "O" else []
-    if len(words) > 2 and TOTAL.fullmatch(str(words[0])) and len(set(words)) == len(words):
-        return frame.iloc[1:]
-    if all(str(word)[:1].isdigit() for word in words) or not (odd := strays(frame.iloc[:, 0])).any():
-        return frame
-    rows = frame[odd]
-    totals = rows.iloc[:, 0].map(lambda word: any(map(TOTAL.fullmatch, word.split()))).astype(bool)
-    return frame.drop(rows.index[totals | rows.iloc[:, 1:].isna().all(axis=1)])
+def _placed(
+    table: Table, request: Request, naming: Sequence[Hashable], values: Sequence[Hashable], rows: pd.Index
+) -> tuple[pd.DataFrame, pd.Index]:
+    """The labels of the rows that have them all, and the other rows."""
+    table.check([*naming, *values])
+    columns = side_by_side(lambda name: table.labels(name, rows), naming)
+    frame = pd.DataFrame(dict(zip(naming, columns)), rows, copy=False)
+    for name in set(naming) & set(request.codes.by_column):
+        frame[name] = frame[name].mask(frame[name].astype(str).isin(request.codes.by_column[name]))
+    if naming and frame[naming[0]].hasnans:  # a row with only a remark is none of the data
+        unnamed = frame.index[frame.isna().all(axis=1)]
+        valued = (
+            pd.DataFrame({name: table.labels(name, unnamed) for name in values}, unnamed).notna().any(axis=1)
+        )
+        frame = frame.drop(unnamed[~valued])
+    if request.completing:
+        frame = without_blanks(table, frame, "stay as they are")
+    elif not values:
+        frame = without_blanks(table, frame, "are left out")
+    else:
+        table.check_labels(frame)
+    return frame, rows[:0] if len(frame) == len(rows) else rows.difference(frame.index)
 
 
-def _with_numbers(
-    frame: pd.DataFrame, codes: Sequence[float], spared: Sequence[Hashable]
-) -> tuple[pd.DataFrame, list[Hashable]]:
-    """The frame with NaN for codes and for words such as NA among numbers; and the columns like ids."""
-    typed, ids = frame.copy(deep=False), []
-    for place, (name, given) in enumerate(frame.items()):
-        if name in spared:
-            continue
-        column = given
-        if column.dtype == object and not all(isinstance(c, Hashable) for c in column.dropna().iloc[:1]):
-            column = column.notna()  # lists and the like have no role
-        if column.dtype.kind == "O" and not isinstance(column.dtype, pd.CategoricalDtype):
-            ids += [name] if has_padded(column.iloc[:200]) else []
-            if as_numbers(column.iloc[:100]) is not None and (numbers := as_numbers(column)) is not None:
-                # Text that is all digits stays text, because it may be ids.
-                digits = not numbers.hasnans and all(isinstance(c, str) and c.isdecimal() for c in column)
-                column = column if digits else numbers
-        if column.dtype.kind in "iuf" and len(codes):
-            values = column.to_numpy(np.float32 if column.dtype == np.float32 else float, na_value=math.nan)
-            ids += [name] if 0 in codes and (values == 0).any() else []
-            coded = np.isnan(without(values, codes)) & ~np.isnan(values)
-            column = column.mask(coded) if coded.any() else column
-        if column is not given:  # setting a column is slow in a frame of thousands
-            typed.isetitem(place, column)
-    return typed, ids
+def _clock(table: Table, frame: pd.DataFrame, names: Sequence[Hashable]) -> Clock | None:
+    """The time of every row; None if some row outside the sample has none."""
+    clocks = find_clocks({name: frame[name] for name in names}, named=table.named) if names else []
+    return clocks[0] if clocks and len(clocks[0][0]) == len(names) else None
 
 
-def _warn_of_lone_labels(layout: Layout) -> None:
-    """Row numbers, time stamps and the values of a wide table look like modes, but hardly repeat."""
-    for name, array in zip(layout.roles.keys, layout.labels):
-        assert array is not None
-        if len(array) > 0.8 * len(layout.lines) >= (2 if array.dtype.kind == "f" else 16):
-            layout.table.warn(
-                f"column {name!r} was taken for a mode, but has {len(array):,} labels in "
-                f'{len(layout.lines):,} rows; name the modes with modes=, or pass table="wide" '
-                "for a wide table"
-            )
-            return
+def _fills_its_grid(reading: Reading, frame: pd.DataFrame, clock: Clock) -> bool:
+    """In all rows, of which the reading has seen a sample."""
+    times = len(pd.unique(clock[1].instants))
+    cells = times * math.prod(frame[key].nunique() for key in reading.keys)
+    return not reading.sparse and times >= 3 and len(frame) >= LEAST_FILLED * cells
+
+
+def _may_inform(column: Profile) -> bool:
+    """Text and ids do. A remark does not, so that adding one changes nothing."""
+    if column.meaning == "remark" or not all(isinstance(cell, Hashable) for cell in column.labels.iloc[:20]):
+        return False
+    return column.form in ("text", "flags") or column.is_id

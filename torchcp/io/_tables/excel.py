@@ -5,7 +5,7 @@ import datetime
 import io
 import warnings
 import zipfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ from typing import Any
 import pandas as pd
 
 from ...data import spellings
-from ...data._tables import Patch, is_number
+from ...data._tables import Patch, evident_mark
 from .._contents import ReadError
 from .._files import check_ratio, optional, reading, suffix_of, weigh
 from .._text.decoding import Text
@@ -77,30 +77,25 @@ class SheetTable(TextTable):
         super().__init__(header)
         self._sheet, self._top = sheet, header.fields.text.line
 
-    def load(self, labels: Sequence[str], numeric: Sequence[str], *, rest: bool = False) -> pd.DataFrame:
-        self._check_calculated([*labels, *numeric])
-        return super().load(labels, numeric, rest=rest)
-
-    def measured(self) -> pd.DataFrame:
-        self._check_calculated(
-            name for name, cells in self.first_cells().items() if any(map(is_number, cells))
-        )
-        return super().measured()
+    def check(self, names: Sequence[Hashable]) -> None:
+        self._check_calculated(names)
+        super().check(names)
 
     def copy(self, patch: Patch, path: Path) -> bool:
         if suffix_of(path) != suffix_of(self.source) or (patch.columns and not self.named):
             return False
-        places, end = {name: n for n, name in self._all.items()}, max(self._all) + 1
+        places, end = self._places, max(self._all) + 1
         last = self._sheet.rows[self._top - 1 + patch.lines[-1]]
         rows: list[Cells] = [{} for _ in range(len(patch.lines) + len(patch.after))]
         for name, labels in patch.added.items():
             for cells, label in zip(rows[len(patch.lines) :], labels.tolist()):
                 cells[places[name]] = _like(label, last[places[name]])
         for name, fill in patch.fills.items():
-            # With decimal commas, the column's numbers are text.
-            commas = fill.levels is None and self._decimal_mark([places[name]]) == ","
+            # With decimal commas or a unit, the column's numbers are text.
+            mark = evident_mark(self.sample(name)) or "."
+            worded = fill.levels is None and (mark == "," or any(fill.unit))
             for row, value in zip(fill.gaps.nonzero()[0], fill.stored().tolist()):
-                rows[row][places[name]] = repr(value).replace(".", ",") if commas else value
+                rows[row][places[name]] = repr(value).replace(".", mark).join(fill.unit) if worded else value
         for place, column in enumerate(patch.columns.values(), end):
             for cells, value in zip(rows, column.tolist()):
                 cells |= {place: value} if value == value else {}
@@ -122,7 +117,7 @@ class SheetTable(TextTable):
         )
         return cells.mask(cells.eq(_UNCALCULATED)).infer_objects()
 
-    def _check_calculated(self, names: Iterable[str]) -> None:
+    def _check_calculated(self, names: Sequence[Hashable]) -> None:
         wanted, count = set(names), self._fields.text.data.count(b"\n")
         rows = (
             self._sheet.rows[self._top - 1 : count] if self._fields.text.holds(_UNCALCULATED.encode()) else []

@@ -77,7 +77,7 @@ def find_header(
     top = next(
         (n for n, row in enumerate(rows) if wanted and wanted <= set(map(plain_name, row.cells))), None
     )
-    top = _titles_above_data(rows, delimiter, options.missing_codes) if top is None and footer else top
+    top = _titles_above_data(rows, delimiter, options.codes.all_words) if top is None and footer else top
     named = top is not None
     if top is None:
         top = _first_full(rows)
@@ -252,7 +252,7 @@ def _is_header(row: Record, below: Sequence[Record], labels: Collection[str], op
         return True
     cells = [cell for cell in row.cells if cell]
     if any(is_number(cell) or cell in labels for cell in cells) or is_missing(
-        cells[-1], options.missing_codes
+        cells[-1], options.codes.all_words
     ):
         return False
     others = [other for other in below if other.cells != row.cells]

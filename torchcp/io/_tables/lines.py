@@ -22,7 +22,7 @@ def copy_lines(header: Header, places: dict[Any, int], patch: Patch, mark: str, 
     """Only text that a spreadsheet would run as a formula changes too, as in every table that is written."""
     text, count = header.fields.text, len(patch.lines)
     editor = _Editor(header.separator, max(places.values()) + 1, mark)
-    original = text.original.decode(text.encoding, "surrogateescape")
+    original = text.original.decode(text.encoding)
     lines, starts = _rows(original, header)
     newline = next((end for end in ("\r\n", "\r") if lines[0].endswith(end)), "\n")
     if header.separator != SPACES and editor.risky.search(original):
@@ -57,7 +57,7 @@ def copy_lines(header: Header, places: dict[Any, int], patch: Patch, mark: str, 
         ending = "" if lines[number].endswith(("\r", "\n")) else newline
         lines[number] += ending + "".join(line + newline for _, line in run)
     with atomic_text(path) as file:
-        file.write("".join(lines).encode(text.encoding, "surrogateescape"))
+        file.write("".join(lines).encode(text.encoding))
 
 
 def _rows(original: str, header: Header) -> tuple[list[str], np.ndarray]:

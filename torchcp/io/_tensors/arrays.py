@@ -39,7 +39,7 @@ def npz_contents(path: Path, options: Options) -> Contents:
 
 
 def mtx_contents(path: Path, options: Options) -> Contents:
-    text = read_text(path, options.encoding, labelled=False).with_plain_spaces()
+    text = read_text(path, options.encoding).with_plain_spaces()
     data = re.sub(rb"(?m)^[ \t]+|[ \t]+$", b"", text.data).lstrip() + b"\n"
     with reading(path, "a Matrix Market file"):
         _check_market(Text(path, data))

@@ -66,7 +66,7 @@ def _matrix(path: Path, options: Options) -> Matrix:
         matrix = np.full(contents.shape, np.nan)
         matrix[tuple(contents.indices.T)] = contents.values
         return matrix, None, None
-    text = read_text(path, options.encoding, labelled=False)
+    text = read_text(path, options.encoding)
     delimiter = options.delimiter or find_delimiter(text, 2)
     rows = sample(text, delimiter)
     width = usual_width([row for row in rows if _is_data(row, options)])
@@ -79,7 +79,7 @@ def _matrix(path: Path, options: Options) -> Matrix:
     if top == len(rows):
         raise ReadError(f"{path}: there is a header but no data")
     fields = Fields(text.skip(rows[top].line - text.line), delimiter, width, options)
-    matrix = np.column_stack(list(fields.parse({}, range(width)).values()))
+    matrix = np.column_stack(fields.matrix())
     matrix = matrix[[bool(record.filled) or len(record.cells) == width for record in fields.records()]]
     first = titles or rows[top].cells
     while matrix.shape[1] > 1 and np.isnan(matrix[:, -1]).all() and not any(first[matrix.shape[1] - 1 :]):
@@ -97,7 +97,7 @@ def _matrix(path: Path, options: Options) -> Matrix:
 
 
 def _is_data(row: Record, options: Options) -> bool:
-    cells = [cell for cell in row.cells if not is_missing(cell, options.missing_codes)]
+    cells = [cell for cell in row.cells if not is_missing(cell, options.codes.common)]
     return len(row.cells) > 1 and bool(cells) and all(map(is_number, cells))
 
 

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._base import MAX_CELLS, MAX_MODE_SIZE, MAX_ORDER
-from ...data._tables import BadNumber, is_number, parse_numbers
+from ...data._tables import BadNumber, is_number, parse_numbers, side_by_side
 from .._contents import MAX_COLUMNS, Contents, Options, ReadError
 from .._text.decoding import Text
-from .._text.fields import SPACES, Fields, records, side_by_side
+from .._text.fields import SPACES, Fields
 from .dense import weigh_cells
 
 _KINDS = ("sptensor", "tensor", "matrix", "ktensor")
@@ -203,9 +203,7 @@ def _frostt(cursor: _Cursor, options: Options) -> Contents:
     return _sparse(cursor, options, cursor.shape(order), count[0] if count else None)
 
 
-def _rows(
-    cursor: _Cursor, options: Options, width: int, *, dense: bool = False
-) -> tuple[list[NDArray[Any]], Callable[[int], int]]:
+def _rows(cursor: _Cursor, options: Options, width: int) -> tuple[list[NDArray[Any]], Callable[[int], int]]:
     """The remaining lines as `width` columns of numbers, and the line of each row."""
     text = cursor.rest
     line = next(text.lines(), ("", text))[0]
@@ -215,15 +213,11 @@ def _rows(
     fields = Fields(
         text, options.delimiter or (";" if ";" in line else "," if commas else SPACES), width, options
     )
-    columns = list(fields.parse({}, range(width)).values())
-    rows: Any = range(len(columns[0]))
-    if (gaps := np.isnan(columns[-1])).any():
-        blank = gaps & np.logical_and.reduce([np.isnan(column) for column in columns])
-        if dense:  # here a whole row may be missing, and only the text tells it from a blank line
-            blank[:] = [not record.filled for record in records(text, fields.delimiter)]
-        rows = np.flatnonzero(~blank)
-        if (gaps & ~blank).any() and (short := fields.short_record(width, len(rows))):
-            raise fields.ragged(short)
+    columns = fields.matrix()
+    if (short := fields.short_row(width)) is not None:
+        raise fields.error(short, f"expected {width} fields, found {fields.count(short)}")
+    rows = np.flatnonzero(~fields.blank) if fields.blank.any() else range(len(fields.blank))
+    if len(rows) < len(fields.blank):
         columns = [column[rows] for column in columns]
     return columns, lambda row: fields.line(rows[row])
 
@@ -296,7 +290,7 @@ def _dense(cursor: _Cursor, options: Options) -> Contents:
         raise text.error(
             f"expected from 1 to the limit of {MAX_COLUMNS:,} values on a line, found {len(first)}"
         )
-    columns, line = _rows(cursor, options, len(first), dense=True)
+    columns, line = _rows(cursor, options, len(first))
     values = np.stack(columns, axis=1).ravel()
     if len(values) != math.prod(shape):
         raise ReadError(

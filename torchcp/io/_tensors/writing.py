@@ -40,7 +40,10 @@ def write_arrays(
     filled = {}
     for place, name in enumerate(contents.variables if split else [contents.value]):
         own = {mark: array[..., place] if split else array for mark, array in marks.items()}
-        filled[name] = Fill(values[..., place] if split else values, own["filled"], contents.codes), own
+        filled[name] = (
+            Fill(values[..., place] if split else values, own["filled"], contents.codes.numbers(name)),
+            own,
+        )
     with atomic(path) as file:
         if len(family) == 1:
             {".npy": _npy, ".npz": _npz, ".mat": _mat}[suffix](

@@ -1,36 +1,35 @@
-"""Lines of delimited fields, parsed by pandas, with errors that name the line."""
+"""Lines of delimited fields, split by pyarrow, with errors that name the line."""
 
 import collections
 import csv
 import io
 import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import torch
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
 from numpy.typing import NDArray
 
 from ...data import MISSING_WORDS
-from ...data._tables import BadNumber, evident_mark, is_number, parse_numbers
-from .._contents import Options, ReadError
+from ...data._tables import BadNumber, evident_mark, parse_numbers, side_by_side
+from .._contents import MAX_LINE_BYTES, Options, ReadError
 from .._files import check_ratio, weigh
 from .decoding import Text
 
 SPACES = " "  # as a delimiter: any run of spaces and tabs
-IGNORED = "S1"  # the dtype of a column of which it only matters whether a cell is empty
 
-_BLOCK_BYTES, _CACHED = 2**23, 2**18
-_FIELD_BYTES, _TEXT_BYTES = 32, 64  # to read a field and give it its indices, and for a string of Python
-_WORTH_COMPILING = 2**24  # bytes
-_MISSING = sorted({"NaN", *MISSING_WORDS, *map(str.upper, MISSING_WORDS), *map(str.title, MISSING_WORDS)})
-_MISSING += ["*" * length for length in range(1, 16)]
-# Before version 3.1, the default parser of pandas misses the last bit of some floats.
-_EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
+_BLOCK_BYTES = 2**20  # which stay in the cache while they are split
+_FIELD_BYTES = 40  # to read a field and give it its indices
+_USUAL_GAPS = sorted({"NaN", *MISSING_WORDS, *map(str.upper, MISSING_WORDS), *map(str.title, MISSING_WORDS)})
+_SWAPPED_MARKS = bytes.maketrans(b",.", b".,")
 
 
 class Record(NamedTuple):
@@ -42,16 +41,8 @@ class Record(NamedTuple):
         return sum(map(bool, self.cells))
 
 
-def side_by_side(task: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-    """Map a task that releases the GIL over as many threads as PyTorch uses."""
-    if (threads := min(torch.get_num_threads(), len(items))) < 2:
-        return list(map(task, items))
-    with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(task, items))
-
-
 def records(text: Text, delimiter: str, *, strict: bool = False) -> Iterator[Record]:
-    """Split lines in Python, one record for each row that pandas gives: for a sample, or to find a fault."""
+    """Split lines in Python, one record for each row that pyarrow gives: for a sample, or to find a fault."""
     stream = io.BytesIO(text.data)
     stream.seek(text.offset)
     lines: Iterator[str] = map(bytes.decode, stream)
@@ -73,6 +64,12 @@ def sample(text: Text, delimiter: str, count: int = 200) -> list[Record]:
     return list(itertools.islice((record for record in first if record.filled), count))
 
 
+class _Split(NamedTuple):
+    table: pa.Table
+    counts: NDArray[np.int32]  # of each row's fields
+    spans_lines: bool = False
+
+
 @dataclass(frozen=True)
 class Fields:
     """Rows of `width` fields, from the start of `text` to its end. A blank line is a row too."""
@@ -82,27 +79,63 @@ class Fields:
     width: int
     options: Options
 
-    def parse(self, dtypes: Mapping[int, Any], numeric: Sequence[int]) -> dict[int, NDArray[Any]]:
-        """Every column: floats for the `numeric` ones, with NaN where empty, and `dtypes` for the rest.
+    def cells(self, column: int, rows: pd.Index | None = None) -> pa.ChunkedArray:
+        """A column as text without padding, and null where it is empty."""
+        cells = self._split.table.column(column)
+        if rows is None or len(rows) == len(cells):
+            return cells
+        chosen = np.zeros(len(cells), dtype=bool)
+        chosen[rows] = True
+        return cells.filter(chosen)  # `take` would first join all chunks
 
-        Labels that are asked for as bytes may come as floats, if they are all plain whole numbers.
+    @cached_property
+    def blank(self) -> NDArray[np.bool_]:
+        """Which rows have no text at all."""
+        blank = np.ones(len(self._split.counts), dtype=bool)
+        for cells in self._split.table.columns:
+            blank &= cells.is_null().to_numpy() if cells.null_count else False
+            if not blank.any():
+                break
+        return blank
+
+    def numbers(self, column: int, words: Sequence[str], rows: pd.Index | None = None) -> NDArray[np.float64]:
+        """A column as floats, with NaN where it is empty or has one of the `words`.
+
+        Raises:
+            BadNumber: With the position among the `rows`.
         """
-        head = sample(self.text, self.delimiter)
-        texts = [cells[column] for _, cells in head for column in numeric if column < len(cells)]
-        evident = evident_mark(texts)
-        mark = self.options.decimal or evident or self.usual_mark
-        if mark != self.delimiter and (plain := self._plain(dtypes, numeric, mark, head)) is not None:
-            return plain
-        self._weigh(1 + self._count("\n"), sum(dtype is object for dtype in dtypes.values()))
-        if mark != self.delimiter:
+        cells = self.cells(column, rows)
+        mark = self.decimal_mark([column])
+        with suppress(pa.ArrowInvalid):
+            return _plain_numbers(cells, mark)
+        cells = pc.if_else(pc.is_in(cells, pa.array([*_USUAL_GAPS, *words])), None, cells)
+        with suppress(pa.ArrowInvalid):
+            return _plain_numbers(cells, mark)
+        codes, distinct = factorized(cells)
+        texts = distinct.to_pylist()
+        decimal = self.options.decimal or evident_mark(texts) or self._evident_mark
+        try:
+            values = parse_numbers(texts, decimal=decimal, usual=self.usual_mark, codes=words)
+        except BadNumber as bad:
+            raise bad.at(int((codes == bad.position).argmax())) from None
+        return np.append(values, np.nan)[codes]
+
+    def matrix(self) -> list[NDArray[np.float64]]:
+        """All columns as floats."""
+
+        def numbers(column: int) -> NDArray[np.float64]:
             try:
-                return self._read({**dtypes, **dict.fromkeys(numeric, np.float64)}, numeric, mark)
-            except ReadError:
-                raise
-            except ValueError:
-                pass  # some value needs a closer look
-        columns = self._read({**dtypes, **dict.fromkeys(numeric, object)}, (), ".")
-        return columns | {column: self._numbers(columns[column], column, evident) for column in numeric}
+                return self.numbers(column, self.options.codes.common)
+            except BadNumber as bad:
+                raise self.error(bad.position, f"in column {column + 1}, {bad.reason}") from None
+
+        self.cells(0)  # lest each thread split the text
+        return side_by_side(numbers, range(self.width))
+
+    def decimal_mark(self, columns: Sequence[int]) -> str:
+        """The mark that these columns show in their first rows, or else the other columns."""
+        own = evident_mark([cells[n] for _, cells in self._head for n in columns if n < len(cells)])
+        return self.options.decimal or own or self._evident_mark or self.usual_mark
 
     @property
     def usual_mark(self) -> str:
@@ -115,146 +148,147 @@ class Fields:
     def line(self, row: int) -> int:
         if not self.text.holds(b'"'):
             return self.text.line + int(row)
-        return next(itertools.islice(records(self.text, self.delimiter), row, None)).line
+        return next(itertools.islice(self.records(), row, None)).line
 
     def error(self, row: int, message: str) -> ReadError:
         return self.text.error(message, self.line(row))
 
-    def ragged(self, record: Record) -> ReadError:
-        found = len(record.cells)
-        remedy = "; quote any field that holds the delimiter" if found > self.width else ""
-        remedy = "" if self.delimiter == SPACES else remedy
-        return self.text.error(f"expected {self.width} fields, found {found}{remedy}", record.line)
+    @property
+    def spans_lines(self) -> bool:
+        """Whether some field holds a line end."""
+        return self._split.spans_lines
 
-    def check_quotes(self, rows: int) -> None:
-        """Where fields span lines, make sure that they are not the rows between two stray quotes."""
-        if self.text.holds(b'"') and self.text.data.count(b"\n", self.text.offset, -1) >= rows:
-            collections.deque(records(self.text, self.delimiter, strict=True), maxlen=0)
+    def count(self, row: int) -> int:
+        """How many fields a row has."""
+        return int(self._split.counts[row])
 
-    def short_record(self, width: int, rows: int) -> Record | None:
-        """The first record with fewer fields than `width`, given the number of rows that are not blank."""
-        if self.delimiter == SPACES:
-            ink = np.frombuffer(self.text.data, np.uint8, offset=self.text.offset) > ord(" ")
-            fields = np.count_nonzero(ink[1:] > ink[:-1]) + ink[:1].sum()
-        else:
-            fields = rows + self._count(self.delimiter)
-        if fields == width * rows:  # which spares nearly every file the slow search
-            return None
-        return next(
-            (r for r in records(self.text, self.delimiter) if len(r.cells) < width and r.filled), None
+    def short_row(self, width: int) -> int | None:
+        """The first row that is not blank and has fewer fields than `width`."""
+        short = (self._split.counts < width) & ~self.blank
+        return int(short.argmax()) if short.any() else None
+
+    @cached_property
+    def _head(self) -> list[Record]:
+        return sample(self.text, self.delimiter)
+
+    @cached_property
+    def _evident_mark(self) -> str | None:
+        return evident_mark([cell for _, cells in self._head for cell in cells])
+
+    @cached_property
+    def _split(self) -> _Split:
+        blocks = self.text.blocks(_BLOCK_BYTES)
+        lines = sum(_count("\n", block) for block in blocks)
+        # Every line becomes a full row, however short it is.
+        check_ratio(self.text.path, (lines + 1) * self.width, "delete its empty lines or columns")
+        weigh(self.text.path, 2 * len(self.text.data) + (lines + 1) * self.width * _FIELD_BYTES)
+        quoted = self.text.holds(b'"')
+        parts = side_by_side(self._split_block, self._outside_quotes(blocks) if quoted else blocks)
+        counts = np.concatenate([part.counts for part in parts])
+        spans_lines = len(counts) < lines + (not self.text.data.endswith(b"\n"))
+        if quoted and (spans_lines or self.text.data.count(b'"', self.text.offset) % 2):
+            self._check_quotes()
+        if counts.max(initial=0) > self.width:
+            row = int((counts > self.width).argmax())
+            remedy = "" if self.delimiter == SPACES else "; quote any field that holds the delimiter"
+            raise self.error(row, f"expected {self.width} fields, found {counts[row]}{remedy}")
+        return _Split(pa.concat_tables(part.table for part in parts), counts, quoted and spans_lines)
+
+    def _check_quotes(self) -> None:
+        """Raise if a quote is never closed, or if a field holds the rows between two stray quotes."""
+        collections.deque(records(self.text, self.delimiter, strict=True), maxlen=0)
+
+    def _outside_quotes(self, blocks: list[memoryview]) -> list[memoryview]:
+        """The blocks if each has its quotes in pairs, and else the whole text as one."""
+        if any(_count('"', block) % 2 for block in blocks):
+            return self.text.blocks(len(self.text.data))
+        return blocks
+
+    def _split_block(self, block: memoryview) -> _Split:
+        """Rows with too few fields are padded, and those with too many are left blank."""
+        lines = _tightened(bytes(block), self.delimiter)
+        ragged: list[pyarrow.csv.InvalidRow] = []
+        table = self._read(lines, ragged)
+        counts = np.full(len(table) + len(ragged), self.width, np.int32)
+        if ragged:
+            rows = np.array([row.number - 1 for row in ragged])
+            counts[rows] = [row.actual_columns for row in ragged]
+            padded = [
+                row.text + self.delimiter * (self.width - row.actual_columns)
+                if row.actual_columns < self.width
+                else ""
+                for row in ragged
+            ]
+            mended = self._read("\n".join([*padded, ""]).encode(), [])
+            if len(mended) < len(ragged):
+                self._check_quotes()
+            table = pa.concat_tables([table, mended])
+            table = table.take(np.concatenate([np.flatnonzero(counts == self.width), rows]).argsort())
+        if self.delimiter != SPACES and (b" " in lines or (b"\t" in lines and self.delimiter != "\t")):
+            trimmed = map(pc.utf8_trim_whitespace, table.columns)
+            table = pa.table([pc.if_else(pc.equal(c, ""), None, c) for c in trimmed], table.column_names)
+        return _Split(table, counts)
+
+    def _read(self, lines: bytes, ragged: list[pyarrow.csv.InvalidRow]) -> pa.Table:
+        def set_aside(row: pyarrow.csv.InvalidRow) -> str:
+            ragged.append(row)
+            return "skip"
+
+        names = list(map(str, range(self.width)))
+        return pyarrow.csv.read_csv(
+            pa.BufferReader(lines or b"\n"),
+            pyarrow.csv.ReadOptions(use_threads=False, block_size=2 * MAX_LINE_BYTES, column_names=names),
+            pyarrow.csv.ParseOptions(
+                delimiter=self.delimiter,
+                ignore_empty_lines=False,
+                newlines_in_values=True,
+                invalid_row_handler=set_aside,
+            ),
+            pyarrow.csv.ConvertOptions(
+                check_utf8=False,
+                column_types=dict.fromkeys(names, pa.string()),
+                null_values=[""],
+                strings_can_be_null=True,
+            ),
         )
 
-    def _count(self, character: str) -> int:
-        blocks = (np.frombuffer(block, np.uint8) for block in self.text.blocks(_CACHED))
-        return sum(int(np.count_nonzero(block == ord(character))) for block in blocks)
 
-    def _weigh(self, rows: int, texts: int = 0) -> None:
-        """Every line becomes a full row, however short it is."""
-        check_ratio(self.text.path, rows * self.width, "delete its empty lines or columns")
-        weigh(self.text.path, len(self.text.data) + rows * (_FIELD_BYTES * self.width + _TEXT_BYTES * texts))
-
-    def _plain(
-        self, dtypes: Mapping[int, Any], numeric: Sequence[int], mark: str, head: Sequence[Record]
-    ) -> dict[int, NDArray[Any]] | None:
-        labels = [n not in numeric for n in range(self.width)]
-        as_bytes = all(dtypes[n] not in (object, IGNORED) for n in range(self.width) if labels[n])
-        if len(self.text.data) < _WORTH_COMPILING or not as_bytes or self.delimiter in "-0123456789e":
-            return None
-        if not all(is_number(cell) for _, cells in head for cell in cells if cell):
-            return None
-        from .plain import plain_columns  # which loads Numba
-
-        columns = plain_columns(self.text.blocks(_BLOCK_BYTES), self.delimiter, mark, labels, self._weigh)
-        return None if columns is None else dict(enumerate(columns))
-
-    def _read(self, dtypes: Mapping[int, Any], numeric: Sequence[int], mark: str) -> dict[int, NDArray[Any]]:
-        read_block = partial(self._read_block, dtypes=dtypes, numeric=numeric, mark=mark)
-        for size in (_BLOCK_BYTES, len(self.text.data)):
-            try:
-                blocks = side_by_side(read_block, self.text.blocks(size))
-                return dict(enumerate(side_by_side(_joined, list(zip(*blocks)))))
-            except pd.errors.ParserError as error:
-                failure = error
-                if "EOF inside string" not in str(error):  # else a block may have ended within quotes
-                    break
-        raise self._explain(failure)
-
-    def _read_block(
-        self, block: memoryview, dtypes: Mapping[int, Any], numeric: Sequence[int], mark: str
-    ) -> list[NDArray[Any]]:
-        # pandas takes the width from the first line, and checks the others against it.
-        lines = (self.delimiter.join('"0"' for _ in range(self.width)) + "\n").encode() + block
-        words = [*_MISSING, *(code for code in self.options.missing_codes if not is_number(code))]
-        read = partial(
-            pd.read_csv,
-            header=None,
-            dtype=dtypes,
-            decimal=mark,
-            keep_default_na=False,
-            na_values=dict.fromkeys(numeric, words),
-            skip_blank_lines=False,
-            low_memory=False,
-            **_EXACT,
-        )
-        if self.delimiter == SPACES and b"\t" in lines:
-            lines = lines.replace(b"\t", b" ")
-        # Skipping spaces slows the parser by half, and most files have none to skip.
-        padded = b" " in lines and (self.delimiter != SPACES or _has_wide_gap(lines))
-        try:
-            frame = read(io.BytesIO(lines), sep=self.delimiter, skipinitialspace=padded)
-        except pd.errors.ParserError:
-            if self.delimiter != SPACES:
-                raise
-            # This is slower, but allows spaces at the end of a line.
-            frame = read(io.BytesIO(lines), sep=r"\s+", skipinitialspace=True)
-        columns = [frame[column].to_numpy(dtypes[column])[1:] for column in range(self.width)]
-        if cut := [column for column, cells in enumerate(columns) if _is_cut(cells)]:
-            wider = {n: f"S{2 * columns[n].itemsize}" if columns[n].itemsize < 32 else object for n in cut}
-            return self._read_block(block, {**dtypes, **wider}, numeric, mark)
-        return columns
-
-    def _explain(self, error: Exception) -> ReadError:
-        line = self.text.line
-        for record in records(self.text, self.delimiter):
-            if len(record.cells) > self.width:
-                return self.ragged(record)
-            line = record.line
-        return self.text.error("a quote is never closed" if "EOF" in str(error) else str(error).strip(), line)
-
-    def _numbers(self, texts: NDArray[Any], column: int, evident: str | None) -> NDArray[np.float64]:
-        """A column that does not show its own decimal mark has the one that is `evident` in the others."""
-        codes, distinct = pd.factorize(texts)
-        try:
-            values = parse_numbers(
-                distinct,
-                decimal=self.options.decimal or evident_mark(distinct) or evident,
-                usual=self.usual_mark,
-                codes=self.options.missing_codes,
-            )
-        except BadNumber as bad:
-            raise self.error(
-                int((codes == bad.position).argmax()), f"in column {column + 1}, {bad.reason}"
-            ) from None
-        return np.append(values, np.nan)[codes]
+def factorized(cells: pa.ChunkedArray) -> tuple[NDArray[np.int32], pa.Array]:
+    """Each cell's place among the distinct texts, or -1 if it is empty; and those texts."""
+    chunks = cells.dictionary_encode().chunks
+    if not chunks:
+        return np.empty(0, np.int32), pa.array([], pa.string())
+    codes = pa.chunked_array([chunk.indices for chunk in chunks])
+    return pc.fill_null(codes, -1).to_numpy(), chunks[-1].dictionary
 
 
-def _has_wide_gap(lines: bytes) -> bool:
-    """Whether a space follows another, or a line end."""
-    characters = np.frombuffer(lines, np.uint8)
-    pieces = (characters[start : start + _CACHED + 1] for start in range(0, len(lines), _CACHED))
-    return any(((piece[1:] == ord(" ")) & (piece[:-1] <= ord(" "))).any() for piece in pieces)
+def _count(character: str, block: memoryview) -> int:
+    return int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord(character)))
 
 
-def _is_cut(cells: NDArray[Any]) -> bool:
-    """Whether a label fills its fixed width, so that its end may be lost."""
-    if cells.dtype.kind != "S" or cells.dtype == IGNORED:
-        return False
-    return bool(np.ascontiguousarray(cells).view(np.uint8)[cells.itemsize - 1 :: cells.itemsize].any())
+def _plain_numbers(cells: pa.ChunkedArray, mark: str) -> NDArray[np.float64]:
+    if mark == ",":
+        cells = pa.chunked_array(list(map(_with_marks_swapped, cells.chunks)), pa.string())
+    return np.require(pc.cast(cells, pa.float64()).to_numpy(), requirements="W")
 
 
-def _joined(blocks: Sequence[NDArray[Any]]) -> NDArray[Any]:
-    if any(block.dtype.kind == "O" for block in blocks):
-        blocks = [
-            np.char.decode(block).astype(object) if block.dtype.kind == "S" else block for block in blocks
-        ]
-    return np.concatenate(blocks)
+def _with_marks_swapped(cells: pa.Array) -> pa.Array:
+    *layout, characters = cells.buffers()
+    swapped = pa.py_buffer(bytes(characters or b"").translate(_SWAPPED_MARKS))
+    return pa.Array.from_buffers(cells.type, len(cells), [*layout, swapped], offset=cells.offset)
+
+
+def _tightened(lines: bytes, delimiter: str) -> bytes:
+    """Lines without the spaces that pyarrow would take for empty fields, or that would hide a quote."""
+    if delimiter != SPACES:
+        field = rb'(?m)(^|%s) *("(?:[^"]|"")*")' % re.escape(delimiter.encode())
+        return re.sub(field, rb"\1\2", lines) if b'"' in lines and b' "' in lines else lines
+    characters = np.frombuffer(lines.replace(b"\t", b" "), np.uint8)
+    ink = characters > ord(" ")
+    if b'"' in lines:
+        ink |= np.logical_xor.accumulate(characters == ord('"'))
+    if ink[:1].all() and characters[-1:].tobytes() != b" " and (ink[1:] | ink[:-1]).all():
+        return characters.tobytes()
+    after_ink = np.append(False, ink[:-1])
+    single = characters[(characters != ord(" ")) | ink | after_ink].tobytes()
+    return single.replace(b" \n", b"\n").removesuffix(b" ")
