@@ -24,6 +24,7 @@ TIMES = {
     "seen": DATES,
     "zoned": DATES.dt.tz_localize("Europe/Paris"),
     "fine": pd.to_datetime(1_700_000_000 * 10**9 + STEPS),
+    "Datum": 45292 + STEPS / 4,
     "day": [datetime.date(2024, 1, 1 + step) for step in STEPS],
     "german": DATES.dt.strftime("%d.%m.%Y %H:%M"),
     "tweeted": DATES.dt.strftime("%a %b %d %H:%M:%S +0000 %Y"),

@@ -94,3 +94,10 @@ def test_nanoseconds_are_kept(zone):
 )
 def test_spellings_that_pandas_does_not_guess(texts, instants):
     assert list(times_of(texts).instants) == list(map(pd.Timestamp, instants))
+
+
+def test_a_spreadsheets_serial_days_are_dates():
+    times = times_of([45292.0, 45292.25, 45292.5, 45293.0], "Date")
+    assert list(times.wall) == list(pd.date_range("2024-01-01", periods=5, freq="6h").delete(3))
+    added = missing_steps(times)
+    assert added.spell(added.wall, added.offsets)[0].tolist() == [45292.75]

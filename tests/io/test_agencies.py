@@ -64,6 +64,7 @@ def test_so_does_its_frame(name):
     [
         ("a,b,v\nx,p,1\ny,p,2\nx,q,3\nTotal,,6\n", 3),
         ("a,b,v\nx,p,1\ny,p,2\nx,q,3\nTotal,Total,6\n", 3),
+        ("a,b,v\nx,1,1\ny,1,2\nx,2,3\nTotal,4,6\n", 3),
         ("sex,year,v\nmale,1,1\nTotal,1,3\nmale,2,2\nTotal,2,4\n", 4),
         ("user,film,v\nann,1,1\nann,2,3\nbob,1,2\nMean,2,4\n", 4),
         ("user,film,v\nann,Up,1\nbob,Up,3\nTotal,Heat,2\n", 3),

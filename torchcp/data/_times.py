@@ -18,6 +18,8 @@ _TIME_NAME = re.compile(r"(?i)date|time|stamp|epoch|datum|zeit|^(t|ts|dt|year|yr
 EPOCH_SECONDS = (3e8, 4e9)  # from 1979 to 2096
 _YEAR = re.compile(r"(\D*)(1[789]\d\d|20\d\d|2100)(\.0|\D+\2\D*|\D*)")
 _MOST_YEARS = 402
+SERIAL_DAYS = (30_000, 60_000)  # from 1982 to 2064, as a spreadsheet counts them
+_SERIAL_ORIGIN = np.datetime64("1899-12-30", "us")
 _JITTER = 0.2  # of a step
 _ON_THE_GRID = 0.98  # the share of the intervals that must be so near to whole steps
 _MOST_STEPS_PER_STAMP, _FEW_STEPS = 20, 10_000
@@ -128,6 +130,11 @@ def times_of(labels: Any, name: Hashable = "", *, numbers: bool = False) -> Time
             wall = values.astype(dtype).astype("M8[us]")
             return Times(wall, zeros, lambda wall, _, dtype=dtype: [wall.astype(dtype).astype(np.int64)])  # type: ignore[misc]
     whole = kind == "integer"
+    if (
+        re.search(r"(?i)date|datum", str(name))
+        and SERIAL_DAYS[0] < values.min() <= values.max() < SERIAL_DAYS[1]
+    ):
+        return _of_serial_days(values, whole)
     return Times(values, zeros, lambda wall, _: [wall.round().astype(np.int64) if whole else wall.round(9)])
 
 
@@ -248,6 +255,15 @@ def _are_stray(grid: Grid) -> bool:
 
 def _are_month_ends(days: NDArray[np.datetime64]) -> bool:
     return bool(((days + 1).astype("M8[M]") != days.astype("M8[M]")).all())
+
+
+def _of_serial_days(days: NDArray[Any], whole: bool) -> Times:
+    def spell(wall: NDArray[Any], _: NDArray[Any]) -> list[Any]:
+        new = (wall - _SERIAL_ORIGIN) / np.timedelta64(1, "D")
+        return [new.round().astype(np.int64) if whole else new.round(9)]
+
+    seconds = (days * DAY).round().astype(np.int64).astype("m8[s]")
+    return Times(_SERIAL_ORIGIN + seconds, np.zeros(len(days), np.int64), spell)
 
 
 def _of_periods(index: Any) -> Times:

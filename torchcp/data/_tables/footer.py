@@ -48,7 +48,11 @@ def _is_footer(
             if n != start and cell and not is_number(cell) and cell[0].isalnum()
         ]
         unlabelled = all(not cell or TOTAL.fullmatch(cell) or is_number(cell) for cell in others)
-        return unlabelled and (stray or not all(row) or bool(others) or len(set(labels)) == len(labels))
+        # A spreadsheet also sums the labels that are numbers.
+        new = not any(cell == old for cells in (*head, *above) for cell, old in zip(row, cells))
+        return unlabelled and (
+            stray or new or not all(row) or bool(others) or len(set(labels)) == len(labels)
+        )
     bare, ragged = sum(map(bool, row)) == 1, len(row) != len(first[0])
     worded = not all(is_number(cell) for cell in row[start + 1 :] if cell) or bare
     noted = bool(_NOTE.match(word) or _NOTE.match(" ".join(row[:3])))

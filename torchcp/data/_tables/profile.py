@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from .._sentinels import is_missing, without
 from .._stamps import like_the_first_date, read_clocks
-from .._times import EPOCH_SECONDS
+from .._times import EPOCH_SECONDS, SERIAL_DAYS
 from .codes import Codes
 from .names import Meaning, meaning, names_a_moment, names_an_id, plain_name
 from .numerals import BadNumber, has_padded, is_number
@@ -94,7 +94,7 @@ class Profile:
             return self._form_of_labels()
         if not len(self.known):
             return "empty"
-        if self._counts_from_1970():
+        if self._are_moments():
             return "times"
         if (self.known % 1).any() or abs(self.known).max() > _EXACT:
             return "whole" if self._has_long_digits() else "fractions"
@@ -189,8 +189,11 @@ class Profile:
     def _has_long_digits(self) -> bool:
         return bool(len(self.known) and self.known.max() > _EXACT and all(map(str.isdecimal, self._texts)))
 
-    def _counts_from_1970(self) -> bool:
-        """Under another name than a time's such numbers may be a population, and others a duration."""
+    def _are_moments(self) -> bool:
+        """Whether numbers count from 1970, are a spreadsheet's days, or are dates such as 20240131.
+
+        Under another name than a time's they may be a population, and other numbers a duration.
+        """
         if "timestamp" in plain_name(self.name):
             return True
         if self.table.named and not names_a_moment(self.name):
@@ -199,7 +202,9 @@ class Profile:
         for unit in (1, 1e3, 1e6, 1e9):
             if np.mean((first * unit <= self.known) & (self.known <= last * unit)) > 0.9:
                 return True
-        return self.table.named and all(_COMPACT_DATE.fullmatch(f"{day:.0f}") for day in self.known[:50])
+        serial = SERIAL_DAYS[0] < self.known.min() <= self.known.max() < SERIAL_DAYS[1]
+        compact = all(_COMPACT_DATE.fullmatch(f"{day:.0f}") for day in self.known[:50])
+        return self.table.named and bool(serial or compact)
 
     def _form_of_labels(self) -> Form:
         if self.labels.dtype.kind in "mM" or isinstance(self.labels.dtype, pd.PeriodDtype):
