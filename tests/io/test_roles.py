@@ -209,3 +209,13 @@ def test_a_mask_is_no_second_value(command):
     SALES.assign(sold=SALES["sold"].mask(GAPS), open=np.arange(180) % 2).to_csv("in.csv", index=False)
     assert command("in.csv -o out.csv --where open") == 0
     assert pd.read_csv("out.csv")["filled"].tolist() == (GAPS & (np.arange(180) % 2 == 1)).tolist()
+
+
+@pytest.mark.parametrize("names", [["user", "item", "hour"], ["i", "j", "k"], ["a", "b", "c"]])
+@pytest.mark.parametrize("count", [5, 30, 100, 400])
+@pytest.mark.parametrize("shape", [(1000, 1000, 1000), (100_000, 500, 24), (40, 30, 20)])
+def test_a_very_sparse_tensor_keeps_its_modes(names, count, shape):
+    random = np.random.default_rng(count)
+    cells = np.unravel_index(random.choice(np.prod(shape), count, replace=False), shape)
+    table = pd.DataFrame(dict(zip(names, cells))).assign(value=random.normal(size=count))
+    assert Observations.from_frame(table).labels.names == tuple(names)

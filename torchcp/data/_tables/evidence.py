@@ -56,6 +56,15 @@ def as_key(column: Profile) -> float:
     return weight
 
 
+def may_be_an_index(column: Profile) -> bool:
+    """Whether a column has whole numbers or codes, and nothing speaks against their being a mode."""
+    if column.meaning != "unknown" or column.gaps or column.distinct == 1:
+        return False
+    if column.form == "text":
+        return not column.holds_phrases
+    return column.form == "whole" and not (column.numbers_the_rows or column.wanders)
+
+
 def as_measurement(column: Profile) -> float:
     """For the column holding measurements, against passing it through; 0 if it holds none."""
     named = column.meaning in ("value", "measure")
@@ -128,11 +137,15 @@ class Combinations:
         """For the keys, or some of them, telling the rows apart by design and not by chance."""
         return min(_MOST_SURPRISE, self._surprise(keys))
 
-    def spare(self, key: Hashable, others: frozenset[Hashable]) -> float:
-        """For a key adding nothing to the others: they tell the rows apart, or one of them implies it."""
+    def spare(self, key: Hashable, others: frozenset[Hashable], *, expected: bool) -> float:
+        """For a key adding nothing to the others: they tell the rows apart, or one of them implies it.
+
+        In a very sparse tensor a single mode may tell them apart, which so counts only against a key that
+        is not `expected`.
+        """
         if self.distinct(key) == 1:
             return 0.0
-        alone = any(self.tally([other]).identifies for other in others)
+        alone = not expected and any(self.tally([other]).identifies for other in others)
         needless = min(_MOST_SPARE, (self._rows - 1) / 2 if alone else self._surprise(others))
         return max([needless, *(self.implies(other, key) for other in others)])
 

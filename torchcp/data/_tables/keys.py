@@ -12,7 +12,15 @@ from numpy.typing import NDArray
 
 from .._times import Times
 from .clock import find_clocks, is_regular, may_tell_time
-from .evidence import MARGIN, MOST_SEARCHED, UNNAMED_KEY, Combinations, as_key, reliability
+from .evidence import (
+    MOST_SEARCHED,
+    NAMED_AS_KEYS,
+    UNNAMED_KEY,
+    Combinations,
+    as_key,
+    may_be_an_index,
+    reliability,
+)
 from .profile import Profile
 from .request import Request
 from .table import Table
@@ -66,6 +74,7 @@ class Keys:
 
     Args:
         fillable: The columns that may hold values instead, with the weight of that.
+        titled: Whether the value is known by its name, so that other columns are expected to be keys.
     """
 
     def __init__(
@@ -74,8 +83,11 @@ class Keys:
         request: Request,
         profiles: Mapping[Hashable, Profile],
         fillable: Mapping[Hashable, float],
+        *,
+        titled: bool,
     ) -> None:
         self._request = request
+        self._titled = titled
         self._rows = len(next(iter(profiles.values())).rows)
         given = {*request.values, *request.kinds_by_name}
         columns = [profiles[name] for name in request.modes or profiles if request.modes or name not in given]
@@ -86,6 +98,7 @@ class Keys:
         ]
         timed = {name for key in self.candidates for name in key.names}
         weights = {c: as_key(c) - fillable.get(c.name, 0) for c in columns if c.name not in timed}
+        weights |= {column: UNNAMED_KEY for column in weights if titled and may_be_an_index(column)}
         ranked = sorted(weights, key=lambda column: (-weights[column], str(column.name)))
         if request.modes is None:
             least = -math.inf if request.table == "long" else _HOPELESS
@@ -122,14 +135,18 @@ class Keys:
             return 0.0
         weight = self.combinations.identity(keys)
         for key in keys:
-            weight += key.weight - self.combinations.spare(key, keys - {key})
+            weight += key.weight - self._spare(key, keys)
             weight += self._as_clock(key, keys, wide) if key.is_clock else self._as_remark(key, keys - {key})
         may_repeat = log or (self._request.duplicates != "error" and not wide)
         return weight if may_repeat else weight + self._of_repeats(keys, wide)
 
     def is_doubtful(self, key: Key, keys: KeySet) -> bool:
         """Whether it clearly adds nothing to the other keys of a set, which could do without it."""
-        return len(keys) > 2 and self.combinations.spare(key, keys - {key}) > max(key.weight, MARGIN)
+        return len(keys) > 2 and self._spare(key, keys) > max(key.weight, UNNAMED_KEY)
+
+    def _spare(self, key: Key, keys: KeySet) -> float:
+        expected = self._titled or key.column.meaning in NAMED_AS_KEYS
+        return self.combinations.spare(key, keys - {key}, expected=expected)
 
     def _are_twins(self, key: Key, other: Key) -> bool:
         distinct = self.combinations.distinct
@@ -149,7 +166,7 @@ class Keys:
     def _as_remark(self, key: Key, others: KeySet) -> float:
         """A few words under an unknown name, which not one of many rows needs, are as likely a remark."""
         column = key.column
-        worded = column.form == "text" and column.meaning == "unknown" and column.distinct <= _FEW_WORDS
+        worded = column.meaning == "unknown" and column.distinct <= _FEW_WORDS and column.holds_words
         many = self._rows > 3 * _FEW_WORDS
         needless = worded and many and len(others) > 1 and not self.combinations.tally(others).repeated
         return -UNNAMED_KEY if needless else 0.0

@@ -122,6 +122,15 @@ class Profile:
         return max(1 - 2 * repeated, 0)
 
     @cached_property
+    def holds_words(self) -> bool:
+        """Whether the labels are text without digits."""
+        return self.form == "text" and not re.search(r"\d", "".join(self._texts))
+
+    @cached_property
+    def holds_phrases(self) -> bool:
+        return any(" " in text for text in self._texts)
+
+    @cached_property
     def holds_clocks(self) -> bool:
         """Whether the labels are times of the day."""
         return self.form == "text" and read_clocks(self._texts) is not None and not self._texts[0].isdecimal()

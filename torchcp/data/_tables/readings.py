@@ -10,7 +10,7 @@ import numpy as np
 
 from .._columns import listed
 from .clock import names_a_part
-from .evidence import MARGIN, NAMED_AS_KEYS, UNNAMED_KEY, as_last_resort, as_measurement
+from .evidence import MARGIN, NAMED_AS_KEYS, UNNAMED_KEY, as_last_resort, as_measurement, may_be_an_index
 from .keys import Key, Keys, KeySet, are_users_and_items
 from .names import in_a_series
 from .profile import Profile
@@ -21,12 +21,12 @@ LEAST_FILLED = 0.05  # of the combinations of keys and times, for those to be mo
 _SHOWN = 3  # readings in a refusal
 
 # Weights of evidence, as in `evidence`.
+_EVIDENT = 2 * MARGIN  # for keys that tell the rows apart by design
 _SERIES = 4.0  # probe1, probe2 and probe3 are measurements
 _LONG = 3.0  # keys and one value are a usual form
 _VALUE_BY_NAME = {"value": 4.0, "measure": 4.0} | dict.fromkeys(NAMED_AS_KEYS, -4.0)
 _TITLED = 14.0  # the user has named that value, or its column is called "value" or "rating"
-_KEY_BESIDE_TITLE = 4.0  # so whole numbers beside it are seldom measurements
-_KEY_AMONG_MEASUREMENTS = -6.0  # whereas beside several measurements they usually are
+_KEY_AMONG_MEASUREMENTS = -6.0  # beside several measurements, whole numbers usually are some too
 _INDEX_AS_KEY = -3.0  # a long table seldom needs a frame's index
 _FIFTH_MODE = -3.0  # and each further one
 _THIRD_MODE_OF_LOG = -12.0  # likewise
@@ -102,7 +102,9 @@ class Readings:
             for name, weight in weights.items()
             if (weight or name in request.kinds_by_name) and name not in table.index and name not in labelled
         }
-        self._keys = Keys(table, request, profiles, self.measured | dict.fromkeys(labelled, UNNAMED_KEY))
+        fillable = self.measured | dict.fromkeys(labelled, UNNAMED_KEY)
+        titled = len(request.values or self._titled) == 1 and request.table != "wide"
+        self._keys = Keys(table, request, profiles, fillable, titled=titled)
 
     def best(self) -> Reading:
         """The reading that clearly wins. Otherwise an error shows those that contend."""
@@ -110,6 +112,8 @@ class Readings:
         for keys in filter(self._are_borne_out, self._keys.sets()):
             for reading, weight in self._readings(keys):
                 weights[reading] = max(weight, weights.get(reading, -math.inf))
+        for reading in self._thin_tensors():
+            weights[reading] = max(0.0, weights.get(reading, 0.0))
         if not weights:
             raise self._table.error(self._lack())
         ranked = sorted(weights, key=lambda reading: (-weights[reading], str(reading)))
@@ -172,8 +176,27 @@ class Readings:
             yield from self._wide(keys, values, len(values) + len(labelled))
         elif len(values) == 1 or not may_be_wide or self._span_a_tensor(keys, len(values)):
             weight = self._long_weight(keys, titled=False)
+            # Only the rows can tell a value of whole numbers from an index.
+            unproven = self._measurable(keys) and self._keys.combinations.identity(keys) < _EVIDENT
             for name in values:
-                yield Reading(naming, (name,)), weight + _VALUE_BY_NAME.get(self._profiles[name].meaning, 0)
+                named = _VALUE_BY_NAME.get(self._profiles[name].meaning, 0)
+                yield (
+                    Reading(naming, (name,)),
+                    min(weight, 0) if unproven and name in self._indices else weight + named,
+                )
+
+    def _thin_tensors(self) -> Iterator[Reading]:
+        """Evenly spread whole numbers and one more column may be a tensor whose labels hardly repeat."""
+        others = [name for name in self.measured if name not in self._indices]
+        told = self._request.completing or self._request.modes or self._request.values or self._request.table
+        if len(self._indices) > 1 and len(others) <= 1 and len(self.measured) > 2 and not told:
+            for value in others or self._indices:
+                yield Reading(tuple(name for name in self._indices if name != value), (value,))
+
+    @cached_property
+    def _indices(self) -> list[Hashable]:
+        columns = [self._profiles[name] for name in self.measured] if self._rows >= 10 else []
+        return [column.name for column in columns if may_be_an_index(column) and column.unevenness < 0.5]
 
     def _wide(self, keys: KeySet, values: Names, count: int) -> Weighed:
         """The reading with `count` columns to fill, if there can be one."""
@@ -197,7 +220,9 @@ class Readings:
         sparse = clock is not None and not request.modes and (few or lone)
         weight = self._keys.weight(keys, wide=True)
         if count > 1:
-            weight += _KEY_AMONG_MEASUREMENTS * _count_whole(self._measurable(keys))
+            weight += _KEY_AMONG_MEASUREMENTS * sum(
+                key.column.form == "whole" for key in self._measurable(keys)
+            )
         yield Reading(self._names(varying), values, clock.names if clock else (), True, sparse), weight
 
     def _without_measurements(self, keys: KeySet, naming: Names) -> Weighed:
@@ -218,7 +243,7 @@ class Readings:
         weight = self._keys.weight(keys) + _LONG
         weight += _INDEX_AS_KEY * sum(key.column.name in self._table.index for key in keys)
         if titled:
-            return weight + _TITLED + _KEY_BESIDE_TITLE * _count_whole(keys)
+            return weight + _TITLED
         return weight + _FIFTH_MODE * max(len(keys) - 4, 0)
 
     def _is_wide(self, keys: KeySet, *, several: bool) -> bool:
@@ -236,7 +261,7 @@ class Readings:
         if self._request.modes is not None or are_users_and_items(keys):
             return True
         combinations = self._keys.combinations
-        evident = count <= 2 and combinations.identity(keys) > 2 * MARGIN
+        evident = count <= 2 and combinations.identity(keys) > _EVIDENT
         return not combinations.tally(keys).repeated and (evident or bool(self._request.values))
 
     def _has_rivals(self, titled: Hashable, values: Names) -> bool:
@@ -294,10 +319,6 @@ def _goes_with(column: Profile, key: Key) -> bool:
     last = np.empty(key.numbered.max() + 1, np.intp)
     last[key.numbered] = column.numbered
     return np.array_equal(last[key.numbered], column.numbered)
-
-
-def _count_whole(keys: Iterable[Key]) -> int:
-    return sum(key.column.form == "whole" and not key.is_clock for key in keys)
 
 
 def _quoted(names: object) -> str:
