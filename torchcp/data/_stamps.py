@@ -112,7 +112,11 @@ def read_dates(texts: Sequence[str], *, compact: bool = False) -> Stamps | None:
 def like_the_first_date(texts: Sequence[str]) -> NDArray[np.bool_]:
     """Which texts are laid out as the first; none if that is no date."""
     layout = next((layout for layout in _STAMPS if layout.fullmatch(texts[0])), None)
-    return np.array([layout is not None and bool(layout.fullmatch(text)) for text in texts])
+    if layout is None:
+        return np.zeros(len(texts), dtype=bool)
+    shapes = _shapes(texts)
+    fits = {shape: bool(layout.fullmatch(shape)) for shape in set(shapes)}
+    return np.fromiter(map(fits.__getitem__, shapes), bool, len(shapes))
 
 
 def read_clocks(texts: Sequence[str]) -> Stamps | None:
@@ -126,12 +130,18 @@ def month_number(text: str) -> int:
     return _MONTH_NUMBERS.get(text.casefold(), 0)
 
 
+def _shapes(texts: Sequence[str]) -> list[str]:
+    """The texts with 1 for every digit, done in one piece as there may be millions."""
+    shapes = "\0".join(texts).translate(_SHAPE).split("\0")
+    return shapes if len(shapes) == len(texts) else [text.translate(_SHAPE) for text in texts]
+
+
 def _read(layout: re.Pattern[str], texts: Sequence[str], *, month_first: bool = False) -> Stamps | None:
     """Texts of one shape have their fields in the same places, and so one format."""
     import pandas as pd
 
     cells = pd.Series(texts, dtype="string[pyarrow]")
-    shapes = np.array("\0".join(texts).translate(_SHAPE).split("\0")[: len(texts)], dtype=object)
+    shapes = np.array(_shapes(texts), dtype=object)
     wall = np.empty(len(texts), "M8[us]")
     offsets = np.zeros(len(texts), np.int64)
     matches = []

@@ -54,9 +54,10 @@ def without_blanks(table: Table, frame: pd.DataFrame, consequence: str) -> pd.Da
 
 def _is_blank(column: pd.Series) -> pd.Series:
     """Among numbers, a word such as NULL is no label either."""
-    if column.dtype.kind != "O":
+    distinct = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column
+    if distinct.dtype.kind != "O":
         return column.isna()
-    distinct = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column.unique()
+    distinct = distinct.unique()
     words = list(itertools.islice((label for label in distinct if not _NUMBER.fullmatch(str(label))), 3))
     gaps = len(words) < 3 and 2 * len(words) <= len(distinct) and all(is_missing(str(word)) for word in words)
     return column.isna() | column.isin(words) if gaps and words else column.isna()

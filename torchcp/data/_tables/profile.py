@@ -62,7 +62,7 @@ class Profile:
 
     @cached_property
     def numbered(self) -> NDArray[np.intp]:
-        """Each row's number of its label, from 0. The blank cells share one."""
+        """Each row's number of its label, from 0 in order of appearance. The blank cells share one."""
         column = self.labels
         if column.dtype == object and not all(isinstance(cell, Hashable) for cell in column):
             column = column.astype(str)  # lists and the like
@@ -96,7 +96,7 @@ class Profile:
             return "empty"
         if self._are_moments():
             return "times"
-        if (self.known % 1).any() or abs(self.known).max() > _EXACT:
+        if (self.known != self.known.round()).any() or abs(self.known).max() > _EXACT:
             return "whole" if self._has_long_digits() else "fractions"
         return "flags" if {"true", "false"} & set(map(str.casefold, self._texts)) else "whole"
 
@@ -109,7 +109,7 @@ class Profile:
 
     @cached_property
     def distinct(self) -> int:
-        return len(np.unique(self.known)) if self.numbers is not None else int(self.numbered.max()) + 1
+        return len(self._histogram[0]) if self.numbers is not None else int(self.numbered.max()) + 1
 
     @cached_property
     def loneness(self) -> float:
@@ -161,8 +161,8 @@ class Profile:
     @cached_property
     def is_indexed(self) -> bool:
         """Whether whole numbers count from 0 or 1, or in even steps."""
-        levels = np.unique(self.known)
-        return not len(levels) or levels[0] in (0, 1) or len(np.unique(np.diff(levels))) <= 1
+        levels = self._histogram[0]
+        return not len(levels) or levels[0] in (0, 1) or not np.diff(levels, 2).any()
 
     @cached_property
     def unevenness(self) -> float:
@@ -170,7 +170,7 @@ class Profile:
 
         It is the Kolmogorov distance from the uniform distribution, where that is large and significant.
         """
-        levels, counts = np.unique(self.known, return_counts=True)
+        levels, counts = self._histogram
         if len(levels) < 3:
             return 0.0
         step = np.diff(levels).min()
@@ -188,8 +188,12 @@ class Profile:
     @cached_property
     def _texts(self) -> list[str]:
         """Some of the distinct labels."""
-        _, first = np.unique(self.numbered, return_index=True)
+        first = np.flatnonzero(np.diff(np.maximum.accumulate(self.numbered), prepend=-1))
         return [str(label) for label in self.labels.iloc[first[:_LABELS_SEEN]].dropna().tolist()]
+
+    @cached_property
+    def _histogram(self) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
+        return np.unique(self.known, return_counts=True)
 
     def _correlation(self) -> float:
         centred = self.known - self.known.mean()

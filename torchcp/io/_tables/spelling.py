@@ -43,12 +43,14 @@ def label_column(cells: pa.ChunkedArray, decimal: str = ".") -> pd.Categorical:
     codes, texts = factorized(cells)
     labels: NDArray[Any] | None = _as_integers(pa.chunked_array([texts]))
     if labels is None:
-        cleaned = all_clean(texts.to_pylist())
+        given = texts.to_numpy(zero_copy_only=False).tolist()
+        cleaned = all_clean(given)
         labels = _as_floats(cleaned, decimal)
-        labels = np.array([text or None for text in cleaned], dtype=object) if labels is None else labels
-    places, distinct = pd.factorize(labels)
-    codes = codes if len(distinct) == len(labels) else np.append(places, -1)[codes]
-    return pd.Categorical.from_codes(codes, pd.Index(distinct), validate=False)
+        labels = np.array(cleaned, dtype=object) if labels is None else labels
+        if cleaned != given:  # so some may have become the same, or blank
+            places, labels = pd.factorize(pd.Series(labels).mask(labels == "").to_numpy())
+            codes = np.append(places, -1)[codes]
+    return pd.Categorical.from_codes(codes, pd.Index(labels, dtype=labels.dtype), validate=False)
 
 
 def known_texts(per_mode: Iterable[NDArray[Any] | None]) -> set[str]:
