@@ -81,7 +81,7 @@ def to_dense(factors: Iterable[Tensor]) -> Tensor:
     if not traced(*matrices):
         check_memory(shape, matrices[0].itemsize, matrices[0].device, "predict the entries you need by index")
 
-    def rows(sizes: "list[int]") -> int:  # quoted for the compiler of PyTorch 2.6
+    def rows(sizes: list[int]) -> int:
         return functools.reduce(lambda a, b: a * b, sizes)
 
     # Two Khatri-Rao products of similar height take the least memory beside the result.

@@ -4,6 +4,7 @@ test_safe_patching.py runs this in a process of its own, since a library that me
 """
 
 import contextlib
+import gc
 import io
 import resource
 from pathlib import Path
@@ -49,6 +50,7 @@ def run(source, target, room):
     with contextlib.redirect_stderr(io.StringIO()) as said:
         status = main(["complete", source, "-o", target, "-q"])
     resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+    gc.collect()  # or openpyxl would flush its temporary file under the next run's limit
     return status, said.getvalue()
 
 

@@ -219,3 +219,27 @@ def test_a_very_sparse_tensor_keeps_its_modes(names, count, shape):
     cells = np.unravel_index(random.choice(np.prod(shape), count, replace=False), shape)
     table = pd.DataFrame(dict(zip(names, cells))).assign(value=random.normal(size=count))
     assert Observations.from_frame(table).labels.names == tuple(names)
+
+
+@pytest.mark.parametrize("columns", [3, 4])
+def test_a_few_ratings_without_a_header_are_not_taken_for_sensors(tmp_path, columns):
+    random = np.random.default_rng(0)
+    films = (random.pareto(0.8, 100) * 500).astype(int) + 1
+    seconds = random.integers(9 * 10**8, 15 * 10**8, 100)
+    rows = pd.DataFrame([random.integers(1, 600, 100), films, random.integers(1, 6, 100), seconds]).T
+    rows.iloc[:, :columns].to_csv(tmp_path / "few.csv", header=False, index=False)
+    with pytest.raises(ReadError, match="values in column3 for each column1, column2"):
+        read(tmp_path / "few.csv")
+
+
+def test_a_series_with_leading_zeros_is_filled():
+    bearings = [f"{90 + round(40 * np.sin(step / 5)):03d}" for step in range(40)]
+    table = WEATHER.assign(wdir=pd.Series(bearings).mask(WEATHER.index == 5))
+    assert float(filled(table)["wdir"][5]) == 7.25
+
+
+def test_a_table_without_finite_values_in_a_column_or_with_only_weights_is_refused():
+    with pytest.raises(ValueError, match="finite"):
+        filled(WEATHER.assign(gust=np.inf))
+    with pytest.raises(ValueError, match="needs columns of labels"):
+        Observations.from_frame(pd.DataFrame({"w": [1.0, 2.0]}), weight="w")

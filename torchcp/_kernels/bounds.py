@@ -30,10 +30,7 @@ def checked(indices: Tensor, tables: Sequence[Tensor]) -> Tensor:
     return indices.masked_fill(outside, 0) if torch.compiler.is_compiling() else indices
 
 
-# PyTorch 2.6 cannot infer the schema.
-@torch.library.custom_op(
-    "torchcp::indices_inside", mutates_args=(), schema="(Tensor indices, SymInt[] sizes) -> Tensor"
-)
+@torch.library.custom_op("torchcp::indices_inside", mutates_args=())
 def _inside(indices: Tensor, sizes: list[int]) -> Tensor:
     """An operator, because `vmap` allows neither assertions nor a look at its tensors' values."""
     check_range(indices.reshape(-1, len(sizes)), sizes)

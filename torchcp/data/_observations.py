@@ -250,9 +250,7 @@ def stored_entries(s: Any) -> tuple[Any, Any, tuple[int, ...]]:
         return coo._indices().T.contiguous(), coo._values(), tuple(s.shape)  # noqa: SLF001
     if hasattr(s, "tocoo"):
         matrix = s.tocoo()
-        # SciPy 1.12 has `row` and `col` only.
-        coordinates = matrix.coords if hasattr(matrix, "coords") else (matrix.row, matrix.col)
-        return np.stack(coordinates, axis=1), matrix.data, s.shape
+        return np.stack(matrix.coords, axis=1), matrix.data, s.shape
     raise TypeError(
         f"expected a PyTorch or SciPy sparse array, got {type(s).__name__}; for a dense array use from_dense"
     )

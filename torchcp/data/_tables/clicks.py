@@ -24,6 +24,7 @@ from .profile import WORDED_DATE, Profile, profiles_of, sampled
 from .table import Table, side_by_side
 
 _MOST_CANDIDATES = 8  # for each of the user and the item
+_FEWEST_CLICKS = 10  # among which some user must come again
 # Weights of evidence, as in `evidence`.
 _NAMED = (14.0, 11.0, 8.0)  # for each tier of names
 _AS_ID = {
@@ -85,7 +86,7 @@ def read_log(table: Table, named: LogColumns) -> Log:
     table.check([*modes, *times, *outcomes])
     rows = _clicks(table, outcomes, found=clicked is None)
     frame = pd.DataFrame(dict(zip(modes, side_by_side(lambda name: table.labels(name, rows), modes))))
-    frame = without_blanks(table, frame, "are left out")
+    frame = without_blanks(table, frame, "left out")
     if frame.empty:
         raise table.error("the log has no clicks; give it a row for each")
     indices, labels = code_rows(table, frame, modes)
@@ -124,6 +125,9 @@ def _ids(
     ]
     if doubts:
         raise table.error(", and ".join(doubts))
+    found = profiles[close[0][0]]
+    if user is None and found.meaning != "user" and found.distinct == len(found.rows) >= _FEWEST_CLICKS:
+        raise table.error(f"no label of {found.name!r} repeats, as a user's would; name the user with user=")
     return close[0]
 
 

@@ -47,8 +47,13 @@ def without_blanks(table: Table, frame: pd.DataFrame, consequence: str) -> pd.Da
     if not lacking.any():
         return frame
     names = listed([name for name in blank if blank[name].any()])
-    rows = "1 row has" if lacking.sum() == 1 else f"{lacking.sum():,} rows, the first here, have"
-    table.warn(f"{rows} no label in {names}, and so {consequence}", frame.index[lacking.argmax()])
+    if lacking.sum() == 1:
+        message = f"1 row has no label in {names}, and so is {consequence}"
+    else:
+        message = (
+            f"{lacking.sum():,} rows, the first here, have no label in {names}, and so are {consequence}"
+        )
+    table.warn(message, frame.index[lacking.argmax()])
     return pd.DataFrame({name: _whole(table.labels(name, frame.index[~lacking])) for name in frame})
 
 

@@ -93,7 +93,7 @@ class Profile:
         if self.numbers is None:
             return self._form_of_labels()
         if not len(self.known):
-            return "empty"
+            return "fractions" if np.isinf(self.numbers).any() else "empty"
         if self._are_moments():
             return "times"
         if (self.known != self.known.round()).any() or abs(self.known).max() > _EXACT:
@@ -140,8 +140,10 @@ class Profile:
         """Whether whole numbers are labels for certain, by the column's name or by their digits."""
         if self.form != "whole" or self.meaning in ("value", "measure"):
             return False
-        if names_an_id(self.name) or has_padded(self._texts) or self._has_long_digits():
+        if names_an_id(self.name) or self._has_long_digits():
             return True
+        if has_padded(self._texts):
+            return not self.wanders  # as a wind direction of 090 does
         if len(self.known) < 10:
             return False
         digits = {len(f"{number:.0f}") for number in (self.known.min(), self.known.max())}
@@ -177,6 +179,11 @@ class Profile:
         uniform = (levels - levels[0] + step) / (levels[-1] - levels[0] + step)
         distance = float(abs(counts.cumsum() / len(self.known) - uniform).max())
         return min(1, 4 * distance) * min(1, len(self.known) * distance**2 / 2)
+
+    @cached_property
+    def is_scattered(self) -> bool:
+        """Whether numbers differ by as much as a third of their mean, and far more than counts do."""
+        return bool(self.known.var() > max(self.known.mean() ** 2 / 9, 9 * self.known.mean()))
 
     @cached_property
     def wanders(self) -> bool:

@@ -19,6 +19,7 @@ from .table import Table
 
 LEAST_FILLED = 0.05  # of the combinations of keys and times, for those to be modes
 _SHOWN = 3  # readings in a refusal
+_MOST_COLUMNS_OF_A_LIST = 4  # three indices and a value
 
 # Weights of evidence, as in `evidence`.
 _EVIDENT = 2 * MARGIN  # for keys that tell the rows apart by design
@@ -112,8 +113,12 @@ class Readings:
         for keys in filter(self._are_borne_out, self._keys.sets()):
             for reading, weight in self._readings(keys):
                 weights[reading] = max(weight, weights.get(reading, -math.inf))
+        # Uneven times do not speak against entries, which often carry theirs.
+        evenly_timed = any(key.is_regular for key in self._keys.candidates)
+        wide = [weight for reading, weight in weights.items() if reading.wide and not reading.keys]
+        contending = 0.0 if evenly_timed or self._table.named else max([0.0, *wide])
         for reading in self._thin_tensors():
-            weights[reading] = max(0.0, weights.get(reading, 0.0))
+            weights[reading] = max(contending, weights.get(reading, 0.0))
         if not weights:
             raise self._table.error(self._lack())
         ranked = sorted(weights, key=lambda reading: (-weights[reading], str(reading)))
@@ -186,7 +191,7 @@ class Readings:
                 )
 
     def _thin_tensors(self) -> Iterator[Reading]:
-        """Evenly spread whole numbers and one more column may be a tensor whose labels hardly repeat."""
+        """Columns like indices and one more may be a tensor whose labels hardly repeat."""
         others = [name for name in self.measured if name not in self._indices]
         told = self._request.completing or self._request.modes or self._request.values or self._request.table
         if len(self._indices) > 1 and len(others) <= 1 and len(self.measured) > 2 and not told:
@@ -195,8 +200,14 @@ class Readings:
 
     @cached_property
     def _indices(self) -> list[Hashable]:
+        """Whole numbers that are evenly spread; or without a header, that are scattered as ids are."""
         columns = [self._profiles[name] for name in self.measured] if self._rows >= 10 else []
-        return [column.name for column in columns if may_be_an_index(column) and column.unevenness < 0.5]
+        listing = not self._table.named and len(columns) <= _MOST_COLUMNS_OF_A_LIST
+        return [
+            column.name
+            for column in filter(may_be_an_index, columns)
+            if column.unevenness < 0.5 or (listing and column.is_scattered)
+        ]
 
     def _wide(self, keys: KeySet, values: Names, count: int) -> Weighed:
         """The reading with `count` columns to fill, if there can be one."""

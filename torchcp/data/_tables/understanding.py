@@ -40,6 +40,8 @@ def _understand(table: Table, request: Request) -> Layout:
     if told and not request.kinds_by_name and not table.is_typed(values[0]):
         return _long(table, request, Reading(modes, values))
     profiles = _profiles(table, request)
+    if not profiles:
+        raise ValueError(f"the table needs columns of labels and of values, but has only {table.columns}")
     labelled = labels_to_fill(profiles, request)
     readings = Readings(table, request, profiles, labelled)
     reading = readings.best()
@@ -180,9 +182,9 @@ def _placed(
         )
         frame = frame.drop(unnamed[~valued])
     if request.completing:
-        frame = without_blanks(table, frame, "stay as they are")
+        frame = without_blanks(table, frame, "not filled")
     elif not values:
-        frame = without_blanks(table, frame, "are left out")
+        frame = without_blanks(table, frame, "left out")
     else:
         table.check_labels(frame)
     return frame, rows[:0] if len(frame) == len(rows) else rows.difference(frame.index)
