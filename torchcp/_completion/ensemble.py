@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._validation import best_mixed, gain_of, importance, keys_of, subset
 from ..data import Observations
+from .claims import is_dense
 from .field import affordable
 from .members import Context, Known, Member
 from .preparation import Setup
@@ -30,6 +31,7 @@ class Fold:
     Attributes:
         values, held: The entries as the user gave them, and their codes.
         kinds: For each code, the kind of gap that it stands for.
+        known: What the members were fitted to. It is kept only for a dense array.
     """
 
     values: Observations
@@ -37,6 +39,7 @@ class Fold:
     kinds: Tensor
     members: list[Member]
     predictions: dict[str, Tensor]
+    known: Known | None
 
     def of(self, name: str) -> Tensor:
         """A member's predictions. If this fold lacks it, the first member stands in."""
@@ -75,7 +78,8 @@ def cross_validate(classes: Sequence[type[Member]], setup: Setup) -> list[Fold]:
         known = Known(subset(data, kinds < 0), held, context)
         fitted([each for each in classes if not each.learned], known)
         predictions = {member.name: member.predict(known, held.indices) for member in known.members}
-        folds.append(Fold(values, held, kinds[kinds >= 0].long(), known.members, predictions))
+        kept = known if is_dense(setup.data) else None
+        folds.append(Fold(values, held, kinds[kinds >= 0].long(), known.members, predictions, kept))
         parts.append(known)
         if _is_settled(folds, context):
             break

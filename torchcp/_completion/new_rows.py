@@ -56,10 +56,10 @@ class RowFiller:
         with solver_context(rows.device), progress_bar(False, "") as bar:
             setup = set_up(data, len(data), Columns(kinds, last=True), options, bar, independent=True)
             setup = dataclasses.replace(setup, context=dataclasses.replace(setup.context, samples=samples))
-            folds, predictions = self._weigh(setup, classes)
-            self._limits = Limits.of(setup, None)
+            folds, scores = self._weigh(setup, classes)
+            self._limits = Limits.of(setup, None)  # for its coding, until the trial is over
             rows = setup.data.to_dense()
-            verdict = Trial(setup, None, folds, predictions, functools.partial(self._codes, rows)).verdict()
+            verdict = Trial(setup, None, folds, scores, functools.partial(self._codes, rows)).verdict()
         self.kinds = verdict.findings.named(data)
         self._limits = verdict.limits
         self._claims = verdict.claims
@@ -78,20 +78,19 @@ class RowFiller:
                 fills = self._corrected(Observations.from_dense(tame), fills, codes[: len(cells)])
         return rows.index_put(gaps.unbind(1), fills.values[rows.isnan()[cells.unbind(1)]])
 
-    def _weigh(self, setup: Setup, classes: Sequence[type[RowMember]]) -> tuple[list[Fold], Tensor]:
-        """Fit the members and their weights. The result is the folds, and the mixture's codes for them."""
+    def _weigh(self, setup: Setup, classes: Sequence[type[RowMember]]) -> tuple[list[Fold], Scores | None]:
+        """Fit the members and their weights. With few rows there are no folds."""
         final = Known(setup.codes, None, setup.context)
-        scales = setup.context.units.scales
         if setup.data.shape[0] < _FEWEST_ROWS:
             self._members = fitted(classes, final).members[:1]
-            self._weights = scales.new_ones(1, 1)
-            return [], scales[:0]
+            self._weights = setup.context.units.scales.new_ones(1, 1)
+            return [], None
         folds = cross_validate([*classes, _Means, Similar], setup)
         scores = Scores(folds, setup.context)
         self._members = refitted(folds[-1].members, scores.mixture.used, final).members
         names = [member.name for member in scores.mixture.members]
         self._weights = scores.mixture.weights[0].T[[names.index(member.name) for member in self._members]]
-        return folds, scores.predictions
+        return folds, scores
 
     def _codes(self, rows: Tensor, cells: Tensor) -> Tensor:
         """The mixture at some gaps of the rows' wider array."""

@@ -52,36 +52,46 @@ def set_up(
     *,
     plain: bool = False,
     independent: bool = False,
-    wild: Observations | None = None,
 ) -> Setup:
     """Only the first entries are `measured`.
 
     Args:
         plain: Look for no kinds, and heed no text.
         independent: The rows are samples, which are no series and have no units of their own.
-        wild: The entries that have been set aside already.
     """
     named, random = set(smoothness(options.smooth, data)), generator(options.seed)
     survey = Survey(data, random)
     ordered = named | survey.ordered
-    units = find_units(
-        data, ordered, centred=options.sampled_bias, robust=options.robust, among=[1] * independent
-    )
-    labelled = bool(data.labels and data.labels.names and data.labels.names[-1].rstrip("_") == "column")
-    mode = len(data.shape) - 1 if labelled or columns.last else _column_mode(data, units)
     tracks = columns.tracks if columns.tracks and len(columns.tracks.ids) == data.shape[0] else None
-    found = survey.ordered - {mode} or (
-        {0} if columns.kinds and len(data.shape) == 2 and mode == 1 else set()
-    )
-    series = None if independent else Series.of(data, tracks, named, found)
-    own, search = labelled or columns.last or units.mode == mode, not plain and measured == len(data)
-    findings = find_kinds(data, columns.kinds, mode, series, own=own, search=search)
-    if wild is None and search:
+    search = not plain and measured == len(data)
+
+    def examined(data: Observations) -> tuple[Units, int | None, Series | None, Findings]:
+        among = [1] * independent
+        units = find_units(data, ordered, centred=options.sampled_bias, robust=options.robust, among=among)
+        labelled = data.labels and data.labels.names and data.labels.names[-1].rstrip("_") == "column"
+        last = bool(labelled) or columns.last
+        mode = len(data.shape) - 1 if last else _column_mode(data, units)
+        found = survey.ordered - {mode} or (
+            {0} if columns.kinds and len(data.shape) == 2 and mode == 1 else set()
+        )
+        series = None if independent else Series.of(data, tracks, named, found)
+        return (
+            units,
+            mode,
+            series,
+            find_kinds(data, columns.kinds, mode, series, own=last or units.mode == mode, search=search),
+        )
+
+    units, mode, series, findings = examined(data)
+    wild = data[:0]
+    if search:
         flags = find_wild(data, findings.mode if findings.separate else None, series, robust=options.robust)
         flags &= findings.measures[data.indices[:, findings.mode]]
-        if flags.any():  # they have misled the survey, the units and the kinds
-            rest = data[~flags]
-            return set_up(rest, len(rest), columns, options, bar, independent=independent, wild=data[flags])
+        if flags.any():  # they have misled the units and the kinds, but are no gaps for the survey
+            wild = data[flags]
+            data = data[~flags]
+            measured = len(data)
+            units, mode, series, findings = examined(data)
 
     heeded = not plain and findings.mode == mode and mode not in options.graphs
     most = max(max(_INFORMING_CELLS, 2 * len(data)) // max(len(columns.rows) * len(columns.informing), 1), 4)
@@ -104,9 +114,7 @@ def set_up(
     context = Context(
         options, survey, wide, ordered, time, tracks, coding, strata, measured, units, random, bar
     )
-    return Setup(
-        data, codes, findings, series, context, data[:0] if wild is None else wild, search, independent
-    )
+    return Setup(data, codes, findings, series, context, wild, search, independent)
 
 
 def _column_mode(data: Observations, units: Units) -> int | None:

@@ -47,11 +47,11 @@ def build_completion(
     setup = set_up(data, measured, columns, options, bar, plain=exact is not None)
     context, data = setup.context, setup.data
     folds: list[Fold] = []
-    predictions = context.units.scales[:0]
+    scores = None
     if exact is None and context.measured >= _LEAST_TO_HOLD_OUT:
         folds = cross_validate(MEMBERS, setup)
         scores = Scores(folds, context)
-        members, mixture, predictions = folds[-1].members, scores.mixture, scores.predictions
+        members, mixture = folds[-1].members, scores.mixture
     else:
         members = fitted(
             [Sampled] if exact else [Sampled, Compact], Known(setup.codes, None, context)
@@ -72,23 +72,23 @@ def build_completion(
     mixed = _mixed(final, mixture, average)
 
     def codes_at(cells: Tensor) -> Tensor:
-        return mixed(cells, predictions.new_zeros(len(cells)))
+        return mixed(cells, mixed.weights.new_zeros(len(cells)))
 
-    verdict = Trial(setup, bounds, folds, predictions, codes_at).verdict()
+    verdict = Trial(setup, bounds, folds, scores, codes_at).verdict()
     limits = verdict.limits
     set_refinement(average, _blend(setup, mixed, verdict, censored, columns))
 
     report, trials = Report(), []
-    if measured >= _LEAST_TO_REPORT:
+    if scores is not None and measured >= _LEAST_TO_REPORT:
         report = measure(setup, limits, folds, verdict.held)
         trials = [
             FoldErrors(
                 _spread(fold.members, final, mixture), fold.held.indices, fold.kinds, fold.held.values - own
             )
-            for fold, own in zip(folds, limits.clipped(folds, predictions))
+            for fold, own in zip(folds, limits.clipped(folds, scores.predictions))
         ]
     unknown = _unknown_slices(sampled, context)
-    _advise(setup, unknown, sampled)
+    _advise(data, unknown, sampled, context)
     spread, (vague, widest) = _spread(final.members, final, mixture), _vague(setup.codes, context, unknown)
     uncertainty = Uncertainty(spread, trials, context.survey.kind_of, vague, widest, context.strata)
     kinds, structure = verdict.findings.named(data), sampled.structure
@@ -187,11 +187,9 @@ def _vague(data: Observations, context: Context, unknown: list[Tensor]) -> tuple
     return vague, spreads.maximum(slice_moments(data, None)[2]).where(few, spreads)
 
 
-def _advise(setup: Setup, unknown: list[Tensor], sampled: Sampled) -> None:
-    data, context = setup.data, setup.context
+def _advise(data: Observations, unknown: list[Tensor], sampled: Sampled, context: Context) -> None:
     options = context.options
-    for mode, empty in enumerate(unknown):
-        flags = empty.index_fill(0, setup.wild.indices[:, mode], False)
+    for mode, flags in enumerate(unknown):
         if flags.any():
             warn(
                 f"{describe_slices(data, mode, flags)}. They are predicted as the mode's average slice, with "

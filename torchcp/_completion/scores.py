@@ -8,7 +8,8 @@ from torch import Tensor
 
 from .._validation import by_slice, clearly_worse, guarded, importance, mixture
 from .ensemble import Fold, errors_of, holes_of, joined
-from .members import Context, Member
+from .extremes import unwitnessed_squares
+from .members import Context, Known, Member, Sampled
 from .units import slices_of
 
 
@@ -26,6 +27,16 @@ class Mixture:
     def share(self, member: Member) -> float:
         """The member's highest weight for any kind of gap, on average over the slices."""
         return float(self.weights[:, :, self.members.index(member)].mean(1).max())
+
+    def codes(self, known: Known, cells: Tensor) -> Tensor:
+        """As one fold's members give them. Its first member stands in for those that it lacks."""
+        members = {member.name: member for member in known.members}
+        weights = self.weights[known.context.survey.kind_of(cells), slices_of(cells, known.context.strata)]
+        codes = weights.new_zeros(len(cells))
+        for member in self.used:
+            predictor = members.get(member.name, known.members[0]).predictor(known)
+            codes += weights[:, self.members.index(member)] * predictor(cells)
+        return codes
 
     @property
     def local_shares(self) -> Tensor:
@@ -54,6 +65,7 @@ class Scores:
         self._members = self._rivals(folds)
         self._models = sum(member.baseline is None for member in self._members)
         self._errors = torch.stack([errors_of(folds, member.name, self._unit) for member in self._members], 1)
+        self._unwitnessed = self._unwitnessed_squares(folds[-1].known)
 
         weights = torch.stack([self._weights(kind) for kind in range(len(context.survey.kinds))])
         self.mixture = Mixture(self._members, weights)
@@ -69,6 +81,16 @@ class Scores:
                 standard, _ = self._weighted(torch.stack(pair, 1))
                 del members[name if clearly_worse(*standard.unbind(1)) else member.replaces]
         return sorted(members.values(), key=lambda member: (member.baseline is not None, not member.leads))
+
+    def _unwitnessed_squares(self, known: Known | None) -> Tensor:
+        """Shape (kinds of gap, members): mean squared errors that the held-out entries do not show."""
+        names = [member.name for member in self._members]
+        squares = self._errors.new_zeros(len(self._context.survey.kinds), len(names))
+        if known is not None and Sampled.name in names and not self._context.options.robust:
+            place = names.index(Sampled.name)
+            largest = float(self._weighted(self._errors)[0][:, place].abs().max())
+            squares[:, place] = unwitnessed_squares(known, largest)
+        return squares
 
     def _weighted(self, errors: Tensor) -> tuple[Tensor, Tensor]:
         """Errors times their entries' importance: standardised, and in the data's units."""
@@ -87,7 +109,11 @@ class Scores:
         standard, raw = (errors[chosen] for errors in self._weighted(self._errors))
         places = [*range(self._models), *self._best_baselines(standard.square().sum(0)).values()]
         holes = holes_of(self._held[chosen], self._context.survey.kinds[kind].modes)
-        weights[places] = mixture(standard[:, places], holes, self._models)
+        errors = standard
+        if self._unwitnessed[kind].any():  # they are no matter of chance, so each entry gets a twin with them
+            errors = torch.cat([standard, self._unwitnessed[kind].sqrt().expand_as(standard)])
+            holes = torch.cat([holes, holes + len(holes)])
+        weights[places] = mixture(errors[:, places], holes, self._models)
         table, own = weights.repeat(slices, 1), self._slices[chosen]
         if strata != self._context.units.mode:  # the slices share their unit, so they are guarded together
             weights = guarded(weights[None], raw, torch.zeros_like(own), self._models)[0]

@@ -1,6 +1,7 @@
 """The trial of what the known values suggest: a claim corrects the fills, unless witnesses refute it."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -17,6 +18,7 @@ from .evidence import CLEAR, Witnesses, support
 from .kinds import Findings
 from .limits import Limits
 from .preparation import Setup
+from .scores import Scores
 from .units import slice_moments
 
 _FEWEST = 5  # held-out entries of a slice, for its error to be known
@@ -53,8 +55,8 @@ class Trial:
     the first as it seems to lose on the second.
 
     Args:
-        predictions: The mixture's codes for the held-out entries of all folds.
-        codes_at: Its codes for cells of the wider array, once it has seen all entries.
+        scores: Those of the folds, if there are any.
+        codes_at: The mixture's codes for cells of the wider array, once it has seen all entries.
     """
 
     def __init__(
@@ -62,14 +64,14 @@ class Trial:
         setup: Setup,
         bounds: Bounds | None,
         folds: Sequence[Fold],
-        predictions: Tensor,
+        scores: Scores | None,
         codes_at: Callable[[Tensor], Tensor],
     ) -> None:
         self._setup = setup
         self._data = setup.data
         self._bounds = bounds
         self._folds = folds
-        self._predictions = predictions
+        self._scores = scores
         self._codes_at = codes_at
         self._cells = torch.cat([self._data.indices[:0].long(), *(fold.values.indices for fold in folds)])
         self._truth = torch.cat([self._data.values[:0], *(fold.values.values for fold in folds)]).double()
@@ -92,17 +94,17 @@ class Trial:
         proposed = [*self._cycles, *relations, *self._meters()]
         if not proposed:
             return Verdict(findings, limits, claims, floor, held.values, None)
-        gaps = plain = self._gap_fills(limits, self._gaps(proposed))
-        for proposal in proposed:
-            claim = proposal.informed(self._data, gaps)
-            corrected = self._corrected(claim, held, limits), claim.applied(self._data, gaps, limits.allowed)
-            refuted = self._refuted(claim, (held, gaps), corrected)
+        gaps = plain = _filled(limits, self._gaps(proposed), self._codes_at)
+        for claim in [each for proposal in proposed for each in proposal.informed(self._data, plain)]:
+            tried = self._corrected(claim, held, limits, gaps.cells)
+            corrected = claim.applied(self._data, gaps, limits.allowed)
+            refuted = self._refuted(claim, (held, gaps), (tried, corrected))
             if isinstance(claim, Rising):
                 refuted &= ~findings.given
                 findings = findings.without_meters(refuted)
             claims.append(dataclasses.replace(claim, slices=claim.slices & ~refuted))
-            held = corrected[0].where(claims[-1].covers(held.cells), held)
-            gaps = corrected[1].where(claims[-1].covers(gaps.cells), gaps)
+            held = tried.where(claims[-1].covers(held.cells), held)
+            gaps = corrected.where(claims[-1].covers(gaps.cells), gaps)
         pinned = Pinned.of(gaps, plain.values, self._data.shape)
         return Verdict(findings, limits, claims, floor, held.values, pinned)
 
@@ -130,7 +132,7 @@ class Trial:
     def _below_zero(self, floor: Floor) -> Tensor:
         """The columns whose floor is refuted. It is tried first, since all other fills must respect it."""
         limits, held = self._limited(self._setup.findings.without_amounts(floor.slices))
-        gaps = floor.unbounded(self._data, self._gap_fills(limits, self._gaps([floor])))
+        gaps = floor.unbounded(self._data, _filled(limits, self._gaps([floor]), self._codes_at))
         corrected = [floor.corrected(self._data, fills, limits.allowed) for fills in (held, gaps)]
         return self._refuted(floor, (held, gaps), corrected)
 
@@ -140,13 +142,13 @@ class Trial:
         spreads = slice_moments(self._data, claim.mode)[2]
         errors = self._errors(claim.mode, held)
         units = errors.where(~errors.isnan(), spreads).maximum(_ROUNDING * spreads)
-        apart = findings.separate or claim.mode != findings.mode
+        groups = claim.groups * (findings.separate or isinstance(claim, Relations))
 
         def witnesses(truth: Tensor, before: Fills, after: Fills, allowance: float) -> Witnesses:
             slices = before.cells[:, claim.mode]
             without, within = (((each.values - truth) / units[slices]).square() for each in (before, after))
             gains = (without - within).nan_to_num(0.0).clamp(-_LOUDEST, _LOUDEST)
-            return Witnesses(slices * apart, gains + allowance)
+            return Witnesses(groups[slices], gains + allowance)
 
         doubted = corrected[1].where(claim.doubted(self._data, gaps), gaps)
         weights = support(
@@ -154,29 +156,35 @@ class Trial:
             witnesses(self._truth, held, corrected[0], _HARMLESS),
             witnesses(gaps.values, gaps, doubted, 0.0),
         )
-        return claim.slices & ((weights if apart else weights[0]) < -CLEAR)
+        return claim.slices & (weights[groups] < -CLEAR)
 
-    def _corrected(self, claim: Claim, held: Fills, limits: Limits) -> Fills:
-        """The held-out entries' fills under a claim, which sees what their fold saw."""
+    def _corrected(self, claim: Claim, held: Fills, limits: Limits, gaps: Tensor) -> Fills:
+        """The held-out entries' fills under a claim, which sees only what their fold saw."""
+        if self._scores is None:
+            return held
         data, modes = self._data, range(len(self._data.shape))
         keys = keys_of(data.indices, data.shape, modes)
-        sizes = [len(fold.values) for fold in self._folds]
-        parts = []
-        for fills in map(Fills._make, zip(*(part.split(sizes) for part in held))) if sizes else ():
+        parts, start = [], 0
+        for fold in self._folds:
+            fills = held.at(slice(start, start + len(fold.values)))
+            start += len(fold.values)
             hidden = contains(keys_of(fills.cells, data.shape, modes).sort().values, keys)
-            parts.append(claim.applied(data[~hidden], fills, limits.allowed))
-        return Fills(*map(torch.cat, zip(*parts))) if parts else held
+            if claim.joint and fold.known is not None:
+                codes_at = functools.partial(self._scores.mixture.codes, fold.known)
+                fills = Fills.joined([fills, _filled(limits, gaps[claim.covers(gaps)], codes_at)])
+            parts.append(claim.applied(data[~hidden], fills, limits.allowed).at(slice(len(fold.values))))
+        return Fills.joined(parts)
 
     def _limited(self, findings: Findings) -> tuple[Limits, Fills]:
         """The limits under some findings, and the held-out entries' fills within them."""
         limits = Limits.of(dataclasses.replace(self._setup, findings=findings), self._bounds)
-        if not self._folds:
+        if self._scores is None:
             return limits, Fills.plain(self._cells, self._truth)
         zeros = Fills.plain(self._cells, self._truth)
         for cycle in self._cycles:
             zeros = cycle.applied(self._data, zeros, limits.allowed)
-        limits = limits.tightened(self._setup, self._folds, self._predictions, zeros.settled)
-        parts = zip(self._folds, self._predictions.split([len(fold.held) for fold in self._folds]))
+        limits = limits.tightened(self._setup, self._folds, self._scores.predictions, zeros.settled)
+        parts = zip(self._folds, self._scores.predictions.split([len(fold.held) for fold in self._folds]))
         values = torch.cat([limits.filled(fold.values.indices, codes) for fold, codes in parts])
         return limits, Fills.plain(self._cells, values)
 
@@ -204,10 +212,9 @@ class Trial:
             parts[-1][:, mode] = slices.nonzero()[parts[-1][:, mode], 0]
         return parts[0] if len(parts) == 1 else torch.cat(parts).unique(dim=0)
 
-    def _gap_fills(self, limits: Limits, cells: Tensor) -> Fills:
-        if not len(cells):
-            return Fills.plain(cells, self._truth[:0])
-        parts = (
-            limits.filled(part, self._codes_at(limits.coding.expanded(part))) for part in cells.split(CHUNK)
-        )
-        return Fills.plain(cells, torch.cat(list(parts)))
+
+def _filled(limits: Limits, cells: Tensor, codes_at: Callable[[Tensor], Tensor]) -> Fills:
+    if not len(cells):
+        return Fills.plain(cells, cells.new_zeros(0, dtype=torch.float64))
+    parts = [limits.filled(part, codes_at(limits.coding.expanded(part))) for part in cells.split(CHUNK)]
+    return Fills.plain(cells, torch.cat(parts))

@@ -11,9 +11,10 @@ from .series import Series
 from .units import slices_of
 
 _ISOLATION = 3.0  # a wild value's distance over that of the farthest tame one
+_SPIKE = 5.0  # the same for its steps from its neighbours, which have longer tails
+_SMALL_SAMPLE = 130.0  # over the squared number of tame values, the share that chance may add to those
+_NEW_ROWS = 2.0  # a factor on the isolation for new rows, which may have drifted
 _FAR = 6.0  # median distances; nearer values are not worth sorting
-_SMALL_SAMPLE = 400.0  # over the squared number of tame values, what chance may add to that ratio
-_NEW_ROWS = 2.0  # a factor on that for new rows, which may have drifted
 _FEWEST_TAME = 4
 _MOST_WILD = 3  # in a column; more may be events that recur
 _MOST_WILD_IF_ROBUST = 0.05  # of a column's values
@@ -27,7 +28,7 @@ def find_wild(data: Observations, mode: int | None, series: Series | None, *, ro
     count = 1 if mode is None else data.shape[mode]
     values = data.values.double()
     distances = (values - _medians(columns, values, count)[columns]).abs_()
-    wild = _unconfirmed(data, mode, *_isolated(columns, distances, count, robust))
+    wild = _unconfirmed(data, mode, *_isolated(columns, distances, count, _ISOLATION, robust))
     if series is None or series.mode == mode:
         return wild
     triples = series.triples(data)
@@ -36,7 +37,7 @@ def find_wild(data: Observations, mode: int | None, series: Series | None, *, ro
     slopes = (values[triples].diff(dim=0) / times.diff(dim=0)).nan_to_num_(0, 0, 0)
     distances = torch.zeros_like(values).index_copy_(0, triples[1], slopes.abs().amin(0))
     spikes = torch.zeros_like(wild).index_copy_(0, triples[1], slopes.sign().prod(0) < 0)
-    return wild | (spikes & _unconfirmed(data, mode, *_isolated(columns, distances, count, robust)))
+    return wild | (spikes & _unconfirmed(data, mode, *_isolated(columns, distances, count, _SPIKE, robust)))
 
 
 def wild_summary(wild: Observations) -> str:
@@ -62,7 +63,7 @@ class Reach:
         centres = rows.nanmedian(0).values
         distances = (rows - centres).abs().nan_to_num()
         tame = distances.count_nonzero(0)
-        farthest = distances.amax(0) * _isolation(tame) / _ISOLATION
+        farthest = distances.amax(0) * _leeway(tame)
         return cls(centres, farthest.where(tame >= _FEWEST_TAME, torch.inf))
 
     def wild(self, rows: Tensor) -> Tensor:
@@ -73,11 +74,13 @@ class Reach:
         return (excess > _NEW_ROWS * _ISOLATION) & (runner_up < excess.sqrt()) & witnessed
 
 
-def _isolation(tame: Tensor) -> Tensor:
-    return _ISOLATION + _SMALL_SAMPLE / tame.double().square()
+def _leeway(tame: Tensor) -> Tensor:
+    return 1 + _SMALL_SAMPLE / tame.double().square()
 
 
-def _isolated(columns: Tensor, distances: Tensor, count: int, robust: bool) -> tuple[Tensor, Tensor]:
+def _isolated(
+    columns: Tensor, distances: Tensor, count: int, isolation: float, robust: bool
+) -> tuple[Tensor, Tensor]:
     """The few entries of each column beyond a wide empty band, and every distance over an ordinary one."""
     sizes = torch.bincount(columns[distances > 0], minlength=count)
     far = distances > _FAR * _medians(columns, distances, count)[columns]
@@ -93,7 +96,11 @@ def _isolated(columns: Tensor, distances: Tensor, count: int, robust: bool) -> t
 
     tame = sizes[own] - ranks
     most = (robust * _MOST_WILD_IF_ROBUST * sizes[own]).clamp(min=_MOST_WILD)
-    bands = (distances[entries] > _isolation(tame) * following) & (ranks <= most) & (tame >= _FEWEST_TAME)
+    bands = (
+        (distances[entries] > isolation * _leeway(tame) * following)
+        & (ranks <= most)
+        & (tame >= _FEWEST_TAME)
+    )
     beyond = torch.zeros_like(sizes).scatter_reduce_(0, own, ranks * bands, "amax")
     suspects = torch.zeros_like(far).index_copy_(0, entries, ranks <= beyond[own])
     means = torch.bincount(columns, distances.masked_fill(suspects, 0), count) / (sizes - beyond).clamp(min=1)

@@ -3,9 +3,9 @@
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -41,6 +41,13 @@ class Fills(NamedTuple):
         none = torch.full_like(values, -1, dtype=torch.int64)
         return cls(cells.long(), values, -high, high, none, none)
 
+    @classmethod
+    def joined(cls, parts: Sequence["Fills"]) -> "Fills":
+        return cls(*map(torch.cat, zip(*parts)))
+
+    def at(self, chosen: Tensor | slice) -> "Fills":
+        return Fills(*(part[chosen] for part in self))
+
     @property
     def settled(self) -> Tensor:
         return self.low == self.high
@@ -52,7 +59,13 @@ class Fills(NamedTuple):
 
 @dataclass(frozen=True)
 class Claim(ABC):
-    """A hypothesis about the flagged `slices` of a mode, which each of them may refute."""
+    """A hypothesis about the flagged `slices` of a mode, which witnesses may refute for some of them.
+
+    Attributes:
+        joint: Whether it corrects a fill by the fills of other gaps, and so must be tried beside those.
+    """
+
+    joint: ClassVar[bool] = False
 
     mode: int
     slices: Tensor
@@ -65,9 +78,14 @@ class Claim(ABC):
         """Flag the gaps at which known values suggest that the claim fails."""
         return torch.zeros_like(fills.values, dtype=torch.bool)
 
-    def informed(self, known: Observations, gaps: Fills) -> "Claim":
-        """The claim after it has seen the fills of all its gaps."""
-        return self
+    def informed(self, known: Observations, gaps: Fills) -> list["Claim"]:
+        """The claims to try in turn, once this one has seen the fills of all its gaps."""
+        return [self]
+
+    @property
+    def groups(self) -> Tensor:
+        """For each slice, a number that it shares with those that it stands or falls with."""
+        return torch.arange(len(self.slices), device=self.slices.device)
 
     def covers(self, cells: Tensor) -> Tensor:
         return self.slices[cells[:, self.mode]]
@@ -81,7 +99,7 @@ class Claim(ABC):
         known.indices = torch.cat([known.indices, fills.cells[fills.settled]])
         known.values = torch.cat([known.values.double(), fills.values[fills.settled]])
         known.weights = None
-        corrected = self.corrected(known, Fills(*(part[chosen] for part in fills)), allowed)
+        corrected = self.corrected(known, fills.at(chosen), allowed)
         return Fills(
             fills.cells, *(old.masked_scatter(chosen, new) for old, new in zip(fills[1:], corrected[1:]))
         )

@@ -30,7 +30,7 @@ class Pinned:
         if not chosen.any():
             return None
         keys, order = keys_of(fills.cells[chosen], shape, range(len(shape))).sort()
-        fills = Fills(*(part[chosen][order] for part in fills))
+        fills = fills.at(chosen).at(order)
         runs = fills.runs.where(fills.runs >= 0, -1 - torch.arange(len(keys), device=keys.device))
         return cls(list(shape), keys, fills.values, fills.low, fills.high, runs, fills.places)
 

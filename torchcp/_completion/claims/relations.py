@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -33,10 +34,14 @@ class Relations(Claim):
     share the difference by their variances.
 
     Attributes:
-        centres, scales, variances: Of the flagged slices' values, and the standardised ones of their fills.
+        terms: The slices in the relations, also if they have refuted the claim.
+        centres, scales, variances: Of those slices' values, and the standardised ones of their fills.
         noise: The variance of each relation.
     """
 
+    joint: ClassVar[bool] = True
+
+    terms: Tensor
     logarithmic: bool
     centres: Tensor
     scales: Tensor
@@ -47,8 +52,8 @@ class Relations(Claim):
 
     def corrected(self, known: Observations, fills: Fills, allowed: Allowed) -> Fills:
         fibers, rows = fiber_numbers(fills.cells, known.shape, self.mode).unique(return_inverse=True)
-        places = rows, (self.slices.cumsum(0) - 1)[fills.cells[:, self.mode]]
-        guesses = self._standard(unfolded(known.to_dense(), self.mode)[fibers][:, self.slices], slice(None))
+        places = rows, (self.terms.cumsum(0) - 1)[fills.cells[:, self.mode]]
+        guesses = self._standard(unfolded(known.to_dense(), self.mode)[fibers][:, self.terms], slice(None))
         variances = torch.zeros_like(guesses)
         variances[places] = self.variances[places[1]]
         guesses[places] = self._standard(fills.values, places[1])
@@ -56,7 +61,9 @@ class Relations(Claim):
         variances[guesses.isnan()] = _UNASKED
         guesses.nan_to_num_(0, 0, 0)
 
-        means, doubts = self._conditioned(guesses, variances)
+        means = self._conditioned(guesses, variances)[0]
+        # What the relations decide must not rest on another gap's fill, however good that seems.
+        doubts = self._conditioned(guesses, _UNASKED * variances.sign())[1]
         decided = doubts[places] < _DECIDED * variances[places]
         margins = _REACH * doubts[places].where(doubts[places] > (_FEW_ROUNDINGS * EXACT) ** 2, 0).sqrt()
         for _ in range(_ROUNDS):
@@ -80,15 +87,26 @@ class Relations(Claim):
         moved = moved._replace(low=low, high=high).where(decided, moved)
         return moved.where(values.isfinite() & ~((fills.values < 0) & self.logarithmic), fills)
 
-    def informed(self, known: Observations, gaps: Fills) -> "Relations":
-        """With the variances that the fills really have, as the gaps show which it solves for."""
+    @property
+    def groups(self) -> Tensor:
+        """Slices that share a relation, or are joined by a chain of them."""
+        groups = super().groups
+        terms = self.terms.nonzero()[:, 0]
+        for coefficients in self.coefficients:
+            joined = groups[terms[coefficients != 0]]
+            groups = groups.masked_fill(torch.isin(groups, joined), int(joined.min()))
+        return groups
+
+    def informed(self, known: Observations, gaps: Fills) -> list[Claim]:
+        """To solve, and then to share: by the fills' real errors, which the solved gaps show."""
         solved = self.applied(known, gaps, lambda _, values: values)
         chosen = self.covers(gaps.cells) & solved.high.isfinite() & ~gaps.high.isfinite()
-        columns = (self.slices.cumsum(0) - 1)[gaps.cells[chosen, self.mode]]
+        columns = (self.terms.cumsum(0) - 1)[gaps.cells[chosen, self.mode]]
         errors = self._standard(gaps.values[chosen], columns) - self._standard(solved.values[chosen], columns)
         counts = torch.bincount(columns, minlength=len(self.variances))
         squares = torch.zeros_like(self.variances).index_add_(0, columns, errors.nan_to_num(1.0).square())
-        return replace(self, variances=(squares + _PRIOR_GAPS * self.variances) / (counts + _PRIOR_GAPS))
+        sharing = replace(self, variances=(squares + _PRIOR_GAPS * self.variances) / (counts + _PRIOR_GAPS))
+        return [Solved(**vars(sharing)), sharing]
 
     def _standard(self, values: Tensor, columns: Tensor | slice) -> Tensor:
         values = values.where(values > 0, torch.nan).log() if self.logarithmic else values
@@ -109,6 +127,16 @@ class Relations(Claim):
             means.append(guess + (gains * misfits[..., None]).sum(1))
             doubts.append((variance - (gains * covariances).sum(1)).clamp(min=0))
         return torch.cat(means), torch.cat(doubts)
+
+
+class Solved(Relations):
+    """Corrects only the gaps that the relations decide. That may stand where sharing does harm."""
+
+    joint: ClassVar[bool] = False
+
+    def corrected(self, known: Observations, fills: Fills, allowed: Allowed) -> Fills:
+        corrected = super().corrected(known, fills, allowed)
+        return corrected.where(corrected.high.isfinite(), fills)
 
 
 def find_relations(
@@ -155,7 +183,9 @@ def _along(fibers: Tensor, mode: int, errors: Tensor) -> Iterator[Relations]:
             slices = (coefficients != 0).any(0)
             units = centres[slices], scales[slices], variances[slices]
             noise = misses.square()
-            yield Relations(mode, slices, logarithmic, *units, coefficients[:, slices], offsets, noise)
+            yield Relations(
+                mode, slices, slices, logarithmic, *units, coefficients[:, slices], offsets, noise
+            )
 
 
 def _finest_steps(fibers: Tensor) -> Tensor:
