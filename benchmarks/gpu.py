@@ -9,7 +9,8 @@ from unittest import mock
 import torch
 
 from torchcp import CP, Objective, Observations
-from torchcp._kernels import backend, dispatch, reference
+from torchcp._kernels import dispatch, reference
+from torchcp._kernels.dispatch import backend
 from torchcp.optim import ALS
 
 from ._harness import Table, fastest, main

@@ -5,7 +5,8 @@ import sys
 import pytest
 import torch
 
-from torchcp._base import check_memory, memory
+from torchcp._base import memory
+from torchcp._base.memory import check_memory
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="control groups")

@@ -9,15 +9,27 @@ import pkgutil
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ._base import ConvergenceWarning, DataWarning, DegeneracyWarning, FitWarning
-    from ._completion import Completion, complete, fit_completion
-    from ._imputer import Imputer as Imputer
-    from .data import Graph, Labels, Observations
-    from .fitting import FitResult, RankSelection, fit, select_rank
-    from .io import load, read, save
-    from .models import CGTF, CP, CPAL1, CompletionLayer, CoupledCP, Ranker
+    from ._base.warnings import ConvergenceWarning, DataWarning, DegeneracyWarning, FitWarning
+    from ._completion.api import complete, fit_completion
+    from ._completion.result import Completion
+    from ._factors.folding.fold_in import fold_in
+    from ._factors.rank import RankSelection, select_rank
+    from ._fit import fit
+    from ._imputer.estimator import Imputer as Imputer
+    from ._layer.layer import CompletionLayer
+    from ._lists.search import top_k
+    from ._ranker.ranker import Ranker
+    from ._training.result import FitResult
+    from .data._graph import Graph
+    from .data._labels import Labels
+    from .data._observations import Observations
+    from .io._read import read
+    from .io._saved import load, save
+    from .models._cgtf import CGTF
+    from .models._coupled import CoupledCP
+    from .models._cp import CP
+    from .models._cpal1 import CPAL1
     from .objective import Objective
-    from .recommend import fold_in, top_k
 
 __version__ = "0.1.0"
 
@@ -52,7 +64,22 @@ __all__ = [
 if importlib.util.find_spec("sklearn"):  # without it, `from torchcp import *` must still work
     __all__ += ["Imputer"]
 
-_HOMES = ("._base", ".data", ".models", ".objective", ".fitting", ".recommend", ".io")  # lightest first
+_HOMES = {
+    **dict.fromkeys(
+        ["ConvergenceWarning", "DataWarning", "DegeneracyWarning", "FitWarning"], "._base.warnings"
+    ),
+    **dict.fromkeys(["Graph", "Labels", "Observations"], ".data"),
+    **dict.fromkeys(["CGTF", "CP", "CPAL1", "CompletionLayer", "CoupledCP", "Ranker"], ".models"),
+    **dict.fromkeys(["RankSelection", "select_rank"], "._factors.rank"),
+    **dict.fromkeys(["complete", "fit_completion"], "._completion.api"),
+    **dict.fromkeys(["fold_in", "top_k"], ".recommend"),
+    **dict.fromkeys(["load", "read", "save"], ".io"),
+    "Completion": "._completion.result",
+    "FitResult": "._training.result",
+    "Imputer": "._imputer.estimator",
+    "Objective": ".objective",
+    "fit": "._fit",
+}
 
 
 def _submodules() -> list[str]:
@@ -60,11 +87,8 @@ def _submodules() -> list[str]:
 
 
 def __getattr__(name: str) -> Any:
-    if name == "Imputer":
-        return importlib.import_module("._imputer", __name__).Imputer
-    if name in __all__:
-        homes = (importlib.import_module(home, __name__) for home in _HOMES)
-        return globals().setdefault(name, next(getattr(home, name) for home in homes if hasattr(home, name)))
+    if name in _HOMES:
+        return globals().setdefault(name, getattr(importlib.import_module(_HOMES[name], __name__), name))
     if name in _submodules():
         return importlib.import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

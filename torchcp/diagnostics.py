@@ -7,10 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ._base import MEDIAN_TO_DEVIATION, Shards, as_floats, median_size, wide
-from ._problem import check_problem
-from .data import Observations
-from .models import CP, check_formula, predicted
+from ._base.arguments import as_floats
+from ._base.precision import wide
+from ._base.scale import MEDIAN_TO_DEVIATION, median_size
+from ._base.shards import Shards
+from ._problem.checks import check_problem
+from .data._observations import Observations
+from .models._cp import CP
+from .models._plain import check_formula, predicted
 
 __all__ = ["Intervals", "core_consistency", "outlier_scores"]
 

@@ -8,19 +8,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding
 
-from . import _kernels
-from ._base import (
-    as_indices,
-    check_memory,
-    check_mode,
-    check_number,
-    known_values,
-    require,
-    solve_each,
-    widened,
-    without_autocast,
-)
-from ._kernels import checked, copied, traced
+from ._base.arguments import as_indices, check_mode, check_number
+from ._base.memory import check_memory
+from ._base.precision import widened
+from ._base.samples import known_values, require, without_autocast
+from ._base.systems import solve_each
+from ._kernels import autograd
+from ._kernels.bounds import checked
+from ._kernels.dispatch import copied, traced
 
 __all__ = ["components", "predict", "solve_rows", "to_dense"]
 
@@ -44,16 +39,16 @@ def predict(factors: Iterable[Tensor], indices: Any, *, sparse: Collection[int] 
     matrices, flat, batch = _arguments(factors, indices)
     sparse = sparse_modes(sparse, len(matrices))
     if traced(flat, *matrices):
-        return _kernels.predict(matrices, flat).reshape(batch)
+        return autograd.predict(matrices, flat).reshape(batch)
     limit = _LONG * flat.shape[0]
     if long := [n for n, m in enumerate(matrices) if n in sparse or (m.shape[0] > limit and copied(m))]:
         dtype, compact = matrices[0].dtype, checked(flat, matrices).clone()
         for mode in long:
             matrices[mode] = _lookup(matrices[mode], flat[:, mode], mode in sparse)
             compact[:, mode] = torch.arange(len(flat), device=flat.device)
-        values = _kernels.predict([widened(matrix) for matrix in matrices], compact).to(dtype)
+        values = autograd.predict([widened(matrix) for matrix in matrices], compact).to(dtype)
     else:
-        values = _kernels.predict(matrices, flat)
+        values = autograd.predict(matrices, flat)
     return values if len(batch) == 1 else values.reshape(batch)
 
 

@@ -11,8 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._base import as_factors, best_assignment, component_norms, congruence
-from .data import known_cells
+from ._base.matching import as_factors, best_assignment, component_norms, congruence
+from .data._observations import known_cells
 
 __all__ = ["factor_match_score", "nmse", "rmse", "tensor_completion_score"]
 

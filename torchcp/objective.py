@@ -6,10 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ._base import first_parameter
-from ._problem import CoupledProblem, Problem, by_table, check_model, linked_loss, modes_of
-from .data import Graph, Observations, is_miscoded
-from .models import CP, CoupledCP, domain
+from ._base.modules import first_parameter
+from ._problem.checks import check_model
+from ._problem.chosen_loss import linked_loss
+from ._problem.coupled import CoupledProblem, by_table, modes_of
+from ._problem.problem import Problem
+from .data._graph import Graph
+from .data._matching import is_miscoded
+from .data._observations import Observations
+from .models._coupled import CoupledCP
+from .models._cp import CP
+from .models._plain import domain
 
 __all__ = ["Objective"]
 

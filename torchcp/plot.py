@@ -11,10 +11,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ._base import as_floats, as_tensor
-from .data import Graph, Labels, Observations, spellings
-from .io import as_numpy, mode_names, optional
-from .models import CP
+from ._base.arguments import as_floats, as_tensor
+from .data._graph import Graph
+from .data._labels import Labels
+from .data._matching import spellings
+from .data._observations import Observations
+from .io._files import optional
+from .io._labelled import as_numpy, mode_names
+from .models._cp import CP
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,6 +9,7 @@ import torch
 import torchcp
 from torchcp import Observations, complete, fit_completion
 from torchcp._completion.truncated import TruncatedNormal
+from torchcp._tables.unpack import unpack
 from torchcp.cli import main
 
 RANDOM = np.random.default_rng(3)
@@ -58,7 +59,7 @@ def test_limits_by_column_leave_the_other_gaps_ordinary(tmp_path, monkeypatch):
 
 def test_only_the_empty_values_of_a_long_table_are_censored():
     rows = pd.Series(X[:20, :6].ravel(), pd.MultiIndex.from_product([range(20), range(6)])).reset_index()[::2]
-    cells = torchcp.data.unpack(rows.mask(rows < -0.5).set_axis(["a", "b", "value"], axis=1)).cells()
+    cells = unpack(rows.mask(rows < -0.5).set_axis(["a", "b", "value"], axis=1)).cells()
     assert len(cells) == (rows[0] < -0.5).sum()
 
 

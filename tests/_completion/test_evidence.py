@@ -9,7 +9,7 @@ import torch
 
 import torchcp
 from torchcp import Imputer, Observations, complete, fit_completion
-from torchcp._completion.kinds import find_kinds
+from torchcp._completion.kinds.finding import find_kinds
 from torchcp._completion.series import Series
 from torchcp._completion.wild import find_wild
 

@@ -7,9 +7,9 @@ import pytest
 import scipy.fft
 import torch
 
-from torchcp._completion.field import Field, Setting, affordable
 from torchcp._completion.field.basis import Basis, FastCosines, MatrixBasis, cosines, product_basis
 from torchcp._completion.field.conditional import Conditional
+from torchcp._completion.field.field import Field, Setting, affordable
 
 CPU = torch.device("cpu")
 SHAPE = (14, 4, 9)

@@ -11,7 +11,8 @@ import torch
 import torchcp
 from torchcp import Labels, Observations, complete, fit_completion
 from torchcp._completion.claims.meters import rising
-from torchcp._completion.kinds import Angle, Category, Coding, Number
+from torchcp._completion.kinds.coding import Coding
+from torchcp._completion.kinds.forms import Angle, Category, Number
 
 NAMES = ["level", "rain", "switch", "gust", "meter", "visits", "state", "size"]
 GIVEN = {"visits": "integer", "state": "category"}

@@ -6,8 +6,10 @@ import torch
 
 from torchcp import Observations, complete, fit_completion
 from torchcp._completion import procedure
-from torchcp._completion.learned import SimilarRows, surroundings
-from torchcp._completion.members import MEMBERS, Member
+from torchcp._completion.learned import surroundings
+from torchcp._completion.learned.similar import SimilarRows
+from torchcp._completion.members.base import Member
+from torchcp._completion.members.listed import MEMBERS
 from torchcp._completion.predictors import Factors
 from torchcp._completion.scores import Scores
 from torchcp.synthetic import coupled_problem

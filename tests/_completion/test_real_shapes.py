@@ -11,7 +11,7 @@ import torch
 import torchcp
 from torchcp import DataWarning, Observations, complete, fit_completion
 from torchcp._completion.members import fields, sampled
-from torchcp._validation import guarded
+from torchcp._completion.validation.stacking import guarded
 from torchcp.metrics import rmse
 
 SAVED = Path(__file__).parents[1] / "io" / "saved"

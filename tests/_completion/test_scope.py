@@ -9,7 +9,7 @@ import torch
 import xarray
 
 from torchcp import DataWarning, Labels, Observations, complete
-from torchcp._completion import Scope
+from torchcp._completion.scope import Scope
 from torchcp.cli import main
 
 HOURS = pd.date_range("2025-01-01", periods=60, freq="h", name="time")

@@ -9,7 +9,7 @@ import torch
 
 from torchcp import DataWarning, Observations, complete, fit_completion
 from torchcp._completion.field.timed import _interpolated
-from torchcp.data import unpack
+from torchcp._tables.unpack import unpack
 
 RANDOM = np.random.default_rng(0)
 HOURS = pd.date_range("2024-05-01", periods=24 * 8, freq="h", name="time")

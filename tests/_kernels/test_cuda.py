@@ -14,7 +14,8 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 from torchcp import CGTF, CP, CPAL1, Objective
-from torchcp._kernels import backend, dispatch, reference
+from torchcp._kernels import dispatch, reference
+from torchcp._kernels.dispatch import backend
 from torchcp.optim import ADMM, ALS, LBFGS, MM
 from torchcp.synthetic import coupled_problem
 

@@ -7,8 +7,9 @@ import types
 import pytest
 import torch
 
-from torchcp._kernels import backend, dispatch, reference, small
+from torchcp._kernels import dispatch, reference, small
 from torchcp._kernels.cpu import primitives as cpu
+from torchcp._kernels.dispatch import backend
 
 TRITON = "torchcp._kernels.cuda.primitives"
 # The self-check runs on the device that this names.

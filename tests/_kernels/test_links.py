@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 import torch
 
-from torchcp._kernels import links, strongest_links
+from torchcp._kernels import links
+from torchcp._kernels.links import strongest_links
 
 
 @pytest.mark.parametrize("few", [0, links._FEW])

@@ -20,8 +20,8 @@ from torch.utils.data import DataLoader
 
 import torchcp
 from torchcp import CP, Objective, Observations
-from torchcp._kernels import specialised
 from torchcp._kernels.cpu import threads as _threads
+from torchcp._kernels.cpu.compile import specialised
 
 
 @pytest.fixture
@@ -121,7 +121,7 @@ def test_no_interrupt_is_lost_among_the_threads():
 PROGRAM = """
 import json, sys, torch, torchcp
 from numba.core import event
-from torchcp._kernels import backend
+from torchcp._kernels.dispatch import backend
 
 model = torchcp.CP.from_factors([torch.ones(2, 1), torch.ones(2, 1)])
 with event.install_recorder("numba:compile") as compilations:

@@ -10,8 +10,8 @@ import pyttb
 import scipy.io
 
 import torchcp
+from torchcp import fit_completion
 from torchcp.cli import _commands, main
-from torchcp.fitting import fit_completion
 
 SAMPLE = Path(__file__).parents[2] / "examples" / "bikes.csv"
 RANDOM = np.random.default_rng(0)

@@ -8,8 +8,11 @@ import torch
 
 import torchcp
 from torchcp import DataWarning, Observations
-from torchcp.data._tables import FrameTable, LogColumns, as_pandas, read_log
-from torchcp.io import Options, ReadError, ReadWarning, to_frame
+from torchcp._tables.clicks import LogColumns, read_log
+from torchcp._tables.frames import as_pandas
+from torchcp._tables.table import FrameTable
+from torchcp.io import ReadError, ReadWarning, to_frame
+from torchcp.io._contents import Options
 
 LOG = pd.DataFrame({"user": ["bob", "ann", "bob", "bob"], "item": [7, 7, 10, 7]})
 INDICES = [[1, 0], [0, 0], [1, 1], [1, 0]]
@@ -46,7 +49,7 @@ def clicks_of(frame, **named):
 
 
 def read_clicks(path, **named):
-    return torchcp.io.read_clicks(path, LogColumns(**named), Options())[:2]
+    return read_clicks(path, LogColumns(**named), Options())[:2]
 
 
 @pytest.mark.parametrize("name", [None, *TIMES])

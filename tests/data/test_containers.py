@@ -8,7 +8,8 @@ import torch
 import xarray
 
 from torchcp import DataWarning, Observations
-from torchcp.data import _containers, unpack
+from torchcp._tables.unpack import unpack
+from torchcp.data import _containers
 
 GAPPY = np.array([[0.1, np.nan, -0.0], [np.nan, 5.0, np.nan]])
 FILLED = np.array([[0.1, 1.0, -0.0], [10.0, 5.0, 12.0]])

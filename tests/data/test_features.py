@@ -5,7 +5,7 @@ import scipy.sparse
 import torch
 
 from torchcp import DataWarning, Labels
-from torchcp.data import code_features, read_features
+from torchcp.data._features import code_features, read_features
 
 LABELS = Labels([[10, 20, 30, 40, 50, 60], None], ["film", "user"])
 TABLE = pd.DataFrame(

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from torchcp.data import find_sentinel
+from torchcp.data._sentinels import find_sentinel
 from torchcp.data._stamps import AmbiguousDates, read_dates
 from torchcp.data._times import grid_of, missing_steps, times_of
 

@@ -23,9 +23,9 @@ from tests.devices.emulated import DEVICE
 from torchcp import CGTF, CP, CPAL1, CoupledCP, Graph, Objective, Observations, fit, synthetic
 from torchcp._base.precision import _has_float64
 from torchcp._base.shards import Shards
-from torchcp._validation import lost_fibers
+from torchcp._factors import device as _device
+from torchcp._training.holdout import lost_fibers
 from torchcp.cli import main
-from torchcp.fitting import _device
 from torchcp.lightning import CompletionDataModule, CompletionModule
 from torchcp.losses import ImplicitLoss, PoissonLoss
 from torchcp.optim import ADMM, ALS, MM, Gibbs

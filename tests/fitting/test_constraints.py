@@ -9,7 +9,7 @@ import torch
 import torchcp
 from torchcp import CGTF, CP, CPAL1, Graph, Objective, Observations, fit, fold_in, synthetic
 from torchcp.losses import HuberLoss, PoissonLoss
-from torchcp.models import is_bounded
+from torchcp.models._parts import is_bounded
 from torchcp.optim import ALS
 
 

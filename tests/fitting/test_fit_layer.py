@@ -7,10 +7,10 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from torchcp import CompletionLayer, fit
-from torchcp.fitting import samples_of
-from torchcp.fitting._layer import train
-from torchcp.fitting._layer.samples import Samples
-from torchcp.models import Form
+from torchcp._layer import train
+from torchcp._layer.batches import samples_of
+from torchcp._layer.form import Form
+from torchcp._layer.samples import Samples
 from torchcp.optim import StopReason
 from torchcp.optim._muon import Muon
 

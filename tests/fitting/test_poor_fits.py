@@ -34,7 +34,7 @@ def test_a_model_that_is_no_better_than_a_constant_has_not_converged(data, optio
 
 
 def test_large_data_is_judged_on_a_sample(monkeypatch):
-    monkeypatch.setattr("torchcp.fitting._verdict._MOST_ENTRIES", 300)
+    monkeypatch.setattr("torchcp._factors.verdict._MOST_ENTRIES", 300)
     assert fit(CP(SHAPE, 2), PLANTED).converged
     with pytest.warns(DataWarning, match="no better than a constant"):
         assert not fit(CP(SHAPE, 2), PLANTED, ridge=1e6).converged

@@ -3,10 +3,11 @@ import torch
 
 from torchcp import CP, fit, select_rank
 from torchcp._base.shards import Shards
-from torchcp._problem import Problem
-from torchcp._validation import hold_out, lost_fibers
+from torchcp._factors import auto as _auto
+from torchcp._factors import search as _search
+from torchcp._problem.problem import Problem
+from torchcp._training.holdout import hold_out, lost_fibers
 from torchcp.data._observations import fiber_keys
-from torchcp.fitting import _auto, _search
 from torchcp.metrics import tensor_completion_score
 from torchcp.synthetic import random_problem
 

@@ -10,8 +10,10 @@ from torch.nn.functional import cross_entropy
 
 import torchcp
 from torchcp import CGTF, CP, CoupledCP, Graph, Objective, Observations, fit
-from torchcp._problem import Problem, softmax
-from torchcp.fitting import _softmax, estimate
+from torchcp._factors.minibatch import estimate
+from torchcp._factors.modules import softmax as _softmax
+from torchcp._problem import softmax
+from torchcp._problem.problem import Problem
 from torchcp.losses import SoftmaxLoss
 from torchcp.recommend import evaluate
 

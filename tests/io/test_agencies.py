@@ -8,7 +8,7 @@ import pytest
 
 from tests.io.test_wide import dense
 from torchcp import DataWarning, Observations, read
-from torchcp.data import unpack
+from torchcp._tables.unpack import unpack
 from torchcp.io import ReadError, ReadWarning
 
 VALUES = np.array([[1.5, -20.25], [np.nan, 3.5], [1200.5, np.nan], [4.75, 5.5], [0.25, 9.0], [6.5, 7.25]])

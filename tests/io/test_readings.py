@@ -11,8 +11,11 @@ import pandas as pd
 import pytest
 
 from torchcp import Observations, read
-from torchcp.data import unpack
-from torchcp.io import LogColumns, Options, read_clicks, to_frame
+from torchcp._tables.clicks import LogColumns
+from torchcp._tables.unpack import unpack
+from torchcp.io import to_frame
+from torchcp.io._contents import Options
+from torchcp.io._read import read_clicks
 
 START = 1_700_000_000
 

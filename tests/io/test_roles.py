@@ -11,8 +11,8 @@ import torch
 import xarray
 
 from torchcp import DataWarning, Observations, read
-from torchcp.data import unpack
-from torchcp.data._tables import profile
+from torchcp._tables import profile
+from torchcp._tables.unpack import unpack
 from torchcp.io import ReadError, to_frame
 
 RANDOM = np.random.default_rng(0)

@@ -10,7 +10,7 @@ from pytorch_lightning.callbacks import ModelCheckpoint
 from torch.utils.data import DataLoader
 
 from torchcp import CP, Observations
-from torchcp.fitting import _lists
+from torchcp._lists import sharded as _lists
 from torchcp.lightning import CompletionDataModule, CompletionModule, FileDataModule
 from torchcp.losses import ImplicitLoss, SoftmaxLoss
 

@@ -6,12 +6,12 @@ import pytorch_lightning as pl
 import torch
 
 from torchcp import CGTF, CP, Objective, Observations, synthetic
-from torchcp._problem import Problem
-from torchcp.fitting import estimate
+from torchcp._factors.minibatch import estimate
+from torchcp._problem.problem import Problem
 from torchcp.lightning import CompletionDataModule, CompletionModule
 from torchcp.losses import HuberLoss, ImplicitLoss, WeightedLSLoss
 from torchcp.metrics import factor_match_score
-from torchcp.models import bias_parameters
+from torchcp.models._parts import bias_parameters
 
 SHAPE = (12, 10, 8)
 PROBLEM = synthetic.random_problem(SHAPE, 2, missing=0.3, dtype=torch.float64)

@@ -10,8 +10,9 @@ import torch._inductor.config
 from torch import nn
 
 from torchcp import CompletionLayer
-from torchcp.models import LayerParts, hide
-from torchcp.models._layer.neighbours import RADII, neighbours
+from torchcp._layer.hiding import hide
+from torchcp._layer.layer import LayerParts
+from torchcp._layer.neighbours import RADII, neighbours
 
 # A sample's shape as the layer is told it and as it comes, the ordered modes, and causality.
 FORMS = {

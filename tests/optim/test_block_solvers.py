@@ -15,7 +15,7 @@ from torchcp.losses import (
     SmoothedL1Loss,
     WeightedLSLoss,
 )
-from torchcp.models import bounded_parameters
+from torchcp.models._parts import bounded_parameters
 from torchcp.optim import ADMM, ALS, MM, StopReason
 
 SHAPE, RANK = (9, 8, 7), 2

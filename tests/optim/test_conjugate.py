@@ -7,8 +7,8 @@ import pytest
 import torch
 
 from torchcp import CP, Objective, Observations, fit
+from torchcp._factors import scales as _scales
 from torchcp._problem import conjugate, rows
-from torchcp.fitting import _scales
 from torchcp.losses import ImplicitLoss
 from torchcp.optim import ALS
 from torchcp.recommend import evaluate

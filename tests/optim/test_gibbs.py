@@ -6,12 +6,14 @@ import scipy.stats
 import torch
 
 from torchcp import CGTF, CP, CPAL1, Objective, Observations, fit, fold_in
-from torchcp._problem import Block, Problem, RowPrior, biased_rows
+from torchcp._problem.block import Block, biased_rows
+from torchcp._problem.prior import RowPrior
+from torchcp._problem.problem import Problem
 from torchcp.functional import to_dense
 from torchcp.losses import ImplicitLoss, PoissonLoss
 from torchcp.metrics import nmse
-from torchcp.optim import Chain, Gibbs, StopReason
-from torchcp.optim._sampling.chain import _draw_bounded
+from torchcp.optim import Gibbs, StopReason
+from torchcp.optim._sampling.chain import Chain, _draw_bounded
 from torchcp.optim._sampling.streams import Streams
 from torchcp.optim._sampling.wishart import WishartHyperprior
 from torchcp.synthetic import coupled_problem, outlier_problem, random_problem

@@ -6,10 +6,11 @@ import scipy.stats
 import torch
 
 from torchcp import CP, Observations
+from torchcp._factors.side.cold import cold_slopes
+from torchcp._factors.side.covariates import pattern_recipes
 from torchcp._kernels.cpu import primitives as cpu
-from torchcp._problem import Problem, biased_rows, set_rows
-from torchcp.fitting._side.cold import cold_slopes
-from torchcp.fitting._side.covariates import pattern_recipes
+from torchcp._problem.block import biased_rows, set_rows
+from torchcp._problem.problem import Problem
 from torchcp.optim._sampling.projection import move_towards
 from torchcp.optim._sampling.regression import RegressionHyperprior
 from torchcp.optim._sampling.streams import Streams

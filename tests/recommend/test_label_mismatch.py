@@ -7,7 +7,7 @@ import torch
 
 from torchcp import CP, DataWarning, Labels, Observations, fit, fold_in, save, top_k
 from torchcp.cli import main
-from torchcp.data import match
+from torchcp.data._matching import match
 from torchcp.io import add_nodes, predict_frame, read_graph
 from torchcp.losses import BernoulliLoss, PoissonLoss
 

@@ -9,7 +9,7 @@ from torch import nn
 
 import torchcp
 from torchcp import CP, DataWarning, FitWarning, Graph, Observations, Ranker, fit, top_k
-from torchcp.models import RankerParts
+from torchcp._ranker.ranker import RankerParts
 from torchcp.recommend import evaluate, similar, split_per_user
 
 USERS, ITEMS = 120, 48

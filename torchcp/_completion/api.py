@@ -8,14 +8,24 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from .._base import DataWarning, FitWarning, check_choice, check_count, check_device, check_flag, warn, widest
-from .._problem import checked_graphs
-from ..data import Columns, ComplexGaps, Gaps, Graph, Observations, absent_indices, unpack
-from ..fitting import Smooth, announce, blank_model, progress_bar, smoothness, solver_context
-from ..models import Nonnegative, checked_nonnegative
+from .._base.arguments import check_choice, check_count, check_device, check_flag
+from .._base.precision import widest
+from .._base.warnings import DataWarning, FitWarning, warn
+from .._factors.options import Smooth, smoothness
+from .._factors.prepare import solver_context
+from .._factors.rank import blank_model
+from .._problem.checks import checked_graphs
+from .._tables.unpack import unpack
+from .._training.progress import announce, progress_bar
+from ..data._checks import absent_indices
+from ..data._columns import Columns
+from ..data._containers import ComplexGaps, Gaps
+from ..data._graph import Graph
+from ..data._observations import Observations
+from ..models._constraints import Nonnegative, checked_nonnegative
 from .bounds import bounds_of, checked_bounds
 from .censored import infer_censored
-from .kinds import Kinds, kinds_summary
+from .kinds.finding import Kinds, kinds_summary
 from .options import EFFORTS, Options
 from .procedure import build_completion
 from .result import Completion

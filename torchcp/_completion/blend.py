@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._validation import GapKinds
-from ..data import Labels
-from ..models import CP
+from ..data._labels import Labels
+from ..models._cp import CP
 from .bounds import Bounds
 from .censored import Censored
-from .claims import Pinned
-from .kinds import Coding
+from .claims.pinned import Pinned
+from .kinds.coding import Coding
 from .predictors import Predictor, SliceMean
 from .units import slices_of
+from .validation.gaps import GapKinds
 
 
 @dataclass(frozen=True)

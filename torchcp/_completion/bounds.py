@@ -10,8 +10,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .._base import CHUNK, DataWarning, as_floats, warn
-from ..data import Observations, match
+from .._base.arguments import as_floats
+from .._base.scale import CHUNK
+from .._base.warnings import DataWarning, warn
+from ..data._matching import match
+from ..data._observations import Observations
 from .units import along
 
 

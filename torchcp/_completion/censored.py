@@ -7,15 +7,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._validation import keys_of, located
-from ..data import Observations
-from ..fitting import Bar, generator
+from .._factors.prepare import generator
+from .._training.progress import Bar
+from ..data._observations import Observations
 from .bounds import Bounds
 from .options import Options
 from .predictors import Factors
 from .sampler import Sampler, first_rank
 from .truncated import TruncatedNormal
 from .units import find_units
+from .validation.fibers import keys_of, located
 
 _BURN_IN, _DRAWS = 80, 120
 

@@ -9,13 +9,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._validation import best_mixed, gain_of, importance, keys_of, subset
-from ..data import Observations
-from .claims import is_dense
-from .field import affordable
-from .members import Context, Known, Member
+from .._training.hashes import subset
+from ..data._observations import Observations
+from .claims.base import is_dense
+from .field.field import affordable
+from .members.base import Context, Known, Member
 from .preparation import Setup
 from .sampler import is_thin
+from .validation.fibers import keys_of
+from .validation.stacking import best_mixed, gain_of, importance
 
 _ENOUGH = 300  # effective errors; their root mean square is then known to about 3%
 _WORK = 25_000  # entries of all folds together, for each fold that the effort allows

@@ -7,9 +7,11 @@ squared error. If no entry like them is held out, the pattern gets a weight that
 import torch
 from torch import Tensor
 
-from .._validation import Fibers
-from .members import Known, Kriged, Sampled
+from .members.base import Known
+from .members.fields import Kriged
+from .members.sampled import Sampled
 from .predictors import Factors
+from .validation.fibers import Fibers
 
 _UNWITNESSED = 1.5  # times the pattern's largest held-out error
 

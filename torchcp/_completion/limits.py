@@ -9,7 +9,8 @@ from torch import Tensor
 
 from .bounds import Bounds
 from .ensemble import Fold, joined
-from .kinds import Coding, Zeros
+from .kinds.coding import Coding
+from .kinds.forms import Zeros
 from .preparation import Setup
 from .units import along, slice_moments
 

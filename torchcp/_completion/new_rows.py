@@ -8,14 +8,18 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from .._base import check_choice
-from ..data import Columns, Observations
-from ..fitting import progress_bar, solver_context
-from .claims import Claim, Fills, Floor
+from .._base.arguments import check_choice
+from .._factors.prepare import solver_context
+from .._training.progress import progress_bar
+from ..data._columns import Columns
+from ..data._observations import Observations
+from .claims.base import Claim, Fills
+from .claims.floor import Floor
 from .ensemble import Fold, cross_validate, fitted, refitted
-from .kinds import Kinds
+from .kinds.finding import Kinds
 from .limits import Limits
-from .members import Known, RowMember, Similar, rows_of
+from .members.base import Known
+from .members.rows import RowMember, Similar, rows_of
 from .options import EFFORTS, Options
 from .preparation import Setup, set_up
 from .scores import Scores

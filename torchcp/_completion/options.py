@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 from torch import nn
 
-from ..data import Graph
-from ..fitting import Smooth
-from ..losses import CauchyLoss, WeightedLSLoss
-from ..models import Nonnegative
+from .._factors.options import Smooth
+from ..data._graph import Graph
+from ..losses._robust import CauchyLoss
+from ..losses._squared import WeightedLSLoss
+from ..models._constraints import Nonnegative
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from .._kernels import predicting
-from .._validation import Fibers
-from ..data import Observations
+from .._kernels.dispatch import predicting
+from ..data._observations import Observations
 from .units import Units, slice_moments, slices_of
+from .validation.fibers import Fibers
 
 
 @dataclass(frozen=True)

@@ -7,15 +7,21 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from .._validation import Survey
-from ..data import Columns, Observations, grid_of, time_mode
-from ..fitting import Bar, generator, smoothness
-from .field import Timeline
-from .kinds import Category, Coding, Findings, WideGapKinds, find_kinds
-from .members import Context
+from .._factors.options import smoothness
+from .._factors.prepare import generator
+from .._training.progress import Bar
+from ..data._columns import Columns
+from ..data._observations import Observations
+from ..data._times import grid_of, time_mode
+from .field.timed import Timeline
+from .kinds.coding import Coding, WideGapKinds
+from .kinds.finding import Findings, find_kinds
+from .kinds.forms import Category
+from .members.base import Context
 from .options import Options
 from .series import Series
 from .units import Units, find_units
+from .validation.gaps import Survey
 from .wild import find_wild
 
 _LEAST_KNOWN = 0.1  # of a matrix's cells, for it to be a table and no sparse list such as ratings

@@ -8,15 +8,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base import DataWarning, warn
-from ..data import Columns, Labels, Observations
-from ..fitting import Bar, describe_slices, free_parameters
-from ..models import CP, bias_parameters, from_description, set_refinement
+from .._base.warnings import DataWarning, warn
+from .._factors.advice import describe_slices
+from .._factors.scales import free_parameters
+from .._training.progress import Bar
+from ..data._columns import Columns
+from ..data._labels import Labels
+from ..data._observations import Observations
+from ..models import from_description
+from ..models._cp import CP
+from ..models._learned import set_refinement
+from ..models._parts import bias_parameters
 from .blend import Blend, CensoredBlend, CodedBlend, fingerprint
 from .bounds import Bounds
 from .censored import Censored
 from .ensemble import Fold, cross_validate, fitted, refitted
-from .members import MEMBERS, Compact, Context, Known, Kriged, Member, Sampled, exact_fit, finished
+from .members.base import Context, Known, Member
+from .members.compact import Compact, exact_fit, finished
+from .members.fields import Kriged
+from .members.listed import MEMBERS
+from .members.sampled import Sampled
 from .options import Options
 from .predictors import SliceMean
 from .preparation import Setup, set_up

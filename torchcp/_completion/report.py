@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..data import Observations
+from ..data._observations import Observations
 from .ensemble import Fold, joined
 from .limits import Limits
 from .preparation import Setup

@@ -6,14 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base import as_indices, check_count
-from ..data import Observations
-from ..fitting import RankSelection, generator, rank_selection, solver_context
-from ..models import CP, refinement
+from .._base.arguments import as_indices, check_count
+from .._factors.prepare import generator, solver_context
+from .._factors.rank import RankSelection, rank_selection
+from ..data._observations import Observations
+from ..models._cp import CP
+from ..models._learned import refinement
 from .blend import CodedBlend
 from .censored import Censored
 from .limits import Limits
-from .members import compact_fit, finished
+from .members.compact import compact_fit, finished
 from .options import Options
 from .report import Report
 from .structure import Structure

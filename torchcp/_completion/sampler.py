@@ -8,13 +8,19 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from .._kernels import predicting
-from .._problem import Problem
-from ..data import Observations
-from ..fitting import MAX_RANK, Bar, generator, search_start
-from ..losses import HuberLoss, WeightedLSLoss
-from ..models import CP, bias_parameters, from_description, is_bounded, kernel_factors
-from ..optim import Chain
+from .._factors.auto import search_start
+from .._factors.prepare import generator
+from .._factors.rank import MAX_RANK
+from .._kernels.dispatch import predicting
+from .._problem.problem import Problem
+from .._training.progress import Bar
+from ..data._observations import Observations
+from ..losses._robust import HuberLoss
+from ..losses._squared import WeightedLSLoss
+from ..models import from_description
+from ..models._cp import CP
+from ..models._parts import bias_parameters, is_bounded, kernel_factors
+from ..optim._sampling.chain import Chain
 from .options import Options
 
 _FIRST_WIDTH = 16  # components and biases together: one vector register

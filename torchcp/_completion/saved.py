@@ -5,15 +5,17 @@ from typing import Any
 
 from torch import Tensor
 
-from .._base import check_choice
-from .._validation import Fibers, GapKinds
+from .._base.arguments import check_choice
 from .blend import Blend, CensoredBlend, CodedBlend
 from .bounds import Bounds
 from .censored import Censored
-from .claims import Pinned
-from .kinds import Angle, Category, Coding, Number, TwoValued, Whole, WideGapKinds, Zeros
+from .claims.pinned import Pinned
+from .kinds.coding import Coding, WideGapKinds
+from .kinds.forms import Angle, Category, Number, TwoValued, Whole, Zeros
 from .predictors import Factors, Interpolation, SliceMean, Table
 from .units import Units
+from .validation.fibers import Fibers
+from .validation.gaps import GapKinds
 
 # The format of saved models: each part's name, its class, and the names of that class's fields in their
 # order. Classes and fields may be renamed, but these strings may never change.

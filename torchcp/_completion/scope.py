@@ -9,11 +9,14 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from .._base import DataWarning, check_count, check_flag, warn
-from .._validation import Survey
-from ..data import Observations, Tracks, time_mode
-from ..fitting import generator
+from .._base.arguments import check_count, check_flag
+from .._base.warnings import DataWarning, warn
+from .._factors.prepare import generator
+from ..data._columns import Tracks
+from ..data._observations import Observations
+from ..data._times import time_mode
 from .series import Series
+from .validation.gaps import Survey
 
 Flags = NDArray[np.bool_]
 MaxGap = int | str | datetime.timedelta | None

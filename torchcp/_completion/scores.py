@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._validation import by_slice, clearly_worse, guarded, importance, mixture
 from .ensemble import Fold, errors_of, holes_of, joined
 from .extremes import unwitnessed_squares
-from .members import Context, Known, Member, Sampled
+from .members.base import Context, Known, Member
+from .members.sampled import Sampled
 from .units import slices_of
+from .validation.stacking import by_slice, clearly_worse, guarded, importance, mixture
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._validation import keys_of
-from ..data import Observations, Tracks, open_steps, time_mode, year_mode
+from ..data._columns import Tracks
+from ..data._observations import Observations
+from ..data._times import open_steps, time_mode, year_mode
+from .validation.fibers import keys_of
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..losses import cross_gram
+from ..losses._squares import cross_gram
 
 _CLIFF = 8.0  # the fall in energy after the last component, for the rank to be clear
 _RESOLVED = 1e-11  # of the largest energy; float32 factors cannot hold less, however small the noise

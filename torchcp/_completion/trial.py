@@ -8,18 +8,23 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._base import CHUNK
-from .._validation import contains, keys_of
-from ..data import absent_indices
+from .._base.scale import CHUNK
+from ..data._checks import absent_indices
 from .bounds import Bounds
-from .claims import Claim, Fills, Floor, Pinned, Relations, Rising, find_relations, zero_phases
+from .claims.base import Claim, Fills
+from .claims.cycles import zero_phases
+from .claims.floor import Floor
+from .claims.meters import Rising
+from .claims.pinned import Pinned
+from .claims.relations import Relations, find_relations
 from .ensemble import Fold
 from .evidence import CLEAR, Witnesses, support
-from .kinds import Findings
+from .kinds.finding import Findings
 from .limits import Limits
 from .preparation import Setup
 from .scores import Scores
 from .units import slice_moments
+from .validation.fibers import contains, keys_of
 
 _FEWEST = 5  # held-out entries of a slice, for its error to be known
 _LOUDEST = 9.0  # held-out variances that one witness may count for

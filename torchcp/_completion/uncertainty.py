@@ -8,11 +8,11 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
-from .._validation import GapKinds
 from ..diagnostics import Intervals
-from .field import Field
+from .field.field import Field
 from .sampler import Posterior
 from .units import Units
+from .validation.gaps import GapKinds
 
 _LEVEL_OF_DRAWS = 0.9  # draws are scaled to agree with the intervals at this level
 _FEWEST_OUTSIDE = 10  # held-out entries beyond their intervals, for a slice to be calibrated by itself

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._base import CHUNK
-from ..data import Observations
+from .._base.scale import CHUNK
+from ..data._observations import Observations
 
 _APART = math.log(20)  # slices whose spreads differ by more are taken to have their own units
 _ABRUPT = math.log(3)  # the least step in spread at which the units can change along an ordered mode

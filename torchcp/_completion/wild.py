@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._validation import keys_of
-from ..data import Observations, listed
+from ..data._columns import listed
+from ..data._observations import Observations
 from .series import Series
 from .units import slices_of
+from .validation.fibers import keys_of
 
 _ISOLATION = 3.0  # a wild value's distance over that of the farthest tame one
 _SPIKE = 5.0  # the same for its steps from its neighbours, which have longer tails

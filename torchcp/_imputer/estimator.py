@@ -11,8 +11,10 @@ from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._base import DataWarning, FitWarning, check_count, warn
-from .._completion import RowFiller, complete
+from .._base.arguments import check_count
+from .._base.warnings import DataWarning, FitWarning, warn
+from .._completion.api import complete
+from .._completion.new_rows import RowFiller
 from .earlier import migrated
 from .frames import Texts
 from .members import Normal, _Distribution

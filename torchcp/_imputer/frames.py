@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ..data._tables import LABELLED, as_numbers, coded, is_typed, repeats
+from .._tables.numerals import as_numbers
+from .._tables.table import is_typed
+from .._tables.texts import LABELLED, coded, repeats
 
 
 class Texts:

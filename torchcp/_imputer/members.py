@@ -10,9 +10,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .._completion import Known, RowMember, rows_of
-from .._validation import mixture
-from ..data import Observations
+from .._completion.members.base import Known
+from .._completion.members.rows import RowMember, rows_of
+from .._completion.validation.stacking import mixture
+from ..data._observations import Observations
 from .samples import LIKENESSES, SampleModel
 
 Array = NDArray[Any]

@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .._completion import prior_fibers
+from .._completion.field.axis import prior_fibers
 
 LIKENESSES = (0.0, 0.6, 0.85)  # how far the prior follows the training samples: 0 is one normal distribution
 

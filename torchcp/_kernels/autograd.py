@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base import widened
+from .._base.precision import widened
 from . import reference
 from .bounds import checked
 from .dispatch import backend, predicting, size_of, traced

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base import check_range
+from .._base.arguments import check_range
 from .dispatch import traced, transformed
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.autograd.forward_ad import unpack_dual
 
-from .._base import warn
+from .._base.warnings import warn
 from . import reference, small
 from .layout import padded_width
 from .self_check import compare_with_reference

@@ -12,7 +12,9 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 from torch import Tensor
 
-from .._base import check_range, solve_each, wide, widest
+from .._base.arguments import check_range
+from .._base.precision import wide, widest
+from .._base.systems import solve_each
 from .layout import Layout, SharedSystem
 
 _CHUNK_NUMBERS, _DEVICE_CHUNK_NUMBERS = 1 << 22, 1 << 26

@@ -12,7 +12,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .._base import check_range
+from .._base.arguments import check_range
 from . import reference
 from .layout import Layout
 from .reference import conjugate_rows as conjugate_rows

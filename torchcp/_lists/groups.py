@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..data import cell_keys
+from ..data._checks import cell_keys
 
 
 def keys_of(indices: Tensor, modes: Sequence[int]) -> Tensor:

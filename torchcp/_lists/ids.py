@@ -6,9 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._base import check_mode, first_parameter
-from ..data import Labels, Observations, match, matched
-from ..models import CP, Ranker, check_formula, slice_priors
+from .._base.arguments import check_mode
+from .._base.modules import first_parameter
+from .._ranker.ranker import Ranker
+from ..data._labels import Labels
+from ..data._matching import match, matched
+from ..data._observations import Observations
+from ..models._cp import CP
+from ..models._learned import slice_priors
+from ..models._plain import check_formula
 
 Mode = int | str
 Modes = Mode | Sequence[Mode]

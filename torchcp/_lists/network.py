@@ -8,10 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._base import first_parameter, uncompiled, widened
-from .._problem import check_model
-from ..data import Observations
-from ..models import Ranker, domain, own_forward, predicted
+from .._base.modules import first_parameter, uncompiled
+from .._base.precision import widened
+from .._problem.checks import check_model
+from .._ranker.ranker import Ranker
+from ..data._observations import Observations
+from ..models._plain import domain, own_forward, predicted
 from .groups import ItemsOfQueries
 
 _CELLS = 1 << 20  # scores held at once

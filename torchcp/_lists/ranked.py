@@ -4,7 +4,7 @@ import math
 
 from torch import Tensor
 
-from ..models import Ranker, RankerParts
+from .._ranker.ranker import Ranker, RankerParts
 from .groups import ItemsOfQueries
 
 

@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base import as_indices, as_tensor, check_range
-from ..data import Observations, mismatch
+from .._base.arguments import as_indices, as_tensor, check_range
+from ..data._matching import mismatch
+from ..data._observations import Observations
 from .groups import ItemsOfQueries, keys_of
 from .ids import Mode, Modes, check_observations, ids_of, labels_of, mode_of, recoded
 from .network import ranked_model

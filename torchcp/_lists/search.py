@@ -7,27 +7,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base import (
-    DataWarning,
-    FitWarning,
-    as_frame,
-    as_indices,
-    as_tensor,
-    check_count,
-    check_memory,
-    check_range,
-    first_parameter,
-    is_table,
-    listed,
-    require,
-    warn,
-    wide,
-    widened,
-    without_gradients,
-)
-from ..data import mismatch, warn_of_mismatch
-from ..losses import cross_gram
-from ..models import CP, Ranker, RankerParts, offered_items, own_forward
+from .._base.arguments import as_indices, as_tensor, check_count, check_range
+from .._base.frames import as_frame, is_table, listed
+from .._base.memory import check_memory
+from .._base.modules import first_parameter, without_gradients
+from .._base.precision import wide, widened
+from .._base.samples import require
+from .._base.warnings import DataWarning, FitWarning, warn
+from .._ranker.given import offered_items
+from .._ranker.ranker import Ranker, RankerParts
+from ..data._matching import mismatch, warn_of_mismatch
+from ..losses._squares import cross_gram
+from ..models._cp import CP
+from ..models._plain import own_forward
 from .groups import ItemsOfQueries
 from .ids import (
     Mode,

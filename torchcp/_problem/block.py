@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..models import CP, is_bounded, kernel_factors
+from ..models._cp import CP
+from ..models._parts import is_bounded, kernel_factors
 
 
 class Block:

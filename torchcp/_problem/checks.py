@@ -5,10 +5,17 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from .._base import check_mode, check_number, uncompiled
-from ..data import Graph, Observations
-from ..losses import SoftmaxLoss
-from ..models import CGTF, CP, CompletionLayer, Ranker, core_of, name_modes, own_code
+from .._base.arguments import check_mode, check_number
+from .._base.modules import uncompiled
+from .._layer.layer import CompletionLayer
+from .._ranker.ranker import Ranker
+from ..data._graph import Graph
+from ..data._observations import Observations
+from ..losses._softmax import SoftmaxLoss
+from ..models._cgtf import CGTF
+from ..models._cp import CP
+from ..models._parts import name_modes
+from ..models._plain import core_of, own_code
 
 
 def openness(model: nn.Module, loss: Any) -> str | None:

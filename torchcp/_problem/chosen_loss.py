@@ -5,8 +5,14 @@ from typing import Any
 
 from torch import nn
 
-from ..losses import PoissonLoss, TableLosses, WeightedLSLoss, has_open_link
-from ..models import CP, CoupledCP, core_of, fitted_loss, known_loss, own_forward
+from ..losses._by_table import TableLosses
+from ..losses._hooks import has_open_link
+from ..losses._likelihoods import PoissonLoss
+from ..losses._squared import WeightedLSLoss
+from ..models._coupled import CoupledCP
+from ..models._cp import CP
+from ..models._fitted_loss import fitted_loss, known_loss
+from ..models._plain import core_of, own_forward
 
 
 def chosen_loss(model: Any, loss: Any, *, going_on: bool = False) -> Any:

@@ -6,8 +6,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._base import wide
-from .._kernels import SharedSystem, backend, damping
+from .._base.precision import wide
+from .._kernels.dispatch import backend
+from .._kernels.layout import SharedSystem
+from .._kernels.reference import damping
 from .block import Block, Quadratic
 from .terms import DataTerm
 

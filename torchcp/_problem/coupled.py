@@ -7,10 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._base import check_number
-from ..data import Graph, Observations, aligned_tables
-from ..losses import GraphSquares, SoftmaxLoss, TableLosses
-from ..models import CoupledCP, Sharing, check_formula
+from .._base.arguments import check_number
+from ..data._coupling import aligned_tables
+from ..data._graph import Graph
+from ..data._observations import Observations
+from ..losses._by_table import TableLosses
+from ..losses._softmax import SoftmaxLoss
+from ..losses._squares import GraphSquares
+from ..models._coupled import CoupledCP
+from ..models._plain import check_formula
+from ..models._sharing import Sharing
 from .checks import openness
 from .entries import Entries
 from .problem import Problem

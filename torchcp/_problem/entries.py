@@ -7,10 +7,12 @@ from types import ModuleType
 import torch
 from torch import Tensor
 
-from .._base import CHUNK, Shards, median_size, wide, widest
-from .._kernels import backend, size_of
-from ..data import Observations
-from ..losses import Squares
+from .._base.precision import wide, widest
+from .._base.scale import CHUNK, median_size
+from .._base.shards import Shards
+from .._kernels.dispatch import backend, size_of
+from ..data._observations import Observations
+from ..losses._squares import Squares
 
 
 class Entries:

@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from .._base import CHUNK, wide, widened
-from ..models import CP
+from .._base.precision import wide, widened
+from .._base.scale import CHUNK
+from ..models._cp import CP
 from .block import Block
 from .prior import RowPrior
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._base import widest
-from ..models import CP
+from .._base.precision import widest
+from ..models._cp import CP
 from .block import Block, Quadratic, biased_rows, neighbour_sums
 
 

@@ -8,24 +8,20 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .._base import check_flag, check_number, first_parameter, wide
-from ..data import Graph, Observations
-from ..losses import (
-    ASSUMED_NOISE,
-    EntryLoss,
-    GraphSquares,
-    ImplicitLoss,
-    SoftmaxLoss,
-    WeightedLSLoss,
-    check_targets,
-    entry_costs,
-    for_noise,
-    has_open_width,
-    is_builtin,
-    listed_weights,
-    takes_rates,
-)
-from ..models import CP, check_formula, core_of, domain, is_bounded
+from .._base.arguments import check_flag, check_number
+from .._base.modules import first_parameter
+from .._base.precision import wide
+from ..data._graph import Graph
+from ..data._observations import Observations
+from ..losses._base import EntryLoss, is_builtin
+from ..losses._hooks import check_targets, entry_costs, for_noise, has_open_width, listed_weights, takes_rates
+from ..losses._robust import ASSUMED_NOISE
+from ..losses._softmax import SoftmaxLoss
+from ..losses._squared import ImplicitLoss, WeightedLSLoss
+from ..losses._squares import GraphSquares
+from ..models._cp import CP
+from ..models._parts import is_bounded
+from ..models._plain import check_formula, core_of, domain
 from .block import Block
 from .checks import (
     check_problem,

@@ -7,7 +7,7 @@ import scipy
 import torch
 from torch import Tensor
 
-from .._kernels import damping
+from .._kernels.reference import damping
 from .block import Block, neighbour_sums
 from .conjugate import conjugate_step, conjugate_steps
 from .terms import DataTerm, Prior

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..data import Graph
+from ..data._graph import Graph
 
 
 @dataclass

@@ -10,11 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._base import Shards, check_mode, uncompiled, wide, widened
-from ..data import Labels
+from .._base.arguments import check_mode
+from .._base.modules import uncompiled
+from .._base.precision import wide, widened
+from .._base.shards import Shards
+from ..data._labels import Labels
 from ..functional import lookups
-from ..losses import SoftmaxLoss, summed_loss
-from ..models import as_entries, bias_parameters, core_of, own_forward
+from ..losses._base import summed_loss
+from ..losses._softmax import SoftmaxLoss
+from ..models._parts import bias_parameters
+from ..models._plain import as_entries, core_of, own_forward
 from .entries import Entries
 from .terms import DataTerm, weight_matrices
 

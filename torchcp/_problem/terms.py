@@ -8,20 +8,18 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor, nn
 
-from .._base import CHUNK, uncompiled, wide, widened, widest
-from .._kernels import Layout
-from ..losses import (
-    EntryLoss,
-    GraphSquares,
-    ImplicitLoss,
-    MajorisedLoss,
-    WeightedLSLoss,
-    as_sum,
-    entry_costs,
-    is_builtin,
-    parabola,
-)
-from ..models import CGTF, CP, as_entries, kernel_factors, own_forward
+from .._base.modules import uncompiled
+from .._base.precision import wide, widened, widest
+from .._base.scale import CHUNK
+from .._kernels.layout import Layout
+from ..losses._base import EntryLoss, MajorisedLoss, as_sum, is_builtin
+from ..losses._hooks import entry_costs, parabola
+from ..losses._squared import ImplicitLoss, WeightedLSLoss
+from ..losses._squares import GraphSquares
+from ..models._cgtf import CGTF
+from ..models._cp import CP
+from ..models._parts import kernel_factors
+from ..models._plain import as_entries, own_forward
 from .block import Block, Quadratic
 from .entries import Entries
 from .penalty import Counts, Penalty

@@ -9,28 +9,24 @@ from typing import Any
 
 import numpy as np
 
-from .._base import warn
-from .._completion import Completion, Scope, Source, fit_completion, kinds_summary, warn_of_unobserved
-from ..data import Columns, Graph, Observations
-from ..io import (
-    Contents,
-    Options,
-    ReadError,
-    ReadWarning,
-    add_nodes,
-    load,
-    mode_names,
-    optional,
-    output_format,
-    plain_name,
-    plan_filling,
-    read_contents,
-    read_graph,
-    read_mask,
-    save,
-    with_numbering,
-    write_predictions,
-)
+from .._base.warnings import warn
+from .._completion.api import Source, fit_completion
+from .._completion.kinds.finding import kinds_summary
+from .._completion.result import Completion
+from .._completion.scope import Scope, warn_of_unobserved
+from .._tables.names import plain_name
+from ..data._columns import Columns
+from ..data._graph import Graph
+from ..data._observations import Observations
+from ..io._contents import Contents, Options, ReadError, ReadWarning
+from ..io._files import optional
+from ..io._filling import output_format, plan_filling, with_numbering
+from ..io._graphs import add_nodes, read_graph
+from ..io._labelled import mode_names
+from ..io._masks import read_mask
+from ..io._read import read_contents
+from ..io._saved import load, save
+from ..io._write import write_predictions
 from ._common import check_files, reporter
 from ._figure import draw
 from ._recommend import recommend

@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..io import check_not_an_input, check_target
+from ..io._files import check_not_an_input, check_target
 
 
 def reporter(arguments: Namespace) -> Any:

@@ -8,9 +8,12 @@ import numpy as np
 import torch
 
 from .. import plot
-from .._completion import Completion
-from ..data import Graph, Observations, Times, fiber_keys, time_mode
-from ..io import as_numpy, atomic, mode_names, optional
+from .._completion.result import Completion
+from ..data._graph import Graph
+from ..data._observations import Observations, fiber_keys
+from ..data._times import Times, time_mode
+from ..io._files import atomic, optional
+from ..io._labelled import as_numpy, mode_names
 
 _MOST_SERIES = 8
 

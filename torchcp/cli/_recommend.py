@@ -8,24 +8,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base import check_device, is_frame
-from ..data import Observations, listed
-from ..fitting import fit
-from ..io import (
-    LogColumns,
-    Options,
-    add_nodes,
-    mode_names,
-    output_format,
-    read_clicks,
-    read_feature_file,
-    read_graph,
-    save,
-    with_slices,
-    write_table,
-)
-from ..models import CP, Ranker
-from ..recommend import evaluate, split_per_user, top_k
+from .._base.arguments import check_device
+from .._base.frames import is_frame
+from .._fit import fit
+from .._lists.scores import evaluate
+from .._lists.search import top_k
+from .._ranker.ranker import Ranker
+from .._tables.clicks import LogColumns
+from ..data._columns import listed
+from ..data._observations import Observations
+from ..io._contents import Options
+from ..io._features import read_feature_file
+from ..io._filling import output_format
+from ..io._graphs import add_nodes, read_graph, with_slices
+from ..io._labelled import mode_names
+from ..io._read import read_clicks
+from ..io._saved import save
+from ..io._write import write_table
+from ..models._cp import CP
+from ..recommend._splits import split_per_user
 from ._common import check_files, reporter
 
 

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base import MAX_CELLS, as_floats, as_indices, as_tensor, check_memory
+from .._base.arguments import MAX_CELLS, as_floats, as_indices, as_tensor
+from .._base.memory import check_memory
 
 Duplicates = Literal["error", "mean", "sum", "last", "keep"]
 DUPLICATES = get_args(Duplicates)

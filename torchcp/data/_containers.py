@@ -10,7 +10,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .._base import is_instance, wide, widened
+from .._base.frames import is_instance
+from .._base.precision import wide, widened
 from ._columns import Columns
 from ._encoding import Encoding
 from ._labels import Labels, mode_number

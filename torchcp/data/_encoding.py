@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base import DataWarning, warn
+from .._base.warnings import DataWarning, warn
 from ._sentinels import without
 
 

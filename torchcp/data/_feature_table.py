@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from .._base import DataWarning, warn
+from .._base.warnings import DataWarning, warn
 from ._labels import Labels, mode_title
 from ._matching import match, mismatch, spellings, warn_of_mismatch
 

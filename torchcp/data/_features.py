@@ -8,7 +8,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .._base import as_floats, is_frame
+from .._base.arguments import as_floats
+from .._base.frames import is_frame
 from ._feature_table import table_columns, table_matrix
 from ._labels import Labels
 from ._observations import stored_entries

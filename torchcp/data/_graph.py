@@ -7,7 +7,9 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from .._base import as_indices, check_choice, check_count, check_flag, check_memory, check_range, sent
+from .._base.arguments import as_indices, check_choice, check_count, check_flag, check_range
+from .._base.memory import check_memory
+from .._base.precision import sent
 from ._checks import cell_keys, destination, first, per_entry, positions
 from ._observations import known_cells, stored_entries
 

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base import DataWarning, check_mode, warn
+from .._base.arguments import check_mode
+from .._base.warnings import DataWarning, warn
 from ._labels import Labels, _as_array, mode_title
 
 _LEADING_ZEROS = re.compile(r"(?<!\d)0+(?=\d)")

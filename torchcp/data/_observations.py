@@ -10,18 +10,18 @@ import torch
 from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
-from .._base import (
+from .._base.arguments import (
     as_floats,
     as_indices,
     as_tensor,
     check_choice,
     check_count,
-    check_memory,
     check_mode,
     check_range,
     check_shape,
-    sent,
 )
+from .._base.memory import check_memory
+from .._base.precision import sent
 from ._checks import (
     DUPLICATES,
     Duplicates,
@@ -135,7 +135,10 @@ class Observations:
         A frame with no column of values is a log of clicks. Each row is an entry of value 1, and repeats
         are kept unless `duplicates` merges them.
         """
-        from ._tables import FrameTable, Request, as_pandas, understand  # pandas is slow to import
+        from .._tables.frames import as_pandas  # pandas is slow to import
+        from .._tables.request import Request  # pandas is slow to import
+        from .._tables.table import FrameTable  # pandas is slow to import
+        from .._tables.understanding import understand  # pandas is slow to import
 
         request = Request(
             modes=modes,

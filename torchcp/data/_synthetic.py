@@ -10,16 +10,16 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from .._base import (
+from .._base.arguments import (
     as_indices,
     check_count,
     check_flag,
-    check_memory,
     check_mode,
     check_number,
     check_range,
     check_shape,
 )
+from .._base.memory import check_memory
 from .._kernels import reference
 from ._graph import Graph
 from ._observations import Observations

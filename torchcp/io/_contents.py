@@ -9,9 +9,14 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base import check_choice
-from ..data import DuplicateError, Duplicates, Labels, Observations, Sentinel, find_sentinel
-from ..data._tables import Codes, Layout, Request
+from .._base.arguments import check_choice
+from .._tables.codes import Codes
+from .._tables.layout import Layout
+from .._tables.request import Request
+from ..data._checks import DuplicateError, Duplicates
+from ..data._labels import Labels
+from ..data._observations import Observations
+from ..data._sentinels import Sentinel, find_sentinel
 
 PathLike = str | os.PathLike[str]
 

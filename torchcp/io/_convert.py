@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base import as_floats
-from ..data import Observations
-from ..models import CP, kernel_factors
+from .._base.arguments import as_floats
+from ..data._observations import Observations
+from ..models._cp import CP
+from ..models._parts import kernel_factors
 from ._contents import PathLike
 from ._files import optional
 from ._labelled import as_numpy

@@ -8,8 +8,11 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from ..data import Labels, is_missing, match, mismatch
-from ..data._tables import Table, has_padded, mostly_numbers
+from .._tables.numerals import has_padded, mostly_numbers
+from .._tables.table import Table
+from ..data._labels import Labels
+from ..data._matching import match, mismatch
+from ..data._sentinels import is_missing
 from ._contents import Options, ReadError
 from ._files import suffix_of
 from ._read import ARRAYS

@@ -15,7 +15,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, BinaryIO
 
-from .._base import shortage
+from .._base.memory import shortage
 from ._contents import MAX_TEXT_RATIO, RATIO_FREE_BYTES, OversizeReadError, PathLike, ReadError
 
 _EXTRAS = {"openpyxl": "excel", "matplotlib": "plot", "scikit-learn": "sklearn"}

@@ -11,9 +11,12 @@ import pandas as pd
 import torch
 from numpy.typing import NDArray
 
-from .._base import check_memory
-from ..data import CHUNK, Labels, Observations, absent_indices, cell_keys
-from ..data._tables import free_name
+from .._base.memory import check_memory
+from .._tables.patch import free_name
+from ..data._checks import absent_indices, cell_keys
+from ..data._containers import CHUNK
+from ..data._labels import Labels
+from ..data._observations import Observations
 from ._contents import Contents, Options
 from ._files import optional, suffix_of
 from ._labelled import as_numpy, label_frame, read_queries, with_texts

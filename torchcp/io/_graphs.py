@@ -9,18 +9,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from .._base import MAX_MODE_SIZE, check_choice
-from ..data import (
-    Graph,
-    Labels,
-    Observations,
-    Symmetrize,
-    looks_like_a_slip,
-    warn_of_mismatch,
-    with_new_labels,
-)
-from ..data._tables import Table, code_column
-from ..models import CP
+from .._base.arguments import MAX_MODE_SIZE, check_choice
+from .._tables.coding import code_column
+from .._tables.table import Table
+from ..data._graph import Graph, Symmetrize
+from ..data._labels import Labels
+from ..data._matching import looks_like_a_slip, warn_of_mismatch, with_new_labels
+from ..data._observations import Observations
+from ..models._cp import CP
 from ._contents import Options, PathLike, ReadError
 from ._files import suffix_of
 from ._tables.opening import frame_table, open_table

@@ -9,11 +9,17 @@ import pandas as pd
 import torch
 from numpy.typing import NDArray
 
-from .._completion import CodedBlend
-from ..data import Labels, Observations, looks_like_a_slip, warn_of_mismatch
-from ..data._tables import Table, code_against, columns_for, free_name
-from ..losses import in_data_units
-from ..models import CP, known_loss, refinement
+from .._completion.blend import CodedBlend
+from .._tables.coding import code_against, columns_for
+from .._tables.patch import free_name
+from .._tables.table import Table
+from ..data._labels import Labels
+from ..data._matching import looks_like_a_slip, warn_of_mismatch
+from ..data._observations import Observations
+from ..losses._described import in_data_units
+from ..models._cp import CP
+from ..models._fitted_loss import known_loss
+from ..models._learned import refinement
 from ._contents import Options, PathLike
 from ._files import suffix_of
 from ._tables.opening import frame_table, open_table

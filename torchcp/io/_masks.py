@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from ..data import checked_mask
+from ..data._containers import checked_mask
 from ._contents import Contents, Options, ReadError
 from ._files import reading, suffix_of
 from ._read import read_contents

@@ -8,9 +8,15 @@ from typing import Any, Literal
 import numpy as np
 from torch import Tensor
 
-from .._base import check_shape, warn
-from ..data import Duplicates, Labels, Observations, without
-from ..data._tables import LogColumns, Missing, read_log, understand
+from .._base.arguments import check_shape
+from .._base.warnings import warn
+from .._tables.clicks import LogColumns, read_log
+from .._tables.codes import Missing
+from .._tables.understanding import understand
+from ..data._checks import Duplicates
+from ..data._labels import Labels
+from ..data._observations import Observations
+from ..data._sentinels import without
 from ._contents import Contents, Options, PathLike, ReadError, ReadWarning
 from ._files import suffix_of
 from ._tables.opening import OTHER_SHEETS, open_table

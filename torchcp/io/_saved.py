@@ -20,24 +20,20 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from .._base import FitWarning, rewiring, warn
-from .._completion import Blend, CensoredBlend, CodedBlend, describe, rebuild
-from ..data import Labels
-from ..losses import has_rates
-from ..models import (
-    CP,
-    CompletionLayer,
-    CoupledCP,
-    Ranker,
-    from_description,
-    loss_note,
-    note_loss,
-    own_code,
-    refinement,
-    set_refinement,
-    set_slice_priors,
-    slice_priors,
-)
+from .._base.modules import rewiring
+from .._base.warnings import FitWarning, warn
+from .._completion.blend import Blend, CensoredBlend, CodedBlend
+from .._completion.saved import describe, rebuild
+from .._layer.layer import CompletionLayer
+from .._ranker.ranker import Ranker
+from ..data._labels import Labels
+from ..losses._described import has_rates
+from ..models import from_description
+from ..models._coupled import CoupledCP
+from ..models._cp import CP
+from ..models._fitted_loss import loss_note, note_loss
+from ..models._learned import refinement, set_refinement, set_slice_priors, slice_priors
+from ..models._plain import own_code
 from ._contents import PathLike, ReadError
 from ._files import atomic, reading
 

@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from .._base import as_floats
-from ..data import Observations
-from ..data._tables import Patch, Table, plain
-from ..models import CP
+from .._base.arguments import as_floats
+from .._tables.patch import Patch
+from .._tables.table import Table, plain
+from ..data._observations import Observations
+from ..models._cp import CP
 from ._contents import Options, PathLike
 from ._convert import plain_factors
 from ._files import atomic, atomic_text, optional, suffix_of

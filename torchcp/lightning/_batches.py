@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..data import Observations
+from ..data._observations import Observations
 
 
 class Batch(NamedTuple):

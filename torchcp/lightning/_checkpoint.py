@@ -33,9 +33,13 @@ import fsspec
 import torch
 from torch import Tensor, nn
 
-from .._base import rewiring, uncompiled
-from ..io import PathLike, ReadError, checksum
-from ..models import CP, CompletionLayer, core_of, from_description, own_code
+from .._base.modules import rewiring, uncompiled
+from .._layer.layer import CompletionLayer
+from ..io._contents import PathLike, ReadError
+from ..io._saved import checksum
+from ..models import from_description
+from ..models._cp import CP
+from ..models._plain import core_of, own_code
 
 FORMAT_VERSION = 5
 KEY = "torchcp"

@@ -12,9 +12,13 @@ from pytorch_lightning import LightningDataModule
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
-from .._base import uncompiled
-from ..io import as_numpy, check_not_an_input, free_name, label_frame, save, write_table
-from ..models import CompletionLayer
+from .._base.modules import uncompiled
+from .._layer.layer import CompletionLayer
+from .._tables.patch import free_name
+from ..io._files import check_not_an_input
+from ..io._labelled import as_numpy, label_frame
+from ..io._saved import save
+from ..io._write import write_table
 from ._batches import indices_of
 from ._checkpoint import can_rebuild
 from ._config import cause_of, given_options, named_files

@@ -9,21 +9,22 @@ import torch
 from jsonargparse.typing import path_type
 
 from .. import synthetic
-from .._base import check_choice, check_flag, check_mode, checked_times, is_frame
-from ..data import Duplicates, Graph, Labels, Observations, Symmetrize, aligned_tables, by_mode
-from ..io import (
-    LogColumns,
-    Options,
-    PathLike,
-    add_nodes,
-    read,
-    read_clicks,
-    read_feature_file,
-    read_graph,
-    read_queries,
-    with_slices,
-)
-from ..recommend import split_by_time, split_per_user
+from .._base.arguments import check_choice, check_flag, check_mode
+from .._base.frames import is_frame
+from .._base.times import checked_times
+from .._tables.clicks import LogColumns
+from ..data._checks import Duplicates
+from ..data._coupling import aligned_tables
+from ..data._graph import Graph, Symmetrize
+from ..data._labels import Labels
+from ..data._matching import by_mode
+from ..data._observations import Observations
+from ..io._contents import Options, PathLike
+from ..io._features import read_feature_file
+from ..io._graphs import add_nodes, read_graph, with_slices
+from ..io._labelled import read_queries
+from ..io._read import read, read_clicks
+from ..recommend._splits import split_by_time, split_per_user
 from ._data import Entries
 from ._mapped import MappedEntries
 from ._standalone import CompletionDataModule

@@ -7,8 +7,12 @@ from typing import Any
 
 import torch
 
-from .._base import as_indices, check_count, check_flag, widest
-from ..data import Aligned, Graph, Labels, Observations, aligned_tables, aligned_with
+from .._base.arguments import as_indices, check_count, check_flag
+from .._base.precision import widest
+from ..data._coupling import Aligned, aligned_tables, aligned_with
+from ..data._graph import Graph
+from ..data._labels import Labels
+from ..data._observations import Observations
 from ._batches import Batch, Blocks, RandomBlocks, block, columns, part_of, shuffled
 from ._kept import Keeper, kept
 from ._mapped import MappedEntries

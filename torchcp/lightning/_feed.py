@@ -8,9 +8,10 @@ import torch
 from torch import nn
 from torch.utils.data import Subset
 
-from .._base import Shards, first_parameter, seeded
-from ..data import Observations
-from ..models import domain
+from .._base.modules import first_parameter, seeded
+from .._base.shards import Shards
+from ..data._observations import Observations
+from ..models._plain import domain
 from ._batches import Batch, Blocks, as_batch
 from ._data import DataHooks, own_entries, own_train
 

@@ -8,9 +8,12 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR
 
-from .._base import known_values, seeded
-from ..fitting import layer_optimizer, samples_of
-from ..models import LayerParts, hide
+from .._base.modules import seeded
+from .._base.samples import known_values
+from .._layer.batches import samples_of
+from .._layer.hiding import hide
+from .._layer.layer import LayerParts
+from .._layer.train import layer_optimizer
 from ._scores import Scores
 
 _DEFAULT_RATE, _WARM_UP = 0.05, 30

@@ -6,14 +6,16 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from .._base import Shards, first_parameter
-from .._problem import Draws, Entries, SoftmaxTerm, softmax_modes
-from ..data import Observations
-from ..fitting import list_scores, listing
-from ..io import label_frame, mode_names
-from ..losses import SoftmaxLoss
-from ..models import domain
-from ..recommend import top_k
+from .._base.modules import first_parameter
+from .._base.shards import Shards
+from .._lists.search import top_k
+from .._lists.sharded import list_scores, listing
+from .._problem.entries import Entries
+from .._problem.softmax import Draws, SoftmaxTerm, softmax_modes
+from ..data._observations import Observations
+from ..io._labelled import label_frame, mode_names
+from ..losses._softmax import SoftmaxLoss
+from ..models._plain import domain
 from ._data import DataHooks
 from ._mapped import MappedEntries
 

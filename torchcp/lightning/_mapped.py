@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .._base import check_count, check_shape
-from ..data import Observations
+from .._base.arguments import check_count, check_shape
+from ..data._observations import Observations
 from ._batches import part_of
 
 

@@ -9,21 +9,23 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from .._base import ConvergenceWarning, Shards, seeded, snapshot, warn, wide
-from .._validation import hashed_sample
-from ..fitting import (
-    after_fit,
-    average_gradients,
-    densify_gradients,
-    estimate,
-    found_nothing,
-    samples_of,
-    solver_context,
-    value_of,
-)
-from ..losses import ImplicitLoss, SoftmaxLoss, in_data_units
-from ..models import clip_to_bounds, predicted
-from ..optim import Solver, StopReason, SweepSolver
+from .._base.modules import seeded, snapshot
+from .._base.precision import wide
+from .._base.shards import Shards
+from .._base.warnings import ConvergenceWarning, warn
+from .._factors.minibatch import average_gradients, densify_gradients, estimate
+from .._factors.prepare import solver_context
+from .._factors.solvers import value_of
+from .._factors.steps import after_fit, found_nothing
+from .._layer.batches import samples_of
+from .._training.hashes import hashed_sample
+from ..losses._described import in_data_units
+from ..losses._softmax import SoftmaxLoss
+from ..losses._squared import ImplicitLoss
+from ..models._parts import clip_to_bounds
+from ..models._plain import predicted
+from ..optim._base import Solver, StopReason
+from ..optim._blocks import SweepSolver
 from . import _checkpoint, _gradients, _layer
 from ._batches import Blocks, as_batch, indices_of
 from ._data import own_entries

@@ -9,9 +9,9 @@ from pytorch_lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from .._base import check_count, check_number
-from ..data import mode_number
-from ..io import read
+from .._base.arguments import check_count, check_number
+from ..data._labels import mode_number
+from ..io._read import read
 from ._configured import Missing, Source
 
 

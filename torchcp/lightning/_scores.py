@@ -7,10 +7,12 @@ import torch
 from torch import Tensor, nn
 from torchmetrics import MeanAbsoluteError, MeanSquaredError, Metric, MetricCollection
 
-from .._base import wide, widened, widest
-from .._problem import masses_of
-from ..losses import SoftmaxLoss, in_data_units, summed_loss
-from ..models import predicted
+from .._base.precision import wide, widened, widest
+from .._problem.softmax import masses_of
+from ..losses._base import summed_loss
+from ..losses._described import in_data_units
+from ..losses._softmax import SoftmaxLoss
+from ..models._plain import predicted
 from ._batches import as_batch
 from ._lists import Lists, softmax_total
 

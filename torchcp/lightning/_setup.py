@@ -6,21 +6,20 @@ import torch
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 
-from .._problem import Problem
-from ..data import is_miscoded
-from ..fitting import (
-    Epochs,
-    FitOptions,
-    check_sparse,
-    is_stepwise,
-    make_solver,
-    prepare,
-    relative_adam,
-    resume,
-)
-from ..losses import ImplicitLoss, SoftmaxLoss
-from ..models import CoupledCP, Sharing, bounded_parameters, core_of, domain, name_modes, set_domain
-from ..optim import Solver
+from .._factors.epochs import Epochs
+from .._factors.minibatch import check_sparse, relative_adam
+from .._factors.options import FitOptions
+from .._factors.solvers import is_stepwise, make_solver
+from .._factors.steps import prepare, resume
+from .._problem.problem import Problem
+from ..data._matching import is_miscoded
+from ..losses._softmax import SoftmaxLoss
+from ..losses._squared import ImplicitLoss
+from ..models._coupled import CoupledCP
+from ..models._parts import bounded_parameters, name_modes
+from ..models._plain import core_of, domain, set_domain
+from ..models._sharing import Sharing
+from ..optim._base import Solver
 from . import _layer
 from ._batches import BatchError
 from ._data import DataHooks, differ

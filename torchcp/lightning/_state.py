@@ -12,38 +12,33 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 from torchmetrics import Metric
 
-from .._base import check_choice, check_count, check_number, first_parameter, is_hooked, uncompiled
-from .._problem import Problem, check_model, chosen_loss, linked_loss
-from ..data import Labels, Observations
-from ..fitting import (
-    SOLVERS,
-    Init,
-    Ridge,
-    Smooth,
-    SolverChoice,
-    check_optimizer,
-    finish,
-    refuse_for,
-    solver_context,
-)
-from ..io import PathLike, is_constrained_or_coupled
-from ..losses import SoftmaxLoss, TableLosses, describe_loss, described_loss, has_open_link, has_rates
-from ..models import (
-    CP,
-    CompletionLayer,
-    CoupledCP,
-    Holder,
-    core_of,
-    domain,
-    known_loss,
-    model_copy,
-    note_loss,
-    own_forward,
-    set_domain,
-    set_slice_priors,
-    slice_priors,
-)
-from ..optim import StopReason, SweepSolver, last_draw
+from .._base.arguments import check_choice, check_count, check_number
+from .._base.modules import first_parameter, is_hooked, uncompiled
+from .._factors.options import Init, Ridge, Smooth, refuse_for
+from .._factors.prepare import solver_context
+from .._factors.solvers import SOLVERS, SolverChoice, check_optimizer
+from .._factors.steps import finish
+from .._layer.layer import CompletionLayer
+from .._problem.checks import check_model
+from .._problem.chosen_loss import chosen_loss, linked_loss
+from .._problem.problem import Problem
+from ..data._labels import Labels
+from ..data._observations import Observations
+from ..io._contents import PathLike
+from ..io._saved import is_constrained_or_coupled
+from ..losses._by_table import TableLosses
+from ..losses._described import describe_loss, described_loss, has_rates
+from ..losses._hooks import has_open_link
+from ..losses._softmax import SoftmaxLoss
+from ..models._coupled import CoupledCP
+from ..models._cp import CP
+from ..models._fitted_loss import known_loss, note_loss
+from ..models._learned import set_slice_priors, slice_priors
+from ..models._parts import model_copy
+from ..models._plain import Holder, core_of, domain, own_forward, set_domain
+from ..optim._base import StopReason
+from ..optim._blocks import SweepSolver
+from ..optim._gibbs import last_draw
 from . import _checkpoint
 from ._checkpoint import Record
 from ._kept import Keeper, is_overridden, kept

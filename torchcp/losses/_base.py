@@ -6,7 +6,9 @@ from typing import Any, Literal
 
 from torch import Tensor, nn
 
-from .._base import check_choice, rewiring, widened
+from .._base.arguments import check_choice
+from .._base.modules import rewiring
+from .._base.precision import widened
 
 Reduction = Literal["mean", "sum", "none"]
 

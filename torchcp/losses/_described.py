@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from .._base import check_choice
+from .._base.arguments import check_choice
 from ._base import EntryLoss, is_builtin
 from ._by_table import TableLosses
 from ._hooks import loss_options, takes_rates

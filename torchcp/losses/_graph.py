@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from .._base import widened
-from ..data import Graph
+from .._base.precision import widened
+from ..data._graph import Graph
 from ._squares import GraphSquares
 
 

@@ -5,8 +5,8 @@ from typing import Literal, get_args
 import torch
 from torch import Tensor
 
-from .._base import check_choice
-from .._kernels import traced
+from .._base.arguments import check_choice
+from .._kernels.dispatch import traced
 from ._base import EntryLoss, MajorisedLoss, Reduction
 
 Link = Literal["log", "identity"]

@@ -7,7 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from .._base import check_number
+from .._base.arguments import check_number
 from ._base import MajorisedLoss, Reduction
 
 ASSUMED_NOISE = 0.1  # of the data's median magnitude, where no residuals are at hand to tell

@@ -5,7 +5,8 @@ from collections.abc import Iterable, Sequence
 
 from torch import Tensor
 
-from .._base import check_count, widened
+from .._base.arguments import check_count
+from .._base.precision import widened
 from ._base import EntryLoss, Reduction
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._base import check_number
+from .._base.arguments import check_number
 from ._base import EntryLoss, Reduction
 
 

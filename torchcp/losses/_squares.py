@@ -8,10 +8,14 @@ from types import ModuleType
 import torch
 from torch import Tensor
 
-from .. import _kernels
-from .._base import CHUNK, Shards, wide, widest
-from .._kernels import Layout, backend, components, size_of, traced, weighted_cost
-from ..data import Graph, unknown_parts
+from .._base.precision import wide, widest
+from .._base.scale import CHUNK
+from .._base.shards import Shards
+from .._kernels import autograd
+from .._kernels.dispatch import backend, size_of, traced
+from .._kernels.layout import Layout
+from .._kernels.reference import components, weighted_cost
+from ..data._graph import Graph, unknown_parts
 
 _BLOCK = 2048
 _WIDE = 48  # columns, from which a kernel for the Gram matrix repays its compiling
@@ -61,16 +65,16 @@ class Squares:
 
     def predict(self, factors: Sequence[Tensor]) -> Tensor:
         """The model at the listed entries. Sorting has checked their range, which would wait for a device."""
-        return _kernels.predict(factors, self.indices, trusted=bool(self._layouts))
+        return autograd.predict(factors, self.indices, trusted=bool(self._layouts))
 
     def __call__(self, factors: Sequence[Tensor]) -> Tensor:
         """The sum in float64, differentiable."""
         local = self.shards.enter(factors)
         if traced(*factors):
-            prediction = _kernels.predict(local, self.indices)
+            prediction = autograd.predict(local, self.indices)
             listed = weighted_cost(prediction, self.values, self.weights, self.background)
         else:  # threads keep private gradients of all modes but the layout's, so that is the longest
-            listed = _kernels.cost(local, self.layout(self.shape.index(max(self.shape))))
+            listed = autograd.cost(local, self.layout(self.shape.index(max(self.shape))))
         total = self.shards.leave(listed)
         if self.background:
             total = total + self.background_cost(factors)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import functional
-from .._base import check_flag, check_mode, check_number
+from .._base.arguments import check_flag, check_mode, check_number
 from ._cp import CP
 
 

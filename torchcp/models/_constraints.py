@@ -4,8 +4,9 @@ import numbers
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
-from .._base import check_flag, check_mode, warn
-from ..data import mode_number
+from .._base.arguments import check_flag, check_mode
+from .._base.warnings import warn
+from ..data._labels import mode_number
 
 Nonnegative = bool | Sequence[int | str]  # all modes or none, or some by number or name
 

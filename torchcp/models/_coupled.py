@@ -6,14 +6,17 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .._base import check_count, check_memory, check_number, check_shape
-from ..data import Labels, Observations, aligned_tables
-from ..losses import WeightedLSLoss
+from .._base.arguments import check_count, check_number, check_shape
+from .._base.memory import check_memory
+from ..data._coupling import aligned_tables
+from ..data._labels import Labels
+from ..data._observations import Observations
+from ..losses._squared import WeightedLSLoss
 from ._constraints import Nonnegative, checked_nonnegative
 from ._cp import CP
 from ._fitted_loss import loss_note, note_loss
-from ._open import Factorised
 from ._parts import clip_to_bounds, is_bounded
+from ._plain import Factorised
 from ._sharing import Sharing
 
 

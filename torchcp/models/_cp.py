@@ -7,23 +7,17 @@ import torch
 from torch import Tensor, nn
 
 from .. import functional
-from .._base import (
-    as_floats,
-    as_indices,
-    check_count,
-    check_flag,
-    check_memory,
-    check_range,
-    check_shape,
-    require,
-    without_gradients,
-)
-from .._kernels import checked, traced
-from ..data import Labels
-from ..losses import WeightedLSLoss
+from .._base.arguments import as_floats, as_indices, check_count, check_flag, check_range, check_shape
+from .._base.memory import check_memory
+from .._base.modules import without_gradients
+from .._base.samples import require
+from .._kernels.bounds import checked
+from .._kernels.dispatch import traced
+from ..data._labels import Labels
+from ..losses._squared import WeightedLSLoss
 from ._constraints import Nonnegative, checked_nonnegative
-from ._open import Factorised, asked, own_forward
 from ._parts import bias_parameters, clip_to_bounds, is_bounded, kernel_factors, zeroed
+from ._plain import Factorised, asked, own_forward
 
 
 class Refinement(Protocol):
@@ -208,3 +202,12 @@ class CP(Factorised):
         """Give all parameters but the factors their neutral values."""
         for bias in bias_parameters(self):
             nn.init.zeros_(bias)
+
+
+def blank_like(model: CP, shape: Sequence[int], rank: int, dtype: torch.dtype | None = None) -> CP:
+    """A `CP` of zeros with the model's biases, bounds and device, and by default its dtype."""
+    like = model.factors[0]
+    blank = CP(
+        shape, rank, bias=model.bias, nonnegative=model.nonnegative, device="meta", dtype=dtype or like.dtype
+    )
+    return zeroed(blank, like.device)

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import nn
 
-from .._base import check_number
-from ..losses import SmoothedL1Loss
+from .._base.arguments import check_number
+from ..losses._robust import SmoothedL1Loss
 from ._constraints import Nonnegative
 from ._cp import CP
 

@@ -5,8 +5,8 @@ from typing import Any
 
 from torch import nn
 
-from ..losses import described_loss
-from ._open import core_of, innermost
+from ..losses._described import described_loss
+from ._plain import core_of, innermost
 
 _NOTE = "_torchcp_fit"
 

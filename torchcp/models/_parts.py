@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from ..data import Labels
+from ..data._labels import Labels
 from ._constraints import checked_nonnegative
-from ._open import Factorised
+from ._plain import Factorised
 
 if TYPE_CHECKING:
     from ._coupled import CoupledCP

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor, nn
 
-from ..data import mode_number
+from ..data._labels import mode_number
 from ._cgtf import CGTF
 from ._constraints import checked_nonnegative
 from ._cp import CP

@@ -6,8 +6,9 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from .._base import check_choice, check_number
-from .._problem import Problem, RowSystems
+from .._base.arguments import check_choice, check_number
+from .._problem.problem import Problem
+from .._problem.rows import RowSystems
 from ..objective import Objective
 from . import _admm_printed
 from ._base import StopReason

@@ -8,9 +8,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._kernels import entry_slopes
-from .._problem import CoupledProblem, Problem
-from ..losses import Squares, cross_gram
+from .._kernels.reference import entry_slopes
+from .._problem.coupled import CoupledProblem
+from .._problem.problem import Problem
+from ..losses._squares import Squares, cross_gram
 
 Splits = dict[str, dict[int, Tensor]]
 Pairs = list[tuple[Tensor, Tensor]]

@@ -4,9 +4,10 @@ import math
 
 import torch
 
-from .._base import widest
-from .._problem import CoupledProblem, Problem
-from ..models import rescale
+from .._base.precision import widest
+from .._problem.coupled import CoupledProblem
+from .._problem.problem import Problem
+from ..models._parts import rescale
 
 _LEAST_SHARE = 1e-8
 

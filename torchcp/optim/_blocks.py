@@ -7,9 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base import FitWarning, check_flag, check_number, rewiring, warn, wide, widest
-from .._problem import CoupledProblem, Problem, RowSystems
-from ..losses import MajorisedLoss, is_builtin
+from .._base.arguments import check_flag, check_number
+from .._base.modules import rewiring
+from .._base.precision import wide, widest
+from .._base.warnings import FitWarning, warn
+from .._problem.coupled import CoupledProblem
+from .._problem.problem import Problem
+from .._problem.rows import RowSystems
+from ..losses._base import MajorisedLoss, is_builtin
 from ..objective import Objective, problem_of
 from ._balance import balance
 from ._base import Solver, StopReason

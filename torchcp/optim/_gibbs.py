@@ -3,14 +3,17 @@
 import math
 from typing import Any
 
-from .._base import check_count
-from .._problem import CoupledProblem, Problem
-from ..losses import RobustLoss, WeightedLSLoss
-from ..models import model_copy
+from .._base.arguments import check_count
+from .._problem.coupled import CoupledProblem
+from .._problem.problem import Problem
+from ..losses._robust import RobustLoss
+from ..losses._squared import WeightedLSLoss
+from ..models._parts import model_copy
 from ..objective import Objective
 from ._base import StopReason
 from ._blocks import SweepSolver, serving_solver
-from ._sampling import Chain, RatingChain
+from ._sampling.chain import Chain
+from ._sampling.ratings import RatingChain
 
 _BURN_IN = 60
 

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base import widened, without_autocast
+from .._base.precision import widened
+from .._base.samples import without_autocast
 
 _MOMENTUM, _MEMORY = 0.9, 0.99  # the decay of the mean gradient, and of the mean of its square
 _QUINTIC, _ROUNDS = (3.4445, -4.775, 2.0315), 5  # brings every singular value near 1

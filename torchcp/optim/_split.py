@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._problem import Systems, add_diagonal
-from ..losses import GraphSquares
+from .._problem.rows import Systems, add_diagonal
+from ..losses._squares import GraphSquares
 
 
 @dataclass

@@ -1,7 +1,8 @@
 """Recommendations from a fitted model: top-k lists, their scores and splits, and new users or items."""
 
-from .._lists import RankingScores, evaluate, score_rankings, similar, top_k
-from ._fold_in import fold_in
+from .._factors.folding.fold_in import fold_in
+from .._lists.scores import RankingScores, evaluate, score_rankings
+from .._lists.search import similar, top_k
 from ._splits import split_by_time, split_per_user
 
 __all__ = [

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base import check_count, check_number, checked_times
-from .._lists import Mode, check_observations, mode_of
-from ..data import Observations, cell_keys, count_distinct
+from .._base.arguments import check_count, check_number
+from .._base.times import checked_times
+from .._lists.ids import Mode, check_observations, mode_of
+from ..data._checks import cell_keys, count_distinct
+from ..data._observations import Observations
 
 
 def split_per_user(

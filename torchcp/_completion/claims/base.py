@@ -10,7 +10,7 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from ...data import Observations
+from ...data._observations import Observations
 
 # From cells and values to the nearest values that those cells can hold.
 Allowed = Callable[[Tensor, Tensor], Tensor]

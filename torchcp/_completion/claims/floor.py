@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...data import Observations
+from ...data._observations import Observations
 from .base import Allowed, Claim, Fills, fiber_numbers, is_dense, unfolded
 from .relations import Relations
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...data import Observations
+from ...data._observations import Observations
 from ..series import Series
 from .base import Allowed, Claim, Fills
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._validation import keys_of, located
 from ..bounds import Bounds
+from ..validation.fibers import keys_of, located
 from .base import Fills
 from .meters import rising
 

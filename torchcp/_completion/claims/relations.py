@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...data import Observations
+from ...data._observations import Observations
 from .base import Allowed, Claim, Fills, fiber_numbers, is_dense, unfolded
 from .regression import EXACT, Scales, exact_relations
 

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._kernels import backend, size_of
+from ..._kernels.dispatch import backend, size_of
 
 _LONGEST_MATRIX = 512  # beyond this length an FFT is faster than a matrix product
 

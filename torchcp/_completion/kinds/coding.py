@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._validation import GapKinds
-from ...data import Observations
+from ...data._observations import Observations
+from ..validation.gaps import GapKinds
 from .forms import Number
 
 _AT_ONCE = 2**14  # cells of a category, each of which has a probability for every level

@@ -9,8 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._base import CHUNK, check_choice
-from ...data import Observations, listed, match
+from ..._base.arguments import check_choice
+from ..._base.scale import CHUNK
+from ...data._columns import listed
+from ...data._matching import match
+from ...data._observations import Observations
 from ..series import Series
 from .angles import are_punctual, goes_round
 from .coding import Coding

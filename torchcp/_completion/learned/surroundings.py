@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...models import neighbours
-from ..field import Field
+from ..._layer.neighbours import neighbours
+from ..field.field import Field
 
 _LAGS = (-1, 1, -2, 2, -3, 3)
 _SHORTEST = 5  # of a mode that is read as ordered

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...optim import muon_step
+from ...optim._muon import muon_step
 
 Weights = dict[str, Tensor]
 

@@ -9,14 +9,17 @@ from typing import ClassVar, Self, TypeVar
 import torch
 from torch import Tensor
 
-from ..._validation import Survey, held_like_gaps, subset
-from ...data import Observations, Tracks
-from ...fitting import Bar
-from ..field import Timeline
-from ..kinds import Coding
+from ..._training.hashes import subset
+from ..._training.progress import Bar
+from ...data._columns import Tracks
+from ...data._observations import Observations
+from ..field.timed import Timeline
+from ..kinds.coding import Coding
 from ..options import Options
 from ..predictors import Predictor
 from ..units import Units
+from ..validation.gaps import Survey
+from ..validation.shaped import held_like_gaps
 
 M = TypeVar("M", bound="Member")
 

@@ -6,23 +6,19 @@ from collections.abc import Collection, Iterator
 
 import torch
 
-from ..._problem import Problem
-from ...data import Observations
-from ...fitting import (
-    FitOptions,
-    blank_model,
-    finish,
-    free_parameters,
-    generator,
-    interpolate_rows,
-    polish,
-    prepare,
-    random_start,
-    relative_residual,
-    search_start,
-    sweeps_within,
-)
-from ...models import CP, bias_parameters, kernel_factors
+from ..._factors.auto import search_start
+from ..._factors.finish import interpolate_rows
+from ..._factors.options import FitOptions
+from ..._factors.prepare import generator
+from ..._factors.rank import blank_model
+from ..._factors.scales import free_parameters, relative_residual, sweeps_within
+from ..._factors.solvers import polish
+from ..._factors.starts import random_start
+from ..._factors.steps import finish, prepare
+from ..._problem.problem import Problem
+from ...data._observations import Observations
+from ...models._cp import CP
+from ...models._parts import bias_parameters, kernel_factors
 from ..options import Options
 from ..predictors import Factors
 from .base import Known, Member

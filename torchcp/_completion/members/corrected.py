@@ -6,9 +6,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ...models import neighbours
-from ..field import Field
-from ..learned import Correction, Inputs, Surroundings
+from ..._layer.neighbours import neighbours
+from ..field.field import Field
+from ..learned.correction import Correction
+from ..learned.surroundings import Inputs, Surroundings
 from ..predictors import Table
 from .base import Known, Member
 from .fields import Kriged

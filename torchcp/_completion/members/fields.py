@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from ...functional import to_dense
-from ..field import Field, FoldedField, Lines, LogField, Setting
+from ..field.field import Field, Setting
+from ..field.logarithmic import LogField
+from ..field.timed import FoldedField, Lines
 from ..predictors import Factors, Table
 from ..units import along
 from .base import Known, Member

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ..learned import SimilarRows
+from ..learned.similar import SimilarRows
 from ..predictors import Table
 from ..units import along
 from .base import Known, Member

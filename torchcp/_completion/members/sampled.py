@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
-from ...data import Observations
-from ...fitting import interpolate_rows
-from ..field import affordable
+from ..._factors.finish import interpolate_rows
+from ...data._observations import Observations
+from ..field.field import affordable
 from ..predictors import Factors
 from ..sampler import Posterior, Sampler, first_rank, highest_rank
 from ..structure import Structure, infer_structure, row_correlation

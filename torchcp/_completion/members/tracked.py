@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from ...functional import to_dense
-from ..field import Field, Lines, Setting, Timeline
+from ..field.field import Field, Setting
+from ..field.timed import Lines, Timeline
 from ..series import Series
 from .base import Known
 from .fields import Dense, trusted

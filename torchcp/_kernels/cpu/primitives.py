@@ -14,7 +14,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..._base import check_range
+from ..._base.arguments import check_range
 from ..layout import Layout, SharedSystem, padded_width
 from ..reference import damping
 from . import biased, conjugate, solve

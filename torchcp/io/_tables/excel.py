@@ -12,8 +12,9 @@ from typing import Any
 
 import pandas as pd
 
-from ...data import spellings
-from ...data._tables import Patch, evident_mark
+from ..._tables.numerals import evident_mark
+from ..._tables.patch import Patch
+from ...data._matching import spellings
 from .._contents import ReadError
 from .._files import check_ratio, optional, reading, suffix_of, weigh
 from .._text.decoding import Text

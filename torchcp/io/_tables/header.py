@@ -6,16 +6,10 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
-from ...data import is_missing
-from ...data._tables import (
-    FOOTER_ROWS,
-    count_footer,
-    evident_mark,
-    is_number,
-    mostly_numbers,
-    plain_name,
-    plain_number,
-)
+from ..._tables.footer import FOOTER_ROWS, count_footer
+from ..._tables.names import plain_name
+from ..._tables.numerals import evident_mark, is_number, mostly_numbers, plain_number
+from ...data._sentinels import is_missing
 from .._contents import MAX_COLUMNS, Options, ReadError
 from .._text.decoding import Text
 from .._text.fields import SPACES, Fields, Record, records, sample

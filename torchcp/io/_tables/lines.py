@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ...data._tables import Patch, mostly_numbers
+from ..._tables.numerals import mostly_numbers
+from ..._tables.patch import Patch
 from .._files import atomic_text
 from .._text.fields import SPACES
 from .header import Header

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from ...data._tables import FrameTable
+from ..._tables.table import FrameTable
 from .._contents import Options, ReadError
 from .._files import suffix_of
 from .._text.decoding import Text, read_text

@@ -10,7 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from ...data._tables import FrameTable, Patch, free_name, from_arrow, patched, to_arrow
+from ..._tables.patch import Patch, free_name, from_arrow, patched, to_arrow
+from ..._tables.table import FrameTable
 from .._files import atomic, reading, suffix_of, weigh
 from .source import PARQUET, FileTable
 

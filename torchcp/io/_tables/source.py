@@ -5,7 +5,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from ...data._tables import Patch, Table
+from ..._tables.patch import Patch
+from ..._tables.table import Table
 from .._contents import ReadError, ReadWarning
 
 EXCEL = (".xlsx", ".xlsm")

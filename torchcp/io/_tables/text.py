@@ -12,7 +12,8 @@ import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from ...data._tables import Patch, evident_mark, free_name, patched, plain_number
+from ..._tables.numerals import evident_mark, plain_number
+from ..._tables.patch import Patch, free_name, patched
 from .._files import suffix_of
 from .._text.fields import SPACES, factorized
 from .header import Header

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ..._base import MAX_MODE_SIZE
+from ..._base.arguments import MAX_MODE_SIZE
 from .._contents import Contents, Options, ReadError
 from .._files import reading, weigh
 from .._text.decoding import Text, read_text

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._base import MAX_ORDER
+from ..._base.arguments import MAX_ORDER
 from .._contents import Contents, Options, ReadError
 from .._files import weigh
 

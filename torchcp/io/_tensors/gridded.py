@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._base import warn
-from ...data import Encoding, Labels
+from ..._base.warnings import warn
+from ...data._encoding import Encoding
+from ...data._labels import Labels
 from .._contents import Contents, Options, ReadError, ReadWarning
 from .._files import optional, reading, suffix_of, weigh
 from . import hdf5, netcdf

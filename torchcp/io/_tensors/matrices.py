@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ...data import Labels, is_missing
-from ...data._tables import BadNumber, evident_mark, is_number, natural_order, parse_numbers
+from ..._tables.numerals import BadNumber, evident_mark, is_number, parse_numbers
+from ..._tables.ordering import natural_order
+from ...data._labels import Labels
+from ...data._sentinels import is_missing
 from .._contents import MAX_COLUMNS, Contents, Options, ReadError
 from .._files import MATRICES, suffix_of
 from .._tables.header import find_delimiter, usual_width

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._base import MAX_CELLS, MAX_MODE_SIZE, MAX_ORDER
-from ...data._tables import BadNumber, is_number, parse_numbers, side_by_side
+from ..._base.arguments import MAX_CELLS, MAX_MODE_SIZE, MAX_ORDER
+from ..._tables.numerals import BadNumber, is_number, parse_numbers
+from ..._tables.table import side_by_side
 from .._contents import MAX_COLUMNS, Contents, Options, ReadError
 from .._text.decoding import Text
 from .._text.fields import SPACES, Fields

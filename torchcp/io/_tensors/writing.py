@@ -13,8 +13,9 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from ...data import Encoding, Labels
-from ...data._tables import Fill, free_name
+from ..._tables.patch import Fill, free_name
+from ...data._encoding import Encoding
+from ...data._labels import Labels
 from .._contents import Contents
 from .._files import atomic, check_room, optional, suffix_of
 from . import hdf5

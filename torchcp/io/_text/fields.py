@@ -18,8 +18,9 @@ import pyarrow.compute as pc
 import pyarrow.csv
 from numpy.typing import NDArray
 
-from ...data import MISSING_WORDS
-from ...data._tables import BadNumber, evident_mark, parse_numbers, side_by_side
+from ..._tables.numerals import BadNumber, evident_mark, parse_numbers
+from ..._tables.table import side_by_side
+from ...data._sentinels import MISSING_WORDS
 from .._contents import MAX_LINE_BYTES, Options, ReadError
 from .._files import check_ratio, weigh
 from .decoding import Text

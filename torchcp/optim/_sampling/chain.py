@@ -7,9 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._base import wide
-from ..._problem import Block, Problem, RowSystems
-from ...losses import RobustLoss
+from ..._base.precision import wide
+from ..._problem.block import Block
+from ..._problem.problem import Problem
+from ..._problem.rows import RowSystems
+from ...losses._robust import RobustLoss
 from .noise import Noise
 from .streams import Streams
 from .wishart import WishartHyperprior

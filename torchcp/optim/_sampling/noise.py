@@ -7,11 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._base import wide
-from ..._kernels import Layout
-from ..._problem import Block, DataTerm, Entries
-from ...losses import WeightedLSLoss
-from ...models import CP, kernel_factors
+from ..._base.precision import wide
+from ..._kernels.layout import Layout
+from ..._problem.block import Block
+from ..._problem.entries import Entries
+from ..._problem.terms import DataTerm
+from ...losses._squared import WeightedLSLoss
+from ...models._cp import CP
+from ...models._parts import kernel_factors
 from .streams import Streams
 
 _STRENGTHS = 2.0 ** np.arange(0, 9)  # shapes of the gamma prior on the slices' precisions

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...losses import cross_gram
+from ...losses._squares import cross_gram
 
 _DAMPING = 1e-4  # for components that repeat others, as they must where the rank exceeds a mode's size
 

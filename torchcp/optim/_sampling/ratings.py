@@ -7,8 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._problem import Block, Problem, RowPrior, RowSystems, biased_rows, set_rows
-from ...models import CP, bias_parameters
+from ..._problem.block import Block, biased_rows, set_rows
+from ..._problem.prior import RowPrior
+from ..._problem.problem import Problem
+from ..._problem.rows import RowSystems
+from ...models._cp import CP
+from ...models._parts import bias_parameters
 from .chain import Chain
 from .projection import move_towards
 from .regression import RegressionHyperprior

@@ -8,7 +8,7 @@ import scipy
 import torch
 from torch import Tensor
 
-from ...losses import cross_gram
+from ...losses._squares import cross_gram
 from .streams import Streams
 
 _FIRST_SHRINKAGE = 20.0  # with which a group of covariates explains a twentieth of the rows' variance

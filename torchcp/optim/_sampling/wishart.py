@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._base import wide, widest
-from ..._problem import Block, RowPrior, neighbour_sums
+from ..._base.precision import wide, widest
+from ..._problem.block import Block, neighbour_sums
+from ..._problem.prior import RowPrior
 from .streams import Streams
 
 _CORRELATIONS = np.array([0, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 0.99, 0.997])

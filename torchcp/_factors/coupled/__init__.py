@@ -1,0 +1,1 @@
+"""The steps around the solver of a coupled fit."""

@@ -1,0 +1,146 @@
+"""From the user's choices to a coupled problem that is ready for a solver."""
+
+import copy
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from ..._base.arguments import check_choice
+from ..._base.warnings import DataWarning, warn
+from ..._problem.coupled import (
+    CoupledProblem,
+    by_table,
+    graphs_by_mode,
+    losses_by_table,
+    modes_of,
+    with_shape,
+)
+from ..._problem.problem import Problem
+from ..._training.holdout import validation_split
+from ...data._coupling import aligned_tables, aligned_with
+from ...data._observations import Observations
+from ...models._coupled import CoupledCP
+from ...models._parts import model_copy
+from ...models._sharing import Sharing
+from ..advice import describe_slices
+from ..auto import adopt
+from ..options import FitOptions, checked_choices, listed_modes
+from ..prepare import generator, prepare_plain, solver_context
+from ..scales import is_thin
+from ..solvers import make_solver, polish
+from ..tuning import with_power
+from .finish import is_smooth, unknown_to_all
+from .start import anchored, copied, draw_factors
+from .weights import SWEEPS, TableWeights
+
+_COUPLINGS = (0.01, 0.1, 1.0)  # factors on mu
+# Shares of the held-out loss: what a stronger graph may cost, and what another table's start must gain.
+_HARMLESS, _CLEARLY = 0.001, 0.1
+_SPARING_POWER = 0.5  # the `ridge_power` of a table with empty slices
+
+
+def prepare_coupled(
+    model: CoupledCP, data: Mapping[str, Observations], options: FitOptions
+) -> CoupledProblem:
+    """Each table is first fitted alone, which gives its penalties and a start."""
+    init, seed = options.init, options.seed
+    check_choice(init, "for a CoupledCP, init", ("auto", "random", "keep"))
+    if options.features:
+        raise ValueError("a CoupledCP takes no features; couple them as one more table")
+    scout, losses = model_copy(model), losses_by_table(model, options.loss)
+    tables, _, scout.labels = aligned_tables(data, model.shape, model.labels)
+    graphs, ridges = graphs_by_mode(scout, options.graphs), by_table(model, options.ridge, "auto")
+    held = {} if options.validation is None else held_by_table(scout, next(iter(tables)), options.validation)
+
+    def fitted_alone(name: str) -> Problem:
+        part = copy.deepcopy(Sharing(scout).plain_part(name))
+        given = FitOptions(
+            loss=losses[name],
+            ridge=ridges[name],
+            smooth=modes_of(model, name, listed_modes(options.smooth, "smooth")),
+            l1=modes_of(model, name, listed_modes(options.l1, "l1")),
+            validation=held.get(name),
+            seed=seed,
+            distributed=options.distributed,
+            advise=False,
+        )
+        fitted = prepare_plain(part, tables[name], checked_choices(part, tables[name], given))
+        return _sparing_empty_slices(fitted) if ridges[name] == "auto" else fitted
+
+    alone = {name: fitted_alone(name) for name in tables}
+    with solver_context(model.factors[0].device):
+        losses, random = {name: each.loss for name, each in alone.items()}, generator(seed)
+        settings = {name: each.settings() | {"coupling": _COUPLINGS[0]} for name, each in alone.items()}
+        problem = CoupledProblem(scout, tables, losses, graphs, settings, distributed=options.distributed)
+        if options.solver is not None:
+            make_solver(options.solver, problem)
+        _advise(problem)
+        starts = [copied(problem)] if init == "keep" else [anchored(problem, t, alone, random) for t in alone]
+        costs = list(map(TableWeights(alone, ridges).settle, starts))
+        problem = _chosen(starts, costs, held.get(next(iter(tables))), seed)
+        if init == "random":
+            draw_factors(problem, random)
+        Sharing(model).expect_graphs(graphs)
+        if init != "keep":
+            adopt(model, problem.model)
+        model.labels = scout.labels
+        return problem.variant(model)
+
+
+def _sparing_empty_slices(alone: Problem) -> Problem:
+    """A ridge that stands up to a table's entries would crush the rows that only other tables know."""
+    whole = all(alone.entries.counts(mode).all() for mode in range(len(alone.model.shape)))
+    return alone if whole or alone.penalty.ridge_power else with_power(alone, _SPARING_POWER)
+
+
+def held_by_table(model: CoupledCP, first: str, validation: Any) -> dict[str, Observations]:
+    """The validation entries under the model's labels. Those without a table's name are of the `first`."""
+    given = validation if isinstance(validation, Mapping) else {first: validation}
+    table = Sharing(model).table
+    return {
+        name: aligned_with(name, each, model.shape[table(name)], model.labels) for name, each in given.items()
+    }
+
+
+def _chosen(
+    starts: list[CoupledProblem], costs: list[float], held: Observations | None, seed: int
+) -> CoupledProblem:
+    """The likeliest of the starts, with the graphs' coupling set.
+
+    Real tables and graphs share their factors only roughly, so the likelihood makes too much of them. Where
+    the first table cannot outweigh them, its held-out entries decide.
+    """
+    name, first = next(iter(starts[0].tables.items()))
+    train, held = first, None if held is None else with_shape(held, first.model.shape)
+    if starts[0].graphs or is_thin(first):
+        train, held = validation_split(first, held, seed)
+    if held is None:
+        return _coupled_by(starts[costs.index(min(costs))], 1.0)
+    scored, errors = first.variant(graphs=False).variant(data=held), {}
+    for place, start in enumerate(starts):
+        trial = copied(start)
+        trial.tables[name] = trial.tables[name].variant(data=train.data)
+        for coupling in _COUPLINGS if trial.graphs else [1.0]:
+            polish(_coupled_by(trial, coupling), 3 * SWEEPS)
+            error = float(scored.data_term.value(trial.tables[name].model))
+            errors[place, -coupling] = error + _CLEARLY * abs(error) * (place > 0)
+    least = min(errors.values())
+    place, negated = min(choice for choice in errors if not errors[choice] > least + _HARMLESS * abs(least))
+    return _coupled_by(starts[place], -negated)
+
+
+def _coupled_by(problem: CoupledProblem, coupling: float) -> CoupledProblem:
+    for table in problem.tables.values():
+        table.penalty = dataclasses.replace(table.penalty, coupling=coupling)
+    return problem
+
+
+def _advise(problem: CoupledProblem) -> None:
+    for mode in range(len(problem.model.modes)):
+        if (empty := unknown_to_all(problem, mode)).any() and not is_smooth(problem, mode):
+            name, place = problem.sharing.owner(mode)
+            warn(
+                f"in table {name!r}, {describe_slices(problem.data[name], place, empty)}. No other table has "
+                "them either, so they are predicted as the mode's average slice",
+                DataWarning,
+            )

@@ -1,0 +1,1 @@
+"""Fold-in: rows for new slices of a fitted model."""

@@ -1,0 +1,171 @@
+"""An objective estimated from a batch of its entries, and Adam in the units of the problem."""
+
+import math
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+from torch.optim import Adam, Optimizer, SparseAdam
+
+from .._base.precision import widest
+from .._base.shards import Shards
+from .._kernels import autograd
+from .._kernels.reference import weighted_cost
+from .._problem.penalty import Penalty
+from .._problem.problem import Problem
+from .._problem.softmax import Cubes, SoftmaxTerm, masses_of
+from ..functional import lookups
+from ..losses._base import summed_loss
+from ..losses._hooks import listed_weights
+from ..losses._squares import Squares
+from ..models._parts import bias_parameters, kernel_factors
+from ..models._plain import as_entries
+from .probe import Probe
+from .scales import data_size, sweepable
+
+Entries = tuple[Tensor, Tensor, Tensor | None]  # indices, values and weights
+
+_EPS = 1e-8  # Adam's usual one, for a loss and parameters of size 1
+
+
+class _QuickPenalty(Penalty):
+    """Sums a plain ridge in the model's dtype: in float64 it would cost more than the batch does."""
+
+    def sizes(self, mode: int, columns: Tensor, row_weights: Tensor | None = None) -> Tensor:
+        if row_weights is not None or mode in self.smooth:
+            return super().sizes(mode, columns, row_weights)
+        return columns.flatten().dot(columns.flatten())
+
+
+def estimate(problem: Problem, batch: Entries, batches: float) -> Tensor:
+    """A number whose mean, over `batches` batches that hold each entry once, is the objective."""
+    model, squares = problem.core, problem.entries.squares
+    if isinstance(data_term := problem.data_term, SoftmaxTerm):
+        return _softmax_estimate(problem, data_term, batch, batches) / problem.divisor
+    listed = _listed(problem, batch)
+    if model is not None and model.sparse and not problem.penalty.decay:
+        total = batches * (listed + _shared_penalty(problem, batch))
+    else:
+        quick = problem.variant(penalty=_QuickPenalty(**vars(problem.penalty)))
+        total = batches * listed + sum(term.value(model) for term in quick.regularisers)
+    if squares.background:
+        total = total + squares.background_cost(kernel_factors(model))
+    return total / problem.divisor
+
+
+def _softmax_estimate(problem: Problem, term: SoftmaxTerm, batch: Entries, batches: float) -> Tensor:
+    indices, masses = batch[0].long(), masses_of(*batch[1:]).to(problem.entries.squares.values.dtype)
+    total = (
+        term.cost(problem.model, indices, masses, term.draws.next()) * batches
+        if len(masses)
+        else _zero(problem)
+    )
+    for each in problem.regularisers:
+        total = total + (
+            batches * each.cost(indices, masses) if isinstance(each, Cubes) else each.value(problem.core)
+        )
+    return total
+
+
+def _zero(problem: Problem) -> Tensor:
+    """The loss of an empty batch, which not every network takes."""
+    return torch.stack([0 * parameter.sum() for parameter in problem.trainable()]).sum()
+
+
+def _listed(problem: Problem, batch: Entries) -> Tensor:
+    """The loss summed over the batch, less the background of its cells."""
+    model, squares = problem.model, problem.entries.squares
+    indices, values, weights = batch
+    values = values.to(squares.values.dtype)
+    weights = listed_weights(problem.loss, None if weights is None else weights.to(values.dtype))
+    if (is_open := problem.openness) and len(values) == 0:
+        return _zero(problem)
+    plain = not is_open and problem.data_term.is_least_squares and not (model.bias or model.sparse)
+    if plain and values.is_cpu and sum(model.shape) <= len(values):
+        # With so few rows, sorting by the shortest mode costs less than the pass that it saves.
+        own = Squares(indices, values, weights, model.shape, squares.shards, squares.background)
+        return autograd.cost(list(model.factors), own.layout(model.shape.index(min(model.shape))))
+    output = as_entries(model(indices), len(values)).to(values.dtype)
+    if squares.background:
+        return weighted_cost(output, values, weights, squares.background)
+    return summed_loss(problem.loss, output, values, weights)
+
+
+def check_sparse(problem: Problem) -> None:
+    """Refuse what would make the gradients of a sparse model dense."""
+    if problem.graphs or problem.penalty.smooth or problem.entries.squares.background:
+        raise ValueError(
+            "graphs, smooth and ImplicitLoss reach every row in every step, so gradients cannot be sparse; "
+            "build the model with sparse=False"
+        )
+
+
+def _shared_penalty(problem: Problem, batch: Entries) -> Tensor | float:
+    """The batch's part of the penalty, if the entries of a slice share that of its row evenly."""
+    model, penalty, (indices, _, weights) = problem.core, problem.penalty, batch
+    modes = range(len(model.shape))
+    if not any(penalty.strength(mode) or penalty.bias_strength(mode) for mode in modes):
+        return 0.0
+    factors = lookups(list(model.factors), indices, model.sparse)
+    biases = None if model.biases is None else lookups(list(model.biases), indices, model.sparse)
+    total: Tensor | float = 0.0
+    for mode, rows in zip(modes, indices.unbind(1)):
+        centred = factors[mode] - 1 if mode in penalty.context else factors[mode]
+        costs = penalty.strength(mode) * centred.square().sum(1)
+        if (row_weights := penalty.row_weights(mode, problem.entries.counts)) is not None:
+            costs = costs * row_weights[rows, 0]
+        if biases is not None:
+            costs = costs + penalty.bias_strength(mode) * biases[mode].square()
+        shares = costs / problem.entries.counts(mode)[rows].clamp(min=1)
+        total = total + (shares if weights is None else shares * (weights > 0)).sum() / 2
+    return total
+
+
+def average_gradients(parameters: Iterable[Tensor], shards: Shards) -> None:
+    """Replace each gradient by its mean over the ranks. Sparse ones stay sparse."""
+    for parameter in parameters if shards.active else ():
+        if (gradient := parameter.grad) is not None:
+            summed = shards.sum_sparse(gradient) if gradient.is_sparse else shards.sum(gradient)
+            parameter.grad = summed / shards.processes
+
+
+def densify_gradients(parameters: Iterable[Tensor]) -> None:
+    """For Adam, which takes no sparse ones, where a network has sparse embeddings beside other layers."""
+    for parameter in parameters:
+        if parameter.grad is not None and parameter.grad.is_sparse:
+            parameter.grad = parameter.grad.to_dense()
+
+
+@torch.no_grad()
+def relative_adam(problem: Problem, rate: float, *, sparse: bool, fused: bool) -> Optimizer:
+    """Adam with steps of `rate` times each parameter's size, which the scale of the data cannot upset."""
+    if problem.openness:
+        probe = Probe(problem)
+        sizes, cost = probe.sizes(), probe.cost
+    else:
+        sizes, cost = _factor_sizes(problem)
+    cost *= problem.entries.count / problem.divisor  # which sets the scale of the gradients
+    groups = [
+        {"params": [parameter], "lr": rate * size, "eps": _EPS * cost / size, "size": size}
+        for parameter, size in sizes.items()
+    ]
+    if not sparse:
+        return Adam(groups, fused=fused)
+    if len(problem.model.sparse) < len(problem.model.shape):
+        raise ValueError(
+            'solver="adam" needs all gradients sparse or none; build the model with sparse=True, '
+            "or pass an optimizer that takes both, such as torch.optim.Adagrad"
+        )
+    return SparseAdam(groups)
+
+
+def _factor_sizes(problem: Problem) -> tuple[dict[Tensor, float], float]:
+    """The size of each parameter of a plain model, and the cost of a miss as large as the data."""
+    output_size = data_size(sweepable(problem))
+    biases, sizes = set(bias_parameters(problem.model)), {}
+    zero = problem.entries.squares.values.new_zeros(1)
+    cost = abs(float(summed_loss(problem.loss, zero + output_size, zero, None)))
+    for parameter in problem.trainable():
+        size = float(parameter.norm(dtype=widest(parameter))) / parameter.numel() ** 0.5
+        sizes[parameter] = output_size if parameter in biases else size or 1.0
+    return sizes, cost if 0 < cost < math.inf else 1.0

@@ -1,0 +1,259 @@
+"""The choice of the rank, and of biases, from the training entries alone."""
+
+import copy
+import functools
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .._base.arguments import check_choice, check_count, check_flag
+from .._base.precision import wide
+from .._kernels.autograd import predict
+from .._problem.checks import check_data
+from .._problem.problem import Problem
+from .._training.holdout import lost_fibers, validation_split
+from .._training.progress import Bar, progress_bar
+from ..data._graph import Graph
+from ..data._observations import Observations
+from ..losses._robust import CauchyLoss, RobustLoss
+from ..losses._squared import WeightedLSLoss
+from ..models import from_description
+from ..models._constraints import Nonnegative, checked_nonnegative
+from ..models._cp import CP
+from ..models._parts import kernel_factors
+from . import advice
+from .auto import auto_start
+from .options import Smooth, smoothness
+from .prepare import generator, solver_context
+from .scales import data_size, free_parameters
+from .solvers import polish
+from .tuning import Hyperparameters, Tuner, first_smoothness, predictable, scaling, tune
+
+MAX_RANK = 64
+_LEAST_GAIN, _LEAST_ESTIMATED_GAIN = 0.03, 0.1  # of the cost, for a larger model: held out, and without that
+_LUCK = 3  # standard errors to beat a clear model by, since one of many rivals wins by luck
+_MOST_PARAMETERS = 0.6  # for each entry, without held-out ones; beyond it the estimate of the error is wild
+_FLOAT32_SIZES = 1e-10, 1e10  # whose squares and their sums float32 still holds
+_LEAST_TO_HOLD_OUT = 300  # with fewer entries, generalised cross-validation stands in
+
+
+@dataclass(frozen=True)
+class RankSelection:
+    """The error at each rank that was tried, and the lowest rank that is about as good as the best.
+
+    Attributes:
+        errors: The root mean square error on held-out entries, or the mean absolute one for robust
+            fits and for held-out fibers, where a few large errors would drown the rest.
+        bias: Whether the models have biases.
+        fibers: The mode along which whole fibers were held out, or None for single entries.
+
+    Examples:
+        >>> from torchcp import synthetic
+        >>> selection = select_rank(synthetic.random_problem((12, 12, 12), 2, missing=0.5).data)
+        >>> selection.rank in selection.ranks
+        True
+    """
+
+    rank: int
+    ranks: list[int]
+    errors: list[float]
+    bias: bool
+    fibers: int | None
+
+
+def select_rank(
+    data: Observations,
+    *,
+    max_rank: int = MAX_RANK,
+    robust: bool = False,
+    bias: bool | Literal["auto"] = False,
+    nonnegative: Nonnegative = False,
+    graphs: Mapping[int, Graph] | None = None,
+    smooth: Smooth = None,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> RankSelection:
+    """Fit growing ranks, each with its own ridge, until the error on held-out entries stops falling.
+
+    A tenth of the data is held out: whole fibers if that is how most of the data is missing.
+
+    Examples:
+        >>> from torchcp import synthetic
+        >>> select_rank(synthetic.random_problem((20, 20, 20), rank=2, missing=0.5).data).rank
+        2
+    """
+    return rank_selection(
+        data,
+        robust=robust,
+        bias=bias,
+        nonnegative=nonnegative,
+        graphs=graphs,
+        smooth=smooth,
+        seed=seed,
+        max_rank=check_count(max_rank, "max_rank"),
+        progress=progress,
+    )
+
+
+def rank_selection(
+    data: Observations,
+    *,
+    robust: bool,
+    bias: bool | Literal["auto"],
+    nonnegative: Nonnegative,
+    graphs: Mapping[int, Graph] | None,
+    smooth: Smooth,
+    seed: int,
+    max_rank: int = MAX_RANK,
+    progress: bool | None = None,
+    marked: int | None = None,
+) -> RankSelection:
+    """What `select_rank` does. A `marked` rank joins the curve, and stands in the place of the choice."""
+    check_choice(bias, "bias", (True, False, "auto"))
+    check_data(data)
+    nonnegative = checked_nonnegative(nonnegative, len(data.shape), getattr(data.labels, "names", None))
+    loss = CauchyLoss() if check_flag(robust, "robust") else WeightedLSLoss()
+    strengths = smoothness(smooth, data)
+
+    def searched(bias: bool) -> _RankSearch:
+        blank = functools.partial(blank_model, data, bias=bias, nonnegative=nonnegative, graphs=graphs)
+        whole = Problem(blank(1), data, loss, 1.0, graphs, smooth=first_smoothness(strengths))
+        return _RankSearch(whole, blank, loss, Hyperparameters.of(None, strengths), seed, bar)
+
+    with solver_context(data.values.device), progress_bar(progress, "choosing the rank", unit="fit") as bar:
+        search = searched(bias is True)
+        rank = search.climb(max_rank)
+        if bias == "auto" and search.held is not None:
+            biased = searched(True)
+            if search.is_worse(search.cost(rank), biased.cost(min(rank, 4))):
+                search, rank = biased, biased.climb(max_rank)
+        search.cost(rank := marked or rank)
+    ranks = sorted(search.costs)
+    errors = [search.costs[each].mean ** (1 / search.power) for each in ranks]
+    return RankSelection(rank, ranks, errors, search.train.model.bias, search.fibers)
+
+
+def blank_model(
+    data: Observations, rank: int, bias: bool, nonnegative: Nonnegative, graphs: Mapping[int, Graph] | None
+) -> CP:
+    """A model of zeros for the data: in float32, which is faster, unless the values need more range."""
+    form = (
+        {"kind": "CGTF", "graph_modes": [*graphs]} if graphs else {"kind": "CP", "nonnegative": nonnegative}
+    )
+    low, high = _FLOAT32_SIZES
+    dtype = torch.float32 if low < float(data.values.abs().max()) < high else torch.float64
+    description = {**form, "shape": data.shape, "rank": rank, "bias": bias}
+    return from_description(description, device=data.values.device, dtype=dtype)
+
+
+class _Costs(NamedTuple):
+    """A fit's error at each entry, and whether its components stand far above the rest."""
+
+    entries: Tensor
+    clear: bool
+
+    @property
+    def mean(self) -> float:
+        return float(self.entries.mean())
+
+
+class _RankSearch:
+    """Fits one rank after another, as `fit` would.
+
+    Attributes:
+        blank: Makes a model of a rank.
+        costs: By rank, the errors of the held-out entries to the `power`.
+    """
+
+    def __init__(
+        self,
+        whole: Problem,
+        blank: Callable[[int], CP],
+        loss: nn.Module,
+        open_: Hyperparameters,
+        seed: int,
+        bar: Bar,
+    ) -> None:
+        advice.check_trainable(whole)
+        self._blank, self._loss, self._open, self._bar = blank, loss, open_, bar
+        self._random = generator(seed)
+        self.costs: dict[int, _Costs] = {}
+        self.train, self.held, self.fibers = whole, None, lost_fibers(whole.data, whole.entries.shards)
+        train, held = validation_split(whole, None, seed)
+        enough = len(whole.data) >= _LEAST_TO_HOLD_OUT
+        if enough and held is not None and len(held := predictable(train, held)):
+            self.train, self.held = train, held
+        robust = isinstance(loss, RobustLoss)
+        self.power = 1 if robust or self.fibers is not None else 2
+        size = whole.entries.size if robust else data_size(whole)
+        self._floor = (torch.finfo(whole.model.factors[0].dtype).eps ** 0.6 * size) ** self.power
+
+    def is_worse(self, costs: _Costs, others: _Costs) -> bool:
+        """By more than chance, shrinkage and rounding would explain."""
+        margin = _LEAST_ESTIMATED_GAIN * others.mean
+        if self.held is not None:
+            chance = float((costs.entries - others.entries).std(correction=0)) / math.sqrt(len(self.held))
+            margin = max(_LEAST_GAIN * others.mean, chance * (_LUCK if costs.clear else 1))
+        return costs.mean > others.mean + margin + self._floor
+
+    def cost(self, rank: int) -> _Costs:
+        if rank not in self.costs:
+            self._bar.set_description(f"trying rank {rank}")
+            self.costs[rank] = self._scored(*self._fitted(rank))
+            self._bar.update()
+        return self.costs[rank]
+
+    def climb(self, max_rank: int) -> int:
+        """The lowest rank that is no worse than the best. The climb skips ranks, so it ends by bisection."""
+        leader, rank, misses = self.cost(1), 1, 0
+        while misses < 2 and leader.mean > self._floor:
+            reach = min(rank + max(1, 2 ** rank.bit_length() // 4), max_rank)  # 2 3 4 6 8 12 16
+            if not (rank := max(filter(self._supported, range(rank + 1, reach + 1)), default=0)):
+                break
+            better = self.is_worse(leader, self.cost(rank))
+            leader, misses = (self.cost(rank), 0) if better else (leader, misses + 1)
+        best = min(self.costs.values(), key=lambda costs: costs.mean)
+        high = min(rank for rank, cost in self.costs.items() if not self.is_worse(cost, best))
+        low = max((rank for rank in self.costs if rank < high), default=0)
+        while (middle := (low + high) // 2) > low:
+            low, high = (middle, high) if self.is_worse(self.cost(middle), best) else (low, middle)
+        return high
+
+    def _supported(self, rank: int) -> bool:
+        shape, count = self.train.data.shape, self.train.entries.count
+        if rank > math.prod(shape) // max(shape):  # no tensor of this shape has a higher rank
+            return False
+        if self.held is None:
+            return free_parameters(shape, rank) < _MOST_PARAMETERS * count
+        return self.train.model.bias or bool(self.train.graphs) or free_parameters(shape, rank) < count
+
+    def _fitted(self, rank: int) -> tuple[CP, bool]:
+        """The model, and whether its components are clear."""
+        blank, loss, random = self.train.variant(self._blank(rank)), self._loss, self._random
+        blank.weigh_graphs()
+        if self.held is None:
+            polish(auto_start(blank, loss, random).problem, 200, tol=1e-6)
+            return blank.model, False
+        start = auto_start(blank.variant(copy.deepcopy(blank.model)), loss, random, validate=True)
+        if not self.costs:  # the first rank settles the form of the penalties, and the smoothness
+            best = tune(blank, start, self.held, loss, self._open, random)
+            self.train.penalty = best.penalty
+            return best.model, start.found.clear
+        tuner = Tuner(start.problem, self.held)
+        if not start.found.clear:
+            tuner.walk(scaling("ridge"), halvings=1)
+        return tuner.best.model, start.found.clear
+
+    def _scored(self, model: CP, clear: bool) -> _Costs:
+        data = self.train.data if self.held is None else self.held
+        residuals = wide(predict(kernel_factors(model), data.indices) - data.values)
+        if self.held is None:  # a power above cross-validation's 1, since spare components pick their noise
+            residuals /= max(1 - free_parameters(model.shape, model.rank) / len(data), 0.01) ** 1.5
+        costs = residuals.abs() ** self.power
+        if data.weights is not None and data.weights.any():
+            costs *= data.weights / data.weights.mean()
+        return _Costs(costs, clear)

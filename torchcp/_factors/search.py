@@ -1,0 +1,101 @@
+"""The wide start: a search for the strongest components among more than are wanted.
+
+A ridge on balanced factors removes every component below some size, the level. The search fits spare
+components under a level that falls until more than the wanted number live. A component that the
+ridge has removed is kept at a small size, where a sweep acts on it as a power iteration on the
+residual. That finds structure which sweeps without a ridge drown in fitted noise.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from .._problem.problem import Problem
+from ..data._observations import Observations
+from .pool import ALIVE, Pool
+from .scales import Scales, component_sizes, sweeps_within
+
+_FALL, _FALL_WHEN_CROWDED = 0.9, 0.995  # of the level in one sweep
+_OVER_NOISE, _OVER_SPARE = 2, 4  # multiples by which clear components exceed the noise and all that is left
+_WORK, _SWEEPS = 2e10, (20, 400)  # multiply-adds, and the fewest and the most sweeps
+_CROWDED_SWEEPS, _THINNESS = (10, 200), 600  # the fewest and the most, and how they grow as the data thins
+
+# The entries that a sample needs: power iterations a multiple of the root of the number of cells, and least
+# squares a multiple of the parameters.
+_PER_ROOT_OF_CELLS, _PER_PARAMETER = 40, 30
+_LEAST_STRIDE = 3  # a larger sample would save too little
+
+
+@dataclass(frozen=True)
+class SearchResult:
+    """The last level, and whether the wanted components stand far above all that is left."""
+
+    level: float
+    clear: bool
+
+
+def search(problem: Problem, random: torch.Generator) -> SearchResult:
+    """Set the problem's model to the strongest components found.
+
+    The loss must be least squares or a robust one. Graphs, smoothness and the ridge are ignored.
+    Where data is plentiful a sample serves.
+    """
+    scales, entries = Scales(problem), problem.entries
+    enough = max(
+        _PER_ROOT_OF_CELLS * math.sqrt(scales.cells), _PER_PARAMETER * problem.model.rank * scales.rows
+    )
+    if (stride := int(entries.count / enough)) < _LEAST_STRIDE or entries.squares.background:
+        return _search(problem, random)
+    found = _search(problem.variant(graphs=False).variant(data=_sample(problem.data, stride, random)), random)
+    return SearchResult(found.level / math.sqrt(stride), found.clear)
+
+
+def is_costly(problem: Problem) -> bool:
+    """Whether even the fewest sweeps of a search exceed its budget."""
+    return sweeps_within(problem, problem.model.rank, _WORK, 0, _SWEEPS[0]) < _SWEEPS[0]
+
+
+def _sample(data: Observations, stride: int, random: torch.Generator) -> Observations:
+    """One random entry of every `stride`; a fixed step could fall in with the data's order."""
+    # A generator of its own, because shards differ in length and must draw the same components afterwards.
+    offsets = np.random.default_rng(int(torch.randint(2**31, (), generator=random, device="cpu")))
+    count = len(data) // stride
+    return data[stride * np.arange(count) + offsets.integers(stride, size=count)]
+
+
+def _search(problem: Problem, random: torch.Generator) -> SearchResult:
+    model, rank, pool = problem.model, problem.model.rank, Pool(problem, random)
+    scales, noise = pool.scales, pool.measure()
+    # Biases may leave no residual at all, and their own rounding errors are then the floor.
+    floor = max(noise, 1e-3 * problem.entries.size * model.bias) * torch.finfo(model.factors[0].dtype).eps
+    level = scales.sampling * noise
+    if level == 0:  # nothing to explain
+        pool.keep(model)
+        return SearchResult(0.0, True)
+
+    crowded_sweeps = _crowded_sweeps(scales, rank)
+    for _ in range(sweeps_within(problem, pool.model.rank, _WORK, *_SWEEPS)):
+        pool.replenish(level)
+        pool.sweep(level)
+        merged, noise = pool.merge_duplicates(), pool.measure()
+        sizes = component_sizes(pool.model).sort(descending=True).values.tolist()
+        weakest, spare = sizes[rank - 1 : rank + 1]
+        clear = not merged and weakest > max(_OVER_NOISE * noise + _OVER_SPARE * spare, _OVER_SPARE * level)
+        crowded = spare > ALIVE * level
+        crowded_sweeps -= crowded
+        if clear or crowded_sweeps == 0 or level < floor:
+            break
+        level *= _FALL_WHEN_CROWDED if crowded else _FALL
+    pool.replenish(level)
+    pool.keep(model)
+    return SearchResult(level, clear)
+
+
+def _crowded_sweeps(scales: Scales, rank: int) -> int:
+    """How long the search goes on while more than the wanted components live."""
+    if len(scales.modes) == 2:  # a matrix has no local minima to escape from
+        return 3
+    fewest, most = _CROWDED_SWEEPS
+    return min(fewest + int(_THINNESS / scales.entries_per_parameter(rank)), most)

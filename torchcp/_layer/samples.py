@@ -1,0 +1,104 @@
+"""The samples that a layer is fitted to, of any lengths, and random windows of them."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
+
+from .._base.samples import known_values
+from .._base.warnings import DataWarning, warn
+from ..data._observations import Observations
+from .batches import samples_of
+from .form import Form
+
+_MOST_CELLS = 1 << 28  # to keep of a loader, which is more than a default fit visits
+_WINDOW = (96, 32)  # the steps of a mode of any length that a batch takes: if it is the only one, and if not
+_BATCH_POSITIONS, _BATCH_CELLS, _FEWEST_SAMPLES = 1536, 1 << 16, 4
+
+
+class Samples:
+    """A copy of the data on the host, as one column for each position of each sample.
+
+    Attributes:
+        table: Shape (channels, positions), with NaN in the gaps. Its last column is all NaN, for padding.
+        window: The sizes of the ordered modes in a batch.
+        batch_size: The number of windows in a batch.
+    """
+
+    def __init__(self, data: Any, form: Form, name: str) -> None:
+        columns, sizes, cells = [], [], 0
+        for x, mask in _batches(data, name):
+            if cells > _MOST_CELLS:
+                warn(
+                    f"fit keeps only the first {cells:,} cells of {name}; shuffle the loader, or train on "
+                    "all of it with CompletionModule",
+                    DataWarning,
+                )
+                break
+            x, known = known_values(x, mask)
+            form.check(x)
+            x = x.detach().to("cpu", torch.promote_types(x.dtype, torch.float32))
+            kept, lengths = _unpadded(form.inward(x.masked_fill(~known.cpu(), torch.nan)), form)
+            columns.append(kept)
+            sizes.append(lengths)
+            cells += kept.numel()
+        if not cells:
+            raise ValueError(f"{name} has no known values")
+        self.table = torch.cat([*columns, columns[0].new_full((form.channels, 1), torch.nan)], 1)
+        self._sizes = torch.cat(sizes)
+        self._ends = self._sizes.prod(1).cumsum(0)
+        longest = _WINDOW[list(form.lengths.values()).count(None) > 1]
+        self.window = [
+            length or min(int(self._sizes[:, number].max()), longest)
+            for number, length in enumerate(form.lengths.values())
+        ]
+        most = min(_BATCH_POSITIONS, _BATCH_CELLS // form.channels) // math.prod(self.window)
+        self.batch_size = max(min(most, 2 * self.windows), _FEWEST_SAMPLES)
+
+    @property
+    def windows(self) -> int:
+        """About how many windows cover the data."""
+        return int((self._sizes / torch.tensor(self.window)).ceil().prod(1).sum())
+
+    def draw(self, count: int) -> Tensor:
+        """The columns of random windows, shape (count, *window), from torch's generator."""
+        chosen = torch.searchsorted(self._ends, torch.randint(int(self._ends[-1]), (count,)), right=True)
+        sizes = self._sizes[chosen]
+        columns, inside = torch.zeros(count, dtype=torch.int64), torch.ones(count, dtype=torch.bool)
+        for number, length in enumerate(self.window):
+            size = sizes[:, number].view(-1, *(1,) * (number + 1))
+            # A window that would stick out is moved in, so that the ends are seen as often as the middle.
+            start = (torch.rand(size.shape) * (size + length)).long() - length
+            steps = start.minimum(size - length).clamp(min=0) + torch.arange(length)
+            columns, inside = columns[..., None] * size + steps, inside[..., None] & (steps < size)
+        first = (self._ends[chosen] - sizes.prod(1)).view(-1, *(1,) * len(self.window))
+        return (first + columns).where(inside, self.table.shape[1] - 1)
+
+
+def _batches(data: Any, name: str) -> Iterator[tuple[Any, Tensor | None]]:
+    if isinstance(data, Observations):
+        yield data.to_dense(), None
+    elif hasattr(data, "__array__") or isinstance(data, Mapping | tuple):
+        yield samples_of(data)
+    elif isinstance(data, Dataset):
+        yield from map(samples_of, DataLoader(data))
+    elif isinstance(data, Iterable) and not isinstance(data, str):
+        yield from map(samples_of, data)
+    else:
+        raise TypeError(f"{name} must be a tensor, an array or a DataLoader, got {type(data).__name__}")
+
+
+def _unpadded(batch: Tensor, form: Form) -> tuple[Tensor, Tensor]:
+    """The columns of the samples that have any value, less their padding, and each one's sizes."""
+    present = ~batch.isnan().all(0)
+    kept = present.reshape(len(present), math.prod(present.shape[1:])).any(1)
+    sizes = torch.tensor(present.shape[1:], dtype=torch.int64).repeat(len(present), 1)
+    inside = kept.view(-1, *(1,) * len(form.lengths)).expand_as(present)
+    for number in (number for number, length in enumerate(form.lengths.values()) if length is None):
+        steps = torch.arange(present.shape[number + 1]).view(-1, *(1,) * (len(form.lengths) - 1 - number))
+        sizes[:, number] = (present * (steps + 1)).flatten(1).amax(1)
+        inside = inside & (steps < sizes[:, number].view(-1, *(1,) * len(form.lengths)))
+    return batch[:, inside], sizes[kept]

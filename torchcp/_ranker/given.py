@@ -1,0 +1,102 @@
+"""Histories and items as a caller gives them: by index or by label."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._base.arguments import as_indices, as_tensor, check_range
+from .._base.frames import as_frame
+from .._base.samples import require
+from .._base.warnings import DataWarning, warn
+from ..data._checks import positions
+from ..data._labels import Labels
+from ..data._matching import match, matched, mismatch
+from .histories import Histories
+
+
+def index_histories(histories: Any, size: int, device: torch.device) -> Tensor:
+    """Padded indices of shape (batch, length), with -1 in place of unknown items."""
+    if isinstance(histories, list | tuple) and all(np.ndim(each) == 1 for each in histories):
+        rows = [_integers(each, "histories") for each in histories]
+        longest = max(map(len, rows), default=0)
+        rows = [pad(row.to(device), (0, longest - len(row)), value=-1) for row in rows]
+        histories = torch.stack(rows) if rows else torch.zeros(0, 0, dtype=torch.int64)
+    histories = _integers(histories, "histories").to(device)
+    if histories.ndim != 2:
+        raise ValueError(
+            f"histories must have shape (batch, length), got {tuple(histories.shape)}; give one history as "
+            "[history]"
+        )
+    unknown = (histories < -1) | (histories >= size)
+    if not torch.compiler.is_compiling() and unknown.any():
+        warn(
+            f"{int(unknown.sum()):,} clicks in the histories are skipped, since their items, such as "
+            f"{int(histories[unknown][0])}, are not among the ranker's {size:,}; fit again to add items",
+            DataWarning,
+        )
+    histories = histories.masked_fill(unknown, -1)
+    return histories if histories.shape[1] else pad(histories, (0, 1), value=-1)
+
+
+def labelled_histories(table: Any, labels: Labels, shape: Sequence[int]) -> tuple[Any, Tensor, Histories]:
+    """A table with a row for each of the histories, their users' indices or -1, and the histories."""
+    import pandas as pd
+
+    user, item = labels.names or ("mode0", "mode1")
+    frame = as_frame(table, [item], "histories")
+    items = match(labels, 1, frame[item])
+    if (unknown := (items < 0) | (items >= shape[1])).any():
+        warn(
+            f"{unknown.sum():,} of {len(items):,} clicks in the histories are skipped, since the ranker has "
+            f"never seen their {item}: {mismatch(labels, 1, frame[item], unknown)}. Fit again to add items",
+            DataWarning,
+        )
+    owners, users, rows = pd.DataFrame(index=[0]), np.array([-1]), np.zeros(len(frame), dtype=np.int64)
+    if user in frame.columns:
+        rows, names = pd.factorize(frame[user], use_na_sentinel=False)
+        owners, users = pd.DataFrame({user: names}), match(labels, 0, names)
+    rows, items = rows[~unknown], items[~unknown]
+    lengths, items = np.bincount(rows, minlength=len(owners)), items[rows.argsort(kind="stable")]
+    users = np.where(users < shape[0], users, -1)
+    return owners, torch.from_numpy(users), Histories.of(torch.from_numpy(lengths), torch.from_numpy(items))
+
+
+def as_ids(ids: Any, name: str, shape: tuple[int | None, ...], size: int, device: torch.device) -> Tensor:
+    """Indices from -1 to `size` - 1, in a shape where None stands for any length."""
+    ids = _integers(ids, name).to(device)
+    if ids.ndim != len(shape) or ids.shape[0] != shape[0]:
+        wanted = ", ".join("count" if each is None else str(each) for each in shape)
+        raise ValueError(f"{name} must have shape ({wanted}), a row for each history, got {tuple(ids.shape)}")
+    require(((ids >= -1) & (ids < size)).all(), f"{name} must be indices below {size:,}, or -1 for none")
+    return ids
+
+
+def offered_items(
+    among: Any, labels: Labels, mode: int, size: int, device: torch.device, *, by_label: bool
+) -> Tensor | None:
+    """Which slices of a mode the argument `among` names, or None if it is None."""
+    if among is None:
+        return None
+    if torch.compiler.is_compiling():
+        if (chosen := torch.as_tensor(among, device=device)).dtype == torch.bool:
+            return chosen
+    else:
+        chosen = (
+            torch.from_numpy(matched(labels, mode, among)) if by_label else positions(among, size, "among")
+        )
+        check_range(chosen[:, None], (size,), "among")
+    return torch.zeros(size, dtype=torch.bool, device=device).index_fill_(0, chosen.to(device).long(), True)
+
+
+def _integers(ids: Any, name: str) -> Tensor:
+    try:
+        ids = as_tensor(ids, name)
+    except TypeError:
+        raise TypeError(
+            f'{name} must be integer indices; give labels by column, as in {{"item": [...]}}'
+        ) from None
+    return (as_indices(ids[..., None], 1, name)[..., 0] if ids.numel() else ids).long()

@@ -1,0 +1,202 @@
+"""The public ranker."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._base.arguments import check_count, check_shape
+from .._base.frames import is_table, listed
+from .._base.memory import check_memory
+from .._base.modules import without_gradients
+from .._base.samples import require, without_autocast
+from ..data._labels import Labels
+from .evidence import Evidence
+from .given import as_ids, index_histories, labelled_histories, offered_items
+from .histories import Histories, without_repeats
+from .mixer import Mixer
+
+SHORTLIST = 128
+
+# Sets the (B, items) scores of what must not be listed to -inf, given the rows' places and histories.
+Ban = Callable[[Tensor, Tensor, Tensor], None]
+
+
+class Ranker(nn.Module):
+    """Scores items from a history of clicks, for any user, old or new. Train it with `fit(ranker, clicks)`.
+
+    An item's evidence has closed forms: the leading singular vectors of the clicks, the items that share
+    users with the history's, and, if `fit` has them, the order of clicks, features and friends. A small
+    network, trained on held-out clicks, mixes them. A list is the best of a shortlist of 128 or more.
+
+    Args:
+        shape: The numbers of users and of items.
+        rank: The most singular vectors to keep.
+
+    Examples:
+        >>> from torchcp import Observations, fit
+        >>> clicks = Observations([[0, 0], [0, 1], [1, 0], [1, 1], [2, 2], [2, 3]], [1.0] * 6, (3, 4))
+        >>> _ = fit(ranker := Ranker(clicks.shape), clicks)
+        >>> ranker.top_k([[0], [3]], k=1)[1].tolist()
+        [[1], [2]]
+    """
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        rank: int = 256,
+        *,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        self.shape, self.rank = check_shape(shape), check_count(rank, "rank")
+        if len(self.shape) != 2:
+            raise ValueError(
+                f"a Ranker's shape is (users, items), got {self.shape}; for more modes, fit a CP with "
+                "SoftmaxLoss"
+            )
+        if dtype not in (None, torch.float32, torch.float64):
+            raise TypeError(f"dtype must be torch.float32 or torch.float64, got {dtype}")
+        self.labels: Labels | None = None
+        with torch.device(device or torch.get_default_device()):
+            self._evidence, self._mixer = Evidence(), Mixer()
+        self.to(dtype=dtype)
+        self.register_load_state_dict_pre_hook(_check_state)
+
+    def forward(self, histories: Any, items: Any = None, users: Any = None) -> Tensor:
+        """The scores of items for each history: logits of the next click, differentiable in the network.
+
+        Args:
+            histories: Item indices of shape (batch, length), oldest first and padded with -1.
+            items: The indices to score, of shape (batch, count); by default all. Index -1 scores -inf.
+            users: Whose histories they are, of shape (batch,), so that friends count. A stranger is -1.
+        """
+        histories = without_repeats(self._histories(histories))
+        count, size = histories.shape[0], self.shape[1]
+        if items is None:
+            items = torch.arange(size, device=histories.device).expand(count, size)
+        items = as_ids(items, "items", (count, None), size, histories.device)
+        check_memory(
+            items.shape, 8 * (self.rank + histories.shape[1]), items.device, "give fewer items or histories"
+        )
+        users, offered, items = self._users(users, count), items >= 0, items.clamp(min=0)
+        with without_autocast(items.device):
+            signals = self._mixer.standardised(self._evidence.signals(histories, users, items))
+            scores = self._mixer(signals, self._evidence.counts[items] > 0)
+        scores = scores.where((histories >= 0).any(1, keepdim=True), self._evidence.prior(users, items))
+        return scores.masked_fill(~offered, -math.inf)
+
+    @without_gradients
+    def top_k(self, histories: Any, k: int = 10, *, among: Any = None) -> Any:
+        """For each history, the `k` best items that are not in it. An empty one gets popular items.
+
+        Args:
+            histories: As for `forward`, or lists of any lengths. Or labels: a DataFrame or a mapping with
+                the items' column, oldest first, and the users' column if it holds several histories.
+                Unknown items are skipped with a warning.
+            among: The only items to offer: labels if the histories are labels, or else indices or a mask.
+
+        Returns:
+            What `torchcp.top_k` does: `(scores, items)` for indices, and a DataFrame for labels.
+        """
+        parts, labels = RankerParts(self), self.labels or Labels([None, None])
+        k, device, owners = min(check_count(k, "k"), self.shape[1]), parts.device, None
+        given: Histories | Tensor
+        if is_table(histories):
+            owners, users, given = labelled_histories(histories, labels, self.shape)
+            given, users = given.to(device), users.to(device)
+        else:
+            given = self._histories(histories)
+            users = self._users(None, given.shape[0])
+        offered = offered_items(among, labels, 1, self.shape[1], device, by_label=owners is not None)
+
+        def ban(scores: Tensor, _: Tensor, batch: Tensor) -> None:
+            ban_history(scores, batch)
+            if offered is not None:
+                scores.masked_fill_(~offered, -math.inf)
+
+        if isinstance(given, Tensor):
+            if torch.compiler.is_compiling():
+                return parts.best(given, users, k, partial(ban, _=users, batch=given))
+            given = Histories.of((given >= 0).sum(1), given[given >= 0])
+        scores, items = parts.lists(given, torch.arange(len(users), device=device), users, k, ban)
+        if owners is None:
+            return scores, items
+        name = labels.names[1] if labels.names else "mode1"
+        return listed(owners, name, lambda found: labels.decode(1, found), scores, items)
+
+    def describe(self) -> dict[str, Any]:
+        """The ranker's kind and constructor arguments as plain data, for `from_description`."""
+        return {"kind": "Ranker", "shape": list(self.shape), "rank": self.rank}
+
+    def extra_repr(self) -> str:
+        return f"shape={self.shape}, rank={self.rank}"
+
+    def _histories(self, histories: Any) -> Tensor:
+        return index_histories(histories, self.shape[1], RankerParts(self).fitted().device)
+
+    def _users(self, users: Any, count: int) -> Tensor:
+        device = self._evidence.counts.device
+        if users is None:
+            return torch.full((count,), -1, device=device)
+        return as_ids(users, "users", (count,), self.shape[0], device)
+
+
+def ban_history(scores: Tensor, histories: Tensor) -> None:
+    """Set the (B, items) scores of the items in padded histories to -inf."""
+    bans = torch.zeros_like(histories, dtype=scores.dtype).masked_fill_(histories >= 0, -math.inf)
+    scores.scatter_add_(1, histories.clamp(min=0), bans)
+
+
+def _check_state(ranker: Ranker, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    starts, counts = (state.get(prefix + name) for name in ("_evidence.log.starts", "_evidence.counts"))
+    if starts is None or counts is None or len(counts) == 0:
+        return
+    if (shape := (len(starts) - 1, len(counts))) != ranker.shape:
+        raise ValueError(f"the state is of a Ranker of shape {shape}, not {ranker.shape}; build one so")
+
+
+class RankerParts:
+    """What fits and lists need of a ranker. On the public class, plain names would be released."""
+
+    def __init__(self, ranker: Ranker) -> None:
+        self.evidence, self.mixer = ranker._evidence, ranker._mixer  # noqa: SLF001
+        self.ranker, self.log, self.device = ranker, self.evidence.log, self.evidence.counts.device
+
+    def fitted(self) -> "RankerParts":
+        if len(self.evidence.counts) == 0:
+            raise ValueError("the Ranker has not been fitted; call fit(ranker, clicks), or load its state")
+        if self.evidence.vectors.itemsize < 4:
+            raise TypeError("a Ranker sums many small terms, which half precision loses; keep it in float32")
+        return self
+
+    def lists(
+        self, source: Histories, rows: Tensor, users: Tensor, k: int, ban: Ban
+    ) -> tuple[Tensor, Tensor]:
+        """The scores and items of the lists for some rows of `source`, in bounded memory."""
+        like = self.fitted().evidence.vectors
+        check_memory((len(rows), k), 8 + like.itemsize, like.device, "lower k or ask in batches")
+        scores, items = like.new_empty(len(rows), k), rows.new_empty(len(rows), k)
+        for places, histories in source.batches(rows, self.evidence.numbers_each(max(SHORTLIST, 2 * k))):
+            scores[places], items[places] = self.best(
+                histories, users[places], k, lambda block, p=places, h=histories: ban(block, p, h)
+            )
+        return scores, items
+
+    def best(
+        self, histories: Tensor, users: Tensor, k: int, ban: Callable[..., None]
+    ) -> tuple[Tensor, Tensor]:
+        """The lists of one padded batch, by the ranker's own `forward`."""
+        with without_autocast(self.device):
+            rough = self.fitted().evidence.rough(without_repeats(histories), users)
+        ban(rough)
+        scores, candidates = rough.topk(min(max(SHORTLIST, 2 * k), rough.shape[1]), sorted=False)
+        candidates = candidates.masked_fill(scores == -math.inf, -1)
+        scores = self.ranker(histories, candidates, users).masked_fill(candidates < 0, -math.inf)
+        require((scores < math.inf).all(), "the Ranker's scores are NaN or infinite; fit it again")
+        scores, order = scores.topk(k)
+        return scores, candidates.gather(1, order).masked_fill(scores == -math.inf, -1)
