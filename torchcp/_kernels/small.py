@@ -5,11 +5,9 @@ At this size the calls cost more than the arithmetic, and NumPy's cost a fractio
 
 import functools
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from .._base.arguments import check_range
@@ -20,37 +18,37 @@ from .reference import damping
 from .reference import draw_rows as draw_rows
 from .reference import sort as sort
 
-Array = NDArray[Any]
-
 _MOST_PADDING = 32  # places for each entry
 _MOST_UNKNOWNS = 48  # of a row; beyond that NumPy's BLAS starts threads, which would fight PyTorch's
 _PIVOTS = 4  # guesses at the bounds that hold, after which a row goes to the reference
 _quiet = np.errstate(all="ignore")  # as in PyTorch, NaN and infinity just spread
 
 
-def _rows(factors: Sequence[Tensor], columns: Sequence[Array]) -> list[Array]:
+def _rows(factors: Sequence[Tensor], columns: Sequence[np.ndarray]) -> list[np.ndarray]:
     return [factor.detach().numpy().take(column, 0) for factor, column in zip(factors, columns)]
 
 
-def _product(rows: Sequence[Array]) -> Array:
+def _product(rows: Sequence[np.ndarray]) -> np.ndarray:
     return functools.reduce(np.multiply, rows)
 
 
-def _columns(layout: Layout) -> list[Array]:
+def _columns(layout: Layout) -> list[np.ndarray]:
     """The entries' indices in each mode."""
     starts, columns = layout.starts.numpy(), list(layout.others.numpy().T)
     columns.insert(layout.mode, np.arange(layout.rows).repeat(starts[1:] - starts[:-1]))
     return columns
 
 
-def _gradient(factor: Tensor, mode: int, rows: list[Array], column: Array, slopes: Array) -> Tensor:
+def _gradient(
+    factor: Tensor, mode: int, rows: list[np.ndarray], column: np.ndarray, slopes: np.ndarray
+) -> Tensor:
     terms = _product([slopes[:, None], *rows[:mode], *rows[mode + 1 :]])
     cells = column[:, None] * factor.shape[1] + np.arange(factor.shape[1])
     sums = np.bincount(cells.ravel(), terms.ravel(), factor.numel())
     return torch.from_numpy(sums.astype(terms.dtype).reshape(factor.shape))
 
 
-def _slopes(layout: Layout, predictions: Array) -> tuple[Tensor, Array]:
+def _slopes(layout: Layout, predictions: np.ndarray) -> tuple[Tensor, np.ndarray]:
     """The cost, and its derivative in each prediction."""
     residuals = predictions - layout.values.detach().numpy()
     slopes = residuals if layout.weights is None else residuals * layout.weights.detach().numpy()

@@ -5,11 +5,11 @@ rank 16 to 32, and they pass every Gram matrix through memory, which outweighs a
 """
 
 import math
-from typing import Any
 
+import numpy as np
 from numba import uintp
 
-from .compile import Kernel, specialised
+from .compile import Arrays, Kernel, specialised
 from .entries import AHEAD, BATCH, CACHED, add_grams, product
 from .solve import eliminate, place, substitute
 from .vector import TILE, full, integers, load, prefetch, store
@@ -23,7 +23,14 @@ def draw_biased_rows(order: int, width: int, dtype: str, lanes: int) -> Kernel:
     rest, together = order - 1, ROWS_TOGETHER[dtype]
 
     def kernel(
-        model: Any, entries: Any, prior: Any, out: Any, room: Any, lane_room: Any, first: int, last: int
+        model: tuple[Arrays, Arrays, float],
+        entries: Arrays,
+        prior: tuple[np.ndarray, np.ndarray, np.ndarray, float],
+        out: Arrays,
+        room: np.ndarray,
+        lane_room: np.ndarray,
+        first: int,
+        last: int,
     ) -> None:
         (factors, biases, offset), (starts, others, values, weights) = model, entries
         (precision, pulls, noise, share), (means, draws) = prior, out

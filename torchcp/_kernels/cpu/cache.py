@@ -3,19 +3,21 @@
 import pickle
 import zlib
 from contextlib import suppress
-from typing import Any
 
-from numba.core import caching, serialize
+from numba.core import caching, serialize, types
+from numba.core.base import BaseContext
+from numba.core.compiler import CompileResult
+from numba.core.typing import Signature
 
 
 class _Checksummed(caching.CompileResultCacheImpl):
     """Damage inside the machine code would otherwise end the process."""
 
-    def reduce(self, cres: Any) -> tuple[int, bytes]:
+    def reduce(self, cres: CompileResult) -> tuple[int, bytes]:
         payload = serialize.dumps(super().reduce(cres))
         return zlib.crc32(payload), payload
 
-    def rebuild(self, target_context: Any, payload: tuple[int, bytes]) -> Any:
+    def rebuild(self, target_context: BaseContext, payload: tuple[int, bytes]) -> CompileResult:
         checksum, pickled = payload
         if zlib.crc32(pickled) != checksum:
             raise ValueError("the cached kernel is damaged")
@@ -25,7 +27,9 @@ class _Checksummed(caching.CompileResultCacheImpl):
 class ForgivingCache(caching.FunctionCache):
     _impl_class = _Checksummed
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
+    def load_overload(
+        self, sig: Signature | tuple[types.Type, ...], target_context: BaseContext
+    ) -> CompileResult | None:
         try:
             return super().load_overload(sig, target_context)
         except Exception:  # a damaged pickle can raise anything
@@ -33,6 +37,6 @@ class ForgivingCache(caching.FunctionCache):
                 self.flush()  # so that the kernel can be saved anew
             return None
 
-    def save_overload(self, sig: Any, data: Any) -> None:
+    def save_overload(self, sig: Signature | tuple[types.Type, ...], data: CompileResult) -> None:
         with suppress(Exception):  # a full disk, or a damaged index that could not be replaced
             super().save_overload(sig, data)

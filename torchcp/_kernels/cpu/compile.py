@@ -8,11 +8,13 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 
 from .cache import ForgivingCache
 from .vector import FLAGS
 
 Kernel = Callable[..., Any]
+Arrays = tuple[np.ndarray, ...]
 NATIVE = "void(intp)"  # the signature of a kernel that threads call without Python, with an address
 
 # Kernels allocate nothing, so they need no reference counting, which would cost atomics in inner loops.

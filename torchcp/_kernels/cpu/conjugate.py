@@ -4,12 +4,11 @@ TILE rows go together. Their products with the matrices that all rows share then
 entries' design rows stay in the cache from one step to the next.
 """
 
-from typing import Any
-
+import numpy as np
 from numba import uintp
 
-from .compile import Kernel, inlined, specialised
-from .entries import product
+from .compile import Arrays, Kernel, inlined, specialised
+from .entries import Entries, Model, product
 from .vector import TILE, add_outer, full, integers, load, prefetch, store, tile_of, total
 
 VECTORS = 5  # scratch matrices of TILE rows
@@ -17,7 +16,9 @@ _AHEAD = 4  # entries whose rows are asked for early
 
 
 @inlined
-def _times(rows: Any, matrix: Any, out: Any, turned: Any, width: int, lanes: int) -> None:
+def _times(
+    rows: np.ndarray, matrix: np.ndarray, out: np.ndarray, turned: np.ndarray, width: int, lanes: int
+) -> None:
     """out = rows @ matrix, where the matrix is stored as panels of `lanes` columns."""
     for row in range(TILE):
         for k in range(width):
@@ -36,7 +37,14 @@ def conjugate_rows(order: int, width: int, dtype: str, lanes: int) -> Kernel:
     rest, line = order - 1, 16 if dtype == "float32" else 8
 
     def kernel(
-        model: Any, entries: Any, system: Any, scratch: Any, out: Any, steps: int, first: int, last: int
+        model: Model,
+        entries: Entries,
+        system: Arrays,
+        scratch: tuple[Arrays, np.ndarray],
+        out: np.ndarray,
+        steps: int,
+        first: int,
+        last: int,
     ) -> None:
         (own, factors), (starts, others, values, weights, background) = model, entries
         gradient, curvature, shared, inverse = system

@@ -11,19 +11,25 @@ A row is one vector of `lanes` numbers, which is fastest. In a kernel for `any_w
 parts, and part p of row i is read as row `i * parts + p` of a narrower matrix.
 """
 
-from typing import Any
-
+import numpy as np
 from numba import uintp
 
-from .compile import Kernel, inlined, specialised
-from .vector import TILE, add_outer, dots, full, integers, load, prefetch, store, tile_of, total
+from .compile import Arrays, Kernel, inlined, specialised
+from .vector import TILE, VectorValue, add_outer, dots, full, integers, load, prefetch, store, tile_of, total
+
+Model = tuple[np.ndarray, Arrays]  # the factor of the layout's mode, and the others
+# A layout's starts, other indices, values, weights and background.
+Entries = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]
+Batch = tuple[int, np.ndarray, np.ndarray, int]  # its slot, design rows, weighted design rows and length
 
 BATCH = 64  # entries whose design rows wait in the first-level cache
 CACHED, AHEAD = 1 << 18, 32
 
 
 @inlined
-def product(start: Any, factors: Any, rows: Any, skip: int, part: int, parts: int, lanes: int) -> Any:
+def product(
+    start: VectorValue, factors: Arrays, rows: tuple[int, ...], skip: int, part: int, parts: int, lanes: int
+) -> VectorValue:
     """`start` times a part of the given row of each factor but the one numbered `skip`."""
     for mode in range(len(factors)):
         if mode != skip:
@@ -32,14 +38,16 @@ def product(start: Any, factors: Any, rows: Any, skip: int, part: int, parts: in
 
 
 @inlined
-def _add_gradients(start: Any, factors: Any, rows: Any, gradients: Any, width: int) -> None:
+def _add_gradients(
+    start: VectorValue, factors: Arrays, rows: tuple[int, ...], gradients: Arrays, width: int
+) -> None:
     for mode in range(len(factors)):
         term = product(start, factors, rows, mode, 0, 1, width)
         store(gradients[mode], rows[mode], load(gradients[mode], rows[mode], width) + term)
 
 
 @inlined
-def _inside(factors: Any, rows: Any) -> bool:
+def _inside(factors: Arrays, rows: tuple[int, ...]) -> bool:
     inside = True
     for mode in range(len(factors)):
         inside &= (rows[mode] >= 0) & (rows[mode] < len(factors[mode]))
@@ -48,7 +56,14 @@ def _inside(factors: Any, rows: Any) -> bool:
 
 @inlined
 def _design_batch(
-    factors: Any, others: Any, start: int, count: int, designs: Any, parts: int, rest: int, lanes: int
+    factors: Arrays,
+    others: np.ndarray,
+    start: int,
+    count: int,
+    designs: np.ndarray,
+    parts: int,
+    rest: int,
+    lanes: int,
 ) -> None:
     """For each entry of a batch, the product of its rows in the other modes."""
     for mode in range(rest):
@@ -63,7 +78,7 @@ def _design_batch(
 
 
 @inlined
-def _predict_batch(own: Any, row: int, count: int, scratch: Any, parts: int, lanes: int) -> None:
+def _predict_batch(own: np.ndarray, row: int, count: int, scratch: Arrays, parts: int, lanes: int) -> None:
     """From the design rows in the scratch space to the predictions there."""
     designs, _, numbers = scratch
     for part in range(parts):
@@ -74,7 +89,7 @@ def _predict_batch(own: Any, row: int, count: int, scratch: Any, parts: int, lan
 
 
 @inlined
-def _slopes(entries: Any, start: int, count: int, numbers: Any) -> float:
+def _slopes(entries: Entries, start: int, count: int, numbers: np.ndarray) -> float:
     """Turn a batch's predictions into the derivatives of its cost, and return twice that cost."""
     _, _, values, weights, background = entries
     cost, plain = 0.0, len(weights) == 0 and background == 0
@@ -90,7 +105,7 @@ def _slopes(entries: Any, start: int, count: int, numbers: Any) -> float:
 
 
 @inlined
-def _add_designs(sums: Any, slot: int, scratch: Any, count: int, parts: int, lanes: int) -> None:
+def _add_designs(sums: np.ndarray, slot: int, scratch: Arrays, count: int, parts: int, lanes: int) -> None:
     """Add a batch's design rows, each times its slope, to one row of `sums`."""
     designs, _, slopes = scratch
     for part in range(parts):
@@ -101,7 +116,9 @@ def _add_designs(sums: Any, slot: int, scratch: Any, count: int, parts: int, lan
 
 
 @inlined
-def _add_tile(gram: Any, batch: Any, top: int, column: int, width: int, height: int, lanes: int) -> None:
+def _add_tile(
+    gram: np.ndarray, batch: Batch, top: int, column: int, width: int, height: int, lanes: int
+) -> None:
     """One tile of a batch's outer products. All matrices are read as if they had `lanes` columns."""
     (slot, designs, weighted, count), across = batch, width // lanes
     tile = tile_of(full(designs, 0, lanes), height)
@@ -113,7 +130,7 @@ def _add_tile(gram: Any, batch: Any, top: int, column: int, width: int, height: 
 
 
 @inlined
-def add_grams(gram: Any, batch: Any, width: int, height: int, lanes: int, narrow: int) -> None:
+def add_grams(gram: np.ndarray, batch: Batch, width: int, height: int, lanes: int, narrow: int) -> None:
     """Add a batch's outer products to one Gram matrix, in tiles of height x lanes on and above the diagonal.
 
     A tile that would lie half below the diagonal has only `narrow` columns, which are `lanes` or half of it.
@@ -128,7 +145,7 @@ def add_grams(gram: Any, batch: Any, width: int, height: int, lanes: int, narrow
 
 @specialised
 def predict(order: int, lanes: int, any_width: bool, dtype: str, index_type: str) -> Kernel:
-    def kernel(factors: Any, indices: Any, out: Any, first: int, last: int) -> bool:
+    def kernel(factors: Arrays, indices: np.ndarray, out: np.ndarray, first: int, last: int) -> bool:
         one, parts = full(out, 1, lanes), factors[0].shape[1] // lanes if any_width else 1
         for entry in range(first, last):
             rows = integers(indices, entry, order)
@@ -145,7 +162,9 @@ def predict(order: int, lanes: int, any_width: bool, dtype: str, index_type: str
 
 @specialised
 def scatter(order: int, width: int, dtype: str, index_type: str) -> Kernel:
-    def kernel(factors: Any, indices: Any, slopes: Any, gradients: Any, first: int, last: int) -> bool:
+    def kernel(
+        factors: Arrays, indices: np.ndarray, slopes: np.ndarray, gradients: Arrays, first: int, last: int
+    ) -> bool:
         slopes = slopes[first:last]
         for k in range(len(slopes)):
             rows = integers(indices, first + k, order)
@@ -166,7 +185,14 @@ def least_squares(order: int, lanes: int, any_width: bool, dtype: str, scatters:
     rest = order - 1
 
     def kernel(
-        model: Any, entries: Any, scratch: Any, out: Any, row: int, first: int, last: int, slot: int
+        model: Model,
+        entries: Entries,
+        scratch: Arrays,
+        out: tuple[np.ndarray, np.ndarray, Arrays],
+        row: int,
+        first: int,
+        last: int,
+        slot: int,
     ) -> float:
         (own, factors), starts, others, numbers = model, entries[0], entries[1], scratch[2]
         predictions, own_gradient, gradients = out
@@ -208,10 +234,10 @@ def row_systems(order: int, lanes: int, any_width: bool, dtype: str, height: int
     narrow = TILE if (dtype, height, tile_lanes) == ("float64", TILE, 2 * TILE) else tile_lanes
 
     def kernel(
-        model: Any,
-        entries: Any,
-        scratch: Any,
-        out: Any,
+        model: Model,
+        entries: Entries,
+        scratch: Arrays,
+        out: Arrays,
         row: int,
         first: int,
         last: int,
@@ -260,7 +286,7 @@ def row_systems(order: int, lanes: int, any_width: bool, dtype: str, height: int
 def factor_gram(dtype: str, lanes: int) -> Kernel:
     """A factor's products with itself, on and above the diagonal, for a range of its rows."""
 
-    def kernel(factor: Any, gram: Any, first: int, last: int) -> None:
+    def kernel(factor: np.ndarray, gram: np.ndarray, first: int, last: int) -> None:
         for start in range(first, last, BATCH // 2):
             rows = factor[start : min(start + BATCH // 2, last)]
             add_grams(gram, (0, rows, rows, len(rows)), factor.shape[1], TILE, lanes, lanes)
@@ -270,7 +296,7 @@ def factor_gram(dtype: str, lanes: int) -> Kernel:
 
 @specialised
 def count_rows(index_type: str) -> Kernel:
-    def kernel(indices: Any, mode: int, counts: Any, first: int, last: int) -> bool:
+    def kernel(indices: np.ndarray, mode: int, counts: np.ndarray, first: int, last: int) -> bool:
         for entry in range(first, last):
             row = indices[entry, mode]
             if not 0 <= row < len(counts):
@@ -285,7 +311,15 @@ def count_rows(index_type: str) -> Kernel:
 def place_entries(order: int, dtype: str, index_type: str) -> Kernel:
     """The second pass of a counting sort: `places` holds where each row's next entry goes."""
 
-    def kernel(source: Any, target: Any, shape: Any, mode: int, places: Any, first: int, last: int) -> bool:
+    def kernel(
+        source: Arrays,
+        target: Arrays,
+        shape: tuple[int, ...],
+        mode: int,
+        places: np.ndarray,
+        first: int,
+        last: int,
+    ) -> bool:
         indices, values, weights = source
         sorted_others, sorted_values, sorted_weights = target
         for entry in range(first, last):

@@ -7,13 +7,13 @@ axis and puts it last, so that after one for each mode the axes are in order aga
 import ctypes
 import math
 from collections.abc import Sequence
-from typing import Any
 
+import numpy as np
 import torch
 from numba import float32, int64
 from torch import Tensor
 
-from .compile import NATIVE, Kernel, address_of, inlined, specialised
+from .compile import NATIVE, Arrays, Kernel, address_of, inlined, specialised
 from .threads import cuts, run_native
 from .vector import TILE, add_outer, array_at, fetch_add, full, load, prefetch, register_bytes, store, tile_of
 
@@ -70,7 +70,7 @@ class KroneckerBasis:
 
 
 @inlined
-def _strip(arrays: Any, room: Any, size: int, top: int, lanes: int) -> None:
+def _strip(arrays: Arrays, room: np.ndarray, size: int, top: int, lanes: int) -> None:
     """TILE rows of gains * (source' @ matrix). The matrix is stored as panels of `lanes` columns."""
     source, panels, gains, target = arrays
     columns, rows, fibers = room, room[TILE * size :], len(source) // size

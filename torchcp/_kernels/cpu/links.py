@@ -1,7 +1,5 @@
 """A Numba kernel that keeps each row's strongest links in a heap."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -32,7 +30,7 @@ def linked(
 
 
 @inlined
-def _sift(items: Any, sums: Any, count: int, place: int, item: int, total: float) -> None:
+def _sift(items: np.ndarray, sums: np.ndarray, count: int, place: int, item: int, total: float) -> None:
     """Put an item at a place of a heap whose root is the smallest, and let it sink."""
     while 2 * place + 1 < count:
         child = 2 * place + 1

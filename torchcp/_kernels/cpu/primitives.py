@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from ..._base.arguments import check_range
@@ -23,7 +22,6 @@ from .kronecker import KroneckerBasis as KroneckerBasis
 from .threads import cuts, run
 from .vector import TILE, register_bytes
 
-Array = NDArray[Any]
 _CACHE_LINE, _BOUNDED_ROUNDS = 64, 3
 _ENTRIES_PER_SOLVE = 25  # that take as long as solving for one row
 _NAMES = {np.dtype(name): name for name in ("float32", "float64", "int32", "int64")}  # dtype.name is slow
@@ -38,11 +36,11 @@ class Constants(NamedTuple):
     dtype: str
 
 
-def _lanes(padded: Array) -> int:
+def _lanes(padded: np.ndarray) -> int:
     return math.gcd(padded.shape[1], register_bytes() // padded.itemsize)
 
 
-def _tile(rank: int, constants: Constants, padded: Array) -> tuple[int, int]:
+def _tile(rank: int, constants: Constants, padded: np.ndarray) -> tuple[int, int]:
     """The rows and columns of a Gram matrix that stay in registers. Two registers a row save loads."""
     if constants.any_width:
         return TILE, math.gcd(_lanes(padded), TILE)
@@ -53,17 +51,17 @@ def _tile(rank: int, constants: Constants, padded: Array) -> tuple[int, int]:
     return TILE, 2 * TILE
 
 
-def _zeros(shape: tuple[int, ...], dtype: Any) -> Array:
+def _zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """Zeros that start on a cache line, so that no padded row straddles two."""
     memory = np.zeros(math.prod(shape) * dtype.itemsize + _CACHE_LINE, np.uint8)
     return np.ndarray(shape, dtype, memory, -memory.__array_interface__["data"][0] % _CACHE_LINE)
 
 
-def _array(tensor: Tensor) -> Array:
+def _array(tensor: Tensor) -> np.ndarray:
     return tensor.detach().contiguous().numpy()
 
 
-def _padded(factor: Tensor, width: int) -> Array:
+def _padded(factor: Tensor, width: int) -> np.ndarray:
     if factor.shape[1] == width:
         return _array(factor)
     source = factor.detach().numpy()
@@ -72,7 +70,9 @@ def _padded(factor: Tensor, width: int) -> Array:
     return padded
 
 
-def _prepare(factors: Sequence[Tensor], entries: int | None = None) -> tuple[tuple[Array, ...], Constants]:
+def _prepare(
+    factors: Sequence[Tensor], entries: int | None = None
+) -> tuple[tuple[np.ndarray, ...], Constants]:
     """The padded factors, and the constants that select their kernels.
 
     Up to a number of `entries`, one kernel serves every rank: another would not repay its compiling.
@@ -86,11 +86,11 @@ def _are_few(entries: int | None) -> bool:
     return entries is not None and entries <= _FEW_ENTRIES
 
 
-def _coordinates(indices: Tensor) -> Array:
+def _coordinates(indices: Tensor) -> np.ndarray:
     return _array(indices.long() if _are_few(len(indices)) else indices)
 
 
-def _weights(weights: Tensor | None, like: Array) -> Array:
+def _weights(weights: Tensor | None, like: np.ndarray) -> np.ndarray:
     return np.empty(0, like.dtype) if weights is None else _array(weights)
 
 
@@ -101,7 +101,7 @@ def _entries(layout: Layout) -> tuple[Any, ...]:
 
 
 def _spans(
-    starts: Array, rows: slice, work_each: int, at_most: int | None = None
+    starts: np.ndarray, rows: slice, work_each: int, at_most: int | None = None
 ) -> list[tuple[int, int, int]]:
     """For each thread: the row that its entries begin in, and their range."""
     offset, end = int(starts[rows.start]), int(starts[rows.stop])
@@ -109,17 +109,17 @@ def _spans(
     return [(min(int(starts.searchsorted(a, "right")), rows.stop) - 1, a, b) for a, b in ranges]
 
 
-def _scratch(like: Array) -> tuple[Array, Array, Array]:
+def _scratch(like: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """One thread's room for a batch's design rows, the same weighted, and a number for each entry."""
     room = _zeros((3, kernels.BATCH, like.shape[1]), like.dtype)
     return room[0], room[1], room[2].reshape(-1)
 
 
-def _private_gradients(factors: Sequence[Array], parts: int) -> list[tuple[Array, ...]]:
+def _private_gradients(factors: Sequence[np.ndarray], parts: int) -> list[tuple[np.ndarray, ...]]:
     return [tuple(_zeros(factor.shape, factor.dtype) for factor in factors) for _ in range(parts)]
 
 
-def _stages(sums: Sequence[Array], first: int, last: int) -> Iterator[tuple[int, int]]:
+def _stages(sums: Sequence[np.ndarray], first: int, last: int) -> Iterator[tuple[int, int]]:
     """Ranges of entries to add to `sums`. Between them, what short modes have gathered moves to float64.
 
     A long float32 sum drifts. A mode with more rows is emptied less often, so that it costs little.
@@ -139,11 +139,11 @@ def _stages(sums: Sequence[Array], first: int, last: int) -> Iterator[tuple[int,
         each += total
 
 
-def _summed(private: list[tuple[Array, ...]], rank: int) -> list[Tensor]:
+def _summed(private: list[tuple[np.ndarray, ...]], rank: int) -> list[Tensor]:
     return [_trimmed(functools.reduce(np.ndarray.__iadd__, copies), rank) for copies in zip(*private)]
 
 
-def _trimmed(array: Array, rank: int) -> Tensor:
+def _trimmed(array: np.ndarray, rank: int) -> Tensor:
     return torch.from_numpy(np.ascontiguousarray(array[:, :rank]))
 
 
@@ -216,7 +216,7 @@ def row_gradients(factors: Sequence[Tensor], layout: Layout) -> tuple[Tensor, Te
 
 
 def _visit(
-    factors: Sequence[Tensor], layout: Layout, predictions: Array | None, *, own: bool, others: bool
+    factors: Sequence[Tensor], layout: Layout, predictions: np.ndarray | None, *, own: bool, others: bool
 ) -> tuple[Tensor, list[Tensor]]:
     """The cost, with the gradients of the layout's own factor and of the others as asked."""
     (arrays, constants), entries = _prepare(factors, None if others else len(layout)), _entries(layout)
@@ -281,7 +281,7 @@ def gram(factor: Tensor) -> Tensor:
     width, lanes = array.shape[1], math.gcd(2 * TILE, register_bytes() // array.itemsize)
     kernel, ranges = kernels.factor_gram(_NAMES[array.dtype], lanes), cuts(len(array), width * width // 2)
 
-    def visit(part: int) -> Array:
+    def visit(part: int) -> np.ndarray:
         (first, last), total = ranges[part], np.zeros((width, width))
         for start in range(first, last, _TERMS_IN_FLOAT32):
             kernel(
@@ -300,7 +300,7 @@ def conjugate_rows(factors: Sequence[Tensor], layout: Layout, system: SharedSyst
     lanes = math.gcd(width, _lanes(own) * (2 if register_bytes() == 64 else 1))
     kernel = conjugate.conjugate_rows(constants.order, width, constants.dtype, lanes)
 
-    def panels(matrix: Tensor | None) -> Array:
+    def panels(matrix: Tensor | None) -> np.ndarray:
         if matrix is None:
             return np.empty((0, lanes), own.dtype)
         square = np.pad(_array(matrix), (0, width - len(matrix))).reshape(width, -1, lanes)

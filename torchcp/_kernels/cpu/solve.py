@@ -5,10 +5,11 @@ Of a matrix of vectors, only the lower triangle is stored.
 """
 
 import math
-from typing import Any
 
-from .compile import Kernel, inlined, specialised
-from .vector import full, if_greater, load, store, total
+import numpy as np
+
+from .compile import Arrays, Kernel, inlined, specialised
+from .vector import VectorValue, full, if_greater, load, store, total
 
 LANES = 8
 VECTORS = 7  # scratch vectors of length `rank`, beside two matrices
@@ -20,7 +21,15 @@ def place(i: int, j: int) -> int:
 
 
 @inlined
-def eliminate(gram: Any, slope: Any, free: Any, scratch: Any, share: float, rank: int, lanes: int) -> None:
+def eliminate(
+    gram: np.ndarray,
+    slope: np.ndarray,
+    free: np.ndarray,
+    scratch: Arrays,
+    share: float,
+    rank: int,
+    lanes: int,
+) -> None:
     """Factorise gram = L D L' where `free` is 1, and overwrite `slope` with -(L D)^-1 slope."""
     triangle, scaled, pivots = scratch
     for i in range(rank):
@@ -44,7 +53,7 @@ def eliminate(gram: Any, slope: Any, free: Any, scratch: Any, share: float, rank
 
 
 @inlined
-def substitute(triangle: Any, slope: Any, rank: int, lanes: int) -> None:
+def substitute(triangle: np.ndarray, slope: np.ndarray, rank: int, lanes: int) -> None:
     """Overwrite `slope` with L'^-1 slope. After `eliminate`, that is the Newton step."""
     for i in range(rank - 1, 0, -1):
         element, own = load(slope, i, lanes), place(i, 0)
@@ -53,7 +62,7 @@ def substitute(triangle: Any, slope: Any, rank: int, lanes: int) -> None:
 
 
 @inlined
-def _slope(gram: Any, gradient: Any, step: Any, i: int, rank: int) -> Any:
+def _slope(gram: np.ndarray, gradient: np.ndarray, step: np.ndarray, i: int, rank: int) -> VectorValue:
     slope = load(gradient, i, LANES)
     for k in range(rank):
         slope += load(gram, place(max(i, k), min(i, k)), LANES) * load(step, k, LANES)
@@ -61,12 +70,12 @@ def _slope(gram: Any, gradient: Any, step: Any, i: int, rank: int) -> Any:
 
 
 @inlined
-def _at_least(vector: Any, bound: Any) -> Any:
+def _at_least(vector: VectorValue | float, bound: VectorValue) -> VectorValue:
     return if_greater(bound, vector, bound, vector)
 
 
 @inlined
-def _bounded_step(matrices: Any, vectors: Any, share: float, rank: int, rounds: int) -> None:
+def _bounded_step(matrices: Arrays, vectors: Arrays, share: float, rank: int, rounds: int) -> None:
     """Each round makes a sweep of coordinate descent, and a Newton step among the free variables."""
     (gram, triangle), (gradient, lower, step, direction, free, scaled, pivots) = matrices, vectors
     for _ in range(rounds):
@@ -99,7 +108,13 @@ def solve_rows(dtype: str, rounds: int) -> Kernel:
     """The third of the systems holds bounds if there are `rounds`, or else any noise. Any strides serve."""
 
     def kernel(
-        systems: Any, out: Any, matrices: Any, vectors: Any, share: float, first: int, last: int
+        systems: Arrays,
+        out: np.ndarray,
+        matrices: Arrays,
+        vectors: Arrays,
+        share: float,
+        first: int,
+        last: int,
     ) -> None:
         grams, gradients, extras = systems
         gram, triangle = matrices

@@ -23,7 +23,7 @@ _SOFT_PAUSE = 1  # omp_pause_soft; a hard one tears down Intel's runtime under t
 _Region = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
-def _from_openmp(name: str, *argument_types: Any) -> Any:
+def _from_openmp(name: str, *argument_types: type) -> Callable[..., int] | None:
     """A function of the OpenMP runtime that PyTorch has loaded, or None."""
     if sys.platform != "linux" or not torch.backends.openmp.is_available():
         return None

@@ -8,13 +8,21 @@ Nothing checks bounds.
 import functools
 import math
 import operator
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
 
 from llvmlite import binding, ir
 from numba import extending, types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.datamodel import DataModelManager
+from numba.core.typing import Context as TypingContext
+from numba.core.typing import Signature
 from numba.extending import models, register_model
+
+Values = Sequence[ir.Value]
+# An intrinsic is given the types of its arguments. It returns its signature, and what generates its code.
+Intrinsic = tuple[Signature, Callable[[BaseContext, ir.IRBuilder, Signature, Values], ir.Value | None]]
 
 TILE = 8  # rows of a matrix that `add_outer` keeps in registers
 FLAGS = ("contract", "reassoc", "nsz")  # fused and reordered arithmetic, but NaN stays NaN
@@ -37,20 +45,31 @@ def register_bytes() -> int:
     return 64 if binding.get_host_cpu_features().get("avx512f") else 32
 
 
+class VectorValue(Protocol):
+    """A value in a kernel whose Numba type is a `Vector`."""
+
+    def __add__(self, other: "VectorValue | float") -> "VectorValue": ...
+    def __sub__(self, other: "VectorValue | float") -> "VectorValue": ...
+    def __mul__(self, other: "VectorValue | float") -> "VectorValue": ...
+    def __truediv__(self, other: "VectorValue | float") -> "VectorValue": ...
+
+
 class Vector(types.Type):
-    def __init__(self, dtype: types.Float, lanes: int) -> None:
+    def __init__(self, dtype: Any, lanes: int) -> None:
         self.dtype, self.lanes = dtype, lanes
         super().__init__(f"Vector({dtype}, {lanes})")
 
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, vector: Vector) -> None:
+    def __init__(self, manager: DataModelManager, vector: Vector) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
         super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
 
 
-def _spread(context: Any, builder: Any, value: Any, source: Any, vector: Vector) -> Any:
+def _spread(
+    context: BaseContext, builder: ir.IRBuilder, value: ir.Value, source: types.Type, vector: Vector
+) -> ir.Value:
     """`value` itself if it is a vector, or else a copy of it in every lane."""
     if isinstance(source, Vector):
         return value
@@ -60,8 +79,12 @@ def _spread(context: Any, builder: Any, value: Any, source: Any, vector: Vector)
 
 
 def _address(
-    context: Any, builder: Any, signature: Any, arguments: Any, row_length: int | None = None
-) -> Any:
+    context: BaseContext,
+    builder: ir.IRBuilder,
+    signature: Signature,
+    arguments: Values,
+    row_length: int | None = None,
+) -> ir.Value:
     """The address of matrix[row, 0], from the first two arguments."""
     matrix = context.make_array(signature.args[0])(context, builder, arguments[0])
     row = context.cast(builder, arguments[1], signature.args[1], types.intp)
@@ -70,13 +93,17 @@ def _address(
 
 
 @intrinsic(prefer_literal=True)
-def load(typing: Any, matrix: Any, row: Any, lanes: Any) -> Any:
+def load(
+    typing: TypingContext, matrix: types.Array, row: types.Integer, lanes: types.Integer
+) -> Intrinsic | None:
     """A row of a contiguous matrix that has exactly `lanes` columns."""
     if not isinstance(lanes, types.IntegerLiteral):
         return None
     vector = Vector(matrix.dtype, lanes.literal_value)
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values
+    ) -> ir.Value:
         start = _address(context, builder, signature, arguments, vector.lanes)
         pointer = builder.bitcast(start, context.get_value_type(vector).as_pointer())
         return builder.load(pointer, align=vector.dtype.bitwidth // 8)
@@ -85,10 +112,12 @@ def load(typing: Any, matrix: Any, row: Any, lanes: Any) -> Any:
 
 
 @intrinsic
-def store(typing: Any, matrix: Any, row: Any, vector: Any) -> Any:
+def store(typing: TypingContext, matrix: types.Array, row: types.Integer, vector: Vector) -> Intrinsic:
     """Write a row of a contiguous matrix that has as many columns as the vector has lanes."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values
+    ) -> None:
         start = _address(context, builder, signature, arguments, vector.lanes)
         pointer = builder.bitcast(start, arguments[2].type.as_pointer())
         builder.store(arguments[2], pointer, align=vector.dtype.bitwidth // 8)
@@ -97,10 +126,14 @@ def store(typing: Any, matrix: Any, row: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def prefetch(typing: Any, matrix: Any, row: Any, column: Any) -> Any:
+def prefetch(
+    typing: TypingContext, matrix: types.Array, row: types.Integer, column: types.Integer
+) -> Intrinsic:
     """Ask for an element of a matrix to be brought into the cache."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values
+    ) -> None:
         offset = context.cast(builder, arguments[2], column, types.intp)
         start = _address(context, builder, signature, arguments, 1 if matrix.ndim == 1 else None)
         element = builder.gep(start, [offset])
@@ -113,11 +146,15 @@ def prefetch(typing: Any, matrix: Any, row: Any, column: Any) -> Any:
 
 
 @intrinsic
-def array_at(typing: Any, address: Any, count: Any, dtype: Any) -> Any:
+def array_at(
+    typing: TypingContext, address: types.Integer, count: types.Integer, dtype: types.NumberClass
+) -> Intrinsic:
     """The memory at an address as a flat array. `numba.carray` would need reference counting."""
     kind = types.Array(dtype.instance_type, 1, "C")
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values
+    ) -> ir.Value:
         array, size = context.make_array(kind)(context, builder), arguments[0].type(kind.dtype.bitwidth // 8)
         data = builder.inttoptr(arguments[0], array.data.type)
         context.populate_array(
@@ -129,10 +166,14 @@ def array_at(typing: Any, address: Any, count: Any, dtype: Any) -> Any:
 
 
 @intrinsic
-def fetch_add(typing: Any, counters: Any, place: Any, amount: Any) -> Any:
+def fetch_add(
+    typing: TypingContext, counters: types.Array, place: types.Integer, amount: types.Integer
+) -> Intrinsic:
     """Add to an integer that other threads use too, and return what it was. Their earlier writes show."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values
+    ) -> ir.Value:
         step = context.cast(builder, arguments[2], amount, counters.dtype)
         return builder.atomic_rmw("add", _address(context, builder, signature, arguments, 1), step, "acq_rel")
 
@@ -140,23 +181,29 @@ def fetch_add(typing: Any, counters: Any, place: Any, amount: Any) -> Any:
 
 
 @intrinsic(prefer_literal=True)
-def full(typing: Any, like: Any, value: Any, lanes: Any) -> Any:
+def full(
+    typing: TypingContext, like: types.Array, value: types.Type, lanes: types.Integer
+) -> Intrinsic | None:
     """A vector with the dtype of the array `like` and `value` in every lane."""
     if not isinstance(lanes, types.IntegerLiteral):
         return None
     vector = Vector(like.dtype, lanes.literal_value)
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values
+    ) -> ir.Value:
         return _spread(context, builder, arguments[1], value, vector)
 
     return vector(like, value, lanes), generate
 
 
 @intrinsic
-def total(typing: Any, vector: Any) -> Any:
+def total(typing: TypingContext, vector: Vector) -> Intrinsic:
     """The sum of the lanes."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values
+    ) -> ir.Value:
         scalar = arguments[0].type.element
         name = f"llvm.vector.reduce.fadd.v{vector.lanes}f{vector.dtype.bitwidth}"
         kind = ir.FunctionType(scalar, [scalar, arguments[0].type])
@@ -167,14 +214,18 @@ def total(typing: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def dots(typing: Any, matrix: Any, first: Any, step: Any, vector: Any) -> Any:
+def dots(
+    typing: TypingContext, matrix: types.Array, first: types.Integer, step: types.Integer, vector: Vector
+) -> Intrinsic:
     """The inner products of a vector with TILE rows, `step` apart from `first` on, as one vector.
 
     Adding up all rows together takes a third of the shuffles of one `total` for each, and no long chain.
     """
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        def pick(left: Any, right: Any, lanes: list[int]) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values
+    ) -> ir.Value:
+        def pick(left: ir.Value, right: ir.Value, lanes: list[int]) -> ir.Value:
             return builder.shuffle_vector(left, right, ir.VectorType(_INT, len(lanes))(lanes))
 
         start = _address(context, builder, signature, arguments, vector.lanes)
@@ -200,13 +251,17 @@ def dots(typing: Any, matrix: Any, first: Any, step: Any, vector: Any) -> Any:
 
 
 @intrinsic(prefer_literal=True)
-def integers(typing: Any, matrix: Any, row: Any, count: Any) -> Any:
+def integers(
+    typing: TypingContext, matrix: types.Array, row: types.Integer, count: types.Integer
+) -> Intrinsic | None:
     """A row of a contiguous matrix that has exactly `count` columns of integers, as a tuple."""
     if not isinstance(count, types.IntegerLiteral):
         return None
     numbers = types.UniTuple(matrix.dtype, count.literal_value)
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values
+    ) -> ir.Value:
         start = _address(context, builder, signature, arguments, numbers.count)
         loaded = [builder.load(builder.gep(start, [_INT(k)], inbounds=True)) for k in range(numbers.count)]
         return context.make_tuple(builder, numbers, loaded)
@@ -215,10 +270,14 @@ def integers(typing: Any, matrix: Any, row: Any, count: Any) -> Any:
 
 
 @intrinsic
-def if_greater(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+def if_greater(
+    typing: TypingContext, left: Vector, right: types.Type, then: types.Type, otherwise: types.Type
+) -> Intrinsic:
     """Lane by lane, `then if left > right else otherwise`. All but `left` may be numbers."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values
+    ) -> ir.Value:
         a, b, c, d = (_spread(context, builder, *pair, left) for pair in zip(arguments, signature.args))
         return builder.select(builder.fcmp_ordered(">", a, b), c, d)
 
@@ -226,23 +285,29 @@ def if_greater(typing: Any, left: Any, right: Any, then: Any, otherwise: Any) ->
 
 
 @intrinsic(prefer_literal=True)
-def tile_of(typing: Any, vector: Any, height: Any) -> Any:
+def tile_of(typing: TypingContext, vector: Vector, height: types.Integer) -> Intrinsic | None:
     """Copies of a vector, as a tuple."""
     if not isinstance(height, types.IntegerLiteral):
         return None
     tile = types.UniTuple(vector, height.literal_value)
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values
+    ) -> ir.Value:
         return context.make_tuple(builder, tile, [arguments[0]] * tile.count)
 
     return tile(vector, height), generate
 
 
 @intrinsic
-def add_outer(typing: Any, numbers: Any, start: Any, vector: Any, tile: Any) -> Any:
+def add_outer(
+    typing: TypingContext, numbers: types.Array, start: types.Integer, vector: Vector, tile: types.UniTuple
+) -> Intrinsic:
     """The tile with `numbers[start + k] * vector` added to its row k; `numbers` is flat."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values
+    ) -> ir.Value:
         first = _address(context, builder, signature, arguments, 1)
         rows = []
         for k, row in enumerate(cgutils.unpack_tuple(builder, arguments[3])):
@@ -254,13 +319,15 @@ def add_outer(typing: Any, numbers: Any, start: Any, vector: Any, tile: Any) -> 
     return tile(numbers, start, vector, tile), generate
 
 
-def _define(instruction: str, *operators: Callable[..., Any]) -> None:
+def _define(instruction: str, *operators: Callable[..., object]) -> None:
     """Lower the operators directly: an overload would compile a function for each pair of types."""
 
-    def typing(context: Any) -> Any:
+    def typing(context: TypingContext) -> Callable[[types.Type, types.Type], Vector | None]:
         return lambda left, right: next((each for each in (left, right) if isinstance(each, Vector)), None)
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Values
+    ) -> ir.Value:
         vector = signature.return_type
         a, b = (_spread(context, builder, *pair, vector) for pair in zip(arguments, signature.args))
         return getattr(builder, instruction)(a, b, flags=FLAGS)

@@ -5,7 +5,6 @@ solves visit no factors, and PyTorch's own GPU routines serve them.
 """
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import torch
 import triton
@@ -33,9 +32,10 @@ _GRAM_BLOCK = 32  # entries in one matrix product
 _GRAM_SPAN = 512  # the most entries that one program adds to a Gram matrix
 
 Matrices = tuple[Tensor, ...]
+SortedModel = tuple[Tensor, Matrices, Tensor, Tensor, Tensor]
 
 
-def _launch(kernel: Any, grid: tuple[int, ...], like: Tensor, *arguments: Any) -> None:
+def _launch(kernel: triton.KernelInterface, grid: tuple[int, ...], like: Tensor, *arguments: object) -> None:
     if grid[0]:
         with torch.cuda.device_of(like):  # Triton launches on the current device, wherever its arguments are
             kernel[grid](*arguments, enable_fp_fusion=True)
@@ -47,7 +47,7 @@ def _tiling(rank: int) -> tuple[int, int]:
     return max(1, _BLOCK_NUMBERS // width), width
 
 
-def _visit(kernel: Any, count: int, like: Tensor, *arguments: Any) -> None:
+def _visit(kernel: triton.KernelInterface, count: int, like: Tensor, *arguments: object) -> None:
     """Run a kernel over `count` entries of a model that has the factor `like`."""
     block, width = _tiling(like.shape[1])
     _launch(kernel, (triton.cdiv(count, block),), like, *arguments, count, like.shape[1], block, width)
@@ -65,9 +65,7 @@ def _row_of(layout: Layout, entries: Tensor) -> Tensor:
     return torch.searchsorted(layout.starts, entries, right=True).clamp_(max=layout.rows) - 1
 
 
-def _sorted_model(
-    factors: Sequence[Tensor], layout: Layout
-) -> tuple[Tensor, Matrices, Tensor, Tensor, Tensor]:
+def _sorted_model(factors: Sequence[Tensor], layout: Layout) -> SortedModel:
     """The arguments with which each kernel over a layout begins."""
     own, rest = layout.apart(_contiguous(factors))
     block, _ = _tiling(own.shape[1])
@@ -82,7 +80,7 @@ def _weighting(layout: Layout) -> tuple[Tensor | None, Tensor]:
 
 
 def _cost(
-    model: tuple[Any, ...], layout: Layout, own_gradient: Tensor | None, gradients: Matrices | None
+    model: SortedModel, layout: Layout, own_gradient: Tensor | None, gradients: Matrices | None
 ) -> Tensor:
     """The layout's cost. Its gradient is added to those buffers that are given."""
     own = model[0]
