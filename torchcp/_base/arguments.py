@@ -4,7 +4,6 @@ import math
 import numbers
 import operator
 from collections.abc import Collection, Iterable, Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -17,7 +16,7 @@ MAX_CELLS = 100_000_000  # to fill in one run, or to spell out from a model
 MAX_MODE_SIZE = 2**31 - 1  # kernels hold indices as int32
 
 
-def as_tensor(array: Any, name: str) -> Tensor:
+def as_tensor(array: object, name: str) -> Tensor:
     """A detached tensor of the same numbers, which shares the input's memory where it can."""
     if isinstance(array, Tensor):
         return array.detach()
@@ -38,7 +37,7 @@ def as_tensor(array: Any, name: str) -> Tensor:
     return torch.from_numpy(array if shareable else array.astype(dtype))
 
 
-def as_floats(array: Any, name: str) -> Tensor:
+def as_floats(array: object, name: str) -> Tensor:
     """Real numbers as float32 or float64, whichever holds them exactly."""
     tensor = as_tensor(array, name)
     if tensor.is_complex():
@@ -48,7 +47,7 @@ def as_floats(array: Any, name: str) -> Tensor:
     return tensor if tensor.dtype == torch.float64 else tensor.float()
 
 
-def as_indices(array: Any, order: int, name: str = "indices") -> Tensor:
+def as_indices(array: object, order: int, name: str = "indices") -> Tensor:
     """Integer coordinates of shape (..., order), as int32 or int64. Their range is not checked."""
     indices = array if isinstance(array, Tensor) else as_tensor(array, name)
     if indices.ndim == 1 and indices.shape[0] == 0:
@@ -93,7 +92,7 @@ def _column_maxima(indices: Tensor) -> list[int]:
     return indices.amax(0).tolist()
 
 
-def check_count(value: Any, name: str, minimum: int = 1) -> int:
+def check_count(value: object, name: str, minimum: int = 1) -> int:
     """The value as an int of at least `minimum`."""
     if isinstance(value, bool) or not hasattr(value, "__index__"):
         raise TypeError(f"{name} must be an integer, got {value!r}")
@@ -102,7 +101,7 @@ def check_count(value: Any, name: str, minimum: int = 1) -> int:
     return operator.index(value)
 
 
-def check_number(value: Any, name: str, *, positive: bool = False) -> float:
+def check_number(value: object, name: str, *, positive: bool = False) -> float:
     """The value as a finite float that is not negative."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real | Tensor):
         raise TypeError(f"{name} must be a number, got {value!r}")
@@ -114,7 +113,7 @@ def check_number(value: Any, name: str, *, positive: bool = False) -> float:
     return number
 
 
-def check_flag(value: Any, name: str) -> bool:
+def check_flag(value: object, name: str) -> bool:
     """The value as a bool. Other things that Python takes for true, such as a list or "no", are slips."""
     plain = value.item() if isinstance(value, np.generic | np.ndarray | Tensor) and not value.ndim else value
     if plain is not None and not (isinstance(plain, int) and plain in (0, 1)):
@@ -122,7 +121,7 @@ def check_flag(value: Any, name: str) -> bool:
     return bool(plain)
 
 
-def check_choice(value: Any, name: str, choices: Collection[Any]) -> None:
+def check_choice(value: object, name: str, choices: Collection[object]) -> None:
     if not any(value is choice or (isinstance(value, str) and value == choice) for choice in choices):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
 
@@ -141,7 +140,7 @@ def check_shape(shape: Iterable[int]) -> tuple[int, ...]:
     return sizes
 
 
-def check_mode(mode: Any, order: int, name: str = "mode") -> int:
+def check_mode(mode: object, order: int, name: str = "mode") -> int:
     """A mode's number from 0; a negative one counts from the end."""
     number = check_count(mode, name, -order)
     if number >= order:
@@ -149,7 +148,7 @@ def check_mode(mode: Any, order: int, name: str = "mode") -> int:
     return number % order
 
 
-def check_device(device: Any) -> torch.device:
+def check_device(device: torch.device | str | int) -> torch.device:
     """The device, once it has shown that it can hold a number."""
     try:
         checked = torch.device(device)

@@ -2,26 +2,32 @@
 
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeGuard
+from typing import TYPE_CHECKING, Any, TypeGuard
 
+import numpy as np
 from torch import Tensor
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-def is_instance(x: Any, module: str, name: str) -> bool:
+
+def is_instance(x: object, module: str, name: str) -> bool:
     """Test for a class of an optional library without importing it."""
     return isinstance(x, getattr(sys.modules.get(module), name, ()))
 
 
-def is_frame(x: Any) -> bool:
+def is_frame(x: object) -> bool:
     return is_instance(x, "pandas", "DataFrame") or is_instance(x, "pandas", "Series")
 
 
-def is_table(source: Any) -> TypeGuard[Any]:
+def is_table(source: object) -> TypeGuard[Any]:
     """Whether ids are given by label: as a DataFrame, a named Series or a mapping of columns."""
     return isinstance(source, Mapping) or is_frame(source)
 
 
-def as_frame(table: Any, needed: Sequence[str], name: str) -> Any:
+def as_frame(
+    table: "pd.DataFrame | pd.Series | Mapping[str, object]", needed: Sequence[str], name: str
+) -> "pd.DataFrame":
     """The table as a DataFrame that has the needed columns. A mapping's single labels are repeated."""
     import pandas as pd
 
@@ -38,7 +44,13 @@ def as_frame(table: Any, needed: Sequence[str], name: str) -> Any:
     return frame
 
 
-def listed(queries: Any, name: str, decode: Callable[[Any], Any], scores: Tensor, items: Tensor) -> Any:
+def listed(
+    queries: "pd.DataFrame",
+    name: str,
+    decode: Callable[[np.ndarray], np.ndarray],
+    scores: Tensor,
+    items: Tensor,
+) -> "pd.DataFrame":
     """Lists of shape (B, k) as a long table, beside the B rows of a DataFrame of queries."""
     found = items.cpu().numpy()
     rows, ranks = (found >= 0).nonzero()

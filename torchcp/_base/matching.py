@@ -1,15 +1,15 @@
 """Pairing the components of two CP models, whose order, signs and scaling are arbitrary."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .arguments import as_floats
 
 
-def as_factors(factors: Iterable[Any], name: str) -> list[Tensor]:
+def as_factors(factors: Iterable[ArrayLike], name: str) -> list[Tensor]:
     """Finite matrices of one rank, as float64 on the CPU."""
     if not isinstance(factors, Iterable):
         raise TypeError(

@@ -1,6 +1,6 @@
 """Sums over the processes that each hold a part of the entries."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -130,7 +130,7 @@ class Shards:
         return self.sum(value.detach()) + (value - value.detach())
 
 
-def _collective(name: str, older_name: str) -> Any:
+def _collective(name: str, older_name: str) -> Callable[..., object]:
     return getattr(distributed, name, None) or getattr(distributed, older_name)
 
 

@@ -1,12 +1,16 @@
 """The times of entries."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 from torch import Tensor
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-def checked_times(times: Any, count: int) -> Any:
+
+def checked_times(times: ArrayLike, count: int) -> "pd.Index":
     """A number or a date for each of so many entries, as a pandas Index."""
     import pandas as pd
 

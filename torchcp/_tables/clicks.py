@@ -4,7 +4,6 @@ import itertools
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -204,7 +203,7 @@ def _positive(table: Table, name: Hashable) -> NDArray[np.bool_]:
     )
 
 
-def _instants(table: Table, names: Sequence[Hashable], rows: pd.Index) -> NDArray[Any]:
+def _instants(table: Table, names: Sequence[Hashable], rows: pd.Index) -> np.ndarray:
     """Numbers as they are, and dates as microseconds since 1970, or as nanoseconds if they have any."""
     column = table.labels(names[0], rows)
     if len(names) > 1:

@@ -100,7 +100,7 @@ def _stamped(frame: pd.DataFrame, name: Hashable, title: Hashable) -> Clock | No
     return [name], times[codes]
 
 
-def _runs_on(numbers: NDArray[Any]) -> bool:
+def _runs_on(numbers: np.ndarray) -> bool:
     """Whether numbers mostly go one way from row to row, as times do and a temperature named T does not."""
     moves = np.sign(np.diff(numbers.astype(np.float64)))
     return bool(abs(moves.sum()) >= 0.5 * np.count_nonzero(moves) > 0)
@@ -118,7 +118,7 @@ def _with_clock(dates: Times, column: pd.Series) -> Times | None:
     if (clocks := read_clocks(texts)) is None:
         return None
 
-    def spell(wall: NDArray[Any], offsets: NDArray[Any]) -> list[Any]:
+    def spell(wall: np.ndarray, offsets: NDArray[np.int64]) -> list[Any]:
         labels: list[Any] = clocks.spell(wall, offsets)
         if numeric:
             labels = [int(label.replace(":", "")) for label in labels]
@@ -167,7 +167,7 @@ def _in_parts(frame: pd.DataFrame) -> Clock | None:
         return None
     wall = dates.to_numpy("M8[us]") + np.asarray(parts.get("yday", 1) - 1).astype("m8[D]")
 
-    def spell(wall: NDArray[Any], _: NDArray[Any]) -> list[Any]:
+    def spell(wall: np.ndarray, _: NDArray[np.int64]) -> list[Any]:
         times = pd.DatetimeIndex(wall)
         new = {
             part: np.asarray(getattr(times, part.replace("yday", "dayofyear")), np.int64) for part in names

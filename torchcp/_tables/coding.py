@@ -4,7 +4,7 @@ import itertools
 import re
 import unicodedata
 from collections.abc import Hashable, Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -75,7 +75,7 @@ def _whole(column: pd.Series) -> pd.Series:
     return column.astype(np.int64) if whole else column
 
 
-def columns_for(table: Table, labels: Labels) -> list[Any] | None:
+def columns_for(table: Table, labels: Labels) -> list[Hashable] | None:
     """The columns that have the names of the modes, if all of them are there."""
     if labels.names is None or not all(map(table.matches, labels.names)):
         return None
@@ -85,7 +85,7 @@ def columns_for(table: Table, labels: Labels) -> list[Any] | None:
 def code_against(
     table: Table,
     frame: pd.DataFrame,
-    modes: Sequence[Any],
+    modes: Sequence[Hashable],
     labels: Labels,
     unknown: Literal["error", "mark"],
     remedy: str = "",
@@ -121,7 +121,7 @@ def code_column(
     return indices
 
 
-def _factorize(column: pd.Series) -> tuple[NDArray[Any], pd.Index]:
+def _factorize(column: pd.Series) -> tuple[NDArray[np.integer], pd.Index]:
     """The distinct labels that occur in a column without blanks, and each row's place among them."""
     if not isinstance(column.dtype, pd.CategoricalDtype):
         return pd.factorize(column)

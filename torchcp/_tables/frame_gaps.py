@@ -2,11 +2,11 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from .._base.frames import is_instance
 from ..data._checks import DuplicateError
@@ -18,8 +18,12 @@ from .request import Request
 from .table import FrameTable
 from .understanding import understand
 
+if TYPE_CHECKING:
+    import polars as pl
+    import pyarrow as pa
 
-def table_gaps(x: Any, request: Request) -> Gaps:
+
+def table_gaps(x: "pd.DataFrame | pd.Series | pa.Table | pl.DataFrame | pl.Series", request: Request) -> Gaps:
     if isinstance(x, pd.Series):
         return _SeriesGaps(x, request)
     return _FrameGaps(x, request) if isinstance(x, pd.DataFrame) else _ArrowGaps(x, request)
@@ -50,7 +54,7 @@ class _FrameGaps(Gaps):
     def cells(self) -> NDArray[np.int64]:
         return self.layout.indices[np.isnan(self.layout.values.ravel())]
 
-    def within(self, where: Any) -> Flags:
+    def within(self, where: pd.DataFrame | pd.Series | ArrayLike) -> Flags:
         """A Series has a flag for each row, and a DataFrame for its own columns. Added rows are filled."""
         frame, layout = self._frame, self.layout
         if isinstance(where, pd.Series | pd.DataFrame) and not where.index.equals(frame.index):
@@ -70,7 +74,7 @@ class _FrameGaps(Gaps):
         mask = np.pad(mask, ((0, len(layout.values) - len(mask)), (0, 0)), constant_values=True)
         return mask[np.isnan(layout.values)]
 
-    def fill(self, predict: Predictor, left: Flags | None = None) -> Any:
+    def fill(self, predict: Predictor, left: Flags | None = None) -> pd.DataFrame:
         frame, index, values = self._frame, list(self._table.index), self.layout.values.astype(np.float64)
         fills = self.predicted(predict, self.cells())
         values[np.isnan(values)] = fills if left is None else np.where(left, np.nan, fills)
@@ -103,7 +107,7 @@ class _SeriesGaps(_FrameGaps):
             frame[value] = series.array
             super().__init__(frame, dataclasses.replace(request, modes=modes, value=value))
 
-    def within(self, where: Any) -> Flags:
+    def within(self, where: pd.DataFrame | pd.Series | ArrayLike) -> Flags:
         if (
             isinstance(where, pd.Series)
             and where.index.is_unique
@@ -125,13 +129,13 @@ class _SeriesGaps(_FrameGaps):
 class _ArrowGaps(_FrameGaps):
     """An Arrow table, or a DataFrame or Series of polars."""
 
-    def __init__(self, x: Any, request: Request) -> None:
+    def __init__(self, x: "pa.Table | pl.DataFrame | pl.Series", request: Request) -> None:
         self._source, table, self._single = x, as_arrow(x), is_instance(x, "polars", "Series")
         self._schema = table.schema
         request = dataclasses.replace(request, table="wide") if self._single else request
         super().__init__(from_arrow(table), request)
 
-    def fill(self, predict: Predictor, left: Flags | None = None) -> Any:
+    def fill(self, predict: Predictor, left: Flags | None = None) -> "pa.Table | pl.DataFrame | pl.Series":
         table = to_arrow(super().fill(predict, left), self._schema)
         if is_instance(self._source, "pyarrow", "Table"):
             return table

@@ -1,14 +1,17 @@
 """A DataFrame of pandas, polars or Arrow as one of pandas."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from .._base.frames import is_instance
 from .patch import from_arrow
 
+if TYPE_CHECKING:
+    import pyarrow as pa
 
-def as_pandas(frame: Any) -> pd.DataFrame:
+
+def as_pandas(frame: object) -> pd.DataFrame:
     if is_instance(frame, "polars", "DataFrame") or is_instance(frame, "pyarrow", "Table"):
         return from_arrow(as_arrow(frame))
     if not isinstance(frame, pd.DataFrame):
@@ -16,6 +19,6 @@ def as_pandas(frame: Any) -> pd.DataFrame:
     return frame
 
 
-def as_arrow(x: Any) -> Any:
+def as_arrow(x: Any) -> "pa.Table":
     x = x.to_frame() if is_instance(x, "polars", "Series") else x
     return x.to_arrow() if hasattr(x, "to_arrow") else x

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -63,7 +63,9 @@ class Layout:
         if roles.wide:
             cell_bytes = 32 * (len(roles.keys) + 4)
             check_memory((len(frame), len(roles.values)), cell_bytes, torch.device("cpu"), "split the table")
-            self.values = np.stack(side_by_side(self._column, roles.values), axis=1, dtype=np.float64)
+            self.values: NDArray[np.floating] = np.stack(
+                side_by_side(self._column, roles.values), axis=1, dtype=np.float64
+            )
             gapless = request.fill == "any" and not np.isnan(self.values).any()
             self._code_wide(absent=request.fill == "absent" or gapless)
         else:
@@ -111,7 +113,7 @@ class Layout:
         informing = [coded(self._frame[name])[0] for name in roles.informing]
         return Columns(kinds, True, texts, informing, rows, tracks_of(self._frame, roles, rows[:, 0]))
 
-    def flags(self, name: Hashable, cells: NDArray[np.int64]) -> NDArray[Any]:
+    def flags(self, name: Hashable, cells: NDArray[np.int64]) -> np.ndarray:
         """For some cells, what their rows have in a column of the table; True for a row that it lacks."""
         flags = self.table.stored(self.table.column(name), self.lines)
         rows = pd.MultiIndex.from_arrays(list(self.rows[: len(self.lines)].T))
@@ -119,7 +121,11 @@ class Layout:
         places = rows[own].get_indexer(pd.MultiIndex.from_arrays(list(cells[:, : rows.nlevels].T)))
         return np.append(flags.to_numpy(object)[own], True)[places]
 
-    def entries(self, duplicates: Duplicates = "error") -> tuple[Any, Any, Any, Any, Duplicates]:
+    def entries(
+        self, duplicates: Duplicates = "error"
+    ) -> tuple[
+        NDArray[np.int64], NDArray[np.floating], Sequence[int], NDArray[np.floating] | None, Duplicates
+    ]:
         """The known cells as arguments of `Observations`."""
         values = self.values.ravel()
         known = ~gaps if (gaps := np.isnan(values)).any() else slice(None)
@@ -149,7 +155,7 @@ class Layout:
         self.rows, self._after = np.concatenate([self.rows, rows[order[~own]]]), anchors[own.cumsum()[~own]]
         self.values = np.pad(self.values, ((0, len(added)), (0, 0)), constant_values=math.nan)
 
-    def patch(self, values: NDArray[Any], marks: Mapping[str, NDArray[Any]]) -> Patch:
+    def patch(self, values: NDArray[np.floating], marks: Mapping[str, np.ndarray]) -> Patch:
         """The changes for filled `values`, with new columns for the `marks`, all laid out as `indices`.
 
         A gap whose value is still NaN stays as it is.
@@ -176,7 +182,7 @@ class Layout:
                 columns[title] = fills[name].rounded(column) if roles.wide else column
         return Patch(lines.to_numpy(), fills, columns, self._added(), self._after, roles.wide)
 
-    def _column(self, name: Hashable) -> NDArray[Any]:
+    def _column(self, name: Hashable) -> NDArray[np.floating]:
         if name in self._texts:
             return self._texts[name][0]
         return without(
@@ -257,7 +263,7 @@ class Layout:
         if not self.values.size:
             raise ValueError("labels= lacks a label of every entry; see that the modes are the same")
 
-    def _code_time(self, times: Times, absent: bool) -> tuple[NDArray[np.intp], NDArray[Any]]:
+    def _code_time(self, times: Times, absent: bool) -> tuple[NDArray[np.intp], np.ndarray]:
         """Each row's index in the mode of the time, and that mode's labels."""
         # A time that repeats for the same keys, as at a clock change, gets a slice just after its twin's.
         cells = pd.DataFrame(self.rows).assign(time=times.instants)

@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -120,7 +119,7 @@ def as_numbers(column: pd.Series) -> pd.Series | None:
         return None
 
 
-def has_padded(cells: Iterable[Any]) -> bool:
+def has_padded(cells: Iterable[object]) -> bool:
     """Whether some cell is a whole number with a leading zero."""
     return any(isinstance(cell, str) and cell.isdecimal() and cell[0] == "0" != cell for cell in cells)
 

@@ -5,7 +5,7 @@ import math
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,9 @@ from numpy.typing import NDArray
 
 from ..data._encoding import Encoding
 from .table import plain
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 _DIGITS_OF_SPREAD = 4  # that a fill is written with
 
@@ -25,13 +28,13 @@ class Fill:
     after each number.
     """
 
-    values: NDArray[Any]
+    values: NDArray[np.floating]
     gaps: NDArray[np.bool_]
     codes: Sequence[float] = ()
-    levels: NDArray[Any] | None = None
+    levels: np.ndarray | None = None
     unit: tuple[str, str] = ("", "")
 
-    def stored(self, encoding: Encoding | None = None, name: Hashable | None = None) -> NDArray[Any]:
+    def stored(self, encoding: Encoding | None = None, name: Hashable | None = None) -> np.ndarray:
         """The fills alone, as numbers that survive an encoding, or as labels."""
         if self.levels is not None:
             return self.levels[self.values[self.gaps].astype(int)]
@@ -47,7 +50,7 @@ class Fill:
         texts = (numbers.astype(np.int64) if whole else numbers).astype(str).tolist()
         return [text.join(self.unit) for text in texts] if any(self.unit) else texts
 
-    def rounded(self, numbers: NDArray[Any]) -> NDArray[Any]:
+    def rounded(self, numbers: NDArray[np.floating]) -> NDArray[np.floating]:
         """Without the digits that a fill cannot know. Far from 1, rounding itself would add some.
 
         As many digits stay as the known values have, or a meter could be rounded to below its last reading.
@@ -75,14 +78,14 @@ class Patch:
     """
 
     lines: NDArray[np.intp]
-    fills: Mapping[Any, Fill] = field(default_factory=dict)
-    columns: Mapping[str, NDArray[Any]] = field(default_factory=dict)
-    added: Mapping[Any, pd.Series] = field(default_factory=dict)
+    fills: Mapping[Hashable, Fill] = field(default_factory=dict)
+    columns: Mapping[str, np.ndarray] = field(default_factory=dict)
+    added: Mapping[Hashable, pd.Series] = field(default_factory=dict)
     after: NDArray[np.intp] = field(default_factory=lambda: np.empty(0, np.intp))
     wide: bool = False
 
     @property
-    def numeric(self) -> list[Any]:
+    def numeric(self) -> list[Hashable]:
         """The filled columns that hold numbers."""
         return [name for name, fill in self.fills.items() if fill.levels is None]
 
@@ -117,13 +120,13 @@ def patched(cells: pd.DataFrame, patch: Patch, *, keep_text: bool = False) -> pd
     return frame.iloc[patch.order(len(cells))].reset_index(drop=True) if len(patch.after) else frame
 
 
-def from_arrow(table: Any) -> pd.DataFrame:
+def from_arrow(table: "pa.Table") -> pd.DataFrame:
     """An Arrow table's own arrays as a DataFrame, so that nothing is converted."""
     frame = pd.DataFrame(dict(enumerate(map(pd.arrays.ArrowExtensionArray, table.columns))), copy=False)
     return frame.set_axis(table.column_names, axis=1)
 
 
-def to_arrow(frame: pd.DataFrame, schema: Any) -> Any:
+def to_arrow(frame: pd.DataFrame, schema: "pa.Schema") -> "pa.Table":
     """The inverse of `from_arrow`. Fields that the schema has keep their metadata."""
     import pyarrow as pa
 
@@ -136,7 +139,7 @@ def to_arrow(frame: pd.DataFrame, schema: Any) -> Any:
     return pa.Table.from_arrays(arrays, schema=pa.schema(fields, schema.metadata))
 
 
-def free_name(name: str, taken: Collection[Any]) -> str:
+def free_name(name: str, taken: Collection[Hashable]) -> str:
     """A name that is not yet among some, such as the columns of a frame."""
     return free_name(f"{name}_", taken) if name in taken else name
 
@@ -162,7 +165,7 @@ def _is_text(column: pd.Series) -> bool:
 def _filled(column: pd.Series, rows: NDArray[np.intp], fill: Fill, wide: bool, keep_text: bool) -> pd.Series:
     own = getattr(column.dtype, "numpy_dtype", column.dtype)  # nullable and Arrow types wrap a NumPy type
     arrow: Any = getattr(column.dtype, "pyarrow_dtype", None)
-    new: Any
+    new: np.ndarray | Sequence[object]
     if hasattr(arrow, "value_type"):  # a dictionary
         inner = _filled(column.astype(pd.ArrowDtype(arrow.value_type)), rows, fill, wide, keep_text)
         return (

@@ -48,5 +48,5 @@ class Request:
         return self.kinds is not None
 
     @property
-    def kinds_by_name(self) -> Mapping[Any, str]:
+    def kinds_by_name(self) -> Mapping[Hashable, str]:
         return self.kinds if isinstance(self.kinds, Mapping) else {}

@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -45,7 +45,7 @@ class Table(ABC):
     source: Path | str = ""
     fault: type[ValueError] = ValueError
     doubt: type[Warning] = DataWarning
-    columns: list[Any]
+    columns: list[Hashable]
     index: Sequence[Hashable] = ()
     named: bool = True
 
@@ -64,7 +64,7 @@ class Table(ABC):
         """A column in which no label has changed, with NaN where it is blank."""
 
     @abstractmethod
-    def numbers(self, name: Hashable, rows: pd.Index, words: Sequence[str]) -> NDArray[Any]:
+    def numbers(self, name: Hashable, rows: pd.Index, words: Sequence[str]) -> NDArray[np.floating]:
         """A column as a new array of floats, with NaN where it is empty or has one of the `words`.
 
         Raises:
@@ -76,7 +76,7 @@ class Table(ABC):
         """The first cells of a column, as text."""
 
     @abstractmethod
-    def where(self, row: Any) -> str:
+    def where(self, row: int) -> str:
         """How a message names the row at this position."""
 
     def stored(self, name: Hashable, rows: pd.Index) -> pd.Series:
@@ -98,14 +98,16 @@ class Table(ABC):
     def check(self, names: Sequence[Hashable]) -> None:  # noqa: B027
         """Report the faults of the source that bear on these columns."""
 
-    def values(self, name: Hashable, rows: pd.Index, words: Sequence[str] = ()) -> NDArray[Any]:
+    def values(self, name: Hashable, rows: pd.Index, words: Sequence[str] = ()) -> NDArray[np.floating]:
         """As `numbers`, with an error that names the row."""
         try:
             return self.numbers(name, rows, words)
         except BadNumber as bad:
             raise self.error(f"in column {name!r}, {bad.reason}", rows[bad.position]) from None
 
-    def load(self, labels: Sequence[Any], numeric: Sequence[Any], *, rest: bool = False) -> pd.DataFrame:
+    def load(
+        self, labels: Sequence[Hashable], numeric: Sequence[Hashable], *, rest: bool = False
+    ) -> pd.DataFrame:
         """Columns of labels and of floats, and with `rest` all others too. Every row needs its labels."""
         self.check([*labels, *numeric])
         if rest:
@@ -129,7 +131,7 @@ class Table(ABC):
         if not names.is_unique:
             raise self.error(f"two columns are named {names[names.duplicated()][0]!r}; rename one")
 
-    def column(self, key: Hashable) -> Any:
+    def column(self, key: Hashable) -> Hashable:
         """The column that has this name, give or take case and spaces, or this position from 0."""
         matches = [name for name in (*self.index, *self.columns) if name == key] or self.matches(key)
         if not matches and isinstance(key, int) and -len(self.columns) <= key < len(self.columns):
@@ -140,20 +142,20 @@ class Table(ABC):
             raise self.error(f"there is no column {key!r}; the columns are {self.columns[:30]}")
         return matches[0]
 
-    def matches(self, key: Hashable) -> list[Any]:
+    def matches(self, key: Hashable) -> list[Hashable]:
         return [name for name in self.columns if plain_name(name) == plain_name(key)]
 
-    def error(self, message: str, row: Any = None) -> ValueError:
+    def error(self, message: str, row: int | None = None) -> ValueError:
         return self.fault(self._placed(message, row))
 
-    def warn(self, message: str, row: Any = None) -> None:
+    def warn(self, message: str, row: int | None = None) -> None:
         warn(self._placed(message, row), self.doubt)
 
-    def _placed(self, message: str, row: Any) -> str:
+    def _placed(self, message: str, row: int | None) -> str:
         place = ", ".join(filter(None, [str(self.source), "" if row is None else self.where(row)]))
         return f"{place}: {message}" if place else message
 
-    def _passed_on(self) -> list[Any]:
+    def _passed_on(self) -> list[Hashable]:
         return [*filter(None, self.index), *self.columns]
 
 
@@ -182,7 +184,7 @@ class FrameTable(Table):
             if count := count_footer(head, tail):
                 self._body = self.cells[:-count].infer_objects()
 
-    def where(self, row: Any) -> str:
+    def where(self, row: int) -> str:
         return f"row {self._names[row]}"
 
     @cached_property
@@ -203,7 +205,7 @@ class FrameTable(Table):
         column = self._column(name)
         return plain(column if len(rows) == len(column) else column.iloc[rows])
 
-    def numbers(self, name: Hashable, rows: pd.Index, words: Sequence[str]) -> NDArray[Any]:
+    def numbers(self, name: Hashable, rows: pd.Index, words: Sequence[str]) -> NDArray[np.floating]:
         column = self.labels(name, rows)
         column = column if column.dtype.kind in "biuf" else parse_cells(column, words)
         single = column.dtype.kind == "f" and column.dtype.itemsize <= 4
@@ -251,5 +253,5 @@ def plain(column: pd.Series) -> pd.Series:
 
 
 def _texts(rows: pd.DataFrame) -> list[list[str]]:
-    cells: NDArray[Any] = np.where(rows.isna(), "", rows.to_numpy(object))
+    cells: np.ndarray = np.where(rows.isna(), "", rows.to_numpy(object))
     return [[str(cell).strip() for cell in row] for row in cells]

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,7 +24,7 @@ def repeats(column: pd.Series) -> bool:
     return column.dtype.kind in "bOU" and 2 <= column.nunique() <= column.count() / 2
 
 
-def coded(column: pd.Series) -> tuple[NDArray[np.float64], NDArray[Any]]:
+def coded(column: pd.Series) -> tuple[NDArray[np.float64], np.ndarray]:
     """Each row's number of its label or NaN, and the labels."""
     codes, distinct = pd.factorize(column, sort=isinstance(column.dtype, pd.CategoricalDtype))
     levels = pd.Index(distinct.tolist(), dtype=object, tupleize_cols=False)

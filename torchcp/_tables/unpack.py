@@ -1,7 +1,7 @@
 """The kind of container that an argument is, and its gaps."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -10,17 +10,20 @@ from .._base.frames import is_instance
 from ..data._columns import Columns
 from ..data._containers import ComplexGaps, Gaps, array_gaps
 
+if TYPE_CHECKING:
+    from .codes import Missing
+
 _FRAMES = (("pandas", "DataFrame"), ("polars", "DataFrame"), ("pyarrow", "Table"))
 
 
 def unpack(
-    x: Any,
+    x: object,
     *,
     modes: Sequence[Hashable] | None = None,
-    value: Any = None,
-    table: Any = None,
-    missing: Any = None,
-    fill: Any = "empty",
+    value: Hashable | list[Any] | None = None,
+    table: Literal["wide", "long"] | None = None,
+    missing: "Missing" = None,
+    fill: Literal["empty", "absent"] = "empty",
     kinds: Any = None,
 ) -> Gaps:
     """Open a NumPy or masked array, tensor, DataArray, DataFrame, Series or nested list."""
@@ -42,7 +45,7 @@ def unpack(
         return table_gaps(x, request)
     if missing is not None and np.asarray(missing).dtype.kind not in "iuf":
         raise TypeError(f"for an array, missing must be one or more numbers, such as -999, got {missing!r}")
-    gaps = array_gaps(x, [] if missing is None else np.ravel(missing).astype(float).tolist())
+    gaps = array_gaps(x, [] if missing is None else np.asarray(missing).ravel().astype(float).tolist())
     if kinds and isinstance(gaps, ComplexGaps):
         raise ValueError("complex numbers have no kinds; leave kinds out")
     gaps.table = Columns(kinds)

@@ -1,11 +1,12 @@
 """Checks on listed entries, and the merging of repeated coordinates."""
 
 import math
-from collections.abc import Sequence
-from typing import Any, Literal, get_args
+from collections.abc import Sequence, Set
+from typing import Literal, get_args
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .._base.arguments import MAX_CELLS, as_floats, as_indices, as_tensor
@@ -27,7 +28,7 @@ def first(flags: Tensor) -> int:
     return int(flags.nonzero()[0, 0])
 
 
-def per_entry(array: Any, name: str, indices: Tensor, *, signed: bool = True) -> Tensor:
+def per_entry(array: ArrayLike, name: str, indices: Tensor, *, signed: bool = True) -> Tensor:
     """One finite number for each row of `indices`."""
     numbers = as_floats(array, name).to(indices.device)
     if numbers.shape != (len(indices),):
@@ -50,7 +51,7 @@ def per_entry(array: Any, name: str, indices: Tensor, *, signed: bool = True) ->
     return numbers
 
 
-def positions(chosen: Any, count: int, name: str) -> Tensor:
+def positions(chosen: ArrayLike | Set[int], count: int, name: str) -> Tensor:
     """A list of positions among `count` items, from such a list or a mask. Their range is not checked."""
     chosen = as_tensor(sorted(chosen) if isinstance(chosen, set | frozenset) else chosen, name).reshape(-1)
     if chosen.dtype != torch.bool:

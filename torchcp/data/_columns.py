@@ -1,7 +1,7 @@
 """What a table tells a completion beyond its entries."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -43,12 +43,12 @@ class Columns:
 
     kinds: Any = None
     last: bool = False
-    texts: Mapping[int, NDArray[Any]] = field(default_factory=dict)
+    texts: Mapping[int, np.ndarray] = field(default_factory=dict)
     informing: Sequence[NDArray[np.float64]] = ()
     rows: NDArray[np.int64] = field(default_factory=lambda: np.empty((0, 0), np.int64))
     tracks: Tracks | None = None
 
 
-def listed(names: Sequence[Any]) -> str:
+def listed(names: Sequence[Hashable]) -> str:
     shown = ", ".join(str(name) or "the first column" for name in names[:_NAMED])
     return shown + (f" and {len(names) - _NAMED:,} more" if len(names) > _NAMED else "")

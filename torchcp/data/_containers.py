@@ -3,11 +3,11 @@
 import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from .._base.frames import is_instance
@@ -17,6 +17,9 @@ from ._encoding import Encoding
 from ._labels import Labels, mode_number
 from ._observations import Observations
 from ._sentinels import Sentinel, find_sentinel, without
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 Predictor = Callable[[Tensor], Tensor]
 Flags = NDArray[np.bool_]
@@ -37,7 +40,7 @@ class Gaps(ABC):
     ordered: Sequence[int] = ()
     table: Columns = Columns()
     summary: str | None = None
-    columns: NDArray[Any] | None = None
+    columns: np.ndarray | None = None
 
     @abstractmethod
     def fill(self, predict: Predictor, left: Flags | None = None) -> Any:
@@ -54,7 +57,7 @@ class Gaps(ABC):
         """For an array, the mask of its gaps."""
         return None
 
-    def within(self, where: Any) -> Flags:
+    def within(self, where: ArrayLike) -> Flags:
         """For each of the `cells`, what a mask that broadcasts against the container says of it."""
         return checked_mask(where, self.data.shape)[tuple(self.cells().T)]
 
@@ -68,7 +71,7 @@ class Gaps(ABC):
         labels = self.data.labels
         return mode_number(key, len(self.data.shape), None if labels is None else labels.names)
 
-    def predicted(self, predict: Predictor, indices: NDArray[Any]) -> NDArray[np.float64]:
+    def predicted(self, predict: Predictor, indices: NDArray[np.int64]) -> NDArray[np.float64]:
         values = np.empty(len(indices))
         for start in range(0, len(indices), CHUNK):
             chunk = torch.tensor(indices[start : start + CHUNK], device=self.data.indices.device)
@@ -76,7 +79,7 @@ class Gaps(ABC):
         return values
 
 
-def checked_mask(where: Any, shape: Sequence[int]) -> Flags:
+def checked_mask(where: ArrayLike, shape: Sequence[int]) -> Flags:
     mask = where.detach().cpu().numpy() if isinstance(where, Tensor) else np.asarray(where)
     if mask.dtype.kind not in "biufO" or not np.isin(mask, (0, 1)).all():
         raise ValueError("where must hold only True and False, or 1 and 0; compare it, as in where=depth > 0")
@@ -126,7 +129,7 @@ def _without(missing: Flags, left: Flags | None) -> Flags:
 
 
 class _ArrayGaps(Gaps):
-    def __init__(self, array: NDArray[Any], codes: Sequence[float], labels: Labels | None = None) -> None:
+    def __init__(self, array: np.ndarray, codes: Sequence[float], labels: Labels | None = None) -> None:
         if array.dtype.kind not in "biuf":
             raise TypeError(f"expected real numbers, got dtype {array.dtype}: convert with .astype(float)")
         self._array, self._codes = array, codes
@@ -155,24 +158,24 @@ class _ArrayGaps(Gaps):
             )
         return filled
 
-    def _storable(self, fills: NDArray[np.float64]) -> NDArray[Any]:
+    def _storable(self, fills: NDArray[np.floating]) -> np.ndarray:
         return Encoding(self._array.dtype.newbyteorder("=")).avoiding(self._codes).encode(fills)
 
 
 class _DataArrayGaps(_ArrayGaps):
-    def __init__(self, array: Any, codes: Sequence[float]) -> None:
+    def __init__(self, array: "xr.DataArray", codes: Sequence[float]) -> None:
         self._source = array
         coordinates = [array.indexes.get(name) for name in array.dims]
         distinct = [index if index is not None and index.is_unique else None for index in coordinates]
         super().__init__(array.to_numpy(), codes, Labels(distinct, names=array.dims))
 
-    def within(self, where: Any) -> Flags:
+    def within(self, where: ArrayLike) -> Flags:
         return super().within(_aligned(where, self._source))
 
     def fill(self, predict: Predictor, left: Flags | None = None) -> Any:
         return self._source.copy(data=super().fill(predict, left))
 
-    def _storable(self, fills: NDArray[np.float64]) -> NDArray[Any]:
+    def _storable(self, fills: NDArray[np.floating]) -> np.ndarray:
         """Fills that survive the encoding with which xarray will save them."""
         source, own = self._source, self._array.dtype
         attributes = source.attrs | {key: item for key, item in source.encoding.items() if item is not None}
@@ -223,7 +226,7 @@ class ComplexGaps(_ArrayGaps):
     def grid(self) -> Flags:
         return self._missing[..., 0]
 
-    def within(self, where: Any) -> Flags:
+    def within(self, where: ArrayLike) -> Flags:
         return super().within(checked_mask(_aligned(where, self._source), self._own.shape)[..., None])
 
     def fill(self, predict: Predictor, left: Flags | None = None) -> Any:
@@ -238,7 +241,7 @@ class ComplexGaps(_ArrayGaps):
         return filled if isinstance(self._source, np.ndarray) else self._source.copy(data=filled)
 
 
-def _aligned(where: Any, like: Any) -> Any:
+def _aligned(where: Any, like: Any) -> ArrayLike:
     """A DataArray goes by the names of its dimensions and by its coordinates."""
     if not (is_instance(where, "xarray", "DataArray") and is_instance(like, "xarray", "DataArray")):
         return where

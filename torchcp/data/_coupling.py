@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 
@@ -21,7 +21,7 @@ class Aligned(NamedTuple):
     labels: Labels | None
 
 
-def aligned_tables(data: Any, shape: Shapes | None = None, known: Labels | None = None) -> Aligned:
+def aligned_tables(data: object, shape: Shapes | None = None, known: Labels | None = None) -> Aligned:
     """A mode gets the `known` labels, and then all others in the order in which the tables bring them.
 
     Without a `shape`, the tables must name their modes.

@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from .._base.warnings import DataWarning, warn
 from ._sentinels import without
@@ -16,15 +16,15 @@ from ._sentinels import without
 class Encoding:
     """A value is `stored * scale + offset`. The codes and the range are in stored numbers."""
 
-    dtype: np.dtype[Any]
-    codes: tuple[Any, ...] = ()
+    dtype: np.dtype
+    codes: tuple[float, ...] = ()
     scale: float = 1.0
     offset: float = 0.0
     low: float = -math.inf
     high: float = math.inf
 
     @classmethod
-    def of(cls, dtype: Any, attributes: Mapping[Any, Any]) -> "Encoding":
+    def of(cls, dtype: DTypeLike, attributes: Mapping[Any, Any]) -> "Encoding":
         """The encoding that a variable's attributes describe."""
         own = dtype = np.dtype(dtype).newbyteorder("=")
         unsigned = attributes.get("_Unsigned", "")
@@ -32,7 +32,7 @@ class Encoding:
         if kind and own.kind in "iu":
             dtype = np.dtype(f"{kind}{own.itemsize}")
 
-        def given(name: str) -> list[Any]:
+        def given(name: str) -> list[float]:
             numbers = np.ravel(attributes.get(name, []))
             try:
                 numbers = numbers if numbers.dtype.kind in "iuf" else numbers.astype(float)
@@ -58,16 +58,16 @@ class Encoding:
         stored = stored if self.dtype.kind == "f" else [round(code, 3) for code in stored]
         return dataclasses.replace(self, codes=(*self.codes, *stored))
 
-    def decode(self, stored: NDArray[Any]) -> NDArray[Any]:
+    def decode(self, stored: np.ndarray) -> NDArray[np.floating]:
         """The values as floats, with NaN in the gaps."""
         stored, packed = stored.astype(self.dtype, copy=False), (self.scale, self.offset) != (1, 0)
         single = self.dtype.kind == "f" and self.dtype.itemsize <= 4 and not packed
-        values: NDArray[Any] = stored.astype(np.float32 if single else np.float64)
+        values: NDArray[np.floating] = stored.astype(np.float32 if single else np.float64)
         low, high = self._range()
         values[self._coded(stored) | (stored < low) | (stored > high)] = np.nan
         return values * self.scale + self.offset if packed else values
 
-    def encode(self, values: NDArray[Any], name: Hashable | None = None) -> NDArray[Any]:
+    def encode(self, values: np.ndarray, name: Hashable | None = None) -> np.ndarray:
         """The nearest stored numbers that are valid and no codes. With a `name`, clipping gives a warning."""
         wanted = (values.astype(np.float64) - self.offset) / self.scale
         if self.dtype.kind == "b":
@@ -92,7 +92,9 @@ class Encoding:
             )
         return stored
 
-    def surviving(self, values: NDArray[Any], dtype: np.dtype[Any], name: Hashable) -> NDArray[Any]:
+    def surviving(
+        self, values: NDArray[np.floating], dtype: np.dtype, name: Hashable
+    ) -> NDArray[np.floating]:
         """The nearest values that survive, also if a library packs them in the arithmetic of `dtype`."""
         stored = self.encode(values, name)
         near = self.decode(stored).astype(dtype if dtype.kind == "f" else np.float64)
@@ -118,14 +120,14 @@ class Encoding:
         low, high = (min(max(end, limits.min), limits.max) for end in (self.low, self.high))
         return self.dtype.type(math.ceil(low)), self.dtype.type(math.floor(high))
 
-    def _coded(self, stored: Any) -> Any:
+    def _coded(self, stored: np.ndarray | np.number) -> NDArray[np.bool_]:
         if self.dtype.kind == "f":
             return np.isnan(without(np.asarray(stored), self.codes)) & ~np.isnan(stored)
         low, high = map(int, self._range())
         whole = [int(code) for code in self.codes if low <= code <= high and code == int(code)]
         return np.isin(stored, np.array(whole, self.dtype))
 
-    def _next(self, stored: Any, up: Any) -> Any:
+    def _next(self, stored: np.ndarray | np.number, up: NDArray[np.bool_] | bool) -> Any:
         """The neighbouring number. That of a float's zero is a normal one, which no program takes for 0."""
         if self.dtype.kind != "f":
             return (stored.astype(np.int64) + np.where(up, 1, -1)).astype(self.dtype)

@@ -1,21 +1,25 @@
 """A DataFrame of attributes: its rows matched to slices, and its columns turned into numbers."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy
 from numpy.typing import NDArray
 
+from .._base.records import Record
 from .._base.warnings import DataWarning, warn
 from ._labels import Labels, mode_title
 from ._matching import match, mismatch, spellings, warn_of_mismatch
 
-Column = dict[str, Any]  # its "name", and its "categories" or None for numbers
+if TYPE_CHECKING:
+    import pandas as pd
+
+Column = Record  # its "name", and its "categories" or None for numbers
 
 _SEPARATOR = "|"
 
 
-def by_label(features: Any, labels: Labels, mode: int) -> Any:
+def by_label(features: "pd.DataFrame | pd.Series", labels: Labels, mode: int) -> "pd.DataFrame":
     """The table with the slices' labels as its index: those of the mode's column, if it has one."""
     import pandas as pd
 
@@ -39,7 +43,7 @@ def by_label(features: Any, labels: Labels, mode: int) -> Any:
     return frame
 
 
-def table_columns(features: Any, labels: Labels, mode: int) -> list[Column]:
+def table_columns(features: "pd.DataFrame | pd.Series", labels: Labels, mode: int) -> list[Column]:
     """How each column is read. A category that occurs only once says nothing about other slices."""
     columns = []
     for name, cells in by_label(features, labels, mode).items():
@@ -53,8 +57,8 @@ def table_columns(features: Any, labels: Labels, mode: int) -> list[Column]:
 
 
 def table_matrix(
-    features: Any, columns: list[Column], labels: Labels, mode: int, slices: range
-) -> tuple[Any, NDArray[np.bool_]]:
+    features: "pd.DataFrame | pd.Series", columns: list[Column], labels: Labels, mode: int, slices: range
+) -> tuple["scipy.sparse.csr_array", NDArray[np.bool_]]:
     """A sparse matrix with a row for each of the slices and NaN for gaps, and which rows the table has."""
     frame = by_label(features, labels, mode)
     rows = _rows_of(frame.index, labels, mode, slices)
@@ -69,7 +73,7 @@ def table_matrix(
     ), described
 
 
-def _rows_of(ids: Any, labels: Labels, mode: int, slices: range) -> NDArray[np.int64]:
+def _rows_of(ids: "pd.Index", labels: Labels, mode: int, slices: range) -> NDArray[np.int64]:
     """The table's row for each of the slices, or -1."""
     indices = match(labels, mode, ids)
     missed = (indices < 0) | (indices >= slices.stop)
@@ -93,7 +97,7 @@ def _rows_of(ids: Any, labels: Labels, mode: int, slices: range) -> NDArray[np.i
     return rows[slices.start :]
 
 
-def _is_numeric(cells: Any) -> bool:
+def _is_numeric(cells: "pd.Series") -> bool:
     import pandas as pd
 
     if isinstance(cells.dtype, pd.CategoricalDtype):
@@ -102,7 +106,7 @@ def _is_numeric(cells: Any) -> bool:
     return cells.dtype.kind in "biufmM" or pd.api.types.infer_dtype(cells) in kinds
 
 
-def _numbers(cells: Any) -> NDArray[np.float64]:
+def _numbers(cells: "pd.Series") -> NDArray[np.float64]:
     import pandas as pd
 
     if cells.dtype.kind == "M" or pd.api.types.infer_dtype(cells) in ("date", "datetime"):
@@ -117,7 +121,7 @@ def _numbers(cells: Any) -> NDArray[np.float64]:
         ) from None
 
 
-def _categories(cells: Any) -> Any:
+def _categories(cells: "pd.Series") -> "pd.Series":
     """A row for each category of each cell, as text. A cell may list several."""
 
     def listed(cell: Any) -> list[str]:
@@ -128,7 +132,7 @@ def _categories(cells: Any) -> Any:
     return cells.dropna().astype(object).map(listed).explode().dropna()
 
 
-def _block(cells: Any, categories: list[str] | None, *, new: bool) -> Any:
+def _block(cells: "pd.Series", categories: list[str] | None, *, new: bool) -> "scipy.sparse.coo_array":
     import pandas as pd
 
     if categories is None:

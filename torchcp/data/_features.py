@@ -1,7 +1,5 @@
 """Attributes of the slices of a mode, as a matrix of standardised numbers."""
 
-from typing import Any
-
 import numpy as np
 import scipy
 import torch
@@ -10,17 +8,18 @@ from torch import Tensor
 
 from .._base.arguments import as_floats
 from .._base.frames import is_frame
-from ._feature_table import table_columns, table_matrix
+from .._base.records import Record
+from ._feature_table import Column, table_columns, table_matrix
 from ._labels import Labels
 from ._observations import stored_entries
 
-Recipe = dict[str, Any]  # plain data and tensors; its keys are part of the format of saved models
+Recipe = Record  # plain data and tensors; its keys are part of the format of saved models
 
 _MOST_COLUMNS = 256  # a regression's cost grows with their cube; more are reduced to principal components
 _ITERATIONS = 4
 
 
-def read_features(features: Any, labels: Labels, mode: int, size: int) -> tuple[Tensor, Recipe]:
+def read_features(features: object, labels: Labels, mode: int, size: int) -> tuple[Tensor, Recipe]:
     """A row of numbers for each slice, with mean 0 and mean squared norm 1; and how they were made."""
     columns = table_columns(features, labels, mode) if is_frame(features) else None
     raw, described = _raw(features, columns, labels, mode, range(size))
@@ -39,7 +38,7 @@ def read_features(features: Any, labels: Labels, mode: int, size: int) -> tuple[
     return numbers, recipe
 
 
-def code_features(features: Any, recipe: Recipe, labels: Labels, mode: int, slices: range) -> Tensor:
+def code_features(features: object, recipe: Recipe, labels: Labels, mode: int, slices: range) -> Tensor:
     """The rows of some further slices, which end the mode, made as `read_features` made the earlier ones."""
     if is_frame(features) != (recipe["columns"] is not None):
         form = "a matrix" if recipe["columns"] is None else "a DataFrame"
@@ -51,8 +50,8 @@ def code_features(features: Any, recipe: Recipe, labels: Labels, mode: int, slic
 
 
 def _raw(
-    features: Any, columns: Any, labels: Labels, mode: int, slices: range
-) -> tuple[Any, NDArray[np.bool_]]:
+    features: object, columns: list[Column] | None, labels: Labels, mode: int, slices: range
+) -> tuple["scipy.sparse.csr_array", NDArray[np.bool_]]:
     """A sparse matrix with a row for each of the slices and NaN for gaps, and which rows were given."""
     if columns is not None:
         raw, described = table_matrix(features, columns, labels, mode, slices)
@@ -71,7 +70,7 @@ def _raw(
     return raw, described
 
 
-def _array_matrix(features: Any) -> Any:
+def _array_matrix(features: object) -> "scipy.sparse.csr_array":
     if hasattr(features, "tocoo") or getattr(features, "layout", torch.strided) != torch.strided:
         indices, values, shape = stored_entries(features)
         if len(shape) == 2:
@@ -88,7 +87,7 @@ def _array_matrix(features: Any) -> Any:
     raise ValueError(f"features must be a matrix with a row for each slice, got shape {tuple(shape)}")
 
 
-def _with_gap_flags(raw: Any, gappy: NDArray[Any]) -> Any:
+def _with_gap_flags(raw: "scipy.sparse.csr_array", gappy: NDArray[np.integer]) -> "scipy.sparse.csr_array":
     """That a value is absent may itself say something."""
     flags = raw[:, gappy]
     flags.data = np.isnan(flags.data).astype(float)
@@ -96,7 +95,7 @@ def _with_gap_flags(raw: Any, gappy: NDArray[Any]) -> Any:
     return scipy.sparse.hstack([raw, flags], format="csr")
 
 
-def _moments(raw: Any) -> tuple[NDArray[Any], NDArray[Any]]:
+def _moments(raw: "scipy.sparse.csr_array") -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """Each column's mean and scale. The scale is 0 for one that is constant or marks a single slice."""
     given, (rows, width) = ~np.isnan(raw.data), raw.shape
     columns, values = raw.indices[given], raw.data[given]
@@ -110,7 +109,9 @@ def _moments(raw: Any) -> tuple[NDArray[Any], NDArray[Any]]:
     return means, np.where((stored > 1) & (deviations > 1e-12 * abs(means)), scales, 0)
 
 
-def _standardised(raw: Any, recipe: Recipe) -> tuple[Any, NDArray[Any]]:
+def _standardised(
+    raw: "scipy.sparse.csr_array", recipe: Recipe
+) -> tuple["scipy.sparse.csr_array", NDArray[np.float64]]:
     """The used columns in their scales with the gaps at the mean, and the row to subtract from them."""
     gappy, used, centres, scales = (
         recipe[name].cpu().numpy() for name in ("gappy", "used", "centres", "scales")
@@ -122,7 +123,7 @@ def _standardised(raw: Any, recipe: Recipe) -> tuple[Any, NDArray[Any]]:
     return matrix, centres / scales
 
 
-def _coded(raw: Any, described: NDArray[np.bool_], recipe: Recipe) -> Tensor:
+def _coded(raw: "scipy.sparse.csr_array", described: NDArray[np.bool_], recipe: Recipe) -> Tensor:
     matrix, centres = _standardised(raw, recipe)
     if recipe["projection"] is None:
         numbers = matrix.toarray() - centres
@@ -133,7 +134,7 @@ def _coded(raw: Any, described: NDArray[np.bool_], recipe: Recipe) -> Tensor:
     return torch.from_numpy(numbers.astype(np.float32))
 
 
-def _principal_axes(matrix: Any, centres: NDArray[Any]) -> Tensor:
+def _principal_axes(matrix: "scipy.sparse.csr_array", centres: NDArray[np.float64]) -> Tensor:
     """A basis of about the leading principal components, by subspace iteration."""
     axes = np.random.default_rng(0).standard_normal((matrix.shape[1], _MOST_COLUMNS))
     for _ in range(_ITERATIONS):

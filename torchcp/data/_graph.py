@@ -2,9 +2,11 @@
 
 import copy
 import math
-from typing import Any, Literal
+from collections.abc import Set
+from typing import TYPE_CHECKING, Literal
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .._base.arguments import as_indices, check_choice, check_count, check_flag, check_range
@@ -12,6 +14,9 @@ from .._base.memory import check_memory
 from .._base.precision import sent
 from ._checks import cell_keys, destination, first, per_entry, positions
 from ._observations import known_cells, stored_entries
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray, spmatrix
 
 Symmetrize = Literal["max", "mean", "sum"] | None
 _REDUCTIONS = {None: "amax", "max": "amax", "mean": "mean", "sum": "sum"}
@@ -47,13 +52,13 @@ class Graph:
     @classmethod
     def from_edges(
         cls,
-        edges: Any,
+        edges: ArrayLike,
         size: int,
-        weights: Any = None,
+        weights: ArrayLike | None = None,
         absent: Literal["zero", "missing"] = "zero",
-        unknown_nodes: Any = None,
+        unknown_nodes: ArrayLike | Set[int] | None = None,
         *,
-        unknown_links: Any = None,
+        unknown_links: ArrayLike | None = None,
         symmetrize: Symmetrize = None,
     ) -> "Graph":
         """A graph from pairs of nodes. A pair listed in one direction holds in both.
@@ -102,7 +107,12 @@ class Graph:
 
     @classmethod
     def from_dense(
-        cls, g: Any, mask: Any = None, *, symmetrize: Symmetrize = None, diagonal: bool = False
+        cls,
+        g: ArrayLike,
+        mask: ArrayLike | None = None,
+        *,
+        symmetrize: Symmetrize = None,
+        diagonal: bool = False,
     ) -> "Graph":
         """A graph from a square matrix, in which NaN or a False in `mask` marks an unknown link.
 
@@ -129,7 +139,11 @@ class Graph:
 
     @classmethod
     def from_sparse(
-        cls, s: Any, *, absent: Literal["zero", "missing"] = "zero", symmetrize: Symmetrize = None
+        cls,
+        s: "Tensor | sparray | spmatrix",
+        *,
+        absent: Literal["zero", "missing"] = "zero",
+        symmetrize: Symmetrize = None,
     ) -> "Graph":
         """A graph whose edges are the stored entries of a square PyTorch or SciPy sparse matrix.
 
@@ -177,7 +191,7 @@ def unknown_parts(graph: Graph) -> tuple[Tensor, Tensor]:
     return graph._unknown_links, ~graph._known_nodes  # noqa: SLF001
 
 
-def _pairs(pairs: Any, size: int, name: str) -> Tensor:
+def _pairs(pairs: ArrayLike, size: int, name: str) -> Tensor:
     pairs = as_indices(pairs, 2, name).long().reshape(-1, 2)
     check_range(pairs, (size, size), name)
     return pairs

@@ -2,14 +2,19 @@
 
 import datetime
 import operator
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, Literal
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
+
+from .._base.records import Record
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # How each Python type of label is written as JSON and read back. Subclasses precede their bases.
-_CODECS: dict[type, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
+_CODECS: dict[type, tuple[Callable[[Any], object], Callable[[Any], Hashable]]] = {
     bool: (bool, bool),
     int: (int, int),
     float: (float.hex, float.fromhex),
@@ -38,12 +43,14 @@ class Labels:
         array([2, 0])
     """
 
-    def __init__(self, per_mode: Iterable[Any], names: Iterable[str] | None = None) -> None:
+    def __init__(
+        self, per_mode: Iterable[Iterable[Hashable] | None], names: Iterable[Hashable] | None = None
+    ) -> None:
         self._arrays = tuple(None if labels is None else _as_array(labels).copy() for labels in per_mode)
         self.names = None if names is None else tuple(map(str, names))
         if self.names is not None and not len(self) == len(self.names) == len(set(self.names)):
             raise ValueError(f"names must hold {len(self)} distinct names, one a mode; got {self.names}")
-        self._lookups: dict[Any, Any] = {}  # built on first use
+        self._lookups: dict[Hashable, Any] = {}  # built on first use
         for mode, array in enumerate(self._arrays):
             if array is None:
                 continue
@@ -57,10 +64,10 @@ class Labels:
     def __len__(self) -> int:
         return len(self._arrays)
 
-    def __iter__(self) -> Iterator[NDArray[Any] | None]:
+    def __iter__(self) -> Iterator[np.ndarray | None]:
         return iter(self._arrays)
 
-    def __getitem__(self, mode: int | str) -> NDArray[Any] | None:
+    def __getitem__(self, mode: int | str) -> np.ndarray | None:
         return self._arrays[self.mode(mode)]
 
     def __eq__(self, other: object) -> bool:
@@ -71,7 +78,7 @@ class Labels:
             for ours, theirs in zip(self, other)
         )
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Labels, (self._arrays, self.names)
 
     def __repr__(self) -> str:
@@ -92,7 +99,7 @@ class Labels:
                 raise ValueError(f"{mode_title(self, mode)} has size {size} but {len(array)} labels")
 
     def encode(
-        self, mode: int | str, labels: Any, *, unknown: Literal["error", "mark"] = "error"
+        self, mode: int | str, labels: Iterable[Hashable], *, unknown: Literal["error", "mark"] = "error"
     ) -> NDArray[np.int64]:
         """The indices of a sequence of labels. With ``unknown="mark"``, a label never seen gets -1."""
         if unknown not in ("error", "mark"):
@@ -112,7 +119,7 @@ class Labels:
             raise ValueError(f"{mode_title(self, mode)} has no label {strangers[:1].tolist()[0]!r}{hint}")
         return indices
 
-    def decode(self, mode: int | str, indices: Any) -> NDArray[Any]:
+    def decode(self, mode: int | str, indices: ArrayLike) -> np.ndarray:
         """The labels of an array or tensor of indices, in the same shape."""
         array, indices = self[mode], np.asarray(_on_host(indices))
         if array is None:
@@ -123,7 +130,7 @@ class Labels:
             raise IndexError(f"indices of {mode_title(self, self.mode(mode))} must lie in [0, {len(array)})")
         return array[indices]
 
-    def extended(self, mode: int | str, new_labels: Any) -> "Labels":
+    def extended(self, mode: int | str, new_labels: Iterable[Hashable]) -> "Labels":
         """A copy in which the labels that a mode lacks follow its own, so that no index changes."""
         import pandas as pd
 
@@ -136,7 +143,7 @@ class Labels:
         )
         return Labels([longer if n == mode else array for n, array in enumerate(self)], self.names)
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Record:
         """The labels as plain JSON data, from which `from_description` rebuilds them exactly."""
         return {
             "names": None if self.names is None else list(self.names),
@@ -144,11 +151,11 @@ class Labels:
         }
 
     @classmethod
-    def from_description(cls, description: dict[str, Any]) -> "Labels":
+    def from_description(cls, description: Record) -> "Labels":
         """The inverse of `describe`."""
         return cls([mode and _rebuild(mode) for mode in description["modes"]], description["names"])
 
-    def _lookup(self, mode: int) -> Any:
+    def _lookup(self, mode: int) -> "pd.Index":
         """A hash table from label to index."""
         if mode not in self._lookups:
             import pandas as pd
@@ -162,7 +169,7 @@ def mode_title(labels: Labels, mode: int) -> str:
     return f"mode {mode}" if labels.names is None else f"mode {labels.names[mode]!r}"
 
 
-def mode_number(key: Any, order: int, names: Sequence[Any] | None) -> int:
+def mode_number(key: int | str, order: int, names: Sequence[Hashable] | None) -> int:
     """The number of the mode that has this name or number, among ``order`` modes."""
     if isinstance(key, str):
         if names is None:
@@ -179,7 +186,7 @@ def _on_host(values: Any) -> Any:
     return values.detach().cpu().numpy() if hasattr(values, "detach") else values
 
 
-def _as_array(labels: Any) -> NDArray[Any]:
+def _as_array(labels: object) -> np.ndarray:
     """A one-dimensional array, in which text is held as Python strings."""
     if isinstance(labels, str | bytes) or not isinstance(labels, Iterable):
         raise TypeError(f"expected a sequence of labels, got {labels!r}: put it in a list")
@@ -195,7 +202,7 @@ def _as_array(labels: Any) -> NDArray[Any]:
     return array.astype(object) if array.dtype.kind in "UST" else array
 
 
-def _describe(array: NDArray[Any]) -> dict[str, Any]:
+def _describe(array: np.ndarray) -> Record:
     if array.dtype.kind in "mM":
         values = array.astype(np.int64).tolist()
     elif array.dtype.kind in "biu":
@@ -205,7 +212,7 @@ def _describe(array: NDArray[Any]) -> dict[str, Any]:
     return {"dtype": str(array.dtype), "values": values}
 
 
-def _describe_label(label: Any) -> Any:
+def _describe_label(label: Any) -> str | list[object]:
     label = label.item() if isinstance(label, np.generic) else label
     if isinstance(label, str):
         return label
@@ -219,7 +226,7 @@ def _describe_label(label: Any) -> Any:
     raise TypeError(f"cannot save the label {label!r}: convert such labels to strings, numbers or dates")
 
 
-def _rebuild_label(description: Any) -> Any:
+def _rebuild_label(description: Any) -> Hashable:
     if not isinstance(description, list):
         return description
     import pandas as pd
@@ -233,7 +240,7 @@ def _rebuild_label(description: Any) -> Any:
     return next(read for known, (_, read) in _CODECS.items() if known.__name__ == kind)(value)
 
 
-def _rebuild(description: dict[str, Any]) -> NDArray[Any]:
+def _rebuild(description: Record) -> np.ndarray:
     values = map(_rebuild_label, description["values"])
     dtype = np.dtype(description["dtype"])
     if dtype.kind not in "biufmMO":

@@ -4,11 +4,11 @@ import datetime
 import numbers
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import Any, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from .._base.arguments import check_mode
 from .._base.warnings import DataWarning, warn
@@ -16,8 +16,10 @@ from ._labels import Labels, _as_array, mode_title
 
 _LEADING_ZEROS = re.compile(r"(?<!\d)0+(?=\d)")
 
+Item = TypeVar("Item")
 
-def by_mode(given: Mapping[Any, Any] | None, labels: Labels, name: str) -> dict[int, Any]:
+
+def by_mode(given: Mapping[Any, Item] | None, labels: Labels, name: str) -> dict[int, Item]:
     """An argument that maps modes, by number or name, to something."""
     if given is not None and not isinstance(given, Mapping):
         raise TypeError(f"{name} must map modes to {name}, as in {{0: ...}}, got {type(given).__name__}")
@@ -32,7 +34,7 @@ def by_mode(given: Mapping[Any, Any] | None, labels: Labels, name: str) -> dict[
     return numbered
 
 
-def spellings(label: Any) -> list[str]:
+def spellings(label: Hashable) -> list[str]:
     """The ways in which a file may write a label, the shortest first."""
     if isinstance(label, datetime.datetime):
         full = [label.isoformat(mark, detail) for detail in ("auto", "minutes") for mark in " T"]
@@ -43,7 +45,7 @@ def spellings(label: Any) -> list[str]:
     return [str(label)]
 
 
-def match(labels: Labels, mode: int, ids: Any) -> NDArray[np.int64]:
+def match(labels: Labels, mode: int, ids: Iterable[Hashable]) -> NDArray[np.int64]:
     """The index of each id, or -1. An id also matches a label that is written the same: "12" is 12."""
     ids = _as_array(ids)
     indices = labels.encode(mode, ids, unknown="mark")
@@ -52,7 +54,7 @@ def match(labels: Labels, mode: int, ids: Any) -> NDArray[np.int64]:
     return indices
 
 
-def matched(labels: Labels, mode: int, ids: Any) -> NDArray[np.int64]:
+def matched(labels: Labels, mode: int, ids: Iterable[Hashable]) -> NDArray[np.int64]:
     """As `match`, but an id that matches nothing is an error."""
     indices = match(labels, mode, ids)
     if (missed := indices < 0).any():
@@ -63,7 +65,7 @@ def matched(labels: Labels, mode: int, ids: Any) -> NDArray[np.int64]:
     return indices
 
 
-def mismatch(labels: Labels, mode: int, ids: Any, missed: NDArray[np.bool_]) -> str:
+def mismatch(labels: Labels, mode: int, ids: object, missed: NDArray[np.bool_]) -> str:
     """How many distinct ids are `missed`, with an example of each side and the likely cause."""
     import pandas as pd
 
@@ -83,13 +85,18 @@ def mismatch(labels: Labels, mode: int, ids: Any, missed: NDArray[np.bool_]) -> 
 
 
 def warn_of_mismatch(
-    labels: Labels, mode: int, ids: Any, missed: NDArray[np.bool_], source: str, consequence: str
+    labels: Labels,
+    mode: int,
+    ids: Iterable[Hashable],
+    missed: NDArray[np.bool_],
+    source: str,
+    consequence: str,
 ) -> None:
     if missed.any():
         warn(f"in {source}, {mismatch(labels, mode, ids, missed)}. {consequence}", DataWarning)
 
 
-def with_new_labels(labels: Labels, mode: int, ids: Any, source: str, *, all_new: bool = False) -> Labels:
+def with_new_labels(labels: Labels, mode: int, ids: object, source: str, *, all_new: bool = False) -> Labels:
     """The labels, followed by the ids that match none.
 
     An id that looks like a slip gives a warning, and so does a set of which none matches unless it may be
@@ -111,16 +118,16 @@ def with_new_labels(labels: Labels, mode: int, ids: Any, source: str, *, all_new
     return labels.extended(mode, new)
 
 
-def looks_like_a_slip(labels: Labels, mode: int, ids: Any, missed: NDArray[np.bool_]) -> bool:
+def looks_like_a_slip(labels: Labels, mode: int, ids: Iterable[Hashable], missed: NDArray[np.bool_]) -> bool:
     """Whether no id matches, or one that does not is a label but for leading zeros or letter case."""
     return bool(missed.all()) or _twin(labels, mode, _as_array(ids)[missed]) is not None
 
 
-def _may_be_spelled(known: NDArray[Any] | None, ids: NDArray[Any]) -> bool:
+def _may_be_spelled(known: np.ndarray | None, ids: np.ndarray) -> bool:
     return known is not None and not (known.dtype.kind in "iuf" and ids.dtype.kind in "iuf")
 
 
-def _twin(labels: Labels, mode: int, strangers: NDArray[Any]) -> tuple[Any, Any] | None:
+def _twin(labels: Labels, mode: int, strangers: np.ndarray) -> tuple[Hashable, Hashable] | None:
     """A label and a stranger that differ only by leading zeros or letter case."""
     if not len(strangers) or not _may_be_spelled(labels[mode], strangers):
         return None
@@ -132,7 +139,7 @@ def _twin(labels: Labels, mode: int, strangers: NDArray[Any]) -> tuple[Any, Any]
 
 
 def _looked_up(
-    labels: Labels, mode: int, ids: NDArray[Any], forms: Callable[[Any], Iterable[str]]
+    labels: Labels, mode: int, ids: np.ndarray, forms: Callable[[Hashable], Iterable[str]]
 ) -> NDArray[np.int64]:
     import pandas as pd
 
@@ -145,14 +152,14 @@ def _looked_up(
     return np.array(found, dtype=np.int64)[codes]
 
 
-def _listed(labels: Any) -> list[Any]:
+def _listed(labels: ArrayLike | None) -> list[Hashable]:
     """As Python's own numbers and dates."""
     import pandas as pd
 
     return pd.Index(labels, tupleize_cols=False).tolist()
 
 
-def _plain_forms(label: Any) -> list[str]:
+def _plain_forms(label: Hashable) -> list[str]:
     if isinstance(label, str):
         return [unicodedata.normalize("NFC", label.strip())]
     if isinstance(label, numbers.Integral) and not isinstance(label, bool):
@@ -160,7 +167,7 @@ def _plain_forms(label: Any) -> list[str]:
     return spellings(label) if label == label else []  # NaN and NaT are no labels
 
 
-def _loose_forms(label: Any) -> list[str]:
+def _loose_forms(label: Hashable) -> list[str]:
     return [_LEADING_ZEROS.sub("", text.casefold()) for text in _plain_forms(label)[:1]]
 
 

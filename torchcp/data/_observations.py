@@ -2,11 +2,12 @@
 
 import copy
 import math
-from collections.abc import Sequence
-from typing import Any, Literal
+from collections.abc import Sequence, Set
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
@@ -33,6 +34,12 @@ from ._checks import (
     positions,
 )
 from ._labels import Labels
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import polars as pl
+    import pyarrow as pa
+    from scipy.sparse import sparray, spmatrix
 
 
 class Observations:
@@ -86,7 +93,12 @@ class Observations:
 
     @classmethod
     def from_dense(
-        cls, x: Any, mask: Any = None, *, weights: Any = None, labels: Labels | None = None
+        cls,
+        x: ArrayLike,
+        mask: ArrayLike | None = None,
+        *,
+        weights: ArrayLike | None = None,
+        labels: Labels | None = None,
     ) -> "Observations":
         """The entries of an array that are not NaN, not masked, and True in `mask`.
 
@@ -109,14 +121,16 @@ class Observations:
         return cls(indices, x[indices.unbind(1)], x.shape, weights, "keep", labels=labels)
 
     @classmethod
-    def from_sparse(cls, s: Any, *, duplicates: Duplicates = "error") -> "Observations":
+    def from_sparse(
+        cls, s: "Tensor | sparray | spmatrix", *, duplicates: Duplicates = "error"
+    ) -> "Observations":
         """The stored entries of a PyTorch or SciPy sparse array, stored zeros included."""
         return cls(*stored_entries(s), duplicates=duplicates)
 
     @classmethod
     def from_frame(
         cls,
-        df: Any,
+        df: "pd.DataFrame | pl.DataFrame | pa.Table",
         modes: Sequence[str] | None = None,
         value: str | None = None,
         *,
@@ -155,7 +169,7 @@ class Observations:
     def __len__(self) -> int:
         return len(self.values)
 
-    def __getitem__(self, entries: Any) -> "Observations":
+    def __getitem__(self, entries: slice | ArrayLike | Set[int]) -> "Observations":
         """The entries chosen by a slice, a mask or a list of positions. There may be none."""
         if not isinstance(entries, slice):
             entries = positions(entries, len(self), "entries").to(self.indices.device)
@@ -228,7 +242,7 @@ class Observations:
         return self[~flags], self[flags]
 
 
-def _collate(parts: Sequence[Observations], **options: Any) -> list[Tensor]:
+def _collate(parts: Sequence[Observations], **options: object) -> list[Tensor]:
     """The same batch from single entries, which a `ConcatDataset` asks for."""
     columns = zip(*((part.indices, part.values, part.weights) for part in parts))
     return [torch.cat(column) for column in columns if any(each is not None for each in column)]
@@ -243,7 +257,9 @@ def fiber_keys(data: Observations, mode: int) -> Tensor:
     return cell_keys(data.indices[:, others], [data.shape[other] for other in others])
 
 
-def stored_entries(s: Any) -> tuple[Any, Any, tuple[int, ...]]:
+def stored_entries(
+    s: "Tensor | sparray | spmatrix",
+) -> tuple[Tensor | np.ndarray, Tensor | np.ndarray, tuple[int, ...]]:
     """The coordinates, values and shape of a sparse array."""
     if isinstance(s, Tensor) and s.layout != torch.strided:
         if s.dense_dim():
@@ -259,12 +275,12 @@ def stored_entries(s: Any) -> tuple[Any, Any, tuple[int, ...]]:
     )
 
 
-def known_cells(x: Any, mask: Any, name: str = "x") -> tuple[Tensor, Tensor]:
+def known_cells(x: ArrayLike, mask: ArrayLike | None, name: str = "x") -> tuple[Tensor, Tensor]:
     """A dense array as floats, and where it is known."""
     if hasattr(x, "tocoo") or getattr(x, "layout", torch.strided) != torch.strided:
         raise TypeError(f"{name} is sparse; use from_sparse")
     hidden = np.ma.getmaskarray(x) if isinstance(x, np.ma.MaskedArray) else None
-    x = as_floats(x if hidden is None else x.data, name)
+    x = as_floats(x.data if isinstance(x, np.ma.MaskedArray) else x, name)
     known = ~x.isnan()
     if hidden is not None:
         known &= ~as_tensor(hidden, "mask")

@@ -1,11 +1,10 @@
 """What stands for a gap: words, the user's codes, and numbers that look like such codes."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 MISSING_WORDS = frozenset(
     {"", "na", "n/a", "n.a.", "<na>", "nan", "-nan", "null", "none", "nil", "missing", "\\n", "?", ":"}
@@ -36,7 +35,7 @@ def is_missing(text: str, codes: Sequence[str] = ()) -> bool:
     return word in MISSING_WORDS or text.strip() in codes or bool(_NO_VALUE.fullmatch(word))
 
 
-def without(values: NDArray[Any], codes: Any) -> NDArray[Any]:
+def without(values: np.ndarray, codes: Sequence[float]) -> np.ndarray:
     """Floats with NaN in place of the codes, which are compared in the values' own precision."""
     if not len(codes):
         return values
@@ -45,7 +44,11 @@ def without(values: NDArray[Any], codes: Any) -> NDArray[Any]:
     return np.where(coded, values.dtype.type(np.nan), values)
 
 
-def find_sentinel(values: NDArray[Any], places: Any = None, names: Any = None) -> Sentinel | None:
+def find_sentinel(
+    values: np.ndarray,
+    places: Any = None,
+    names: np.ndarray | Sequence[Hashable] | None = None,
+) -> Sentinel | None:
     """A value that repeats far outside the rest; with `names`, the rest of the column that `places` gives."""
     if names is None:
         return _sentinel(values, None)
@@ -54,7 +57,7 @@ def find_sentinel(values: NDArray[Any], places: Any = None, names: Any = None) -
     return next(filter(None, map(_sentinel, columns, np.asarray(names).tolist())), None)
 
 
-def _sentinel(values: NDArray[Any], column: Any) -> Sentinel | None:
+def _sentinel(values: np.ndarray, column: Hashable) -> Sentinel | None:
     for extreme in (np.fmin.reduce(values), np.fmax.reduce(values)) if values.size else ():
         if span := _rest(values, extreme, count := int((values == extreme).sum())):
             code, where = str(extreme).removesuffix(".0"), "" if column is None else f" in column {column!r}"
@@ -71,7 +74,7 @@ def _is_customary(value: float) -> bool:
     return bool(_CUSTOMARY.fullmatch(f"{value:.7g}"))
 
 
-def _rest(values: NDArray[Any], extreme: float, count: int) -> tuple[float, float] | None:
+def _rest(values: np.ndarray, extreme: float, count: int) -> tuple[float, float] | None:
     """The range of the other values, if the extreme is a sentinel beside them."""
     customary = _is_customary(extreme)
     if extreme == 0 or not np.isfinite(extreme) or count < (1 if customary and abs(extreme) > 900 else 3):

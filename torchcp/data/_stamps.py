@@ -3,10 +3,13 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 MONTHS = (
     *("january", "february", "march", "april", "may", "june"),
@@ -159,7 +162,7 @@ def _read(layout: re.Pattern[str], texts: Sequence[str], *, month_first: bool = 
     return Stamps(wall, offsets, matches, month_first)
 
 
-def _wall(cells: Any, match: re.Match[str], month_first: bool) -> NDArray[np.datetime64]:
+def _wall(cells: "pd.Series", match: re.Match[str], month_first: bool) -> NDArray[np.datetime64]:
     """The times in a Series of texts that are shaped as the match is; NaT for an impossible one."""
     import pandas as pd
 

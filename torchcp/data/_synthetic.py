@@ -3,11 +3,11 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import torch
 from numpy.random import Generator
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .._base.arguments import (
@@ -48,7 +48,7 @@ class Problem:
     factors: tuple[Tensor, ...] = field(repr=False)
     graphs: dict[int, Graph] = field(default_factory=dict)
 
-    def truth(self, indices: Any) -> Tensor:
+    def truth(self, indices: ArrayLike) -> Tensor:
         """The noise-free values at any coordinates, known or missing: shape (..., N) to (...).
 
         Examples:

@@ -1,17 +1,20 @@
 """The time that labels or columns stand for, its regular steps, and the steps that are missing."""
 
 import re
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Collection, Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from ._labels import Labels
 from ._stamps import AmbiguousDates, read_dates
 
-Spell = Callable[[NDArray[Any], NDArray[Any]], list[Any]]
+if TYPE_CHECKING:
+    import pandas as pd
+
+Spell = Callable[[np.ndarray, NDArray[np.int64]], list[Any]]
 
 DAY = 86_400.0
 _TIME_NAME = re.compile(r"(?i)date|time|stamp|epoch|datum|zeit|^(t|ts|dt|year|yr|month|step|seconds?)$")
@@ -36,11 +39,11 @@ class Times:
         spell: From wall times and offsets to their labels, as a list with an array for each source column.
     """
 
-    wall: NDArray[Any]
+    wall: np.ndarray
     offsets: NDArray[np.int64]
     spell: Spell
 
-    def __getitem__(self, chosen: Any) -> "Times":
+    def __getitem__(self, chosen: slice | np.ndarray | list[int]) -> "Times":
         return Times(self.wall[chosen], self.offsets[chosen], self.spell)
 
     @property
@@ -55,7 +58,7 @@ class Times:
         return 1e-9 * (float(np.abs(self.wall).max()) or 1.0)
 
     @property
-    def instants(self) -> NDArray[Any]:
+    def instants(self) -> np.ndarray:
         return self.wall - self.offsets.astype("m8[m]") if self.dated else self.wall
 
     @property
@@ -93,7 +96,7 @@ def names_a_time(name: Hashable) -> bool:
     return bool(_TIME_NAME.search(str(name)))
 
 
-def times_of(labels: Any, name: Hashable = "", *, numbers: bool = False) -> Times | None:
+def times_of(labels: ArrayLike, name: Hashable = "", *, numbers: bool = False) -> Times | None:
     """The times that distinct labels stand for, or None.
 
     Numbers count if the `name` is that of a time, or with `numbers`.
@@ -138,7 +141,7 @@ def times_of(labels: Any, name: Hashable = "", *, numbers: bool = False) -> Time
     return Times(values, zeros, lambda wall, _: [wall.round().astype(np.int64) if whole else wall.round(9)])
 
 
-def time_mode(labels: Labels | None, ordered: Any = ()) -> tuple[int, Times] | None:
+def time_mode(labels: Labels | None, ordered: Collection[int] = ()) -> tuple[int, Times] | None:
     """The longest mode whose labels are ascending times. Those of the `ordered` modes may be any numbers."""
     found = []
     for mode, array in enumerate(labels or ()):
@@ -257,8 +260,8 @@ def _are_month_ends(days: NDArray[np.datetime64]) -> bool:
     return bool(((days + 1).astype("M8[M]") != days.astype("M8[M]")).all())
 
 
-def _of_serial_days(days: NDArray[Any], whole: bool) -> Times:
-    def spell(wall: NDArray[Any], _: NDArray[Any]) -> list[Any]:
+def _of_serial_days(days: np.ndarray, whole: bool) -> Times:
+    def spell(wall: np.ndarray, _: NDArray[np.int64]) -> list[Any]:
         new = (wall - _SERIAL_ORIGIN) / np.timedelta64(1, "D")
         return [new.round().astype(np.int64) if whole else new.round(9)]
 
@@ -266,7 +269,7 @@ def _of_serial_days(days: NDArray[Any], whole: bool) -> Times:
     return Times(_SERIAL_ORIGIN + seconds, np.zeros(len(days), np.int64), spell)
 
 
-def _of_periods(index: Any) -> Times:
+def _of_periods(index: "pd.PeriodIndex") -> Times:
     import pandas as pd
 
     wall = index.to_timestamp().to_numpy().astype("M8[us]")
@@ -275,7 +278,7 @@ def _of_periods(index: Any) -> Times:
     )
 
 
-def _of_dates(index: Any) -> Times | None:
+def _of_dates(index: "pd.Index") -> Times | None:
     import pandas as pd
 
     plain_dates = index.inferred_type == "date"
@@ -287,7 +290,7 @@ def _of_dates(index: Any) -> Times | None:
     offsets = (wall - (dates if dates.tz is None else dates.tz_convert(None)).to_numpy()).astype("m8[m]")
     midnight = len(np.unique(wall - wall.astype("M8[D]"))) == 1
 
-    def spell(wall: NDArray[Any], offsets: NDArray[Any]) -> list[Any]:
+    def spell(wall: np.ndarray, offsets: NDArray[np.int64]) -> list[Any]:
         new = pd.DatetimeIndex(wall).as_unit(dates.unit)
         if dates.tz is not None and midnight:
             new = new.tz_localize(dates.tz, ambiguous=np.ones(len(new), bool), nonexistent="shift_forward")

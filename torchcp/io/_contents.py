@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -86,10 +86,10 @@ class Contents:
 
     path: Path | str
     indices: NDArray[np.int64]
-    values: NDArray[Any]
+    values: NDArray[np.floating]
     shape: tuple[int, ...]
     labels: Labels | None = None
-    weights: NDArray[Any] | None = None
+    weights: NDArray[np.floating] | None = None
     where: Callable[[int], str] = "entry {}".format  # the place of a cell in the file
     bases: tuple[int, ...] | None = None  # the number that the file gives to each mode's first slice
     layout: Layout | None = None  # of a table

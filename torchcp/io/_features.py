@@ -2,11 +2,11 @@
 
 from collections.abc import Hashable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy
+from torch import Tensor
 
 from .._tables.numerals import has_padded, mostly_numbers
 from .._tables.table import Table
@@ -21,7 +21,9 @@ from ._tables.spelling import known_texts
 from ._tables.text import TextTable
 
 
-def read_feature_file(path: Path, labels: Labels, mode: int, encoding: str | None = None) -> Any:
+def read_feature_file(
+    path: Path, labels: Labels, mode: int, encoding: str | None = None
+) -> "pd.DataFrame | Tensor | scipy.sparse.coo_array":
     """A matrix from a file of arrays, or a DataFrame from a table, whose index is the slices' labels."""
     path = path.expanduser()
     if suffix_of(path) in ARRAYS:
@@ -63,7 +65,7 @@ def _attribute(table: Table, name: Hashable, *, is_key: bool) -> pd.Series:
     )
 
 
-def _matrix(path: Path) -> Any:
+def _matrix(path: Path) -> "Tensor | scipy.sparse.coo_array":
     contents = ARRAYS[suffix_of(path)](path, Options())
     if len(contents.shape) != 2:
         raise ReadError(f"{path}: features must be a matrix, got shape {contents.shape}")

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -48,9 +48,9 @@ class Filling:
     path: Path
     format: Format
     indices: NDArray[np.int64]
-    values: NDArray[Any]
+    values: NDArray[np.floating]
     queries: pd.DataFrame | None = None  # with a row for each cell
-    bounds: dict[str, NDArray[Any]] = field(default_factory=dict)
+    bounds: dict[str, NDArray[np.floating]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.gaps = np.isnan(self.values)
@@ -60,7 +60,9 @@ class Filling:
         self.gaps[np.flatnonzero(self.gaps)[left]] = False
 
     def fill(
-        self, predict: Callable[[torch.Tensor], Any], interval: Callable[[torch.Tensor], Any] | None
+        self,
+        predict: Callable[[torch.Tensor], torch.Tensor],
+        interval: Callable[[torch.Tensor], tuple[torch.Tensor, torch.Tensor]] | None,
     ) -> None:
         if interval is not None:
             self.bounds = {name: np.full_like(self.values, math.nan) for name in ("low", "high")}
@@ -169,7 +171,7 @@ def _keys(indices: NDArray[np.int64], shape: tuple[int, ...]) -> NDArray[np.int6
     return cell_keys(torch.from_numpy(indices), shape).numpy()
 
 
-def _known_values(data: Observations, indices: NDArray[np.int64]) -> NDArray[Any]:
+def _known_values(data: Observations, indices: NDArray[np.int64]) -> NDArray[np.floating]:
     """The value of each cell, or NaN. Repeats that were kept are averaged."""
     keys = _keys(np.concatenate([data.indices.numpy(), indices]), data.shape)
     known = pd.Series(data.values.numpy(), keys[: len(data)])

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -31,7 +31,7 @@ Nodes = Observations | CP | Labels | None
 class _Edges:
     table: Table
     ends: pd.Series  # every source, then every target
-    weights: NDArray[Any] | None
+    weights: NDArray[np.floating] | None
     size: int | None = None  # of a matrix, whose nodes count from 1
 
 
@@ -70,7 +70,7 @@ def read_graph(
     edges = _read_edges(source, labels[mode], columns, encoding)
     remedy = '; add the node with add_nodes, or pass unknown="drop"'
     if (known := labels[mode]) is not None:
-        policy: Any = "mark" if unknown == "drop" else "error"
+        policy: Literal["error", "mark"] = "mark" if unknown == "drop" else "error"
         nodes, size = code_column(edges.table, edges.ends, labels, mode, policy, remedy), len(known)
         if looks_like_a_slip(labels, mode, edges.ends, nodes < 0):
             warn_of_mismatch(labels, mode, edges.ends, nodes < 0, "the graph", "Their edges are dropped")
@@ -115,7 +115,7 @@ def add_nodes(
     return Observations(data.indices, data.values, shape, data.weights, "keep", labels=data.labels)
 
 
-def with_slices(data: Observations, mode: int, ids: Any, source: str) -> Observations:
+def with_slices(data: Observations, mode: int, ids: object, source: str) -> Observations:
     """The same entries, with an empty slice for each id that a mode with labels lacks."""
     assert data.labels is not None
     labels = with_new_labels(data.labels, mode, ids, source)
@@ -135,7 +135,7 @@ def _mode_of(data: Nodes, key: int | str) -> tuple[Labels, int, int | None]:
 
 def _read_edges(
     source: PathLike | pd.DataFrame,
-    known: NDArray[Any] | None,
+    known: np.ndarray | None,
     columns: Sequence[Hashable] | None,
     encoding: str | None,
 ) -> _Edges:
@@ -173,7 +173,7 @@ def _joined(sources: pd.Series, targets: pd.Series) -> pd.Series:
     )
 
 
-def _edge_columns(table: Table, columns: Sequence[Hashable] | None) -> list[str]:
+def _edge_columns(table: Table, columns: Sequence[Hashable] | None) -> list[Hashable]:
     if columns is None and table.matches("source") and table.matches("target"):
         others = [
             name for name in table.columns if name not in table.matches("source") + table.matches("target")

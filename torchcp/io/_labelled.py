@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -96,7 +95,9 @@ def predicted_table(
     return table, frame
 
 
-def with_texts(values: NDArray[Any], indices: NDArray[np.int64], texts: Mapping[int, Any]) -> NDArray[Any]:
+def with_texts(
+    values: NDArray[np.floating], indices: NDArray[np.int64], texts: Mapping[int, np.ndarray | None]
+) -> np.ndarray:
     """The values of some cells, with labels in those columns that have `texts`."""
     shown = values
     for column, levels in texts.items():
@@ -156,7 +157,7 @@ def label_frame(indices: NDArray[np.int64], labels: Labels | None) -> pd.DataFra
     return pd.DataFrame({name: _decoded(indices[:, n], labels, n) for n, name in enumerate(names)})
 
 
-def _decoded(indices: NDArray[np.int64], labels: Labels | None, mode: int) -> NDArray[Any]:
+def _decoded(indices: NDArray[np.int64], labels: Labels | None, mode: int) -> np.ndarray:
     return indices if labels is None else labels.decode(mode, indices)
 
 
@@ -164,5 +165,5 @@ def mode_names(labels: Labels | None, order: int) -> tuple[str, ...]:
     return (labels and labels.names) or tuple(f"mode{mode}" for mode in range(order))
 
 
-def as_numpy(tensor: torch.Tensor) -> NDArray[Any]:
+def as_numpy(tensor: torch.Tensor) -> NDArray[np.floating]:
     return tensor.detach().to("cpu", torch.promote_types(tensor.dtype, torch.float32)).numpy()

@@ -8,7 +8,7 @@ import zipfile
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -23,6 +23,9 @@ from .spelling import clean, guard
 from .text import TextTable
 from .workbook import Cells, Changes, copy_workbook, uncalculated
 
+if TYPE_CHECKING:
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
+
 _UNCALCULATED = "a formula that was never calculated"
 _BLANK_ROW_CELLS = 8  # which take as long to pass over as a row does
 _XML_COPIES = 16  # bytes of memory for each byte of a workbook's XML
@@ -32,7 +35,7 @@ _XML_COPIES = 16  # bytes of memory for each byte of a workbook's XML
 class Sheet:
     """A sheet's values row by row, the same as text with a line for each row, and its place in the file."""
 
-    rows: list[list[Any]]
+    rows: list[list[Hashable]]
     text: Text
     part: str
     title: str
@@ -132,10 +135,10 @@ class SheetTable(TextTable):
                     )
 
 
-def _rows(path: Path, sheet: Any) -> list[list[Any]]:
+def _rows(path: Path, sheet: "ReadOnlyWorksheet") -> list[list[Hashable]]:
     """A sheet's values without the empty cells at the ends, which may only have a style."""
     sheet.reset_dimensions()  # some programs declare too few rows
-    rows: list[list[Any]] = []
+    rows: list[list[Hashable]] = []
     spanned = blanks = 0
     for values in sheet.iter_rows(values_only=True):
         spanned += max(len(values), _BLANK_ROW_CELLS)
@@ -154,13 +157,13 @@ def _name(row: int, column: int) -> str:
     return f"{optional('openpyxl', 'a workbook').utils.get_column_letter(max(column, 0) + 1)}{row}"
 
 
-def _text(value: Any) -> str:
+def _text(value: Hashable) -> str:
     if isinstance(value, str) and value.startswith("'"):
         value = guard(value)  # in a workbook the apostrophe is part of the label
     return "" if value is None else " ".join(spellings(value)[0].splitlines())
 
 
-def _like(label: Any, example: Any) -> Any:
+def _like(label: Hashable, example: Hashable) -> Hashable:
     """The inverse of `_text`, for a column that holds the example."""
     if isinstance(example, datetime.date | datetime.time) and isinstance(label, str):
         moment = pd.to_datetime(label, errors="coerce")

@@ -3,9 +3,9 @@
 import io
 import itertools
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,10 +16,13 @@ from .._text.fields import SPACES
 from .header import Header
 from .spelling import guard
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 _QUOTED = re.compile(r'"(?:[^"]|"")*"')
 
 
-def copy_lines(header: Header, places: dict[Any, int], patch: Patch, mark: str, path: Path) -> None:
+def copy_lines(header: Header, places: dict[Hashable, int], patch: Patch, mark: str, path: Path) -> None:
     """Only text that a spreadsheet would run as a formula changes too, as in every table that is written."""
     text, count = header.fields.text, len(patch.lines)
     editor = _Editor(header.separator, max(places.values()) + 1, mark)
@@ -92,7 +95,7 @@ class _Editor:
         number = rf'(?<=[+-])[\d.,]*(?:[eE][+-]?\d+)?"?(?:{sign}|[\r\n]|$)'
         self.risky = re.compile(rf"[=@+-](?<!\w.)(?!{number})")
 
-    def spelled(self, column: Any) -> list[str]:
+    def spelled(self, column: "np.ndarray | pd.Series") -> list[str]:
         """An array or a Series as fields."""
         cells = column.tolist()
         if column.dtype.kind == "f":

@@ -3,13 +3,13 @@
 import io
 import json
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from ..._base.records import Record
 from ..._tables.patch import Patch, free_name, from_arrow, patched, to_arrow
 from ..._tables.table import FrameTable
 from .._files import atomic, reading, suffix_of, weigh
@@ -84,11 +84,11 @@ def _footer(metadata: pq.FileMetaData, schema: pa.Schema, old: int) -> dict[byte
     return {key: text for key, text in keys.items() if key not in _OTHER_SCHEMAS} or None
 
 
-def _as_stored(path: Path | str, metadata: pq.FileMetaData, schema: pa.Schema) -> dict[str, Any]:
+def _as_stored(path: Path | str, metadata: pq.FileMetaData, schema: pa.Schema) -> dict[str, object]:
     """The options of pyarrow's writer by which each column keeps its type and its codec."""
     columns = list(metadata.schema)
     types = [_logical_type(column) for column in columns]
-    options: dict[str, Any] = {
+    options: dict[str, object] = {
         "use_deprecated_int96_timestamps": any(column.physical_type == "INT96" for column in columns),
         "write_time_adjusted_to_utc": any(t["Type"] == "Time" and t["isAdjustedToUTC"] for t in types),
         "store_decimal_as_integer": any(
@@ -109,7 +109,7 @@ def _as_stored(path: Path | str, metadata: pq.FileMetaData, schema: pa.Schema) -
     return options | {"compression": {new.path: _CODECS.get(own, own) for new, own in zip(written, codecs)}}
 
 
-def _logical_type(column: pq.ColumnSchema) -> dict[str, Any]:
+def _logical_type(column: pq.ColumnSchema) -> Record:
     """What a column's bytes mean, in one form however its writer has spelled that."""
     kind = json.loads(column.logical_type.to_json())
     if kind["Type"] == "Int" and kind["isSigned"] and kind["bitWidth"] >= 32:
@@ -117,7 +117,7 @@ def _logical_type(column: pq.ColumnSchema) -> dict[str, Any]:
     return {key: value for key, value in kind.items() if "converted_type" not in key}
 
 
-def _read(path: Path) -> tuple[Any, Any]:
+def _read(path: Path) -> tuple[pa.Table, pq.FileMetaData]:
     with path.open("rb") as file:
         source = pq.ParquetFile(file)
         chunks = _chunks(source.metadata)
@@ -143,12 +143,12 @@ def _read(path: Path) -> tuple[Any, Any]:
     return table, source.metadata
 
 
-def _chunks(metadata: Any) -> list[Any]:
+def _chunks(metadata: pq.FileMetaData) -> list[pq.ColumnChunkMetaData]:
     groups = map(metadata.row_group, range(metadata.num_row_groups))
     return [group.column(n) for group in groups for n in range(group.num_columns)]
 
 
-def _text_bytes(array: Any) -> int:
+def _text_bytes(array: pa.Array) -> int:
     """The size of an array with its dictionaries spelled out."""
     if hasattr(array, "dictionary"):
         lengths = pc.binary_length(array.dictionary)

@@ -5,9 +5,12 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from html import escape, unescape
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import TYPE_CHECKING
 
 from .._files import optional
+
+if TYPE_CHECKING:
+    from openpyxl.worksheet.cell_range import CellRange
 
 Place = tuple[int, int]  # a row and a column, from 1
 
@@ -64,13 +67,13 @@ class Growth:
     width: int
     headings: Sequence[str]
 
-    def holds(self, cells: Any) -> bool:
+    def holds(self, cells: "CellRange") -> bool:
         return cells.min_row <= self.data[0] and self.data[-1] <= cells.max_row
 
-    def lengthens(self, cells: Any) -> bool:
+    def lengthens(self, cells: "CellRange") -> bool:
         return bool(self.added) and self.holds(cells) and cells.max_row + 1 >= self.added[0]
 
-    def widens(self, cells: Any) -> bool:
+    def widens(self, cells: "CellRange") -> bool:
         return (
             self.holds(cells) and cells.min_row <= self.header and cells.min_col < cells.max_col == self.width
         )
@@ -114,7 +117,7 @@ def letter(column: int) -> str:
     return optional("openpyxl.utils", "a workbook").get_column_letter(column)
 
 
-def _range(ref: str) -> Any:
+def _range(ref: str) -> "CellRange":
     return optional("openpyxl.worksheet.cell_range", "a workbook").CellRange(ref)
 
 

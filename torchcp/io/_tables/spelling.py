@@ -41,7 +41,7 @@ def label_column(cells: pa.ChunkedArray, decimal: str = ".") -> pd.Categorical:
     ):
         return _by_table(counted)
     codes, texts = factorized(cells)
-    labels: NDArray[Any] | None = _as_integers(pa.chunked_array([texts]))
+    labels: np.ndarray | None = _as_integers(pa.chunked_array([texts]))
     if labels is None:
         given = texts.to_numpy(zero_copy_only=False).tolist()
         cleaned = all_clean(given)
@@ -53,7 +53,7 @@ def label_column(cells: pa.ChunkedArray, decimal: str = ".") -> pd.Categorical:
     return pd.Categorical.from_codes(codes, pd.Index(labels, dtype=labels.dtype), validate=False)
 
 
-def known_texts(per_mode: Iterable[NDArray[Any] | None]) -> set[str]:
+def known_texts(per_mode: Iterable[np.ndarray | None]) -> set[str]:
     """The labels that are text, by which a first row of data is told from a header."""
     arrays = (labels for labels in per_mode if labels is not None and labels.dtype.kind == "O")
     return {label for labels in arrays for label in labels if isinstance(label, str)}

@@ -5,7 +5,6 @@ from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -35,7 +34,7 @@ class TextTable(FileTable):
         self._all = dict.fromkeys(range(len(self.index)), "") | header.names
         self._places: dict[Hashable, int] = {name: place for place, name in self._all.items()}
 
-    def where(self, row: Any) -> str:
+    def where(self, row: int) -> str:
         return f"line {self._fields.line(row)}"
 
     @cached_property

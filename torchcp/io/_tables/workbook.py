@@ -10,11 +10,10 @@ import itertools
 import math
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from html import escape, unescape
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -22,7 +21,7 @@ from .._files import atomic, optional
 from .ranges import Growth, extend, letter, opened
 from .source import check_sheet
 
-Cells = dict[int, Any]  # by column, from 0
+Cells = dict[int, object]  # by column, from 0
 Element = tuple[str, str]  # its attributes without its position, and its content
 
 _DATA = re.compile(r"<(\w+:|)sheetData>(.*)</\1sheetData>", re.DOTALL)
@@ -60,7 +59,7 @@ class Changes:
     headings: dict[int, str]
 
 
-def exact(value: Any) -> Any:
+def exact(value: object) -> object:
     """A number that a worksheet would round, since it keeps 15 digits, as text. Anything else as it is."""
     if isinstance(value, decimal.Decimal):
         return value if decimal.Decimal(f"{value:.15g}") == value else f"{value:f}"
@@ -86,7 +85,7 @@ def copy_workbook(
     rows = {n: (own, _elements("c", content)) for n, (own, content) in _elements("row", data[2]).items()}
     styles = {column: own for n in sorted(changed) if n in rows for column, (own, _) in rows[n][1].items()}
 
-    def put(cells: dict[int, Element], values: Cells) -> dict[int, Element]:
+    def put(cells: dict[int, Element], values: Mapping[int, object]) -> dict[int, Element]:
         for column, value in values.items():
             attributes, body = cells.get(column + 1, (styles.get(column + 1, ""), ""))
             _unshare(body, rows)
@@ -155,7 +154,7 @@ def _elements(tag: str, xml: str) -> dict[int, Element]:
     return found
 
 
-def _cell(prefix: str, value: Any, style: str, epoch: datetime.datetime) -> Element:
+def _cell(prefix: str, value: object, style: str, epoch: datetime.datetime) -> Element:
     if isinstance(value, datetime.date | datetime.time):
         value = optional("openpyxl.utils.datetime", "a workbook").to_excel(value, epoch)
     if isinstance(value, bool):

@@ -3,14 +3,17 @@
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from ..._base.arguments import MAX_ORDER
 from .._contents import Contents, Options, ReadError
 from .._files import weigh
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray, spmatrix
 
 
 def choose_array(path: Path, shapes: Mapping[str, Sequence[int]], options: Options) -> str:
@@ -32,7 +35,7 @@ def weigh_cells(path: Path, shape: Sequence[int]) -> None:
     weigh(path, math.prod(shape) * (32 + 16 * len(shape)))
 
 
-def floats(path: Path, array: NDArray[Any]) -> NDArray[Any]:
+def floats(path: Path, array: np.ndarray) -> NDArray[np.floating]:
     if array.dtype.kind not in "biuf":
         raise ReadError(f"{path}: expected an array of real numbers, found dtype {array.dtype}")
     return np.array(
@@ -40,7 +43,7 @@ def floats(path: Path, array: NDArray[Any]) -> NDArray[Any]:
     )
 
 
-def dense_contents(path: Path, array: NDArray[Any], name: str) -> Contents:
+def dense_contents(path: Path, array: np.ndarray, name: str) -> Contents:
     if not 2 <= array.ndim <= MAX_ORDER:
         raise ReadError(f"{path}: expected an array of 2 to {MAX_ORDER} modes, found shape {array.shape}")
     weigh_cells(path, array.shape)
@@ -58,7 +61,7 @@ def dense_contents(path: Path, array: NDArray[Any], name: str) -> Contents:
     )
 
 
-def stored_contents(path: Path, matrix: Any, name: str) -> Contents:
+def stored_contents(path: Path, matrix: "sparray | spmatrix", name: str) -> Contents:
     if hasattr(matrix, "check_format"):
         matrix.check_format(full_check=True)  # SciPy's conversions trust the index arrays
     weigh_cells(path, (matrix.nnz, 1))
@@ -69,7 +72,7 @@ def stored_contents(path: Path, matrix: Any, name: str) -> Contents:
 
 
 def listed_contents(
-    path: Path, indices: NDArray[Any], values: NDArray[Any], shape: Any, base: int, name: str
+    path: Path, indices: np.ndarray, values: np.ndarray, shape: ArrayLike, base: int, name: str
 ) -> Contents:
     sizes, values = tuple(int(size) for size in np.ravel(shape)), floats(path, values).ravel()
     if indices.shape != (len(values), len(sizes)):

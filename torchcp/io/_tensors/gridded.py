@@ -8,7 +8,6 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -101,12 +100,12 @@ def _chosen(path: Path, variables: Mapping[str, Variable], options: Options, ser
     return [choose_array(path, shapes, options)]
 
 
-def _stored(path: Path, variable: Variable) -> NDArray[Any]:
+def _stored(path: Path, variable: Variable) -> np.ndarray:
     weigh(path, 2 * (math.prod(variable.shape) + math.prod(variable.chunk)) * variable.dtype.itemsize)
     return variable.read()
 
 
-def _decoded(path: Path, variable: Variable) -> NDArray[Any]:
+def _decoded(path: Path, variable: Variable) -> NDArray[np.floating]:
     encoding, stored = encoding_of(variable, path), _stored(path, variable)
     values = encoding.decode(stored)
     if np.isfinite([encoding.low, encoding.high]).any():
@@ -117,7 +116,7 @@ def _decoded(path: Path, variable: Variable) -> NDArray[Any]:
     return values
 
 
-def _holds_classes(variable: Variable, values: NDArray[Any]) -> bool:
+def _holds_classes(variable: Variable, values: NDArray[np.floating]) -> bool:
     """Whether its numbers only name classes. CF's flags may also be a few codes among measurements."""
     if variable.members or "flag_values" not in variable.attributes:
         return bool(variable.members)
@@ -125,7 +124,7 @@ def _holds_classes(variable: Variable, values: NDArray[Any]) -> bool:
     return classes.dtype.kind in "iuf" and bool(np.isin(values[~np.isnan(values)], classes).all())
 
 
-def _labels(path: Path, variable: Variable | None, size: int) -> NDArray[Any] | None:
+def _labels(path: Path, variable: Variable | None, size: int) -> np.ndarray | None:
     """A coordinate's values, if they are distinct. Times are decoded if NumPy has their calendar."""
     if variable is None or variable.shape[:1] != (size,) or variable.dtype.kind not in "biufOS":
         return None

@@ -6,14 +6,16 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .._contents import ReadError
 from .._files import optional
 from .variable import MEANINGS, Variable
+
+if TYPE_CHECKING:
+    import h5py
 
 _NO_VARIABLE = "This is a netCDF dimension but not a netCDF variable"
 
@@ -31,14 +33,14 @@ def _lend_filters(h5py: ModuleType, folder: str) -> None:
         h5py.h5pl.prepend(os.fsencode(folder))
 
 
-def datasets(file: Any) -> dict[str, Any]:
+def datasets(file: "h5py.File") -> dict[str, "h5py.Dataset"]:
     """The arrays of an HDF5 file by path. None may keep its data in another file."""
-    h5py, found = library(), {}
+    hdf5, found = library(), {}
 
-    def visit(name: str, link: Any) -> str | None:
-        item: Any = file[name] if isinstance(link, h5py.HardLink) else None
-        is_array = isinstance(item, h5py.Dataset)
-        if isinstance(link, h5py.ExternalLink) or (is_array and (item.external or item.is_virtual)):
+    def visit(name: str, link: "h5py.HardLink | h5py.SoftLink | h5py.ExternalLink") -> str | None:
+        item: Any = file[name] if isinstance(link, hdf5.HardLink) else None
+        is_array = isinstance(item, hdf5.Dataset)
+        if isinstance(link, hdf5.ExternalLink) or (is_array and (item.external or item.is_virtual)):
             return name
         if is_array and item.shape is not None:
             found[name] = item
@@ -58,7 +60,7 @@ def variables(path: Path) -> Iterator[dict[str, Variable]]:
         yield {name: _variable(d) for name, d in arrays if _NO_VARIABLE not in str(d.attrs.get("NAME"))}
 
 
-def patch(path: Path, name: str, stored: NDArray[Any], marks: Mapping[str, NDArray[Any]]) -> None:
+def patch(path: Path, name: str, stored: np.ndarray, marks: Mapping[str, np.ndarray]) -> None:
     """Replace an array's numbers, and add arrays that have its layout and its scales."""
     with library().File(path, "r+") as file:
         old = file[name]
@@ -73,7 +75,7 @@ def patch(path: Path, name: str, stored: NDArray[Any], marks: Mapping[str, NDArr
                     ours.attach_scale(scale)
 
 
-def _read(dataset: Any) -> NDArray[Any]:
+def _read(dataset: "h5py.Dataset") -> np.ndarray:
     pipeline = dataset.id.get_create_plist()
     for code, *_ in map(pipeline.get_filter, range(pipeline.get_nfilters())):
         if not library().h5z.filter_avail(code):
@@ -84,7 +86,7 @@ def _read(dataset: Any) -> NDArray[Any]:
     return np.asarray(dataset[...])
 
 
-def _variable(dataset: Any) -> Variable:
+def _variable(dataset: "h5py.Dataset") -> Variable:
     given = {name: dataset.attrs[name] for name in MEANINGS if name in dataset.attrs}
     if dataset.is_scale:
         axes = [dataset.name[1:], *[""] * (dataset.ndim - 1)]

@@ -2,11 +2,9 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from ..._tables.numerals import BadNumber, evident_mark, is_number, parse_numbers
 from ..._tables.ordering import natural_order
@@ -22,7 +20,7 @@ from .dense import dense_contents, weigh_cells
 
 _NAMES = ("file", "row", "column")
 
-Matrix = tuple[NDArray[Any], NDArray[Any] | None, NDArray[Any] | None]  # and its rows' and columns' labels
+Matrix = tuple[np.ndarray, np.ndarray | None, np.ndarray | None]  # and its rows' and columns' labels
 
 
 def files_in(folder: Path) -> list[Path]:
@@ -110,7 +108,7 @@ def _titles(row: Record, width: int) -> list[str] | None:
     return cells if len(cells) == width and row.filled >= max(width - 2, 1) and plausible else None
 
 
-def _labels(titles: list[str], fields: Fields) -> NDArray[Any] | None:
+def _labels(titles: list[str], fields: Fields) -> np.ndarray | None:
     try:
         labels = parse_numbers(
             titles, decimal=fields.options.decimal or evident_mark(titles) or fields.usual_mark
@@ -120,6 +118,6 @@ def _labels(titles: list[str], fields: Fields) -> NDArray[Any] | None:
     return labels if pd.Index(labels).is_unique and not pd.isna(labels).any() else None
 
 
-def _is_axis(numbers: NDArray[Any]) -> bool:
+def _is_axis(numbers: np.ndarray) -> bool:
     steps = np.diff(numbers)
     return len(numbers) > 1 and bool((steps > 0).all() or (steps < 0).all())

@@ -6,14 +6,17 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .._files import optional, suffix_of
 from . import hdf5
 from .variable import MEANINGS, Variable
+
+if TYPE_CHECKING:
+    from netCDF4 import Dataset
+    from netCDF4 import Variable as StoredVariable
 
 NETCDF = (".nc", ".nc4", ".cdf")
 _SMALL_FILE = 2**20  # bytes
@@ -42,7 +45,7 @@ def variables(path: Path) -> Iterator[dict[str, Variable]]:
         yield {name: _variable(own, shapes.get(name, own.shape)) for name, own in _walk(file)}
 
 
-def patch(path: Path, name: str, stored: NDArray[Any], marks: Mapping[str, NDArray[Any]]) -> None:
+def patch(path: Path, name: str, stored: np.ndarray, marks: Mapping[str, np.ndarray]) -> None:
     """Replace a variable's numbers, and add variables that have its dimensions and its layout."""
     with _opened(path, mode="r+") as file:
         old = file[name]
@@ -69,7 +72,7 @@ def patch(path: Path, name: str, stored: NDArray[Any], marks: Mapping[str, NDArr
 
 
 @contextmanager
-def _opened(path: Path, **how: Any) -> Iterator[Any]:
+def _opened(path: Path, **how: Any) -> Iterator["Dataset"]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*unsupported.*skipping")  # of types that hold no numbers
         file = optional("netCDF4", "a NetCDF file").Dataset(path.resolve(), **how)
@@ -111,23 +114,23 @@ def _check_whole(path: Path) -> None:
         raise ValueError("its header describes no data, or other data than it holds")
 
 
-def _walk(group: Any) -> Iterator[tuple[str, Any]]:
+def _walk(group: "Dataset") -> Iterator[tuple[str, "StoredVariable"]]:
     for name, variable in group.variables.items():
         yield f"{group.path}/{name}".lstrip("/"), variable
     for inner in group.groups.values():
         yield from _walk(inner)
 
 
-def _bytes(variable: Any) -> int:
+def _bytes(variable: "StoredVariable") -> int:
     return int(variable.size) * np.dtype(variable.dtype).itemsize
 
 
-def _chunk(variable: Any) -> list[int]:
+def _chunk(variable: "StoredVariable") -> list[int]:
     chunk = variable.chunking()
     return chunk if isinstance(chunk, list) else []
 
 
-def _variable(variable: Any, written: tuple[int, ...]) -> Variable:
+def _variable(variable: "StoredVariable", written: tuple[int, ...]) -> Variable:
     netCDF4 = optional("netCDF4", "a NetCDF file")
     dtype = np.dtype(object if isinstance(variable.datatype, netCDF4.VLType) else variable.dtype)
     return Variable(
@@ -141,7 +144,7 @@ def _variable(variable: Any, written: tuple[int, ...]) -> Variable:
     )
 
 
-def _read(variable: Any, written: tuple[int, ...]) -> NDArray[Any]:
+def _read(variable: "StoredVariable", written: tuple[int, ...]) -> np.ndarray:
     """A variable may end before an unlimited dimension does. Read whole, its cells would then be shifted."""
     if written == variable.shape or len(written) != variable.ndim or variable.ndim == 1:
         return np.asarray(variable[...])

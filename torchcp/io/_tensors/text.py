@@ -4,7 +4,6 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -150,8 +149,8 @@ def all_cells(shape: Sequence[int]) -> NDArray[np.int64]:
 
 def index_bases(
     path: Path | str,
-    low: NDArray[Any],
-    high: NDArray[Any],
+    low: np.ndarray,
+    high: np.ndarray,
     shape: Sequence[int] | None,
     given: int | Sequence[int] | None,
     usual: int | None,
@@ -204,7 +203,7 @@ def _frostt(cursor: _Cursor, options: Options) -> Contents:
     return _sparse(cursor, options, cursor.shape(order), count[0] if count else None)
 
 
-def _rows(cursor: _Cursor, options: Options, width: int) -> tuple[list[NDArray[Any]], Callable[[int], int]]:
+def _rows(cursor: _Cursor, options: Options, width: int) -> tuple[list[np.ndarray], Callable[[int], int]]:
     """The remaining lines as `width` columns of numbers, and the line of each row."""
     text = cursor.rest
     line = next(text.lines(), ("", text))[0]
@@ -270,7 +269,7 @@ def _sparse(
     )
 
 
-def _whole(columns: list[NDArray[Any]], bases: NDArray[np.int64]) -> NDArray[np.int64] | None:
+def _whole(columns: list[np.ndarray], bases: NDArray[np.int64]) -> NDArray[np.int64] | None:
     """Columns of floats as zero-based indices, or None if one has a fraction."""
     indices = np.empty((len(columns[0]), len(columns)), np.int64)
 

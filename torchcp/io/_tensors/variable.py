@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 # The attributes that say what the numbers mean.
 MEANINGS = (
@@ -25,9 +24,9 @@ class Variable:
         fill: HDF5's own fill value. Its default of 0 is data.
     """
 
-    read: Callable[[], NDArray[Any]]
+    read: Callable[[], np.ndarray]
     shape: tuple[int, ...]
-    dtype: np.dtype[Any]
+    dtype: np.dtype
     attributes: Mapping[str, Any]
     axes: list[str]
     chunk: Sequence[int]

@@ -5,9 +5,9 @@ import math
 import re
 import shutil
 import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import IO, BinaryIO
 
 import numpy as np
 import scipy
@@ -23,14 +23,14 @@ from .gridded import HDF5, encoding_of, format_of
 from .matlab import HEADER_BYTES, mat_version
 from .netcdf import NETCDF
 
-Arrays = Mapping[str, NDArray[Any]]
+Arrays = Mapping[str, np.ndarray]
 Filled = Mapping[str, tuple[Fill, Arrays]]  # each variable with its marks
 _CHUNK_BYTES = 256  # that HDF5 takes at most to index a chunk or a text
 _DESCRIPTION_BYTES = 2**16  # and to describe a few arrays
 
 
 def write_arrays(
-    contents: Contents, labels: Labels | None, values: NDArray[Any], marks: Arrays, path: Path
+    contents: Contents, labels: Labels | None, values: NDArray[np.floating], marks: Arrays, path: Path
 ) -> None:
     """Write the values, and beside them the marks, of which "filled" tells the gaps."""
     suffix = suffix_of(path)
@@ -56,7 +56,7 @@ def write_arrays(
             _gridded(file, labels or Labels([None] * values.ndim), filled, netcdf=family is NETCDF)
 
 
-def _patched(stored: NDArray[Any], fill: Fill, name: str, encoding: Encoding | None = None) -> NDArray[Any]:
+def _patched(stored: np.ndarray, fill: Fill, name: str, encoding: Encoding | None = None) -> np.ndarray:
     stored = np.array(stored)
     stored[fill.gaps] = fill.stored(encoding or Encoding(stored.dtype.newbyteorder("=")), name).astype(
         stored.dtype
@@ -64,13 +64,13 @@ def _patched(stored: NDArray[Any], fill: Fill, name: str, encoding: Encoding | N
     return stored
 
 
-def _named(marks: Arrays, taken: Any, variable: str = "") -> dict[str, NDArray[Any]]:
+def _named(marks: Arrays, taken: Collection[str], variable: str = "") -> dict[str, np.ndarray]:
     return {
         free_name(f"{variable}_{mark}" if variable else mark, taken): array for mark, array in marks.items()
     }
 
 
-def _room(array: NDArray[Any], marks: Arrays, chunk: Sequence[int] | None) -> int:
+def _room(array: np.ndarray, marks: Arrays, chunk: Sequence[int] | None) -> int:
     """An upper bound on the bytes that HDF5 takes for arrays of one shape, in chunks that do not compress."""
     steps = chunk or [max(size, 1) for size in array.shape]
     chunks = math.prod(math.ceil(size / step) for size, step in zip(array.shape, steps))
@@ -171,7 +171,7 @@ def _npz(file: BinaryIO, source: Path | None, name: str, fill: Fill, marks: Arra
                 np.save(new, array)
 
 
-def _member(archive: zipfile.ZipFile, name: str, method: int) -> Any:
+def _member(archive: zipfile.ZipFile, name: str, method: int) -> IO[bytes]:
     archive.compression = method
     return archive.open(name, "w", force_zip64=True)
 
