@@ -2,9 +2,9 @@
 
 import functools
 import math
-from typing import Any
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from ._base.arguments import as_floats
@@ -104,7 +104,7 @@ class Intervals:
         (-0.9, 0.9)
     """
 
-    def __init__(self, predictions: Any, truth: Any) -> None:
+    def __init__(self, predictions: ArrayLike, truth: ArrayLike) -> None:
         outputs = wide(as_floats(predictions, "predictions"))
         measured = as_floats(truth, "truth").to(outputs)
         if outputs.shape != measured.shape or not outputs.numel():
@@ -122,7 +122,7 @@ class Intervals:
         self._constant = float(errors.mean() - self._slope * sizes.mean()) or 1.0
         self._scores = (errors / (self._constant + self._slope * sizes)).sort().values.cpu()
 
-    def __call__(self, predictions: Any, level: float = 0.9) -> tuple[Tensor, Tensor]:
+    def __call__(self, predictions: ArrayLike, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """The lower and upper bounds around new predictions."""
         if not 0 < level < 1:
             raise ValueError(f"level must lie strictly between 0 and 1, as in 0.9, got {level}")

@@ -6,9 +6,9 @@ NaN or masked is unknown, and is not scored.
 
 import math
 from collections.abc import Iterable
-from typing import Any
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ._base.matching import as_factors, best_assignment, component_norms, congruence
@@ -17,7 +17,7 @@ from .data._observations import known_cells
 __all__ = ["factor_match_score", "nmse", "rmse", "tensor_completion_score"]
 
 
-def factor_match_score(true_factors: Iterable[Any], factors: Iterable[Any]) -> float:
+def factor_match_score(true_factors: Iterable[ArrayLike], factors: Iterable[ArrayLike]) -> float:
     """How well the components were recovered, from 0 to 1 (Acar, Dunlavy, Kolda and Mørup, formula 9).
 
     A true component and an estimated one, of norms `w` and `v`, score
@@ -45,7 +45,7 @@ def factor_match_score(true_factors: Iterable[Any], factors: Iterable[Any]) -> f
     return float(scores[best_assignment(scores)].sum()) / max(1, int(true_norms.count_nonzero()))
 
 
-def tensor_completion_score(true: Any, estimate: Any, mask: Any = None) -> float:
+def tensor_completion_score(true: ArrayLike, estimate: ArrayLike, mask: ArrayLike | None = None) -> float:
     """The relative error `|true - estimate| / |true|` over the entries hidden from the fit; 0 is best.
 
     Args:
@@ -63,7 +63,7 @@ def tensor_completion_score(true: Any, estimate: Any, mask: Any = None) -> float
     return _root_mean_square(error) / _root_mean_square(true)
 
 
-def nmse(true: Any, estimate: Any) -> float:
+def nmse(true: ArrayLike, estimate: ArrayLike) -> float:
     """The normalised mean squared error, `sum((true - estimate)^2) / sum(true^2)`.
 
     Examples:
@@ -74,7 +74,7 @@ def nmse(true: Any, estimate: Any) -> float:
     return score * score
 
 
-def rmse(true: Any, estimate: Any) -> float:
+def rmse(true: ArrayLike, estimate: ArrayLike) -> float:
     """The root mean squared error, `sqrt(mean((true - estimate)^2))`.
 
     Examples:
@@ -84,7 +84,7 @@ def rmse(true: Any, estimate: Any) -> float:
     return _root_mean_square(_errors(true, estimate, None)[1])
 
 
-def _errors(true: Any, estimate: Any, mask: Any) -> tuple[Tensor, Tensor]:
+def _errors(true: ArrayLike, estimate: ArrayLike, mask: ArrayLike | None) -> tuple[Tensor, Tensor]:
     """The true values to score, and the errors in them."""
     values, scored = known_cells(true, None, "true")
     if mask is not None:

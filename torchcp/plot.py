@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from ._base.arguments import as_floats, as_tensor
 from .data._graph import Graph
@@ -23,6 +23,10 @@ from .models._cp import CP
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.image import AxesImage
+
+    from ._factors.rank import RankSelection
+    from ._training.result import FitResult
 
 __all__ = ["communities", "convergence", "factors", "missing_pattern", "predictions", "rank_curve"]
 
@@ -72,7 +76,7 @@ def factors(model: CP, *, components: int = 6, axes: "Sequence[Axes] | None" = N
     return _figure(axes[0])
 
 
-def convergence(result: Any, *, ax: "Axes | None" = None) -> "Figure":
+def convergence(result: "FitResult | ArrayLike", *, ax: "Axes | None" = None) -> "Figure":
     """The objective at each iteration, from the result of `fit` or from a list of values.
 
     Examples:
@@ -89,7 +93,7 @@ def convergence(result: Any, *, ax: "Axes | None" = None) -> "Figure":
     return _figure(ax)
 
 
-def rank_curve(selection: Any, *, ax: "Axes | None" = None) -> "Figure":
+def rank_curve(selection: "RankSelection", *, ax: "Axes | None" = None) -> "Figure":
     """The held-out error at each rank that `select_rank` tried, with its choice marked.
 
     Examples:
@@ -108,7 +112,7 @@ def rank_curve(selection: Any, *, ax: "Axes | None" = None) -> "Figure":
     return _figure(ax)
 
 
-def predictions(true: Any, predicted: Any, *, ax: "Axes | None" = None) -> "Figure":
+def predictions(true: Observations | ArrayLike, predicted: Any, *, ax: "Axes | None" = None) -> "Figure":
     """Predicted against true values: two arrays, or held-out `Observations` and a model.
 
     Examples:
@@ -206,14 +210,16 @@ def _figure(ax: Any) -> "Figure":
     return ax.figure.figure  # through a subfigure, if there is one
 
 
-def _binned(pairs: NDArray[np.int64], sizes: Sequence[int], weights: Any = None) -> NDArray[np.float64]:
+def _binned(
+    pairs: NDArray[np.int64], sizes: Sequence[int], weights: NDArray[np.floating] | None = None
+) -> NDArray[np.float64]:
     """The mean weight of a matrix's cells in each pixel, given the cells that are not zero."""
     starts = [np.linspace(0, size, min(size, _MAX_PIXELS) + 1).round() for size in sizes]
     totals = np.histogram2d(pairs[:, 0], pairs[:, 1], starts, weights=weights)[0]
     return totals / np.outer(*map(np.diff, starts))
 
 
-def _show(ax: "Axes", pixels: NDArray[Any], sizes: Sequence[int], cmap: str) -> Any:
+def _show(ax: "Axes", pixels: NDArray[np.float64], sizes: Sequence[int], cmap: str) -> "AxesImage":
     """An image whose coordinates are indices. A few dense pixels must not wash out the others."""
     extent = (-0.5, sizes[1] - 0.5, sizes[0] - 0.5, -0.5)
     top = np.quantile(pixels[pixels > 0], 0.98) if pixels.any() else 1

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from .._base.arguments import check_choice, check_count, check_device, check_flag
 from .._base.precision import widest
@@ -23,7 +23,7 @@ from ..data._containers import ComplexGaps, Gaps
 from ..data._graph import Graph
 from ..data._observations import Observations
 from ..models._constraints import Nonnegative, checked_nonnegative
-from .bounds import bounds_of, checked_bounds
+from .bounds import End, bounds_of, checked_bounds
 from .censored import infer_censored
 from .kinds.finding import Kinds, kinds_summary
 from .options import EFFORTS, Options
@@ -31,6 +31,9 @@ from .procedure import build_completion
 from .result import Completion
 from .scope import MaxGap, Scope, warn_of_unobserved
 from .wild import wild_summary
+
+if TYPE_CHECKING:
+    from .._tables.codes import Missing
 
 _HIGH_RANK = 100  # up to which a rank is cheap enough to be tried whatever the data
 
@@ -56,8 +59,8 @@ def fit_completion(
     smooth: Smooth = None,
     bias: bool | Literal["auto"] = "auto",
     nonnegative: Nonnegative = False,
-    bounds: tuple[Any, Any] | None = None,
-    censored: tuple[Any, Any] | None = None,
+    bounds: tuple[End, End] | None = None,
+    censored: tuple[End, End] | None = None,
     kinds: Kinds = None,
     effort: Literal["quick", "normal", "thorough"] = "normal",
     device: torch.device | str | None = None,
@@ -65,7 +68,7 @@ def fit_completion(
     modes: Sequence[Hashable] | None = None,
     value: Hashable | list[Any] | None = None,
     table: Literal["wide", "long"] | None = None,
-    missing: float | str | Sequence[Any] | Mapping[Any, Any] | None = None,
+    missing: "Missing" = None,
     progress: bool | None = None,
 ) -> Completion:
     """Build the best predictor of the missing entries that the known ones allow, and measure its error.
@@ -140,10 +143,10 @@ def complete(
     graphs: Mapping[Any, Graph] | None = None,
     bias: bool | Literal["auto"] = "auto",
     nonnegative: Nonnegative = False,
-    bounds: tuple[Any, Any] | None = None,
-    censored: tuple[Any, Any] | None = None,
+    bounds: tuple[End, End] | None = None,
+    censored: tuple[End, End] | None = None,
     kinds: Kinds = None,
-    where: Any = None,
+    where: ArrayLike | None = None,
     max_gap: MaxGap = None,
     extrapolate: bool = True,
     effort: Literal["quick", "normal", "thorough"] = "normal",
@@ -151,7 +154,7 @@ def complete(
     modes: Sequence[Hashable] | None = None,
     value: Hashable | list[Any] | None = None,
     table: Literal["wide", "long"] | None = None,
-    missing: float | str | Sequence[Any] | Mapping[Any, Any] | None = None,
+    missing: "Missing" = None,
     fill: Literal["empty", "absent"] = "empty",
     progress: bool | None = None,
 ) -> Any:
@@ -239,8 +242,8 @@ def complete(
 
 
 def _opened(
-    x: Any, graphs: Any, smooth: Smooth, progress: bool | None, **reading: Any
-) -> tuple[Gaps, Any, Smooth]:
+    x: object, graphs: Mapping[Any, Graph] | None, smooth: Smooth, progress: bool | None, **reading: Any
+) -> tuple[Gaps, Mapping[int, Graph] | None, Smooth]:
     """The gaps of an array or a table, its graphs by number, and its ordered modes with its time."""
     gaps = unpack(x, **reading)
     announce(gaps.summary, progress)

@@ -1,13 +1,13 @@
 """The range in which filled values must lie."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from .._base.arguments import as_floats
@@ -16,6 +16,9 @@ from .._base.warnings import DataWarning, warn
 from ..data._matching import match
 from ..data._observations import Observations
 from .units import along
+
+# One end of a range: for all cells, as an array that broadcasts, by label, or open.
+End = ArrayLike | Mapping[Any, float | None] | None
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,7 @@ class Bounds:
         return values.clamp(raised, inner_high.where(inner_high <= high, inner_high.nextafter(inner_low)))
 
 
-def checked_bounds(bounds: Any, nonnegative: bool, data: Observations, texts: int) -> Bounds | None:
+def checked_bounds(bounds: object, nonnegative: bool, data: Observations, texts: int) -> Bounds | None:
     """The user's bounds, raised to 0 if `nonnegative`, with a warning about known values beyond them."""
     if bounds is None and not nonnegative:
         return None
@@ -80,7 +83,7 @@ def checked_bounds(bounds: Any, nonnegative: bool, data: Observations, texts: in
     return Bounds(low, high)
 
 
-def bounds_of(pair: Any, name: str, data: Observations, texts: int) -> Bounds:
+def bounds_of(pair: object, name: str, data: Observations, texts: int) -> Bounds:
     """An option's two ends: each None, a number, an array, or a mapping from the labels of one mode.
 
     The last `texts` columns hold labels. They have no ends, and an array may leave them out.
@@ -94,7 +97,9 @@ def bounds_of(pair: Any, name: str, data: Observations, texts: int) -> Bounds:
     return Bounds(low, high).opened(low.ndim - 1, columns >= len(columns) - texts)
 
 
-def _by_label(ends: Mapping[Any, Any], default: float, name: str, data: Observations) -> NDArray[Any]:
+def _by_label(
+    ends: Mapping[Hashable, float | None], default: float, name: str, data: Observations
+) -> NDArray[np.float64]:
     """An array along the last mode that has all of these labels."""
     for mode, size in reversed(list(enumerate(data.shape))):
         labelled = data.labels is not None and data.labels[mode] is not None

@@ -1,8 +1,7 @@
 """The errors of a completion on its held-out entries."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -22,7 +21,7 @@ class Report:
     error: float | None = None
     errors: dict[str, float] = field(default_factory=dict)
     baselines: dict[str, float] = field(default_factory=dict)
-    column_errors: dict[Any, float] = field(default_factory=dict)
+    column_errors: dict[Hashable, float] = field(default_factory=dict)
 
 
 def measure(setup: Setup, limits: Limits, folds: Sequence[Fold], fills: Tensor) -> Report:

@@ -1,9 +1,10 @@
 """What `fit_completion` returns."""
 
 import functools
-from typing import Any
+from collections.abc import Hashable
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .._base.arguments import as_indices, check_count
@@ -58,7 +59,7 @@ class Completion:
         data: Observations,
         options: Options,
         limits: Limits,
-        kinds: dict[Any, str],
+        kinds: dict[Hashable, str],
         structure: Structure,
         average: CP,
         model: CP | None,
@@ -106,11 +107,11 @@ class Completion:
             marked=self.rank,
         )
 
-    def predict(self, indices: Any) -> Tensor:
+    def predict(self, indices: ArrayLike) -> Tensor:
         """The predicted entries at zero-based coordinates: (..., N) -> (...)."""
         return self.average.predict(indices)
 
-    def interval(self, indices: Any, level: float = 0.9) -> tuple[Tensor, Tensor]:
+    def interval(self, indices: ArrayLike, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """Bounds that hold a share `level` of new measurements. Each entry has its own width."""
         predicted, cells = self.predict(indices), self._cells(indices)
         with solver_context(cells.device):
@@ -124,7 +125,7 @@ class Completion:
         low, high = ends.reshape(2, *predicted.shape)
         return low, high
 
-    def sample(self, indices: Any, draws: int = 20, *, seed: int = 0) -> Tensor:
+    def sample(self, indices: ArrayLike, draws: int = 20, *, seed: int = 0) -> Tensor:
         """Plausible values for multiple imputation: (..., N) -> (draws, ...).
 
         The entries of one draw vary together as their errors do, so ask for all of them in one call.
@@ -143,7 +144,7 @@ class Completion:
         values = values if self._censored is None else self._censored.drawn(cells, values, seed)
         return values.reshape(draws, *predicted.shape)
 
-    def _cells(self, indices: Any) -> Tensor:
+    def _cells(self, indices: ArrayLike) -> Tensor:
         order = len(self._data.shape)
         return as_indices(indices, order).to(self._data.values.device).long().reshape(-1, order)
 

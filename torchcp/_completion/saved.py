@@ -19,7 +19,7 @@ from .validation.gaps import GapKinds
 
 # The format of saved models: each part's name, its class, and the names of that class's fields in their
 # order. Classes and fields may be renamed, but these strings may never change.
-_PARTS: dict[str, tuple[Any, str]] = {
+_PARTS: dict[str, tuple[type, str]] = {
     "Blend": (Blend, "predictors weights kind_of mode bounds fingerprint"),
     "Bounds": (Bounds, "low high"),
     "Censored": (Censored, "shape keys means centres scales ends"),
@@ -46,7 +46,7 @@ _PARTS: dict[str, tuple[Any, str]] = {
 _NAMES = {part: name for name, (part, _) in _PARTS.items()}
 
 
-def describe(part: Any, name: str, tensors: dict[str, Tensor]) -> Any:
+def describe(part: object, name: str, tensors: dict[str, Tensor]) -> Any:
     """A blend as JSON data. Its tensors go into `tensors`, under names that begin with `name`."""
     if isinstance(part, Tensor):
         tensors[name] = part.to("cpu", copy=True).contiguous()

@@ -2,8 +2,8 @@
 
 import datetime
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
@@ -47,10 +47,10 @@ class Scope:
     def left(
         self,
         data: Observations,
-        cells: NDArray[Any],
+        cells: NDArray[np.int64],
         outside: Flags | None,
         tracks: Tracks | None,
-        named: Any,
+        named: Iterable[int],
     ) -> tuple[Flags, str]:
         """Which of these gaps stay, and a sentence that says why. `named` are the modes named as ordered."""
         reasons = {} if outside is None else {"outside where=": outside}
@@ -133,7 +133,7 @@ def _evident_time(data: Observations) -> int:
     return 0
 
 
-def _seconds(span: Any) -> float:
+def _seconds(span: str | datetime.timedelta) -> float:
     import pandas as pd
 
     try:

@@ -14,7 +14,7 @@ from .frames import Texts
 @dataclass(frozen=True)
 class _WeightedDistributions:
     members: list[Any]
-    weights: NDArray[Any]
+    weights: NDArray[np.float64]
 
     def __call__(self, rows: Tensor) -> Tensor:
         fills = np.concatenate([member.fills(rows.numpy()) for member in self.members])

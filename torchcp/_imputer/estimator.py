@@ -3,23 +3,28 @@
 import math
 import warnings
 from collections.abc import Mapping
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._base.arguments import check_count
 from .._base.warnings import DataWarning, FitWarning, warn
 from .._completion.api import complete
+from .._completion.kinds.finding import Kinds
 from .._completion.new_rows import RowFiller
 from .earlier import migrated
 from .frames import Texts
 from .members import Normal, _Distribution
 
-Array = NDArray[Any]
+if TYPE_CHECKING:
+    import pandas as pd
+    from sklearn.utils import Tags
+
+Array = NDArray[np.floating]
 
 _MOST_SAMPLES, _MOST_CELLS, _FEWEST_SAMPLES = 2**15, 2**22, 200  # to learn from
 _Member = _Distribution  # as earlier pickles name it
@@ -55,7 +60,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     ) -> None:
         self.bounds, self.kinds, self.effort, self.seed = bounds, kinds, effort, seed
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: ArrayLike, y: object = None) -> Self:
         """Learn from samples with NaN in their gaps. `y` is ignored."""
         self._texts = Texts(X, self.kinds)
         samples, seed = self._checked(X, reset=True), check_count(self.seed, "seed", 0)
@@ -68,7 +73,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self._filler = _filler(samples, self._texts.kinds, self.effort, seed)
         return self
 
-    def transform(self, X: Any) -> Any:
+    def transform(self, X: ArrayLike) -> "np.ndarray | pd.DataFrame":
         """A copy of the samples with their gaps filled, and their known values untouched."""
         check_is_fitted(self)
         samples = self._checked(X, reset=False)
@@ -88,13 +93,13 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(migrated(state))
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> "Tags":
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = tags.input_tags.three_d_array = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    def _checked(self, X: Any, *, reset: bool) -> Array:
+    def _checked(self, X: ArrayLike, *, reset: bool) -> Array:
         X = np.ma.filled(X.astype(float), np.nan) if isinstance(X, np.ma.MaskedArray) else X
         options = {"dtype": [np.float64, np.float32], "ensure_all_finite": "allow-nan", "allow_nd": True}
         return validate_data(self, self._texts.coded(X), reset=reset, **options)
@@ -131,7 +136,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         return np.reshape(ends, (-1, *[1] * (len(self.sample_shape_) - 1)))
 
 
-def _filler(samples: Array, kinds: Any, effort: str, seed: int) -> RowFiller:
+def _filler(samples: Array, kinds: Kinds, effort: str, seed: int) -> RowFiller:
     """Arrays are flattened, and start from the completion of all samples together."""
     rows, start = samples.reshape(len(samples), -1), None
     if samples.ndim > 2:

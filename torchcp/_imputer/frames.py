@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
+from .._completion.kinds.finding import Kinds
 from .._tables.numerals import as_numbers
 from .._tables.table import is_typed
 from .._tables.texts import LABELLED, coded, repeats
@@ -20,8 +21,8 @@ class Texts:
         kinds: The user's kinds and those of these columns, by position.
     """
 
-    def __init__(self, frame: Any, kinds: Any) -> None:
-        self.levels: dict[int, NDArray[Any]] = {}
+    def __init__(self, frame: ArrayLike | None, kinds: Kinds) -> None:
+        self.levels: dict[int, np.ndarray] = {}
         self.kinds = kinds
         if not isinstance(frame, pd.DataFrame) or not isinstance(kinds, Mapping | str | None):
             return
@@ -43,7 +44,7 @@ class Texts:
             self.levels[place] = coded(column)[1] if wanted or repeats(column) else np.empty(0, object)
             self.kinds[place] = "category"
 
-    def coded(self, frame: Any) -> Any:
+    def coded(self, frame: Any) -> ArrayLike:
         """With numbers for the labels. One that the training frame lacked is a gap."""
         if not self.levels:
             return frame
@@ -57,7 +58,7 @@ class Texts:
             frame.isetitem(place, np.where(codes < 0, np.nan if len(levels) else 0.0, codes))
         return frame
 
-    def restored(self, frame: Any, filled: NDArray[Any]) -> Any:
+    def restored(self, frame: Any, filled: NDArray[np.floating]) -> NDArray[np.floating] | pd.DataFrame:
         if not self.levels:
             return filled
         result = pd.DataFrame(filled, frame.index, frame.columns)

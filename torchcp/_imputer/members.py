@@ -3,11 +3,9 @@
 import copy
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from .._completion.members.base import Known
@@ -16,7 +14,7 @@ from .._completion.validation.stacking import mixture
 from ..data._observations import Observations
 from .samples import LIKENESSES, SampleModel
 
-Array = NDArray[Any]
+Array = np.ndarray
 
 _MOST_SAMPLES = 3000  # to learn from; a covariance hardly improves beyond
 _PARTS, _PLENTY = 4, 10  # samples for each feature, from which one of them hardly shapes the model
@@ -65,12 +63,12 @@ class Normal(RowMember):
         self._guesses = torch.from_numpy(self._shares @ guesses)
         return self
 
-    def _fitted(self, known: Known, chosen: Any = slice(_MOST_SAMPLES)) -> "_Distribution":
+    def _fitted(self, known: Known, chosen: slice | np.ndarray = slice(_MOST_SAMPLES)) -> "_Distribution":
         values, seed = rows_of(known).numpy(), known.context.options.seed
-        start, gaps = known.context.samples, np.isnan(values)
-        shape = values.shape[1:] if start is None else start.shape[1:]
+        samples, gaps = known.context.samples, np.isnan(values)
+        shape = values.shape[1:] if samples is None else samples.shape[1:]
         means = np.nansum(values, 0) / np.maximum((~gaps).sum(0), 1)
-        start = np.where(gaps, means if start is None else start.flatten(1).numpy(), values)[chosen]
+        start = np.where(gaps, means if samples is None else samples.flatten(1).numpy(), values)[chosen]
         values = np.where(gaps[chosen].all(0), start, values[chosen])
         return _Distribution(values, start, seed, tuple(shape) if self._shaped else ())
 

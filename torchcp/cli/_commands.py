@@ -11,7 +11,7 @@ import numpy as np
 
 from .._base.warnings import warn
 from .._completion.api import Source, fit_completion
-from .._completion.kinds.finding import kinds_summary
+from .._completion.kinds.finding import Kinds, kinds_summary
 from .._completion.result import Completion
 from .._completion.scope import Scope, warn_of_unobserved
 from .._tables.names import plain_name
@@ -123,13 +123,13 @@ def apply(arguments: Namespace) -> None:
 COMMANDS = {"complete": complete, "apply": apply, "recommend": recommend}
 
 
-def _kinds(arguments: Namespace) -> Any:
+def _kinds(arguments: Namespace) -> str | dict[str, str]:
     if "" in (kinds := dict(arguments.kind)) and len(kinds) > 1:
         raise ValueError("give --kind once for all values, or each time with a name, as in wind=angle")
     return kinds.get("", kinds)
 
 
-def _for_arrays(kinds: Any, contents: Contents) -> Any:
+def _for_arrays(kinds: str | dict[str, str], contents: Contents) -> Kinds:
     """A name is that of the file's one variable, a label, or the number of a slice of the last mode."""
     if isinstance(kinds, str):
         return kinds

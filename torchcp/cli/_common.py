@@ -1,14 +1,14 @@
 """What all commands do: report, and check their files before any work."""
 
 from argparse import Namespace
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from ..io._files import check_not_an_input, check_target
 
 
-def reporter(arguments: Namespace) -> Any:
+def reporter(arguments: Namespace) -> Callable[[str], None]:
     return (lambda _: None) if arguments.quiet else partial(print, flush=True)
 
 

@@ -2,7 +2,7 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -14,6 +14,9 @@ from ..data._observations import Observations, fiber_keys
 from ..data._times import Times, time_mode
 from ..io._files import atomic, optional
 from ..io._labelled import as_numpy, mode_names
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MOST_SERIES = 8
 
@@ -32,7 +35,7 @@ def draw(
 
 
 def _series(
-    figure: Any, data: Observations, mode: int, times: Times, completion: Completion, level: float
+    figure: "Figure", data: Observations, mode: int, times: Times, completion: Completion, level: float
 ) -> None:
     """The series that have many of both known values and gaps, with their fills and intervals."""
     assert data.labels is not None
@@ -71,13 +74,13 @@ def _series(
     axes[-1].set_xlabel(mode_names(data.labels, len(data.shape))[mode], parse_math=False)
 
 
-def _overview(figure: Any, data: Observations, graphs: dict[int, Graph], completion: Completion) -> None:
+def _overview(figure: "Figure", data: Observations, graphs: dict[int, Graph], completion: Completion) -> None:
     panels = [partial(plot.missing_pattern, data)]
     if completion.held_out is not None:
         panels.append(partial(plot.predictions, completion.held_out.values, completion.held_out_predictions))
     panels += [partial(plot.communities, graph, completion.model, mode) for mode, graph in graphs.items()]
     figure.set_size_inches(4.2 * max(len(panels), len(data.shape)), 7)
-    top, bottom = figure.subfigures(2, 1)
+    top, bottom = figure.subfigures(2, 1, squeeze=False)[:, 0]
     for panel, ax in zip(panels, top.subplots(1, len(panels), squeeze=False)[0]):
         panel(ax=ax)
     plot.factors(completion.model, axes=bottom.subplots(1, len(data.shape)))

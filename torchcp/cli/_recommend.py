@@ -1,7 +1,7 @@
 """What `torchcp recommend` does with its arguments."""
 
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -65,7 +65,7 @@ def recommend(arguments: Namespace) -> None:
         say(f"Saved the model as {arguments.save_model}.")
 
 
-def _read(arguments: Namespace) -> tuple[Observations, Tensor | None, list[Any]]:
+def _read(arguments: Namespace) -> tuple[Observations, Tensor | None, list[Hashable]]:
     named = LogColumns(
         user=arguments.user,
         item=arguments.item,

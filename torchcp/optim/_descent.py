@@ -25,13 +25,16 @@ _FLOOR = 100
 _CREEP = 0.01
 
 
+Closure = Callable[[], Tensor | float]
+
+
 class Point(NamedTuple):
     """The parameters, and what the closure gave there."""
 
     position: Tensor
     gradient: Tensor
     value: float
-    loss: Any
+    loss: Tensor | float
 
 
 class Secant(TypedDict):
@@ -150,7 +153,7 @@ class Descent(Solver):
         loss = point.loss.detach() if isinstance(point.loss, Tensor) else point.value
         self._memory.update(point=tuple(point._replace(loss=loss)), value=point.value, reason=reason)
 
-    def _evaluate(self, closure: Callable[[], Any], flat: FlatParameters, position: Tensor) -> Point:
+    def _evaluate(self, closure: Closure, flat: FlatParameters, position: Tensor) -> Point:
         position = flat.write(position)
         flat.clear_gradient()
         with torch.enable_grad():
@@ -166,7 +169,7 @@ class Descent(Solver):
         return Point(position, flat.gradient(), value, loss)
 
     def _iterate(
-        self, closure: Callable[[], Any], flat: FlatParameters, start: Point, *, fresh: bool
+        self, closure: Closure, flat: FlatParameters, start: Point, *, fresh: bool
     ) -> tuple[Point, Point, StopReason | None]:
         """Return the start (evaluated anew if it was in doubt), the next point, and any reason to stop.
 
@@ -209,7 +212,7 @@ class Descent(Solver):
             step.masked_fill_((position <= flat.lower) & (step < 0), 0)
         return step
 
-    def _search(self, closure: Callable[[], Any], flat: FlatParameters, start: Point) -> Search:
+    def _search(self, closure: Closure, flat: FlatParameters, start: Point) -> Search:
         """Search the path that follows the proposed step and bends along the bounds it meets."""
         direction, length = normalize(self._propose(flat, start))
         slope = dot(start.gradient, direction)

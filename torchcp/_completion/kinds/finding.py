@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -76,12 +76,12 @@ class Findings:
     def without_meters(self, columns: Tensor) -> "Findings":
         return replace(self, kinds=torch.where(self.amounts, _AMOUNT, _NUMBER).where(columns, self.kinds))
 
-    def titles(self, data: Observations) -> list[Any]:
+    def titles(self, data: Observations) -> list[Hashable]:
         """What the user calls the columns."""
         labels = data.labels[self.mode] if data.labels else None
         return list(range(len(self.kinds))) if labels is None else labels.tolist()
 
-    def named(self, data: Observations) -> dict[Any, str]:
+    def named(self, data: Observations) -> dict[Hashable, str]:
         """The kinds of the columns that are no plain numbers; under None if all share one."""
         kinds = self.kinds.tolist() if self.separate else [int(self.kinds[0])]
         titles = self.titles(data) if self.separate else [None]
@@ -143,7 +143,7 @@ def find_kinds(
     return Findings(mode, separate, kinds, amounts, chosen >= 0)
 
 
-def kinds_summary(kinds: Mapping[Any, str]) -> str:
+def kinds_summary(kinds: Mapping[Hashable, str]) -> str:
     """One sentence that names the kinds, or none if all values are plain numbers."""
     parts = []
     for kind in NAMES:

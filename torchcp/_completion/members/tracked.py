@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -35,7 +34,7 @@ class Tracked(Dense):
             0, series.tracks + 1e-4 * (times - times.min()) / (times.max() - times.min() + 1e-300), None, []
         )
         setting = Setting({0}, random, context.options.effort.care)
-        models: dict[str, Callable[[Tensor], Any]] = {
+        models: dict[str, Callable[[Tensor], Lines | Field]] = {
             "lines of each id": lambda rest: Lines(rest, torch.zeros_like(rest), time),
             "field of each id": lambda rest: Field(
                 rest, Lines(rest, torch.zeros_like(rest), time).mean, setting
@@ -51,7 +50,7 @@ class _ById:
     """A model of the sorted rows less their ids' means, which the pattern gives if no value does."""
 
     def __init__(
-        self, values: Tensor, pattern: Tensor, series: Series, model: Callable[[Tensor], Any]
+        self, values: Tensor, pattern: Tensor, series: Series, model: Callable[[Tensor], Lines | Field]
     ) -> None:
         self._order, self._series = series.places.argsort(), series
         self._guesses = self._means(pattern[self._order])
