@@ -11,7 +11,7 @@ from torchcp import DataWarning, Observations
 from torchcp._tables.clicks import LogColumns, read_log
 from torchcp._tables.frames import as_pandas
 from torchcp._tables.table import FrameTable
-from torchcp.io import ReadError, ReadWarning, to_frame
+from torchcp.io import ReadError, ReadWarning, _read, to_frame
 from torchcp.io._contents import Options
 
 LOG = pd.DataFrame({"user": ["bob", "ann", "bob", "bob"], "item": [7, 7, 10, 7]})
@@ -49,7 +49,7 @@ def clicks_of(frame, **named):
 
 
 def read_clicks(path, **named):
-    return read_clicks(path, LogColumns(**named), Options())[:2]
+    return _read.read_clicks(path, LogColumns(**named), Options())[:2]
 
 
 @pytest.mark.parametrize("name", [None, *TIMES])

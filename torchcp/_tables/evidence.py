@@ -147,7 +147,7 @@ class Combinations:
             return 0.0
         alone = not expected and any(self.tally([other]).identifies for other in others)
         needless = min(_MOST_SPARE, (self._rows - 1) / 2 if alone else self._surprise(others))
-        return max([needless, *(self.implies(other, key) for other in others)])
+        return reliability(self._rows) * max([needless, *(self.implies(other, key) for other in others)])
 
     def implies(self, key: Hashable, other: Hashable) -> float:
         """For each label of a key going with one label of the other by design."""

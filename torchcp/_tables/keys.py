@@ -156,7 +156,10 @@ class Keys:
 
     def _as_clock(self, clock: Key, keys: KeySet, wide: bool) -> float:
         weight = 0.0
-        if len(keys) > 1 and self.combinations.tally([clock]).identifies:
+        # A long table may have just one site, and then its times need no other key.
+        others = [key.column for key in keys if key is not clock]
+        one_site = self._titled and all(c.distinct == 1 and c.meaning in NAMED_AS_KEYS for c in others)
+        if others and not one_site and self.combinations.tally([clock]).identifies:
             # In a long table of a few rows, the times may differ by chance.
             weight += _CLOCK_SUFFICES * (1 if wide else min(1, max(self._rows - 2, 0) / 3))
         if clock.is_regular and self.combinations.tally(keys).identifies:

@@ -173,7 +173,9 @@ class Layout:
             if name in self._texts:
                 fills[name] = Fill(np.insert(filled, places, math.nan), gaps, levels=self._texts[name][1])
                 continue
-            filled = np.insert(filled, places, table.values(name, self._unplaced, self._codes.words(name)))
+            if len(places):
+                own = table.values(name, self._unplaced, self._codes.words(name))
+                filled = np.insert(filled, places, own)
             fills[name] = Fill(filled, gaps, self._codes.numbers(name), unit=unit_of(table.sample(name)))
             for mark, array in marks.items():
                 title = free_name(f"{name}_{mark}" if roles.wide else mark, table.columns)

@@ -1,5 +1,6 @@
 """What a column's name says of its role."""
 
+import functools
 import re
 import unicodedata
 from collections.abc import Hashable, Iterable
@@ -50,11 +51,13 @@ _TIME = re.compile(
 _ORDERS = ("time", "t", "ts", "date", "day", "step", "order", "position", "seq", "sequence")
 
 
+@functools.lru_cache(16, typed=True)  # each test of a name asks again
 def plain_name(name: Hashable) -> str:
     """A name without the differences that people do not notice: case, spaces and underscores."""
     return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", str(name)).casefold())
 
 
+@functools.lru_cache(4096, typed=True)
 def meaning(name: Hashable) -> Meaning:
     words = _words(name)
     if plain_name(name) in ("value", "rating"):
@@ -107,10 +110,11 @@ def in_a_series(names: Iterable[Hashable]) -> set[Hashable]:
     return {name for family in families.values() if len(family) >= 3 for name in family}
 
 
-def _words(name: Hashable) -> list[str]:
+@functools.lru_cache(16, typed=True)
+def _words(name: Hashable) -> tuple[str, ...]:
     text = re.sub(r":\w+$", "", str(name))
-    return re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_]+", " ", text).casefold().split()
+    return tuple(re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_]+", " ", text).casefold().split())
 
 
-def _has(words: list[str], pattern: str) -> bool:
+def _has(words: Iterable[str], pattern: str) -> bool:
     return any(re.fullmatch(pattern, word) for word in words)

@@ -178,6 +178,7 @@ class FrameTable(Table):
             if telling and labels.name not in self.cells.columns:
                 self.index.append(labels.name if labels.name is not None else "index" + "_" * level)
                 self.cells.insert(len(self.index) - 1, self.index[-1], labels, allow_duplicates=True)
+        self._columns: dict[Hashable, pd.Series] = {}
         self._body = self.cells
         if footer and any(dtype.kind in "OU" for dtype in self.cells.dtypes):
             head, tail = (_texts(rows) for rows in (self.cells[:FOOTER_ROWS], self.cells[-FOOTER_ROWS:]))
@@ -212,7 +213,8 @@ class FrameTable(Table):
         return column.to_numpy(dtype=np.float32 if single else np.float64, na_value=np.nan, copy=True)
 
     def sample(self, name: Hashable) -> list[str]:
-        return [cell for (cell,) in _texts(self._column(name).iloc[:_HEAD].to_frame())]
+        cells = np.asarray(self._column(name).array[:_HEAD].astype(object))
+        return ["" if blank else str(cell).strip() for cell, blank in zip(cells, pd.isna(cells))]
 
     def may_hold_numbers(self, name: Hashable, words: Sequence[str]) -> bool:
         kind = self._column(name).dtype.kind
@@ -231,7 +233,9 @@ class FrameTable(Table):
         )
 
     def _column(self, name: Hashable) -> pd.Series:
-        return self._body[name]
+        if name not in self._columns:  # pandas takes long to hand one out
+            self._columns[name] = self._body[name]
+        return self._columns[name]
 
 
 def is_typed(column: pd.Series) -> bool:

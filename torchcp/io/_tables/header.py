@@ -12,7 +12,7 @@ from ..._tables.numerals import evident_mark, is_number, mostly_numbers, plain_n
 from ...data._sentinels import is_missing
 from .._contents import MAX_COLUMNS, Options, ReadError
 from .._text.decoding import Text
-from .._text.fields import SPACES, Fields, Record, records, sample
+from .._text.fields import SPACES, Fields, Row, records, sample
 from .spelling import clean
 
 _DELIMITERS = "\t;|,"  # on a tie the comma loses, as it may be a decimal mark
@@ -34,7 +34,7 @@ class Header:
     names: dict[int, str]  # by position; a column of row numbers or of nothing is left out
     named: bool  # the names are the file's own, and not column1, column2...
     fields: Fields
-    rows: list[Record]  # the first few
+    rows: list[Row]  # the first few
     line: int  # of the names
     separator: str  # as the file has it
     remarks: bool  # some rows end in words that have no column
@@ -98,7 +98,7 @@ def find_header(
     return Header(_names(titles, rows), named, fields, rows, line, separator or delimiter, remarks)
 
 
-def usual_width(rows: Sequence[Record]) -> int:
+def usual_width(rows: Sequence[Row]) -> int:
     counts = Counter(len(row.cells) for row in rows)
     return max(counts, key=lambda width: (counts[width], width), default=0)
 
@@ -142,7 +142,7 @@ def _is_spaced(text: Text, least: int) -> bool:
     return bool(widths) and max(set(widths), key=widths.count) >= least and not unsplit
 
 
-def _without_comments(rows: list[Record], delimiter: str) -> list[Record]:
+def _without_comments(rows: list[Row], delimiter: str) -> list[Row]:
     """Drop the comment lines at the top, but not a header behind a comment sign, nor labels like #1."""
     top = next((n for n, row in enumerate(rows) if not row.cells[0].startswith(_COMMENTS)), 0)
     width = usual_width(rows[top:])
@@ -151,17 +151,17 @@ def _without_comments(rows: list[Record], delimiter: str) -> list[Record]:
             if any(map(is_number, cells)):
                 return rows[n:]
             if n == top - 1 and any(map(is_number, rows[top].cells)):
-                return [Record(line, [cells[0].lstrip("#%/ ") or cells[0], *cells[1:]]), *rows[top:]]
+                return [Row(line, [cells[0].lstrip("#%/ ") or cells[0], *cells[1:]]), *rows[top:]]
         elif delimiter == SPACES and len(cells) == width and len(cells[0]) > 1 and is_number(cells[-1]):
             return rows[n:]
         elif delimiter == SPACES and len(titles := " ".join(cells).lstrip("#%/ ").split()) == width:
             starts_with_time = titles[0].lower() in _FIRST_TITLES
             if starts_with_time and not any(map(is_number, titles)):
-                return [Record(line, titles), *rows[top:]]
+                return [Row(line, titles), *rows[top:]]
     return rows[top:]
 
 
-def _without_footer(text: Text, delimiter: str, rows: list[Record]) -> Text:
+def _without_footer(text: Text, delimiter: str, rows: list[Row]) -> Text:
     ends = [len(text.data)]
     tail: list[list[str]] = []
     while len(tail) < FOOTER_ROWS and ends[-1] > text.offset:
@@ -185,7 +185,7 @@ def _with_quoted_remarks(text: Text, width: int) -> Text:
     return text.without(remark.pattern, rb'\1"\2"')
 
 
-def _titles_above_data(rows: Sequence[Record], delimiter: str, codes: Sequence[str]) -> int | None:
+def _titles_above_data(rows: Sequence[Row], delimiter: str, codes: Sequence[str]) -> int | None:
     """The first row with a word over each column of numbers, among the rows that lead up to the data.
 
     Notes above it may have any number of fields. It is None if there is no such row.
@@ -196,13 +196,13 @@ def _titles_above_data(rows: Sequence[Record], delimiter: str, codes: Sequence[s
     numeric = [n for n in range(width) if mostly_numbers(_cells(body, n), codes)]
     used = [n for n in range(1, width) if 2 * len(_cells(body, n)) > len(body)]
 
-    def is_data(row: Record) -> bool:
+    def is_data(row: Row) -> bool:
         cells = [
             row.cells[n] for n in numeric if len(row.cells) >= width and not is_missing(row.cells[n], codes)
         ]
         return bool(cells) and all(map(is_number, cells))
 
-    def is_titles(row: Record) -> bool:
+    def is_titles(row: Row) -> bool:
         cells = row.cells + [""] * width
         words = all(cells[n] and not is_number(cells[n]) for n in used) and not is_number(cells[0])
         own = any(cells[n] and not is_missing(cells[n], codes) for n in numeric)
@@ -220,7 +220,7 @@ def _titles_above_data(rows: Sequence[Record], delimiter: str, codes: Sequence[s
     return top
 
 
-def _first_full(rows: Sequence[Record]) -> int:
+def _first_full(rows: Sequence[Row]) -> int:
     """The first row with as many cells as the data has. Titles have fewer."""
     counts = Counter(row.filled for row in rows)
     common = [filled for filled, count in counts.items() if filled > 1 and count >= max(2, len(rows) / 5)]
@@ -241,7 +241,7 @@ def _first_full(rows: Sequence[Record]) -> int:
     return 0
 
 
-def _is_header(row: Record, below: Sequence[Record], labels: Collection[str], options: Options) -> bool:
+def _is_header(row: Row, below: Sequence[Row], labels: Collection[str], options: Options) -> bool:
     if _is_scale(row) and below and not all(map(_is_scale, below[:5])):
         return True
     cells = [cell for cell in row.cells if cell]
@@ -253,7 +253,7 @@ def _is_header(row: Record, below: Sequence[Record], labels: Collection[str], op
     return not any(cell in _cells(others, column) for column, cell in enumerate(row.cells))
 
 
-def _is_scale(row: Record) -> bool:
+def _is_scale(row: Row) -> bool:
     """Whether a row ends in numbers that step evenly, as years or wavelengths over the columns do."""
     cells = list(itertools.dropwhile(lambda cell: not cell, reversed(row.cells)))
     texts = list(itertools.takewhile(is_number, cells))
@@ -269,7 +269,7 @@ def _is_scale(row: Record) -> bool:
     return steps[0] != 0 and all(abs(step / steps[0] - 1) < 0.05 for step in steps)
 
 
-def _is_units(row: Record, below: Sequence[Record], delimiter: str) -> bool:
+def _is_units(row: Row, below: Sequence[Row], delimiter: str) -> bool:
     """A row under the header with only dashes and bracketed words, or with words over numbers and dates."""
     if all(re.fullmatch(r"[-=]*|\[.*\]|\(.*\)|\d+[sdn]", cell) for cell in row.cells):
         return True
@@ -290,11 +290,11 @@ def _is_units(row: Record, below: Sequence[Record], delimiter: str) -> bool:
     return bool(over) and given[titled:] == over and (len(over) > 1 or titled or 0 not in given)
 
 
-def _cells(rows: Sequence[Record], column: int) -> list[str]:
+def _cells(rows: Sequence[Row], column: int) -> list[str]:
     return [cells[column] for _, cells in rows if column < len(cells) and cells[column]]
 
 
-def _names(titles: list[str], rows: Sequence[Record]) -> dict[int, str]:
+def _names(titles: list[str], rows: Sequence[Row]) -> dict[int, str]:
     """Name the columns up to the last that has a title."""
     names = {}
     for column in range(max((n + 1 for n, title in enumerate(titles) if title), default=0)):

@@ -14,7 +14,7 @@ from .._contents import MAX_COLUMNS, Contents, Options, ReadError
 from .._files import MATRICES, suffix_of
 from .._tables.header import find_delimiter, usual_width
 from .._text.decoding import read_text
-from .._text.fields import Fields, Record, sample
+from .._text.fields import Fields, Row, sample
 from .arrays import npy_contents
 from .dense import dense_contents, weigh_cells
 
@@ -96,12 +96,12 @@ def _matrix(path: Path, options: Options) -> Matrix:
     return matrix, None, _labels(titles[: matrix.shape[1]], fields)
 
 
-def _is_data(row: Record, options: Options) -> bool:
+def _is_data(row: Row, options: Options) -> bool:
     cells = [cell for cell in row.cells if not is_missing(cell, options.codes.common)]
     return len(row.cells) > 1 and bool(cells) and all(map(is_number, cells))
 
 
-def _titles(row: Record, width: int) -> list[str] | None:
+def _titles(row: Row, width: int) -> list[str] | None:
     """The cells of a header, which may lack the corner."""
     cells = [""] * (len(row.cells) == width - 1 and all(map(is_number, row.cells))) + row.cells
     plausible = all(cells[1:-1]) or sum(map(is_number, cells)) > 1  # a title has one cell, or words

@@ -33,7 +33,7 @@ _USUAL_GAPS = sorted({"NaN", *MISSING_WORDS, *map(str.upper, MISSING_WORDS), *ma
 _SWAPPED_MARKS = bytes.maketrans(b",.", b".,")
 
 
-class Record(NamedTuple):
+class Row(NamedTuple):
     line: int
     cells: list[str]
 
@@ -42,7 +42,7 @@ class Record(NamedTuple):
         return sum(map(bool, self.cells))
 
 
-def records(text: Text, delimiter: str, *, strict: bool = False) -> Iterator[Record]:
+def records(text: Text, delimiter: str, *, strict: bool = False) -> Iterator[Row]:
     """Split lines in Python, one record for each row that pyarrow gives: for a sample, or to find a fault."""
     stream = io.BytesIO(text.data)
     stream.seek(text.offset)
@@ -53,13 +53,13 @@ def records(text: Text, delimiter: str, *, strict: bool = False) -> Iterator[Rec
     line = text.line
     try:
         for cells in reader:
-            yield Record(line, [cell.strip() for cell in cells])
+            yield Row(line, [cell.strip() for cell in cells])
             line = text.line + reader.line_num
     except csv.Error as error:
         raise text.error(f"a quote is not closed, or a field is too long ({error})", line) from None
 
 
-def sample(text: Text, delimiter: str, count: int = 200) -> list[Record]:
+def sample(text: Text, delimiter: str, count: int = 200) -> list[Row]:
     """The first records that are not blank."""
     first = itertools.islice(records(text, delimiter), 100 * count)
     return list(itertools.islice((record for record in first if record.filled), count))
@@ -143,7 +143,7 @@ class Fields:
         """Spreadsheets separate by semicolons where the comma marks decimals."""
         return "," if self.delimiter == ";" else "."
 
-    def records(self) -> Iterator[Record]:
+    def records(self) -> Iterator[Row]:
         return records(self.text, self.delimiter)
 
     def line(self, row: int) -> int:
@@ -169,7 +169,7 @@ class Fields:
         return int(short.argmax()) if short.any() else None
 
     @cached_property
-    def _head(self) -> list[Record]:
+    def _head(self) -> list[Row]:
         return sample(self.text, self.delimiter)
 
     @cached_property
