@@ -4,7 +4,7 @@ OLDEST ?= .venv-oldest
 WORKERS ?= auto
 PYTEST = -m pytest -q -n $(WORKERS) --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo digits test test-oldest lint docs
+.PHONY: demo digits test test-gpu test-oldest lint docs
 
 demo: .venv/demo.stamp
 	$(BIN)/python examples/kinetic.py
@@ -14,6 +14,10 @@ digits: .venv/demo.stamp
 
 test: .venv/dev.stamp
 	OMP_NUM_THREADS=1 $(BIN)/python $(PYTEST)
+
+# In the environment of $(PYTHON), which must have a CUDA build of PyTorch and the extra "test".
+test-gpu:
+	TORCHCP_GPU=1 OMP_NUM_THREADS=1 $(PYTHON) -m pytest -q -n 8 tests/_kernels tests/devices -k "cuda"
 
 test-oldest: $(OLDEST)/oldest.stamp
 	OMP_NUM_THREADS=1 $(OLDEST)/bin/python $(PYTEST)

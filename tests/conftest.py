@@ -2,6 +2,7 @@ import gc
 import os
 
 import pytest
+import torch
 
 
 def pytest_collection_modifyitems(items):
@@ -11,6 +12,8 @@ def pytest_collection_modifyitems(items):
 
 
 def pytest_configure():
+    if os.environ.get("TORCHCP_GPU") == "1" and not torch.cuda.is_available():
+        raise pytest.UsageError("the tests on a GPU were asked for, and PyTorch finds none")
     gc.set_threshold(100_000)  # imports and compilers make millions of objects, and hardly any garbage
 
 

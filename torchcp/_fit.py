@@ -1,43 +1,23 @@
 """`fit`: train a model in place."""
 
-import math
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
-from torch import Tensor, nn
-from torch.optim import Optimizer
+from torch import nn
 
 from ._base.arguments import check_count, check_number
-from ._base.modules import snapshot, uncompiled
-from ._factors.coupled.prepare import held_by_table
-from ._factors.device import where_fastest
-from ._factors.epochs import Epochs
-from ._factors.modules.start import running
-from ._factors.options import Features, FitOptions, Init, Ridge, Smooth, refuse_for
-from ._factors.prepare import generator, solver_context
-from ._factors.relabel import coded_as, in_the_models_indices
-from ._factors.scales import component_sizes
-from ._factors.solvers import SolverChoice, check_optimizer, iterate, make_solver, value_of
-from ._factors.steps import after_fit, finish, found_nothing, prepare, restart
-from ._layer.layer import CompletionLayer
-from ._layer.train import fit_layer
-from ._problem.coupled import CoupledProblem
-from ._problem.problem import Problem
-from ._ranker.ranker import Ranker
-from ._ranker.train import fit_ranker
-from ._training.holdout import mean_loss
-from ._training.progress import Bar, progress_bar
+from ._base.modules import first_parameter
+from ._base.records import Record
+from ._tasks import task_for
+from ._training.context import solver_context
+from ._training.feed import Feed
+from ._training.memory import advice_on_memory, kept_if_out_of_memory
+from ._training.options import Features, FitOptions, Init, OptimizerChoice, Ridge, Smooth, SolverChoice
+from ._training.progress import progress_bar
 from ._training.result import FitResult
 from .data._graph import Graph
 from .data._observations import Observations
-from .metrics import factor_match_score
-from .models._plain import core_of, is_stored
-from .optim._base import Solver, StopReason
-from .optim._blocks import SweepSolver
-from .optim._gibbs import Gibbs, last_draw
-
-_PAPER_ITERATIONS, _SWEEPS = 500, 1000
 
 
 def fit(
@@ -55,11 +35,11 @@ def fit(
     seed: int = 0,
     progress: bool | None = None,
     *,
-    times: Any = None,
+    times: object = None,
     features: Features = None,
     smooth: Smooth = None,
     l1: Smooth = None,
-    optimizer: Callable[[Iterable[Tensor]], Optimizer] | None = None,
+    optimizer: OptimizerChoice | None = None,
     distributed: bool = False,
 ) -> FitResult:
     """Fit the model to the known entries, in place.
@@ -119,149 +99,36 @@ def fit(
         >>> fit(model, problem.data).converged, factor_match_score(problem.factors, model.factors) > 0.98
         (True, True)
     """
-    if isinstance(own := uncompiled(model), CompletionLayer | Ranker):
-        unusual = {"loss": loss, "optimizer": optimizer, "tol": tol, "smooth": smooth, "l1": l1}
-        unusual |= {"starts": None if starts == 1 else starts, "distributed": distributed or None}
-        refuse_for(own, solver=solver, init=init, ridge=ridge, **unusual)
-        usual: dict[str, Any] = {
-            "validation": validation,
-            "max_iter": max_iter,
-            "seed": seed,
-            "progress": progress,
-        }
-        if isinstance(own, Ranker):
-            return fit_ranker(own, data, times=times, graphs=graphs, features=features, **usual)
-        refuse_for(own, times=times, graphs=graphs, features=features)
-        return fit_layer(own, data, **usual)
-    if times is not None:
-        raise ValueError("times are for a Ranker; for another model, make the time a mode of the data")
-    starts = check_count(starts, "starts")
-    max_iter = None if max_iter is None else check_count(max_iter, "max_iter", 0)
-    tol = None if tol is None else check_number(tol, "tol")
-    solver = _chosen_solver(solver, optimizer)
-    if optimizer is not None and init == "auto" and isinstance(model, nn.Module) and core_of(model) is None:
-        init = "keep"  # the user's learning rate is meant for the weights as they are
-    if starts > 1 and isinstance(model, nn.Module) and not (core_of(model) and is_stored(core_of(model))):
-        raise ValueError(
-            "starts draws the factors anew, which this model does not store; fit several copies of it instead"
-        )
-    if isinstance(model, nn.Module) and isinstance(data, Observations):
-        if not (graphs or smooth is not None):  # these go by the data's indices, and `prepare` then refuses
-            data = in_the_models_indices(model, data, init)
-        validation = coded_as(validation, data.shape, data.labels, "validation", "Leave those entries out")
-    with progress_bar(progress, "starting") as bar:
-        options = FitOptions(
-            graphs=graphs,
-            loss=loss,
-            features=features,
-            solver=solver,
-            minimise=tol is not None or max_iter == 0,
-            init=init,
-            ridge=ridge,
-            smooth=smooth,
-            l1=l1,
-            validation=validation,
-            seed=seed,
-            distributed=distributed,
-        )
-        problem = prepare(model, data, options)
-        with solver_context(problem.entries.squares.values.device), running(problem, solver, seed):
-            solved = problem if callable(solver) else where_fastest(problem)
-            held = None if validation is None else _held(solved, validation)
-            runs, random = [], generator(seed + 1)
-            for start in range(starts):
-                bar.set_description("fitting" if starts == 1 else f"start {start + 1} of {starts}")
-                if start:
-                    restart(solved, init, random)
-                stepper = make_solver(solver, solved, tol, seed=seed + start, sweeps=max_iter)
-                runs.append(_run(solved, held, stepper, max_iter, bar))
-
-            best, agreement = _keep_best(problem, runs)
-            finish(problem, canonical=init != "keep", draw=best.draw)
-            if problem.regressed:  # unlike a minimum, a mean is not yet in the form with the lowest penalty
-                best.value = best.history[-1] = value_of(problem)
-            after_fit(problem, best.reason, best.history)
-            if best.reason.converged and found_nothing(problem, best.reason):
-                best.reason = StopReason.NOTHING_FOUND
-    return FitResult(
-        best.reason,
-        best.history,
-        best.evaluations,
-        best.solver,
-        problem.loss,
-        problem.settings(),
-        best.validation_history,
-        [run.value for run in runs],
-        agreement,
+    options = FitOptions(
+        loss=loss,
+        solver=solver,
+        optimizer=optimizer,
+        init=init,
+        ridge=ridge,
+        smooth=smooth,
+        l1=l1,
+        starts=check_count(starts, "starts"),
+        max_iter=None if max_iter is None else check_count(max_iter, "max_iter", 0),
+        tol=None if tol is None else check_number(tol, "tol"),
+        seed=check_count(seed, "seed", 0),
     )
-
-
-def _chosen_solver(solver: SolverChoice, optimizer: Any) -> SolverChoice:
-    check_optimizer(solver, optimizer)
-    if optimizer is None:
-        return solver
-    return lambda objective: optimizer([p for p in objective.parameters() if p.requires_grad])
-
-
-@dataclass
-class _Run:
-    weights: dict[str, Any]
-    factors: list[Tensor]
-    value: float
-    reason: StopReason
-    history: list[float]
-    validation_history: list[float]
-    evaluations: int
-    solver: str
-    draw: dict[str, Any] | None
-
-
-def _keep_best(problem: Problem, runs: list[_Run]) -> tuple[_Run, list[float]]:
-    """Give the model the parameters of the lowest run. Return that, and how well the others agree with it."""
-    best, model = min(runs, key=lambda run: run.value), problem.core
-    problem.modules.load_state_dict(best.weights)
-    if best.value == math.inf:
-        raise FloatingPointError(
-            "the objective is NaN or infinite; check the loss, the learning rate if there is one, and "
-            'the model\'s parameters if init="keep"'
-        )
-    others = [run.factors for run in runs if run is not best and run.value < math.inf]
-    comparable = bool(others and component_sizes(model).any())
-    return best, [factor_match_score(model.factors, other) for other in others if comparable]
-
-
-def _held(problem: Problem, validation: Any) -> Problem:
-    """The problem on the validation entries; of coupled tables, on the first that has some."""
-    if isinstance(problem, CoupledProblem):
-        name, held = next(iter(held_by_table(problem.model, next(iter(problem.tables)), validation).items()))
-        loss, distributed = problem.tables[name].loss, problem.entries.shards.active
-        return Problem(problem.model[name], held, loss, distributed=distributed)
-    return problem.variant(graphs=False).variant(data=validation)
-
-
-def _run(problem: Problem, held: Problem | None, solver: Solver, max_iter: int | None, bar: Bar) -> _Run:
-    history, validation_history = [], []
-    if max_iter is None and isinstance(solver, Gibbs):
-        max_iter = solver.defaults["sweeps"]
-    elif max_iter is None:
-        max_iter = (
-            _SWEEPS if isinstance(solver, SweepSolver | Epochs) or problem.openness else _PAPER_ITERATIONS
-        )
-    for value in iterate(solver, problem, max_iter):
-        history.append(value)
-        if held is not None:
-            validation_history.append(mean_loss(held))
-        bar.set_postfix_str(f"objective {value:.6g}", refresh=False)
-        bar.update()
-    value = history[-1] if history else value_of(problem)
-    return _Run(
-        snapshot(problem.modules),
-        [] if problem.core is None else [factor.clone() for factor in problem.core.factors],
-        value if math.isfinite(value) else math.inf,
-        solver.reason or StopReason.MAX_ITERATIONS,
-        history,
-        validation_history,
-        solver.evaluations,
-        type(solver.optimizer if isinstance(solver, Epochs) else solver).__name__.lower(),
-        last_draw(solver),
-    )
+    sides: Record = {"validation": validation, "graphs": graphs, "features": features, "times": times}
+    task = task_for(model, options)
+    task.refuse(*options.given(), *(name for name, side in sides.items() if side is not None))
+    if distributed:
+        task.refuse("distributed")
+    with (
+        advice_on_memory(task.smaller),
+        kept_if_out_of_memory(model),
+        solver_context(first_parameter(model).device),
+        progress_bar(progress, "starting") as bar,
+    ):
+        task.start(Feed(train=data, distributed=distributed, **sides))
+        bar.set_description("fitting")
+        with task.running():
+            run = task.train(bar)
+            task.finish(model, run.optimizer)
+            result = task.result(run)
+            return dataclasses.replace(
+                result, reason=task.review(result.reason, result.history) or result.reason
+            )

@@ -9,9 +9,10 @@ from torch import Tensor
 from torch.nn.functional import embedding
 
 from ._base.arguments import as_indices, check_mode, check_number
+from ._base.deferred import require
 from ._base.memory import check_memory
 from ._base.precision import widened
-from ._base.samples import known_values, require, without_autocast
+from ._base.samples import known_values, without_autocast
 from ._base.systems import solve_each
 from ._kernels import autograd
 from ._kernels.bounds import checked
@@ -230,5 +231,8 @@ def sparse_modes(sparse: Collection[int], order: int) -> tuple[int, ...]:
 
 def _arguments(factors: Iterable[Tensor], indices: Any) -> tuple[list[Tensor], Tensor, torch.Size]:
     matrices = checked_matrices(factors)
-    coordinates = as_indices(indices, len(matrices)).to(matrices[0].device)
-    return matrices, coordinates.reshape(-1, len(matrices)), coordinates.shape[:-1]
+    coordinates = as_indices(indices, len(matrices))
+    flat = coordinates.reshape(-1, len(matrices))
+    if flat.is_cpu and matrices[0].is_cuda:  # here an error can name the entry, and leaves the device usable
+        flat = checked(flat, matrices)
+    return matrices, flat.to(matrices[0].device), coordinates.shape[:-1]

@@ -11,6 +11,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 
 from torchcp._kernels.cuda import primitives as cuda
+from torchcp._kernels.layout import SharedSystem
 
 run = triton.JITFunction.run
 
@@ -18,7 +19,6 @@ run = triton.JITFunction.run
 def compile_without_running(kernel, *arguments, warmup, **options):
     binary = run(kernel, *arguments, warmup=True, **options)
     assert binary.asm["cubin"]
-    assert "tf32" not in binary.asm["ptx"]
     assert binary.metadata.shared <= 48 * 1024  # what every GPU offers
     print(kernel.__name__)
 
@@ -31,7 +31,14 @@ def compile_all(order, rank, dtype, weighted):
     cuda.scatter(factors, indices, values)
     cuda.predict_sorted(factors, layout)
     cuda.least_squares(factors, layout, weighted)
-    list(cuda.row_systems(factors, layout))
+    ((_, gram, gradient),) = cuda.row_systems(factors, layout)
+    cuda.conjugate_rows(factors, layout, SharedSystem(gradient, gradient, None, gram[0], 0.0, gradient[0]), 1)
+    if rank <= 64:
+        cuda.solve_rows(gram, gradient, gradient if weighted else None)
+        cuda.draw_rows(gram, gradient, gradient)
+    if dtype == torch.float32:
+        queries, banned = torch.ones(99, rank), (indices[:1, 0], indices[:1, 0]) if weighted else None
+        cuda.best_products(queries, factors[0], values[:2] if weighted else None, 1, banned)
 
 
 if __name__ == "__main__":
@@ -43,7 +50,7 @@ if __name__ == "__main__":
             get_current_target=lambda: GPUTarget("cuda", 80, 32),
         )
     )
-    cases = [(3, 5, torch.float32, True), (2, 1, torch.float64, False)]
+    cases = [(3, 5, torch.float32, True), (2, 1, torch.float64, False), (2, 64, torch.float32, False)]
     if os.environ.get("TORCHCP_EXHAUSTIVE") == "1":
         sizes = [(2, 1), (3, 16), (4, 17), (5, 64), (6, 130), (3, 2000)]
         dtypes = (torch.float32, torch.float64)

@@ -54,7 +54,9 @@ def in_pieces(monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     monkeypatch.setattr(reference, "_CHUNK_NUMBERS", 1000)
     monkeypatch.setattr(cpu, "_TERMS_IN_FLOAT32", 1)
+    monkeypatch.setattr(reference, "_SORTED_AT_ONCE", 37)
     monkeypatch.setattr(_layout, "_BLOCK_NUMBERS", 1)
+    monkeypatch.setattr(_layout, "_DEVICE_BLOCK_NUMBERS", 1)
 
 
 class Problem:
@@ -86,11 +88,10 @@ class Problem:
     def model(self):
         return [self.given(factor) for factor in self.factors]
 
-    def layout(self):
+    def layout(self, mode=None):
+        mode = self.mode if mode is None else mode
         entries = map(self.given, (self.indices, self.values, self.weights))
-        return dataclasses.replace(
-            reference.sort(*entries, self.shape, self.mode), background=self.background
-        )
+        return dataclasses.replace(reference.sort(*entries, self.shape, mode), background=self.background)
 
     def prediction(self):
         return math.prod(factor[column] for factor, column in zip(self.factors, self.indices.T)).sum(1)
@@ -133,6 +134,13 @@ class Problem:
         self.expect(cost, self.cost(), DOUBLE)
         self.expect(gradient, expected[self.mode])
 
+        if hasattr(self.kernels, "cost_and_gradients"):
+            layouts = [self.layout(mode) for mode in range(len(model))]
+            cost, gradients = self.kernels.cost_and_gradients(model, layouts)
+            self.expect(cost, self.cost(), DOUBLE)
+            for pair in zip(gradients, expected, strict=True):
+                self.expect(*pair)
+
         self.check_systems()
         assert all(map(torch.equal, model, self.model())), "the factors were modified"
 
@@ -160,10 +168,12 @@ def test_conjugate_rows_minimises_over_the_krylov_space(back_end, order, rank, b
         problem.rounded(random.random(size)) for size in (own.shape, (21, rank), (rank, rank))
     )
     curvature = curvature + 9 if background else curvature[:1] + 0.1
-    shared, inverse = root @ root.T * background, torch.linalg.inv(root.T @ root + torch.eye(rank))
-    inverse[0] = inverse[:, 0] = 0  # a frozen column
+    shared, diagonal = root @ root.T * background, torch.linspace(1, 2, rank, dtype=DOUBLE)
+    inverse = torch.zeros_like(shared)  # the first column is frozen
+    inverse[1:, 1:] = torch.linalg.inv((root @ root.T + diagonal.diag())[1:, 1:])
     parts = map(problem.given, (gradient, curvature, shared if background else None, inverse))
-    moves = problem.kernels.conjugate_rows(problem.model(), problem.layout(), _layout.SharedSystem(*parts), 2)
+    system = _layout.SharedSystem(*parts, background, problem.given(diagonal))
+    moves = problem.kernels.conjugate_rows(problem.model(), problem.layout(), system, 2)
 
     hessians = problem.hessians() + shared + curvature.diag_embed()
     slopes = (torch.autograd.grad(problem.cost(), problem.factors[0])[0] + gradient + own @ shared)[
@@ -386,6 +396,27 @@ def test_repeated_bounded_solves_descend_to_nnls(back_end, in_pieces, rank, equa
     np.testing.assert_allclose(
         squared_errors(design, target, solution), squared_errors(design, target, best), 1e-9, 1e-12
     )
+
+
+@pytest.mark.parametrize(("count", "rank", "shifted"), [(1, 5, False), (19, 70, True)])
+def test_best_products_are_those_of_a_sort(back_end, count, rank, shifted):
+    kernels, device = back_end
+    if not hasattr(kernels, "best_products"):
+        pytest.skip("only the GPU's back end has it")
+    random = torch.Generator().manual_seed(0)
+    queries, items = (torch.randn(size, rank, generator=random) for size in (count, 300))
+    shifts = torch.randn(300, generator=random) if shifted else None
+    scores = queries.double() @ items.double().T + (shifts if shifted else 0)
+    banned = scores > scores.quantile(0.9, dim=1, keepdim=True) if shifted else scores.isnan()
+    banned[0, 2:] = shifted  # this query runs out of items
+    expected = scores.masked_fill(banned, -math.inf).topk(3)
+    pairs = banned.to(device).nonzero(as_tuple=True) if shifted else None
+    given = queries.to(device), items.to(device), shifts.to(device) if shifted else None
+    best, found = kernels.best_products(*given, 3, pairs)
+    torch.testing.assert_close(best.cpu(), expected.values.float())
+    assert found.cpu().equal(expected.indices.masked_fill(expected.values == -math.inf, -1))
+    given[1][200, 0] = math.nan
+    assert kernels.best_products(*given, 3, None)[0].isnan().any(1).all()
 
 
 @pytest.mark.parametrize(("rows", "rank"), [(1, 48), (101, 50), (70, 130)])

@@ -21,11 +21,9 @@ pytestmark = pytest.mark.skipif(importlib.util.find_spec("triton") is None, reas
 def outputs():
     """What the interpreter's and the compiler's processes print; they run side by side."""
     files = [HERE / "test_contract.py", HERE / "test_cuda.py"]
-    selection = (
-        "not (test_sort or solve_rows or draw_rows or singular or nnls)"  # these are the reference's own
-    )
+    selection = "not test_sort"  # which is the reference's own
     if os.environ.get("TORCHCP_EXHAUSTIVE") != "1":
-        selection += " and not (test_solvers or test_a_model or reference_holds or test_numba)"
+        selection += " and not (test_solvers or test_a_model or reference_holds or test_numba or nnls or 33-torch.float64)"
     with ThreadPoolExecutor(2) as pool:
         yield {
             "interpreter": pool.submit(python, "-m", "pytest", "-v", "-k", selection, *files, interpret="1"),
@@ -47,4 +45,13 @@ def test_the_interpreter_meets_the_contract(outputs):
 
 def test_every_kernel_compiles_for_sm_80(outputs):
     compiled = set(outputs["compiler"].result().split())
-    assert compiled == {"predict", "scatter", "predict_sorted", "least_squares", "gram_matrices"}
+    assert compiled == {
+        "_predict",
+        "_scatter",
+        "_row_sums",
+        "_gram_matrices",
+        "_advance",
+        "_solve",
+        "_run_maxima",
+        "_run_scores",
+    }

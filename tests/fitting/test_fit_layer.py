@@ -7,7 +7,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from torchcp import CompletionLayer, fit
-from torchcp._layer import train
+from torchcp._layer import task
 from torchcp._layer.batches import samples_of
 from torchcp._layer.form import Form
 from torchcp._layer.samples import Samples
@@ -60,7 +60,7 @@ def test_a_normal_table_is_filled_nearly_as_by_its_conditional_mean():
 
 
 def test_training_on_noise_stops_early(monkeypatch):
-    monkeypatch.setattr(train, "_CHECK_EVERY", 3)
+    monkeypatch.setattr(task, "_CHECK_EVERY", 3)
     result = fit(CompletionLayer((4,), rank=2, width=8), torch.randn(30, 4))
     assert result.reason is StopReason.FUNCTION_TOLERANCE and result.iterations < 300
 
@@ -90,7 +90,7 @@ def test_windows_are_runs_of_one_sample():
     series = [
         (1000.0 * number + torch.arange(length)).view(1, -1, 1) for number, length in enumerate(lengths)
     ]
-    samples = Samples(series, Form((None, 1), [0], False), "data")
+    samples = Samples(series, Form((None, 1), [0], False), "data", torch.device("cpu"))
     windows = samples.table[0, samples.draw(300)]
     assert set(windows[~windows.isnan()].tolist()) == set(torch.cat(series, 1).flatten().tolist())
     assert set((~windows.isnan()).sum(1).tolist()) == {5, 96, 40}

@@ -162,7 +162,7 @@ def test_new_slices_are_folded_in_from_entries_links_or_features(early, plain):
 def test_a_new_row_is_the_posterior_mean_under_the_learned_prior(early):
     items, stars = torch.tensor([3, 40, 77]), torch.tensor([4.0, 2.5, 3.0])
     entries = Observations(torch.stack([torch.full_like(items, 120), items], 1), stars, (121, 90))
-    prior, partner = early._slice_priors
+    prior, partner = early.slice_priors
     recipe, slopes = prior["recipes"]["pattern"], prior["warm"]["slopes"]
     direction = recipe["basis"][items].sum(0)
     mean = prior["warm"]["intercept"] + direction / direction.norm() @ slopes["pattern"]

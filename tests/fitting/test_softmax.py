@@ -154,15 +154,15 @@ def test_a_fit_finds_the_held_out_clicks(kind, samples, options):
 def test_the_penalty_is_at_the_peak_of_the_held_out_scores(monkeypatch):
     tried = []
 
-    def solver(name, problem, *others, make=_softmax.make_solver, **options):
+    def solver(problem, *others, make=_softmax.Minimisation, **options):
         tried.append(problem.ridge)
-        return make(name, problem, *others, **options)
+        return make(problem, *others, **options)
 
     def scores(model, held, train, *_, **__):
         assert len(held) + len(train) == len(data)
         return {"ndcg": 9 - math.log(tried[-1] / 0.013) ** 2}
 
-    monkeypatch.setattr(_softmax, "make_solver", solver)
+    monkeypatch.setattr(_softmax, "Minimisation", solver)
     monkeypatch.setattr(_softmax, "list_scores", scores)
     monkeypatch.setattr(_softmax, "_TRIAL_EPOCHS", 1)
     data = clicks()

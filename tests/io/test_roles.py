@@ -228,7 +228,7 @@ def test_a_few_ratings_without_a_header_are_not_taken_for_sensors(tmp_path, colu
     seconds = random.integers(9 * 10**8, 15 * 10**8, 100)
     rows = pd.DataFrame([random.integers(1, 600, 100), films, random.integers(1, 6, 100), seconds]).T
     rows.iloc[:, :columns].to_csv(tmp_path / "few.csv", header=False, index=False)
-    with pytest.raises(ReadError, match="several ways.* values in column"):
+    with pytest.raises(ReadError, match=r"several ways.* values in column"):
         read(tmp_path / "few.csv")
 
 

@@ -147,7 +147,7 @@ def test_a_checkpoint_needs_no_argument_and_holds_no_code(trainer, classes):
     module.model.factors[2].requires_grad_(False)
     trainer(3, saver()).fit(module, datamodule=datamodule)
 
-    assert torch.load("saved/run.ckpt", weights_only=True)["torchcp"]["version"] == 1
+    assert torch.load("saved/run.ckpt", weights_only=True)["torchcp"]["version"] == 6
     loaded = classes.CompletionModule.load_from_checkpoint("saved/run.ckpt")
     assert_same(loaded, module)
     assert (loaded.model.labels, loaded.model.fit_settings) == (labels, module.model.fit_settings)

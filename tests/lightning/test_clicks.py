@@ -80,7 +80,7 @@ def test_a_sampled_softmax_resumes_bit_for_bit(trainer, batch_size):
     torch.testing.assert_close(resumed.state_dict(), whole.state_dict(), rtol=0, atol=0)
     loaded = CompletionModule.load_from_checkpoint(saver.best_model_path)
     assert repr(loaded.loss) == repr(half.loss) and loaded.model.to_dense().equal(half.model.to_dense())
-    assert torch.load(saver.best_model_path)["torchcp"]["version"] == 4
+    assert torch.load(saver.best_model_path)["torchcp"]["version"] == 6
 
 
 @pytest.fixture

@@ -82,7 +82,7 @@ def test_a_loader_with_other_labels_is_refused(trainer):
     trainer().fit(module, DataLoader(counts(), 100), DataLoader(counts(), 100))
     for stage in (trainer().fit, trainer().validate, trainer().test, trainer().predict):
         with pytest.raises(ValueError, match="other labels"):
-            stage(module, DataLoader(counts(-1), 100))
+            stage(module, DataLoader(counts(-1), batch_size=100))
 
 
 @pytest.mark.parametrize("link", [None, "identity", "log"])

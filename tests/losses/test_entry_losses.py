@@ -108,7 +108,7 @@ def test_targets_need_not_be_floats(name, dtype):
 @EACH
 def test_copies_and_repr(name):
     arguments, loss = tuple(draw(name)), make(name, "sum")
-    for twin in (copy.deepcopy(loss), pickle.loads(pickle.dumps(loss)), type(loss)(**loss._options())):
+    for twin in (copy.deepcopy(loss), pickle.loads(pickle.dumps(loss)), type(loss)(**loss.options())):
         assert twin(*arguments) == loss(*arguments) and repr(twin) == repr(loss)
 
 
@@ -116,7 +116,7 @@ def test_copies_and_repr(name):
 def test_the_parabola_touches_the_loss_from_above(name):
     prediction, target, _ = draw(name)
     loss, cost = make(name), LOSSES[name][2]
-    curvature, centre = (part.numpy() for part in loss._parabola(prediction.clone(), target))
+    curvature, centre = (part.numpy() for part in loss.parabola(prediction.clone(), target))
     p, y = prediction.numpy(), target.numpy()
     for shift in (-5, -0.5, -1e-4, 1e-4, 0.5, 5):
         bound = curvature / 2 * ((p + shift - centre) ** 2 - (p - centre) ** 2)

@@ -11,7 +11,6 @@ from torch import nn
 
 from torchcp import CompletionLayer
 from torchcp._layer.hiding import hide
-from torchcp._layer.layer import LayerParts
 from torchcp._layer.neighbours import RADII, neighbours
 
 # A sample's shape as the layer is told it and as it comes, the ordered modes, and causality.
@@ -134,7 +133,7 @@ def test_units_are_learned_in_training_mode_alone():
     for batch in x.split(30):
         layer(batch)
     layer.eval()(1000 * x)
-    units = LayerParts(layer).units
+    units = layer.units
     torch.testing.assert_close(units.centre, x.mean(0))
     torch.testing.assert_close(units.spread[:2], (x - x.mean(0)).abs().mean(0)[:2], rtol=0.02, atol=0)
     assert units.spread[2] == 0
@@ -259,7 +258,7 @@ def test_a_bad_batch_is_refused_and_teaches_nothing(x, mask, message):
     for call in (layer, layer.distribution, layer.loss):
         with pytest.raises((ValueError, TypeError), match=message):
             call(x, mask)
-    assert not LayerParts(layer).units.count.any()
+    assert not layer.units.count.any()
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,4 @@
+import copy
 import io
 
 import numpy as np
@@ -32,10 +33,10 @@ def test_draws_follow_the_exact_posterior_of_a_conjugate_problem(smooth, monkeyp
     model = CP.from_factors([np.zeros((3, 2)), fixed])
     model.factors[1].requires_grad_(False)
     data = Observations.from_dense(x, weights=weights)
-    chain = Chain(Problem(model, data, ridge=ridge, smooth={0: smooth}), seed=0, burn_in=20)
+    chain = Chain(Problem(model, data, ridge=ridge, smooth={0: smooth}), 0, 20, copy.deepcopy(model))
     draws, variances = [], []
     for _ in range(2020):
-        chain.sweep()
+        chain.advance()
         draws.append(model.factors[0].flatten().clone().numpy())
         variances.append(chain.noise.variance)
 
@@ -125,9 +126,9 @@ def test_slices_get_their_own_noise_only_where_they_differ():
     deviations = 0.05 * truth.std() * 10 ** torch.linspace(0, 1, 18)
     noisy = truth + deviations[:, None] * torch.randn(SHAPE, generator=torch.Generator().manual_seed(0))
     torch.manual_seed(0)
-    chain = Chain(Problem(CP(SHAPE, 4), Observations.from_dense(noisy)), seed=0, burn_in=60)
+    chain = Chain(Problem(CP(SHAPE, 4), Observations.from_dense(noisy)), 0, 60, CP(SHAPE, 4))
     for _ in range(90):
-        chain.sweep()
+        chain.advance()
     assert chain.noise.levels[0] is None and chain.noise.levels[2] is None
     np.testing.assert_allclose((chain.noise.variance / chain.noise.levels[1]).sqrt(), deviations, rtol=0.2)
 

@@ -9,7 +9,6 @@ from torch import nn
 
 import torchcp
 from torchcp import CP, DataWarning, FitWarning, Graph, Observations, Ranker, fit, top_k
-from torchcp._ranker.ranker import RankerParts
 from torchcp.recommend import evaluate, similar, split_per_user
 
 USERS, ITEMS = 120, 48
@@ -48,7 +47,7 @@ def walks():
 
 
 def test_the_closed_forms_are_those_of_the_dense_matrix():
-    evidence = RankerParts(fitted(CLICKS, rank=ITEMS, max_iter=0)).evidence
+    evidence = fitted(CLICKS, rank=ITEMS, max_iter=0).evidence
     x = DENSE / np.sqrt(np.outer(DENSE.sum(1), DENSE.sum(0)).clip(1))
     links = torch.zeros(ITEMS, ITEMS).scatter_add(
         1, evidence.together.items.long(), evidence.together.strengths
@@ -60,7 +59,7 @@ def test_the_closed_forms_are_those_of_the_dense_matrix():
 
 def test_steps_count_what_came_after_and_before():
     clicks = as_clicks([[0, 2], [0, 0], [0, 1], [0, 0], [1, 1]], (2, 3))
-    evidence = RankerParts(fitted(clicks, times=[1, 0, 2, 3, 0])).evidence  # the first user: 2, 1, 0
+    evidence = fitted(clicks, times=[1, 0, 2, 3, 0]).evidence  # the first user: 2, 1, 0
     after, before = (
         torch.zeros(3, 3).scatter_add(1, each.items.long(), each.strengths)
         for each in (evidence.after, evidence.before)
@@ -74,7 +73,7 @@ def test_peers_vote_by_their_likeness_to_the_history(ranker):
     weights = counts[history] ** -0.5
     likeness = DENSE[:, history] @ weights / np.linalg.norm(weights) / lengths**0.5
     assert (likeness > 0).sum() <= 64
-    signals = RankerParts(ranker).evidence.signals(
+    signals = ranker.evidence.signals(
         torch.from_numpy(history)[None], torch.tensor([-1]), torch.arange(ITEMS)[None]
     )
     assert any(np.allclose(each, likeness**2 @ DENSE / counts**0.5, atol=1e-5) for each in signals[0].numpy())
@@ -274,7 +273,7 @@ def test_an_exported_prediction_that_fails_leaves_gradients_on():
         (lambda r: fit(r, CLICKS, graphs={0: Graph.from_edges([[0, 1]], 2)}), "has size 2"),
         (lambda r: fit(r, CLICKS, validation=as_clicks([[0, 0]], (1, 1))), "shape and labels of data"),
         (lambda r: fit(r, Observations([[0, 0]], [0.0], OWN.shape)), "no clicks"),
-        (lambda _: fit(CP(OWN.shape, 2), CLICKS, times=[1]), "times are for a Ranker"),
+        (lambda _: fit(CP(OWN.shape, 2), CLICKS, times=[1]), "times does not apply to a CP"),
         (lambda r: torchcp.Objective(r, CLICKS), "takes histories"),
         (lambda r: r.top_k([0, 1]), r"one history as \[history\]"),
         (lambda r: r.top_k([[0.5]]), "must be integers"),

@@ -2,16 +2,43 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
-from typing import Any, ParamSpec, TypeVar
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, ParamSpec, Protocol, TypeVar
 
 import torch
 from torch import Tensor, nn
+
+from .records import Record
 
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
+
+
+class HasParameters(Protocol):
+    @property
+    def parameters(self) -> Callable[..., Iterator[nn.Parameter]]: ...
+
+
+class Described(nn.Module):
+    """One of the package's own models, which `from_description` can build again.
+
+    Attributes:
+        inputs: What `forward` takes.
+    """
+
+    inputs = "indices"
+
+    def describe(self) -> Record:
+        raise NotImplementedError
+
+    def labelled_sizes(self) -> list[int]:
+        """The sizes of the modes that the model's `labels` are of."""
+        raise NotImplementedError
+
+    def size_like(self, weights: Mapping[str, Tensor]) -> None:
+        """Give the tensors that take their sizes from a fit those of some saved weights."""
 
 
 def rewiring(module: nn.Module) -> str | None:
@@ -30,7 +57,7 @@ def uncompiled(module: Any) -> Any:
     return getattr(module, "_orig_mod", module)
 
 
-def first_parameter(module: nn.Module) -> Tensor:
+def first_parameter(module: HasParameters) -> Tensor:
     """The floating-point parameter whose dtype and device stand for the module's."""
     for parameter in module.parameters():
         if parameter.is_floating_point():
@@ -38,7 +65,7 @@ def first_parameter(module: nn.Module) -> Tensor:
     raise TypeError(f"the model must have floating-point parameters, and {type(module).__name__} has none")
 
 
-def snapshot(module: nn.Module) -> dict[str, Any]:
+def snapshot(module: nn.Module) -> Record:
     """A copy of the module's `state_dict`."""
     return {name: x.clone() if isinstance(x, Tensor) else x for name, x in module.state_dict().items()}
 

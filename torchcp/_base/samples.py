@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .arguments import as_tensor
+from .deferred import require
 
 
 def known_values(x: Any, mask: Any = None) -> tuple[Tensor, Tensor]:
@@ -23,14 +24,6 @@ def known_values(x: Any, mask: Any = None) -> tuple[Tensor, Tensor]:
     values = x.where(known, x.new_zeros(()))
     require(~values.isinf().any(), "x has infinite values; make them NaN, or hide them with the mask")
     return values, known
-
-
-def require(condition: Tensor, message: str) -> None:
-    """Raise unless the condition holds, also from within a compiled or exported graph."""
-    if torch.compiler.is_compiling() or condition.is_meta:
-        torch._assert_async(condition, message)  # noqa: SLF001
-    elif not torch._C._are_functorch_transforms_active() and not condition:  # noqa: SLF001 (vmap has no `if`)
-        raise ValueError(message)
 
 
 def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:

@@ -11,11 +11,13 @@ from numpy.typing import ArrayLike, NDArray
 from .._base.arguments import check_choice, check_count, check_device, check_flag
 from .._base.precision import widest
 from .._base.warnings import DataWarning, FitWarning, warn
-from .._factors.options import Smooth, smoothness
-from .._factors.prepare import solver_context
+from .._factors.options import smoothness
 from .._factors.rank import blank_model
 from .._problem.checks import checked_graphs
 from .._tables.unpack import unpack
+from .._training.context import solver_context
+from .._training.memory import advice_on_memory
+from .._training.options import Smooth
 from .._training.progress import announce, progress_bar
 from ..data._checks import absent_indices
 from ..data._columns import Columns
@@ -109,7 +111,11 @@ def fit_completion(
         data = data[data.weights > 0]
     if not len(data):
         raise ValueError("the data has no known entries")
-    with solver_context(data.values.device), progress_bar(progress, "completing", unit="sweep") as bar:
+    with (
+        advice_on_memory('use effort="quick", a lower rank, or device="cpu"'),
+        solver_context(data.values.device),
+        progress_bar(progress, "completing", unit="sweep") as bar,
+    ):
         options = Options(
             rank=None if rank == "auto" else check_count(rank, "rank"),
             bias=None if bias == "auto" else bool(bias),

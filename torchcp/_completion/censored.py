@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._factors.prepare import generator
+from .._training.context import generator
 from .._training.progress import Bar
 from ..data._observations import Observations
 from .bounds import Bounds

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._base.arguments import check_choice
-from .._factors.prepare import solver_context
+from .._training.context import solver_context
 from .._training.progress import progress_bar
 from ..data._columns import Columns
 from ..data._observations import Observations

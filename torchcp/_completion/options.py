@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from torch import nn
 
-from .._factors.options import Smooth
+from .._training.options import Smooth
 from ..data._graph import Graph
 from ..losses._robust import CauchyLoss
 from ..losses._squared import WeightedLSLoss

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from .._factors.options import smoothness
-from .._factors.prepare import generator
+from .._training.context import generator
 from .._training.progress import Bar
 from ..data._columns import Columns
 from ..data._observations import Observations

@@ -17,7 +17,6 @@ from ..data._labels import Labels
 from ..data._observations import Observations
 from ..models import from_description
 from ..models._cp import CP
-from ..models._learned import set_refinement
 from ..models._parts import bias_parameters
 from .blend import Blend, CensoredBlend, CodedBlend, fingerprint
 from .bounds import Bounds
@@ -87,7 +86,7 @@ def build_completion(
 
     verdict = Trial(setup, bounds, folds, scores, codes_at).verdict()
     limits = verdict.limits
-    set_refinement(average, _blend(setup, mixed, verdict, censored, columns))
+    average.refinement = _blend(setup, mixed, verdict, censored, columns)
 
     report, trials = Report(), []
     if scores is not None and measured >= _LEAST_TO_REPORT:

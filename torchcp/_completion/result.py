@@ -8,11 +8,10 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .._base.arguments import as_indices, check_count
-from .._factors.prepare import generator, solver_context
 from .._factors.rank import RankSelection, rank_selection
+from .._training.context import generator, solver_context
 from ..data._observations import Observations
 from ..models._cp import CP
-from ..models._learned import refinement
 from .blend import CodedBlend
 from .censored import Censored
 from .limits import Limits
@@ -69,7 +68,7 @@ class Completion:
     ) -> None:
         self._censored = censored
         self._data, self._options, self._limits, self._uncertainty = data, options, limits, uncertainty
-        self._coded = blend if isinstance(blend := refinement(average), CodedBlend) else None
+        self._coded = blend if isinstance(blend := average.refinement, CodedBlend) else None
         self.kinds, self.column_errors = kinds, report.column_errors
         self.average, self.rank, self._bias = average, structure.rank, structure.bias
         self.held_out, self.held_out_predictions = report.held_out, report.predictions

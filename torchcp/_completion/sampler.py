@@ -1,6 +1,5 @@
 """The global pattern: the posterior of a CP model, by Gibbs sampling."""
 
-import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,17 +8,17 @@ import torch
 from torch import Tensor, nn
 
 from .._factors.auto import search_start
-from .._factors.prepare import generator
 from .._factors.rank import MAX_RANK
 from .._kernels.dispatch import predicting
 from .._problem.problem import Problem
+from .._training.context import generator
 from .._training.progress import Bar
 from ..data._observations import Observations
 from ..losses._robust import HuberLoss
 from ..losses._squared import WeightedLSLoss
 from ..models import from_description
 from ..models._cp import CP
-from ..models._parts import bias_parameters, is_bounded, kernel_factors
+from ..models._parts import bias_parameters, is_bounded, kernel_factors, model_copy
 from ..optim._sampling.chain import Chain
 from .options import Options
 
@@ -97,7 +96,7 @@ class Sampler:
         _draw_start(self.model, None if start is None else start.model, random)
         if is_thin(data):
             search_start(self._problem, random)
-        self._chain = Chain(self._problem, seed, round(self._care * _BURN_IN))
+        self._chain = Chain(self._problem, seed, round(self._care * _BURN_IN), model_copy(self.model))
         self._plentiful = len(data) > _PLENTIFUL * rank * sum(data.shape)
 
     def scoring_posterior(self) -> Posterior:
@@ -124,17 +123,18 @@ class Sampler:
         stride = max(
             1, draws // max(3, min(_KEPT, (2**22 + _KEPT_PER_ENTRY * len(self._problem.data)) // size))
         )
-        mean, kept, variance = copy.deepcopy(self.model), [], 0.0
-        for number in range(1 - burn_in, draws + 1):
-            self._chain.sweep()
+        chain = self._chain
+        chain.advance(burn_in)
+        chain.restart_mean()
+        kept = []
+        variance = 0.0
+        for number in range(1, draws + 1):
+            chain.advance()
             self._bar.update()
-            if number > 0:
-                for average, drawn in zip(mean.parameters(), self.model.parameters()):
-                    average.lerp_(drawn, 1 / number)
-                variance += self._chain.noise.variance / draws
-                if number % stride == 0:
-                    kept.append(_columns(self.model))
-        posterior = Posterior(_columns(mean), kept, variance, self._chain.noise.levels)
+            variance += chain.noise.variance / draws
+            if number % stride == 0:
+                kept.append(_columns(self.model))
+        posterior = Posterior(_columns(chain.mean), kept, variance, chain.noise.levels)
         self._problem.entries.squares.release()
         self._chain.use(self._problem)  # which frees its weighted copies of the sorted entries
         return posterior

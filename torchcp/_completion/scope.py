@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from .._base.arguments import check_count, check_flag
 from .._base.warnings import DataWarning, warn
-from .._factors.prepare import generator
+from .._training.context import generator
 from ..data._columns import Tracks
 from ..data._observations import Observations
 from ..data._times import time_mode

@@ -101,7 +101,7 @@ def after_fit(problem: Problem, reason: StopReason, history: list[float]) -> Non
             DataWarning,
         )
     model = problem.model
-    if not problem.openness and len(model.shape) > 2:
+    if not problem.autograd_reason and len(model.shape) > 2:
         factors, sizes = [wide(factor.detach()) for factor in model.factors], component_sizes(model)
         large = sizes > data_size(problem)  # to cancel, both must outgrow the data
         cosines = congruence(factors, factors) * (large & large[:, None])

@@ -9,14 +9,13 @@ from torch import nn
 
 from .._problem.penalty import Penalty
 from .._problem.problem import Problem
-from ..losses._base import is_builtin
-from ..losses._hooks import for_noise
-from ..losses._robust import RobustLoss
+from ..losses._base import is_builtin, traits_of
 from ..models._parts import bias_parameters
 from .evidence import bias_ridges, curvature, evidence_ridge, follow_noise, start_biases
+from .minimisation import polish
 from .scales import Scales, data_size, least_noise, residual_size, sweepable, sweeps_within
 from .search import SearchResult, search
-from .solvers import polish, value_of
+from .solvers import value_of
 from .starts import mean_rows, random_start, snmf_start, start_graph_weights
 
 _ROUNDS, _STILL_FALLING = 8, 0.9  # of following the evidence, and what a round must leave of the noise
@@ -58,8 +57,8 @@ def auto_start(
     noise = follow_noise(proxy, scales)
     if found.clear or not validate:
         noise = _follow_evidence(proxy, scales, noise)
-    noise = max(noise, least_noise(proxy) if isinstance(loss, RobustLoss) else 0.0)
-    started = problem.variant(loss=for_noise(loss, noise) if isinstance(loss, RobustLoss) else None)
+    noise = max(noise, least_noise(proxy) if traits_of(loss).robust else 0.0)
+    started = problem.variant(loss=traits_of(loss).for_noise(noise) if traits_of(loss).robust else None)
     if not is_builtin(loss):
         noise *= _rescale_for_own_loss(started)
     factor = 1.0 if started.data_term.is_least_squares else curvature(started, max(noise, least_noise(proxy)))

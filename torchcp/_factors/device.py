@@ -1,6 +1,5 @@
 """Small problems on a device, which the host solves sooner: each of their short steps would be a launch."""
 
-from .._problem.coupled import CoupledProblem
 from .._problem.problem import Problem
 from ..losses._base import is_builtin
 from ..models._parts import model_copy
@@ -11,7 +10,7 @@ _SMALL = 100_000  # entries, rows and edges
 def where_fastest(problem: Problem) -> Problem:
     """The problem itself, or if it is small and on another device, a copy of it and its model on the CPU."""
     model = problem.model
-    if problem.openness or not is_builtin(problem.loss) or isinstance(problem, CoupledProblem):
+    if problem.autograd_reason or not is_builtin(problem.loss) or problem.coupled:
         return problem
     if model.factors[0].is_cpu or problem.entries.shards.active:
         return problem

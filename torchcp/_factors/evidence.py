@@ -6,12 +6,11 @@ import torch
 
 from .._base.precision import wide, widest
 from .._problem.problem import Problem
-from ..losses._hooks import for_noise, takes_rates
-from ..losses._robust import HuberLoss, RobustLoss
+from ..losses._robust import HuberLoss
 from ..models import from_description
 from ..models._parts import bias_parameters
+from .minimisation import polish
 from .scales import Scales, component_sizes, data_size, least_noise, predictions, residual_size
-from .solvers import polish
 
 _BIAS_ROUNDS, _FIRST_BIAS_RIDGE = 6, 5  # the second in entries: a slice with so many keeps half of its mean
 _MOST_BIAS_RIDGE = 1e3  # times a slice's entries, which leaves its bias at zero
@@ -37,8 +36,8 @@ def follow_noise(problem: Problem, scales: Scales) -> float:
 
 def narrow_loss(problem: Problem, noise: float) -> None:
     """Replace a robust loss by a Huber loss that suits the noise."""
-    if isinstance(problem.loss, RobustLoss):
-        problem.loss = for_noise(HuberLoss(), max(noise, least_noise(problem)))
+    if problem.traits.robust:
+        problem.loss = HuberLoss().for_noise(max(noise, least_noise(problem)))
 
 
 def evidence_ridge(problem: Problem, scales: Scales, noise: float) -> float:
@@ -74,7 +73,7 @@ def start_biases(problem: Problem, scales: Scales) -> None:
     plain = from_description(description, device=like.device, dtype=like.dtype)
     plain.factors.requires_grad_(False)
     assert plain.offset is not None
-    if not isinstance(problem.loss, RobustLoss) and not problem.entries.squares.background:
+    if not problem.traits.robust and not problem.entries.squares.background:
         plain.offset.fill_(problem.entries.average())
     ridges = dict.fromkeys(range(len(model.shape)), _FIRST_BIAS_RIDGE * scales.weight / scales.entries)
     for _ in range(_BIAS_ROUNDS):
@@ -104,14 +103,14 @@ def dispersion(problem: Problem, absorbed: float | None = None) -> float:
 
 def _output_step(problem: Problem, scales: Scales) -> float:
     """The noise under a robust loss. Another may read the output as a logarithm, and gets a tenth of it."""
-    if isinstance(problem.loss, RobustLoss):
+    if problem.traits.robust:
         return max(residual_size(problem, scales), least_noise(problem))
     return 0.1 * float(component_sizes(problem.model).norm()) or 1.0
 
 
 def squared_slopes(problem: Problem) -> float:
     """The sum over the entries of the square of the loss's derivative."""
-    if takes_rates(problem.loss):  # a few rates near zero would decide it, so its expected value stands in
+    if problem.traits.takes_rates:  # a few rates near zero would decide it, so its expected value stands in
         return problem.entries.weight**2 / problem.entries.count * curvature(problem, 0.0)
     predicted = predictions(problem)
     with torch.enable_grad():
@@ -124,7 +123,7 @@ def curvature(problem: Problem, step: float) -> float:
 
     A penalty that suits least squares suits another loss when multiplied by this.
     """
-    if takes_rates(problem.loss):  # a step would cross zero; this is the Fisher information at the mean rate
+    if problem.traits.takes_rates:  # a step would cross zero; this is the Fisher information at the mean rate
         return 1 / (problem.entries.average() or 1.0)
     centre = predictions(problem)
     above, level, below = (float(problem.data_term.value_at(centre + shift)) for shift in (step, 0.0, -step))

@@ -8,12 +8,9 @@ from torch import Tensor
 
 from .._base.precision import wide
 from .._problem.problem import Problem
-from .._problem.softmax import SoftmaxTerm
 from ..losses._described import describe_loss
-from ..models._learned import set_slice_priors
 from ..models._parts import bias_parameters, is_bounded, reorder, rescale
 from ..models._plain import own_code
-from ..optim._balance import balance
 from .advice import unknown_slices
 from .scales import Scales, component_sizes
 from .side.cold import centre_biases, centre_factors
@@ -28,17 +25,18 @@ def finish(problem: Problem, *, canonical: bool = True, draw: Mapping[str, Any] 
     That form has the largest component first, equal penalties in all of a component's modes, and
     columns with a positive sum of cubes in every signed mode but the last. A sampled model comes with
     its chain's last `draw`. Without a ridge it has no penalties to note, and its priors have filled its
-    empty slices. On the open path only `forward` knows what the factors mean, so they stay as they are.
+    empty slices. Under autograd only `forward` knows what the factors mean, so they stay as they are.
     """
     if (model := problem.core) is None:
         return
     learned = bool(problem.penalty.decay) or (draw is not None and not problem.ridge)
     model.fit_settings = None if learned else _settings(problem)
-    set_slice_priors(model, None)
-    if isinstance(term := problem.data_term, SoftmaxTerm) and not own_code(problem.model):
+    model.slice_priors = None
+    term = problem.softmax_term
+    if term is not None and not own_code(problem.model):
         for mode in set(range(len(model.shape))) - set(term.modes):  # a rival learns from every entry
             mean_rows(model, mode, unknown_slices(problem, mode))
-    if problem.openness:
+    if problem.autograd_reason:
         return
     for mode in range(len(model.shape)):
         empty = unknown_slices(problem, mode)
@@ -55,12 +53,12 @@ def finish(problem: Problem, *, canonical: bool = True, draw: Mapping[str, Any] 
     if problem.regressed:
         centre_biases(problem)
     if problem.side:
-        set_slice_priors(model, conclude(problem, draw if problem.regressed else None))
+        model.slice_priors = conclude(problem, draw if problem.regressed else None)
 
 
 def _make_canonical(problem: Problem) -> None:
     model = problem.model
-    balance(problem)
+    problem.balance()
     reorder(model, component_sizes(model).argsort(descending=True, stable=True))
     modes = [mode for mode in Scales(problem).modes if not is_bounded(model, mode)]
     for mode in modes[:-1]:

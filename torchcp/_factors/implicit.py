@@ -9,9 +9,10 @@ from .._problem.penalty import Penalty
 from .._problem.problem import Problem
 from .._training.holdout import validation_split
 from ..data._observations import Observations
+from ..losses._base import EntryLoss
 from ..losses._squared import ImplicitLoss
+from .minimisation import polish
 from .scales import EVEN, data_size, has_many_clicks, weight_moments
-from .solvers import polish
 from .starts import random_start
 from .tuning import Tuner, scaling
 
@@ -19,7 +20,7 @@ _RIDGE = 0.4  # times the absent weight and the root of the rows and columns
 _STRIDE = 1.8  # between the absent weights, and between the ridges, that are tried
 
 
-def suited_implicit_loss(loss: ImplicitLoss, entries: Entries) -> ImplicitLoss:
+def suited_implicit_loss(loss: EntryLoss, entries: Entries) -> ImplicitLoss:
     """The loss under which these weights rank items as well as equal ones would.
 
     Uneven weights are compressed until they are `EVEN`, and the absent entries keep their share of the mean.
@@ -45,8 +46,7 @@ def ranked_start(
 
     With `open_weight`, the absent entries' weight is chosen too. It starts at the root of the density.
     """
-    entries, loss, shape = problem.entries, problem.loss, problem.data.shape
-    assert isinstance(loss, ImplicitLoss)
+    entries, loss, shape = problem.entries, problem.traits, problem.data.shape
 
     def reweighted(trial: Problem, step: float) -> Problem:
         weight = step * trial.entries.squares.background

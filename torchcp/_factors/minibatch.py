@@ -1,29 +1,27 @@
 """An objective estimated from a batch of its entries, and Adam in the units of the problem."""
 
 import math
-from collections.abc import Iterable
 
 import torch
 from torch import Tensor
-from torch.optim import Adam, Optimizer, SparseAdam
+from torch.optim import Adam, Optimizer
 
 from .._base.precision import widest
-from .._base.shards import Shards
 from .._kernels import autograd
 from .._kernels.reference import weighted_cost
 from .._problem.penalty import Penalty
 from .._problem.problem import Problem
 from .._problem.softmax import Cubes, SoftmaxTerm, masses_of
+from .._training.batches import Columns
+from .._training.gradients import in_units
 from ..functional import lookups
-from ..losses._base import summed_loss
-from ..losses._hooks import listed_weights
+from ..losses._base import is_builtin, summed_loss
 from ..losses._squares import Squares
 from ..models._parts import bias_parameters, kernel_factors
-from ..models._plain import as_entries
+from ..models._plain import as_entries, own_code
+from ..optim._sparse_adam import SparseAdam
 from .probe import Probe
 from .scales import data_size, sweepable
-
-Entries = tuple[Tensor, Tensor, Tensor | None]  # indices, values and weights
 
 _EPS = 1e-8  # Adam's usual one, for a loss and parameters of size 1
 
@@ -37,11 +35,15 @@ class _QuickPenalty(Penalty):
         return columns.flatten().dot(columns.flatten())
 
 
-def estimate(problem: Problem, batch: Entries, batches: float) -> Tensor:
-    """A number whose mean, over `batches` batches that hold each entry once, is the objective."""
+def estimate(problem: Problem, batch: Columns, batches: float | None) -> Tensor:
+    """A number whose mean, over `batches` batches that hold each entry once, is the objective.
+
+    Without their number, the batch stands for all entries.
+    """
+    batches = batches or problem.entries.count / max(len(batch[0]), 1)
     model, squares = problem.core, problem.entries.squares
-    if isinstance(data_term := problem.data_term, SoftmaxTerm):
-        return _softmax_estimate(problem, data_term, batch, batches) / problem.divisor
+    if problem.softmax_term is not None:
+        return _softmax_estimate(problem, problem.softmax_term, batch, batches) / problem.divisor
     listed = _listed(problem, batch)
     if model is not None and model.sparse and not problem.penalty.decay:
         total = batches * (listed + _shared_penalty(problem, batch))
@@ -53,10 +55,10 @@ def estimate(problem: Problem, batch: Entries, batches: float) -> Tensor:
     return total / problem.divisor
 
 
-def _softmax_estimate(problem: Problem, term: SoftmaxTerm, batch: Entries, batches: float) -> Tensor:
+def _softmax_estimate(problem: Problem, term: SoftmaxTerm, batch: Columns, batches: float) -> Tensor:
     indices, masses = batch[0].long(), masses_of(*batch[1:]).to(problem.entries.squares.values.dtype)
     total = (
-        term.cost(problem.model, indices, masses, term.draws.next()) * batches
+        term.cost(problem.model, indices, masses, term.draws.next(), quick=True) * batches
         if len(masses)
         else _zero(problem)
     )
@@ -72,15 +74,19 @@ def _zero(problem: Problem) -> Tensor:
     return torch.stack([0 * parameter.sum() for parameter in problem.trainable()]).sum()
 
 
-def _listed(problem: Problem, batch: Entries) -> Tensor:
+def _listed(problem: Problem, batch: Columns) -> Tensor:
     """The loss summed over the batch, less the background of its cells."""
     model, squares = problem.model, problem.entries.squares
     indices, values, weights = batch
     values = values.to(squares.values.dtype)
-    weights = listed_weights(problem.loss, None if weights is None else weights.to(values.dtype))
-    if (is_open := problem.openness) and len(values) == 0:
+    weights = problem.traits.listed_weights(None if weights is None else weights.to(values.dtype))
+    if problem.autograd_reason and len(values) == 0:
         return _zero(problem)
-    plain = not is_open and problem.data_term.is_least_squares and not (model.bias or model.sparse)
+    plain = (
+        not problem.autograd_reason
+        and problem.data_term.is_least_squares
+        and not (model.bias or model.sparse)
+    )
     if plain and values.is_cpu and sum(model.shape) <= len(values):
         # With so few rows, sorting by the shortest mode costs less than the pass that it saves.
         own = Squares(indices, values, weights, model.shape, squares.shards, squares.background)
@@ -89,6 +95,13 @@ def _listed(problem: Problem, batch: Entries) -> Tensor:
     if squares.background:
         return weighted_cost(output, values, weights, squares.background)
     return summed_loss(problem.loss, output, values, weights)
+
+
+def is_replayable(problem: Problem) -> bool:
+    """Whether `estimate` runs none of the user's code, draws nothing on the host, and has dense gradients."""
+    if own_code(problem.model) or not is_builtin(problem.loss) or problem.model.sparse:
+        return False
+    return problem.softmax_term is None or not problem.softmax_term.is_sampled(problem.model)
 
 
 def check_sparse(problem: Problem) -> None:
@@ -100,7 +113,7 @@ def check_sparse(problem: Problem) -> None:
         )
 
 
-def _shared_penalty(problem: Problem, batch: Entries) -> Tensor | float:
+def _shared_penalty(problem: Problem, batch: Columns) -> Tensor | float:
     """The batch's part of the penalty, if the entries of a slice share that of its row evenly."""
     model, penalty, (indices, _, weights) = problem.core, problem.penalty, batch
     modes = range(len(model.shape))
@@ -121,42 +134,27 @@ def _shared_penalty(problem: Problem, batch: Entries) -> Tensor | float:
     return total
 
 
-def average_gradients(parameters: Iterable[Tensor], shards: Shards) -> None:
-    """Replace each gradient by its mean over the ranks. Sparse ones stay sparse."""
-    for parameter in parameters if shards.active else ():
-        if (gradient := parameter.grad) is not None:
-            summed = shards.sum_sparse(gradient) if gradient.is_sparse else shards.sum(gradient)
-            parameter.grad = summed / shards.processes
-
-
-def densify_gradients(parameters: Iterable[Tensor]) -> None:
-    """For Adam, which takes no sparse ones, where a network has sparse embeddings beside other layers."""
-    for parameter in parameters:
-        if parameter.grad is not None and parameter.grad.is_sparse:
-            parameter.grad = parameter.grad.to_dense()
-
-
 @torch.no_grad()
 def relative_adam(problem: Problem, rate: float, *, sparse: bool, fused: bool) -> Optimizer:
     """Adam with steps of `rate` times each parameter's size, which the scale of the data cannot upset."""
-    if problem.openness:
+    if problem.autograd_reason:
         probe = Probe(problem)
         sizes, cost = probe.sizes(), probe.cost
     else:
         sizes, cost = _factor_sizes(problem)
     cost *= problem.entries.count / problem.divisor  # which sets the scale of the gradients
     groups = [
-        {"params": [parameter], "lr": rate * size, "eps": _EPS * cost / size, "size": size}
+        {"params": [parameter], "lr": rate, "unit": size, "eps": _EPS * cost / size}
         for parameter, size in sizes.items()
     ]
     if not sparse:
-        return Adam(groups, fused=fused)
+        return in_units(Adam(groups, fused=fused or None))
     if len(problem.model.sparse) < len(problem.model.shape):
         raise ValueError(
             'solver="adam" needs all gradients sparse or none; build the model with sparse=True, '
             "or pass an optimizer that takes both, such as torch.optim.Adagrad"
         )
-    return SparseAdam(groups)
+    return in_units(SparseAdam(groups))
 
 
 def _factor_sizes(problem: Problem) -> tuple[dict[Tensor, float], float]:

@@ -1,28 +1,21 @@
-"""The options of a fit: the forms in which they are given, and what they leave open."""
+"""The options of a start, and what they leave open."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal, get_args
+from typing import Any, get_args
 
 from torch import nn
 
 from .._base.arguments import check_choice, check_mode, check_number
 from .._problem.checks import check_problem
 from .._problem.chosen_loss import chosen_loss
-from .._ranker.ranker import Ranker
+from .._training.options import Features, Init, Smooth, SolverChoice
 from ..data._observations import Observations
-from ..models._cpal1 import CPAL1
 from ..models._plain import core_of
-from .solvers import SolverChoice
-
-Init = Literal["auto", "nvecs", "random", "snmf", "keep"]
-Features = Mapping[Any, Any] | None  # by mode, a matrix or a DataFrame
-Ridge = float | Literal["auto"]
-Smooth = int | str | Sequence[int | str] | Mapping[int | str, float | Literal["auto"]] | None
 
 
 @dataclass(frozen=True, kw_only=True)
-class FitOptions:
+class StartOptions:
     """The arguments of `fit` that bear on its start and its penalties, as the user gave them.
 
     Attributes:
@@ -46,7 +39,7 @@ class FitOptions:
     advise: bool = True
 
 
-class Choices(FitOptions):
+class Choices(StartOptions):
     """The checked options for one tensor. Modes are numbers, and None is a strength that the fit chooses."""
 
     loss: nn.Module
@@ -55,12 +48,12 @@ class Choices(FitOptions):
     l1: Mapping[int, float | None]
 
 
-def checked_choices(model: nn.Module, data: Observations, options: FitOptions) -> Choices:
+def checked_choices(model: nn.Module, data: Observations, options: StartOptions) -> Choices:
     check_problem(model, data)
     check_choice(options.init, "init", get_args(Init))
     if isinstance(options.ridge, str):
         check_choice(options.ridge, "ridge", ("auto",))
-        ridge = core.mu if isinstance(core := core_of(model), CPAL1) else None
+        ridge = getattr(core_of(model), "default_ridge", None)
     else:
         ridge = check_number(options.ridge, "ridge")
     if options.validation is not None:
@@ -68,20 +61,6 @@ def checked_choices(model: nn.Module, data: Observations, options: FitOptions) -
     loss = chosen_loss(model, options.loss)
     smooth, l1 = smoothness(options.smooth, data), mode_strengths(options.l1, "l1", data)
     return Choices(**vars(replace(options, loss=loss, ridge=ridge, smooth=smooth, l1=l1)))
-
-
-def refuse_for(model: nn.Module, **options: Any) -> None:
-    """Raise for an option that is set, but has no meaning for a `CompletionLayer` or a `Ranker`."""
-    kind, own = (
-        ("Ranker", "ranker(histories, items)")
-        if isinstance(model, Ranker)
-        else ("CompletionLayer", "layer.loss(x)")
-    )
-    for name, given in options.items():
-        if not (given is None or (isinstance(given, str) and given in ("auto", "keep"))):
-            raise ValueError(
-                f"{name} does not apply to a {kind}; leave it out, or train on {own} in a loop of your own"
-            )
 
 
 def smoothness(smooth: Smooth, data: Observations) -> dict[int, float | None]:

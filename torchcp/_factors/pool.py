@@ -7,7 +7,6 @@ from .._base.matching import congruence
 from .._problem.problem import Problem
 from ..models._cp import CP, blank_like
 from ..models._parts import bias_parameters
-from ..optim._balance import balance
 from .evidence import narrow_loss
 from .scales import Scales, component_sizes, residual_size
 
@@ -42,7 +41,7 @@ class Pool:
             problem.rows(mode).improve()
             if len(self.factors) > 3 and mode in self.scales.modes:
                 self._lift(factor, level)
-        balance(problem)
+        problem.balance()
 
     def _lift(self, factor: Tensor, level: float) -> None:
         """Keep removed components from underflowing within a sweep, as they would at high orders."""

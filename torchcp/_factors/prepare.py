@@ -1,19 +1,16 @@
 """From the user's choices to a problem whose plain model is ready for a solver."""
 
-import contextlib
 import copy
 import dataclasses
-from collections.abc import Iterator
 
 import torch
 
-from .._base.arguments import check_count
 from .._problem.penalty import Penalty
 from .._problem.problem import Problem
+from .._training.context import generator, solver_context
 from .._training.holdout import LEAST_ENTRIES, validation_split
 from ..data._observations import Observations
-from ..losses._hooks import has_open_weights, has_open_width
-from ..losses._squared import ImplicitLoss
+from ..losses._base import traits_of
 from ..models._cp import CP
 from ..models._plain import note_data
 from ..optim._gibbs import Gibbs
@@ -21,12 +18,13 @@ from . import advice
 from .auto import adopt, auto_start, rival_sweeps
 from .device import where_fastest
 from .implicit import ranked_start, suited_implicit_loss, suits_ranking
+from .minimisation import polish
 from .options import Choices
 from .scales import is_thin
 from .search import is_costly
 from .side.given import given_side
 from .side.pilot import sampled_start, suits_sampling
-from .solvers import make_solver, polish
+from .solvers import make_solver
 from .sparsity import with_sparsity
 from .starts import random_start, singular_vector_start, snmf_start
 from .tuning import Hyperparameters, first_smoothness, predictable, tune
@@ -34,22 +32,11 @@ from .tuning import Hyperparameters, first_smoothness, predictable, tune
 STARTS = {"nvecs": singular_vector_start, "random": random_start, "snmf": snmf_start}
 
 
-@contextlib.contextmanager
-def solver_context(device: torch.device) -> Iterator[None]:
-    """No graph is recorded but by closures, and the caller's autocast does not reach Gram matrices."""
-    with torch.inference_mode(False), torch.no_grad(), torch.autocast(device.type, enabled=False):
-        yield
-
-
-def generator(seed: int) -> torch.Generator:
-    return torch.Generator("cpu").manual_seed(check_count(seed, "seed", 0))
-
-
 def prepare_plain(model: CP, data: Observations, choices: Choices) -> Problem:
-    """`prepare` for a plain model. A sampler learns its priors in place of an open ridge."""
+    """Start a plain model. A sampler learns its priors in place of an open ridge."""
     random, init = generator(choices.seed), choices.init
     with solver_context(next(model.parameters()).device):
-        open_weight = isinstance(choices.loss, ImplicitLoss) and has_open_weights(choices.loss)
+        open_weight = traits_of(choices.loss).has_open_weights
         problem, choices = _checked_problem(model, data, choices)
         gibbs = _is_sampler(problem, choices)
         if choices.advise:
@@ -78,8 +65,8 @@ def _checked_problem(model: CP, data: Observations, choices: Choices) -> tuple[P
     loss, smooth = choices.loss, first_smoothness(choices.smooth)
     problem = Problem(model, data, loss, ridge, graphs, smooth=smooth, distributed=choices.distributed)
     adaptable = choices.ridge is None and data.weights is not None
-    if isinstance(loss, ImplicitLoss) and has_open_weights(loss) and adaptable:
-        choices = dataclasses.replace(choices, loss=suited_implicit_loss(loss, problem.entries))
+    if traits_of(loss).has_open_weights and adaptable:
+        choices = dataclasses.replace(choices, loss=suited_implicit_loss(problem.traits, problem.entries))
         problem = problem.variant(loss=choices.loss)
     problem.side = side
     advice.check_trainable(problem)
@@ -105,7 +92,7 @@ def _started(problem: Problem, choices: Choices, random: torch.Generator, *, gib
         problem = auto_start(problem, choices.loss, random, validate=True).problem if searches else problem
         return problem.variant(penalty=Penalty())
     open_strengths = None in (*choices.smooth.values(), *choices.l1.values())
-    if not (searches or open_ridge or open_strengths or has_open_width(choices.loss)):
+    if not (searches or open_ridge or open_strengths or traits_of(choices.loss).has_open_width):
         return problem
     if (moved := where_fastest(problem)) is not problem and choices.validation is not None:
         choices = dataclasses.replace(choices, validation=choices.validation.to("cpu"))

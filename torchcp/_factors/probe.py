@@ -14,9 +14,6 @@ from .._problem.problem import Problem
 from .._problem.softmax import masses_of
 from .._training.hashes import hashed_sample
 from ..losses._base import summed_loss
-from ..losses._hooks import linearised, takes_rates
-from ..losses._robust import RobustLoss
-from ..losses._softmax import SoftmaxLoss
 from ..models._plain import as_entries
 
 _SAMPLE, _PROBES, _QUARTERINGS = 2048, 4, 20
@@ -36,24 +33,24 @@ class Probe:
     def __init__(self, problem: Problem) -> None:
         self.problem, self._device = problem, first_parameter(problem.model).device
         self.indices, self.values, self.weights = hashed_sample(problem.entries, _SAMPLE)
-        if isinstance(problem.loss, SoftmaxLoss):
+        if problem.traits.competing:
             entries = problem.entries
             self.in_data_units, self.spread = False, 1.0
             self.cost = entries.average() * entries.weight / entries.count
             return
         values = wide(self.values)
         spread = float(values.std(correction=0))
-        if isinstance(problem.loss, RobustLoss):
+        if problem.traits.robust:
             spread = MEDIAN_TO_DEVIATION * float((values - values.median()).abs().median()) or spread
         spread = spread or float(values.abs().max()) or 1.0
-        if takes_rates(problem.loss):  # a miss downwards would cross zero
+        if problem.traits.takes_rates:  # a miss downwards would cross zero
             self.in_data_units, self.spread = True, spread
             self.cost = self.loss(self.values + spread)
             return
         exact, near = self.loss(self.values), (self.loss(self.values + s * spread / 8) for s in (-1, 1))
         self.in_data_units = all(exact < missed for missed in near)
         self.spread = spread if self.in_data_units else 1.0
-        centre = self.values if self.in_data_units else linearised(problem.loss, self.values)
+        centre = self.values if self.in_data_units else problem.traits.linearised(self.values)
         centre = centre if self.in_data_units or centre is not self.values else torch.zeros_like(centre)
         cost = (self.loss(centre + self.spread) + self.loss(centre - self.spread)) / 2 - self.loss(centre)
         self.cost = cost if 0 < cost < math.inf else 1.0
@@ -62,7 +59,7 @@ class Probe:
     def loss(self, output: Tensor) -> float:
         """The mean loss of these outputs, or NaN if the loss refuses them."""
         values, weights = self.values, self.weights
-        if isinstance(self.problem.loss, SoftmaxLoss):  # each entry against the next
+        if self.problem.traits.competing:  # each entry against the next
             output, weights = torch.stack([output, output.roll(1)], 1), masses_of(values, weights)
             values = torch.zeros_like(self.indices[:, 0])
         try:

@@ -15,11 +15,14 @@ from .._base.precision import wide
 from .._kernels.autograd import predict
 from .._problem.checks import check_data
 from .._problem.problem import Problem
+from .._training.context import generator, solver_context
 from .._training.holdout import lost_fibers, validation_split
+from .._training.options import Smooth
 from .._training.progress import Bar, progress_bar
 from ..data._graph import Graph
 from ..data._observations import Observations
-from ..losses._robust import CauchyLoss, RobustLoss
+from ..losses._base import traits_of
+from ..losses._robust import CauchyLoss
 from ..losses._squared import WeightedLSLoss
 from ..models import from_description
 from ..models._constraints import Nonnegative, checked_nonnegative
@@ -27,11 +30,10 @@ from ..models._cp import CP
 from ..models._parts import kernel_factors
 from . import advice
 from .auto import auto_start
-from .options import Smooth, smoothness
-from .prepare import generator, solver_context
+from .minimisation import polish
+from .options import smoothness
 from .scales import data_size, free_parameters
-from .solvers import polish
-from .tuning import Hyperparameters, Tuner, first_smoothness, predictable, scaling, tune
+from .tuning import STRIDE, Hyperparameters, Tuner, first_smoothness, predictable, scaling, tune
 
 MAX_RANK = 64
 _LEAST_GAIN, _LEAST_ESTIMATED_GAIN = 0.03, 0.1  # of the cost, for a larger model: held out, and without that
@@ -187,7 +189,7 @@ class _RankSearch:
         enough = len(whole.data) >= _LEAST_TO_HOLD_OUT
         if enough and held is not None and len(held := predictable(train, held)):
             self.train, self.held = train, held
-        robust = isinstance(loss, RobustLoss)
+        robust = traits_of(loss).robust
         self.power = 1 if robust or self.fibers is not None else 2
         size = whole.entries.size if robust else data_size(whole)
         self._floor = (torch.finfo(whole.model.factors[0].dtype).eps ** 0.6 * size) ** self.power
@@ -245,7 +247,7 @@ class _RankSearch:
             return best.model, start.found.clear
         tuner = Tuner(start.problem, self.held)
         if not start.found.clear:
-            tuner.walk(scaling("ridge"), halvings=1)
+            tuner.walk(scaling("ridge"), STRIDE, halvings=1)
         return tuner.best.model, start.found.clear
 
     def _scored(self, model: CP, clear: bool) -> _Costs:

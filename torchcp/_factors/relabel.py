@@ -9,14 +9,14 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from .._base.modules import snapshot, uncompiled
+from .._base.modules import snapshot
 from .._base.warnings import DataWarning, warn
+from .._training.options import Init
 from ..data._labels import Labels
 from ..data._matching import index_maps, is_miscoded, mismatch, same_named_modes
 from ..data._observations import Observations
 from ..models._cp import CP
 from ..models._plain import core_of, domain, is_stored, own_forward
-from .options import Init
 
 
 def coded_as(data: Any, shape: Sequence[int], labels: Labels | None, name: str, remedy: str) -> Any:
@@ -82,8 +82,7 @@ def _goes_on(model: nn.Module, init: Init) -> bool:
 
 
 def _has_movable_rows(model: nn.Module) -> bool:
-    plain = uncompiled(model)
-    return isinstance(plain, CP) and not own_forward(plain) and is_stored(plain)
+    return not own_forward(model) and is_stored(core_of(model))
 
 
 @torch.no_grad()

@@ -12,9 +12,9 @@ from .._base.precision import wide, widest
 from .._base.scale import MEDIAN_TO_DEVIATION, median_size
 from .._problem.entries import Entries
 from .._problem.problem import Problem
-from ..losses._hooks import linearised
-from ..losses._robust import RobustLoss
-from ..losses._squared import ImplicitLoss, WeightedLSLoss
+from .._training.context import normal
+from ..losses._base import traits_of
+from ..losses._squared import WeightedLSLoss
 from ..models._cp import CP
 from ..models._parts import is_bounded, kernel_factors
 
@@ -56,8 +56,8 @@ class Scales:
         like, factors = model.factors[0], []
         for mode, rows in enumerate(model.shape):
             shape = (rows, model.rank if rank is None else rank)
-            if mode in self.modes:  # drawn alike for every dtype and device
-                factor = torch.randn(shape, generator=random, dtype=torch.float32, device="cpu").to(like)
+            if mode in self.modes:
+                factor = normal(shape, random, like)
                 factor *= self._column_norm(size) / math.sqrt(rows)
             else:
                 factor = like.new_ones(shape)
@@ -87,10 +87,10 @@ def free_parameters(sizes: Sequence[int], rank: int) -> int:
 def sweepable(problem: Problem) -> Problem:
     """An objective without graphs that sweeps can minimise, and whose solution is a good start."""
     loss, plain = problem.loss, problem.variant(graphs=False)
-    if problem.data_term.is_least_squares or isinstance(loss, RobustLoss):
+    if problem.data_term.is_least_squares or traits_of(loss).robust:
         return plain
     data = copy.copy(problem.data)
-    data.values = linearised(loss, data.values)
+    data.values = traits_of(loss).linearised(data.values)
     return plain.variant(data=data, loss=WeightedLSLoss())
 
 
@@ -116,7 +116,7 @@ def weight_moments(entries: Entries, power: float = 1.0) -> tuple[float, float]:
 def is_thin(problem: Problem) -> bool:
     """Whether the prior matters. Where a few large values hold most of the signal, entries count for less."""
     entries, size = Scales(problem).entries_per_parameter(problem.model.rank), data_size(problem)
-    if entries < _PLENTIFUL or isinstance(problem.loss, RobustLoss):  # for which those are the outliers
+    if entries < _PLENTIFUL or problem.traits.robust:  # for which those are the outliers
         return entries < _PLENTIFUL
     kurtosis = problem.entries.average(lambda values: (values / size).square_().square_())
     return entries * _USUAL_KURTOSIS < _PLENTIFUL * kurtosis
@@ -131,7 +131,7 @@ def main_pairs(shape: Sequence[int]) -> list[tuple[int, ...]]:
 
 def has_many_clicks(problem: Problem) -> bool:
     """Whether the data is a large matrix of implicit feedback, whose fit is judged by its lists."""
-    implicit = isinstance(problem.loss, ImplicitLoss) and problem.data_term.is_least_squares
+    implicit = bool(problem.traits.absent_weight) and problem.data_term.is_least_squares
     return implicit and len(problem.data.shape) == 2 and problem.entries.count >= _MANY_CLICKS
 
 
@@ -149,7 +149,7 @@ def predictions(problem: Problem) -> Tensor:
 def residual_size(problem: Problem, scales: Scales) -> float:
     """The residuals' root mean square; under a robust loss, that of those which are no outliers."""
     squares = problem.entries.squares
-    if isinstance(problem.loss, RobustLoss):
+    if problem.traits.robust:
         residuals = predictions(problem).sub_(squares.values)
         return MEDIAN_TO_DEVIATION * median_size(residuals, problem.entries.shards, squares.weights)
     return math.sqrt(2 * max(float(squares(kernel_factors(problem.model))), 0.0) / scales.weight)

@@ -1,9 +1,7 @@
-"""Solvers by name, and the loop that runs one."""
+"""Solvers by name."""
 
 import functools
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,12 +9,11 @@ from torch.optim import Optimizer
 
 from .._base.arguments import check_choice, check_number
 from .._base.modules import uncompiled
-from .._problem.coupled import CoupledProblem
+from .._base.records import Record
 from .._problem.problem import Problem
-from .._problem.softmax import SoftmaxTerm
-from ..losses._softmax import SoftmaxLoss
+from .._training.options import SolverChoice
 from ..models._parts import bounded_parameters
-from ..objective import Objective, objective_of
+from ..objective import objective_of
 from ..optim._admm import ADMM
 from ..optim._als import ALS
 from ..optim._base import Solver
@@ -25,23 +22,21 @@ from ..optim._gibbs import Gibbs
 from ..optim._lbfgs import LBFGS
 from ..optim._mm import MM
 from ..optim._ncg import NCG
-from .epochs import Epochs
 from .minibatch import relative_adam
 from .probe import Probe
 from .scales import has_many_clicks
 
 SOLVERS = ("auto", "ncg", "lbfgs", "als", "mm", "admm", "gibbs", "adam")
 _PAPER_EVALUATIONS = 10_000
-_RATING_SWEEPS, _RATING_BURN_IN = 72, 2  # after those of the pilot
+_RATING_SWEEPS = 72  # after those of the pilot
+_RATING_BURN_IN = 2
 _OPEN_TOLERANCE = 1e-4  # a network goes on gaining a little for ever
 _LISTS_TOLERANCE = 1e-4  # lists settle long before the objective does
 _ADAM_RATE = 0.02
 _MOST_AT_ONCE = 1 << 18  # entries whose activations are held for one backward pass
 
-SolverChoice = str | Callable[[Objective], Optimizer]
 
-
-def check_optimizer(solver: SolverChoice, optimizer: Any) -> None:
+def check_optimizer(solver: SolverChoice, optimizer: object) -> None:
     if optimizer is not None and solver != "auto":
         raise ValueError("optimizer takes the place of solver; pass only one of the two")
     if not (optimizer is None or callable(optimizer)):
@@ -53,11 +48,9 @@ def check_optimizer(solver: SolverChoice, optimizer: Any) -> None:
 
 def is_stepwise(choice: SolverChoice, problem: Problem) -> bool:
     """Whether the choice is Adam. "auto" is, for a softmax, dropout, batch statistics or a large network."""
-    if choice != "auto" or not problem.openness:
+    if choice != "auto" or not problem.autograd_reason:
         return choice == "adam"
-    if isinstance(problem.loss, SoftmaxLoss) or (
-        problem.core is None and problem.entries.count > _MOST_AT_ONCE
-    ):
+    if problem.traits.competing or (problem.core is None and problem.entries.count > _MOST_AT_ONCE):
         return True
     probe = Probe(problem)
     return probe.is_random() or probe.has_statistics()
@@ -70,16 +63,16 @@ def make_solver(
     *,
     seed: int = 0,
     sweeps: int | None = None,
-) -> Solver:
+    learning_rate: float | None = None,
+) -> Optimizer:
     """The named solver for the problem's model. None is a default; `sweeps` is for Gibbs."""
-    options: dict[str, Any] = {} if tol is None else {"tol": check_number(tol, "tol")}
+    options: Record = {} if tol is None else {"tol": check_number(tol, "tol")}
     if callable(choice):
-        return _built(choice(objective_of(problem)), problem, seed, options)
+        return _checked(choice(objective_of(problem)), problem)
     check_choice(choice, "solver", SOLVERS)
     if is_stepwise(choice, problem):
         _check_stepwise(problem, "Adam")
-        adam = relative_adam(problem, _ADAM_RATE, sparse=False, fused=problem.entries.squares.values.is_cpu)
-        return Epochs(problem, adam, seed=seed, anneal=True, **options)
+        return relative_adam(problem, learning_rate or _ADAM_RATE, sparse=False, fused=True)
     name = choice if choice != "auto" else "gibbs" if problem.regressed else serving_solver(problem)
     if name == "gibbs":
         if tol is not None:
@@ -89,13 +82,13 @@ def make_solver(
         if problem.regressed:
             options["burn_in"] = min(_RATING_BURN_IN, options.get("sweeps", _RATING_SWEEPS) // 2)
         return Gibbs(objective_of(problem), seed=seed, **options)
-    if name == "als" and not isinstance(problem, CoupledProblem) and has_many_clicks(problem):
+    if name == "als" and not problem.coupled and has_many_clicks(problem):
         options = {"tol": _LISTS_TOLERANCE} | options
     if name in ("als", "mm", "admm"):
         return {"als": ALS, "mm": MM, "admm": ADMM}[name](objective_of(problem), **options)
     check_smoothness(problem, name.upper())
     bounded = {id(parameter) for parameter in bounded_parameters(problem.model)}
-    if problem.openness:
+    if problem.autograd_reason:
         _check_repeatable(problem, name.upper())
         options = {"tol": _OPEN_TOLERANCE} | options
         groups = [
@@ -110,12 +103,12 @@ def make_solver(
     return {"ncg": NCG, "lbfgs": LBFGS}[name](groups, max_evaluations=_PAPER_EVALUATIONS, **options)
 
 
-def _built(optimizer: Any, problem: Problem, seed: int, options: dict[str, Any]) -> Solver:
-    """What a user's function has returned, as a solver."""
+def _checked(optimizer: object, problem: Problem) -> Optimizer:
+    """What a user's function has returned, if it serves the problem."""
     name = type(optimizer).__name__
     if not isinstance(optimizer, Optimizer):
         raise TypeError(f"solver must return a solver from torchcp.optim or a PyTorch optimizer, got {name}")
-    if problem.openness and isinstance(optimizer, Solver | torch.optim.LBFGS):
+    if problem.autograd_reason and isinstance(optimizer, Solver | torch.optim.LBFGS):
         _check_repeatable(problem, name)
     if isinstance(optimizer, Solver):
         groups = (group for group in optimizer.param_groups if not group.get("nonnegative", True))
@@ -123,16 +116,17 @@ def _built(optimizer: Any, problem: Problem, seed: int, options: dict[str, Any])
             raise ValueError('a line search must know the bounds of this model; use solver="lbfgs"')
         return optimizer
     _check_stepwise(problem, name)
-    return Epochs(problem, optimizer, seed=seed, anneal=False, **options)
+    return optimizer
 
 
 def _check_stepwise(problem: Problem, optimizer: str) -> None:
-    if isinstance(problem, CoupledProblem) or any(problem.penalty.l1.values()):
+    if problem.coupled or any(problem.penalty.l1.values()):
         raise ValueError(f'{optimizer} serves neither coupled tables nor l1; use solver="auto"')
 
 
 def _check_repeatable(problem: Problem, solver: str) -> None:
-    if isinstance(term := problem.data_term, SoftmaxTerm) and term.is_sampled(problem.model):
+    term = problem.softmax_term
+    if term is not None and term.is_sampled(problem.model):
         raise ValueError(
             f"{solver} compares values along a line, and SoftmaxLoss samples a mode this long; "
             'use solver="adam", or raise its samples to the length of the mode'
@@ -162,34 +156,6 @@ def check_smoothness(problem: Problem, solver: str) -> None:
         needed = serving_solver(problem)
         remedy = "a loss that MM serves" if needed == "lbfgs" else f'{needed.upper()} (solver="{needed}")'
         raise ValueError(f"{solver} serves l1 only on non-negative modes; make those so, or use {remedy}")
-
-
-def iterate(solver: Solver, problem: Problem, max_iter: int) -> Iterator[float]:
-    """Step until the solver stops or `max_iter` steps are made, and yield the objective after each."""
-    parameters = problem.trainable()
-
-    def closure() -> Tensor:
-        solver.zero_grad()
-        value = problem.value()
-        value.backward(inputs=parameters)
-        return value
-
-    step = solver.step if isinstance(solver, SweepSolver) else functools.partial(solver.step, closure)
-    for _ in range(max_iter):
-        step()
-        assert solver.value is not None
-        yield solver.value
-        if solver.reason is not None:
-            break
-    solver.zero_grad()
-
-
-def polish(problem: Problem, sweeps: int, tol: float = 1e-4) -> float:
-    """Improve the model for about that many sweeps' work, and return the objective reached."""
-    name = serving_solver(problem)
-    tolerance = {"admm": tol**0.5 / 3, "lbfgs": tol / 10}.get(name, tol)
-    solver = make_solver(name, problem, tolerance)
-    return list(iterate(solver, problem, sweeps * (4 if name == "lbfgs" else 1)))[-1]
 
 
 @torch.no_grad()

@@ -13,15 +13,15 @@ from .._base.matching import best_assignment, congruence
 from .._base.precision import widest
 from .._base.shards import Shards
 from .._problem.problem import Problem
+from .._training.context import normal
 from .._training.hashes import coordinate_hash
 from ..data._observations import Observations, fiber_keys
-from ..losses._robust import RobustLoss
 from ..models._cp import CP
 from ..models._parts import bias_parameters, is_bounded
 from ..optim._admm import fit_graph_weights
 from ..optim._lbfgs import LBFGS
+from .minimisation import polish
 from .scales import Scales, data_size, sweepable
-from .solvers import polish
 
 _DENSE_GRAM = 256  # rows up to which a Gram matrix is formed and decomposed whole
 _SNMF_ITERATIONS = 200
@@ -119,10 +119,10 @@ def start_graph_weights(problem: Problem) -> None:
 
 
 def draw_scores(problem: Problem, random: torch.Generator) -> None:
-    """Factors as a new `CP` has them, which are alike on all devices. Scores have no units to adapt to."""
+    """Factors as a new `CP` has them. Scores have no units to adapt to."""
     model = problem.core
     for mode, factor in enumerate(model.factors):
-        drawn = torch.randn(factor.shape, generator=random, dtype=torch.float32, device="cpu").to(factor)
+        drawn = normal(factor.shape, random, factor)
         drawn *= (0.01 / model.rank) ** (0.5 / len(model.shape))
         if factor.requires_grad:
             factor.copy_(drawn.abs() if is_bounded(model, mode) else drawn)
@@ -161,7 +161,7 @@ def _symmetric_factor(problem: Problem, mode: int, random: torch.Generator) -> T
 
 def _drawn(problem: Problem, random: torch.Generator) -> list[Tensor]:
     model, tensor = problem.model, sweepable(problem)
-    size = tensor.entries.size if isinstance(tensor.loss, RobustLoss) else data_size(tensor)
+    size = tensor.entries.size if tensor.traits.robust else data_size(tensor)
     return Scales(problem).draw(
         model, size / (model.rank if model.nonnegative is True else math.sqrt(model.rank)), random
     )

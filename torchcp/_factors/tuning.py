@@ -3,24 +3,24 @@
 import copy
 import math
 from collections.abc import Callable, Collection, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import nn
 
+from .._base.records import Record
 from .._lists.sharded import list_scores
 from .._problem.problem import Problem
+from .._training.search import Search
 from ..data._observations import Observations
-from ..models._cgtf import CGTF
 from ..models._parts import graph_weights
 from .auto import Start, auto_start
+from .minimisation import polish
 from .scales import Scales, component_sizes, is_skewed, main_pairs, predictions, sweeps_within, variance
 from .search import is_costly
-from .solvers import polish
 
 _FIRST_SMOOTH = 10.0  # from which the search for a smoothness starts
-_STRIDE = 3.0  # the factor between the first values that a walk tries
-_MOST_STEPS = 30  # in one direction, which only data without noise needs
+STRIDE = 3.0  # the factor between the first values that a walk tries
 _LEAST_GAIN = 5e-4  # a trial must gain this share of the error, or more sweeps alone could win
 _WEAK_COUPLING = 0.05  # on `mu`; a graph then fills empty slices, and leaves the others to the tensor
 _GONE = 1e-3  # of a component's size at the start
@@ -49,36 +49,20 @@ def scaling(name: str, mode: int | None = None) -> Change:
     """The change of a field of `Penalty`, or of its number for one mode."""
 
     def change(problem: Problem, step: float) -> Problem:
-        old: Any = getattr(problem.penalty, name)
+        old = getattr(problem.penalty, name)
         return problem.penalised(**{name: step * old if mode is None else {**old, mode: step * old[mode]}})
 
     return change
 
 
-class Tuner:
-    """A coordinate search over the hyperparameters, in which each trial starts from the best model so far."""
+class Tuner(Search[Problem]):
+    """A search over the hyperparameters, in which each trial's model starts from the best so far."""
 
     def __init__(self, start: Problem, held: Observations) -> None:
-        self._origin, self._held = start.model, start.variant(graphs=False).variant(data=held)
+        self._origin = start.model
+        self._held = start.variant(graphs=False).variant(data=held)
         self._sweeps = sweeps_within(start, start.model.rank, _WORK, least=4, most=40)
-        self.best, self.error = self._trial(start)
-
-    def attempt(self, changed: Problem) -> bool:
-        """Go on with a variant of the best problem, and keep it if that lowers the error."""
-        trial, error = self._trial(changed)
-        if taken := error + _LEAST_GAIN * abs(error) < self.error:
-            self.best, self.error = trial, error
-        return taken
-
-    def walk(self, change: Change, stride: float = _STRIDE, halvings: int = 0) -> None:
-        """Divide, or else multiply, by the stride while that helps. Then try shorter strides once each."""
-        for halved in range(halvings + 1):
-            for step in (stride ** (sign / 2**halved) for sign in (-1, 1)):
-                steps = 0
-                while steps < (1 if halved else _MOST_STEPS) and self.attempt(change(self.best, step)):
-                    steps += 1
-                if steps:
-                    break
+        super().__init__(start, self._trial, _LEAST_GAIN)
 
     def error_of(self, trial: Problem) -> float:
         """The held-out loss; but where absent entries count as zeros, minus the NDCG of the lists."""
@@ -121,7 +105,7 @@ def tune(
     def tuned(start: Problem) -> Tuner:
         tuner = Tuner(start if open_.ridge else start.variant(penalty=train.penalty), held)
         if open_.ridge:
-            tuner.walk(scaling("ridge"), halvings=1)
+            tuner.walk(scaling("ridge"), STRIDE, halvings=1)
         return tuner
 
     tuners = [tuned(first.problem)]
@@ -131,7 +115,7 @@ def tune(
     # Robust losses differ in width between starts, so the errors are compared under one of them.
     tuner = min(tuners, key=lambda each: tuners[0].error_of(each.best))
 
-    fine = _STRIDE**0.25
+    fine = STRIDE**0.25
     for power in (0.5, 1.0) if open_.ridge and is_skewed(tuner.best) else ():
         rival = copy.copy(tuner)
         rival.error = math.inf
@@ -140,21 +124,21 @@ def tune(
         tuner = min(tuner, rival, key=lambda each: each.error)
     for name, modes in (("context", tuner.best.penalty.context), ("smooth", open_.smooth)):
         for mode in modes:
-            tuner.walk(scaling(name, mode), _STRIDE**1.5)
+            tuner.walk(scaling(name, mode), STRIDE**1.5)
     if open_.ridge:
         tuner.walk(scaling("ridge"), fine, halvings=1)
     return tuner.best
 
 
-def _other_forms(train: Problem, first: Start) -> list[dict[str, Any]]:
+def _other_forms(train: Problem, first: Start) -> list[Record]:
     """Penalties that need a start of their own.
 
     A graph that has little to do with the tensor takes components for itself, for good. And with biases,
     modes beyond a pair may be mere context, which should leave the pair's model alone.
     """
     model, modes = train.model, range(len(train.model.shape))
-    forms: list[dict[str, Any]] = []
-    default_mu = isinstance(model, CGTF) and model.relative and model.mu == 1
+    forms: list[Record] = []
+    default_mu = model.graph_modes and model.relative and model.mu == 1
     if default_mu and (first.graphs_disagree or not is_costly(train)):
         forms.append({"coupling": _WEAK_COUPLING})
     if model.bias and len(modes) > 2 and all(factor.requires_grad for factor in model.factors):

@@ -10,14 +10,11 @@ from torch import Tensor
 from .._base.precision import wide
 from .._problem.problem import Problem
 from .._training.holdout import mean_loss, validation_split
-from ..losses._hooks import takes_rates
-from ..losses._likelihoods import PoissonLoss
-from ..losses._softmax import SoftmaxLoss
 from ..models._plain import predicted
 from .evidence import evidence_ridge, noise_level
+from .minimisation import polish
 from .probe import Probe
 from .scales import Scales, data_size, free_parameters, sweeps_within
-from .solvers import polish
 
 _NOTHING = 0.01  # a gain over a constant, as a share of what a typical miss costs
 _VANISHED = 1e-3  # of the data's size
@@ -34,12 +31,12 @@ def explains_nothing(problem: Problem, *, sampled: bool = False, refit: bool = T
 
     A gain that so many parameters could have made on noise counts only if it holds for held-out entries.
     """
-    if isinstance(problem.loss, SoftmaxLoss):  # whose outputs are no values
+    if problem.traits.competing:  # whose outputs are no values
         return False
     if problem.entries.count > _MOST_ENTRIES:
         problem, refit = _on_a_sample(problem), False
     probe, entries = Probe(problem), problem.entries
-    outputs = predicted(problem.model, probe.indices) if problem.openness else probe.outputs()
+    outputs = predicted(problem.model, probe.indices) if problem.autograd_reason else probe.outputs()
     if entries.squares.background or probe.values.min() == probe.values.max():  # a constant may be right
         vanished = float(outputs.abs().max()) < _VANISHED * data_size(problem)
         return probe.in_data_units and vanished and bool(probe.values.any())
@@ -62,7 +59,7 @@ def explains_nothing(problem: Problem, *, sampled: bool = False, refit: bool = T
 
 def rates_are_floored(problem: Problem) -> bool:
     """Whether no log rate is negative, although the counts at the lowest ones are plainly below 1."""
-    if not isinstance(problem.loss, PoissonLoss) or takes_rates(problem.loss):
+    if not problem.traits.takes_log_rates:
         return False
     probe = Probe(problem)
     outputs = predicted(problem.model, probe.indices)
@@ -84,7 +81,7 @@ def _constant_loss(problem: Problem, output: float) -> float:
 
 def _may_be_chance(problem: Problem, unexplained: float) -> bool:
     """Whether a fit to noise could leave this share of the loss, and a refit can tell at little cost."""
-    if problem.openness or problem.regressed or problem.entries.count < _LEAST_ENTRIES:
+    if problem.autograd_reason or problem.regressed or problem.entries.count < _LEAST_ENTRIES:
         return False
     model = problem.model
     share = min(free_parameters(model.shape, model.rank) / problem.entries.count, 1.0)

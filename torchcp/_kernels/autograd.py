@@ -25,8 +25,8 @@ def predict(factors: Sequence[Tensor], indices: Tensor, *, trusted: bool = False
         return predict([widened(factor) for factor in factors], indices, trusted=trusted).to(factors[0].dtype)
     if traced(indices, *factors):
         return reference.components(factors, checked(indices, factors).long()).sum(1)
-    # The CPU kernels check as they go.
-    return _Predict.apply(indices if indices.is_cpu or trusted else checked(indices, factors), *factors)
+    checks = trusted or indices.is_cpu or backend(factors[0]) is not reference  # kernels check as they go
+    return _Predict.apply(indices if checks else checked(indices, factors), *factors)
 
 
 def cost(factors: Sequence[Tensor], layout: Layout) -> Tensor:
@@ -38,8 +38,20 @@ def cost(factors: Sequence[Tensor], layout: Layout) -> Tensor:
     if traced(*factors):
         return reference.entry_cost(reference.components(factors, layout.indices()).sum(1), layout)
     if torch.is_grad_enabled() and any(factor.requires_grad for factor in factors):
-        return _Cost.apply(layout, *factors)
+        return _Cost.apply([layout], *factors)
     return _fitting(factors, layout).least_squares(factors, layout, False)[0]
+
+
+def cost_by_modes(factors: Sequence[Tensor], layouts: Sequence[Layout]) -> Tensor:
+    """As `cost` where a gradient is wanted, for a back end that takes each mode's from its own layout."""
+    return _Cost.apply(layouts, *factors)
+
+
+def _least_squares(factors: Sequence[Tensor], layouts: Sequence[Layout]) -> tuple[Tensor, list[Tensor]]:
+    kernels = _fitting(factors, layouts[0])
+    if len(layouts) > 1:
+        return kernels.cost_and_gradients(factors, layouts)
+    return kernels.least_squares(factors, layouts[0], True)
 
 
 def _fitting(factors: Sequence[Tensor], layout: Layout) -> ModuleType:
@@ -72,9 +84,9 @@ class _Predict(torch.autograd.Function):
 
 class _Cost(torch.autograd.Function):
     @staticmethod
-    def forward(context: Any, layout: Layout, *factors: Tensor) -> Tensor:
-        value, context.gradients = _fitting(factors, layout).least_squares(factors, layout, True)
-        context.layout = layout
+    def forward(context: Any, layouts: Sequence[Layout], *factors: Tensor) -> Tensor:
+        value, context.gradients = _least_squares(factors, layouts)
+        context.layouts = layouts
         context.save_for_backward(*factors)
         return value
 
@@ -84,5 +96,8 @@ class _Cost(torch.autograd.Function):
         scale = scale.to(factors[0].dtype)
         if gradients is not None and _opaque(scale):  # handed over, since a copy costs as much as a batch
             return None, *(gradient.mul_(scale) for gradient in gradients)
-        primitives = reference if torch.is_grad_enabled() else _fitting(factors, context.layout)
-        return None, *(each * scale for each in primitives.least_squares(factors, context.layout, True)[1])
+        if torch.is_grad_enabled():
+            _, gradients = reference.least_squares(factors, context.layouts[0], True)
+        else:
+            _, gradients = _least_squares(factors, context.layouts)
+        return None, *(each * scale for each in gradients)

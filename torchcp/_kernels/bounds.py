@@ -11,19 +11,20 @@ import torch
 from torch import Tensor
 
 from .._base.arguments import check_range
+from .._base.deferred import is_deferred
 from .dispatch import traced, transformed
 
 
 def checked(indices: Tensor, tables: Sequence[Tensor]) -> Tensor:
     """The (Q, N) indices, such that using them fails unless each is a row of its mode's table."""
     sizes = [table.shape[0] for table in tables]
-    if not traced(indices):
+    if not (traced(indices) or is_deferred() or indices.is_cuda):
         check_range(indices, sizes)
         return indices
     if transformed():
         return _inside(indices, sizes)
     # Standard operators only, so that an exported program runs without this package.
-    outside = torch.stack([(rows < 0) | (rows >= size) for rows, size in zip(indices.unbind(1), sizes)], 1)
+    outside = torch.stack([rows >= size for rows, size in zip(indices.unbind(1), sizes)], 1) | (indices < 0)
     message = "an index is out of range; indices are zero-based, never negative"
     torch._assert_async(~outside.any(), message)  # noqa: SLF001 (the only assertion that survives tracing)
     # A compiler may put the lookups before the assertion.

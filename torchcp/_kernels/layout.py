@@ -1,8 +1,8 @@
 """What the primitives are given: entries sorted by one mode, and the other terms of their rows."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -10,7 +10,7 @@ from torch import Tensor
 T = TypeVar("T")
 
 _BLOCK_NUMBERS = 1 << 20  # the Gram matrices of one block of rows stay in the cache
-_DEVICE_BLOCK_NUMBERS = 1 << 25  # elsewhere a launch is dear, and only memory bounds a block
+_DEVICE_BLOCK_NUMBERS = 1 << 26  # elsewhere a launch is dear, and only memory bounds a block
 
 
 def padded_width(rank: int) -> int:
@@ -26,12 +26,26 @@ class SharedSystem(NamedTuple):
         curvature: A diagonal of the Hessian for each row, or one for all: shape (I, R) or (1, R).
         shared: A further Hessian for every row, which adds its product with the row to the gradient; or None.
         inverse: Near that of a row's whole Hessian. A column in which it is zero does not move.
+        share, diagonal: In the other columns, shared = share (inverse^-1 - diag(diagonal)). So the product of
+            `shared` with a preconditioned vector needs no matrix.
     """
 
     gradient: Tensor
     curvature: Tensor
     shared: Tensor | None
     inverse: Tensor
+    share: float
+    diagonal: Tensor
+
+
+class Pieces(NamedTuple):
+    """The entries of a layout in ranges, each within one row."""
+
+    table: Tensor  # (P, 3) int64: each piece's row, its first entry and the end of its entries
+    host_starts: Tensor  # (rows + 1,) on the CPU: row i has the pieces starts[i]:starts[i + 1]
+
+    def span(self, rows: slice) -> tuple[int, int]:
+        return int(self.host_starts[rows.start]), int(self.host_starts[rows.stop])
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +64,7 @@ class Layout:
     values: Tensor  # (Q,)
     weights: Tensor | None  # (Q,)
     background: float = 0.0
+    cache: dict[Hashable, Any] = field(default_factory=dict, repr=False)  # shared by all with these `starts`
 
     def __len__(self) -> int:
         return self.values.shape[0]
@@ -61,6 +76,23 @@ class Layout:
     def apart(self, per_mode: Sequence[T]) -> tuple[T, list[T]]:
         """The item of this layout's mode, and those of the other modes."""
         return per_mode[self.mode], [item for mode, item in enumerate(per_mode) if mode != self.mode]
+
+    def with_rows(self, factors: Sequence[Tensor], rows: Tensor) -> list[Tensor]:
+        """The factors with another for this layout's mode."""
+        return [rows if mode == self.mode else factor for mode, factor in enumerate(factors)]
+
+    def pieces(self, most: int) -> Pieces:
+        """Pieces of at most so many entries. Only the first call waits for the device."""
+        if most not in self.cache:
+            counts = (self.starts.diff() + most - 1) // most
+            starts = torch.nn.functional.pad(counts.cumsum(0), (1, 0))
+            host_starts = starts.cpu()
+            numbers = torch.arange(int(host_starts[-1]), device=starts.device)
+            rows = torch.searchsorted(starts[1:], numbers, right=True)
+            firsts = self.starts[rows] + (numbers - starts[rows]) * most
+            table = torch.stack([rows, firsts, (firsts + most).minimum(self.starts[rows + 1])], dim=1)
+            self.cache[most] = Pieces(table, host_starts)
+        return self.cache[most]
 
     def blocks(self, rank: int) -> Iterator[slice]:
         """Ranges of rows whose Gram matrices together take a bounded amount of memory."""

@@ -4,10 +4,9 @@ Every back end has the public functions of this module, with the same signatures
 in chunks, so memory is bounded unless autograd is recording.
 """
 
-import dataclasses
 import functools
 import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -15,9 +14,11 @@ from torch import Tensor
 from .._base.arguments import check_range
 from .._base.precision import wide, widest
 from .._base.systems import solve_each
+from .conjugate import conjugate_by
 from .layout import Layout, SharedSystem
 
 _CHUNK_NUMBERS, _DEVICE_CHUNK_NUMBERS = 1 << 22, 1 << 26
+_SORTED_AT_ONCE = 1 << 26
 
 
 def damping(dtype: torch.dtype) -> float:
@@ -83,11 +84,40 @@ def _add_gradients(
 def sort(indices: Tensor, values: Tensor, weights: Tensor | None, shape: Sequence[int], mode: int) -> Layout:
     """The entries by their index in `mode`; those of one row keep their order."""
     check_range(indices, shape)  # whoever reads a layout trusts it
-    rows, order = indices[:, mode].sort(stable=True)
+    if len(values) > _SORTED_AT_ONCE:
+        return _sort_in_chunks(indices, values, weights, shape, mode)
+    rows, order = indices[:, mode].int().sort(stable=True)
     starts = torch.searchsorted(rows, torch.arange(shape[mode] + 1, dtype=rows.dtype, device=rows.device))
-    others = torch.stack([indices[order, other].int() for other in range(len(shape)) if other != mode], dim=1)
+    others = torch.stack(
+        [indices[:, other].int()[order] for other in range(len(shape)) if other != mode], dim=1
+    )
     sorted_weights = None if weights is None else weights[order]
     return Layout(mode, starts, starts.cpu(), others, values[order], sorted_weights)
+
+
+def _sort_in_chunks(
+    indices: Tensor, values: Tensor, weights: Tensor | None, shape: Sequence[int], mode: int
+) -> Layout:
+    """Sorting takes several times the memory of its result, so chunks are sorted and put in their places."""
+    chunks = [slice(first, first + _SORTED_AT_ONCE) for first in range(0, len(values), _SORTED_AT_ONCE)]
+    counts = (torch.bincount(indices[chunk, mode], minlength=shape[mode]) for chunk in chunks)
+    starts = torch.nn.functional.pad(functools.reduce(torch.add, counts).cumsum(0), (1, 0))
+    others = indices.new_empty(len(values), len(shape) - 1, dtype=torch.int32)
+    sorted_weights = None if weights is None else torch.empty_like(weights)
+    whole = Layout(mode, starts, starts.cpu(), others, torch.empty_like(values), sorted_weights)
+    free = starts[:-1].clone()  # each row's next place
+    for chunk in chunks:
+        part = sort(indices[chunk], values[chunk], None if weights is None else weights[chunk], shape, mode)
+        places = (
+            torch.arange(len(part), device=free.device) + (free - part.starts[:-1])[part.row_of(0, len(part))]
+        )
+        for target, source in zip(
+            (others, whole.values, sorted_weights), (part.others, part.values, part.weights)
+        ):
+            if target is not None and source is not None:
+                target[places] = source
+        free += part.starts.diff()
+    return whole
 
 
 def _designs(
@@ -169,37 +199,7 @@ def row_systems(factors: Sequence[Tensor], layout: Layout) -> Iterator[tuple[sli
 
 def conjugate_rows(factors: Sequence[Tensor], layout: Layout, system: SharedSystem, steps: int) -> Tensor:
     """For each row, its move in that many steps of preconditioned conjugate gradients on the whole system."""
-    return conjugate_by(row_gradients, factors, layout, system, steps)
-
-
-def conjugate_by(
-    gradients: Callable[..., tuple[Tensor, Tensor]],
-    factors: Sequence[Tensor],
-    layout: Layout,
-    system: SharedSystem,
-    steps: int,
-) -> Tensor:
-    """`conjugate_rows` from any `row_gradients`. If all values are 0, that is the Hessian times the rows."""
-
-    def pulled(rows: Tensor, entries: Layout) -> Tensor:
-        own = gradients([*factors[: layout.mode], rows, *factors[layout.mode + 1 :]], entries)[1]
-        return own if system.shared is None else own.addmm(rows, system.shared)
-
-    def ratio(above: Tensor, below: Tensor) -> Tensor:
-        return (above / below).where(below > 0, 0)
-
-    zeros = dataclasses.replace(layout, values=torch.zeros_like(layout.values))
-    residual = -pulled(factors[layout.mode], layout) - system.gradient
-    move = direction = torch.zeros_like(residual)
-    size = move[:, :1]
-    for _ in range(steps):
-        smoothed = residual @ system.inverse
-        size, before = (residual * smoothed).sum(1, keepdim=True), size
-        direction = smoothed + ratio(size, before) * direction
-        hessian_times_direction = pulled(direction, zeros) + system.curvature * direction
-        length = ratio(size, (hessian_times_direction * direction).sum(1, keepdim=True))
-        move, residual = move + length * direction, residual - length * hessian_times_direction
-    return move
+    return conjugate_by(lambda *entries: row_gradients(*entries)[1], factors, layout, system, steps)
 
 
 def solve_rows(gram: Tensor, gradient: Tensor, lower: Tensor | None) -> Tensor:

@@ -45,6 +45,8 @@ def _results(kernels: ModuleType, device: torch.device, dtype: torch.dtype) -> I
     grams, gradients = zip(*((a.clone(), b.clone()) for _, a, b in kernels.row_systems(factors, layout)))
     yield "the Gram matrix of row_systems", _joined(grams)
     yield "the gradient of row_systems", _joined(gradients)
+    systems = torch.cat(grams)[4:7] + torch.eye(_RANK, device=device, dtype=dtype)
+    yield "solve_rows", kernels.solve_rows(systems, factors[1][4:7], None)
 
 
 def _joined(tensors: Sequence[Tensor]) -> Tensor:

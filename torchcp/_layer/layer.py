@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._base.arguments import check_count
-from .._base.modules import rewiring
+from .._base.modules import Described, rewiring
 from .._base.precision import widened
+from .._base.records import Record
 from .._base.samples import known_values
 from .filler import Filler
 from .form import Form
@@ -20,7 +21,7 @@ _SIDE_LOSS = 0.1  # the weight of the scales and of each CP model's own guess, b
 _DROPOUT = 0.2  # in the loss alone, so that a fill is never random
 
 
-class CompletionLayer(nn.Module):
+class CompletionLayer(Described):
     """Fills the gaps in a batch of samples, as a differentiable part of a network.
 
     For each gap it takes the guesses that have a closed form: the sample's CP row under learned factors, and
@@ -47,6 +48,7 @@ class CompletionLayer(nn.Module):
         (True, [1.0, 10.0])
     """
 
+    inputs = "samples"
     _asking = False  # whether `loss` is calling `forward`, which may in turn call `loss`
 
     def __init__(
@@ -120,7 +122,19 @@ class CompletionLayer(nn.Module):
         mean_cost = (weights * costs).sum() / weights.sum().clamp(min=1e-6)
         return mean_cost + _SIDE_LOSS * (hidden * pinball).sum() / hidden.sum().clamp(min=1)
 
-    def describe(self) -> dict[str, Any]:
+    @property
+    def form(self) -> Form:
+        return self._form
+
+    @property
+    def units(self) -> Units:
+        return self._units
+
+    @property
+    def filler(self) -> Filler:
+        return self._filler
+
+    def describe(self) -> Record:
         """The layer's kind and constructor arguments as plain data, for `from_description`."""
         form = {"shape": list(self.shape), "ordered": list(self.ordered), "causal": self.causal}
         return {"kind": "CompletionLayer", **form, "rank": self.rank, "width": self.width}
@@ -167,10 +181,3 @@ class CompletionLayer(nn.Module):
         counts = known.sum([0, *others], keepdim=True)
         seen = (self._units.count > 0).view(-1, *(1,) * (known.ndim - 1))
         return seen & ((counts.cumsum(2) if self.causal else counts) > 0)
-
-
-class LayerParts:
-    """What a fit needs of a layer. On the public class, plain names would be released."""
-
-    def __init__(self, layer: CompletionLayer) -> None:
-        self.form, self.units, self.filler = layer._form, layer._units, layer._filler  # noqa: SLF001

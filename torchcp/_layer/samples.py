@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
+from .._base.precision import sent
 from .._base.samples import known_values
 from .._base.warnings import DataWarning, warn
 from ..data._observations import Observations
@@ -20,15 +21,16 @@ _BATCH_POSITIONS, _BATCH_CELLS, _FEWEST_SAMPLES = 1536, 1 << 16, 4
 
 
 class Samples:
-    """A copy of the data on the host, as one column for each position of each sample.
+    """A copy of the data on the layer's device, as one column for each position of each sample.
 
     Attributes:
         table: Shape (channels, positions), with NaN in the gaps. Its last column is all NaN, for padding.
         window: The sizes of the ordered modes in a batch.
+        windows: About how many of those cover the data.
         batch_size: The number of windows in a batch.
     """
 
-    def __init__(self, data: Any, form: Form, name: str) -> None:
+    def __init__(self, data: object, form: Form, name: str, device: torch.device) -> None:
         columns, sizes, cells = [], [], 0
         for x, mask in _batches(data, name):
             if cells > _MOST_CELLS:
@@ -47,35 +49,38 @@ class Samples:
             cells += kept.numel()
         if not cells:
             raise ValueError(f"{name} has no known values")
-        self.table = torch.cat([*columns, columns[0].new_full((form.channels, 1), torch.nan)], 1)
-        self._sizes = torch.cat(sizes)
+        self.table = sent(
+            torch.cat([*columns, columns[0].new_full((form.channels, 1), torch.nan)], 1), device
+        )
+        lengths = torch.cat(sizes)
+        self._sizes = lengths.to(device)
         self._ends = self._sizes.prod(1).cumsum(0)
         longest = _WINDOW[list(form.lengths.values()).count(None) > 1]
         self.window = [
-            length or min(int(self._sizes[:, number].max()), longest)
+            length or min(int(lengths[:, number].max()), longest)
             for number, length in enumerate(form.lengths.values())
         ]
         most = min(_BATCH_POSITIONS, _BATCH_CELLS // form.channels) // math.prod(self.window)
+        self.windows = int((lengths / lengths.new_tensor(self.window)).ceil().prod(1).sum())
         self.batch_size = max(min(most, 2 * self.windows), _FEWEST_SAMPLES)
-
-    @property
-    def windows(self) -> int:
-        """About how many windows cover the data."""
-        return int((self._sizes / torch.tensor(self.window)).ceil().prod(1).sum())
 
     def draw(self, count: int) -> Tensor:
         """The columns of random windows, shape (count, *window), from torch's generator."""
-        chosen = torch.searchsorted(self._ends, torch.randint(int(self._ends[-1]), (count,)), right=True)
+        device = self.table.device
+        positions = self.table.shape[1] - 1
+        chosen = torch.searchsorted(self._ends, torch.randint(positions, (count,), device=device), right=True)
         sizes = self._sizes[chosen]
-        columns, inside = torch.zeros(count, dtype=torch.int64), torch.ones(count, dtype=torch.bool)
+        columns = torch.zeros_like(chosen)
+        inside = torch.ones_like(chosen, dtype=torch.bool)
         for number, length in enumerate(self.window):
             size = sizes[:, number].view(-1, *(1,) * (number + 1))
             # A window that would stick out is moved in, so that the ends are seen as often as the middle.
-            start = (torch.rand(size.shape) * (size + length)).long() - length
-            steps = start.minimum(size - length).clamp(min=0) + torch.arange(length)
-            columns, inside = columns[..., None] * size + steps, inside[..., None] & (steps < size)
+            start = (torch.rand(size.shape, device=device) * (size + length)).long() - length
+            steps = start.minimum(size - length).clamp(min=0) + torch.arange(length, device=device)
+            columns = columns[..., None] * size + steps
+            inside = inside[..., None] & (steps < size)
         first = (self._ends[chosen] - sizes.prod(1)).view(-1, *(1,) * len(self.window))
-        return (first + columns).where(inside, self.table.shape[1] - 1)
+        return (first + columns).where(inside, positions)
 
 
 def _batches(data: Any, name: str) -> Iterator[tuple[Any, Tensor | None]]:

@@ -6,19 +6,19 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._base.arguments import check_mode
+from .._base.arguments import check_mode, check_range
 from .._base.modules import first_parameter
-from .._ranker.ranker import Ranker
+from ..data._checks import positions
 from ..data._labels import Labels
 from ..data._matching import match, matched
 from ..data._observations import Observations
 from ..models._cp import CP
-from ..models._learned import slice_priors
 from ..models._plain import check_formula
+from .lister import Lister
 
 Mode = int | str
 Modes = Mode | Sequence[Mode]
-_Labelled = CP | Ranker | Observations
+_Labelled = CP | Lister | Observations
 
 
 def factor_model(model: Any, user: str, remedy: str) -> CP:
@@ -29,7 +29,7 @@ def factor_model(model: Any, user: str, remedy: str) -> CP:
     return model
 
 
-def check_finite(model: CP) -> None:
+def check_finite(model: CP | Lister) -> None:
     if not all(parameter.isfinite().all() for parameter in model.parameters()):
         raise ValueError("the model has NaN or infinite parameters; fit it again")
 
@@ -41,13 +41,18 @@ def check_observations(data: Observations, name: str) -> None:
         )
 
 
+def are_clicks(data: Observations) -> Tensor:
+    """An entry is a click if its value and its weight are positive."""
+    return data.values > 0 if data.weights is None else (data.values > 0) & (data.weights > 0)
+
+
 def labels_of(owner: _Labelled) -> Labels:
     return owner.labels or Labels([None] * len(owner.shape))
 
 
 def recipes_of(model: CP, mode: int) -> Mapping[str, Any] | None:
     """The side information with which a mode was fitted, or None if it has no slice prior."""
-    return None if (priors := slice_priors(model)) is None else priors[mode].get("recipes")
+    return None if model.slice_priors is None else model.slice_priors[mode].get("recipes")
 
 
 def names_of(owner: _Labelled) -> tuple[str, ...]:
@@ -69,7 +74,7 @@ def encode(labels: Labels, mode: int, ids: Any, *, strict: bool = False) -> Tens
     return torch.from_numpy((matched if strict else match)(labels, mode, ids))
 
 
-def matched_modes(model: CP, data: Observations, name: str) -> list[int]:
+def matched_modes(model: CP | Lister, data: Observations, name: str) -> list[int]:
     """For each of the model's modes, the data's: that of the same name, or else in the same place."""
     if len(data.shape) != len(model.shape):
         raise ValueError(
@@ -79,13 +84,13 @@ def matched_modes(model: CP, data: Observations, name: str) -> list[int]:
     return [theirs.index(mode) for mode in ours] if set(ours) == set(theirs) else list(range(len(ours)))
 
 
-def ids_of(model: CP, data: Observations, mode: int, name: str) -> Any:
+def ids_of(model: CP | Lister, data: Observations, mode: int, name: str) -> Any:
     """Each entry's label in one of the model's modes."""
     source = matched_modes(model, data, name)[mode]
     return labels_of(data).decode(source, data.indices[:, source])
 
 
-def recoded(model: CP, data: Observations, name: str, labels: Labels | None = None) -> Tensor:
+def recoded(model: CP | Lister, data: Observations, name: str, labels: Labels | None = None) -> Tensor:
     """The entries' indices in the model's numbering, or in that of `labels`, with -1 for an unknown label.
 
     A mode is matched by label where both sides have labels, and otherwise by index.
@@ -97,3 +102,20 @@ def recoded(model: CP, data: Observations, name: str, labels: Labels | None = No
             column = encode(ours, mode, theirs[source]).to(column.device)[column]
         columns.append(column)
     return torch.stack(columns, dim=1).to(first_parameter(model).device)
+
+
+def offered_items(
+    among: Any, labels: Labels, mode: int, size: int, device: torch.device, *, by_label: bool
+) -> Tensor | None:
+    """Which slices of a mode the argument `among` names, or None if it is None."""
+    if among is None:
+        return None
+    if torch.compiler.is_compiling():
+        if (chosen := torch.as_tensor(among, device=device)).dtype == torch.bool:
+            return chosen
+    else:
+        chosen = (
+            torch.from_numpy(matched(labels, mode, among)) if by_label else positions(among, size, "among")
+        )
+        check_range(chosen[:, None], (size,), "among")
+    return torch.zeros(size, dtype=torch.bool, device=device).index_fill_(0, chosen.to(device).long(), True)

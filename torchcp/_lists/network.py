@@ -10,21 +10,18 @@ from torch import Tensor, nn
 
 from .._base.modules import first_parameter, uncompiled
 from .._base.precision import widened
-from .._problem.checks import check_model
-from .._ranker.ranker import Ranker
 from ..data._observations import Observations
-from ..models._plain import domain, own_forward, predicted
+from ..models._plain import domain, predicted
 from .groups import ItemsOfQueries
+from .lister import Lister, Queries, best_of_block
 
 _CELLS = 1 << 20  # scores held at once
 
 
-class Network:
+class Network(Lister):
     """Any module over indices, with the shape and the labels that a `CP` would have."""
 
-    bias = False  # so that no id may be unknown
-
-    def __init__(self, module: nn.Module, data: Any) -> None:
+    def __init__(self, module: nn.Module, data: object) -> None:
         shape, self.labels = domain(module)
         shape = shape or getattr(module, "shape", None)
         if shape is None and isinstance(data, Observations):
@@ -37,28 +34,29 @@ class Network:
         self.module, self.shape, self.parameters = module, tuple(shape), module.parameters
 
     def largest(
-        self,
-        queries: Tensor,
-        mode: int,
-        averaged: Sequence[int],
-        k: int,
-        seen: ItemsOfQueries | None,
-        offered: Tensor | None,
+        self, queries: Queries, seen: ItemsOfQueries | None, offered: Tensor | None
     ) -> tuple[Tensor, Tensor]:
-        """As `largest_products`, from the module's output for every pair of a query and an offered item."""
+        """From the module's output for every pair of a query and an offered item."""
+        indices, mode, averaged, k = queries
         size, like = self.shape[mode], widened(first_parameter(self.module).new_empty(0))
         items = torch.arange(size, device=like.device) if offered is None else offered.nonzero()[:, 0]
-        scores, found = like.new_empty(len(queries), k), queries.new_empty(len(queries), k)
-        for top in range(0, len(queries), height := max(_CELLS // size, 1)):
+        scores, found = like.new_empty(len(indices), k), indices.new_empty(len(indices), k)
+        height = max(_CELLS // size, 1)
+        for top in range(0, len(indices), height):
             batch = slice(top, top + height)
-            block = like.new_full((len(queries[batch]), size), -math.inf)
-            block[:, items] = self.scores(queries[batch], mode, items, averaged).to(block.dtype)
+            block = like.new_full((len(indices[batch]), size), -math.inf)
+            block[:, items] = self._scores(indices[batch], mode, items, averaged).to(block.dtype)
             if seen is not None:
                 block[seen.pairs(batch)] = -math.inf
             scores[batch], found[batch] = block.topk(k)
         return scores, found.masked_fill_(scores == -math.inf, -1)
 
-    def scores(self, queries: Tensor, mode: int, items: Tensor, averaged: Sequence[int]) -> Tensor:
+    def largest_in_graph(self, queries: Queries, barred: Tensor) -> tuple[Tensor, Tensor]:
+        items = torch.arange(self.shape[queries.mode], device=queries.indices.device)
+        block = self._scores(queries.indices, queries.mode, items, queries.averaged)
+        return best_of_block(block, barred, queries.k)
+
+    def _scores(self, queries: Tensor, mode: int, items: Tensor, averaged: Sequence[int]) -> Tensor:
         """The module's output for each query and item, as a mean over the averaged modes."""
         cells = queries[:, None].repeat(1, len(items), 1)
         cells[:, :, mode] = items
@@ -71,18 +69,3 @@ class Network:
                 "the model's forward gives NaN for some items; check it, or fit it again"
             )
         return total.view(cells.shape[:2]) / math.prod(self.shape[other] for other in averaged)
-
-
-def ranked_model(model: Any, data: Any) -> Any:
-    """The model itself if it is a `Ranker` or its factors tell its entries, or else a `Network`.
-
-    The shape of that may come from `data`.
-    """
-    if isinstance(model, Network):
-        return model
-    if isinstance(uncompiled(model), Ranker):
-        return uncompiled(model)
-    check_model(model)
-    if isinstance(domain(model)[0], dict):
-        raise TypeError('lists are of one table of a CoupledCP; pass model["name"]')
-    return Network(model, data) if own_forward(model) else uncompiled(model)

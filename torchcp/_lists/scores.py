@@ -10,9 +10,8 @@ from .._base.arguments import as_indices, as_tensor, check_range
 from ..data._matching import mismatch
 from ..data._observations import Observations
 from .groups import ItemsOfQueries, keys_of
-from .ids import Mode, Modes, check_observations, ids_of, labels_of, mode_of, recoded
-from .network import ranked_model
-from .search import top_k
+from .ids import Mode, Modes, are_clicks, check_observations, ids_of, labels_of, mode_of, recoded
+from .search import lister_of, top_k
 
 
 @dataclass(frozen=True)
@@ -59,7 +58,7 @@ def evaluate(
         >>> evaluate(model, Observations([[0, 0], [0, 1]], [5.0, 4.0], (1, 3)), k=1)
         RankingScores(recall=0.5, ndcg=1.0, hit_rate=1.0, queries=1)
     """
-    model = ranked_model(model, test)
+    model = lister_of(model, test)
     check_observations(test, "test")
     mode, entries = mode_of(model, mode), recoded(model, _relevant(test), "test")
     for other, missed in enumerate((entries < 0).cpu().numpy().T):
@@ -109,7 +108,7 @@ def score_rankings(test: Observations, queries: Any, items: Any, mode: Mode = 1)
 
 
 def _relevant(test: Observations) -> Observations:
-    return test[test.values > 0 if test.weights is None else (test.values > 0) & (test.weights > 0)]
+    return test[are_clicks(test)]
 
 
 def _others(mode: int, indices: Tensor) -> list[int]:

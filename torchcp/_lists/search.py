@@ -2,24 +2,21 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._base.arguments import as_indices, as_tensor, check_count, check_range
+from .._base.deferred import require
 from .._base.frames import as_frame, is_table, listed
 from .._base.memory import check_memory
-from .._base.modules import first_parameter, without_gradients
-from .._base.precision import wide, widened
-from .._base.samples import require
+from .._base.modules import first_parameter, uncompiled, without_gradients
 from .._base.warnings import DataWarning, FitWarning, warn
-from .._ranker.given import offered_items
-from .._ranker.ranker import Ranker, RankerParts
+from .._problem.checks import check_takes_indices
 from ..data._matching import mismatch, warn_of_mismatch
-from ..losses._squares import cross_gram
 from ..models._cp import CP
-from ..models._plain import own_forward
+from ..models._plain import domain, own_forward
 from .groups import ItemsOfQueries
 from .ids import (
     Mode,
@@ -33,17 +30,14 @@ from .ids import (
     mode_of,
     modes_of,
     names_of,
+    offered_items,
     recoded,
 )
-from .network import Network, ranked_model
-from .ranked import ranker_lists
+from .lister import Lister, Queries
+from .network import Network
+from .products import Products
 from .select import largest_products
 from .traced import seen_in_graph
-
-_TO_STRANGERS = {
-    False: "are answered from the biases alone; fold_in adds new labels, and average= leaves a context open",
-    True: "get popular items; ranker.top_k reads their histories",
-}
 
 
 @without_gradients
@@ -90,7 +84,7 @@ def top_k(
         >>> top_k(model, [[0, 0], [1, 0]], k=2, exclude=Observations([[0, 1]], [3.0], (2, 3)))[1].tolist()
         [[2, 0], [0, 2]]
     """
-    model = ranked_model(model, exclude)
+    model = lister_of(model, exclude)
     mode, averaged = mode_of(model, mode), modes_of(model, average, "average")
     given = [other for other in range(len(model.shape)) if other != mode and other not in averaged]
     by = given if seen_by is None else modes_of(model, seen_by, "seen_by")
@@ -98,8 +92,6 @@ def top_k(
         raise ValueError(
             f"mode, average and seen_by must name different modes, got {mode}, {averaged} and {by}"
         )
-    if isinstance(model, Ranker) and (mode != 1 or averaged):
-        raise ValueError("a Ranker lists items for a user; ask for mode 1, without average")
     frame, indices = _read_queries(model, queries, given)
     size, seen = model.shape[mode], None
     offered = _offered(model, mode, among, by_label=frame is not None)
@@ -110,23 +102,14 @@ def top_k(
             barred = barred | seen_in_graph(
                 indices, recoded(model, exclude, "exclude"), mode, by, model.shape
             )
-        return _in_one_block(model, indices, mode, given, averaged, min(check_count(k, "k"), size), barred)
+        return model.largest_in_graph(
+            Queries(indices, mode, averaged, min(check_count(k, "k"), size)), barred
+        )
     if exclude is not None:
         seen = ItemsOfQueries(indices, _seen_entries(model, exclude, mode, by), mode, by, size)
     length = _length(k, len(indices), size, first_parameter(model))
-    if isinstance(model, Ranker):
-        scores, found = ranker_lists(model, indices[:, 0], length, seen, offered)
-    elif isinstance(model, Network):
-        scores, found = model.largest(indices, mode, averaged, length, seen, offered)
-    else:
-        vectors, constants = _query_vectors(model, indices, given, averaged)
-        items = widened(model.factors[mode])
-        shifts = None if model.biases is None else widened(model.biases[mode])
-        if offered is not None:
-            shifts = (items.new_zeros(size) if shifts is None else shifts).masked_fill(~offered, -math.inf)
-        scores, found = largest_products(vectors, items, shifts, length, seen)
-        scores += constants[:, None]
-    if not (scores < math.inf).all():
+    scores, found = model.largest(Queries(indices, mode, averaged, length), seen, offered)
+    if len(scores) and not float(scores.max()) < math.inf:
         check_finite(model)  # only now, since it takes longer than a query does
         raise FloatingPointError(
             f"the scores overflow {scores.dtype}; rescale the model or call model.double()"
@@ -136,30 +119,6 @@ def top_k(
         if frame is None
         else _listed(model, mode, frame, names_of(model)[mode], scores, found)
     )
-
-
-def _in_one_block(
-    model: Any,
-    indices: Tensor,
-    mode: int,
-    given: Sequence[int],
-    averaged: Sequence[int],
-    k: int,
-    barred: Tensor,
-) -> tuple[Tensor, Tensor]:
-    """The lists from the scores of all queries and items at once, as a traced graph needs them."""
-    if isinstance(model, Ranker):
-        parts, users = RankerParts(model), indices[:, 0]
-        return parts.best(parts.log.padded(users), users, k, lambda x: x.masked_fill_(barred, -math.inf))
-    if isinstance(model, Network):
-        block = model.scores(indices, mode, torch.arange(model.shape[mode], device=indices.device), averaged)
-    else:
-        vectors, constants = _query_vectors(model, indices, given, averaged)
-        block = vectors @ widened(model.factors[mode]).T + constants[:, None]
-        block = block if model.biases is None else block + model.biases[mode]
-    require((block < math.inf).all(), "the model's scores are NaN or infinite; fit it again")
-    scores, found = block.masked_fill(barred, -math.inf).topk(k)
-    return scores, found.masked_fill(scores == -math.inf, -1)
 
 
 @without_gradients
@@ -180,13 +139,7 @@ def similar(model: Any, items: Any, mode: Mode = 1, k: int = 10, *, among: Any =
         >>> similar(model, [0], k=2)[1].tolist()
         [[2, 1]]
     """
-    if isinstance(model, Ranker):
-        if mode_of(model, mode) != 1:
-            raise ValueError("a Ranker compares items; ask for mode 1")
-    elif not isinstance(model, CP):
-        model = factor_model(model, "similar", "compare its embeddings yourself")
-    elif cause := own_forward(model):
-        warn(f"similar compares the slices that the factors give, although the model has {cause}", FitWarning)
+    model = _comparing(model)
     check_finite(model)
     mode, frame = mode_of(model, mode), None
     if is_table(items):
@@ -195,8 +148,9 @@ def similar(model: Any, items: Any, mode: Mode = 1, k: int = 10, *, among: Any =
         items = encode(labels_of(model), mode, frame[name], strict=True)
     asked = _indices(model, items, None, "items")
     check_range(asked, model.shape[mode : mode + 1], "items")
+    asked = asked.to(first_parameter(model).device)
 
-    directions = _slice_directions(model, mode)
+    directions = model.slice_directions(mode)
     informed = directions.any(1)
     offered = _offered(model, mode, among, by_label=frame is not None)
     offered = informed if offered is None else informed & offered
@@ -209,21 +163,31 @@ def similar(model: Any, items: Any, mode: Mode = 1, k: int = 10, *, among: Any =
     return (scores, found) if frame is None else _listed(model, mode, frame, "similar", scores, found)
 
 
-def _slice_directions(model: CP, mode: int) -> Tensor:
-    """Unit vectors, or zeros, with the same angles between them as the mode's slices."""
-    if isinstance(model, Ranker):
-        return RankerParts(model).fitted().evidence.directions()
-    factors = [wide(factor) for factor in model.factors]
-    gram = cross_gram(factors, factors, skip=mode)
-    norms = gram.diagonal().sqrt()
-    # As cosines, a small component's part is not lost in the rounding of a large one's.
-    values, basis = torch.linalg.eigh((gram / norms / norms[:, None]).nan_to_num(0))
-    rows = (factors[mode] * norms) @ (basis * values.clamp(min=0).sqrt())
-    return (rows / rows.norm(dim=1, keepdim=True)).nan_to_num(0).to(widened(model.factors[mode][:0]).dtype)
+def lister_of(model: nn.Module | Lister, data: object) -> Lister:
+    """What finds a model's best items. The shape of a module of the user's may come from `data`."""
+    own = uncompiled(model)
+    if isinstance(own, Lister):
+        return own
+    check_takes_indices(own)
+    if isinstance(domain(own)[0], dict):
+        raise TypeError('lists are of one table of a CoupledCP; pass model["name"]')
+    return Network(cast(nn.Module, model), data) if own_forward(own) else Products(own)
 
 
-def _indices(model: CP, ids: Any, order: int | None, name: str) -> Tensor:
-    """Indices of shape (B, order) on the model's device; without an order, a list becomes one column."""
+def _comparing(model: Any) -> Lister:
+    """What compares a model's slices."""
+    if isinstance(model, Lister):
+        return model
+    if not isinstance(model, CP):
+        return Products(factor_model(model, "similar", "compare its embeddings yourself"))
+    cause = own_forward(model)
+    if cause:
+        warn(f"similar compares the slices that the factors give, although the model has {cause}", FitWarning)
+    return Products(model)
+
+
+def _indices(model: Lister, ids: Any, order: int | None, name: str) -> Tensor:
+    """Indices of shape (B, order); without an order, a list becomes one column."""
     try:
         indices = as_tensor(ids, name)
     except TypeError:
@@ -235,13 +199,13 @@ def _indices(model: CP, ids: Any, order: int | None, name: str) -> Tensor:
     columns = as_indices(
         indices[:, None] if order is None and indices.shape[0] else indices, order or 1, name
     )
-    return columns.to(first_parameter(model).device, torch.int64)
+    return columns.long()
 
 
-def _read_queries(model: CP, queries: Any, given: Sequence[int]) -> tuple[Any, Tensor]:
+def _read_queries(model: Lister, queries: Any, given: Sequence[int]) -> tuple[Any, Tensor]:
     """The queries' labels, if they have any, and their indices: -1 if never seen, and 0 where ignored."""
     names, frame = [names_of(model)[mode] for mode in given], None
-    lenient = isinstance(model, Ranker) or model.bias
+    lenient = model.strangers is not None
     if is_table(queries):
         frame = as_frame(queries, names, "queries")[names]
         chosen = _encoded(model, frame, given, strict=not lenient)
@@ -250,26 +214,29 @@ def _read_queries(model: CP, queries: Any, given: Sequence[int]) -> tuple[Any, T
                 cause = mismatch(labels_of(model), mode, frame[name], unknown.cpu().numpy())
                 warn(
                     f"{int(unknown.sum()):,} of {len(frame):,} queries have a {name} that the model has "
-                    f"never seen: {cause}. They {_TO_STRANGERS[isinstance(model, Ranker)]}",
+                    f"never seen: {cause}. They {model.strangers}",
                     DataWarning,
                 )
     else:
-        indices = _indices(model, queries, len(model.shape), "queries")
-        chosen = torch.zeros_like(indices)
-        chosen[:, given] = indices[:, given]
+        chosen = _indices(model, queries, len(model.shape), "queries").clone()
+        for ignored in range(len(model.shape)):
+            if ignored not in given:
+                chosen[:, ignored].zero_()
+    device = first_parameter(model).device
     if torch.compiler.is_compiling():
         inside = (chosen >= -int(lenient)) & (chosen < chosen.new_tensor(model.shape))
         require(inside.all(), f"queries must lie within the shape {model.shape}")
-        return frame, chosen
-    if not lenient and (chosen == -1).any():
+        return frame, chosen.to(device)
+    on_host = chosen.cpu()  # one wait serves all checks
+    if not lenient and (on_host == -1).any():
         raise ValueError(
             "index -1 is an id never seen, for which only a plain CP with bias=True can recommend"
         )
-    check_range(chosen.masked_fill(chosen == -1, 0), model.shape, "queries")
-    return frame, chosen
+    check_range(on_host.masked_fill(on_host == -1, 0) if lenient else on_host, model.shape, "queries")
+    return frame, chosen.to(device)
 
 
-def _encoded(model: CP, frame: Any, modes: Sequence[int], *, strict: bool) -> Tensor:
+def _encoded(model: Lister, frame: Any, modes: Sequence[int], *, strict: bool) -> Tensor:
     """A table's rows as (rows, N) indices, with 0 outside the given modes."""
     indices = first_parameter(model).new_zeros(len(frame), len(model.shape), dtype=torch.int64)
     for mode in modes:
@@ -277,25 +244,7 @@ def _encoded(model: CP, frame: Any, modes: Sequence[int], *, strict: bool) -> Te
     return indices
 
 
-def _query_vectors(
-    model: CP, indices: Tensor, given: Sequence[int], averaged: Sequence[int]
-) -> tuple[Tensor, Tensor]:
-    """What each query multiplies an item's row by, shape (B, R), and what it adds to every item's score."""
-    vectors = widened(model.factors[0].new_ones(indices.shape[0], model.rank))
-    constants = vectors.new_zeros(indices.shape[0]) + (0 if model.offset is None else model.offset)
-    for mode in given:
-        rows = indices[:, mode]
-        vectors *= model.factors[mode][rows] * (rows >= 0)[:, None]
-        if model.biases is not None:
-            constants += model.biases[mode][rows] * (rows >= 0)
-    for mode in averaged:
-        vectors *= model.factors[mode].mean(0, dtype=vectors.dtype)
-        if model.biases is not None:
-            constants += model.biases[mode].mean(dtype=vectors.dtype)
-    return vectors, constants
-
-
-def _seen_entries(model: CP, exclude: Any, mode: int, by: Sequence[int]) -> Tensor:
+def _seen_entries(model: Lister, exclude: Any, mode: int, by: Sequence[int]) -> Tensor:
     """The indices of the excluded entries, without those whose labels the model lacks."""
     needed = [*by, mode]
     if is_table(exclude):
@@ -316,7 +265,7 @@ def _seen_entries(model: CP, exclude: Any, mode: int, by: Sequence[int]) -> Tens
     return entries[(entries[:, needed] >= 0).all(1)]
 
 
-def _offered(model: CP, mode: int, among: Any, *, by_label: bool) -> Tensor | None:
+def _offered(model: Lister, mode: int, among: Any, *, by_label: bool) -> Tensor | None:
     device = first_parameter(model).device
     return offered_items(among, labels_of(model), mode, model.shape[mode], device, by_label=by_label)
 
@@ -327,5 +276,5 @@ def _length(k: int, queries: int, items: int, like: Tensor) -> int:
     return length
 
 
-def _listed(model: CP, mode: int, queries: Any, name: str, scores: Tensor, items: Tensor) -> Any:
+def _listed(model: Lister, mode: int, queries: Any, name: str, scores: Tensor, items: Tensor) -> Any:
     return listed(queries, name, lambda found: labels_of(model).decode(mode, found), scores, items)

@@ -6,6 +6,7 @@ import math
 import torch
 from torch import Tensor
 
+from .._kernels.dispatch import backend
 from .groups import ItemsOfQueries
 
 _TILE = 1 << 21  # scores held at once: they stay in a CPU's last-level cache
@@ -22,6 +23,24 @@ def largest_products(
     An item that the query has seen, or whose shift is -inf, is passed over. A row that runs out of items
     ends in scores of -inf and columns of -1.
     """
+    kernel = getattr(backend(items), "best_products", None) if items.is_cuda else None
+    if kernel is not None and items.dtype == torch.float32 and len(items) >= 4 * k * _RUN and len(queries):
+        step = max(_DEVICE_TILE // max(len(items) // _RUN, 3 * k * _RUN), 1)
+        batches = [slice(top, top + step) for top in range(0, len(queries), step)]
+        parts = [
+            kernel(queries[at], items, shifts, k, None if seen is None else seen.pairs(at)) for at in batches
+        ]
+        return (
+            parts[0]
+            if len(parts) == 1
+            else (torch.cat([p[0] for p in parts]), torch.cat([p[1] for p in parts]))
+        )
+    return _by_tiles(queries, items, shifts, k, seen)
+
+
+def _by_tiles(
+    queries: Tensor, items: Tensor, shifts: Tensor | None, k: int, seen: ItemsOfQueries | None
+) -> tuple[Tensor, Tensor]:
     tile = _TILE if items.is_cpu else _DEVICE_TILE
     spans = _spans(len(items), max(_WIDTH, 16 * k, tile // max(len(queries), 1)))
     width = max(right - left for left, right in spans)

@@ -12,15 +12,11 @@ from .._base.shards import Shards
 from .._training.hashes import coordinate_hash
 from ..data._observations import Observations
 from ..models._plain import own_forward
+from .ids import are_clicks
 from .scores import evaluate
 
 _MOST_QUERIES, _FEWEST_QUERIES = 4096, 256
 _NETWORK_CELLS = 1 << 21  # that a model with its own forward is asked for
-
-
-def are_clicks(data: Observations) -> Tensor:
-    """An entry is a click if its value and its weight are positive."""
-    return data.values > 0 if data.weights is None else (data.values > 0) & (data.weights > 0)
 
 
 def listing(like: Observations, indices: Tensor) -> Observations:

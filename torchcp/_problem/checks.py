@@ -1,48 +1,45 @@
 """What a problem is made of, checked: its model, data, graphs and strengths."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from torch import Tensor, nn
 
 from .._base.arguments import check_mode, check_number
 from .._base.modules import uncompiled
-from .._layer.layer import CompletionLayer
-from .._ranker.ranker import Ranker
 from ..data._graph import Graph
 from ..data._observations import Observations
-from ..losses._softmax import SoftmaxLoss
-from ..models._cgtf import CGTF
+from ..losses._base import traits_of
 from ..models._cp import CP
 from ..models._parts import name_modes
-from ..models._plain import core_of, own_code
+from ..models._plain import core_of, described, own_code
 
 
-def openness(model: nn.Module, loss: Any) -> str | None:
-    """Why a model and a loss take the open path, through `forward` and autograd; None if they are plain."""
+def autograd_reason(model: nn.Module, loss: object) -> str | None:
+    """Why a model and a loss must be trained through `forward` and autograd; None if they are plain."""
     if cause := own_code(model):
         return f"{type(uncompiled(model)).__name__}, which has {cause}"
     if trainable_in(loss):
         return f"{type(loss).__name__}, which has parameters"
-    if isinstance(loss, nn.Module) and any(isinstance(each, SoftmaxLoss) for each in loss.modules()):
+    if isinstance(loss, nn.Module) and any(traits_of(each).competing for each in loss.modules()):
         return "SoftmaxLoss"
     return None
 
 
-def trainable_in(module: Any) -> list[Tensor]:
+def trainable_in(module: object) -> list[Tensor]:
     return [p for p in module.parameters() if p.requires_grad] if isinstance(module, nn.Module) else []
 
 
-def refuse_without_factors(model: nn.Module, loss: Any, **options: Any) -> None:
+def refuse_without_factors(model: nn.Module, loss: object, **options: object) -> None:
     """Raise for an option that is set, where the factors and their quadratic penalties are lacking."""
-    for name in (name for name, given in options.items() if given):
-        if isinstance(loss, SoftmaxLoss):
-            raise ValueError(f"SoftmaxLoss cannot be combined with {name}; leave it out, or use ImplicitLoss")
-        if core_of(model) is None:
-            raise ValueError(
-                f"{name} acts on the factors of a CP model, and {type(uncompiled(model)).__name__} is none; "
-                "leave it out, or make the model a subclass of CP"
-            )
+    given = [name for name, option in options.items() if option]
+    if given and traits_of(loss).competing:
+        raise ValueError(f"SoftmaxLoss cannot be combined with {given[0]}; leave it out, or use ImplicitLoss")
+    if given and core_of(model) is None:
+        raise ValueError(
+            f"{given[0]} acts on the factors of a CP model, and {type(uncompiled(model)).__name__} is none; "
+            "leave it out, or make the model a subclass of CP"
+        )
 
 
 def check_data(data: Observations) -> None:
@@ -57,20 +54,21 @@ def check_model(model: Any) -> None:
         raise TypeError(f"model must be a CP, or any nn.Module over indices, got {type(model).__name__}")
     if not any(parameter.is_floating_point() for parameter in model.parameters()):
         raise TypeError(f"model must be a CP, or a module with parameters; {type(model).__name__} has none")
-    if isinstance(uncompiled(model), Ranker):
-        raise TypeError(
-            "a Ranker takes histories and not indices, and is trained by fit(ranker, clicks) alone"
-        )
+
+
+def check_takes_indices(model: Any) -> None:
+    check_model(model)
+    own = described(model)
+    if own is not None and own.inputs != "indices":
+        raise TypeError(f"a {type(own).__name__} takes {own.inputs} and not indices; train it by fit")
 
 
 def check_problem(model: Any, data: Observations) -> None:
-    check_model(model)
-    if isinstance(uncompiled(model), CompletionLayer):
-        raise TypeError("a CompletionLayer takes samples and not indices; its objective is layer.loss(x)")
+    check_takes_indices(model)
     check_data(data)
     if (model := core_of(model)) is None:
         return
-    if not isinstance(model, CP):
+    if isinstance(model.shape, Mapping):
         raise TypeError('coupled tables are fitted by a CoupledCP as it is; for one table pass model["name"]')
     if model.shape != data.shape:
         remedy = "build it with data.shape"
@@ -87,29 +85,29 @@ def checked_graphs(model: CP, graphs: Mapping[int, Graph] | None) -> dict[int, G
         check_mode(mode, len(model.shape), "each key of graphs"): g for mode, g in (graphs or {}).items()
     }
     modes = tuple(sorted(given))
-    if modes and not isinstance(model, CGTF):
+    if modes and not model.graph_modes:
         raise ValueError(
             f"{type(model).__name__} cannot use graphs; use CGTF(shape, rank, graph_modes={modes})"
             + (", or give them to fit" if model.bias else ", or fit a model with bias=True")
         )
-    if isinstance(model, CGTF) and modes != model.graph_modes:
+    if model is not None and modes != model.graph_modes:
         raise ValueError(
             f"the model has graph_modes={model.graph_modes} but there are graphs for modes {modes}; "
             "pass graphs={mode: Graph} for exactly those modes, or change graph_modes"
         )
     for mode, graph in given.items():
         if isinstance(graph, Graph):
-            check_graph(model, mode, graph)
+            check_graph(model.shape, mode, graph)
     return {mode: given[mode] for mode in modes}
 
 
-def check_graph(model: CP, mode: int, graph: Graph) -> None:
+def check_graph(shape: Sequence[int], mode: int, graph: Graph) -> None:
     if not isinstance(graph, Graph):
         raise TypeError(f"a graph must be a Graph, got {type(graph).__name__}; see torchcp.io.read_graph")
-    if graph.size != model.shape[mode]:
+    if graph.size != shape[mode]:
         raise ValueError(
-            f"the graph of mode {mode} has size {graph.size} but the mode has size {model.shape[mode]}; "
-            f"build it with size={model.shape[mode]} and list nodes without data as unknown_nodes"
+            f"the graph of mode {mode} has size {graph.size} but the mode has size {shape[mode]}; "
+            f"build it with size={shape[mode]} and list nodes without data as unknown_nodes"
         )
 
 

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from .._base.precision import wide
+from .._kernels.conjugate import bounded_conjugate_by, conjugate_by
 from .._kernels.dispatch import backend
-from .._kernels.layout import SharedSystem
+from .._kernels.layout import Layout, SharedSystem
 from .._kernels.reference import damping
 from .block import Block, Quadratic
 from .terms import DataTerm
@@ -45,13 +46,33 @@ def conjugate_step(block: Block, data: DataTerm, priors: Sequence[Quadratic], st
     alike = all(prior.curvature.stride(0) == 0 for prior in priors)
     curvature = in_all_columns([prior.curvature[: 1 if alike else None] for prior in priors])
     share = squares.background + data.entries.weight / math.prod(squares.shape)
-    typical = (share * wide(gram) + wide(curvature.mean(0)).diag())[free, free]
-    diagonal = typical.diagonal()
-    diagonal.copy_((diagonal * (1 + damping(own.dtype))).where(diagonal > 0, 1))
-    inverse = torch.zeros_like(gram)
-    inverse[free, free] = torch.linalg.inv_ex(typical).inverse.nan_to_num(0, 0, 0)
-    gradient = in_all_columns([prior.gradient for prior in priors])
-    system = SharedSystem(
-        gradient, curvature, squares.background * gram if squares.background else None, inverse
+    own_part = share * wide(gram)
+    diagonal = (own_part.diagonal() + curvature.mean(0)) * (1 + damping(own.dtype))
+    added = diagonal.where(diagonal > 0, 1) - own_part.diagonal()
+    inverse = (
+        torch.linalg.inv_ex((own_part + added.diag())[free, free]).inverse.nan_to_num_(0, 0, 0).to(own.dtype)
     )
-    return backend(own).conjugate_rows(columns, data.layout(block), system, steps)[:, free]
+    if len(inverse) < len(gram):
+        inverse = torch.nn.functional.pad(inverse, (free.start, len(gram) - free.stop) * 2)
+    system = SharedSystem(
+        in_all_columns([prior.gradient for prior in priors]),
+        curvature,
+        squares.background * gram if squares.background else None,
+        inverse,
+        squares.background / share,
+        added.to(own.dtype),
+    )
+    kernels, shards, layout = backend(own), data.entries.shards, data.layout(block)
+    if block.floor is None and not shards.active:
+        return kernels.conjugate_rows(columns, layout, system, steps)[:, free]
+
+    def gradients(factors: Sequence[Tensor], entries: Layout) -> Tensor:
+        return shards.sum(kernels.row_gradients(factors, entries)[1])
+
+    if block.floor is None:
+        step = conjugate_by(gradients, columns, layout, system, steps)
+    else:
+        lower = in_all_columns([(block.floor - block.current).clamp_(max=0)])
+        step = bounded_conjugate_by(gradients, columns, layout, system, steps, lower)
+    shards.agree_([step])  # ranks may round their matrix products differently
+    return step[:, free]

@@ -1,6 +1,7 @@
 """Coupled tables: a weighted sum of ordinary problems, whose models share factors."""
 
 import copy
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -8,19 +9,21 @@ import torch
 from torch import Tensor, nn
 
 from .._base.arguments import check_number
+from .._base.precision import widest
 from ..data._coupling import aligned_tables
 from ..data._graph import Graph
 from ..data._observations import Observations
-from ..losses._by_table import TableLosses
-from ..losses._softmax import SoftmaxLoss
+from ..losses._base import traits_of
+from ..losses._by_table import TableLosses, tables_of
 from ..losses._squares import GraphSquares
 from ..models._coupled import CoupledCP
 from ..models._plain import check_formula
 from ..models._sharing import Sharing
-from .checks import openness
+from .checks import autograd_reason
 from .entries import Entries
 from .problem import Problem
 from .rows import RowSystems
+from .softmax import Draws
 from .terms import BalancedPenalty
 
 
@@ -45,6 +48,7 @@ class CoupledProblem(Problem):
         labels: Those of the model's modes, over all tables.
     """
 
+    coupled = True
     model: Any
     data: Any
 
@@ -64,7 +68,7 @@ class CoupledProblem(Problem):
         self.tables: dict[str, TableProblem] = {}
         self.weights: dict[str, float] = {}
         for name, own_loss in losses_by_table(model, loss).items():
-            if isinstance(own_loss, SoftmaxLoss):
+            if traits_of(own_loss).competing:
                 raise ValueError("coupled tables cannot have a SoftmaxLoss; use ImplicitLoss for clicks")
             part, options = self.sharing.part(name), dict(settings.get(name, {}))
             self.weights[name] = check_number(options.pop("weight", 1.0), "weight", positive=True)
@@ -80,10 +84,15 @@ class CoupledProblem(Problem):
             self.tables[name], table.order = table, len(model.shape[name])
         self.loss = TableLosses({name: table.loss for name, table in self.tables.items()})
         self.side, self.regressed = {}, False
+        self.draws = Draws()
 
     @property
     def sharing(self) -> Sharing:
         return Sharing(self.model)
+
+    @property
+    def parts(self) -> Sequence[Problem]:
+        return list(self.tables.values())
 
     @property
     def entries(self) -> Entries:
@@ -95,8 +104,8 @@ class CoupledProblem(Problem):
         return next(iter(self.tables.values())).ridge
 
     @property
-    def openness(self) -> str | None:
-        return openness(self.model, self.loss)
+    def autograd_reason(self) -> str | None:
+        return autograd_reason(self.model, self.loss)
 
     @property
     def has_kinks(self) -> bool:
@@ -118,6 +127,16 @@ class CoupledProblem(Problem):
             [self.weights[t] for t in places],
         )
         return _SummedRows(mode, systems, [weight / weights[0] for weight in weights])
+
+    def balance(self) -> None:
+        """No penalty of coupled tables depends on where the scale is, so it goes to each table's own mode."""
+        if not all(parameter.requires_grad for parameter in self.model.parameters()):
+            return
+        sharing = self.sharing
+        for mode, factor in enumerate(self.model.factors):
+            if mode not in sharing.carriers.values():
+                scales = (math.sqrt(len(factor)) / factor.norm(dim=0, dtype=widest(factor))).to(factor.dtype)
+                sharing.move_scale(mode, scales.where(scales.isfinite(), 1))
 
     def variant(self, model: Any = None, **parts: Any) -> "CoupledProblem":
         """The same problem, perhaps over a copy of the model."""
@@ -179,7 +198,7 @@ def by_table(model: CoupledCP, given: Any, default: Any) -> dict[str, Any]:
 
 
 def losses_by_table(model: CoupledCP, loss: Any) -> dict[str, nn.Module]:
-    losses = by_table(model, loss.by_name if isinstance(loss, TableLosses) else loss, None)
+    losses = by_table(model, tables_of(loss) or loss, None)
     return {name: model.default_loss() if each is None else each for name, each in losses.items()}
 
 

@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import torch
@@ -13,20 +13,19 @@ from .._base.modules import first_parameter
 from .._base.precision import wide
 from ..data._graph import Graph
 from ..data._observations import Observations
-from ..losses._base import EntryLoss, is_builtin
-from ..losses._hooks import check_targets, entry_costs, for_noise, has_open_width, listed_weights, takes_rates
+from ..losses._base import EntryLoss, is_builtin, traits_of
 from ..losses._robust import ASSUMED_NOISE
-from ..losses._softmax import SoftmaxLoss
-from ..losses._squared import ImplicitLoss, WeightedLSLoss
+from ..losses._squared import WeightedLSLoss
 from ..losses._squares import GraphSquares
 from ..models._cp import CP
 from ..models._parts import is_bounded
 from ..models._plain import check_formula, core_of, domain
+from .balance import move_means_to_offset, share_scales
 from .block import Block
 from .checks import (
+    autograd_reason,
     check_problem,
     checked_graphs,
-    openness,
     per_mode,
     per_parameter,
     refuse_without_factors,
@@ -55,7 +54,8 @@ class Problem:
         draws: The state of a loss that samples.
     """
 
-    model: CP  # unless there is an `openness`; then it is any module, and only its `core` has factors
+    coupled = False
+    model: CP  # unless there is an `autograd_reason`; then it is any module, and only its `core` has factors
     _softmax: SoftmaxTerm | None
 
     def __init__(
@@ -103,8 +103,8 @@ class Problem:
         if self.entries.count == 0:
             raise ValueError("the data has no known entries")
         self._check_loss()
-        if has_open_width(self.loss):
-            self.loss = for_noise(self.loss, ASSUMED_NOISE * self.entries.size)
+        if self.traits.has_open_width:
+            self.loss = self.traits.for_noise(ASSUMED_NOISE * self.entries.size)
         self.weigh_graphs()
 
     @property
@@ -113,9 +113,18 @@ class Problem:
         return core_of(self.model)
 
     @property
-    def openness(self) -> str | None:
+    def parts(self) -> Sequence["Problem"]:
+        """The problems of single tensors that this one adds up."""
+        return [self]
+
+    @property
+    def traits(self) -> EntryLoss:
+        return traits_of(self.loss)
+
+    @property
+    def autograd_reason(self) -> str | None:
         """What only autograd can honour, and so no sweep, start or finish of a plain model; or None."""
-        return openness(self.model, self.loss) or ("a decay" if self.penalty.decay else None)
+        return autograd_reason(self.model, self.loss) or ("a decay" if self.penalty.decay else None)
 
     @property
     def modules(self) -> nn.Module:
@@ -138,9 +147,14 @@ class Problem:
 
     @property
     def data_term(self) -> DataTerm:
-        if not isinstance(self.loss, SoftmaxLoss):
-            return DataTerm(self.entries, self.loss)
-        if (term := self._softmax) is None or term.entries is not self.entries or term.loss is not self.loss:
+        return self.softmax_term or DataTerm(self.entries, self.loss)
+
+    @property
+    def softmax_term(self) -> SoftmaxTerm | None:
+        if not self.traits.competing:
+            return None
+        term = self._softmax
+        if term is None or term.entries is not self.entries or term.loss is not self.loss:
             labels = self.data.labels or domain(self.model)[1]
             term = self._softmax = SoftmaxTerm(self.entries, self.loss, labels, self.draws)
         return term
@@ -162,7 +176,7 @@ class Problem:
         graphs = [GraphTerm(mode, self.graph_squares(mode), mu) for mode, mu in strengths]
         decay = dict(self.penalty.decay)
         priors: list[Term] = []
-        if isinstance(self.loss, SoftmaxLoss):
+        if self.traits.competing:
             priors += [Cubes(self.model, self.ridge, self.entries)] if self.ridge else []
         elif self.core is not None:
             priors += self.priors
@@ -187,6 +201,14 @@ class Problem:
         normal = [prior for prior in self.row_priors if prior.mode == mode]
         return RowSystems(Block(self.model, mode), self.data_term, [*self.priors, *normal])
 
+    def balance(self) -> None:
+        """Use the freedoms that leave all predictions alone to lower the penalties as far as they go.
+
+        Sweeps alone would take thousands of iterations over this.
+        """
+        share_scales(self.model, self.penalty, self.entries, self.graphs)
+        move_means_to_offset(self.model)
+
     def variant(
         self,
         model: CP | None = None,
@@ -204,7 +226,7 @@ class Problem:
             variant.graphs, variant._graph_scales = {}, {}
         if loss is not None:
             variant.loss = loss
-        if data is not None or isinstance(loss, ImplicitLoss):  # whose weights are part of the entries
+        if data is not None or traits_of(loss).absent_weight:  # whose weights are part of the entries
             variant.data = self.data if data is None else data
             variant._prepare()
         if loss is not None or data is not None:
@@ -248,11 +270,11 @@ class Problem:
 
     @torch.inference_mode(False)  # what is prepared outlives a validation loop
     def _prepare(self) -> None:
-        data, background = self.data, 0.0
-        if isinstance(self.loss, ImplicitLoss):
-            data, background = copy.copy(data), self.loss.absent_weight
-            data.weights = listed_weights(self.loss, data.weights)
-        self._entries = Entries(data, first_parameter(self.model), background, self._distributed)
+        data = copy.copy(self.data)
+        data.weights = self.traits.listed_weights(data.weights)
+        self._entries = Entries(
+            data, first_parameter(self.model), self.traits.absent_weight, self._distributed
+        )
         for mode in self.graphs:
             self.graph_squares(mode)
         if self.penalty.ridge_power:  # a compiler cannot trace the counting
@@ -264,14 +286,14 @@ class Problem:
             raise TypeError(f"loss must be a module, such as WeightedLSLoss(), got {self.loss!r}")
         if getattr(self.loss, "reduction", "mean") == "none":
             raise ValueError('an objective is one number: give the loss reduction="mean" or "sum"')
-        if isinstance(self.loss, ImplicitLoss):
+        if self.traits.absent_weight:
             if not is_builtin(self.loss):
                 raise TypeError(
                     "absent entries are summed for ImplicitLoss itself only; use no subclass or hook"
                 )
             check_formula(self.model, "ImplicitLoss", "list sampled absent entries, and use another loss")
-        check_targets(self.loss, self.entries.squares.values)
-        if isinstance(self.data_term, SoftmaxTerm) and not self.entries.average() > 0:
+        self.traits.check_targets(self.entries.squares.values)
+        if self.traits.competing and not self.entries.average() > 0:
             raise ValueError("SoftmaxLoss counts each entry as often as its value says, and all are 0; use 1")
 
     def _graph_scale(self, graph: Graph) -> float:
@@ -279,8 +301,8 @@ class Problem:
         model, edges, entries = self.core, wide(graph.weights[graph.weights > 0]), self.entries
         if not model.relative or len(edges) == 0:
             return model.mu
-        centre = entries.average() if model.bias or takes_rates(self.loss) else 0.0  # what needs no graph
-        loss = self.loss if isinstance(self.loss, EntryLoss) and is_builtin(self.loss) else WeightedLSLoss()
-        missed = entries.average(lambda values: entry_costs(loss, torch.full_like(values, centre), values))
+        centre = entries.average() if model.bias or self.traits.takes_rates else 0.0  # what needs no graph
+        loss = self.traits if self.traits is self.loss and is_builtin(self.loss) else WeightedLSLoss()
+        missed = entries.average(lambda values: loss.costs(torch.full_like(values, centre), values))
         typical = 2 * missed * entries.weight / entries.count or 1.0
         return model.mu * typical / float(edges.square().mean())

@@ -69,7 +69,7 @@ class RowSystems:
     def improve(self) -> None:
         """As `solve`; but where a few steps of conjugate gradients cost far less, only those are taken."""
         shares, block = self._shares, self.block
-        apart = block.floor is None and self.link is None and self.kinks is None and not self.shards.active
+        apart = self.link is None and self.kinks is None
         diagonal = bool(shares) and all(share.matrix is None for share in shares)
         if apart and diagonal and (steps := conjugate_steps(block, self._data)):
             block.move(slice(None), conjugate_step(block, self._data, shares, steps))

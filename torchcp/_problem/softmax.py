@@ -4,19 +4,20 @@ import functools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .._base.arguments import check_mode
 from .._base.modules import uncompiled
 from .._base.precision import wide, widened
+from .._base.records import Record
 from .._base.shards import Shards
+from .._kernels.softmax import cross_entropy
 from ..data._labels import Labels
 from ..functional import lookups
-from ..losses._base import summed_loss
+from ..losses._base import is_builtin, summed_loss
 from ..losses._softmax import SoftmaxLoss
 from ..models._parts import bias_parameters
 from ..models._plain import as_entries, core_of, own_forward
@@ -24,6 +25,7 @@ from .entries import Entries
 from .terms import DataTerm, weight_matrices
 
 _SAMPLES, _NETWORK_SAMPLES = 1024, 128
+_WHOLE_ON_A_GPU = 1 << 17  # slices, up to which a plain model scores them all
 _SCORES, _NETWORK_SCORES = 1 << 22, 1 << 18  # held at once for a backward pass
 
 
@@ -51,6 +53,10 @@ class Draws:
     seed: int = 0
     count: int = 0
 
+    def turn_to(self, seed: int, step: int) -> None:
+        self.seed = seed
+        self.count = step
+
     def next(self) -> tuple[int, int]:
         """A new seed for each gradient. Values without gradients always get the same, and so compare."""
         self.count += torch.is_grad_enabled()
@@ -66,25 +72,36 @@ class SoftmaxTerm(DataTerm):
 
     loss: SoftmaxLoss
 
-    def __init__(self, entries: Entries, loss: SoftmaxLoss, labels: Labels | None, draws: Draws) -> None:
+    def __init__(self, entries: Entries, loss: nn.Module, labels: Labels | None, draws: Draws) -> None:
         super().__init__(entries, loss)
-        self.modes = softmax_modes(loss, len(entries.squares.shape), labels)
-        self._cumulative, self.draws = {}, draws
+        self.modes = softmax_modes(self.loss, len(entries.squares.shape), labels)
+        self.draws = draws
+        self._cumulative = {}
         for mode in self.modes:
-            counts = entries.counts(mode).cpu().numpy().astype(np.float64)
-            shares = counts / max(counts.sum(), 1) + 1 / len(counts)
-            self._cumulative[mode] = np.append(0, shares.cumsum() / shares.sum())
+            counts = wide(entries.counts(mode))
+            shares = counts / counts.sum().clamp(min=1) + 1 / len(counts)
+            self._cumulative[mode] = torch.nn.functional.pad(shares.cumsum(0) / shares.sum(), (1, 0))
 
-    def samples(self, model: nn.Module) -> int:
-        return self.loss.samples or (_NETWORK_SAMPLES if own_forward(model) else _SAMPLES)
+    def rivals(self, model: Any, mode: int) -> int:
+        """How many of a mode's slices are scored for each entry: all, or a sample."""
+        size = self.entries.squares.shape[mode]
+        if self.loss.samples or own_forward(model):
+            return min(size, self.loss.samples or _NETWORK_SAMPLES)
+        affordable = self.entries.squares.values.is_cuda and size <= _WHOLE_ON_A_GPU and not model.sparse
+        return size if affordable else min(size, _SAMPLES)
 
     def is_sampled(self, model: nn.Module) -> bool:
-        return any(self.entries.squares.shape[mode] > self.samples(model) for mode in self.modes)
+        return any(self.rivals(model, mode) < self.entries.squares.shape[mode] for mode in self.modes)
 
     def value(self, model: Any) -> Tensor:
         squares, shards = self.entries.squares, self.entries.shards
-        width = sum(min(squares.shape[mode], self.samples(model)) for mode in self.modes)
-        size = max((_NETWORK_SCORES if own_forward(model) else _SCORES) // width, 1)
+        width = sum(self.rivals(model, mode) for mode in self.modes)
+        size = max(
+            (_NETWORK_SCORES if own_forward(model) else _SCORES)
+            * (1 if squares.values.is_cpu else 16)
+            // width,
+            1,
+        )
         masses, seed = masses_of(squares.values, squares.weights), self.draws.next()
         parts = (
             wide(self.cost(model, squares.indices[top : top + size], masses[top : top + size], (*seed, top)))
@@ -97,31 +114,43 @@ class SoftmaxTerm(DataTerm):
         trainable = {p: None for p in (*model.parameters(), *self.loss.parameters()) if p.requires_grad}
         return _SumOfParts.apply(parts, wide(masses.new_zeros(())), shards, *trainable)
 
-    def cost(self, model: Any, indices: Tensor, masses: Tensor, seed: Sequence[int]) -> Tensor:
-        """The loss summed over some entries, which share their sampled rivals."""
-        indices, random = indices.long(), np.random.default_rng([*seed, self.entries.shards.process])
+    def cost(
+        self, model: Any, indices: Tensor, masses: Tensor, seed: Sequence[int], *, quick: bool = False
+    ) -> Tensor:
+        """The loss summed over some entries, which share their sampled rivals.
+
+        If `quick`, it is only for a gradient step: it may be in mixed precision, and has no second derivative.
+        """
+        indices = indices.long()
         scorer = _Asked(model, indices) if own_forward(model) else _Multiplied(uncompiled(model), indices)
+        quick = quick and not own_forward(model) and is_builtin(self.loss) and not model.sparse
         total = scorer.idle()
         for mode in self.modes:
-            own, size, samples = indices[:, mode], self.entries.squares.shape[mode], self.samples(model)
-            if size <= samples:
-                scores, target = scorer.along(mode, torch.arange(size, device=own.device)), own
-            else:
-                rivals, expected = self._draw(mode, samples, random)
-                scores = scorer.along(mode, rivals := rivals.to(own.device))
-                scores = scores - expected.log().to(scores.dtype).to(own.device)
+            own = indices[:, mode]
+            count = self.rivals(model, mode)
+            if count < self.entries.squares.shape[mode]:
+                rivals, expected = self._draw(mode, count, seed)
+                scores = scorer.along(mode, rivals)
+                scores = scores - expected.log().to(scores.dtype)
                 scores = scores.masked_fill_(rivals == own[:, None], -math.inf)  # it is no rival of itself
-                scores, target = torch.cat([scorer.own(mode)[:, None], scores], 1), torch.zeros_like(own)
-            total = total + summed_loss(self.loss, scores, target, masses)
+                scores = torch.cat([scorer.own(mode)[:, None], scores], 1)
+                total = total + summed_loss(self.loss, scores, torch.zeros_like(own), masses)
+            elif quick:
+                total = total + cast(_Multiplied, scorer).cross_entropy(mode, masses)
+            else:
+                scores = scorer.along(mode, torch.arange(count, device=own.device))
+                total = total + summed_loss(self.loss, scores, own, masses)
         return total
 
-    def _draw(self, mode: int, samples: int, random: np.random.Generator) -> tuple[Tensor, Tensor]:
+    def _draw(self, mode: int, samples: int, seed: Sequence[int]) -> tuple[Tensor, Tensor]:
         """A stratified sample of slices, and how often each is expected to be in one."""
-        cumulative, points = self._cumulative[mode], (np.arange(samples) + random.random(samples)) / samples
-        drawn = np.searchsorted(cumulative[1:-1], points, side="right")
-        return torch.from_numpy(drawn), torch.from_numpy(
-            samples * (cumulative[drawn + 1] - cumulative[drawn])
-        )
+        cumulative = self._cumulative[mode]
+        like: Record = {"dtype": cumulative.dtype, "device": cumulative.device}
+        number = hash((*seed, mode, self.entries.shards.process)) % 2**63
+        random = torch.Generator(cumulative.device).manual_seed(number)
+        points = (torch.arange(samples, **like) + torch.rand(samples, generator=random, **like)) / samples
+        drawn = torch.searchsorted(cumulative[1:-1], points, right=True)
+        return drawn, samples * (cumulative[drawn + 1] - cumulative[drawn])
 
 
 class _Asked:
@@ -158,9 +187,18 @@ class _Multiplied:
         return functools.reduce(torch.mul, self._rows).sum(1) + self._biases(mode, self._indices[:, mode])
 
     def along(self, mode: int, slices: Tensor) -> Tensor:
-        queries = functools.reduce(torch.mul, self._rows[:mode] + self._rows[mode + 1 :])
-        scores = widened(queries @ self._looked_up(self._model.factors, mode, slices).T)
+        scores = widened(self._queries(mode) @ self._looked_up(self._model.factors, mode, slices).T)
         return scores + self._biases(mode, slices) if self._model.bias else scores
+
+    def cross_entropy(self, mode: int, masses: Tensor) -> Tensor:
+        model = self._model
+        shifts = widened(model.biases[mode]) if model.bias else None
+        return cross_entropy(
+            self._queries(mode), widened(model.factors[mode]), shifts, self._indices[:, mode], masses
+        )
+
+    def _queries(self, mode: int) -> Tensor:
+        return functools.reduce(torch.mul, self._rows[:mode] + self._rows[mode + 1 :])
 
     def _biases(self, mode: int, slices: Tensor) -> Tensor | float:
         return self._looked_up(self._model.biases, mode, slices) if self._model.bias else 0.0

@@ -12,13 +12,11 @@ from .._base.modules import uncompiled
 from .._base.precision import wide, widened, widest
 from .._base.scale import CHUNK
 from .._kernels.layout import Layout
-from ..losses._base import EntryLoss, MajorisedLoss, as_sum, is_builtin
-from ..losses._hooks import entry_costs, parabola
+from ..losses._base import as_sum, is_builtin, traits_of
 from ..losses._squared import ImplicitLoss, WeightedLSLoss
 from ..losses._squares import GraphSquares
-from ..models._cgtf import CGTF
 from ..models._cp import CP
-from ..models._parts import kernel_factors
+from ..models._parts import graph_weights, kernel_factors
 from ..models._plain import as_entries, own_forward
 from .block import Block, Quadratic
 from .entries import Entries
@@ -95,18 +93,17 @@ class DataTerm:
         current model, so that minimising the sum never raises the loss.
         """
         layout = self.entries.squares.layout(block.mode)
-        if not isinstance(self.loss, MajorisedLoss):
+        if not traits_of(self.loss).majorised:
             return layout
         prediction = self.entries.squares.kernels.predict_sorted(block.columns, layout)
-        weights, values = parabola(self.loss, prediction, layout.values)
+        weights, values = traits_of(self.loss).parabola(prediction, layout.values)
         weights = weights if layout.weights is None else weights.mul_(layout.weights)
         return dataclasses.replace(layout, values=values, weights=weights)
 
     def _summed_costs(self, prediction: Tensor) -> Tensor:
-        assert isinstance(self.loss, EntryLoss)
         squares, sums = self.entries.squares, []
         for number, (part, target) in enumerate(zip(prediction.split(CHUNK), squares.values.split(CHUNK))):
-            costs = entry_costs(self.loss, part, target)
+            costs = traits_of(self.loss).costs(part, target)
             if squares.weights is not None:
                 costs = costs * squares.weights[number * CHUNK : (number + 1) * CHUNK]
             sums.append(costs.sum(dtype=widest(costs)))
@@ -223,7 +220,6 @@ class GraphTerm:
     strength: float
 
     def value(self, model: CP) -> Tensor:
-        assert isinstance(model, CGTF)
         return self.strength * self.squares.error(
-            model.factors[self.mode], model.graph_weights[str(self.mode)]
+            model.factors[self.mode], graph_weights(model)[str(self.mode)]
         )

@@ -8,13 +8,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._base.arguments import as_indices, as_tensor, check_range
+from .._base.arguments import as_indices, as_tensor
+from .._base.deferred import require
 from .._base.frames import as_frame
-from .._base.samples import require
 from .._base.warnings import DataWarning, warn
-from ..data._checks import positions
 from ..data._labels import Labels
-from ..data._matching import match, matched, mismatch
+from ..data._matching import match, mismatch
 from .histories import Histories
 
 
@@ -73,23 +72,6 @@ def as_ids(ids: Any, name: str, shape: tuple[int | None, ...], size: int, device
         raise ValueError(f"{name} must have shape ({wanted}), a row for each history, got {tuple(ids.shape)}")
     require(((ids >= -1) & (ids < size)).all(), f"{name} must be indices below {size:,}, or -1 for none")
     return ids
-
-
-def offered_items(
-    among: Any, labels: Labels, mode: int, size: int, device: torch.device, *, by_label: bool
-) -> Tensor | None:
-    """Which slices of a mode the argument `among` names, or None if it is None."""
-    if among is None:
-        return None
-    if torch.compiler.is_compiling():
-        if (chosen := torch.as_tensor(among, device=device)).dtype == torch.bool:
-            return chosen
-    else:
-        chosen = (
-            torch.from_numpy(matched(labels, mode, among)) if by_label else positions(among, size, "among")
-        )
-        check_range(chosen[:, None], (size,), "among")
-    return torch.zeros(size, dtype=torch.bool, device=device).index_fill_(0, chosen.to(device).long(), True)
 
 
 def _integers(ids: Any, name: str) -> Tensor:

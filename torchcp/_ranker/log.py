@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._base.times import checked_times
-from .._lists.sharded import are_clicks
+from .._lists.ids import are_clicks
 from ..data._observations import Observations
 from .histories import Histories
 

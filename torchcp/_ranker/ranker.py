@@ -1,21 +1,26 @@
 """The public ranker."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._base.arguments import check_count, check_shape
+from .._base.deferred import require
 from .._base.frames import is_table, listed
 from .._base.memory import check_memory
-from .._base.modules import without_gradients
-from .._base.samples import require, without_autocast
+from .._base.modules import Described, without_gradients
+from .._base.records import Record
+from .._base.samples import without_autocast
+from .._lists.groups import ItemsOfQueries
+from .._lists.ids import offered_items
+from .._lists.lister import Lister, Queries
 from ..data._labels import Labels
 from .evidence import Evidence
-from .given import as_ids, index_histories, labelled_histories, offered_items
+from .given import as_ids, index_histories, labelled_histories
 from .histories import Histories, without_repeats
 from .mixer import Mixer
 
@@ -25,7 +30,7 @@ SHORTLIST = 128
 Ban = Callable[[Tensor, Tensor, Tensor], None]
 
 
-class Ranker(nn.Module):
+class Ranker(Described, Lister):
     """Scores items from a history of clicks, for any user, old or new. Train it with `fit(ranker, clicks)`.
 
     An item's evidence has closed forms: the leading singular vectors of the clicks, the items that share
@@ -43,6 +48,9 @@ class Ranker(nn.Module):
         >>> ranker.top_k([[0], [3]], k=1)[1].tolist()
         [[1], [2]]
     """
+
+    inputs = "histories"
+    strangers = "get popular items; ranker.top_k reads their histories"
 
     def __init__(
         self,
@@ -103,8 +111,10 @@ class Ranker(nn.Module):
         Returns:
             What `torchcp.top_k` does: `(scores, items)` for indices, and a DataFrame for labels.
         """
-        parts, labels = RankerParts(self), self.labels or Labels([None, None])
-        k, device, owners = min(check_count(k, "k"), self.shape[1]), parts.device, None
+        labels = self.labels or Labels([None, None])
+        k = min(check_count(k, "k"), self.shape[1])
+        device = self._evidence.counts.device
+        owners = None
         given: Histories | Tensor
         if is_table(histories):
             owners, users, given = labelled_histories(histories, labels, self.shape)
@@ -121,23 +131,94 @@ class Ranker(nn.Module):
 
         if isinstance(given, Tensor):
             if torch.compiler.is_compiling():
-                return parts.best(given, users, k, partial(ban, _=users, batch=given))
+                return self._best(given, users, k, partial(ban, _=users, batch=given))
             given = Histories.of((given >= 0).sum(1), given[given >= 0])
-        scores, items = parts.lists(given, torch.arange(len(users), device=device), users, k, ban)
+        scores, items = self._lists(given, torch.arange(len(users), device=device), users, k, ban)
         if owners is None:
             return scores, items
         name = labels.names[1] if labels.names else "mode1"
         return listed(owners, name, lambda found: labels.decode(1, found), scores, items)
 
-    def describe(self) -> dict[str, Any]:
+    @property
+    def evidence(self) -> Evidence:
+        return self._evidence
+
+    @property
+    def mixer(self) -> Mixer:
+        return self._mixer
+
+    def largest(
+        self, queries: Queries, seen: ItemsOfQueries | None, offered: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        def ban(scores: Tensor, places: Tensor, _: Tensor) -> None:
+            if seen is not None:
+                scores[seen.pairs(places)] = -math.inf
+            if offered is not None:
+                scores.masked_fill_(~offered, -math.inf)
+
+        users = _users_in(queries)
+        return self._lists(self._evidence.log, users, users, queries.k, ban)
+
+    def largest_in_graph(self, queries: Queries, barred: Tensor) -> tuple[Tensor, Tensor]:
+        users = _users_in(queries)
+        histories = self._evidence.log.padded(users)
+        return self._best(histories, users, queries.k, lambda scores: scores.masked_fill_(barred, -math.inf))
+
+    def slice_directions(self, mode: int) -> Tensor:
+        if mode != 1:
+            raise ValueError("a Ranker compares items; ask for mode 1")
+        return self._fitted().directions()
+
+    def labelled_sizes(self) -> list[int]:
+        return list(self.shape)
+
+    def size_like(self, weights: Mapping[str, Tensor]) -> None:
+        self.load_state_dict({name: each.to("meta") for name, each in weights.items()}, strict=False)
+
+    def describe(self) -> Record:
         """The ranker's kind and constructor arguments as plain data, for `from_description`."""
         return {"kind": "Ranker", "shape": list(self.shape), "rank": self.rank}
 
     def extra_repr(self) -> str:
         return f"shape={self.shape}, rank={self.rank}"
 
+    def _fitted(self) -> Evidence:
+        if len(self._evidence.counts) == 0:
+            raise ValueError("the Ranker has not been fitted; call fit(ranker, clicks), or load its state")
+        if self._evidence.vectors.itemsize < 4:
+            raise TypeError("a Ranker sums many small terms, which half precision loses; keep it in float32")
+        return self._evidence
+
+    def _lists(
+        self, source: Histories, rows: Tensor, users: Tensor, k: int, ban: Ban
+    ) -> tuple[Tensor, Tensor]:
+        """The scores and items of the lists for some rows of `source`, in bounded memory."""
+        like = self._fitted().vectors
+        check_memory((len(rows), k), 8 + like.itemsize, like.device, "lower k or ask in batches")
+        scores = like.new_empty(len(rows), k)
+        items = rows.new_empty(len(rows), k)
+        for places, histories in source.batches(rows, self._evidence.numbers_each(max(SHORTLIST, 2 * k))):
+            scores[places], items[places] = self._best(
+                histories, users[places], k, lambda block, p=places, h=histories: ban(block, p, h)
+            )
+        return scores, items
+
+    def _best(
+        self, histories: Tensor, users: Tensor, k: int, ban: Callable[..., object]
+    ) -> tuple[Tensor, Tensor]:
+        """The lists of one padded batch, by `forward`."""
+        with without_autocast(histories.device):
+            rough = self._fitted().rough(without_repeats(histories), users)
+        ban(rough)
+        scores, candidates = rough.topk(min(max(SHORTLIST, 2 * k), rough.shape[1]), sorted=False)
+        candidates = candidates.masked_fill(scores == -math.inf, -1)
+        scores = self(histories, candidates, users).masked_fill(candidates < 0, -math.inf)
+        require((scores < math.inf).all(), "the Ranker's scores are NaN or infinite; fit it again")
+        scores, order = scores.topk(k)
+        return scores, candidates.gather(1, order).masked_fill(scores == -math.inf, -1)
+
     def _histories(self, histories: Any) -> Tensor:
-        return index_histories(histories, self.shape[1], RankerParts(self).fitted().device)
+        return index_histories(histories, self.shape[1], self._fitted().counts.device)
 
     def _users(self, users: Any, count: int) -> Tensor:
         device = self._evidence.counts.device
@@ -146,57 +227,21 @@ class Ranker(nn.Module):
         return as_ids(users, "users", (count,), self.shape[0], device)
 
 
+def _users_in(queries: Queries) -> Tensor:
+    if queries.mode != 1 or queries.averaged:
+        raise ValueError("a Ranker lists items for a user; ask for mode 1, without average")
+    return queries.indices[:, 0]
+
+
 def ban_history(scores: Tensor, histories: Tensor) -> None:
     """Set the (B, items) scores of the items in padded histories to -inf."""
     bans = torch.zeros_like(histories, dtype=scores.dtype).masked_fill_(histories >= 0, -math.inf)
     scores.scatter_add_(1, histories.clamp(min=0), bans)
 
 
-def _check_state(ranker: Ranker, state: dict[str, Any], prefix: str, *_: Any) -> None:
+def _check_state(ranker: Ranker, state: Record, prefix: str, *_: object) -> None:
     starts, counts = (state.get(prefix + name) for name in ("_evidence.log.starts", "_evidence.counts"))
     if starts is None or counts is None or len(counts) == 0:
         return
     if (shape := (len(starts) - 1, len(counts))) != ranker.shape:
         raise ValueError(f"the state is of a Ranker of shape {shape}, not {ranker.shape}; build one so")
-
-
-class RankerParts:
-    """What fits and lists need of a ranker. On the public class, plain names would be released."""
-
-    def __init__(self, ranker: Ranker) -> None:
-        self.evidence, self.mixer = ranker._evidence, ranker._mixer  # noqa: SLF001
-        self.ranker, self.log, self.device = ranker, self.evidence.log, self.evidence.counts.device
-
-    def fitted(self) -> "RankerParts":
-        if len(self.evidence.counts) == 0:
-            raise ValueError("the Ranker has not been fitted; call fit(ranker, clicks), or load its state")
-        if self.evidence.vectors.itemsize < 4:
-            raise TypeError("a Ranker sums many small terms, which half precision loses; keep it in float32")
-        return self
-
-    def lists(
-        self, source: Histories, rows: Tensor, users: Tensor, k: int, ban: Ban
-    ) -> tuple[Tensor, Tensor]:
-        """The scores and items of the lists for some rows of `source`, in bounded memory."""
-        like = self.fitted().evidence.vectors
-        check_memory((len(rows), k), 8 + like.itemsize, like.device, "lower k or ask in batches")
-        scores, items = like.new_empty(len(rows), k), rows.new_empty(len(rows), k)
-        for places, histories in source.batches(rows, self.evidence.numbers_each(max(SHORTLIST, 2 * k))):
-            scores[places], items[places] = self.best(
-                histories, users[places], k, lambda block, p=places, h=histories: ban(block, p, h)
-            )
-        return scores, items
-
-    def best(
-        self, histories: Tensor, users: Tensor, k: int, ban: Callable[..., None]
-    ) -> tuple[Tensor, Tensor]:
-        """The lists of one padded batch, by the ranker's own `forward`."""
-        with without_autocast(self.device):
-            rough = self.fitted().evidence.rough(without_repeats(histories), users)
-        ban(rough)
-        scores, candidates = rough.topk(min(max(SHORTLIST, 2 * k), rough.shape[1]), sorted=False)
-        candidates = candidates.masked_fill(scores == -math.inf, -1)
-        scores = self.ranker(histories, candidates, users).masked_fill(candidates < 0, -math.inf)
-        require((scores < math.inf).all(), "the Ranker's scores are NaN or infinite; fit it again")
-        scores, order = scores.topk(k)
-        return scores, candidates.gather(1, order).masked_fill(scores == -math.inf, -1)

@@ -12,8 +12,6 @@ from .._base.shards import Shards
 from .._problem.problem import Problem
 from ..data._checks import count_distinct
 from ..data._observations import Observations, fiber_keys
-from ..losses._softmax import SoftmaxLoss
-from ..losses._squared import ImplicitLoss
 from .hashes import coordinate_hash, subset
 
 _PARTS, _HELD_PARTS = 20, 2
@@ -63,7 +61,7 @@ def validation_split(problem: _P, given: Observations | None, seed: int) -> tupl
     entries = problem.entries
     if given is not None or entries.count < LEAST_ENTRIES:
         return problem, given
-    implicit = isinstance(problem.loss, ImplicitLoss | SoftmaxLoss)  # where an absent entry is no gap
+    implicit = problem.traits.ranks  # where an absent entry is no gap
     part, held = hold_out(problem, None if implicit else lost_fibers(problem.data, entries.shards), seed)
     both = entries.shards.total(len(part)) and entries.shards.total(len(held))
     return (problem.variant(data=part), held) if both else (problem, None)

@@ -15,10 +15,9 @@ from .._tables.table import Table
 from ..data._labels import Labels
 from ..data._matching import looks_like_a_slip, warn_of_mismatch
 from ..data._observations import Observations
-from ..losses._described import in_data_units
+from ..losses._base import traits_of
 from ..models._cp import CP
 from ..models._fitted_loss import known_loss
-from ..models._learned import refinement
 from ._contents import Options, PathLike
 from ._files import suffix_of
 from ._tables.opening import frame_table, open_table
@@ -89,7 +88,7 @@ def predicted_table(
     if isinstance(queries, pd.DataFrame):
         frame = queries.iloc[frame.index].copy()
     loss = known_loss(model)
-    values, blend = as_numpy(in_data_units(loss, model.predict(torch.from_numpy(indices)))), refinement(model)
+    values, blend = as_numpy(traits_of(loss).mean(model.predict(torch.from_numpy(indices)))), model.refinement
     texts = enumerate((isinstance(blend, CodedBlend) and blend.labels()) or ())
     frame[free_name("prediction", frame)] = with_texts(values, indices, dict(texts))
     return table, frame

@@ -5,8 +5,7 @@ into the model's predictions. Version 3 adds, under "slice_priors", what a fit l
 Version 4 allows a list of modes as the model's "nonnegative", "l1" among the fit's penalties, censored
 cells in a completion, and the kind "CoupledCP". Version 5 adds the kinds "CompletionLayer" and "Ranker",
 and "SoftmaxLoss" as the fit's loss. Version 6 adds kinds of value to a completion. Version 7 allows a
-"link" in the fit's loss, and adds "loss" for a model without "fit_settings". A model is written in the
-lowest version that holds it.
+"link" in the fit's loss, and adds "loss". Every model is written in the latest version.
 """
 
 import json
@@ -20,20 +19,19 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from .._base.modules import rewiring
+from .._base.modules import Described, rewiring
+from .._base.records import Record
 from .._base.warnings import FitWarning, warn
-from .._completion.blend import Blend, CensoredBlend, CodedBlend
+from .._completion.blend import Blend, CodedBlend
 from .._completion.saved import describe, rebuild
 from .._layer.layer import CompletionLayer
 from .._ranker.ranker import Ranker
 from ..data._labels import Labels
-from ..losses._described import has_rates
 from ..models import from_description
 from ..models._coupled import CoupledCP
 from ..models._cp import CP
-from ..models._fitted_loss import loss_note, note_loss
-from ..models._learned import refinement, set_refinement, set_slice_priors, slice_priors
-from ..models._plain import own_code
+from ..models._plain import core_of, domain, own_code
+from ..models._record import record_of, restore
 from ._contents import PathLike, ReadError
 from ._files import atomic, reading
 
@@ -54,7 +52,7 @@ def save(model: CP | CoupledCP | CompletionLayer | Ranker, path: PathLike) -> No
         >>> load(path).shape
         (4, 3)
     """
-    if not isinstance(model, CP | CoupledCP | CompletionLayer | Ranker):
+    if not isinstance(model, Described):
         raise TypeError(f"save takes a model, such as a CP, and then a path, got {type(model).__name__}")
     tensors = {name: tensor.to("cpu", copy=True).contiguous() for name, tensor in model.state_dict().items()}
     blank = _blank(model.describe(), tensors)
@@ -63,16 +61,19 @@ def save(model: CP | CoupledCP | CompletionLayer | Ranker, path: PathLike) -> No
             f"load could not rebuild this {type(model).__name__}, which is a subclass or has altered "
             "parameters; save its state_dict() instead"
         )
-    if cause := own_code(model) if isinstance(model, CP | CoupledCP) else rewiring(model):
+    cause = rewiring(model) if core_of(model) is None else own_code(model)
+    if cause:
         warn(f"the model has {cause}, which a file cannot hold; add that again after load", FitWarning)
-    if not isinstance(model, CompletionLayer) and model.labels is not None:
-        model.labels.check(_sizes(model))
-        text = json.dumps(model.labels.describe(), separators=(",", ":"))
+    labels = domain(model)[1]
+    if labels is not None:
+        labels.check(model.labelled_sizes())
+        text = json.dumps(labels.describe(), separators=(",", ":"))
         tensors[_LABELS] = torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8)
-    if isinstance(model, CP | CoupledCP):
-        description = _described(model, tensors)
-    else:
-        description = {"version": 5, "model": model.describe()}
+    description = {"version": FORMAT_VERSION, **record_of(model)}
+    description[_PRIORS] = _packed(description.get(_PRIORS), tensors)
+    blend = getattr(model, "refinement", None)
+    if blend is not None:
+        description[_COMPLETION] = describe(blend, _COMPLETION, tensors)
     description["crc32"] = checksum(tensors)
     with atomic(path) as file:
         file.write(safetensors.torch.save(tensors, {_KEY: json.dumps(description)}))
@@ -101,72 +102,31 @@ def load(path: PathLike, *, device: torch.device | str = "cpu") -> Any:
         tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
         if checksum(tensors) != description["crc32"]:
             raise ValueError("its checksum differs")
-        labels = tensors.pop(_LABELS, None)
+        text = tensors.pop(_LABELS, None)
         parts = {name: tensors.pop(name).to(device) for name in list(tensors) if name.startswith(_COMPLETION)}
-        priors = _unpacked(description.get(_PRIORS), tensors)
+        description[_PRIORS] = _unpacked(description.get(_PRIORS), tensors)
         model = _blank(description["model"], tensors)
         if _shapes(model.state_dict()) != _shapes(tensors):
             raise ValueError("its tensors do not match its description")
         model.load_state_dict(tensors, assign=True)
-        if labels is not None:
-            model.labels = Labels.from_description(json.loads(labels.numpy().tobytes()))
-            model.labels.check(_sizes(model))
-        if isinstance(model, CompletionLayer | Ranker):
-            return model.to(device).eval()
-        model.fit_settings = description["fit_settings"]
-        if "loss" in description:
-            note_loss(model, description["loss"])
-        set_slice_priors(model, priors)
+        labels = None
+        if text is not None:
+            labels = Labels.from_description(json.loads(text.numpy().tobytes()))
+            labels.check(model.labelled_sizes())
+        restore(model, description, labels)
         if _COMPLETION in description:
             blend = rebuild(description[_COMPLETION], parts)
             if not (isinstance(blend, Blend | CodedBlend) and blend.suits(model)):
                 raise ValueError("its completion belongs to another model")
-            set_refinement(model, blend)
-    return model.to(device)
+            model.refinement = blend
+    return model.to(device).train(core_of(model) is not None)
 
 
-def _blank(description: dict[str, Any], tensors: Mapping[str, Tensor]) -> Any:
+def _blank(description: Record, tensors: Mapping[str, Tensor]) -> Any:
     """The model on the meta device, where a description that asks for too much costs nothing."""
     model = from_description(description, device="meta")
-    if isinstance(model, Ranker):  # whose tensors take their sizes from its fit
-        model.load_state_dict({name: each.to("meta") for name, each in tensors.items()}, strict=False)
+    model.size_like(tensors)
     return model
-
-
-def _described(model: CP | CoupledCP, tensors: dict[str, Tensor]) -> dict[str, Any]:
-    """The description of a CP model and of what its fit left in it, whose tensors join the others."""
-    description = {"version": 1, "model": model.describe(), "fit_settings": model.fit_settings}
-    if (blend := refinement(model)) is not None:
-        description.update({"version": 2, _COMPLETION: describe(blend, _COMPLETION, tensors)})
-    if (priors := slice_priors(model)) is not None:
-        description.update({"version": 3, _PRIORS: _packed(priors, tensors)})
-    if is_constrained_or_coupled(model) or isinstance(blend, CensoredBlend):
-        description["version"] = 4
-    if ((model.fit_settings or {}).get("loss") or {}).get("kind") == "SoftmaxLoss":
-        description["version"] = 5
-    if isinstance(blend, CodedBlend):
-        description["version"] = 6
-    note = loss_note(model)
-    if note is not None and model.fit_settings is None and not _is_default(model, note["loss"]):
-        description.update(version=7, loss=note["loss"])
-    if note is not None and has_rates(note["loss"]):
-        description["version"] = 7
-    return description
-
-
-def _is_default(model: CP | CoupledCP, loss: Mapping[str, Any] | None) -> bool:
-    """Whether a described loss is of the kind that the model takes unasked."""
-    if loss is not None and "tables" in loss:
-        return all(_is_default(model, each) for each in loss["tables"].values())
-    return loss is not None and loss["kind"] == type(model.default_loss()).__name__
-
-
-def is_constrained_or_coupled(model: CP | CoupledCP) -> bool:
-    return (
-        isinstance(model, CoupledCP)
-        or isinstance(model.nonnegative, tuple)
-        or "l1" in (model.fit_settings or {}).get("penalty", {})
-    )
 
 
 def _packed(part: Any, tensors: dict[str, Tensor]) -> Any:
@@ -190,7 +150,7 @@ def _unpacked(part: Any, tensors: dict[str, Tensor]) -> Any:
     return [_unpacked(item, tensors) for item in part] if isinstance(part, list) else part
 
 
-def _description(path: Path, metadata: Mapping[str, str]) -> dict[str, Any]:
+def _description(path: Path, metadata: Mapping[str, str]) -> Record:
     if _KEY not in metadata:
         raise ReadError(f"{path}: a safetensors file, but not one that torchcp.save wrote")
     description = json.loads(metadata[_KEY])
@@ -200,12 +160,6 @@ def _description(path: Path, metadata: Mapping[str, str]) -> dict[str, Any]:
             f"{FORMAT_VERSION} that this torchcp reads; upgrade torchcp"
         )
     return description
-
-
-def _sizes(model: CP | CoupledCP | Ranker) -> list[int]:
-    return list(
-        model.shape if isinstance(model, CP | Ranker) else map(len, model.factors[: len(model.modes)])
-    )
 
 
 def _shapes(tensors: Mapping[str, Tensor]) -> dict[str, torch.Size]:

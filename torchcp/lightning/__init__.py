@@ -1,6 +1,6 @@
 """Training with `pytorch_lightning`. For a `lightning.pytorch` Trainer, see `torchcp.lightning.pytorch`."""
 
-from ._batches import Batch
+from .._training.batches import Batch
 from ._configured import FileDataModule, GraphFile, SyntheticDataModule, TableFile
 from ._mapped import MappedEntries
 from ._samples import SampleDataModule

@@ -22,8 +22,10 @@ options; and "SoftmaxLoss".
 
 Version 5 allows a "link" in a loss, and the reason "nothing_found".
 
-The weights of a compiled model have the names that they have without compiling. A checkpoint is written
-in the lowest version that holds it.
+Version 6 has all keys of the model's record, which saved models share; "run", the state of the task's steps;
+and a "Ranker" as the model. A learning rate among the options may be None.
+
+The weights of a compiled model have the names that they have without compiling.
 """
 
 from collections.abc import Iterable, Mapping
@@ -34,22 +36,20 @@ import torch
 from torch import Tensor, nn
 
 from .._base.modules import rewiring, uncompiled
-from .._layer.layer import CompletionLayer
+from .._base.records import Record
 from ..io._contents import PathLike, ReadError
 from ..io._saved import checksum
 from ..models import from_description
-from ..models._cp import CP
-from ..models._plain import core_of, own_code
+from ..models._plain import core_of, described, own_code
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 KEY = "torchcp"
 LIVE = "current_model_state"  # under `WeightAveraging` the weights that train; "state_dict" has their mean
 
-Record = dict[str, Any]
 Weights = dict[str, Tensor]
 
 
-def read(source: PathLike | IO[bytes], map_location: Any, weights_only: bool) -> dict[str, Any]:
+def read(source: PathLike | IO[bytes], map_location: Any, weights_only: bool) -> Record:
     if map_location is None and not torch.cuda.is_available():
         map_location = "cpu"
     if hasattr(source, "read"):
@@ -58,7 +58,7 @@ def read(source: PathLike | IO[bytes], map_location: Any, weights_only: bool) ->
         return torch.load(file, map_location, weights_only=weights_only)
 
 
-def record_of(checkpoint: Mapping[str, Any]) -> Record:
+def record_in(checkpoint: Record) -> Record:
     if KEY not in checkpoint:
         raise ReadError("this checkpoint was not written by a CompletionModule; load it with its own module")
     if (version := checkpoint[KEY]["version"]) > FORMAT_VERSION:
@@ -69,13 +69,13 @@ def record_of(checkpoint: Mapping[str, Any]) -> Record:
     return checkpoint[KEY]
 
 
-def model_weights(checkpoint: Mapping[str, Any]) -> Weights:
+def model_weights(checkpoint: Record) -> Weights:
     """The part of the module's weights that is the model's, under the model's own names."""
-    weights = checkpoint["state_dict"].items()
-    return {name.removeprefix("model."): tensor for name, tensor in weights if name.startswith("model.")}
+    weights = {bare(name): tensor for name, tensor in checkpoint["state_dict"].items()}
+    return {name.removeprefix("model."): each for name, each in weights.items() if name.startswith("model.")}
 
 
-def like(checkpoint: Mapping[str, Any]) -> Tensor:
+def like(checkpoint: Record) -> Tensor:
     """A weight whose dtype and device stand for the model's."""
     weights = model_weights(checkpoint).values()
     return next(each for each in weights if isinstance(each, Tensor) and each.is_floating_point())
@@ -97,7 +97,7 @@ def check_form(record: Record, model: nn.Module) -> None:
 
 def description(model: nn.Module) -> Record | None:
     """The form of one of the package's models, or of a subclass; None for any other module."""
-    known = model if isinstance(model := uncompiled(model), CompletionLayer) else core_of(model)
+    known = described(model)
     return None if known is None else known.describe()
 
 
@@ -110,7 +110,7 @@ def can_rebuild(model: nn.Module) -> bool:
     return type(blank) is type(model) and blank.state_dict().keys() == model.state_dict().keys()
 
 
-def rename(weights: dict[str, Any], names: Iterable[str]) -> None:
+def rename(weights: Record, names: Iterable[str]) -> None:
     """Spell the weights' names as these are, which may differ by the wrappers of `torch.compile`."""
     spelling = {bare(name): name for name in names}
     for name in list(weights):
@@ -139,9 +139,9 @@ def is_plain_data(item: Any) -> bool:
     )
 
 
-def rebuild_model(checkpoint: Mapping[str, Any]) -> CP:
+def rebuild_model(checkpoint: Record) -> nn.Module:
     """A model of the saved form, dtype and device, whose weights are still to be loaded."""
-    record, first = record_of(checkpoint), like(checkpoint)
+    record, first = record_in(checkpoint), like(checkpoint)
     model = from_description(record["model"], device=first.device, dtype=first.dtype)
     for name in record["frozen"]:
         model.get_parameter(name).requires_grad_(False)
@@ -153,9 +153,9 @@ def pair(iterate: Weights, finished: Weights) -> Record:
     return {"weights": iterate, "crc32": _crc(finished)}
 
 
-def iterate_of(checkpoint: Mapping[str, Any]) -> Record | None:
+def iterate_of(checkpoint: Record) -> Record | None:
     """The solver's weights, unless the finished ones have been edited since: the edit must count."""
-    iterate = record_of(checkpoint)["iterate"]
+    iterate = record_in(checkpoint)["iterate"]
     return iterate if iterate and iterate["crc32"] == _crc(model_weights(checkpoint)) else None
 
 
@@ -163,6 +163,6 @@ def _crc(weights: Weights) -> int:
     return checksum({name: tensor.cpu().contiguous() for name, tensor in weights.items()})
 
 
-def put_weights(weights: dict[str, Any], of_model: Weights) -> None:
+def put_weights(weights: Record, of_model: Weights) -> None:
     """Replace the model's part of a module's weights."""
     weights.update({f"model.{name}": tensor for name, tensor in of_model.items()})

@@ -13,19 +13,18 @@ from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from .._base.modules import uncompiled
-from .._layer.layer import CompletionLayer
 from .._tables.patch import free_name
+from .._training.batches import indices_of
 from ..io._files import check_not_an_input
 from ..io._labelled import as_numpy, label_frame
 from ..io._saved import save
 from ..io._write import write_table
-from ._batches import indices_of
 from ._checkpoint import can_rebuild
 from ._config import cause_of, given_options, named_files
+from ._feed import check_labels
 from ._lists import list_table
-from ._samples import SampleDataModule, filled_gaps
+from ._samples import SampleDataModule
 from ._standalone import CompletionModule
-from ._state import list_length, network_of
 
 _REPORTERS = ("torchcp", "pytorch_lightning", "jsonargparse")
 
@@ -117,7 +116,7 @@ class CompletionCLI(LightningCLI):
                     owner[key] = type(value)(value.absolute)
 
     def before_fit(self) -> None:
-        if self.output and not can_rebuild(network_of(self.model)):
+        if self.output and not can_rebuild(self.model.trained_network):
             raise ValueError(
                 "--output saves the package's own models, and this one has code of yours; leave it out, and "
                 "use the checkpoint"
@@ -130,22 +129,27 @@ class CompletionCLI(LightningCLI):
     def predict(self, **arguments: Any) -> None:
         data = self.datamodule
         trainer: Any = self.trainer
-        is_layer = isinstance(self.model.model, CompletionLayer)
+        task = self.model.asking_task()
+        is_layer = not task.takes_entries
         if is_layer and not (isinstance(data, SampleDataModule) and trainer.world_size == 1):
             raise ValueError(
                 "predict lists the gaps of a SampleDataModule's file, on one device; for other samples, call "
                 "Trainer.predict or the saved layer"
             )
-        predictions = torch.cat(trainer.predict(**{**arguments, "return_predictions": True})).cpu()
-        if k := list_length(self.model):
+        listed = task.options.top_k is not None or (task.ranks and self.model.loss is None)
+        if listed:  # the Trainer is only to load the checkpoint
+            trainer.limit_predict_batches = 0
+        batches = trainer.predict(**{**arguments, "return_predictions": True})
+        if listed:
             if trainer.is_global_zero:
-                write_table(
-                    lists := list_table(network_of(self.model), self.model.loss, data, k), self.output
-                )
+                check_labels(self.model, None)
+                lists = list_table(self.model.asking_task(), data)
+                write_table(lists, self.output)
                 print(f"wrote {len(lists):,} recommendations to {self.output}")
             return
+        predictions = torch.cat(batches).cpu()
         if is_layer:
-            indices, predictions = filled_gaps(data, predictions)
+            indices, predictions = data.filled_gaps(predictions)
         else:
             indices = torch.cat([indices_of(batch) for batch in trainer.predict_dataloaders])
         parts: list[Any] = [(indices[: len(predictions)], predictions)] * trainer.world_size

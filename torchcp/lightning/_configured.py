@@ -5,13 +5,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
-import torch
 from jsonargparse.typing import path_type
 
 from .. import synthetic
 from .._base.arguments import check_choice, check_flag, check_mode
 from .._base.frames import is_frame
-from .._base.times import checked_times
 from .._tables.clicks import LogColumns
 from ..data._checks import Duplicates
 from ..data._coupling import aligned_tables
@@ -24,8 +22,7 @@ from ..io._features import read_feature_file
 from ..io._graphs import add_nodes, read_graph, with_slices
 from ..io._labelled import read_queries
 from ..io._read import read, read_clicks
-from ..recommend._splits import split_by_time, split_per_user
-from ._data import Entries
+from ._data import Entries, split_off
 from ._mapped import MappedEntries
 from ._standalone import CompletionDataModule
 
@@ -191,45 +188,21 @@ class FileDataModule(CompletionDataModule):
                 Path(predict), data.shape, labels, Options(**text), strangers=True, expected=True
             )
         parts = [held(test), held(validation)]
-        if times is not None or check_flag(per_user, "per_user"):
-            data, parts = _split(data, parts, times, per_user, seed)
+        if check_flag(per_user, "per_user"):
+            data, parts, times = split_off(data, parts, times, per_user=True, seed=seed)
         whole: Any = {_MAIN: data, **others} if others else data
         super().__init__(
             whole,
             parts[1],
             read_graphs,
             features=tables or None,
+            times=times,
             test=parts[0],
             predict=indices,
             batch_size=batch_size,
             shuffle=shuffle,
             seed=seed,
         )
-
-
-def _split(
-    data: Entries, parts: list[Any], times: Any, per_user: bool, seed: int
-) -> tuple[Entries, list[Any]]:
-    """What is left of the data, and the parts with entries in place of shares. The first gets the latest."""
-    if not isinstance(data, Observations):
-        raise TypeError("mapped entries cannot be split by user; give each part a folder of its own")
-    times = None if times is None else checked_times(times, len(data))
-    # An entry's value is its place, which so follows it into its part.
-    rest = Observations(
-        data.indices, torch.arange(len(data), dtype=torch.float64), data.shape, duplicates="keep"
-    )
-    found = []
-    for share in parts:
-        if isinstance(share, int | float):
-            own = None if times is None else times[rest.values.long().numpy()]
-            if per_user:
-                rest, held = split_per_user(
-                    rest, int(share) if share == int(share) else share, seed, times=own
-                )
-            else:
-                rest, held = split_by_time(rest, share, own)
-        found.append(data[held.values.long()] if isinstance(share, int | float) else share)
-    return data[rest.values.long()], found
 
 
 def _with_features(

@@ -2,27 +2,32 @@
 
 import math
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import pandas as pd
 import torch
+from numpy.typing import ArrayLike
 
 from .._base.arguments import as_indices, check_count, check_flag
 from .._base.precision import widest
+from .._base.times import checked_times
+from .._training.batches import Batch
 from ..data._coupling import Aligned, aligned_tables, aligned_with
 from ..data._graph import Graph
 from ..data._labels import Labels
 from ..data._observations import Observations
-from ._batches import Batch, Blocks, RandomBlocks, block, columns, part_of, shuffled
-from ._kept import Keeper, kept
+from ..recommend._splits import split_by_time, split_per_user
+from ._blocks import Blocks, RandomBlocks, block, columns, empty_batches, part_of, shuffled
 from ._mapped import MappedEntries
 
 Entries = Observations | MappedEntries
+Part = Entries | float | None  # held-out entries, or their share
 
 _SCORED_AT_ONCE = 1 << 20
 
 
-class DataHooks(Keeper):
+class DataHooks:
     trainer: Any
 
     def __init__(
@@ -32,6 +37,7 @@ class DataHooks(Keeper):
         graphs: Mapping[Any, Graph] | None = None,
         *,
         features: Mapping[int | str, Any] | None = None,
+        times: ArrayLike | None = None,
         test: Entries | float | None = None,
         predict: Any = None,
         batch_size: int | None = None,
@@ -46,6 +52,8 @@ class DataHooks(Keeper):
             validation: Entries to score after each epoch, by which "auto" penalties are also chosen; or
                 the share of `train` to hold out for that.
             graphs, features: As in `fit`. Every rank holds them whole.
+            times: A number or a date for each entry of `train`. The shares that are held out are then the
+                latest entries, and a `Ranker` learns from the order of the rest.
             test: Entries for `Trainer.test`, or the share of `train` to hold out for it.
             predict: The (Q, N) indices for `Trainer.predict`; by default those of `test` or `validation`.
             batch_size: The most entries of a rank in one training step; by default all.
@@ -72,6 +80,9 @@ class DataHooks(Keeper):
                 for each in (validation, test, predict)
             )
         _check_entries(train, "train", train)
+        if times is not None:
+            train, (test, validation), times = split_off(train, [test, validation], times, seed=self.seed)
+        self.times = times
         train, self.test = _hold_out(train, test, "test", self.seed)
         self.train, self.validation = _hold_out(train, validation, "validation", self.seed + 1)
         if isinstance(predict, Observations):
@@ -92,7 +103,33 @@ class DataHooks(Keeper):
             return self.coupled.labels
         return self.train.labels if isinstance(self.train, Observations) else None
 
-    @kept
+    @property
+    def is_batched(self) -> bool:
+        own_loader = type(self).train_dataloader is not DataHooks.train_dataloader
+        return self.batch_size is not None or (own_loader and not isinstance(self.train_dataloader(), Blocks))
+
+    def own_train(self) -> Observations | dict[str, Observations]:
+        """This rank's training entries, by table if they are coupled."""
+        if self.coupled is None:
+            return self.own(self.train)
+        tables = self.coupled.tables | {next(iter(self.coupled.tables)): self.train}
+        return {name: self.own(table) for name, table in tables.items()}
+
+    def own(self, entries: Entries) -> Observations:
+        """This rank's share of some entries."""
+        if isinstance(entries, MappedEntries):
+            own = entries.shard(*self._place())
+        else:
+            own = entries[part_of(len(entries), *self._place())]
+        narrow = self.trainer is not None and widest(self.trainer.strategy.root_device) != torch.float64
+        return own.to(torch.float32) if narrow else own
+
+    def _place(self) -> tuple[int, int]:
+        """Which of how many ranges of the given entries is this rank's."""
+        if self.sharded or self.trainer is None:
+            return 0, 1
+        return self.trainer.global_rank, self.trainer.world_size
+
     def setup(self, stage: str) -> None:
         # Lightning warns of an empty loader, and of a hook that is absent before this point.
         if (
@@ -102,20 +139,17 @@ class DataHooks(Keeper):
         ):
             vars(self)["val_dataloader"] = None
 
-    @kept
     def teardown(self, stage: str) -> None:
         vars(self).pop("val_dataloader", None)
 
-    @kept
     def on_exception(self, exception: BaseException) -> None:
         vars(self).pop("val_dataloader", None)
 
     def train_dataloader(self) -> Iterable[Any]:
-        own = own_entries(self, self.train)
+        own = self.own(self.train)
         if self.batch_size is None:
-            # Our own step needs no entries: the objective has them, sorted and on the device.
-            unread = getattr(getattr(self.trainer, "lightning_module", None), "_holds_the_entries", False)
-            return Blocks(columns(own[:0] if unread else own), 1)
+            count = empty_batches(self.trainer)
+            return Blocks(columns(own), 1) if count is None else Blocks(columns(own[:0]), count)
         entries = columns(shuffled(own, self.seed) if self.shuffle else own)
         # Lightning restores the state of a loader only from a checkpoint taken in mid-epoch.
         served = 0 if self.trainer is None else self.trainer.fit_loop.total_batch_idx + 1
@@ -132,13 +166,13 @@ class DataHooks(Keeper):
     def predict_dataloader(self) -> Iterable[Batch]:
         if self.predict is None:
             return self._scored(self.validation if self.test is None else self.test, "predict")
-        entries = block(Batch(self.predict), *_place(self))
+        entries = block(Batch(self.predict), *self._place())
         return Blocks(entries, self._block_count(entries, _SCORED_AT_ONCE))
 
     def _scored(self, entries: Entries | None, name: str) -> Blocks:
         if entries is None:
             raise ValueError(f"the data module has no {name} entries; give it the argument {name}")
-        own = columns(own_entries(self, entries))
+        own = columns(self.own(entries))
         return Blocks(own, self._block_count(own, _SCORED_AT_ONCE))
 
     def _block_count(self, entries: Batch, size: int) -> int:
@@ -151,29 +185,35 @@ class DataHooks(Keeper):
         return int(most)
 
 
-def own_train(data: DataHooks) -> Any:
-    """This rank's training entries, by table if they are coupled."""
-    if data.coupled is None:
-        return own_entries(data, data.train)
-    tables = data.coupled.tables | {next(iter(data.coupled.tables)): data.train}
-    return {name: own_entries(data, table) for name, table in tables.items()}
+def split_off(
+    data: Entries, parts: Sequence[Part], times: ArrayLike | None, *, per_user: bool = False, seed: int
+) -> tuple[Entries, list[Part], pd.Index | None]:
+    """What is left of the data, the parts with entries in place of shares, and the times of what is left.
 
+    The first part gets the latest entries.
+    """
+    if not isinstance(data, Observations):
+        raise TypeError("mapped entries cannot be split by user or time; give each part a folder of its own")
+    stamps = None if times is None else checked_times(times, len(data))
+    # An entry's value is its place, which so follows it into its part.
+    places = torch.arange(len(data), dtype=torch.float64)
+    rest = Observations(data.indices, places, data.shape, duplicates="keep")
 
-def own_entries(data: DataHooks, entries: Entries) -> Observations:
-    """This rank's share of some of a data module's entries."""
-    if isinstance(entries, MappedEntries):
-        own = entries.shard(*_place(data))
-    else:
-        own = entries[part_of(len(entries), *_place(data))]
-    narrow = data.trainer is not None and widest(data.trainer.strategy.root_device) != torch.float64
-    return own.to(torch.float32) if narrow else own
+    def times_of(entries: Observations) -> pd.Index | None:
+        return None if stamps is None else stamps[entries.values.long().cpu().numpy()]
 
-
-def _place(data: DataHooks) -> tuple[int, int]:
-    """Which of how many ranges of the given entries is this rank's."""
-    if data.sharded or data.trainer is None:
-        return 0, 1
-    return data.trainer.global_rank, data.trainer.world_size
+    found: list[Part] = []
+    for share in parts:
+        if not isinstance(share, int | float):
+            found.append(share)
+            continue
+        if per_user:
+            count = int(share) if share == int(share) else share
+            rest, held = split_per_user(rest, count, seed, times=times_of(rest))
+        else:
+            rest, held = split_by_time(rest, share, times_of(rest))
+        found.append(data[held.values.long()])
+    return data[rest.values.long()], found, times_of(rest)
 
 
 def _hold_out(

@@ -1,91 +1,114 @@
-"""What a fit knows of its entries, whether they come from a `CompletionDataModule` or from any loader."""
+"""What a Trainer, its data and a subclass give a task."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any
+import dataclasses
+from typing import Protocol, runtime_checkable
 
-import torch
-from torch import nn
-from torch.utils.data import Subset
+from torch import Tensor
 
-from .._base.modules import first_parameter, seeded
-from .._base.shards import Shards
-from ..data._observations import Observations
-from ..models._plain import domain
-from ._batches import Batch, Blocks, as_batch
-from ._data import DataHooks, own_entries, own_train
+from .._factors.loaded import length_of, observations_in
+from .._training.feed import Feed
+from .._training.task import Task
+from ..data._matching import is_miscoded
+from ..models._plain import domain, innermost
+from ._blocks import Blocks
+from ._data import DataHooks, differ
+from ._state import ModuleState, Trainer
 
-_SAMPLE = 1 << 18  # entries that are read ahead, unless the fit needs all and the loader has an end
-_MOST_BATCHES = 256  # of a loader without a length
+_AVERAGING = {"WeightAveraging", "StochasticWeightAveraging"}  # by name, since each namespace has its own
 
 
-@dataclass
-class Feed:
-    """This rank's entries.
+@runtime_checkable
+class _WholeSamples(Protocol):
+    """A `SampleDataModule`."""
 
-    Attributes:
-        batched: Whether a step sees only some of them.
-        whole: Whether `train` has all that the steps will see, or only the first.
-    """
+    batch_size: int | None
+    validates: bool
 
-    train: Any
-    batched: bool
-    whole: bool = True
-    validation: Observations | None = None
-    graphs: Any = None
-    features: Any = None
+    def part(self, name: str) -> Tensor: ...
 
 
-def is_batched(data: DataHooks) -> bool:
-    own_loader = type(data).train_dataloader is not DataHooks.train_dataloader
-    return data.batch_size is not None or (own_loader and not isinstance(data.train_dataloader(), Blocks))
+def entry_data(trainer: Trainer) -> DataHooks | None:
+    data = getattr(trainer, "datamodule", None)
+    return data if isinstance(data, DataHooks) else None
 
 
-def module_feed(data: DataHooks) -> Feed:
-    validation = None if data.validation is None else own_entries(data, data.validation)
-    return Feed(own_train(data), is_batched(data), True, validation, data.graphs, data.features)
+def feed_of(module: ModuleState, task: Task, *, own_optimizer: bool) -> Feed:
+    """The task makes its own batches, as in `fit`, unless a setting or the user's code stands in the way."""
+    trainer = module.trainer
+    if entry_data(trainer) is not None and not task.takes_entries:
+        name = type(innermost(module.model)).__name__
+        raise TypeError(f"a {name} takes samples; pass a DataLoader or a SampleDataModule")
+    feed = _given_data(trainer, task)
+    code = module.fit_memory.code
+    inexact = _inexact_setting(trainer)
+    own_loss = module.overrides("training_step")
+    averaged = any(kind.__name__ in _AVERAGING for each in trainer.callbacks for kind in type(each).__mro__)
+    drivers = {
+        "a DataLoader": feed.train is None,
+        "batch_size": feed.batched,
+        "optimizer": code["optimizer"] is not None,
+        "scheduler": code["scheduler"] is not None,
+        "a training_step": own_loss,
+        "configure_optimizers": own_optimizer,
+        "averaged weights": averaged,
+    }
+
+    def batch_count() -> int | None:
+        blocks = trainer.train_dataloader
+        return len(blocks) * trainer.world_size if isinstance(blocks, Blocks) else None
+
+    return dataclasses.replace(
+        feed,
+        distributed=trainer.world_size > 1,
+        as_given=True,
+        driven_by=next((name for name, is_set in drivers.items() if is_set), inexact),
+        batch_count=batch_count,
+        inexact=inexact,
+        own_loss=own_loss,
+        own_optimizer=own_optimizer,
+        averaged=averaged,
+    )
 
 
-def loader_feed(trainer: Any, model: nn.Module, *, needs_all: bool) -> Feed:
-    """The entries of one pass over the Trainer's loader, which draws nothing from the user's generators."""
-    trainer.fit_loop.setup_data()
-    loader, device = trainer.train_dataloader, first_parameter(model).device
-    if loader is None or isinstance(loader, Iterator):
-        raise ValueError(
-            "the fit needs a loader that can be read more than once; wrap the data in a DataLoader"
+def _given_data(trainer: Trainer, task: Task) -> Feed:
+    data = getattr(trainer, "datamodule", None)
+    if isinstance(data, DataHooks):
+        return Feed(
+            train=data.own_train(),
+            validation=None if data.validation is None else data.own(data.validation),
+            graphs=data.graphs,
+            features=data.features,
+            times=data.times if "times" in task.takes else None,
+            batched=data.is_batched,
         )
-    try:
-        length = len(loader)
-    except (TypeError, NotImplementedError):
-        length = None
-    batches: list[Batch] = []
-    count, whole = 0, True
-    with seeded(0, device):
-        for batch in loader:
-            batches.append(as_batch(batch))
-            count += len(batches[-1].indices)
-            enough = count >= _SAMPLE or (length is None and len(batches) >= _MOST_BATCHES)
-            if enough and not (needs_all and length is not None):
-                whole = len(batches) == length
-                break
-    if not count:
-        raise ValueError("the loader has no entries; give it at least one")
-    indices, values, weights = (None if c[0] is None else torch.cat(c) for c in zip(*batches))
-    shards = Shards(trainer.world_size > 1, device)
-    dataset = next(observations_in(loader), None)
-    shape, labels = domain(model) if dataset is None else (dataset.shape, dataset.labels)
-    if shape is None:
-        shape = tuple(int(shards.largest(float(column.max()))) + 1 for column in indices.T)  # type: ignore[union-attr]
-    train = Observations(indices, values, shape, weights, "keep", labels=labels)
-    return Feed(train, batched=length != 1, whole=not shards.total(not whole))
+    if isinstance(data, _WholeSamples) and data.batch_size is None and trainer.world_size == 1:
+        return Feed(train=data.part("train"), validation=data.part("validation") if data.validates else None)
+    trainer.fit_loop.setup_data()
+    loader = trainer.train_dataloader
+    if loader is None:
+        raise ValueError("the fit needs batches; pass a DataLoader or a data module")
+    return Feed(loader=loader, batched=length_of(loader) != 1)
 
 
-def observations_in(loaders: Any) -> Iterator[Observations]:
-    """The `Observations` that a DataLoader reads, or each of several."""
-    several = loaders.values() if isinstance(loaders, Mapping) else loaders
-    for loader in several if isinstance(loaders, Mapping | list | tuple) else [loaders]:
-        dataset = getattr(loader, "dataset", None)
-        while isinstance(dataset, Subset):
-            dataset = dataset.dataset
-        if isinstance(dataset, Observations):
-            yield dataset
+def _inexact_setting(trainer: Trainer) -> str | None:
+    settings = {
+        f'precision="{trainer.precision}"': trainer.precision not in ("32-true", "64-true"),
+        "gradient_clip_val": bool(trainer.gradient_clip_val),
+        "accumulate_grad_batches": trainer.accumulate_grad_batches != 1,
+    }
+    return next((name for name, is_set in settings.items() if is_set), None)
+
+
+def check_labels(module: ModuleState, loaders: object) -> None:
+    """Batches come as indices, which must mean what they meant in the model's fit."""
+    labels = domain(module.model)[1]
+    data = entry_data(module.trainer)
+    if data is not None:
+        wrong = differ(labels, data.labels)
+    else:
+        wrong = any(is_miscoded(labels, each.labels) for each in observations_in(loaders))
+    if wrong:
+        raise ValueError(
+            "the data is coded with other labels than the model was fitted to; "
+            "read it with labels=module.model.labels"
+        )

@@ -1,45 +1,19 @@
 """Ranked lists: their scores on held-out entries, and the table that `torchcp predict` writes."""
 
-from typing import Any
-
 import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from .._base.modules import first_parameter
 from .._base.shards import Shards
 from .._lists.search import top_k
 from .._lists.sharded import list_scores, listing
-from .._problem.entries import Entries
-from .._problem.softmax import Draws, SoftmaxTerm, softmax_modes
+from .._training.task import Task
 from ..data._observations import Observations
 from ..io._labelled import label_frame, mode_names
-from ..losses._softmax import SoftmaxLoss
-from ..models._plain import domain
 from ._data import DataHooks
 from ._mapped import MappedEntries
 
-
-def ranked_mode(model: nn.Module, loss: nn.Module | None, data: Observations) -> int:
-    """The mode of the items: the last that a softmax lists, or else the second."""
-    if not isinstance(loss, SoftmaxLoss):
-        return 1
-    return softmax_modes(loss, len(data.shape), data.labels or domain(model)[1])[-1]
-
-
-def softmax_total(model: nn.Module, loss: SoftmaxLoss, indices: Tensor, masses: Tensor) -> Tensor:
-    """The loss summed over a batch of held-out entries."""
-    shape, labels = domain(model)
-    if (shape := shape or getattr(model, "shape", None)) is None:
-        raise TypeError(
-            "SoftmaxLoss needs the sizes of the modes; fit the model, or give it an attribute shape"
-        )
-    if len(masses) == 0:
-        return masses.sum()
-    entries = Entries(
-        Observations(indices, masses, shape, duplicates="keep"), first_parameter(model), 0.0, False
-    )
-    return SoftmaxTerm(entries, loss, labels, Draws()).value(model)
+_USUAL_LENGTH = 10
 
 
 class Lists:
@@ -48,15 +22,20 @@ class Lists:
     def __init__(
         self,
         model: nn.Module,
-        loss: nn.Module | None,
+        mode: int,
         train: Observations,
-        k: int,
+        k: int | None,
         shards: Shards,
         *,
         sample: bool,
     ) -> None:
-        self._model, self._train, self._k, self._shards, self._sample = model, train, k, shards, sample
-        self._mode, self._relevant = ranked_mode(model, loss, train), list[Tensor]()
+        self._model = model
+        self._mode = mode
+        self._train = train
+        self._k = k or _USUAL_LENGTH
+        self._shards = shards
+        self._sample = sample
+        self._relevant: list[Tensor] = []
 
     def add(self, indices: Tensor) -> None:
         self._relevant.append(indices)
@@ -72,7 +51,7 @@ class Lists:
         return {name: torch.tensor(score, device=self._shards.device) for name, score in found.items()}
 
 
-def list_table(model: nn.Module, loss: nn.Module | None, data: Any, k: int) -> pd.DataFrame:
+def list_table(task: Task, data: object) -> pd.DataFrame:
     """A list for each query in `predict`, or else in the data, without the items that the data has for it."""
     if not isinstance(data, DataHooks):
         raise TypeError(
@@ -83,7 +62,8 @@ def list_table(model: nn.Module, loss: nn.Module | None, data: Any, k: int) -> p
         part.shard(0, 1) if isinstance(part, MappedEntries) else part for part in parts if part is not None
     ]
     seen = listing(known[0], torch.cat([part.indices.long() for part in known]))
-    mode, asked = ranked_mode(model, loss, seen), seen.indices if data.predict is None else data.predict
+    model, mode = task.listing(task.model, seen)
+    asked = seen.indices if data.predict is None else data.predict
     names = mode_names(seen.labels, len(seen.shape))
     frame = getattr(data, "queries", None)
     if frame is None:
@@ -92,4 +72,4 @@ def list_table(model: nn.Module, loss: nn.Module | None, data: Any, k: int) -> p
             seen.labels,
         )
     queries = frame[[name for name in names if name != names[mode]]].drop_duplicates()
-    return top_k(model, queries, mode, k, exclude=seen)
+    return top_k(model, queries, mode, task.options.top_k or _USUAL_LENGTH, exclude=seen)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base.arguments import check_count, check_shape
 from ..data._observations import Observations
-from ._batches import part_of
+from ._blocks import part_of
 
 
 class MappedEntries:

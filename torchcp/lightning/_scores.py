@@ -1,20 +1,14 @@
 """Scores of held-out entries, summed over batches and ranks."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import torch
 from torch import Tensor, nn
 from torchmetrics import MeanAbsoluteError, MeanSquaredError, Metric, MetricCollection
 
-from .._base.precision import wide, widened, widest
-from .._problem.softmax import masses_of
-from ..losses._base import summed_loss
-from ..losses._described import in_data_units
-from ..losses._softmax import SoftmaxLoss
-from ..models._plain import predicted
-from ._batches import as_batch
-from ._lists import Lists, softmax_total
+from .._base.precision import wide, widest
+from .._training.task import Score
+from ._lists import Lists
 
 
 class MeanLoss(Metric):
@@ -48,6 +42,8 @@ class Scores(nn.Module):
                 f'metrics must map names to torchmetrics, as in {{"r2": R2Score()}}, got {metrics!r}'
             )
         self.prefix = prefix
+        self._score: Callable[[object, int], Score] | None = None
+        self._lists: Lists | None = None
         self._loader: int | None = None  # which of several is being read
         self._earlier: dict[str, Tensor] = {}
         self.loss = MeanLoss()
@@ -58,25 +54,39 @@ class Scores(nn.Module):
         named = self._errors | {name: metric.clone() for name, metric in (metrics or {}).items()}
         self.metrics = MetricCollection(dict(named), prefix=prefix, compute_groups=False)
 
-    def update(self, model: nn.Module, loss: nn.Module | None, batch: Any, lists: Lists | None) -> None:
-        indices, values, weights = as_batch(batch)
-        assert values is not None
-        if lists is not None:
-            lists.add(indices[masses_of(values, weights) > 0])
-        if isinstance(loss, SoftmaxLoss):
-            self.loss.update(softmax_total(model, loss, indices, masses_of(values, weights)), len(values))
-            return
-        output = widened(predicted(model, indices))
-        values = values.to(output.dtype)
-        if loss is not None:
-            total = summed_loss(loss, output, values, None if weights is None else weights.to(output.dtype))
-            self.loss.update(total, len(values))
-        predictions = in_data_units(loss, output)
-        if weights is not None:
-            predictions, values = predictions[weights > 0], values[weights > 0]
-        self.compare(predictions, values)
+    def begin(self, score: Callable[[object, int], Score], lists: Lists | None) -> None:
+        """Start an epoch whose batches, each with its number, get this score."""
+        self._score = score
+        self._lists = lists
+        self._reset()
 
-    def compare(self, predictions: Tensor, values: Tensor) -> None:
+    def update(self, batch: object, number: int, loader: int | None) -> None:
+        """Several loaders are scored apart, under the names that Lightning would give."""
+        if self._score is None:  # a tuner's trial keeps no books
+            return
+        if loader != self._loader:
+            earlier = self._collected()
+            self._reset()
+            self._loader = loader
+            self._earlier = earlier
+        score = self._score(batch, number)
+        if self._lists is not None and score.relevant is not None:
+            self._lists.add(score.relevant)
+        if score.loss is not None:
+            self.loss.update(score.loss, score.size)
+        if score.predictions is not None and score.values is not None:
+            self._compare(score.predictions, score.values)
+
+    def end(self) -> dict[str, Tensor]:
+        """The scores of the epoch, if it had any batches. All ranks must call it."""
+        collected = self._collected()
+        self._score = None
+        self._lists = None
+        for metric in (self.loss, *self._errors.values()):  # the next device may lack float64
+            metric.set_dtype(torch.float32)
+        return collected
+
+    def _compare(self, predictions: Tensor, values: Tensor) -> None:
         for name, metric in self.metrics.items(keep_base=True):
             if not _classifies(metric):
                 metric.update(wide(predictions), wide(values))
@@ -85,35 +95,23 @@ class Scores(nn.Module):
             elif len(values):
                 metric.update(predictions, values.long())
 
-    def collect(self, lists: Lists | None) -> dict[str, Tensor]:
-        """The scores of all that was seen since the last `reset`, if any was. All ranks must call it."""
+    def _collected(self) -> dict[str, Tensor]:
         scores = self.metrics.compute() if self._errors["mae"].update_called else {}
         if self.loss.update_called:
             scores = {f"{self.prefix}loss": self.loss.compute(), **scores}
-        if lists is not None:
-            scores |= {self.prefix + name: score for name, score in lists.collect().items()}
+        if self._lists is not None:
+            scores |= {self.prefix + name: score for name, score in self._lists.collect().items()}
         suffix = "" if self._loader is None else f"/dataloader_idx_{self._loader}"
         return self._earlier | {name + suffix: score for name, score in scores.items()}
 
-    def turn_to(self, loader: int | None, lists: Lists | None) -> None:
-        """Score each of several loaders by itself, under the names that Lightning would give."""
-        if loader != self._loader:
-            earlier = self.collect(lists)
-            self.reset()
-            self._loader, self._earlier = loader, earlier
-
-    def reset(self) -> None:
+    def _reset(self) -> None:
         # In float32 a sum stalls after some millions of terms, and squares of large data overflow.
         for metric in (self.loss, *self._errors.values()):
             metric.set_dtype(widest(self.loss.total))
-        self._loader, self._earlier = None, {}
+        self._loader = None
+        self._earlier = {}
         self.loss.reset()
         self.metrics.reset()
-
-    def release(self) -> None:
-        """Hold no float64, which the next device may lack."""
-        for metric in (self.loss, *self._errors.values()):
-            metric.set_dtype(torch.float32)
 
 
 def _classifies(metric: Metric) -> bool:

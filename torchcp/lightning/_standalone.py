@@ -1,9 +1,14 @@
 """The module and the data module for a `pytorch_lightning` Trainer."""
 
-from pytorch_lightning import LightningDataModule, LightningModule
+from pytorch_lightning import Callback, LightningDataModule, LightningModule
 
+from ._books import Books
 from ._data import DataHooks
 from ._module import ModuleHooks
+
+
+class Bookkeeping(Books, Callback):  # type: ignore[misc]
+    """The callback that a `CompletionModule` adds to its Trainer."""
 
 
 class CompletionModule(ModuleHooks, LightningModule):
@@ -27,6 +32,8 @@ class CompletionModule(ModuleHooks, LightningModule):
         >>> module.reason.converged
         True
     """
+
+    books = Bookkeeping
 
 
 class CompletionDataModule(DataHooks, LightningDataModule):

@@ -1,11 +1,16 @@
 """The module and the data module for a `lightning.pytorch` Trainer, which needs the `lightning` package."""
 
-from lightning.pytorch import LightningDataModule, LightningModule
+from lightning.pytorch import Callback, LightningDataModule, LightningModule
 
+from ._books import Books
 from ._data import DataHooks
 from ._module import ModuleHooks
 
 __all__ = ["CompletionDataModule", "CompletionModule"]
+
+
+class Bookkeeping(Books, Callback):  # type: ignore[misc]
+    """The callback that a `CompletionModule` adds to its Trainer."""
 
 
 class CompletionModule(ModuleHooks, LightningModule):  # type: ignore[misc]
@@ -16,6 +21,8 @@ class CompletionModule(ModuleHooks, LightningModule):  # type: ignore[misc]
         >>> isinstance(CompletionModule(CP((5, 4), rank=2)), LightningModule)
         True
     """
+
+    books = Bookkeeping
 
 
 class CompletionDataModule(DataHooks, LightningDataModule):

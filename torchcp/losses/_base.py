@@ -2,19 +2,28 @@
 
 import functools
 import inspect
-from typing import Any, Literal
+from typing import Literal, Self
 
 from torch import Tensor, nn
 
 from .._base.arguments import check_choice
 from .._base.modules import rewiring
 from .._base.precision import widened
+from .._base.records import Record
 
 Reduction = Literal["mean", "sum", "none"]
 
 
 class EntryLoss(nn.Module):
     """A cost for each entry, times its weight; "mean" divides the sum by the number of entries."""
+
+    # What starts and solvers ask of a loss. A loss of the user's gets these answers; see `traits_of`.
+    majorised = False  # it has a `parabola`
+    robust = False  # it is quadratic only within some width
+    likelihood = False  # it needs no noise level to be a negative log-likelihood
+    competing = False  # an entry competes with the rest of its fiber, so the outputs are no values
+    absent_weight = 0.0  # of each cell that is not listed, as a zero
+    weight_power = 1.0  # to which the listed entries' weights are raised
 
     def __init__(self, reduction: Reduction = "mean") -> None:
         super().__init__()
@@ -38,15 +47,56 @@ class EntryLoss(nn.Module):
                     f"got {tuple(weight.shape)}"
                 )
             target = target.masked_fill(weight == 0, 0)
-        self._check_targets(target)
-        return self._reduced(self._costs(prediction, target), weight)
+        self.check_targets(target)
+        return self._reduced(self.costs(prediction, target), weight)
 
     def mean(self, prediction: Tensor) -> Tensor:
         """The value that the model's output stands for, in the units of the data."""
         return prediction
 
+    @property
+    def ranks(self) -> bool:
+        """Whether absent cells count against the model, so that it is judged by its lists."""
+        return self.competing or bool(self.absent_weight)
+
+    @property
+    def takes_rates(self) -> bool:
+        """Whether the output is a rate, so that the loss says nothing useful at or below zero."""
+        return False
+
+    @property
+    def takes_log_rates(self) -> bool:
+        return False
+
+    @property
+    def has_open_link(self) -> bool:
+        """Whether the model is to decide if its output is a rate or a log rate."""
+        return False
+
+    @property
+    def has_open_width(self) -> bool:
+        """Whether the loss is robust, and its width is left to the fit."""
+        return False
+
+    @property
+    def has_open_weights(self) -> bool:
+        """Whether `absent_weight` and `weight_power` are left to the fit."""
+        return False
+
+    def for_noise(self, noise: float) -> Self:
+        """This loss, or if its width is open a copy that suits noise of this standard deviation."""
+        return self
+
+    def convex_start(self) -> "EntryLoss | None":
+        """For a loss that is not convex, a convex one whose minimum is a good start."""
+        return None
+
+    def listed_weights(self, weights: Tensor | None) -> Tensor | None:
+        """The entries' weights as the loss counts them."""
+        return weights if weights is None or self.weight_power == 1 else weights.pow(self.weight_power)
+
     def extra_repr(self) -> str:
-        return ", ".join(f"{name}={value!r}" for name, value in self._options().items())
+        return ", ".join(f"{name}={value!r}" for name, value in self.options().items())
 
     def _reduced(self, costs: Tensor, weight: Tensor | None) -> Tensor:
         costs = costs if weight is None else weight * costs
@@ -54,28 +104,36 @@ class EntryLoss(nn.Module):
             return costs
         return costs.sum() if self.reduction == "sum" else costs.mean()
 
-    def _options(self) -> dict[str, Any]:
+    def options(self) -> Record:
         """The constructor's arguments, as plain data."""
         kind: type = type(self)
         return {name: getattr(self, name) for name in _argument_names(kind) if hasattr(self, name)}
 
-    def _check_targets(self, target: Tensor) -> None:
+    def check_targets(self, target: Tensor) -> None:
         """Raise if the loss is not defined for these values."""
 
-    def _costs(self, prediction: Tensor, target: Tensor) -> Tensor:
+    def costs(self, prediction: Tensor, target: Tensor) -> Tensor:
+        """Each entry's cost, without weights or checks."""
         raise NotImplementedError
 
-    def _linearised(self, target: Tensor) -> Tensor:
+    def linearised(self, target: Tensor) -> Tensor:
         """Values whose least-squares fit is a good start for this loss."""
         return target
 
+    def parabola(self, prediction: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+        """The curvature c and centre y of a c (p - y)^2 / 2 + constant that touches the loss from above.
 
-class MajorisedLoss(EntryLoss):
-    """A loss that lies below a parabola which touches it at any given prediction."""
-
-    def _parabola(self, prediction: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
-        """The curvature c and centre y of c (p - y)^2 / 2 + constant. It may overwrite `prediction`."""
+        It may overwrite `prediction`.
+        """
         raise NotImplementedError
+
+
+_UNKNOWN = EntryLoss()
+
+
+def traits_of(loss: object) -> EntryLoss:
+    """What answers for a loss: itself if it is or extends one of the package's, and else the defaults."""
+    return loss if isinstance(loss, EntryLoss) else _UNKNOWN
 
 
 @functools.cache

@@ -21,3 +21,10 @@ class TableLosses(nn.Module):
     @property
     def by_name(self) -> dict[str, nn.Module]:
         return dict(zip(self._names, self._losses))
+
+
+def tables_of(loss: nn.Module | Mapping[str, nn.Module] | None) -> Mapping[str, nn.Module] | None:
+    """The losses by table, if they are given so."""
+    if isinstance(loss, TableLosses):
+        return loss.by_name
+    return loss if isinstance(loss, Mapping) else None

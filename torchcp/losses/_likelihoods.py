@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from .._base.arguments import check_choice
+from .._base.deferred import fails
 from .._kernels.dispatch import traced
-from ._base import EntryLoss, MajorisedLoss, Reduction
+from ._base import EntryLoss, Reduction, is_builtin
 
 Link = Literal["log", "identity"]
 
@@ -33,6 +34,7 @@ class PoissonLoss(EntryLoss):
         tensor(0.5000)
     """
 
+    likelihood = True
     link: Link | None = "log"  # for a loss that was pickled without one
 
     def __init__(self, reduction: Reduction = "mean", *, link: Link | None = None) -> None:
@@ -41,17 +43,31 @@ class PoissonLoss(EntryLoss):
             check_choice(link, "link", get_args(Link))
         self.link = link
 
+    @property
+    def takes_rates(self) -> bool:
+        return self.link == "identity"
+
+    @property
+    def takes_log_rates(self) -> bool:
+        return self.link != "identity"
+
+    @property
+    def has_open_link(self) -> bool:
+        return self.link is None and is_builtin(self)
+
     def mean(self, prediction: Tensor) -> Tensor:
         return prediction.clamp(min=0) if self.link == "identity" else prediction.exp()
 
-    def _check_targets(self, target: Tensor) -> None:
-        if not traced(target) and (target < 0).any():
+    def check_targets(self, target: Tensor) -> None:
+        if not traced(target) and fails(
+            ~(target < 0).any(), "PoissonLoss needs counts, which are not negative"
+        ):
             raise ValueError(
                 f"PoissonLoss needs counts, which are not negative, got {target.min():g}; "
                 "for signed values use WeightedLSLoss"
             )
 
-    def _costs(self, prediction: Tensor, target: Tensor) -> Tensor:
+    def costs(self, prediction: Tensor, target: Tensor) -> Tensor:
         if self.link != "identity":
             return prediction.exp() - target * prediction + (torch.xlogy(target, target) - target)
         # A step onto a bound makes a rate exactly 0, where the cost and its slope must stay finite.
@@ -60,11 +76,11 @@ class PoissonLoss(EntryLoss):
         logarithm = floored.log() - (_LEAST_RATE - ratio).relu() / _LEAST_RATE
         return prediction - target - target * logarithm + _BELOW_ZERO * (-prediction).relu().square()
 
-    def _linearised(self, target: Tensor) -> Tensor:
+    def linearised(self, target: Tensor) -> Tensor:
         return target if self.link == "identity" else (target + 0.5).log()
 
 
-class BernoulliLoss(MajorisedLoss):
+class BernoulliLoss(EntryLoss):
     """For clicks y between 0 and 1, with the model's output p as the logit: w (log(1 + e^p) - y p).
 
     `mean` turns outputs into probabilities.
@@ -74,24 +90,28 @@ class BernoulliLoss(MajorisedLoss):
         tensor(0.6931)
     """
 
+    majorised = True
+    likelihood = True
+
     def mean(self, prediction: Tensor) -> Tensor:
         return prediction.sigmoid()
 
-    def _check_targets(self, target: Tensor) -> None:
-        if not traced(target) and ((target < 0) | (target > 1)).any():
+    def check_targets(self, target: Tensor) -> None:
+        outside = (target < 0) | (target > 1)
+        if not traced(target) and fails(~outside.any(), "BernoulliLoss needs labels between 0 and 1"):
             raise ValueError(
                 f"BernoulliLoss needs labels between 0 and 1, got {target.min():g} to {target.max():g}; "
                 "code a click as 1 and none as 0"
             )
 
-    def _costs(self, prediction: Tensor, target: Tensor) -> Tensor:
+    def costs(self, prediction: Tensor, target: Tensor) -> Tensor:
         return -torch.nn.functional.logsigmoid(-prediction) - target * prediction
 
-    def _parabola(self, prediction: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+    def parabola(self, prediction: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
         """The bound of Jaakkola and Jordan."""
         size = prediction.abs_().clamp_(min=1e-8)
         curvature = (size / 2).tanh_().div_(2 * size)
         return curvature, (target - 0.5) / curvature
 
-    def _linearised(self, target: Tensor) -> Tensor:
+    def linearised(self, target: Tensor) -> Tensor:
         return 4 * (target - 0.5)

@@ -8,34 +8,39 @@ import torch
 from torch import Tensor
 
 from .._base.arguments import check_number
-from ._base import MajorisedLoss, Reduction
+from ._base import EntryLoss, Reduction
 
 ASSUMED_NOISE = 0.1  # of the data's median magnitude, where no residuals are at hand to tell
 CAUCHY_WIDTH = 2.385  # in deviations of the noise
 
 
-class RobustLoss(MajorisedLoss):
+class RobustLoss(EntryLoss):
     """A loss that is quadratic for residuals within some width, and grows more slowly beyond it.
 
     Without a given width, `fit` sets one from the noise that it finds. `Objective` and a direct call
     take the noise to be a tenth of the targets' median magnitude.
     """
 
+    majorised = True
+    robust = True
     _WIDTH_PER_NOISE: float
 
     def __init__(self, width: float | None, reduction: Reduction) -> None:
         super().__init__(reduction)
         self._width = width
 
-    def _for_noise(self, noise: float) -> Self:
-        """This loss if its width is given, or a copy for noise of that standard deviation."""
+    @property
+    def has_open_width(self) -> bool:
+        return self._width is None
+
+    def for_noise(self, noise: float) -> Self:
         if self._width is not None:
             return self
         settled: Self = copy.copy(self)
         settled._width = self._WIDTH_PER_NOISE * noise
         return settled
 
-    def _costs(self, prediction: Tensor, target: Tensor) -> Tensor:
+    def costs(self, prediction: Tensor, target: Tensor) -> Tensor:
         width: float | Tensor | None = self._width
         if width is None:
             sizes = target.detach().abs().to(prediction.dtype)
@@ -43,7 +48,7 @@ class RobustLoss(MajorisedLoss):
             width = self._WIDTH_PER_NOISE * ASSUMED_NOISE * median
         return self._penalty((prediction - target) / width, width)
 
-    def _parabola(self, prediction: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+    def parabola(self, prediction: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
         assert self._width is not None
         return self._curvature(prediction.sub_(target).div_(self._width), self._width), target
 
@@ -137,6 +142,9 @@ class CauchyLoss(RobustLoss):
     @property
     def scale(self) -> float | None:
         return self._width
+
+    def convex_start(self) -> HuberLoss:
+        return HuberLoss(self.scale)
 
     def _penalty(self, ratio: Tensor, width: float | Tensor) -> Tensor:
         return width**2 / 2 * ratio.square().log1p()

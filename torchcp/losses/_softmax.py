@@ -32,6 +32,8 @@ class SoftmaxLoss(EntryLoss):
         tensor(4.)
     """
 
+    competing = True
+
     def __init__(
         self,
         modes: int | str | Sequence[int | str] = 1,
@@ -60,7 +62,7 @@ class SoftmaxLoss(EntryLoss):
         costs = -widened(prediction).log_softmax(1).gather(1, target[:, None].long())[:, 0]
         return self._reduced(costs, weight)
 
-    def _check_targets(self, target: Tensor) -> None:
+    def check_targets(self, target: Tensor) -> None:
         if (target < 0).any():
             raise ValueError(
                 f"SoftmaxLoss counts each entry as often as its value says, got {target.min():g}; "

@@ -1,10 +1,9 @@
 """Least-squares losses."""
 
-from typing import Any
-
 from torch import Tensor
 
 from .._base.arguments import check_number
+from .._base.records import Record
 from ._base import EntryLoss, Reduction
 
 
@@ -17,7 +16,7 @@ class WeightedLSLoss(EntryLoss):
         tensor(1.5000)
     """
 
-    def _costs(self, prediction: Tensor, target: Tensor) -> Tensor:
+    def costs(self, prediction: Tensor, target: Tensor) -> Tensor:
         return (prediction - target).square() / 2
 
 
@@ -38,7 +37,7 @@ class ImplicitLoss(WeightedLSLoss):
         ImplicitLoss(absent_weight=0.05, reduction='mean')
     """
 
-    _open, weight_power = False, 1.0  # for a loss that was pickled without them
+    _open = False  # for a loss that was pickled without it
 
     def __init__(
         self, absent_weight: float | None = None, reduction: Reduction = "mean", *, weight_power: float = 1.0
@@ -50,12 +49,13 @@ class ImplicitLoss(WeightedLSLoss):
         self.weight_power = check_number(weight_power, "weight_power", positive=True)
 
     def forward(self, prediction: Tensor, target: Tensor, weight: Tensor | None = None) -> Tensor:
-        return super().forward(prediction, target, self._compressed(weight))
+        return super().forward(prediction, target, self.listed_weights(weight))
 
-    def _compressed(self, weights: Tensor | None) -> Tensor | None:
-        return weights if weights is None or self.weight_power == 1 else weights.pow(self.weight_power)
+    @property
+    def has_open_weights(self) -> bool:
+        return self._open
 
-    def _options(self) -> dict[str, Any]:
+    def options(self) -> Record:
         return {
-            name: value for name, value in super()._options().items() if (name, value) != ("weight_power", 1)
+            name: value for name, value in super().options().items() if (name, value) != ("weight_power", 1)
         }

@@ -73,12 +73,18 @@ class Squares:
         if traced(*factors):
             prediction = autograd.predict(local, self.indices)
             listed = weighted_cost(prediction, self.values, self.weights, self.background)
+        elif self._by_modes(local):
+            listed = autograd.cost_by_modes(local, [self.layout(mode) for mode in range(len(self.shape))])
         else:  # threads keep private gradients of all modes but the layout's, so that is the longest
             listed = autograd.cost(local, self.layout(self.shape.index(max(self.shape))))
         total = self.shards.leave(listed)
         if self.background:
             total = total + self.background_cost(factors)
         return total
+
+    def _by_modes(self, factors: Sequence[Tensor]) -> bool:
+        wanted = torch.is_grad_enabled() and any(factor.requires_grad for factor in factors)
+        return wanted and hasattr(self.kernels, "cost_and_gradients")
 
     def background_cost(self, factors: Sequence[Tensor]) -> Tensor:
         """What all cells would cost as zeros."""

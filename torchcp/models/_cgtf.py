@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from .. import functional
 from .._base.arguments import check_flag, check_mode, check_number
+from .._base.records import Record
 from ._cp import CP
 
 
@@ -73,7 +74,7 @@ class CGTF(CP):
         strength, community = (self._weights(mode).sqrt() * self.factors[mode]).max(1)
         return community.masked_fill(~(strength > 0), -1)
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Record:
         description = {**super().describe(), "kind": "CGTF", "graph_modes": list(self.graph_modes)}
         del description["nonnegative"]
         return {**description, "mu": self.mu, "relative": self.relative}

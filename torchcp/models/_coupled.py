@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from .._base.arguments import check_count, check_number, check_shape
 from .._base.memory import check_memory
+from .._base.records import Record
 from ..data._coupling import aligned_tables
 from ..data._labels import Labels
 from ..data._observations import Observations
@@ -45,7 +46,6 @@ class CoupledCP(Factorised):
         ((5, 2), True)
     """
 
-    fit_settings = None  # which only a single table's model has
     sparse: tuple[int, ...] = ()
 
     def __init__(
@@ -112,6 +112,12 @@ class CoupledCP(Factorised):
             note_loss(model, loss["tables"][table] if loss and "tables" in loss else loss)
         return model
 
+    def table_models(self) -> dict[str, CP]:
+        return {name: self[name] for name in self.shape}
+
+    def labelled_sizes(self) -> list[int]:
+        return [len(factor) for factor in self.factors[: len(self.modes)]]
+
     def forward(self, indices: Mapping[str, Any]) -> dict[str, Tensor]:
         """For some tables, the entries at zero-based coordinates: (..., N) -> (...)."""
         if not isinstance(indices, Mapping):
@@ -127,7 +133,7 @@ class CoupledCP(Factorised):
         """The loss that `Objective` and `fit` use for every table when they are given none."""
         return WeightedLSLoss()
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Record:
         """The model's kind and constructor arguments as plain data, for `from_description`."""
         bounded = self.nonnegative
         return {

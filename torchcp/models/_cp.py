@@ -8,9 +8,10 @@ from torch import Tensor, nn
 
 from .. import functional
 from .._base.arguments import as_floats, as_indices, check_count, check_flag, check_range, check_shape
+from .._base.deferred import require
 from .._base.memory import check_memory
 from .._base.modules import without_gradients
-from .._base.samples import require
+from .._base.records import Record
 from .._kernels.bounds import checked
 from .._kernels.dispatch import traced
 from ..data._labels import Labels
@@ -53,9 +54,10 @@ class CP(Factorised):
         torch.Size([2])
     """
 
+    graph_modes: tuple[int, ...] = ()
     _expanding = False  # whether `to_dense` is asking `forward`
     _blend: Refinement | None = None
-    _slice_priors: Sequence[Any] | None = None  # for `fold_in`, what a fit learned from side information
+    _slice_priors: Sequence[Any] | None = None
 
     def __init__(
         self,
@@ -75,7 +77,7 @@ class CP(Factorised):
         modes = range(len(self.shape) if sparse else 0) if isinstance(sparse, bool) else sparse
         self.sparse = functional.sparse_modes(modes, len(self.shape))
         self.labels: Labels | None = None
-        self.fit_settings: dict[str, Any] | None = None
+        self.fit_settings: Record | None = None
         like = torch.empty(0, device=device, dtype=dtype)
         if not like.is_floating_point():
             raise TypeError(f"dtype must be a floating-point type, such as torch.float32, got {dtype}")
@@ -138,16 +140,37 @@ class CP(Factorised):
             )
             return asked(self, indices.reshape(-1, len(self.shape))).view(indices.shape[:-1])
         values = self._with_unseen(indices)
-        if (blend := self._valid_blend()) is None:
+        blend = self.refinement
+        if blend is None:
             return values
         return blend(indices.reshape(-1, len(self.shape)), values.flatten()).view(values.shape)
 
-    def _valid_blend(self) -> Refinement | None:
+    @property
+    def refinement(self) -> Refinement | None:
+        """What a completion adds to the model's values, unless the parameters have changed since."""
         return self._blend if self._blend is not None and self._blend.suits(self) else None
+
+    @refinement.setter
+    def refinement(self, blend: Refinement | None) -> None:
+        self._blend = blend
+
+    @property
+    def slice_priors(self) -> Sequence[Any] | None:
+        """For each mode, what the fit learned from side information, which `fold_in` uses."""
+        return self._slice_priors
+
+    @slice_priors.setter
+    def slice_priors(self, priors: Sequence[Any] | None) -> None:
+        self._slice_priors = priors
+
+    def labelled_sizes(self) -> list[int]:
+        return list(self.shape)
 
     def _with_unseen(self, indices: Tensor) -> Tensor:
         unseen = indices == -1
         if not unseen.any():
+            if indices.is_cuda and not traced(indices):  # this has waited anyway, so it can name a bad entry
+                check_range(indices.reshape(-1, len(self.shape)), self.shape)
             return self(indices)
         if self.biases is None or self.offset is None:
             raise ValueError("index -1 is an id never seen, which only a model with bias=True can predict")
@@ -179,7 +202,7 @@ class CP(Factorised):
         """The loss that `Objective` and `fit` use when they are given none."""
         return WeightedLSLoss()
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Record:
         """The model's kind and constructor arguments as plain data, for `from_description`."""
         nonnegative = list(self.nonnegative) if isinstance(self.nonnegative, tuple) else self.nonnegative
         options = {"bias": self.bias, "nonnegative": nonnegative, "sparse": list(self.sparse)}

@@ -1,12 +1,12 @@
 """The robust CP model."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import nn
 
 from .._base.arguments import check_number
+from .._base.records import Record
 from ..losses._robust import SmoothedL1Loss
 from ._constraints import Nonnegative
 from ._cp import CP
@@ -48,8 +48,12 @@ class CPAL1(CP):
         self.eps = None if eps is None else check_number(eps, "eps", positive=True)
         self.mu = None if mu is None else check_number(mu, "mu")
 
+    @property
+    def default_ridge(self) -> float | None:
+        return self.mu
+
     def default_loss(self) -> nn.Module:
         return SmoothedL1Loss(self.eps)
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Record:
         return {**super().describe(), "kind": "CPAL1", "eps": self.eps, "mu": self.mu}

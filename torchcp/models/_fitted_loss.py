@@ -16,6 +16,10 @@ def note_loss(model: nn.Module, description: Mapping[str, Any] | None) -> None:
     vars(innermost(model))[_NOTE] = {"loss": description}
 
 
+def forget_loss(model: nn.Module) -> None:
+    vars(innermost(model)).pop(_NOTE, None)
+
+
 def loss_note(model: nn.Module) -> Mapping[str, Any] | None:
     """A mapping with the described loss under "loss", or None for a model that was never fitted."""
     return getattr(core_of(model), "fit_settings", None) or vars(innermost(model)).get(_NOTE)

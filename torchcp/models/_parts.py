@@ -2,30 +2,26 @@
 
 import copy
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from ..data._labels import Labels
 from ._constraints import checked_nonnegative
-from ._plain import Factorised
-
-if TYPE_CHECKING:
-    from ._coupled import CoupledCP
-    from ._cp import CP
+from ._plain import Factorised, core_of, innermost
 
 Module = TypeVar("Module", bound=nn.Module)
 
 
-def kernel_factors(model: "CP", first: int = 0) -> list[Tensor]:
+def kernel_factors(model: Factorised, first: int = 0) -> list[Tensor]:
     """The whole model as factors of a CP model without biases, which is what kernels see.
 
     A mode's bias is one more component, with ones in the other modes. That of mode `first` comes
     directly after the true components, so that all that this mode may change is side by side.
     """
     factors = list(model.factors)
-    if model.biases is None:
+    if model.biases is None or model.offset is None:
         return factors
     order, columns = len(factors), []
     for mode, (factor, bias) in enumerate(zip(factors, model.biases)):
@@ -36,32 +32,32 @@ def kernel_factors(model: "CP", first: int = 0) -> list[Tensor]:
     return columns
 
 
-def bias_parameters(model: "CP") -> list[Tensor]:
+def bias_parameters(model: Factorised) -> list[Tensor]:
     """Each mode's biases and then the offset, or nothing."""
     return [] if model.biases is None or model.offset is None else [*model.biases, model.offset]
 
 
-def is_bounded(model: "CP | CoupledCP", mode: int) -> bool:
+def is_bounded(model: Factorised, mode: int) -> bool:
     """Whether a mode's factor is kept at or above zero."""
     return mode in model.nonnegative if isinstance(model.nonnegative, tuple) else bool(model.nonnegative)
 
 
-def graph_weights(model: "CP | CoupledCP") -> Mapping[str, Tensor]:
+def graph_weights(model: Factorised) -> Mapping[str, Tensor]:
     """The vectors d of the modes that have a graph, under the keys `str(mode)`."""
     return getattr(model, "graph_weights", {})
 
 
-def name_modes(model: "CP | CoupledCP", labels: Labels | None) -> None:
+def name_modes(model: Factorised, labels: Labels | None) -> None:
     """Replace the names in `nonnegative` by the numbers that they have in these labels."""
     if isinstance(model.nonnegative, tuple) and isinstance(model.nonnegative[-1], str):
         names = None if labels is None else labels.names
-        model.nonnegative = checked_nonnegative(model.nonnegative, len(model.shape), names)
+        model.nonnegative = checked_nonnegative(model.nonnegative, len(model.factors), names)
 
 
 def bounded_parameters(model: nn.Module) -> list[Tensor]:
     """All that are kept at or above zero, in one of the package's models or in any that a module holds."""
     bounded: list[Tensor] = []
-    parts: list[Any] = [part for part in model.modules() if isinstance(part, Factorised)]
+    parts = [part for part in model.modules() if isinstance(part, Factorised)]
     for part in parts:
         name_modes(part, part.labels)
         bounded += [factor for mode, factor in enumerate(part.factors) if is_bounded(part, mode)]
@@ -76,14 +72,22 @@ def clip_to_bounds(model: nn.Module) -> None:
             parameter.clamp_(min=0)
 
 
-def rescale(model: "CP | CoupledCP", mode: int, scales: Tensor) -> None:
+def project(model: nn.Module) -> None:
+    """After a gradient step, call the model's own `project_`, and clip any models that it holds."""
+    own = innermost(model)
+    getattr(own, "project_", lambda: None)()
+    if core_of(model) is not model:
+        clip_to_bounds(model)
+
+
+def rescale(model: Factorised, mode: int, scales: Tensor) -> None:
     """Multiply the columns of one factor. The model of its graph stays as it is."""
     model.factors[mode].detach().mul_(scales)
     if str(mode) in graph_weights(model):
         graph_weights(model)[str(mode)].detach().div_(scales.square())
 
 
-def reorder(model: "CP | CoupledCP", order: Tensor) -> None:
+def reorder(model: Factorised, order: Tensor) -> None:
     """Put the components in this order."""
     for parameter in (*model.factors, *graph_weights(model).values()):
         parameter.detach().copy_(parameter.detach()[..., order])
@@ -91,7 +95,8 @@ def reorder(model: "CP | CoupledCP", order: Tensor) -> None:
 
 def model_copy(model: Module) -> Module:
     """A copy with its own parameters. It shares the labels, which never change and may be large."""
-    return copy.deepcopy(model, {id(model.labels): model.labels})
+    labels = getattr(model, "labels", None)
+    return copy.deepcopy(model, {} if labels is None else {id(labels): labels})
 
 
 def zeroed(model: Module, device: torch.device | str | None) -> Module:

@@ -1,43 +1,56 @@
 """Whether a model is plain, so that kernels and sweeps may stand in for it, and how to ask any other."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .._base.modules import first_parameter, rewiring, switched, uncompiled, without_gradients
+from .._base.modules import Described, first_parameter, rewiring, switched, uncompiled, without_gradients
 from ..data._labels import Labels
 from ..data._observations import Observations
-
-if TYPE_CHECKING:
-    from ._cp import CP
 
 _AT_ONCE = 1 << 16  # entries in one call of a network that is only asked
 _OWN_PARAMETERS = ("factors.", "biases.", "offset", "graph_weights.")
 
 
-class Factorised(nn.Module):
-    """The package's own models, whose `forward` is a formula in their `factors`."""
+class Factorised(Described):
+    """`CP` and its kin, whose `forward` is a formula in their `factors`."""
 
     factors: nn.ParameterList
+    nonnegative: bool | tuple[int | str, ...]
+    labels: Labels | None
+    biases: nn.ParameterList | None
+    offset: nn.Parameter | None
+
+    def table_models(self) -> Mapping[str, nn.Module]:
+        """For coupled tables the model of each, and for a single tensor nothing."""
+        return {}
 
 
 class Holder:
     """A module that adds to the one in its attribute `model`, whose factors still bear penalties."""
 
+    model: nn.Module
+
 
 def core_of(model: nn.Module) -> Any:
     """The `CP` or `CoupledCP` that the model is or extends, or None for a module of another kind."""
-    model = uncompiled(model)
-    if isinstance(model, Holder):
-        return core_of(model.model)  # type: ignore[attr-defined]
+    model = innermost(model)
     return model if isinstance(model, Factorised) else None
+
+
+def described(model: nn.Module) -> Described | None:
+    """The model of the package's that this is or extends, or None for a module of another kind."""
+    model = innermost(model)
+    return model if isinstance(model, Described) else None
 
 
 def own_forward(model: nn.Module) -> str | None:
     """Why only a call tells the model's entries, or None if its factors tell them too."""
-    model, kind = uncompiled(model), type(uncompiled(model))
-    if not isinstance(model, Factorised) or kind.__call__ is not nn.Module.__call__:
+    model = uncompiled(model)
+    kind = type(model)
+    if core_of(model) is not model or kind.__call__ is not nn.Module.__call__:
         return "a forward of its own"
     if hasattr(kind.forward, "__wrapped__") or not str(kind.forward.__module__).startswith(f"{__package__}."):
         return "a forward of its own"
@@ -67,7 +80,7 @@ def is_stored(model: Any) -> bool:
     return len(distinct) == len(parts)
 
 
-def check_formula(model: nn.Module, user: str, remedy: str) -> "CP":
+def check_formula(model: nn.Module, user: str, remedy: str) -> Any:
     """The model as a `CP`, for a use that reads its factors and would pass over any other forward."""
     if cause := own_forward(model):
         name = type(uncompiled(model)).__name__
@@ -75,7 +88,7 @@ def check_formula(model: nn.Module, user: str, remedy: str) -> "CP":
     return uncompiled(model)
 
 
-def as_entries(output: Any, count: int) -> Tensor:
+def as_entries(output: object, count: int) -> Tensor:
     """What a model has returned for so many rows of indices, as one number for each."""
     if not isinstance(output, Tensor) or output.shape not in ((count,), (count, 1)):
         got = f"shape {tuple(output.shape)}" if isinstance(output, Tensor) else f"a {type(output).__name__}"
@@ -86,10 +99,11 @@ def as_entries(output: Any, count: int) -> Tensor:
 
 
 @without_gradients
-def predicted(model: Any, indices: Any) -> Tensor:
+def predicted(model: nn.Module, indices: Tensor) -> Tensor:
     """Any model's entries at (Q, N) indices, in evaluation mode and without gradients."""
-    if isinstance(uncompiled(model), Factorised):
-        return model.predict(indices)
+    core = core_of(model)
+    if core is uncompiled(model):
+        return core.predict(indices)
     return asked(model, torch.as_tensor(indices, device=first_parameter(model).device))
 
 
@@ -105,15 +119,17 @@ def asked(model: nn.Module, indices: Tensor) -> Tensor:
 
 def domain(model: nn.Module) -> tuple[tuple[int, ...] | None, Labels | None]:
     """The shape and the labels of the tensor that a model stands for, as far as they are known."""
-    if (core := core_of(model)) is not None:
-        return core.shape, core.labels
+    own = described(model)
+    if own is not None:
+        return getattr(own, "shape", None), getattr(own, "labels", None)
     return getattr(innermost(model), "_torchcp_domain", (None, None))
 
 
 def set_domain(model: nn.Module, shape: tuple[int, ...] | None, labels: Labels | None) -> None:
     """Note what a model was fitted to, by which `top_k` later knows the items."""
-    if (core := core_of(model)) is not None:
-        core.labels = labels
+    own = described(model)
+    if own is not None:
+        vars(own)["labels"] = labels
     else:
         vars(innermost(model))["_torchcp_domain"] = shape, labels
 
@@ -122,6 +138,7 @@ def note_data(model: nn.Module, data: Observations) -> None:
     set_domain(model, data.shape, domain(model)[1] if data.labels is None else data.labels)
 
 
-def innermost(model: Any) -> nn.Module:
+def innermost(model: nn.Module) -> nn.Module:
     """The module that keeps what a fit notes: the model without a holder or a compiler around it."""
-    return innermost(model.model) if isinstance(model, Holder) else uncompiled(model)  # type: ignore[attr-defined]
+    model = uncompiled(model)
+    return innermost(model.model) if isinstance(model, Holder) else model

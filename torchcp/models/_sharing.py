@@ -1,7 +1,7 @@
 """Which tables of a coupled model share which factors."""
 
 from collections.abc import Collection, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torch import Tensor, nn
 
@@ -10,9 +10,6 @@ from ._cgtf import CGTF
 from ._constraints import checked_nonnegative
 from ._cp import CP
 from ._parts import is_bounded, rescale
-
-if TYPE_CHECKING:
-    from ._coupled import CoupledCP
 
 
 class Sharing:
@@ -23,7 +20,7 @@ class Sharing:
         carriers: For each table, the number of the factor that carries its scale.
     """
 
-    def __init__(self, model: "CoupledCP") -> None:
+    def __init__(self, model: Any) -> None:
         self.model, self.carriers = model, dict[str, int]()
         self.members = {name: list(map(model.modes.index, modes)) for name, modes in model.shape.items()}
         factors = len(model.modes)

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from .._kernels.reference import entry_slopes
-from .._problem.coupled import CoupledProblem
 from .._problem.problem import Problem
 from ..losses._squares import Squares, cross_gram
 
@@ -18,7 +17,7 @@ Pairs = list[tuple[Tensor, Tensor]]
 
 
 def check(problem: Problem) -> None:
-    if isinstance(problem, CoupledProblem):
+    if problem.coupled:
         raise ValueError('variant="printed" serves a single tensor only; use variant="exact"')
     model, penalty = problem.model, problem.penalty
     extended = model.bias or penalty.smooth or penalty.context or penalty.ridge_power or penalty.l1

@@ -9,6 +9,8 @@ import torch
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
+from .._base.records import Record
+
 
 class StopReason(StrEnum):
     """Why a solver stopped.
@@ -51,7 +53,19 @@ class StopReason(StrEnum):
         )
 
 
-class Solver(Optimizer):
+class EagerOptimizer(Optimizer):
+    """Torch guards these methods against compilation. That imports the compiler, which outlasts a small fit."""
+
+    def add_param_group(self, param_group: Record) -> None:
+        """Add a group of parameters to the problem."""
+        inspect.unwrap(Optimizer.add_param_group)(self, param_group)
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        """Reset the gradients of all parameters."""
+        inspect.unwrap(Optimizer.zero_grad)(self, set_to_none)
+
+
+class Solver(EagerOptimizer):
     """An optimizer that treats its parameters as one problem and knows when it is done.
 
     A subclass keeps all that changes between steps in the dict ``_memory``: tensors, numbers,
@@ -61,7 +75,7 @@ class Solver(Optimizer):
 
     state: defaultdict[Any, Any]
 
-    def __init__(self, params: ParamsT, defaults: dict[str, Any]) -> None:
+    def __init__(self, params: ParamsT, defaults: Record) -> None:
         super().__init__(params, {"lr": 1.0, **defaults})  # unused, but tools such as monitors read it
         self._memory_device: torch.device | None = None
 
@@ -87,7 +101,7 @@ class Solver(Optimizer):
         return self._memory.get("value")
 
     @property
-    def _memory(self) -> dict[str, Any]:
+    def _memory(self) -> Record:
         # Under a key that is no parameter, torch neither casts the tensors nor mangles the strings.
         memory = self.state["memory"]
         device = next((p.device for group in self.param_groups for p in group["params"]), None)
@@ -96,12 +110,12 @@ class Solver(Optimizer):
             self._memory_device = device
         return memory
 
-    def state_dict(self) -> dict[str, Any]:
+    def state_dict(self) -> Record:
         """Return a snapshot that later steps leave alone and that loads under ``weights_only=True``."""
         saved = super().state_dict()
         return {**saved, "state": _plain_copy(saved["state"], device=None)}
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+    def load_state_dict(self, state_dict: Record) -> None:
         """Continue from a snapshot, which later steps leave alone."""
         super().load_state_dict(state_dict)
         for group in self.param_groups:
@@ -109,17 +123,7 @@ class Solver(Optimizer):
         self.state["memory"] = _plain_copy(self.state["memory"], device=None)
         self._memory_device = None
 
-    # Torch wraps the next two methods in a guard against compilation. Its first call imports the
-    # compiler, which takes longer than a small fit.
-    def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """Add a group of parameters to the problem."""
-        inspect.unwrap(Optimizer.add_param_group)(self, param_group)
-
-    def zero_grad(self, set_to_none: bool = True) -> None:
-        """Reset the gradients of all parameters."""
-        inspect.unwrap(Optimizer.zero_grad)(self, set_to_none)
-
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> Record:
         # Torch would drop a subclass's attributes. Hooks and a scheduler's patch of `step` do not pickle.
         return {
             name: value

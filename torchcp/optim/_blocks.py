@@ -11,12 +11,10 @@ from .._base.arguments import check_flag, check_number
 from .._base.modules import rewiring
 from .._base.precision import wide, widest
 from .._base.warnings import FitWarning, warn
-from .._problem.coupled import CoupledProblem
 from .._problem.problem import Problem
 from .._problem.rows import RowSystems
-from ..losses._base import MajorisedLoss, is_builtin
+from ..losses._base import is_builtin
 from ..objective import Objective, problem_of
-from ._balance import balance
 from ._base import Solver, StopReason
 
 _SAME = 1e-5  # the share by which rounding may set a closure's value apart from the objective's
@@ -25,12 +23,13 @@ _SLOW = 0.25  # momentum starts once a sweep gains more than this share of what 
 
 def serving_solver(problem: Problem) -> str:
     """The simplest solver that can minimise this objective."""
-    if problem.openness:
+    if problem.autograd_reason:
         return "lbfgs"
-    if isinstance(problem, CoupledProblem):
-        return max(map(serving_solver, problem.tables.values()), key=("als", "mm", "admm", "lbfgs").index)
-    loss = problem.loss
-    if not (problem.data_term.is_least_squares or (is_builtin(loss) and isinstance(loss, MajorisedLoss))):
+    return max(map(_serving_one_tensor, problem.parts), key=("als", "mm", "admm", "lbfgs").index)
+
+
+def _serving_one_tensor(problem: Problem) -> str:
+    if not (problem.data_term.is_least_squares or (is_builtin(problem.loss) and problem.traits.majorised)):
         return "lbfgs"
     return "admm" if problem.graphs else "als" if problem.data_term.is_least_squares else "mm"
 
@@ -55,7 +54,7 @@ class SweepSolver(Solver):
         problem, name, kind = self._problem, type(self).__name__, type(self.objective)
         if kind.forward is not Objective.forward or rewiring(self.objective):
             raise ValueError(f"{name} cannot serve an Objective with a hook or its own forward; use LBFGS")
-        if cause := problem.openness:
+        if cause := problem.autograd_reason:
             raise ValueError(
                 f'{name} cannot serve {cause}: there is no closed-form update; use LBFGS (solver="lbfgs")'
             )
@@ -123,14 +122,13 @@ class BlockSolver(SweepSolver):
         )
 
     def _obstacle(self, problem: Problem) -> str | None:
-        if (needed := serving_solver(problem)) in self._SERVES:
-            return None
-        if isinstance(problem, CoupledProblem):
-            return next(filter(None, map(self._obstacle, problem.tables.values())))
-        loss = type(problem.loss).__name__
-        return {"lbfgs": f"{loss} on this model, which has no closed-form update", "admm": "graphs"}.get(
-            needed, loss
-        )
+        for part in problem.parts:
+            needed = _serving_one_tensor(part)
+            if needed not in self._SERVES:
+                loss = type(part.loss).__name__
+                causes = {"lbfgs": f"{loss} on this model, which has no closed-form update", "admm": "graphs"}
+                return causes.get(needed, loss)
+        return None
 
     def _iterate(self) -> StopReason | None:
         memory, settings = self._memory, self.param_groups[0]
@@ -206,7 +204,7 @@ class BlockSolver(SweepSolver):
             systems.solve()
 
     def _balance(self) -> None:
-        balance(self._problem)
+        self._problem.balance()
 
     def _restart(self) -> None:
         """Derive any further variables from the parameters."""

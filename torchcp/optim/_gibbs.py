@@ -1,12 +1,10 @@
 """Gibbs sampling."""
 
 import math
-from typing import Any
 
 from .._base.arguments import check_count
-from .._problem.coupled import CoupledProblem
+from .._base.records import Record
 from .._problem.problem import Problem
-from ..losses._robust import RobustLoss
 from ..losses._squared import WeightedLSLoss
 from ..models._parts import model_copy
 from ..objective import Objective
@@ -62,11 +60,11 @@ class Gibbs(SweepSolver):
         self._chain_state: object = None
 
     def _obstacle(self, problem: Problem) -> str | None:
-        if isinstance(problem, CoupledProblem):
+        if problem.coupled:
             return "coupled tables"
         if problem.graphs or problem.penalty.l1:
             return "graphs" if problem.graphs else "l1"
-        noise_model = type(problem.loss) is WeightedLSLoss or isinstance(problem.loss, RobustLoss)
+        noise_model = type(problem.loss) is WeightedLSLoss or problem.traits.robust
         if not noise_model or serving_solver(problem) == "lbfgs":
             return f"{type(problem.loss).__name__} on this model"
         return None
@@ -75,24 +73,19 @@ class Gibbs(SweepSolver):
         memory, settings, problem = self._memory, self.param_groups[0], self._problem
         if self._chain is None or memory.get("chain") is not self._chain_state:  # new, loaded or moved
             draw = model_copy(problem.model).project_()
-            arguments = problem.variant(draw), settings["seed"], settings["burn_in"]
-            self._chain = RatingChain(*arguments, problem.model) if problem.regressed else Chain(*arguments)
+            kind = RatingChain if problem.regressed else Chain
+            self._chain = kind(problem.variant(draw), settings["seed"], settings["burn_in"], problem.model)
             if "chain" in memory:
                 self._chain.restore(memory["chain"])
-        self._chain.sweep()
+        self._chain.advance()
         memory["chain"] = self._chain_state = self._chain.state()
-
-        if not isinstance(self._chain, RatingChain):  # which keeps its own mean
-            draws = max(self._chain.sweeps - settings["burn_in"], 1)
-            for mean, drawn in zip(problem.model.parameters(), self._chain.model.parameters()):
-                mean.lerp_(drawn, 1 / draws)
-        if getattr(self._chain, "mean_moved", True):
+        if self._chain.mean_moved:
             memory["value"] = self._evaluate()[0]
         if not math.isfinite(memory["value"]):
             return StopReason.NOT_FINITE
         return StopReason.SAMPLED if self._chain.sweeps >= settings["sweeps"] else None
 
 
-def last_draw(solver: object) -> dict[str, Any] | None:
+def last_draw(solver: object) -> Record | None:
     """The state of a sampler's chain, which is empty before its first step; None for any other solver."""
     return solver.state["memory"].get("chain", {}) if isinstance(solver, Gibbs) else None

@@ -1,13 +1,15 @@
 """A table's gaps from its similar rows, where what counts as similar is learned for each column."""
 
 import copy
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import huber_loss, pad
 
-from .training import Weights, chosen, trained, uniform
+from ..._base.records import Record
+from .stage import Stage, chosen, uniform, weights
 
 _MOST_ROWS = 2**15  # that a row is compared with
 _CANDIDATES = 48  # of those, which share the attention
@@ -58,8 +60,14 @@ class SimilarRows:
         self._rank_scales = _deviations(ranks).clamp(min=0.15)
         sizes = {"distance": (3 * width, width), "shared": (3 * width, 1), "slopes": (2 * width, width)}
         sizes |= dict.fromkeys(("sharpness", "distrust", "gain"), (1, width))
-        self._weights = {name: ranks.new_zeros(size) for name, size in sizes.items()}
+        self._weights = _parameters({name: ranks.new_zeros(size) for name, size in sizes.items()})
         self._remember(self._cells(values[:_MOST_ROWS]))
+
+    def __setstate__(self, state: Record) -> None:
+        """The pickles of an `Imputer` before version 3 hold plain tensors."""
+        vars(self).update(state)
+        if isinstance(self._weights, dict):
+            self._weights = _parameters(self._weights)
 
     def given(self, values: Tensor, *, afresh: bool) -> "SimilarRows":
         """With other known cells of the same rows. Only `afresh` does it forget what the old ones told."""
@@ -79,17 +87,20 @@ class SimilarRows:
         rows, count = self._rows, int(self._variables.max()) + 1
         batch = min(max(_BATCH_CELLS // len(self._variables), _BATCH_ROWS[0]), _BATCH_ROWS[1])
 
-        def loss(weights: Weights) -> Tensor:
-            numbers = chosen(random, len(rows.values), batch)
+        def draw() -> tuple[Tensor, Tensor]:
+            return chosen(random, len(rows.values), batch), uniform(random, batch, count) < _HIDDEN
+
+        def cost(weights: nn.ParameterDict, numbers: Tensor, lost: Tensor) -> Tensor:
             cells = _Cells(*(part[numbers] for part in rows))
-            lost = pad(uniform(random, batch, count) < _HIDDEN, (0, 1))[:, self._variables]
+            lost = pad(lost, (0, 1))[:, self._variables]
             hidden = cells.known * lost * ~spared[numbers]
             fills = self._attended(weights, cells._replace(known=cells.known - hidden), numbers)[0]
             costs = huber_loss(fills, cells.values, reduction="none", delta=2.0)
             return (costs * hidden).sum() / hidden.sum().clamp(min=1)
 
         model: SimilarRows = copy.copy(self)
-        model._weights = trained(self._weights, loss, steps, _RATE, {"distance": _DECAY, "slopes": _DECAY})
+        decays = {"distance": _DECAY, "slopes": _DECAY}
+        model._weights = Stage(self._weights, steps, draw, cost, _RATE, decays).result()
         return model
 
     def fills(self, values: Tensor) -> Tensor:
@@ -139,7 +150,9 @@ class SimilarRows:
             filled.doubts[numbers] = (shares * ((ranks - means[:, None]).square() + doubts)).sum(1)
         return filled
 
-    def _attended(self, weights: Weights, cells: _Cells, numbers: Tensor | None) -> tuple[Tensor, ...]:
+    def _attended(
+        self, weights: nn.ParameterDict, cells: _Cells, numbers: Tensor | None
+    ) -> tuple[Tensor, ...]:
         """The fills; and of shape (rows, candidates, columns), the attention, ranks and doubts."""
         width, known = len(self._variables), cells.known[:, None]
         distance = (weights["distance"] + weights["shared"] + weights["sharpness"]).exp() * (3 / width)
@@ -162,6 +175,10 @@ class SimilarRows:
             last = costs.shape[1] - 1
             costs.scatter_add_(1, numbers[:, None].clamp(max=last), 1e9 * (numbers[:, None] <= last).float())
         return costs.topk(min(_CANDIDATES, costs.shape[1] - 1), largest=False, sorted=False).indices
+
+
+def _parameters(tensors: Mapping[str, Tensor]) -> nn.ParameterDict:
+    return nn.ParameterDict({name: weights(tensor) for name, tensor in tensors.items()})
 
 
 def _merged(cells: _Cells, fills: _Cells) -> _Cells:

@@ -7,15 +7,15 @@ from collections.abc import Collection, Iterator
 import torch
 
 from ..._factors.auto import search_start
-from ..._factors.finish import interpolate_rows
-from ..._factors.options import FitOptions
-from ..._factors.prepare import generator
+from ..._factors.finish import finish, interpolate_rows
+from ..._factors.minimisation import polish
+from ..._factors.options import StartOptions, checked_choices
+from ..._factors.prepare import prepare_plain
 from ..._factors.rank import blank_model
 from ..._factors.scales import free_parameters, relative_residual, sweeps_within
-from ..._factors.solvers import polish
 from ..._factors.starts import random_start
-from ..._factors.steps import finish, prepare
 from ..._problem.problem import Problem
+from ..._training.context import generator
 from ...data._observations import Observations
 from ...models._cp import CP
 from ...models._parts import bias_parameters, kernel_factors
@@ -60,10 +60,10 @@ def compact_fit(data: Observations, rank: int, bias: bool, options: Options, *, 
     """Fit a new model in the data's units. Its ridge is the evidence's, or `tuned` as by `fit`."""
     model = blank_model(data, rank, bias, options.nonnegative, options.graphs)
     if tuned:
-        given = FitOptions(
+        given = StartOptions(
             graphs=options.graphs, loss=options.loss, smooth=options.smooth, seed=options.seed, advise=False
         )
-        problem = prepare(model, data, given)
+        problem = prepare_plain(model, data, checked_choices(model, data, given))
     else:
         problem = search_start(Problem(model, data, options.loss, 1.0), generator(options.seed), options.loss)
     return _converged(problem)

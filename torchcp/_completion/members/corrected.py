@@ -56,7 +56,8 @@ class Corrected(Member):
                 inputs = Inputs(*map(torch.cat, zip(*(inputs for inputs, _ in examples))))
                 examples = [(inputs, errors := torch.cat([errors for _, errors in examples]))]
                 correction = correction or Correction(inputs, shape, embedded, field.setting.random)
-                yield cls(surroundings, correction := correction.trained(inputs, errors))
+                correction = correction.trained(inputs, errors, field.setting.random)
+                yield cls(surroundings, correction)
             if count >= most:
                 return
 
@@ -72,7 +73,9 @@ class Corrected(Member):
         return known.context.units.restored(indices, self._values(known.get(Kriged).model, indices.long()))
 
     def _values(self, field: Field, cells: Tensor) -> Tensor:
-        changes = torch.cat([self._correction(part) for part in self._surroundings.inputs(field, cells)])
+        changes = torch.cat(
+            [part.unit * self._correction(part) for part in self._surroundings.inputs(field, cells)]
+        )
         return field.mean[cells.unbind(1)] + changes.nan_to_num(0, 0, 0)
 
 

@@ -5,7 +5,6 @@ from torch import Tensor
 
 from ..._problem.coupled import CoupledProblem
 from ...models._parts import is_bounded, reorder
-from ...optim._balance import balance
 from ..advice import unknown_slices
 from ..finish import column_signs, interpolate_rows
 from ..scales import component_sizes
@@ -22,7 +21,7 @@ def finish_coupled(problem: CoupledProblem, *, canonical: bool) -> None:
                 factor[empty] = factor[~empty].mean(0)
     if not canonical or not all(parameter.requires_grad for parameter in model.parameters()):
         return
-    balance(problem)
+    problem.balance()
     order = component_sizes(next(iter(problem.tables.values())).model).argsort(descending=True, stable=True)
     reorder(model, order)
     for mode, factor in enumerate(model.factors):

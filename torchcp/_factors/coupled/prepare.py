@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
 
 from ..._base.arguments import check_choice
 from ..._base.warnings import DataWarning, warn
@@ -16,7 +15,9 @@ from ..._problem.coupled import (
     with_shape,
 )
 from ..._problem.problem import Problem
+from ..._training.context import generator, solver_context
 from ..._training.holdout import validation_split
+from ..._training.search import Search
 from ...data._coupling import aligned_tables, aligned_with
 from ...data._observations import Observations
 from ...models._coupled import CoupledCP
@@ -24,23 +25,26 @@ from ...models._parts import model_copy
 from ...models._sharing import Sharing
 from ..advice import describe_slices
 from ..auto import adopt
-from ..options import FitOptions, checked_choices, listed_modes
-from ..prepare import generator, prepare_plain, solver_context
+from ..minimisation import polish
+from ..options import StartOptions, checked_choices, listed_modes
+from ..prepare import prepare_plain
 from ..scales import is_thin
-from ..solvers import make_solver, polish
+from ..solvers import make_solver
 from ..tuning import with_power
 from .finish import is_smooth, unknown_to_all
 from .start import anchored, copied, draw_factors
 from .weights import SWEEPS, TableWeights
 
-_COUPLINGS = (0.01, 0.1, 1.0)  # factors on mu
-# Shares of the held-out loss: what a stronger graph may cost, and what another table's start must gain.
-_HARMLESS, _CLEARLY = 0.001, 0.1
+_WEAKEST = 0.01  # the first factor on mu, which then rises by strides up to 1
+_STRIDE = 10.0
+_STRIDES = 2
+_HARMLESS = 0.001  # the share of the held-out loss that a stronger graph may cost
+_CLEARLY = 0.1  # and that another table's start must gain
 _SPARING_POWER = 0.5  # the `ridge_power` of a table with empty slices
 
 
 def prepare_coupled(
-    model: CoupledCP, data: Mapping[str, Observations], options: FitOptions
+    model: CoupledCP, data: Mapping[str, Observations], options: StartOptions
 ) -> CoupledProblem:
     """Each table is first fitted alone, which gives its penalties and a start."""
     init, seed = options.init, options.seed
@@ -54,7 +58,7 @@ def prepare_coupled(
 
     def fitted_alone(name: str) -> Problem:
         part = copy.deepcopy(Sharing(scout).plain_part(name))
-        given = FitOptions(
+        given = StartOptions(
             loss=losses[name],
             ridge=ridges[name],
             smooth=modes_of(model, name, listed_modes(options.smooth, "smooth")),
@@ -70,7 +74,7 @@ def prepare_coupled(
     alone = {name: fitted_alone(name) for name in tables}
     with solver_context(model.factors[0].device):
         losses, random = {name: each.loss for name, each in alone.items()}, generator(seed)
-        settings = {name: each.settings() | {"coupling": _COUPLINGS[0]} for name, each in alone.items()}
+        settings = {name: each.settings() | {"coupling": _WEAKEST} for name, each in alone.items()}
         problem = CoupledProblem(scout, tables, losses, graphs, settings, distributed=options.distributed)
         if options.solver is not None:
             make_solver(options.solver, problem)
@@ -93,7 +97,9 @@ def _sparing_empty_slices(alone: Problem) -> Problem:
     return alone if whole or alone.penalty.ridge_power else with_power(alone, _SPARING_POWER)
 
 
-def held_by_table(model: CoupledCP, first: str, validation: Any) -> dict[str, Observations]:
+def held_by_table(
+    model: CoupledCP, first: str, validation: Observations | Mapping[str, Observations]
+) -> dict[str, Observations]:
     """The validation entries under the model's labels. Those without a table's name are of the `first`."""
     given = validation if isinstance(validation, Mapping) else {first: validation}
     table = Sharing(model).table
@@ -116,17 +122,25 @@ def _chosen(
         train, held = validation_split(first, held, seed)
     if held is None:
         return _coupled_by(starts[costs.index(min(costs))], 1.0)
-    scored, errors = first.variant(graphs=False).variant(data=held), {}
-    for place, start in enumerate(starts):
+    scored = first.variant(graphs=False).variant(data=held)
+
+    def judge(trial: CoupledProblem) -> tuple[CoupledProblem, float]:
+        polish(trial, 3 * SWEEPS)
+        return trial, float(scored.data_term.value(trial.tables[name].model))
+
+    def stronger(trial: CoupledProblem, factor: float) -> CoupledProblem:
+        return _coupled_by(copied(trial), factor * trial.tables[name].penalty.coupling)
+
+    searches = []
+    for start in starts:
         trial = copied(start)
         trial.tables[name] = trial.tables[name].variant(data=train.data)
-        for coupling in _COUPLINGS if trial.graphs else [1.0]:
-            polish(_coupled_by(trial, coupling), 3 * SWEEPS)
-            error = float(scored.data_term.value(trial.tables[name].model))
-            errors[place, -coupling] = error + _CLEARLY * abs(error) * (place > 0)
-    least = min(errors.values())
-    place, negated = min(choice for choice in errors if not errors[choice] > least + _HARMLESS * abs(least))
-    return _coupled_by(starts[place], -negated)
+        searches.append(Search(_coupled_by(trial, _WEAKEST if trial.graphs else 1.0), judge, -_HARMLESS))
+        if trial.graphs:
+            searches[-1].climb(stronger, _STRIDE, most=_STRIDES)
+    errors = [each.error + _CLEARLY * abs(each.error) * (place > 0) for place, each in enumerate(searches)]
+    place = errors.index(min(errors))
+    return _coupled_by(starts[place], searches[place].best.tables[name].penalty.coupling)
 
 
 def _coupled_by(problem: CoupledProblem, coupling: float) -> CoupledProblem:

@@ -10,7 +10,6 @@ from torch import Tensor
 from ..._problem.coupled import CoupledProblem
 from ..._problem.problem import Problem
 from ...models._parts import model_copy
-from ...optim._balance import balance
 from ..evidence import LEAST_NOISE, dispersion, noise_level
 from ..scales import Scales, component_sizes, data_size, sweepable
 from ..starts import start_graph_weights
@@ -89,6 +88,6 @@ def draw_factors(problem: CoupledProblem, random: torch.Generator, kept: Collect
         for mode in new * (fitted * (1 if len(new) == 1 else SWEEPS)):
             table.rows(members.index(mode)).solve()
         started.update(members)
-    balance(problem)
+    problem.balance()
     for table in problem.tables.values():
         start_graph_weights(table)

@@ -11,8 +11,8 @@ from ..._base.precision import widest
 from ..._problem.coupled import CoupledProblem
 from ..._problem.problem import Problem
 from ..evidence import dispersion, prior_precision
+from ..minimisation import polish
 from ..scales import Scales
-from ..solvers import polish
 
 _ROUNDS, SWEEPS = 3, 10  # of weighing the tables, and in each
 

@@ -11,10 +11,9 @@ from ..._base.arguments import check_number
 from ..._base.warnings import DataWarning, warn
 from ..._lists.ids import Mode, check_finite, factor_model, mode_of, recipes_of
 from ..._problem.chosen_loss import chosen_loss
-from ...losses._softmax import SoftmaxLoss
+from ..._training.context import solver_context
+from ...losses._base import traits_of
 from ...models._cp import CP
-from ...models._learned import slice_priors
-from ..prepare import solver_context
 from .new_rows import NewRows, of_mode
 from .newcomers import Newcomers, read_newcomers
 from .priors import set_estimated_prior, set_fitted_prior
@@ -76,7 +75,7 @@ def fold_in(
         side = SideRegression(model, newcomers) if recipes_of(model, mode) is not None else None
         learned = side if side and side.sampled and ridge is None else None
         loss = chosen_loss(model, loss, going_on=True)
-        if isinstance(loss, SoftmaxLoss):
+        if traits_of(loss).competing:
             raise ValueError("fold_in cannot serve SoftmaxLoss; fit again, or use a Ranker for new users")
         rows = NewRows(model, learned.weighted() if learned else newcomers, loss)
         if learned:
@@ -106,7 +105,7 @@ def _enlarged(model: CP, newcomers: Newcomers, additions: list[Tensor]) -> CP:
         if not (new := new.to(old.dtype)).isfinite().all():
             raise FloatingPointError(f"the new rows overflow {old.dtype}; check the units of new_data")
         replacements[id(old)] = nn.Parameter(torch.cat([old, new]), old.requires_grad)
-    if (priors := slice_priors(model)) is not None:
+    if (priors := model.slice_priors) is not None:
         replacements[id(priors)] = extended_priors(priors, newcomers.mode, newcomers.count)
     larger = copy.deepcopy(model, replacements)
     larger.shape, larger.labels = tuple(len(factor) for factor in larger.factors), newcomers.labels

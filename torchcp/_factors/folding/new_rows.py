@@ -13,16 +13,14 @@ from ..._problem.penalty import Counts, Penalty
 from ..._problem.problem import Problem
 from ...data._graph import Graph
 from ...data._observations import Observations
-from ...losses._robust import CauchyLoss, HuberLoss
-from ...losses._squared import ImplicitLoss
+from ...losses._base import traits_of
 from ...losses._squares import GraphSquares
-from ...models._cgtf import CGTF
 from ...models._cp import CP, blank_like
-from ...models._parts import is_bounded
+from ...models._parts import graph_weights, is_bounded
 from ...optim._base import StopReason
 from ...optim._blocks import serving_solver
 from ...optim._lbfgs import LBFGS
-from ..solvers import iterate, make_solver
+from ..minimisation import Minimisation
 from .newcomers import Newcomers
 
 _TOLERANCE = 1e-9  # tighter than a fit's: one row is a small share of the objective
@@ -57,13 +55,13 @@ class NewRows:
 
     def __init__(self, known: CP, newcomers: Newcomers, loss: nn.Module) -> None:
         self.known, self.mode, self.graph_strength = known, newcomers.mode, 0.0
-        self.graph = newcomers.graph if isinstance(known, CGTF) else None  # or else it informs the prior
+        self.graph = newcomers.graph if known.graph_modes else None  # or else it informs the prior
         self.old = widened(known.factors[self.mode].detach())
         self.scales = torch.ones_like(self.old[0])
         self.has_entries = newcomers.entries is not None
         entries = newcomers.entries or _no_entries(known, newcomers, loss)
         self.l1 = (known.fit_settings or {}).get("penalty", {}).get("l1", {}).get(str(self.mode), 0.0)
-        whole = isinstance(loss, ImplicitLoss) or bool(self.l1)  # which depend on all rows of the others
+        whole = bool(traits_of(loss).absent_weight or self.l1)  # which depend on all rows of the others
         model, entries = _excerpt(known, entries.to(self.old.device), self.mode, whole=whole)
         self.loss, self.problem = loss, Problem(model, entries, loss)
         self.parameters = [parameter.requires_grad_() for parameter in of_mode(model, self.mode)]
@@ -123,8 +121,9 @@ class NewRows:
     def solve(self) -> None:
         """Sweeps where they serve; then L-BFGS, if the loss needs it or new rows are tied to old ones."""
         problem = self.problem
-        if isinstance(problem.loss, CauchyLoss):  # not convex, so it starts from its convex cousin
-            _sweep(problem.variant(loss=HuberLoss(problem.loss.scale)))
+        convex = problem.traits.convex_start()
+        if convex is not None:
+            _sweep(problem.variant(loss=convex))
         by_sweeps = serving_solver(problem) != "lbfgs"
         reason = _sweep(problem) if by_sweeps else None
         if self.graph is not None:  # zero, where the ridge has sent these, is a saddle of the graph's loss
@@ -187,9 +186,8 @@ class _Links:
     """The graph's weighted loss over the pairs that hold a new node, as a function of the new rows."""
 
     def __init__(self, rows: NewRows, graph: Graph) -> None:
-        assert isinstance(rows.known, CGTF)
         self.old, self.strength = rows.old, rows.graph_strength
-        self.weights = rows.known.graph_weights[str(rows.mode)].detach().to(self.old.dtype)
+        self.weights = graph_weights(rows.known)[str(rows.mode)].detach().to(self.old.dtype)
         graph = graph.to(self.old.device, self.old.dtype)
         touching = graph.edges[:, 1] >= len(self.old)
         graph.edges, graph.weights = graph.edges[touching], graph.weights[touching]
@@ -210,10 +208,8 @@ def of_mode(model: CP, mode: int) -> list[Tensor]:
 
 
 def _sweep(problem: Problem) -> StopReason | None:
-    solver = make_solver("auto", problem, _TOLERANCE)
-    for _ in iterate(solver, problem, _MOST_STEPS):
-        pass
-    return solver.reason
+    run = Minimisation(problem, "auto", _TOLERANCE, max_iter=_MOST_STEPS).run().train()
+    return None if run.reason is StopReason.MAX_ITERATIONS else run.reason
 
 
 def _no_entries(known: CP, newcomers: Newcomers, loss: nn.Module) -> Observations:
@@ -221,7 +217,8 @@ def _no_entries(known: CP, newcomers: Newcomers, loss: nn.Module) -> Observation
     like, shape = widened(known.factors[0].detach()[0, :1]), list(known.shape)
     shape[newcomers.mode] = newcomers.count
     entries = Observations(like.new_zeros(1, len(shape), dtype=torch.int64), torch.zeros_like(like), shape)
-    weight = loss.absent_weight ** (1 / loss.weight_power) if isinstance(loss, ImplicitLoss) else 0.0
+    traits = traits_of(loss)
+    weight = traits.absent_weight ** (1 / traits.weight_power)
     entries.weights = torch.full_like(like, weight)
     return entries
 

@@ -27,7 +27,6 @@ from ...data._graph import Graph
 from ...data._labels import Labels
 from ...data._matching import by_mode, mismatch, with_new_labels
 from ...data._observations import Observations
-from ...models._cgtf import CGTF
 from ...models._cp import CP
 
 
@@ -140,8 +139,7 @@ def _links_of(model: CP, mode: int, graphs: Mapping[Mode, Any] | None) -> Any:
     """The graph of this mode. Those of the others do not depend on its rows."""
     given = by_mode(graphs, labels_of(model), "graphs")
     for key, graph in given.items():
-        coupled = isinstance(model, CGTF) and key in model.graph_modes
-        if not coupled and "links" not in (recipes_of(model, key) or {}):
+        if key not in model.graph_modes and "links" not in (recipes_of(model, key) or {}):
             raise ValueError(
                 f"the model has no graph in mode {key}; links need a model that was fitted with one"
             )

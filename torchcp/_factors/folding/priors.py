@@ -10,12 +10,10 @@ from torch import Tensor
 
 from ..._base.precision import wide, widest
 from ..._problem.problem import Problem
-from ...losses._hooks import for_noise
-from ...losses._likelihoods import BernoulliLoss, PoissonLoss
-from ...losses._robust import ASSUMED_NOISE, RobustLoss
+from ...losses._base import traits_of
+from ...losses._robust import ASSUMED_NOISE
 from ...losses._squared import WeightedLSLoss
 from ...losses._squares import cross_gram
-from ...models._cgtf import CGTF
 from ...models._cp import CP
 from ...models._parts import kernel_factors
 from ..evidence import curvature
@@ -46,7 +44,6 @@ def set_estimated_prior(rows: NewRows, ridge: float | None) -> None:
     known, problem = rows.known, rows.problem
     size = _entry_size(known)
     if rows.graph is not None:
-        assert isinstance(known, CGTF)
         edges = wide(rows.graph.weights[rows.graph.weights > 0])
         relative = known.relative and len(edges) > 0
         rows.graph_strength = known.mu * (size**2 / float(edges.square().mean()) if relative else 1.0)
@@ -57,14 +54,14 @@ def set_estimated_prior(rows: NewRows, ridge: float | None) -> None:
     rows.rescale(wide(rows.old).square().mean(0).sqrt().to(rows.old.dtype))
     old_biases = None if known.biases is None else wide(known.biases[rows.mode])
     spread = max(0.0 if old_biases is None else float(old_biases.square().mean().sqrt()), 1e-4 * size)
-    if isinstance(problem.loss, PoissonLoss | BernoulliLoss):  # a likelihood needs no noise level
+    if problem.traits.likelihood:
         strength = 1.0
     elif not rows.has_entries:
         strength = (ASSUMED_NOISE * size) ** 2
     else:
         noise = _noise(rows, spread) or ASSUMED_NOISE * size
-        if isinstance(rows.loss, RobustLoss):
-            problem.loss = for_noise(rows.loss, noise)
+        if traits_of(rows.loss).robust:
+            problem.loss = traits_of(rows.loss).for_noise(noise)
         strength = noise**2 * curvature(problem, noise)
     rows.penalise(strength, strength / spread**2)
 
@@ -80,7 +77,7 @@ def _noise(rows: NewRows, spread: float) -> float:
 
     Under a robust loss, residuals are cut back to that noise, round by round.
     """
-    problem, robust = rows.problem, isinstance(rows.loss, RobustLoss)
+    problem, robust = rows.problem, traits_of(rows.loss).robust
     data, values = copy.copy(problem.data), problem.entries.squares.values
     for _ in range(_TRIMMINGS if robust else 1):
         loss = problem.loss if problem.data_term.is_least_squares else WeightedLSLoss()

@@ -13,7 +13,6 @@ from ..._base.precision import widened
 from ..._problem.entries import Entries
 from ..._problem.prior import RowPrior
 from ...models._cp import CP
-from ...models._learned import slice_priors
 from ...models._parts import is_bounded
 from ..side.covariates import link_covariates, pattern_covariates
 from ..side.learned import SavedPrior, predicted_rows
@@ -25,7 +24,7 @@ class SideRegression:
     """What a model expects of newcomers in a mode for which it has a slice prior."""
 
     def __init__(self, model: CP, newcomers: Newcomers) -> None:
-        self._priors: list[SavedPrior] = list(slice_priors(model) or ())
+        self._priors: list[SavedPrior] = list(model.slice_priors or ())
         self._model, self._newcomers, self._prior = model, newcomers, self._priors[newcomers.mode]
         self._ones = widened(model.factors[0].new_ones(newcomers.count))
         recipes, covariates = self._prior["recipes"], {}

@@ -2,41 +2,47 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._base.modules import snapshot
+from ..._base.records import Record
 from ..._base.warnings import DataWarning, warn
 from ..._problem.penalty import Penalty
 from ..._problem.problem import Problem
 from ..._training.holdout import mean_loss, validation_split
+from ..._training.search import Search
 from ...data._observations import Observations
+from ..minimisation import Minimisation
 from ..probe import Probe
-from ..solvers import iterate, make_solver
 
-_FIRST, _STRIDE = 0.03, 5.0  # the noise's share of the data's variance, as which a strength is counted
-_ROUNDS, _ITERATIONS, _EVALUATIONS = 10, 100, 400
+_FIRST = 0.03  # the noise's share of the data's variance, as which a strength is counted
+_STRIDE = 5.0
+_ROUNDS = 10
+_ITERATIONS = 100  # in a round, and at most the next number of evaluations
+_EVALUATIONS = 400
 _GAIN = 0.002  # the share of the held-out loss that a round must win
 _OVERFITTED = 1.5  # the held-out loss over the training loss
 _LEARNT = 0.8  # of a constant's loss
 
 
 class _Round(NamedTuple):
-    error: float
+    """A strength and the weights to train under it; once they are trained, the penalty that it gave."""
+
     noise: float
-    penalty: Penalty
-    weights: dict[str, Any]
+    weights: Record
+    penalty: Penalty | None = None
 
 
 def train_briefly(problem: Problem, solver: str, seed: int) -> float:
     """One round of training, and the objective after it; or infinity if that is not finite."""
-    stepper, value = make_solver(solver, problem, seed=seed), math.inf
-    for value in iterate(stepper, problem, _ITERATIONS):  # noqa: B007
-        if stepper.evaluations >= _EVALUATIONS:
+    run = Minimisation(problem, solver, seed=seed, max_iter=_ITERATIONS).run()
+    for _ in run.epochs():
+        if run.evaluations >= _EVALUATIONS:
             break
-    return value if math.isfinite(value) else math.inf
+    return run.history[-1] if math.isfinite(run.history[-1]) else math.inf
 
 
 def with_decay(
@@ -45,7 +51,7 @@ def with_decay(
     """The problem under the decay that predicts held-out entries best, with the weights that did so.
 
     Each matrix has a normal prior as wide as its `Probe.sizes`, so that one number is open: the noise. Rounds
-    of training move it down or up for as long as that helps, each from the best weights so far.
+    of training move it up or down for as long as that helps, each from the best weights so far.
     """
     sizes = Probe(problem).sizes()
 
@@ -58,41 +64,55 @@ def with_decay(
     if validation is None:
         return under(problem, _FIRST)
     held = problem.variant(graphs=False).variant(data=validation)
+    errors: list[float] = []
 
-    def attempt(noise: float, turn: int) -> _Round:
-        train_briefly(trial := under(train, noise), solver, seed + turn)
+    def judge(trial: _Round) -> tuple[_Round, float]:
+        problem.modules.load_state_dict(trial.weights)
+        penalised = under(train, trial.noise)
+        train_briefly(penalised, solver, seed + len(errors))
         error = mean_loss(held)
-        return _Round(
-            error if math.isfinite(error) else math.inf, noise, trial.penalty, snapshot(problem.modules)
-        )
+        errors.append(error if math.isfinite(error) else math.inf)
+        return _Round(trial.noise, snapshot(problem.modules), penalised.penalty), errors[-1]
 
-    constant, start = _constant_loss(train, held), snapshot(problem.modules)
-    best = last = attempt(_FIRST, 0)
+    constant = _constant_loss(train, held)
+    first = _Round(_FIRST, snapshot(problem.modules))
+    search = Search(first, judge, _GAIN)
     # A stronger decay can keep weights from memorising the entries, but cannot undo it. So start again.
     while (
-        best.error > constant and last.noise < 1 and mean_loss(train) < _LEARNT * _constant_loss(train, train)
+        search.error > constant
+        and first.noise < 1
+        and mean_loss(train) < _LEARNT * _constant_loss(train, train)
     ):
-        problem.modules.load_state_dict(start)
-        best = min(best, last := attempt(last.noise * _STRIDE, 0), key=lambda each: each.error)
-    stride, failures = _STRIDE, 0
-    for turn in range(1, _ROUNDS):
-        problem.modules.load_state_dict(best.weights)
-        if (last := attempt(best.noise * stride, turn)).error + _GAIN * abs(last.error) < best.error:
-            best, failures, stride = last, 0, min(stride, _STRIDE)
-        elif 1 < stride < _STRIDE**3 and 0 < mean_loss(train) < last.error / _OVERFITTED:
-            stride *= _STRIDE  # too weak a decay can do worse than none, so look further
-        else:
-            stride, failures = 1 / _STRIDE if stride > 1 else _STRIDE, failures + 1
-        if failures == 2:
-            break
-    problem.modules.load_state_dict(best.weights)
-    if constant and math.inf > best.error > constant - _GAIN * abs(constant):
+        first = _scaled(first, _STRIDE)
+        search.attempt(first)
+
+    def moves_up() -> bool:
+        """Too weak a decay can do worse than none, so an overfitted round is a reason to look further."""
+        for power in (1, 2, 3):
+            if search.attempt(_scaled(search.best, _STRIDE**power)):
+                search.climb(_scaled, _STRIDE, last - len(errors))
+                return True
+            if not 0 < mean_loss(train) < errors[-1] / _OVERFITTED:
+                break
+        return False
+
+    last = len(errors) + _ROUNDS - 1
+    moved = True
+    while moved and len(errors) < last:  # further training may undo a verdict, so both ways are tried again
+        moved = moves_up()
+        moved = bool(search.climb(_scaled, 1 / _STRIDE, last - len(errors))) or moved
+    problem.modules.load_state_dict(search.best.weights)
+    if constant and math.inf > search.error > constant - _GAIN * abs(constant):
         warn(
             "the model predicts held-out entries no better than a constant does; it needs more entries, "
             "fewer parameters or other starting weights",
             DataWarning,
         )
-    return problem.variant(penalty=best.penalty)
+    return problem.variant(penalty=search.best.penalty)
+
+
+def _scaled(trial: _Round, factor: float) -> _Round:
+    return trial._replace(noise=factor * trial.noise)
 
 
 def _constant_loss(train: Problem, scored: Problem) -> float:

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ..._base.modules import snapshot
 from ..._problem.problem import Problem
+from ..._training.context import generator
 from ...models._fitted_loss import loss_note
-from ..prepare import generator
 from ..probe import Probe
 from .decay import train_briefly
 

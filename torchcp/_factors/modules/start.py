@@ -1,4 +1,4 @@
-"""`prepare` for the open path: a model or a loss that only autograd can honour."""
+"""The start of a model or a loss that only autograd can train."""
 
 import contextlib
 import dataclasses
@@ -13,14 +13,15 @@ from ..._base.warnings import FitWarning, warn
 from ..._problem.checks import refuse_without_factors
 from ..._problem.problem import Problem
 from ..._problem.terms import weight_matrices
+from ..._training.context import generator, solver_context
+from ..._training.options import SolverChoice
 from ...data._observations import Observations
-from ...losses._softmax import SoftmaxLoss
 from ...models._plain import is_stored, note_data, predicted
 from .. import advice
 from ..options import Choices
-from ..prepare import STARTS, generator, solver_context
+from ..prepare import STARTS
 from ..probe import Probe
-from ..solvers import SolverChoice, is_stepwise, make_solver
+from ..solvers import is_stepwise, make_solver
 from .decay import train_briefly, with_decay
 from .rescale import fit_loss, rescale_output
 from .rivals import started_again
@@ -30,18 +31,20 @@ from .twin import Twin
 
 @contextlib.contextmanager
 def running(problem: Problem, solver: SolverChoice | None, seed: int) -> Iterator[None]:
-    """On the open path: seeded, and in training mode unless a line search was asked for by name."""
+    """For training by autograd: seeded, and in training mode unless a line search was asked for by name."""
     with contextlib.ExitStack() as stack:
-        if problem.openness:
+        if problem.autograd_reason:
             stack.enter_context(seeded(seed, first_parameter(problem.model).device))
             for module in problem.modules.children() if solver not in ("lbfgs", "ncg") else ():
                 stack.enter_context(switched(module, training=True))
         yield
 
 
-def prepare_open(model: nn.Module, data: Observations, choices: Choices) -> Problem:
+def prepare_module(model: nn.Module, data: Observations, choices: Choices) -> Problem:
     """Without a solver the caller trains by steps of its own, and no decay is sought."""
-    features, solver, ridge = choices.features, choices.solver, choices.ridge or 0.0
+    features = choices.features
+    solver = choices.solver
+    ridge = choices.ridge or 0.0
     refuse_without_factors(model, choices.loss, features=features, smooth=choices.smooth, l1=choices.l1)
     device = first_parameter(model).device
     with solver_context(device):
@@ -49,10 +52,10 @@ def prepare_open(model: nn.Module, data: Observations, choices: Choices) -> Prob
         problem.draws.seed = choices.seed
         if features or choices.l1:
             raise ValueError(
-                f"features and l1 need a plain model, and not {problem.openness}; leave them out"
+                f"features and l1 need a plain model, and not {problem.autograd_reason}; leave them out"
             )
         if choices.init != "auto" and (problem.core is None or not is_stored(problem.core)):
-            check_choice(choices.init, f"for {problem.openness}, init", ("auto", "keep"))
+            check_choice(choices.init, f"for {problem.autograd_reason}, init", ("auto", "keep"))
         advice.check_trainable(problem)
         if any(map(nn.parameter.is_lazy, model.parameters())):
             with seeded(choices.seed, device):
@@ -74,7 +77,7 @@ def prepare_open(model: nn.Module, data: Observations, choices: Choices) -> Prob
 
 def _settled(problem: Problem, choices: Choices) -> Problem:
     """The problem with a started model and with its penalties."""
-    if isinstance(problem.loss, SoftmaxLoss):
+    if problem.traits.competing:
         return settled_for_softmax(problem, choices)
     solver, trainer = choices.solver, None if choices.solver is None else "lbfgs"
     if solver is not None and (is_stepwise(solver, problem) or is_stepwise("auto", problem)):
@@ -153,7 +156,7 @@ def _with_given_smoothness(problem: Problem, choices: Choices) -> Problem:
     smooth = {mode: strength for mode, strength in choices.smooth.items() if strength is not None}
     if choices.smooth and (smooth != choices.smooth or not choices.ridge):
         raise ValueError(
-            f"smooth cannot be chosen for {problem.openness}; give numbers, as in smooth={{2: 10}}, ridge=0.1"
+            f"smooth cannot be chosen for {problem.autograd_reason}; give numbers, as in smooth={{2: 10}}, ridge=0.1"
         )
     return problem.penalised(smooth=smooth)
 

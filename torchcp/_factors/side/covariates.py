@@ -1,5 +1,6 @@
 """Covariates from the pattern of the entries and from a graph, by recipes that serve new slices too."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -8,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag, normalize
 
 from ..._problem.entries import Entries
+from ..._training.context import normal
 from ...data._graph import Graph
 from ...optim._sampling.regression import gram_matrix
 
@@ -24,7 +26,7 @@ def pattern_recipes(entries: Entries, pair: tuple[int, ...], random: torch.Gener
     times = functools.partial(_partner_sums, entries)
     short, long = sorted(pair, key=lambda mode: len(counts[mode]))
     shape = len(counts[short]), min(_DIRECTIONS, len(counts[short]))
-    left = torch.randn(shape, generator=random, dtype=torch.float32, device="cpu").to(counts[short])
+    left = normal(shape, random, counts[short])
     for _ in range(_ITERATIONS):
         left = _orthonormal(times(short, long, times(long, short, left)), _NEGLIGIBLE**2)
     bases = {short: left, long: _orthonormal(times(long, short, left), _NEGLIGIBLE)}
@@ -80,8 +82,16 @@ def _partner_sums(entries: Entries, mode: int, partner: int, vectors: Tensor) ->
     layout = entries.squares.layout(mode)
     partners = layout.others[:, partner - (partner > mode)].contiguous()
     counted = None if layout.weights is None else (layout.weights > 0).to(vectors.dtype)
-    sums = embedding_bag(partners, vectors, layout.starts[:-1].int(), mode="sum", per_sample_weights=counted)
-    return entries.shards.sum(sums)
+    if not vectors.is_cuda:
+        starts = layout.starts[:-1].int()
+        return entries.shards.sum(
+            embedding_bag(partners, vectors, starts, mode="sum", per_sample_weights=counted)
+        )
+    # There one thread would sum a whole bag. The sums are the gradient at rows of 0, for values of -1.
+    targets = torch.full_like(layout.values, -1)
+    pairs = dataclasses.replace(layout, mode=0, others=partners[:, None], values=targets, weights=counted)
+    zeros = vectors.new_zeros(layout.rows, vectors.shape[1])
+    return entries.shards.sum(entries.kernels.row_gradients([zeros, vectors], pairs)[1])
 
 
 def _orthonormal(vectors: Tensor, negligible: float) -> Tensor:

@@ -10,7 +10,6 @@ from ...data._graph import Graph
 from ...data._labels import Labels
 from ...data._matching import by_mode
 from ...data._observations import Observations
-from ...models._cgtf import CGTF
 from ...models._cp import CP
 
 
@@ -24,9 +23,9 @@ def given_side(
         side[mode] = SideInformation()
         side[mode].add("features", *read_features(table, labels, mode, data.shape[mode]))
     numbered = by_mode(graphs, labels, "graphs")
-    if isinstance(model, CGTF) or not model.bias:
+    if model.graph_modes or not model.bias:
         return side, numbered
     for mode, graph in numbered.items():
-        check_graph(model, mode, graph)
+        check_graph(model.shape, mode, graph)
         side.setdefault(mode, SideInformation()).graph = graph
     return side, None

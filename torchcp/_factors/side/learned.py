@@ -10,7 +10,6 @@ from torch import Tensor
 from ..._problem.block import biased_rows, set_rows
 from ..._problem.problem import Problem
 from ..._problem.side import SideInformation
-from ...losses._robust import RobustLoss
 from ...losses._squares import cross_gram
 from ...models._parts import is_bounded
 from ...optim._sampling.projection import transfer
@@ -90,7 +89,7 @@ def _learned_priors(problem: Problem, draw: Mapping[str, Any]) -> dict[int, Save
     named = dict(zip(dict(model.named_parameters()), draw["parameters"]))
     drawn = [torch.cat([named[f"factors.{n}"], named[f"biases.{n}"][:, None]], 1).to(rows[n]) for n in modes]
     strength = _UNCERTAIN_PARTNERS * draw["variance"]
-    if isinstance(problem.loss, RobustLoss):
+    if problem.traits.robust:
         strength *= curvature(problem, math.sqrt(draw["variance"] * entries.count / entries.weight))
     priors = {}
     for mode, (precision, shrinkage, *_) in enumerate(draw["priors"]):

@@ -10,9 +10,9 @@ from ..._problem.block import biased_rows
 from ..._problem.penalty import Penalty
 from ..._problem.problem import Problem
 from ..._problem.side import SideInformation
+from ..._training.context import normal
 from ..._training.holdout import LEAST_ENTRIES, validation_split
-from ...losses._hooks import for_noise
-from ...losses._robust import RobustLoss
+from ...losses._base import traits_of
 from ...losses._squared import WeightedLSLoss
 from ...losses._squares import cross_gram
 from ...models._cp import CP
@@ -23,7 +23,9 @@ from ..evidence import curvature
 from ..scales import EVEN, Scales, is_skewed, is_thin, main_pairs, predictions, variance, weight_moments
 from .covariates import link_covariates, link_recipe, pattern_covariates, pattern_recipes
 
-_BURN_IN, _ROUND, _MOST_ROUNDS = 8, 10, 20
+_BURN_IN = 8
+_ROUND = 10  # sweeps
+_MOST_ROUNDS = 20
 _STILL_FALLING = 0.93  # of the squared residuals in a round: components are still being found
 _FIRST_SIZE, _FIRST_CONTEXT = 0.25, 0.05  # of the starting rows, in units of the data's deviation
 _NOTICEABLE = 0.05  # of the noise's variance
@@ -37,7 +39,7 @@ def suits_sampling(problem: Problem, *, asked: bool) -> bool:
     """
     model, loss = problem.model, problem.loss
     free = model.bias and not model.nonnegative and all(p.requires_grad for p in model.parameters())
-    if not free or not (type(loss) is WeightedLSLoss or (asked and isinstance(loss, RobustLoss))):
+    if not free or not (type(loss) is WeightedLSLoss or (asked and traits_of(loss).robust)):
         return False
     if not asked and weight_moments(problem.entries)[1] < EVEN:
         return False
@@ -52,8 +54,8 @@ def sampled_start(problem: Problem, seed: int) -> Problem | None:
     if not problem.side and not _is_like_ratings(started, chain.mean, noise):
         return None
     started.penalty = _nearest_penalty(started, chain.noise.variance)
-    if isinstance(started.loss, RobustLoss):
-        started.loss = for_noise(started.loss, noise)
+    if started.traits.robust:
+        started.loss = started.traits.for_noise(noise)
         started.penalty = scaled(started.penalty, curvature(started, noise))
     return started
 
@@ -129,7 +131,7 @@ def _pilot(problem: Problem, seed: int) -> RatingChain:
     *biases, offset = bias_parameters(model)
     offset.fill_(problem.entries.average())
     for mode, (factor, bias) in enumerate(zip(model.factors, biases)):
-        drawn = torch.randn(len(bias), model.rank + 1, generator=random, dtype=torch.float32, device="cpu")
+        drawn = normal((len(bias), model.rank + 1), random, factor)
         bias.copy_(drawn[:, -1]).mul_(_FIRST_SIZE * deviation)
         if mode in problem.penalty.context:
             factor.copy_(drawn[:, :-1]).mul_(_FIRST_CONTEXT).add_(1)
@@ -137,13 +139,11 @@ def _pilot(problem: Problem, seed: int) -> RatingChain:
             factor.copy_(drawn[:, :-1]).mul_(_FIRST_SIZE * math.sqrt(deviation))
     mean: CP = model_copy(model)
     chain = RatingChain(problem, 2**32 + seed, _BURN_IN, mean)  # a seed that the main chain does not have
-    for _ in range(_BURN_IN):
-        chain.sweep()
+    chain.advance(_BURN_IN)
     adopt(mean, model)
     for _ in range(_MOST_ROUNDS):
         before = float(problem.data_term.value(model))
-        for _ in range(_ROUND):
-            chain.sweep()
+        chain.advance(_ROUND)
         if not float(problem.data_term.value(model)) < _STILL_FALLING * before:
             break
     return chain

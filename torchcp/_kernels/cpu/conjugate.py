@@ -4,6 +4,8 @@ TILE rows go together. Their products with the matrices that all rows share then
 entries' design rows stay in the cache from one step to the next.
 """
 
+from typing import Any
+
 import numpy as np
 from numba import uintp
 
@@ -39,7 +41,7 @@ def conjugate_rows(order: int, width: int, dtype: str, lanes: int) -> Kernel:
     def kernel(
         model: Model,
         entries: Entries,
-        system: Arrays,
+        system: tuple[Any, ...],
         scratch: tuple[Arrays, np.ndarray],
         out: np.ndarray,
         steps: int,
@@ -47,7 +49,7 @@ def conjugate_rows(order: int, width: int, dtype: str, lanes: int) -> Kernel:
         last: int,
     ) -> None:
         (own, factors), (starts, others, values, weights, background) = model, entries
-        gradient, curvature, shared, inverse = system
+        gradient, curvature, shared, inverse, diagonal, share = system
         (residual, direction, bent, smoothed, turned), sizes = scratch
         one, zero = full(own, 1, width), full(own, 0, width)
         for top in range(first, last, TILE):
@@ -57,7 +59,7 @@ def conjugate_rows(order: int, width: int, dtype: str, lanes: int) -> Kernel:
                 store(out, top + k, zero)
             # The product with the row itself gives the gradient, and those with the directions the curvature.
             for step in range(steps + 1):
-                if len(shared):
+                if step == 0 and len(shared):
                     _times(direction, shared, bent, turned, width, lanes)
                 for k in range(count):
                     row, current = top + k, load(direction, k, width)
@@ -88,6 +90,8 @@ def conjugate_rows(order: int, width: int, dtype: str, lanes: int) -> Kernel:
                     size = total(load(residual, k, width) * load(smoothed, k, width))
                     kept = size / sizes[k] if step and sizes[k] > 0 else 0
                     store(direction, k, load(smoothed, k, width) + kept * load(direction, k, width))
+                    pulled = load(residual, k, width) - load(diagonal, 0, width) * load(smoothed, k, width)
+                    store(bent, k, share * pulled + kept * load(bent, k, width))
                     sizes[k] = size
 
     return kernel

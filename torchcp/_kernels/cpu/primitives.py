@@ -308,7 +308,13 @@ def conjugate_rows(factors: Sequence[Tensor], layout: Layout, system: SharedSyst
         stored[:] = square.swapaxes(0, 1).reshape(-1, lanes)
         return stored
 
-    parts = (*(_padded(each, width) for each in system[:2]), *map(panels, system[2:]))
+    parts = (
+        *(_padded(each, width) for each in system[:2]),
+        panels(system.shared),
+        panels(system.inverse),
+        _padded(system.diagonal[None], width),
+        own.dtype.type(system.share),
+    )
     work, out = entries[0] + width // 4 * np.arange(layout.rows + 1), np.empty_like(own)
     ranges = work.searchsorted(cuts(int(work[-1]), steps * width)).tolist()
 

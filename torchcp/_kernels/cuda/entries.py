@@ -1,97 +1,25 @@
-"""Triton kernels that visit entries.
+"""The model at entries in any order, and its gradient."""
 
-`factors` is a tuple of contiguous matrices with `rank` columns. A program takes BLOCK entries and holds
-one row of WIDTH >= rank numbers for each. Entries and rows are widened to int64 before they are
-multiplied, because entries x order and rows x rank can both pass 2^31.
-"""
+from collections.abc import Sequence
 
+import torch
 import triton
 import triton.language as tl
+from torch import Tensor
 
-NO_MODE = tl.constexpr(-1)
+from ..reference import summing_dtype
+from .gather import NO_MODE, block_of, cells, product
+from .launch import contiguous, launch, programs, tiling
 
-
-@triton.jit
-def _block(count: tl.tensor, BLOCK: tl.constexpr) -> tl.tuple:
-    """This program's entries, and which of them exist."""
-    entries = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
-    return entries, entries < count
-
-
-@triton.jit
-def _cells(
-    matrix: tl.tensor, rows: tl.tensor, live: tl.tensor, columns: tl.tensor, rank: tl.tensor
-) -> tl.tuple:
-    """The addresses of some rows and columns of a matrix, and which of them exist."""
-    addresses = matrix + rows.to(tl.int64)[:, None] * rank + columns[None, :]
-    return addresses, live[:, None] & (columns < rank)[None, :]
+_FEW_ENTRIES = 1 << 14  # of a batch, whose sums cannot drift
+_MOST_COPIES = 64
+_COPIED_NUMBERS = 1 << 20  # all copies of one gradient stay in the cache
 
 
 @triton.jit
-def _gather(
-    matrix: tl.tensor, rows: tl.tensor, live: tl.tensor, columns: tl.tensor, rank: tl.tensor
-) -> tl.tensor:
-    addresses, inside = _cells(matrix, rows, live, columns, rank)
-    return tl.load(addresses, inside, other=0.0)
-
-
-@triton.jit
-def _add(
-    matrix: tl.tensor, rows: tl.tensor, live: tl.tensor, columns: tl.tensor, rank: tl.tensor, terms: tl.tensor
-) -> None:
-    addresses, inside = _cells(matrix, rows, live, columns, rank)
-    tl.atomic_add(addresses, terms.to(matrix.dtype.element_ty), inside, sem="relaxed")
-
-
-@triton.jit
-def _product(
-    start: tl.tensor,
+def _predict(
     factors: tl.tuple,
-    indices: tl.tensor,
-    entries: tl.tensor,
-    live: tl.tensor,
-    columns: tl.tensor,
-    rank: tl.tensor,
-    SKIP: tl.constexpr,
-) -> tl.tensor:
-    """`start`, a number for each entry, times the entry's row of each factor but the one numbered SKIP."""
-    product = tl.where((columns < rank)[None, :], start[:, None], 0.0)
-    for mode in tl.static_range(len(factors)):
-        if mode != SKIP:
-            rows = tl.load(indices + entries * len(factors) + mode, live, other=0)
-            product *= _gather(factors[mode], rows, live, columns, rank)
-    return product
-
-
-@triton.jit
-def _ones(entries: tl.tensor, like: tl.tensor) -> tl.tensor:
-    return tl.full(entries.shape, 1, like.dtype.element_ty)
-
-
-@triton.jit
-def _rows(starts: tl.tensor, bounds: tl.tensor, entries: tl.tensor) -> tl.tensor:
-    """Each entry's row, by bisection between the rows in which this block and the next one begin."""
-    low = tl.load(bounds + tl.program_id(0)) + tl.zeros_like(entries)
-    span = tl.load(bounds + tl.program_id(0) + 1) - tl.load(bounds + tl.program_id(0)) + 1
-    while span > 1:
-        half = span // 2
-        low = tl.where(tl.load(starts + low + half) <= entries, low + half, low)
-        span -= half
-    return low
-
-
-@triton.jit
-def _weights(weights: tl.tensor, entries: tl.tensor, live: tl.tensor, like: tl.tensor) -> tl.tensor:
-    if weights is None:
-        result = live.to(like.dtype.element_ty)
-    else:
-        result = tl.load(weights + entries, live, other=0.0)
-    return result
-
-
-@triton.jit
-def predict(
-    factors: tl.tuple,
+    sizes: tl.tuple,
     indices: tl.tensor,
     out: tl.tensor,
     count: tl.tensor,
@@ -99,128 +27,67 @@ def predict(
     BLOCK: tl.constexpr,
     WIDTH: tl.constexpr,
 ) -> None:
-    entries, live = _block(count, BLOCK)
-    product = _product(
-        _ones(entries, out), factors, indices, entries, live, tl.arange(0, WIDTH), rank, NO_MODE
-    )
-    tl.store(out + entries, tl.sum(product, 1), live)
+    entries, live = block_of(count, BLOCK)
+    inside = live
+    for mode in tl.static_range(len(factors)):
+        rows = tl.load(indices + entries * len(factors) + mode, live, other=0)
+        inside &= (rows >= 0) & (rows < sizes[mode])
+    tl.device_assert(inside == live, "an index is out of range; indices are zero-based, never negative")
+    terms = product(factors, indices, entries, inside, tl.arange(0, WIDTH), rank, NO_MODE)
+    tl.store(out + entries, tl.sum(terms, 1), live)
+
+
+def predict(factors: Sequence[Tensor], indices: Tensor) -> Tensor:
+    """An index out of range stops the device, as in `nn.Embedding`, so the host need not wait for a check."""
+    count, rank = indices.shape[0], factors[0].shape[1]
+    block, width = tiling(rank)
+    out = factors[0].new_empty(count)
+    sizes = tuple(factor.shape[0] for factor in factors)
+    arguments = contiguous(factors), sizes, indices.contiguous(), out, count, rank, block, width
+    launch(_predict, (programs(count, block),), out, *arguments, debug=True, sanitize_overflow=False)
+    return out
 
 
 @triton.jit
-def scatter(
+def _scatter(
     factors: tl.tuple,
     indices: tl.tensor,
     slopes: tl.tensor,
     gradients: tl.tuple,
+    sizes: tl.tuple,
+    copies: tl.tuple,
     count: tl.tensor,
     rank: tl.tensor,
     BLOCK: tl.constexpr,
     WIDTH: tl.constexpr,
 ) -> None:
-    entries, live = _block(count, BLOCK)
-    columns, slope = tl.arange(0, WIDTH), tl.load(slopes + entries, live, other=0.0)
+    entries, live = block_of(count, BLOCK)
+    columns = tl.arange(0, WIDTH)
+    slope = tl.load(slopes + entries, live, other=0.0)
     for mode in tl.static_range(len(factors)):
         rows = tl.load(indices + entries * len(factors) + mode, live, other=0)
-        terms = _product(slope, factors, indices, entries, live, columns, rank, mode)
-        _add(gradients[mode], rows, live, columns, rank, terms)
-
-
-@triton.jit
-def predict_sorted(
-    own: tl.tensor,
-    factors: tl.tuple,
-    starts: tl.tensor,
-    bounds: tl.tensor,
-    others: tl.tensor,
-    out: tl.tensor,
-    count: tl.tensor,
-    rank: tl.tensor,
-    BLOCK: tl.constexpr,
-    WIDTH: tl.constexpr,
-) -> None:
-    entries, live = _block(count, BLOCK)
-    columns = tl.arange(0, WIDTH)
-    current = _gather(own, _rows(starts, bounds, entries), live, columns, rank)
-    design = _product(_ones(entries, own), factors, others, entries, live, columns, rank, NO_MODE)
-    tl.store(out + entries, tl.sum(current * design, 1), live)
-
-
-@triton.jit
-def least_squares(
-    own: tl.tensor,
-    factors: tl.tuple,
-    starts: tl.tensor,
-    bounds: tl.tensor,
-    others: tl.tensor,
-    values: tl.tensor,
-    weights: tl.tensor,
-    background: tl.tensor,
-    costs: tl.tensor,
-    own_gradient: tl.tensor,
-    gradients: tl.tuple,
-    count: tl.tensor,
-    rank: tl.tensor,
-    BLOCK: tl.constexpr,
-    WIDTH: tl.constexpr,
-) -> None:
-    """Each block's cost goes to its place in `costs`. Either kind of gradient may be None."""
-    entries, live = _block(count, BLOCK)
-    columns, rows, share = tl.arange(0, WIDTH), _rows(starts, bounds, entries), tl.load(background)
-    current = _gather(own, rows, live, columns, rank)
-    design = _product(_ones(entries, own), factors, others, entries, live, columns, rank, NO_MODE)
-    prediction = tl.sum(current * design, 1)
-    residual = prediction - tl.load(values + entries, live, other=0.0)
-    slope = _weights(weights, entries, live, own) * residual
-    twice = slope.to(tl.float64) * residual - prediction.to(tl.float64) * prediction * share
-    tl.store(costs + tl.program_id(0), tl.sum(twice, 0) / 2)
-
-    slope -= share * prediction
-    if own_gradient is not None:
-        row = tl.min(rows, 0)
-        if row == tl.max(
-            rows, 0
-        ):  # the common case, in which all would otherwise queue for the same addresses
-            total = tl.sum(slope[:, None] * design, 0).to(own_gradient.dtype.element_ty)
-            tl.atomic_add(own_gradient + row * rank + columns, total, columns < rank, sem="relaxed")
-        else:
-            _add(own_gradient, rows, live, columns, rank, slope[:, None] * design)
-    if gradients is not None:
-        for mode in tl.static_range(len(factors)):
-            targets = tl.load(others + entries * len(factors) + mode, live, other=0)
-            terms = current * _product(slope, factors, others, entries, live, columns, rank, mode)
-            _add(gradients[mode], targets, live, columns, rank, terms)
-
-
-@triton.jit
-def gram_matrices(
-    factors: tl.tuple,
-    cuts: tl.tensor,
-    slots: tl.tensor,
-    others: tl.tensor,
-    weights: tl.tensor,
-    background: tl.tensor,
-    gram: tl.tensor,
-    rank: tl.tensor,
-    BLOCK: tl.constexpr,
-    TILE: tl.constexpr,
-) -> None:
-    """Program (s, i, j) adds entries cuts[s]:cuts[s + 1], of one row, to tile (i, j) of gram[slots[s]]."""
-    first, last = tl.load(cuts + tl.program_id(0)), tl.load(cuts + tl.program_id(0) + 1)
-    if first < last:
-        down, across = (
-            tl.program_id(1) * TILE + tl.arange(0, TILE),
-            tl.program_id(2) * TILE + tl.arange(0, TILE),
+        terms = slope[:, None] * product(factors, indices, entries, live, columns, rank, mode)
+        offsets, inside = cells(rows + tl.program_id(0) % copies[mode] * sizes[mode], live, columns, rank)
+        tl.atomic_add(
+            gradients[mode] + offsets, terms.to(gradients[mode].dtype.element_ty), inside, sem="relaxed"
         )
-        tile = tl.zeros((TILE, TILE), gram.dtype.element_ty)
-        while first < last:
-            entries = first + tl.arange(0, BLOCK)
-            live = entries < last
-            curvature = _weights(weights, entries, live, gram) - tl.load(background)
-            left = _product(curvature, factors, others, entries, live, down, rank, NO_MODE)
-            right = _product(_ones(entries, gram), factors, others, entries, live, across, rank, NO_MODE)
-            # The default, TF32, keeps three digits: too few for normal equations.
-            tile = tl.dot(
-                tl.trans(left), right, tile, input_precision="ieee", out_dtype=gram.dtype.element_ty
-            )
-            first += BLOCK
-        _add(gram, tl.load(slots + tl.program_id(0)) * rank + down, down < rank, across, rank, tile)
+
+
+def scatter(factors: Sequence[Tensor], indices: Tensor, slopes: Tensor) -> list[Tensor]:
+    """Programs add to several copies of a short mode's gradient, lest all queue for its few rows."""
+    count, rank = indices.shape[0], factors[0].shape[1]
+    block, width = tiling(rank)
+    sums = tuple(_zero_gradients(factor, count) for factor in factors)
+    sizes = tuple(each.shape[1] for each in sums)
+    copies = tuple(each.shape[0] for each in sums)
+    entries = indices.contiguous(), slopes.contiguous()
+    arguments = contiguous(factors), *entries, sums, sizes, copies, count, rank, block, width
+    launch(_scatter, (programs(count, block),), slopes, *arguments)
+    return [(each[0] if len(each) == 1 else each.sum(0)).to(factors[0].dtype) for each in sums]
+
+
+def _zero_gradients(factor: Tensor, entries: int) -> Tensor:
+    if entries <= _FEW_ENTRIES:
+        return torch.zeros(1, *factor.shape, dtype=factor.dtype, device=factor.device)
+    copies = max(min(_COPIED_NUMBERS // factor.numel(), _MOST_COPIES), 1)
+    return torch.zeros(copies, *factor.shape, dtype=summing_dtype(factor, entries), device=factor.device)

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from ..._base.precision import wide
+from ..._base.records import Record
 from ..._problem.block import Block
 from ..._problem.problem import Problem
 from ..._problem.rows import RowSystems
-from ...losses._robust import RobustLoss
+from ...models._cp import CP
 from .noise import Noise
 from .streams import Streams
 from .wishart import WishartHyperprior
@@ -32,14 +33,22 @@ class Chain:
 
     Args:
         burn_in: The sweeps that lead to the posterior, and are no draws from it.
+        mean: A second model, in which it keeps the mean of the draws; during the burn-in, the last one.
 
     Attributes:
         sweeps: How many have been made.
+        mean_moved: Whether the last of them has changed the mean.
     """
 
-    def __init__(self, problem: Problem, seed: int, burn_in: int) -> None:
-        self.model, self.seed, self.burn_in, self.sweeps = problem.model, seed, burn_in, 0
-        model, robust = self.model, isinstance(problem.loss, RobustLoss)
+    def __init__(self, problem: Problem, seed: int, burn_in: int, mean: CP) -> None:
+        self.model = problem.model
+        self.mean = mean
+        self.mean_moved = True
+        self.seed = seed
+        self.burn_in = burn_in
+        self.sweeps = 0
+        self._before_mean = burn_in  # the sweeps that are left out of it
+        model, robust = self.model, problem.traits.robust
         centre = 0.0 if model.offset is None else float(model.offset)
         entries = problem.entries
         spread = math.sqrt(entries.average(lambda values: (values - centre).square_()))
@@ -59,12 +68,23 @@ class Chain:
         self._count = float(wide(entries.counts(0)).sum()) or 1.0
         self._modes = [mode for mode in modes if Block(self.model, mode).trainable]
 
-    def sweep(self) -> None:
+    def advance(self, sweeps: int = 1) -> None:
         shards = self._problem.entries.shards
-        self.noise.streams = streams = Streams(self.seed, self.sweeps, shards.process, shards.device)
-        self._draw_modes(streams)
-        self._draw_noise(streams)
-        self.sweeps += 1
+        for _ in range(sweeps):
+            self.noise.streams = streams = Streams(self.seed, self.sweeps, shards.process, shards.device)
+            self._draw_modes(streams)
+            self._draw_noise(streams)
+            self.sweeps += 1
+            self._average()
+
+    def restart_mean(self) -> None:
+        """Leave all draws so far out of the mean."""
+        self._before_mean = self.sweeps
+
+    def _average(self) -> None:
+        draws = max(self.sweeps - self._before_mean, 1)
+        for mean, drawn in zip(self.mean.parameters(), self.model.parameters()):
+            mean.lerp_(drawn, 1 / draws)
 
     @property
     def _learning(self) -> bool:
@@ -109,7 +129,7 @@ class Chain:
         self._fetched = self._stamp(sweep), dict(zip(due, arrays))
         return float(first)
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> Record:
         """All that `restore` needs, as plain data that shares the chain's tensors."""
         return {
             "sweeps": self.sweeps,
@@ -120,7 +140,7 @@ class Chain:
             "priors": [prior.state() for prior in self.hyperpriors],
         }
 
-    def restore(self, state: dict[str, Any]) -> None:
+    def restore(self, state: Record) -> None:
         self.sweeps, self._size, self.noise.variance = state["sweeps"], state["size"], state["variance"]
         for parameter, saved in zip(self.model.parameters(), state["parameters"]):
             parameter.copy_(saved)

@@ -26,7 +26,7 @@ _SWEEPS_PER_NOISE = 6  # once the burn-in is over; the noise is pinned down far 
 
 
 class RatingChain(Chain):
-    """Draws from the posterior of a `regressed` problem, and keeps the posterior mean in a second model.
+    """Draws from the posterior of a `regressed` problem.
 
     The modes in the penalty's `context` are expected near 1, so that they leave the others' product alone.
     """
@@ -34,8 +34,7 @@ class RatingChain(Chain):
     hyperpriors: list[RegressionHyperprior]
 
     def __init__(self, problem: Problem, seed: int, burn_in: int, mean: CP) -> None:
-        super().__init__(problem, seed, burn_in)
-        self.mean, self.mean_moved = mean, True
+        super().__init__(problem, seed, burn_in, mean)
         self._counts = [problem.entries.counts(mode) for mode in self._modes]
         like, most = self.model.factors[0], max(self.model.shape) * (self.model.rank + 1)
         # Normal numbers take as long to draw as to use, so each sweep reads a random stretch of one pool.
@@ -56,6 +55,9 @@ class RatingChain(Chain):
     def _least_variance(self) -> float:
         """Below this, the prior on a row with few entries is lost in the rounding of its Gram matrix."""
         return super()._least_variance * _ROUNDING_ERRORS / torch.finfo(self.model.factors[0].dtype).eps
+
+    def _average(self) -> None:
+        """The mean moves with each mode's draw, which is first rotated towards it."""
 
     def _due(self, sweep: int) -> list[int]:
         return []  # these priors read the rows themselves

@@ -1,5 +1,6 @@
 """The hyperprior on the rows of a mode whose slices have covariates."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ import scipy
 import torch
 from torch import Tensor
 
+from ..._base.precision import widest
 from ...losses._squares import cross_gram
 from .streams import Streams
 
@@ -108,5 +110,6 @@ def design_matrix(groups: Sequence[Tensor], known: Tensor) -> Tensor:
 
 def gram_matrix(design: Tensor) -> Tensor:
     """design' design in float64 on the CPU, without a float64 copy of the whole."""
-    parts = (part.cpu().double() for part in design.split(_ROWS_AT_ONCE))
-    return sum((part.T @ part for part in parts), torch.zeros((), dtype=torch.float64, device="cpu"))
+    place = design.device if widest(design) == torch.float64 else "cpu"
+    parts = (part.to(place).double() for part in design.split(_ROWS_AT_ONCE))
+    return functools.reduce(torch.add, (part.T @ part for part in parts)).cpu()
