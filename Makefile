@@ -17,7 +17,7 @@ test: .venv/dev.stamp
 
 # In the environment of $(PYTHON), which must have a CUDA build of PyTorch and the extra "test".
 test-gpu:
-	TORCHCP_GPU=1 OMP_NUM_THREADS=1 $(PYTHON) -m pytest -q -n 8 tests/_kernels tests/devices -k "cuda"
+	TORCHCP_GPU=1 OMP_NUM_THREADS=1 $(PYTHON) -m pytest -q -n 8 -p no:benchmark tests/_kernels tests/devices -k "cuda"
 
 test-oldest: $(OLDEST)/oldest.stamp
 	OMP_NUM_THREADS=1 $(OLDEST)/bin/python $(PYTEST)

@@ -1,62 +1,34 @@
-"""The Triton kernels beside plain PyTorch and the fallback, on a GPU. Without one there is no table."""
+"""Kernels and whole fits on a GPU, beside their peers and the machine's CPU. Without a GPU there is no table."""
 
 import argparse
-import contextlib
 import sys
-from collections.abc import Callable, Iterator
-from unittest import mock
+from collections.abc import Iterator
 
 import torch
 
-from torchcp import CP, Objective, Observations
-from torchcp._kernels import dispatch, reference
-from torchcp._kernels.dispatch import backend
-from torchcp.optim import ALS
+from . import _gpu_fits, _gpu_kernels
+from ._harness import Table, main
 
-from ._harness import Table, fastest, main
-from .kernels import by_index, cube, fused, plain
-
-Work = Callable[[Observations, int], Callable[[], object]]
-
-
-def als_sweep(data: Observations, rank: int) -> Callable[[], object]:
-    return ALS(Objective(CP(data.shape, rank), data, ridge=1e-3), tol=0, accelerate=False).step
-
-
-def milliseconds(work: Work, data: Observations, rank: int, *, fallback: bool = False) -> float:
-    without_triton = mock.patch.object(dispatch, "_trusted_triton", lambda *_: reference)
-    with data.values.device:  # parameters are made there
-        call = work(data, rank)
-    with without_triton if fallback else contextlib.nullcontext():
-        return 1e3 * fastest(lambda: (call(), torch.cuda.synchronize()), 10)
+TABLES = [
+    _gpu_kernels.sweeps,
+    _gpu_kernels.gradients,
+    _gpu_kernels.row_lengths,
+    _gpu_kernels.lists,
+    _gpu_fits.default_fits,
+    _gpu_fits.knowledge_graph,
+    _gpu_fits.largest_fit,
+    _gpu_fits.training_steps,
+    _gpu_fits.layer,
+]
 
 
 def tables(options: argparse.Namespace) -> Iterator[Table]:
-    if not torch.cuda.is_available():
-        print("benchmarks.gpu needs a CUDA device and found none", file=sys.stderr)
+    if not torch.cuda.is_available() or options.data is None:
+        print("benchmarks.gpu needs a CUDA device and --data", file=sys.stderr)
         return
-    data = cube(options).to("cuda", torch.float32)
-    if backend(data.values) is reference:
-        raise RuntimeError("the Triton kernels are not in use, so there is nothing to compare")
-    rows = []
-    for name, work, part, rank in [
-        ("`Objective`", fused, data, 5),
-        ("`Objective`", fused, data, 16),
-        ("`Objective`", fused, data, 64),
-        ("`model(indices)`", by_index, data, 16),
-        ("`model(indices)`", by_index, data[:4096], 16),
-        ("ALS sweep", als_sweep, data, 16),
-    ]:
-        own, fallback = milliseconds(work, part, rank), milliseconds(work, part, rank, fallback=True)
-        peer = "" if work is als_sweep else f"{milliseconds(plain, part, rank) / own:.3g}x"
-        rows.append([name, f"{len(part):,}", rank, f"{own:.3g}", peer, f"{fallback / own:.3g}x"])
-    yield Table(
-        f"On a GPU ({torch.cuda.get_device_name()})",
-        f"Shape {data.shape}, float32, entries in random order, fastest of ten runs. "
-        '"Plain" is loss and gradient by `index_select`, product, sum and autograd.',
-        ["path", "entries", "rank", "Triton (ms)", "ratio to plain", "ratio to the fallback"],
-        rows,
-    )
+    for table in TABLES:
+        yield table(options)
+        torch.cuda.empty_cache()
 
 
 if __name__ == "__main__":

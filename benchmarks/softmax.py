@@ -35,9 +35,16 @@ def read_triples(path: Path) -> tuple[tuple[int, ...], list[Tensor]]:
 @torch.no_grad()
 def filtered_ranks(model: CP, asked: Tensor, true: Tensor) -> Tensor:
     """Each tail's rank among the people who are no other true answer. A tie counts against it."""
-    known = torch.zeros(model.shape, dtype=torch.bool).index_put_(true.unbind(1), torch.tensor(True))
-    scores, others = model.to_dense()[asked[:, 0], asked[:, 1]], ~known[asked[:, 0], asked[:, 1]]
-    return 1.0 + ((scores >= scores.gather(1, asked[:, 2:])) & others).sum(1)
+    heads, relations, tails = model.factors
+    asked, true, ranks = asked.to(heads.device), true.to(heads.device), []
+    keys = true[:, 0] * len(relations) + true[:, 1]
+    for part in asked.split(1024):
+        scores = (heads[part[:, 0]] * relations[part[:, 1]]) @ tails.T
+        own = scores.gather(1, part[:, 2:])
+        rows, answers = ((part[:, 0] * len(relations) + part[:, 1])[:, None] == keys).nonzero().T
+        scores[rows, true[answers, 2]] = -torch.inf
+        ranks.append(1.0 + (scores >= own).sum(1))
+    return torch.cat(ranks)
 
 
 def kinship_table(path: Path, quick: bool) -> Table:

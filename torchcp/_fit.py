@@ -16,8 +16,12 @@ from ._training.memory import advice_on_memory, kept_if_out_of_memory
 from ._training.options import Features, FitOptions, Init, OptimizerChoice, Ridge, Smooth, SolverChoice
 from ._training.progress import progress_bar
 from ._training.result import FitResult
+from ._training.task import Task
 from .data._graph import Graph
 from .data._observations import Observations
+from .models._parts import model_copy
+from .models._plain import domain
+from .models._record import record_of, restore
 
 
 def fit(
@@ -117,18 +121,28 @@ def fit(
     task.refuse(*options.given(), *(name for name, side in sides.items() if side is not None))
     if distributed:
         task.refuse("distributed")
-    with (
-        advice_on_memory(task.smaller),
-        kept_if_out_of_memory(model),
-        solver_context(first_parameter(model).device),
-        progress_bar(progress, "starting") as bar,
-    ):
-        task.start(Feed(train=data, distributed=distributed, **sides))
+    feed = Feed(train=data, distributed=distributed, **sides)
+    if first_parameter(model).is_cpu or not task.suits_the_host(feed):
+        with advice_on_memory(task.smaller), kept_if_out_of_memory(model):
+            return _run(task, feed, progress)
+    twin = model_copy(model).cpu()
+    on_host: Record = {
+        name: each.to("cpu") for name, each in vars(feed).items() if isinstance(each, Observations)
+    }
+    result = _run(task_for(twin, options), dataclasses.replace(feed, **on_host), progress)
+    model.load_state_dict(twin.state_dict())
+    restore(model, record_of(twin), domain(twin)[1])
+    task.declare(None, ())
+    return result
+
+
+def _run(task: Task, feed: Feed, progress: bool | None) -> FitResult:
+    with solver_context(first_parameter(task.model).device), progress_bar(progress, "starting") as bar:
+        task.start(feed)
         bar.set_description("fitting")
         with task.running():
             run = task.train(bar)
-            task.finish(model, run.optimizer)
+            task.finish(task.model, run.optimizer)
             result = task.result(run)
-            return dataclasses.replace(
-                result, reason=task.review(result.reason, result.history) or result.reason
-            )
+            reason = task.review(result.reason, result.history)
+    return dataclasses.replace(result, reason=reason or result.reason)

@@ -24,7 +24,7 @@ from tests.devices.emulated import DEVICE
 from torchcp import CGTF, CP, CPAL1, Graph, Objective, Observations, fit
 from torchcp._base.precision import _has_float64
 from torchcp._base.shards import Shards
-from torchcp._factors import device as _device
+from torchcp._factors import task as _task
 from torchcp._training.holdout import lost_fibers
 from torchcp.cli import main
 from torchcp.lightning import CompletionDataModule, CompletionModule
@@ -39,7 +39,7 @@ FITS = [name for name in cases.FITS if EXHAUSTIVE or name not in ("automatic", "
 @pytest.fixture(params=["float64"] * EXHAUSTIVE + ["no float64"])
 def device(request, monkeypatch):
     monkeypatch.setattr(emulated.settings, "float64", request.param == "float64")
-    monkeypatch.setattr(_device, "_SMALL", 0)  # or the host would do the work
+    monkeypatch.setattr(_task, "_SMALL", 0)  # or the host would do the work
     _has_float64.cache_clear()
     yield DEVICE
     _has_float64.cache_clear()
@@ -126,7 +126,6 @@ def test_every_config_trains(device, config, monkeypatch, tmp_path):
         build(trainer, **options | placed)
 
     monkeypatch.setattr(pl.Trainer, "__init__", on_the_device)
-    monkeypatch.setattr(_device, "_SMALL", math.inf)  # the fits above have tried the start
     monkeypatch.chdir(tmp_path)
     options = ["--trainer.max_epochs=2", "--trainer.accelerator=cpu", "--trainer.enable_progress_bar=false"]
     options += ['--data.arguments={"shape": [30, 20, 10], "rank": 3, "missing": 0.5}'] * (
@@ -182,7 +181,7 @@ def test_the_host_solves_a_small_problem(options):
     with emulated.counting() as counts:
         fit(model, LINKED.data.to(DEVICE), LINKED.graphs, max_iter=10, **options)
     fit(expected, LINKED.data, LINKED.graphs, max_iter=10, **options)
-    assert model.factors[0].device.type == DEVICE and counts["operations"] < 2000 and counts["waits"] < 150
+    assert model.factors[0].device.type == DEVICE and counts["operations"] < 40 and counts["waits"] < 20
     torch.testing.assert_close(model.to_dense().cpu(), expected.to_dense(), rtol=0.02, atol=0.02)
 
 

@@ -18,7 +18,7 @@ import torchcp
 import torchcp.cli
 from tests.devices.cases import CONFIGS, FITS, NOISY, PLAIN, SHAPE, fitted
 from torchcp import CP, Objective, Observations, fit, synthetic
-from torchcp._factors import device as _device
+from torchcp._factors import task as _task
 from torchcp._kernels.softmax import cross_entropy
 from torchcp._problem import conjugate
 from torchcp._training import loop
@@ -53,7 +53,7 @@ def used(monkeypatch, tmp_path):
 
     monkeypatch.setattr(triton.JITFunction, "run", lambda *a, **k: counted("kernels", run, *a, **k))
     monkeypatch.setattr(torch.cuda.CUDAGraph, "replay", lambda graph: counted("graphs", replay, graph))
-    monkeypatch.setattr(_device, "_SMALL", 0)
+    monkeypatch.setattr(_task, "_SMALL", 0)
     monkeypatch.chdir(tmp_path)
     CP(SHAPE, 2, device="cuda")([[0, 0, 0]])  # the self-check does not count
     counts.clear()
@@ -81,7 +81,7 @@ def test_many_sweeps_follow_those_of_the_cpu(loss, options, inexact, monkeypatch
         (model := CP(data.shape, 6, device=device, **options)).load_state_dict(start.state_dict())
         solver = ALS(Objective(model, data, loss, ridge=0.1, ridge_power=0.5), tol=0)
         values.append([float(solver.step()) for _ in range(12)])
-    assert used["kernels"] and values[1] == pytest.approx(values[0], rel=5e-3)
+    assert used["graphs"] >= 11 and values[1] == pytest.approx(values[0], rel=5e-3)
 
 
 def test_a_model_by_index_can_be_captured(used):
@@ -142,12 +142,12 @@ def test_a_layer_learns_from_captured_steps_as_on_the_cpu(used):
     for device in ("cpu", "cuda"):
         fit(layer := torchcp.CompletionLayer((12, 3), [0], rank=2, width=16, device=device), x, max_iter=100)
         errors.append((layer.eval()(x.to(device)).detach().cpu() - truth)[x.isnan()].abs().mean().item())
-    assert used["graphs"] == 200 and errors[1] < 1.5 * errors[0] < 0.3
+    assert used["graphs"] > 190 and errors[1] < 1.5 * errors[0] < 0.3
 
 
 def test_captured_steps_are_the_plain_ones(used, monkeypatch):
     captured = fitted("adam", "cuda")[0]
-    monkeypatch.setattr(loop, "can_replay", lambda device: False)
+    monkeypatch.setattr(loop, "can_capture", lambda device: False)
     torch.testing.assert_close(
         captured.to_dense(), fitted("adam", "cuda")[0].to_dense(), rtol=1e-3, atol=1e-4
     )

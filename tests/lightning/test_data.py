@@ -75,7 +75,11 @@ def test_mini_batches_neither_copy_nor_sort_the_mapped_entries(tmp_path, trainer
 
     class Watched(CompletionModule):
         def training_step(self, batch, batch_idx):
-            for column in (batch.indices, batch.values, self.current_fit.task.problem.entries.squares.indices):
+            for column in (
+                batch.indices,
+                batch.values,
+                self.current_fit.task.problem.entries.squares.indices,
+            ):
                 assert any(np.shares_memory(column.numpy(), array) for array in maps)
             return super().training_step(batch, batch_idx)
 

@@ -41,7 +41,6 @@ from ..optim._base import StopReason
 from ..optim._blocks import SweepSolver
 from ..optim._gibbs import last_draw
 from . import advice
-from .device import where_fastest
 from .driven import chosen_solver, driven_optimizer
 from .finish import finish
 from .loaded import read_ahead
@@ -251,7 +250,7 @@ class EntryTask(Task):
     def train(self, bar: Bar) -> Run:
         """Minimise from each start, and leave the model at the lowest end."""
         count = self.options.starts
-        problem = self.problem if callable(self._solver) else where_fastest(self.problem)
+        problem = self.problem
         validation = self._feed.validation
         held = None if validation is None else self._held(problem, validation)
         random = generator(self.options.seed + 1)

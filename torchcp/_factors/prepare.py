@@ -16,7 +16,6 @@ from ..models._plain import note_data
 from ..optim._gibbs import Gibbs
 from . import advice
 from .auto import adopt, auto_start, rival_sweeps
-from .device import where_fastest
 from .implicit import ranked_start, suited_implicit_loss, suits_ranking
 from .minimisation import polish
 from .options import Choices
@@ -94,9 +93,7 @@ def _started(problem: Problem, choices: Choices, random: torch.Generator, *, gib
     open_strengths = None in (*choices.smooth.values(), *choices.l1.values())
     if not (searches or open_ridge or open_strengths or traits_of(choices.loss).has_open_width):
         return problem
-    if (moved := where_fastest(problem)) is not problem and choices.validation is not None:
-        choices = dataclasses.replace(choices, validation=choices.validation.to("cpu"))
-    return _searched(moved, choices, random)
+    return _searched(problem, choices, random)
 
 
 def _searched(problem: Problem, choices: Choices, random: torch.Generator) -> Problem:

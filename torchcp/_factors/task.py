@@ -1,18 +1,22 @@
 """The tasks of a single tensor: for plain factors, and for any module that only autograd can train."""
 
 import dataclasses
+from collections.abc import Mapping
 
 import torch
 from torch import nn
 
 from .._base.modules import first_parameter
 from .._base.records import Record
+from .._kernels.dispatch import size_of
 from .._problem.checks import autograd_reason
 from .._problem.problem import Problem
 from .._training.context import solver_context
 from .._training.feed import Feed
 from .._training.options import FitOptions
+from ..data._graph import Graph
 from ..data._observations import Observations
+from ..losses._base import is_builtin
 from ..models._fitted_loss import known_loss
 from ..models._plain import core_of, is_stored
 from .auto import auto_start
@@ -26,11 +30,15 @@ from .side.pilot import draw_start, regressed
 from .sparsity import with_sparsity
 from .starts import draw_scores, random_start
 
+_SMALL = 1 << 23  # entries x rank
+_LEAST_WIDTH = 16  # a lower rank costs a CPU no less
+
 
 class _TensorTask(EntryTask):
     def start(self, feed: Feed) -> None:
         data = feed.train
         if isinstance(data, Observations):
+            data = data.to(first_parameter(self.model).device)  # once, for all hold-outs and samples
             # Graphs and smoothness go by the data's indices. With them, `rows_by_label` refuses.
             if not (feed.as_given or feed.graphs or self.options.smooth is not None):
                 data = in_the_models_indices(self.model, data, self.options.init)
@@ -46,6 +54,19 @@ class FactorTask(_TensorTask):
     def serves(cls, model: nn.Module, options: FitOptions) -> bool:
         loss = known_loss(model) if options.loss is None and options.init == "keep" else options.loss
         return autograd_reason(model, loss) is None
+
+    def suits_the_host(self, feed: Feed) -> bool:
+        options, model = self.options, core_of(self.model)
+        own_code = (
+            callable(options.solver)
+            or options.optimizer
+            or not (options.loss is None or is_builtin(options.loss))
+        )
+        if own_code or feed.distributed or not isinstance(feed.train, Observations):
+            return False
+        graphs = feed.graphs.values() if isinstance(feed.graphs, Mapping) else ()
+        edges = sum(len(graph.edges) for graph in graphs if isinstance(graph, Graph))
+        return size_of(model.shape, len(feed.train) + edges) * max(model.rank, _LEAST_WIDTH) <= _SMALL
 
     def _prepared(self, data: Observations, options: StartOptions) -> Problem:
         choices = checked_choices(self.model, data, options)
@@ -80,7 +101,7 @@ class ModuleTask(_TensorTask):
         core = core_of(self.model)
         if self.options.starts > 1 and (core is None or not is_stored(core)):
             raise ValueError(
-                "starts draws the factors anew, which this model does not store; fit several copies of it instead"
+                "starts draws the factors anew, which this model does not store; fit several copies of it"
             )
         choices = checked_choices(self.model, data, options)
         with rows_by_label(self.model, data, choices.init):

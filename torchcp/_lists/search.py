@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, cast
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -203,7 +204,7 @@ def _indices(model: Lister, ids: Any, order: int | None, name: str) -> Tensor:
 
 
 def _read_queries(model: Lister, queries: Any, given: Sequence[int]) -> tuple[Any, Tensor]:
-    """The queries' labels, if they have any, and their indices: -1 if never seen, and 0 where ignored."""
+    """The queries' labels, if they have any, and their indices, with -1 for an id never seen."""
     names, frame = [names_of(model)[mode] for mode in given], None
     lenient = model.strangers is not None
     if is_table(queries):
@@ -218,22 +219,28 @@ def _read_queries(model: Lister, queries: Any, given: Sequence[int]) -> tuple[An
                     DataWarning,
                 )
     else:
-        chosen = _indices(model, queries, len(model.shape), "queries").clone()
-        for ignored in range(len(model.shape)):
-            if ignored not in given:
-                chosen[:, ignored].zero_()
+        chosen = _indices(model, queries, len(model.shape), "queries")
     device = first_parameter(model).device
     if torch.compiler.is_compiling():
-        inside = (chosen >= -int(lenient)) & (chosen < chosen.new_tensor(model.shape))
+        asked = chosen[:, given]
+        inside = (asked >= -int(lenient)) & (asked < chosen.new_tensor(model.shape)[given])
         require(inside.all(), f"queries must lie within the shape {model.shape}")
-        return frame, chosen.to(device)
-    on_host = chosen.cpu()  # one wait serves all checks
-    if not lenient and (on_host == -1).any():
+    else:
+        _check_queries(chosen.cpu().numpy(), model.shape, given, lenient=lenient)
+    return frame, chosen.to(device)
+
+
+def _check_queries(indices: np.ndarray, shape: Sequence[int], given: Sequence[int], *, lenient: bool) -> None:
+    """On the host, where one wait and a few microseconds serve all checks."""
+    asked = indices[:, given]
+    if ((asked >= -int(lenient)) & (asked < [shape[mode] for mode in given])).all():
+        return
+    if not lenient and (asked == -1).any():
         raise ValueError(
             "index -1 is an id never seen, for which only a plain CP with bias=True can recommend"
         )
-    check_range(on_host.masked_fill(on_host == -1, 0) if lenient else on_host, model.shape, "queries")
-    return frame, chosen.to(device)
+    counted = np.isin(np.arange(len(shape)), given) & (indices != -1)
+    check_range(torch.from_numpy(indices * counted), shape, "queries")
 
 
 def _encoded(model: Lister, frame: Any, modes: Sequence[int], *, strict: bool) -> Tensor:

@@ -12,6 +12,7 @@ from .._kernels.dispatch import backend
 from .._kernels.layout import Layout, SharedSystem
 from .._kernels.reference import damping
 from .block import Block, Quadratic
+from .entries import Entries
 from .terms import DataTerm
 
 # A background makes the rows' equations alike, so that the preconditioner nearly solves them.
@@ -20,9 +21,8 @@ _LEAST_SAVING = 3  # times the multiply-adds, since the steps are inexact and th
 _LEAST_WORK = 1e8  # multiply-adds of an exact solve, below which there is nothing worth saving
 
 
-def conjugate_steps(block: Block, data: DataTerm) -> int:
-    """How many steps should stand in for an exact solve of the block's rows; 0 if that is hardly dearer."""
-    (rows, _), width, entries = block.current.shape, block.columns[0].shape[1], data.entries
+def conjugate_steps(rows: int, width: int, entries: Entries) -> int:
+    """How many steps should stand in for an exact solve of so many rows; 0 if that is hardly dearer."""
     shared = bool(entries.squares.background)
     steps = _STEPS_WITH_BACKGROUND if shared else _STEPS
     exact = entries.count * width**2 / 2 + rows * width**3 / 3

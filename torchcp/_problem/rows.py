@@ -71,7 +71,9 @@ class RowSystems:
         shares, block = self._shares, self.block
         apart = self.link is None and self.kinks is None
         diagonal = bool(shares) and all(share.matrix is None for share in shares)
-        if apart and diagonal and (steps := conjugate_steps(block, self._data)):
+        rows, width = block.columns[block.mode].shape
+        steps = conjugate_steps(rows, width, self._data.entries)
+        if apart and diagonal and steps:
             block.move(slice(None), conjugate_step(block, self._data, shares, steps))
         else:
             self.solve()

@@ -105,8 +105,8 @@ class RankerTask(Task):
                 )
         if type(ranker).forward is not Ranker.forward or rewiring(ranker):
             warn(
-                "fit trains the Ranker's own scores. Your forward or hook then changes them in every list, but "
-                "is not trained; train it on ranker(histories, items) in a loop of your own",
+                "fit trains the Ranker's own scores. Your forward or hook then changes them in every list, "
+                "but is not trained; train it on ranker(histories, items) in a loop of your own",
                 FitWarning,
             )
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from .._base.capture import can_capture
 from .._base.deferred import deferred_checks
 from .._base.modules import seeded
 from .._base.precision import wide
@@ -18,7 +19,7 @@ from ..optim._base import Solver, StopReason
 from ..optim._blocks import SweepSolver
 from .gradients import average_gradients, densify_gradients
 from .progress import SILENT, Bar
-from .replay import Replay, can_replay
+from .replay import Replay
 from .steps import Steps
 
 _SAME_VALUE = 1e-6  # as far as the rounding of another thread count or device may move an objective
@@ -58,8 +59,8 @@ class Run:
         self._shards = Shards(distributed, self._device)
         self._losses: list[Tensor] = []
         self._evaluations = 0
-        replayed = replay and task.replayable and not distributed and can_replay(self._device)
-        self._loss = Replay(task) if replayed else task.loss
+        replayed = replay and task.replayable and not distributed and can_capture(self._device)
+        self._replay = Replay(task, self._device) if replayed and self.solver is None else None
 
     @property
     def evaluations(self) -> int:
@@ -103,7 +104,19 @@ class Run:
                 )
             if self.solver is None:
                 stack.enter_context(deferred_checks(self._device))
-            return self._loss(self.task.batch(step) if batch is None else self.task.given_batch(step, batch))
+            tensors = self.task.batch(step) if batch is None else self.task.given_batch(step, batch)
+            return (self._replay or self.task).loss(tensors)
+
+    @property
+    def is_replayed(self) -> bool:
+        return self._replay is not None
+
+    def backward(self, loss: Tensor) -> None:
+        """Of the last `loss`, for parameters that have no gradients yet."""
+        if self._replay is None:
+            loss.backward(inputs=[each for each in self._parameters if each.requires_grad])
+        else:
+            self._replay.backward()
 
     def after_backward(self, *, average: bool) -> None:
         """Make the gradients ready for the optimizer: their mean over the ranks, and dense for Adam."""
@@ -171,7 +184,7 @@ class Run:
         def closure() -> Any:
             self._clear_gradients()
             losses.append(self.loss(step))
-            losses[-1].backward(inputs=[each for each in self._parameters if each.requires_grad])
+            self.backward(losses[-1])
             self.after_backward(average=not self.task.whole)
             return losses[-1]
 
@@ -186,7 +199,7 @@ class Run:
             parameter.grad = None
 
     def _collected(self) -> list[float]:
-        """The losses since the last call, whose mean joins the history. Here the host waits for the device."""
+        """The losses since the last call, whose mean joins the history. It waits for the device."""
         losses = (self._shards.sum(wide(torch.stack(self._losses))) / self._shards.processes).tolist()
         self._losses = []
         self.history.append(sum(losses) / len(losses))

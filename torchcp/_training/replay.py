@@ -1,67 +1,61 @@
-"""A loss and its gradient as CUDA graphs, which cost two launches in place of hundreds."""
+"""A task's loss and its gradients from one CUDA graph."""
 
-from collections.abc import Callable
+from collections.abc import Hashable
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from .._base.warnings import warn
+from .._base.capture import Graphs
 from .steps import Steps, Tensors
 
-_MOST_SHAPES = 4  # each graph keeps its own memory; batches of further shapes take plain steps
-
-Loss = Callable[[Tensors], Tensor]
-
-
-def can_replay(device: torch.device) -> bool:
-    return device.type == "cuda" and not torch.is_autocast_enabled("cuda")
+_MOST_SHAPES = 4  # batches of further shapes take plain steps
 
 
 class Replay:
-    """A task's `loss`, captured once for each shape of batch.
+    """It is captured once for each shape of batch.
 
-    The optimizer stays outside the graph, so that any optimizer, scheduler or clipping works as usual.
-    The gradients are the graph's own memory, so they must be set to None before the next backward pass.
+    The optimizer stays outside the graph, so that any optimizer or scheduler works as usual.
     """
 
-    def __init__(self, task: Steps) -> None:
+    def __init__(self, task: Steps, device: torch.device) -> None:
         self._task = task
-        self._losses: dict[object, Loss] = {}
+        self._device = device
+        self._parameters = list(task.trained.parameters())
+        self._graphs: Graphs[tuple[Tensor, dict[Tensor, Tensor]]] = Graphs()
+        self._inputs: dict[Hashable, Tensors] = {}
+        self._gradients: dict[Tensor, Tensor] = {}
 
-    def __call__(self, batch: Tensors) -> Tensor:
+    def loss(self, batch: Tensors) -> Tensor:
+        """It has no history for autograd; `backward` stands in."""
         form = tuple(None if part is None else (part.shape, part.dtype) for part in batch)
-        if form not in self._losses and len(self._losses) < _MOST_SHAPES:
-            self._losses[form] = self._captured(batch)
-        return self._losses.get(form, self._task.loss)(batch)
+        if form not in self._inputs and len(self._inputs) < _MOST_SHAPES:
+            self._inputs[form] = tuple(None if part is None else torch.empty_like(part) for part in batch)
+        if form not in self._inputs:
+            value, self._gradients = self._differentiated(batch)
+            return value
+        inputs = self._inputs[form]
+        for own, part in zip(inputs, batch):
+            if own is not None and part is not None:
+                own.copy_(part)
+        # A callback may freeze a parameter, replace its memory, or switch to evaluation.
+        key = form, self._task.trained.training, *((p.data_ptr(), p.requires_grad) for p in self._parameters)
+        value, self._gradients = self._graphs(key, lambda: self._differentiated(inputs), self._device)
+        return value.clone()
 
-    def _captured(self, batch: Tensors) -> Loss:
-        step = _Step(self._task, batch)
-        buffers = {buffer: buffer.clone() for buffer in step.buffers()}
-        examples = tuple(part.clone() for part in _present(batch))
-        try:
-            graphed = torch.cuda.make_graphed_callables(step, examples, allow_unused_input=True)
-        except RuntimeError as error:
-            warn(f"a step cannot be captured as a CUDA graph, so training is slower: {error}", RuntimeWarning)
-            return self._task.loss
-        finally:
-            for buffer, before in buffers.items():  # which the calls that warm up have changed
-                buffer.detach().copy_(before)
-        return lambda batch: graphed(*_present(batch)).clone()  # the next replay overwrites the original
+    def backward(self) -> None:
+        """Give the parameters the gradients of the last loss, which hold until the next."""
+        for parameter, gradient in self._gradients.items():
+            parameter.grad = gradient
 
-
-class _Step(nn.Module):
-    """The form in which PyTorch captures: a module whose arguments are all tensors."""
-
-    def __init__(self, task: Steps, like: Tensors) -> None:
-        super().__init__()
-        self.trained = task.trained
-        self._loss = task.loss
-        self._absent = [part is None for part in like]
-
-    def forward(self, *present: Tensor) -> Tensor:
-        parts = iter(present)
-        return self._loss(tuple(None if absent else next(parts) for absent in self._absent))
+    def _differentiated(self, batch: Tensors) -> tuple[Tensor, dict[Tensor, Tensor]]:
+        trained = [parameter for parameter in self._parameters if parameter.requires_grad]
+        value = self._task.loss(batch)
+        found = zip(trained, torch.autograd.grad(value, trained, allow_unused=True))
+        # A fused optimizer needs gradients that are laid out as their parameters are.
+        return value.detach(), {p: _laid_out(each, p) for p, each in found if each is not None}
 
 
-def _present(batch: Tensors) -> list[Tensor]:
-    return [part for part in batch if part is not None]
+def _laid_out(gradient: Tensor, parameter: Tensor) -> Tensor:
+    return (
+        gradient if gradient.stride() == parameter.stride() else torch.empty_like(parameter).copy_(gradient)
+    )

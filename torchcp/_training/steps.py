@@ -64,7 +64,7 @@ class Steps(ABC):
 
     @abstractmethod
     def batch(self, step: int) -> Tensors:
-        """The batch of a step, on the model's device. It depends on nothing that an earlier step has drawn."""
+        """The batch of a step, on the model's device. No earlier step's draws bear on it."""
 
     def given_batch(self, step: int, batch: object) -> Tensors:
         """The same from a batch of the driver's."""

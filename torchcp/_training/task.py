@@ -80,6 +80,10 @@ class Task(Steps):
 
     # The start
 
+    def suits_the_host(self, feed: Feed) -> bool:
+        """Whether a CPU would be done before a device had been given its many short steps."""
+        return False
+
     def declare(self, labels: Labels | None, graphs: Collection[int | str]) -> None:
         """Give the model the form that such data asks for, before any weights are loaded into it."""
 

@@ -57,8 +57,9 @@ class DataHooks:
             test: Entries for `Trainer.test`, or the share of `train` to hold out for it.
             predict: The (Q, N) indices for `Trainer.predict`; by default those of `test` or `validation`.
             batch_size: The most entries of a rank in one training step; by default all.
-            shuffle: Cut the batches from a copy of the entries in random order. Pass False if they are
-                in random order already, to save the copy. The order of the batches is random either way.
+            shuffle: Cut the batches from a copy of the entries in random order. It is kept on the model's
+                device. Pass False if they are in random order already, to save the copy.
+                The order of the batches is random either way.
             sharded: The entries given are this rank's own, of any number. By default every rank is given
                 the same entries, and takes an even range of them.
             seed: The seed of the held-out shares and of the batches.
@@ -150,6 +151,8 @@ class DataHooks:
         if self.batch_size is None:
             count = empty_batches(self.trainer)
             return Blocks(columns(own), 1) if count is None else Blocks(columns(own[:0]), count)
+        if self.shuffle and self.trainer is not None:  # the copy is made where the steps need it
+            own = own.to(self.trainer.strategy.root_device)
         entries = columns(shuffled(own, self.seed) if self.shuffle else own)
         # Lightning restores the state of a loader only from a checkpoint taken in mid-epoch.
         served = 0 if self.trainer is None else self.trainer.fit_loop.total_batch_idx + 1

@@ -34,7 +34,7 @@ def entry_data(trainer: Trainer) -> DataHooks | None:
 
 def feed_of(module: ModuleState, task: Task, *, own_optimizer: bool) -> Feed:
     """The task makes its own batches, as in `fit`, unless a setting or the user's code stands in the way."""
-    trainer = module.trainer
+    trainer: Trainer = module.trainer
     if entry_data(trainer) is not None and not task.takes_entries:
         name = type(innermost(module.model)).__name__
         raise TypeError(f"a {name} takes samples; pass a DataLoader or a SampleDataModule")

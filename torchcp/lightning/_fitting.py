@@ -155,7 +155,7 @@ class Fitting:
             logger.log_hyperparams(chosen)
 
     def loss(self, batch: object, *, steady: bool) -> Tensor:
-        """With `steady`, its value is free of the batches' noise, which would hide the fall at small rates."""
+        """With `steady`, its value is free of the batches' noise, which hides the fall at small rates."""
         device = self._module.device
         if self.run.sweeps:
             return torch.zeros((), device=device, requires_grad=True)

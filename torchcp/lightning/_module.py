@@ -66,6 +66,12 @@ class ModuleHooks(ModuleState):
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         return self.started_fit().loss(batch, steady=self._is_on_trial(self.trainer))
 
+    def backward(self, loss: Tensor, *arguments: Any, **options: Any) -> None:
+        if self.current_fit is not None and self.current_fit.run.is_replayed:
+            self.current_fit.run.backward(loss)
+        else:
+            super().backward(loss, *arguments, **options)
+
     def optimizer_step(
         self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Callable[[], Any] | None = None
     ) -> None:

@@ -117,6 +117,6 @@ class SampleDataModule(LightningDataModule):
         return DataLoader(self.part(name), batch_size=size, shuffle=name == "train", generator=random)  # type: ignore[arg-type]
 
     def filled_gaps(self, filled: Tensor) -> tuple[Tensor, Tensor]:
-        """The file's gaps, by their indices in its own order of the modes, and their values in all samples."""
+        """The file's gaps, as indices in its own order of the modes, and their values in all samples."""
         gaps = self._tensor.isnan()
         return gaps.nonzero()[:, np.argsort(self._modes).tolist()], filled.reshape(self._tensor.shape)[gaps]

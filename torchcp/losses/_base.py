@@ -141,7 +141,7 @@ def _argument_names(kind: type) -> list[str]:
     return list(inspect.signature(kind).parameters)
 
 
-def is_builtin(loss: nn.Module) -> bool:
+def is_builtin(loss: object) -> bool:
     """Whether fast paths may stand in for the loss; a subclass or a hook may change what it computes."""
     return type(loss).__module__.startswith(f"{__package__}.") and rewiring(loss) is None
 

@@ -44,6 +44,7 @@ class ADMM(BlockSolver):
     """
 
     _SERVES = ("als", "mm", "admm")
+    _REPLAYABLE = False  # its penalties are numbers on the host, which change from sweep to sweep
 
     def __init__(
         self,

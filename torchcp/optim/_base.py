@@ -54,7 +54,7 @@ class StopReason(StrEnum):
 
 
 class EagerOptimizer(Optimizer):
-    """Torch guards these methods against compilation. That imports the compiler, which outlasts a small fit."""
+    """Torch guards these methods against compilation. Importing the compiler outlasts a small fit."""
 
     def add_param_group(self, param_group: Record) -> None:
         """Add a group of parameters to the problem."""

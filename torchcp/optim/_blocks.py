@@ -1,16 +1,18 @@
 """The outer loop that the closed-form solvers share: a sweep, a safeguard, and the decision to stop."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._base.arguments import check_flag, check_number
+from .._base.capture import Graphs, can_capture
 from .._base.modules import rewiring
 from .._base.precision import wide, widest
 from .._base.warnings import FitWarning, warn
+from .._problem.conjugate import conjugate_steps
 from .._problem.problem import Problem
 from .._problem.rows import RowSystems
 from ..losses._base import is_builtin
@@ -18,6 +20,9 @@ from ..objective import Objective, problem_of
 from ._base import Solver, StopReason
 
 _SAME = 1e-5  # the share by which rounding may set a closure's value apart from the objective's
+# Beyond these, a sweep on a GPU takes longer than its launches do, and a graph would only hold memory.
+_MOST_REPLAYED_WORK = 1 << 31  # entries x rank
+_MOST_REPLAYED_NUMBERS = 1 << 25  # of the factors
 _SLOW = 0.25  # momentum starts once a sweep gains more than this share of what the last one gained
 
 
@@ -115,11 +120,13 @@ class BlockSolver(SweepSolver):
     """
 
     _SERVES: tuple[str, ...]
+    _REPLAYABLE = True
 
     def __init__(self, objective: Objective, tol: float, accelerate: bool) -> None:
         super().__init__(
             objective, {"tol": check_number(tol, "tol"), "accelerate": check_flag(accelerate, "accelerate")}
         )
+        self._graphs: Graphs[Tensor] = Graphs()
 
     def _obstacle(self, problem: Problem) -> str | None:
         for part in problem.parts:
@@ -175,14 +182,47 @@ class BlockSolver(SweepSolver):
             return False
         if parameters[0].is_cpu:  # where a wait costs nothing, and this is faster
             return all(a.equal(p) for a, p in pairs)
-        return not torch.stack([(a != p).any() for a, p in pairs]).any()
+        return not any(torch.stack([(a != p).any() for a, p in pairs]).tolist())
 
     def _attempt(self, start: list[Tensor]) -> list[float]:
         """The objective after a sweep, followed by the `_measures`."""
+        key = self._graph_key()
+        if key is None:
+            self._balanced_sweep()
+            return self._evaluate(*self._measures(start))
+
+        def work() -> Tensor:
+            self._balanced_sweep()
+            return self.objective(precise=True)
+
+        self._memory["evaluations"] = self.evaluations + 1
+        return [float(self._graphs(key, work, start[0].device))]
+
+    def _balanced_sweep(self) -> None:
         if self.iterations and self.param_groups[0]["accelerate"]:
             self._balance()
         self._sweep()
-        return self._evaluate(*self._measures(start))
+
+    def _graph_key(self) -> Hashable | None:
+        """All that a sweep's launches depend on, if those are worth replaying and never wait."""
+        problem, parameters = self._problem, self.param_groups[0]["params"]
+        if not (self._REPLAYABLE and can_capture(parameters[0].device)) or problem.coupled:
+            return None
+        entries, model = problem.entries, problem.model
+        width = model.rank + len(model.shape) * model.bias
+        large = (
+            entries.count * width > _MOST_REPLAYED_WORK or sum(model.shape) * width > _MOST_REPLAYED_NUMBERS
+        )
+        if large or entries.shards.active or problem.penalty.smooth or problem.penalty.l1:
+            return None
+        accelerate = self.param_groups[0]["accelerate"]
+        inexact = accelerate and all(conjugate_steps(rows, width, entries) for rows in model.shape)
+        widest_system = getattr(entries.kernels, "WIDEST_SYSTEM", 0)
+        if not widest_system or not (inexact or width <= widest_system):
+            return None
+        layouts = map(entries.squares.layout, range(len(model.shape)))
+        places = ((each.data_ptr(), each.requires_grad) for each in parameters)
+        return self._memory["signature"], accelerate, model.nonnegative, entries, *layouts, *places
 
     def _measures(self, start: list[Tensor]) -> list[Tensor]:
         """What `_converged` needs to know of a sweep from these variables."""

@@ -2,13 +2,14 @@
 
 # ruff: noqa: SLF001 (PyTorch documents its foreach operations under these names)
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from .._base.capture import Graphs, can_capture
 from .._base.precision import widened
 from .._base.records import Record
 from .._base.samples import without_autocast
@@ -29,9 +30,15 @@ class Muon(EagerOptimizer):
     def __init__(self, params: ParamsT, lr: float, weight_decay: float = 0.0, rounds: int = 5) -> None:
         defaults = {"lr": lr, "weight_decay": weight_decay, "betas": _BETAS, "rounds": rounds}
         super().__init__(params, defaults | {"orthogonal": False})
+        self._forget_graphs()
+
+    def _forget_graphs(self) -> None:
+        self._graphs: Graphs[None] = Graphs()
+        self._rates = torch.empty(0, device="cpu")
 
     def __setstate__(self, state: Record) -> None:
         super().__setstate__(state)
+        self._forget_graphs()
         for group in self.param_groups:  # those of checkpoints before version 6 lack these
             group.setdefault("betas", _BETAS)
             group.setdefault("rounds", self.defaults["rounds"])
@@ -40,45 +47,76 @@ class Muon(EagerOptimizer):
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         with torch.enable_grad():
             value = None if closure is None else closure()
-        for group in self.param_groups:
-            parameters = [each for each in group["params"] if each.grad is not None]
-            if parameters:
-                self._update(parameters, [each.grad for each in parameters], group)
+        groups = [(group, [p for p in group["params"] if p.grad is not None]) for group in self.param_groups]
+        groups = [(group, parameters) for group, parameters in groups if parameters]
+        if not groups:
+            return value
+        like = groups[0][1][0]
+        rates = [self._count_step(*each) for each in groups]
+        if not can_capture(like.device):
+            self._update(groups, rates)
+            return value
+        # A graph reads its rates from memory. It serves for as long as the gradients stay where they are.
+        if len(self._rates) != len(rates) or self._rates.device != like.device:
+            self._rates = widened(like.new_empty(len(rates), 2))
+        self._rates.copy_(torch.tensor(rates, dtype=self._rates.dtype, device="cpu"), non_blocking=True)
+        tensors = [each for _, own in groups for p in own for each in (p, p.grad, self.state[p]["mean"])]
+        key = (*(group["betas"] for group, _ in groups), *map(Tensor.data_ptr, [self._rates, *tensors]))
+        self._graphs(key, lambda: self._update(groups, self._rates), like.device)
         return value
 
-    def _update(self, parameters: list[Tensor], gradients: list[Tensor], group: Record) -> None:
-        states = [self.state[parameter] for parameter in parameters]
-        for state, gradient in zip(states, gradients):
+    def _count_step(self, group: Record, parameters: list[Tensor]) -> tuple[float, float]:
+        """What the group's weights are multiplied by in this step, and its rate."""
+        for parameter in parameters:
+            state = self.state[parameter]
             if not state:
-                state.update(steps=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
+                state.update(steps=0, mean=torch.zeros_like(parameter), square=torch.zeros_like(parameter))
             state["steps"] += 1
-        rate = group["lr"]
         momentum, memory = group["betas"]
-        means = [state["mean"] for state in states]
-        torch._foreach_lerp_(means, gradients, 1 - momentum)
-        torch._foreach_mul_(parameters, 1 - rate * group["weight_decay"])
-        if group["orthogonal"]:
-            for parameter, ahead in zip(parameters, torch._foreach_lerp(gradients, means, momentum)):
-                size = _ADAM_SIZE * max(parameter.shape) ** 0.5
-                parameter.sub_(_orthogonal(ahead, group["rounds"]), alpha=rate * size)
-            return
-        squares = [state["square"] for state in states]
-        torch._foreach_lerp_(squares, torch._foreach_mul(gradients, gradients), 1 - memory)
-        roots = torch._foreach_sqrt([widened(square) for square in squares])
-        torch._foreach_add_(roots, 1e-9)
-        steps = states[0]["steps"]
-        size = (1 - memory**steps) ** 0.5 / (1 - momentum**steps)
-        torch._foreach_sub_(parameters, torch._foreach_div(means, roots), alpha=rate * size)
+        unbiased = (1 - memory ** state["steps"]) ** 0.5 / (1 - momentum ** state["steps"])
+        return 1 - group["lr"] * group["weight_decay"], group["lr"] * (1 if group["orthogonal"] else unbiased)
+
+    def _update(self, groups: Sequence[tuple[Record, list[Any]]], rates: Iterable[Any]) -> None:
+        for (group, parameters), (kept, rate) in zip(groups, rates):
+            gradients = [parameter.grad for parameter in parameters]
+            means = [self.state[parameter]["mean"] for parameter in parameters]
+            momentum, memory = group["betas"]
+            torch._foreach_lerp_(means, gradients, 1 - momentum)
+            if group["orthogonal"]:
+                steps = _orthogonal_steps(torch._foreach_lerp(gradients, means, momentum), group["rounds"])
+            else:
+                squares = [self.state[parameter]["square"] for parameter in parameters]
+                torch._foreach_lerp_(squares, torch._foreach_mul(gradients, gradients), 1 - memory)
+                roots = torch._foreach_sqrt([widened(square) for square in squares])
+                torch._foreach_add_(roots, 1e-9)
+                steps = list(torch._foreach_div(means, roots))
+            torch._foreach_mul_(steps, rate)
+            torch._foreach_mul_(parameters, kept)
+            torch._foreach_sub_(parameters, steps)
 
 
-def _orthogonal(matrix: Tensor, rounds: int) -> Tensor:
-    """Roughly U V' of the matrix's singular value decomposition, by Newton-Schulz iteration."""
-    if matrix.shape[0] > matrix.shape[1]:
-        return _orthogonal(matrix.T, rounds).T
+def _orthogonal_steps(matrices: Sequence[Tensor], rounds: int) -> list[Tensor]:
+    """Matrices of one shape are orthogonalised together."""
+    steps = list(matrices)
+    for shape in dict.fromkeys(matrix.shape for matrix in matrices):
+        places = [place for place, matrix in enumerate(matrices) if matrix.shape == shape]
+        together = _orthogonal(torch.stack([matrices[place] for place in places]), rounds).contiguous()
+        for place, step in zip(places, together.mul_(_ADAM_SIZE * max(shape) ** 0.5)):
+            steps[place] = step
+    return steps
+
+
+def _orthogonal(matrices: Tensor, rounds: int) -> Tensor:
+    """Roughly U V' of each matrix's singular value decomposition, by Newton-Schulz iteration."""
+    if matrices.shape[1] > matrices.shape[2]:
+        return _orthogonal(matrices.mT, rounds).mT
     linear, cubic, quintic = _QUINTIC
-    with without_autocast(matrix.device):
-        matrix = widened(matrix) / (widened(matrix).norm() + 1e-12)
+    with without_autocast(matrices.device):
+        matrices = widened(matrices)
+        matrices = matrices / (torch.linalg.matrix_norm(matrices, keepdim=True) + 1e-12)
         for _ in range(rounds):
-            gram = matrix @ matrix.T
-            matrix = matrix.addmm(gram.addmm(gram, gram, beta=cubic, alpha=quintic), matrix, beta=linear)
-    return matrix
+            gram = matrices @ matrices.mT
+            matrices = matrices.baddbmm(
+                gram.baddbmm(gram, gram, beta=cubic, alpha=quintic), matrices, beta=linear
+            )
+    return matrices

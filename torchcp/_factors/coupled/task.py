@@ -49,7 +49,8 @@ class CoupledTask(EntryTask):
         cause = autograd_reason(self.model, options.loss if tables is None else TableLosses(tables))
         if cause:
             raise ValueError(
-                f"coupled tables are fitted by sweeps, which cannot serve {cause}; train it in a loop of your own"
+                f"coupled tables are fitted by sweeps, which cannot serve {cause}; "
+                "train it in a loop of your own"
             )
         return prepare_coupled(core_of(self.model), data, options)
 

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from ...losses._base import traits_of
 from ...losses._robust import ASSUMED_NOISE
 from ...losses._squared import WeightedLSLoss
 from ...losses._squares import cross_gram
+from ...models._cgtf import CGTF
 from ...models._cp import CP
 from ...models._parts import kernel_factors
 from ..evidence import curvature
@@ -45,8 +46,9 @@ def set_estimated_prior(rows: NewRows, ridge: float | None) -> None:
     size = _entry_size(known)
     if rows.graph is not None:
         edges = wide(rows.graph.weights[rows.graph.weights > 0])
-        relative = known.relative and len(edges) > 0
-        rows.graph_strength = known.mu * (size**2 / float(edges.square().mean()) if relative else 1.0)
+        coupled = cast(CGTF, known)
+        relative = coupled.relative and len(edges) > 0
+        rows.graph_strength = coupled.mu * (size**2 / float(edges.square().mean()) if relative else 1.0)
     if ridge is not None:
         rows.penalise(ridge, ridge)
         return

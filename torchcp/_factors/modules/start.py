@@ -156,7 +156,8 @@ def _with_given_smoothness(problem: Problem, choices: Choices) -> Problem:
     smooth = {mode: strength for mode, strength in choices.smooth.items() if strength is not None}
     if choices.smooth and (smooth != choices.smooth or not choices.ridge):
         raise ValueError(
-            f"smooth cannot be chosen for {problem.autograd_reason}; give numbers, as in smooth={{2: 10}}, ridge=0.1"
+            f"smooth cannot be chosen for {problem.autograd_reason}; "
+            "give numbers, as in smooth={2: 10}, ridge=0.1"
         )
     return problem.penalised(smooth=smooth)
 

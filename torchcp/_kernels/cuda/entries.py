@@ -11,9 +11,10 @@ from ..reference import summing_dtype
 from .gather import NO_MODE, block_of, cells, product
 from .launch import contiguous, launch, programs, tiling
 
-_FEW_ENTRIES = 1 << 14  # of a batch, whose sums cannot drift
+_FEW_ENTRIES = 1 << 14  # of a batch, which make no long queue
+_TERMS_IN_FLOAT32 = 1 << 17  # in one copy, beyond which the sum of a popular row would drift
 _MOST_COPIES = 64
-_COPIED_NUMBERS = 1 << 20  # all copies of one gradient stay in the cache
+_COPIED_NUMBERS = 1 << 22  # all copies of one gradient stay in the cache
 
 
 @triton.jit
@@ -90,4 +91,5 @@ def _zero_gradients(factor: Tensor, entries: int) -> Tensor:
     if entries <= _FEW_ENTRIES:
         return torch.zeros(1, *factor.shape, dtype=factor.dtype, device=factor.device)
     copies = max(min(_COPIED_NUMBERS // factor.numel(), _MOST_COPIES), 1)
-    return torch.zeros(copies, *factor.shape, dtype=summing_dtype(factor, entries), device=factor.device)
+    dtype = factor.dtype if entries <= copies * _TERMS_IN_FLOAT32 else summing_dtype(factor, entries)
+    return torch.zeros(copies, *factor.shape, dtype=dtype, device=factor.device)

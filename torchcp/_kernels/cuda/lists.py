@@ -14,8 +14,8 @@ from .launch import launch, padded, programs
 RUN = 64  # neighbouring items, one for each bit of a word of `banned`
 _RUN = tl.constexpr(RUN)
 _RUNS_OF_A_PROGRAM = 8
-_QUERIES, _DEPTH, _WARPS, _STAGES = 128, 32, 4, 1
-_PRECISION = "tf32x3"
+_QUERIES = 128  # of a program
+_DEPTH = 32  # columns in one matrix product
 
 
 @triton.jit
@@ -48,7 +48,6 @@ def _run_maxima(
     QUERIES: tl.constexpr,
     DEPTH: tl.constexpr,
     RUNS: tl.constexpr,
-    PRECISION: tl.constexpr,
 ) -> None:
     blocks = tl.cdiv(count, QUERIES)  # neighbouring programs share their items, which so stay in the cache
     rows = (tl.program_id(0) % blocks).to(tl.int64) * QUERIES + tl.arange(0, QUERIES)
@@ -61,7 +60,8 @@ def _run_maxima(
             columns = depth + tl.arange(0, DEPTH)
             left = gather(queries, rows, rows < count, columns, RANK)
             right = gather(items, own, own < size, columns, RANK)
-            scores = tl.dot(left, tl.trans(right), scores, input_precision=PRECISION)
+            # Three products in TF32 on the tensor cores keep the digits of float32.
+            scores = tl.dot(left, tl.trans(right), scores, input_precision="tf32x3")
         if banned is None:
             scores = _offered(scores, shifts, None, run, size)
         else:
@@ -121,20 +121,8 @@ def best_products(
     block = _QUERIES if count > 16 else 16
     maxima = items.new_empty(count, runs)
     grid = (programs(count, block) * programs(runs, _RUNS_OF_A_PROGRAM),)
-    constants = rank, block, depth, _RUNS_OF_A_PROGRAM, _PRECISION
-    launch(
-        _run_maxima,
-        grid,
-        items,
-        *given,
-        maxima,
-        count,
-        size,
-        runs,
-        *constants,
-        num_warps=_WARPS,
-        num_stages=_STAGES,
-    )
+    constants = rank, block, depth, _RUNS_OF_A_PROGRAM
+    launch(_run_maxima, grid, items, *given, maxima, count, size, runs, *constants, num_stages=1)
     chosen = maxima.topk(min(k, runs), sorted=False).indices
     scores = items.new_empty(count, chosen.shape[1] * RUN)
     found = torch.empty_like(scores, dtype=torch.int64)

@@ -10,9 +10,10 @@ from .conjugate import conjugate_rows
 from .entries import predict, scatter
 from .lists import best_products
 from .rows import cost_and_gradients, cost_of, predict_sorted, row_gradients, row_systems
-from .solve import draw_rows, solve_rows
+from .solve import WIDEST_SYSTEM, draw_rows, solve_rows
 
 __all__ = [
+    "WIDEST_SYSTEM",
     "best_products",
     "conjugate_rows",
     "cost_and_gradients",

@@ -13,14 +13,15 @@ from torch import Tensor
 
 from ..layout import Layout
 from .gather import NO_MODE, cells, product
-from .launch import contiguous, launch, padded, programs, tiling
+from .launch import Matrices, contiguous, launch, padded, programs
 
 _SPAN = 256  # the most entries of a piece
-_WARP_NUMBERS = 1024  # of a block, that one warp holds
-_GRAM_BLOCK = 32  # entries in one matrix product
+_WARP_NUMBERS = 512  # entries x width that one warp holds at a time
+_ALIGNED = 16  # Triton reads a row in wide words only if its length is a multiple of this
+_MANY_ENTRIES = 1 << 21  # which repay a copy of the factors with such rows
+_GRAM_BLOCK = 16  # entries in one matrix product
 _GRAM_TILE = 64
 _GRAM_WARPS = {16: 1, 32: 2, 64: 4}
-_PRECISION = "tf32x3"
 
 
 @triton.jit
@@ -42,6 +43,7 @@ def _row_sums(
     costs: tl.tensor,
     gradient: tl.tensor,
     rank: tl.tensor,
+    stride: tl.tensor,
     BLOCK: tl.constexpr,
     WIDTH: tl.constexpr,
 ) -> None:
@@ -55,7 +57,7 @@ def _row_sums(
     while first < last:
         entries = first + tl.arange(0, BLOCK)
         live = entries < last
-        design = product(factors, others, entries, live, columns, rank, NO_MODE)
+        design = product(factors, others, entries, live, columns, stride, NO_MODE)
         prediction = tl.sum(design * current[None, :], 1)
         residual = prediction
         if values is not None:
@@ -84,14 +86,23 @@ def visit(
     gradient: Tensor | None = None,
 ) -> None:
     """Write the entries' predictions and the pieces' costs, and add to the gradient, as far as given."""
-    own, rest = layout.apart(contiguous(factors))
+    own, rest = _apart(factors, layout)
     pieces = layout.pieces(_SPAN).table
-    block, width = tiling(own.shape[1])
+    rank = own.shape[1]
+    width = padded(rank)
     entries = layout.others, layout.values.contiguous() if targets else None, *_weighting(layout)
-    arguments = own, tuple(rest), pieces, *entries, predictions, costs, gradient, own.shape[1], block, width
-    launch(
-        _row_sums, (len(pieces),), own, *arguments, num_warps=min(max(block * width // _WARP_NUMBERS, 1), 16)
-    )
+    sizes = rank, rest[0].shape[1], max(_WARP_NUMBERS // width, 1), width
+    arguments = own, rest, pieces, *entries, predictions, costs, gradient, *sizes
+    launch(_row_sums, (len(pieces),), own, *arguments, num_warps=min(max(width // _WARP_NUMBERS, 1), 16))
+
+
+def _apart(factors: Sequence[Tensor], layout: Layout) -> tuple[Tensor, Matrices]:
+    """The layout's own factor, and the others, which may have further columns of zeros."""
+    own, rest = layout.apart(contiguous(factors))
+    spare = -own.shape[1] % _ALIGNED
+    if spare and len(layout) >= max(_MANY_ENTRIES, _ALIGNED * sum(map(len, rest))):
+        rest = [torch.nn.functional.pad(factor.detach(), (0, spare)) for factor in rest]
+    return own, tuple(rest)
 
 
 def _weighting(layout: Layout) -> tuple[Tensor | None, Tensor]:
@@ -142,10 +153,10 @@ def _gram_matrices(
     first_piece: tl.tensor,
     first_row: tl.tensor,
     rank: tl.tensor,
+    stride: tl.tensor,
     BLOCK: tl.constexpr,
     TILE: tl.constexpr,
     WHOLE: tl.constexpr,
-    PRECISION: tl.constexpr,
 ) -> None:
     """Program (p, i, j) adds piece p to tile (i, j) of its row's matrix, which may be the WHOLE."""
     row, first, last = _piece(pieces, first_piece + tl.program_id(0))
@@ -156,20 +167,21 @@ def _gram_matrices(
     while first < last:
         entries = first + tl.arange(0, BLOCK)
         live = entries < last
-        left = product(factors, others, entries, live, down, rank, NO_MODE)
-        right = left if WHOLE else product(factors, others, entries, live, across, rank, NO_MODE)
+        left = product(factors, others, entries, live, down, stride, NO_MODE)
+        right = left if WHOLE else product(factors, others, entries, live, across, stride, NO_MODE)
         if weights is None:
             left *= 1 - share
         else:
             left *= (tl.load(weights + entries, live, other=0.0) - share)[:, None]
-        tile += tl.dot(tl.trans(left), right, input_precision=PRECISION, out_dtype=share.dtype)
+        # The gathers take most of the time, so tensor cores would gain little for the digits that they lose.
+        tile = tl.dot(tl.trans(left), right, tile, input_precision="ieee", out_dtype=share.dtype)
         first += BLOCK
     offsets, inside = cells((row - first_row) * rank + down, down < rank, across, rank)
     tl.atomic_add(grams + offsets, tile, inside, sem="relaxed")
 
 
 def row_systems(factors: Sequence[Tensor], layout: Layout) -> Iterator[tuple[slice, Tensor, Tensor]]:
-    own, rest = layout.apart(contiguous(factors))
+    own, rest = _apart(factors, layout)
     rank = own.shape[1]
     gradient = zero_gradient(own)
     visit(factors, layout, gradient=gradient)
@@ -177,12 +189,11 @@ def row_systems(factors: Sequence[Tensor], layout: Layout) -> Iterator[tuple[sli
     single = own.dtype == torch.float32
     tile = min(max(padded(rank), 16), _GRAM_TILE if single else _GRAM_TILE // 2)
     tiles = programs(rank, tile)
-    # Three products in TF32 keep the digits of float32. One keeps three digits: too few for normal equations.
-    constants = _GRAM_BLOCK, tile, tiles == 1, _PRECISION if single else "ieee"
+    constants = _GRAM_BLOCK, tile, tiles == 1
     for rows in layout.blocks(rank):
         first, last = pieces.span(rows)
         grams = own.new_zeros(rows.stop - rows.start, rank, rank)
         entries = pieces.table, layout.others, *_weighting(layout)
-        arguments = tuple(rest), *entries, grams, first, rows.start, rank, *constants
+        arguments = rest, *entries, grams, first, rows.start, rank, rest[0].shape[1], *constants
         launch(_gram_matrices, (last - first, tiles, tiles), own, *arguments, num_warps=_GRAM_WARPS[tile])
         yield rows, grams, gradient[rows]

@@ -1,4 +1,7 @@
-"""Many small symmetric systems, each solved in the registers of one program, in float64."""
+"""Many small symmetric systems, each solved in the registers of one program.
+
+A thread holds a column. Taking a row out of the matrix then needs no word from another thread.
+"""
 
 import triton
 import triton.language as tl
@@ -7,9 +10,9 @@ from torch import Tensor
 from .. import reference
 from .launch import launch, padded
 
-_WIDEST = 64  # a larger system does not fit the registers, and PyTorch solves it
+WIDEST_SYSTEM = 64  # a larger one does not fit the registers, and PyTorch solves it
 _BOUNDED_ROUNDS = 3
-_WARPS = {8: 1, 16: 1, 32: 1, 64: 8}
+_WARP = 32  # threads
 
 
 @triton.jit
@@ -18,8 +21,8 @@ def _element(vector: tl.tensor, k: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def _column(matrix: tl.tensor, k: tl.tensor) -> tl.tensor:
-    return tl.sum(tl.where(tl.arange(0, matrix.shape[1])[None, :] == k, matrix, 0), 1)
+def _row(matrix: tl.tensor, k: tl.tensor) -> tl.tensor:
+    return tl.sum(tl.where(tl.arange(0, matrix.shape[0])[:, None] == k, matrix, 0), 0)
 
 
 @triton.jit
@@ -31,23 +34,22 @@ def _newton(
     A variable whose pivot is not above its floor stays where it is.
     """
     places = tl.arange(0, slope.shape[0])
-    target = -slope
-    inverses = tl.zeros_like(slope)
+    step = -slope
     k = 0
     while k < rank:
-        column = _column(gram, k)
-        row = tl.sum(tl.where(places[:, None] == k, gram, 0), 0)
-        pivot = _element(tl.where(column > floors, column, 0), k)
+        row = _row(gram, k)
+        pivot = _element(tl.where(row > floors, row, 0), k)
         inverse = tl.where(pivot > 0, 1 / tl.where(pivot > 0, pivot, 1), 0)
-        multiples = tl.where(places == k, 0, column * inverse)
-        gram -= multiples[:, None] * row[None, :]
-        target -= multiples * _element(target, k)
-        if noise is not None:  # the rows above k are the substitution with L'
-            shift = tl.sqrt(pivot) * _element(noise, k)
-            target += shift * tl.where(places < k, -multiples, (places == k).to(tl.float64))
-        inverses = tl.where(places == k, inverse, inverses)
+        # As in the sweep operator, the matrix stays symmetric, so a row serves for its column.
+        multiples = tl.where(places == k, -inverse, row * inverse)
+        gram = tl.where(places[None, :] == k, 0, gram) - row[:, None] * multiples[None, :]
+        solved = _element(step, k) * inverse
+        step = tl.where(places == k, solved, step - row * solved)
+        if noise is not None:  # the places before k make the substitution with L'
+            shift = tl.sqrt(inverse) * _element(noise, k)
+            step += tl.where(places == k, shift, tl.where(places < k, -row * shift, 0))
         k += 1
-    return target * inverses
+    return step
 
 
 @triton.jit
@@ -66,13 +68,13 @@ def _bounded_round(
     k = 0
     while k < rank:
         moved = tl.where(places == k, tl.maximum(step - slope * inverses, lower), step)
-        slope += _column(gram, k) * tl.sum(moved - step, 0)
+        slope += _row(gram, k) * tl.sum(moved - step, 0)
         step = moved
         k += 1
     direction = _newton(gram, slope, tl.where(step > lower, floors, float("inf")), None, rank)
     room = tl.min(tl.where(direction < 0, (lower - step) / tl.where(direction < 0, direction, -1), 1), 0)
     moved = tl.maximum(step + tl.minimum(room, 1) * direction, lower)
-    return slope + tl.sum(gram * (moved - step)[None, :], 1), moved
+    return slope + tl.sum(gram * (moved - step)[:, None], 0), moved
 
 
 @triton.jit(do_not_specialize=["rank"])
@@ -91,33 +93,33 @@ def _solve(
     live = places < rank
     own = tl.program_id(0).to(tl.int64) * rank + places
     inside = live[:, None] & live[None, :]
-    gram = tl.load(grams + own[:, None] * rank + places[None, :], inside, other=0.0).to(tl.float64)
-    slope = tl.load(gradients + own, live, other=0.0).to(tl.float64)
+    gram = tl.load(grams + own[:, None] * rank + places[None, :], inside, other=0.0)
+    slope = tl.load(gradients + own, live, other=0.0)
     on_diagonal = places[:, None] == places[None, :]
     gram = tl.where(on_diagonal, gram + gram * damping, gram)
-    diagonal = tl.sum(tl.where(on_diagonal, gram, 0), 1)
+    diagonal = tl.sum(tl.where(on_diagonal, gram, 0), 0)
     # Damping keeps a true pivot above this floor; one below it is rounding alone.
     floors = tl.maximum(diagonal * damping / 2, 0)
     if lowers is not None:
-        lower = tl.load(lowers + own, live, other=0.0).to(tl.float64)
+        lower = tl.load(lowers + own, live, other=0.0)
         step = tl.zeros_like(slope)
         for _ in range(ROUNDS):
             slope, step = _bounded_round(gram, diagonal, slope, step, lower, floors, rank)
     elif noises is not None:
-        step = _newton(gram, slope, floors, tl.load(noises + own, live, other=0.0).to(tl.float64), rank)
+        step = _newton(gram, slope, floors, tl.load(noises + own, live, other=0.0), rank)
     else:
         step = _newton(gram, slope, floors, None, rank)
-    tl.store(out + own, step.to(out.dtype.element_ty), live)
+    tl.store(out + own, step, live)
 
 
 def solve_rows(gram: Tensor, gradient: Tensor, lower: Tensor | None) -> Tensor:
-    if gram.shape[1] > _WIDEST:
+    if gram.shape[1] > WIDEST_SYSTEM:
         return reference.solve_rows(gram, gradient, lower)
     return _steps(gram, gradient, None if lower is None else lower.contiguous(), None)
 
 
 def draw_rows(gram: Tensor, gradient: Tensor, noise: Tensor) -> Tensor:
-    if gram.shape[1] > _WIDEST:
+    if gram.shape[1] > WIDEST_SYSTEM:
         return reference.draw_rows(gram, gradient, noise)
     return _steps(gram, gradient, None, noise.contiguous())
 
@@ -128,5 +130,5 @@ def _steps(gram: Tensor, gradient: Tensor, lower: Tensor | None, noise: Tensor |
     width = padded(rank)
     systems = gram.contiguous(), gradient.contiguous(), lower, noise
     arguments = *systems, out, reference.damping(gram.dtype), rank, width, _BOUNDED_ROUNDS
-    launch(_solve, (count,), out, *arguments, num_warps=_WARPS[width])
+    launch(_solve, (count,), out, *arguments, num_warps=max(width // _WARP, 1))
     return out

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._base.precision import wide
+from ..._base.precision import wide, widest
 from ..._kernels.layout import Layout
 from ..._problem.block import Block
 from ..._problem.entries import Entries
@@ -76,7 +76,9 @@ class Noise(DataTerm):
         distinct, repeats = np.unique(shapes, return_counts=True)  # log gamma is slow, and counts repeat
         grid = _STRENGTHS[:, None]
         odds = (_log_gamma(grid + distinct) - _log_gamma(grid) + grid * np.log(grid)) @ repeats
-        odds -= [((a + shapes) * np.log(a + rates)).sum() for a in _STRENGTHS]
+        strengths = torch.from_numpy(grid).to(counts.device, widest(counts))
+        logarithms = (strengths + sums / 2).log_()  # which are many, and so are taken where the rows are
+        odds -= logarithms.mul_(strengths + counts / 2).sum(1).cpu().numpy()
         choice = self.streams.choice(np.array([*odds, _ODDS_OF_EQUAL_SLICES - rates.sum()]))
         if choice == len(odds):
             return None

@@ -82,7 +82,7 @@ class RatingChain(Chain):
             set_rows(self.model, mode, drawn)
 
     def _conditional(self, mode: int, prior: RegressionHyperprior, noise: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean of a mode's rows given all else, and a draw of them."""
+        """The mean of a mode's rows given all else, if the chain's mean is to move; and a draw of them."""
         model, kernels = self.model, self._problem.entries.kernels
         scaled = self.noise.variance * prior.precision
         precision = torch.from_numpy(scaled).to(noise)
@@ -98,8 +98,9 @@ class RatingChain(Chain):
         term = RowPrior(mode, precision, prior.means(np.eye(len(scaled))))
 
         def both(rows: slice, gram: Tensor, gradient: Tensor) -> Tensor:
+            drawn = kernels.draw_rows(gram, gradient, noise[rows])
             return torch.cat(
-                [kernels.solve_rows(gram, gradient, None), kernels.draw_rows(gram, gradient, noise[rows])], 1
+                [kernels.solve_rows(gram, gradient, None) if self.mean_moved else drawn, drawn], 1
             )
 
         for rows, steps in RowSystems(block, self.noise, [term]).solved_by(both):
