@@ -4,10 +4,13 @@ OLDEST ?= .venv-oldest
 WORKERS ?= auto
 PYTEST = -m pytest -q -n $(WORKERS) --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo digits test test-gpu test-oldest lint docs
+.PHONY: demo demo-gpu digits test test-gpu test-oldest lint docs
 
 demo: .venv/demo.stamp
 	$(BIN)/python examples/kinetic.py
+
+demo-gpu: .venv/demo.stamp
+	$(BIN)/python examples/gpu_clicks.py
 
 digits: .venv/demo.stamp
 	$(BIN)/python examples/digits.py

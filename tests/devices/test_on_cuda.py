@@ -84,6 +84,7 @@ def test_many_sweeps_follow_those_of_the_cpu(loss, options, inexact, monkeypatch
     assert used["graphs"] >= 11 and values[1] == pytest.approx(values[0], rel=5e-3)
 
 
+@pytest.mark.filterwarnings("ignore:The AccumulateGrad node")  # from PyTorch's own warm-up
 def test_a_model_by_index_can_be_captured(used):
     model, indices = CP(SHAPE, 3, bias=True, device="cuda"), PLAIN.indices.cuda()
     graphed = torch.cuda.make_graphed_callables(model, (indices.clone(),))
@@ -189,13 +190,15 @@ def test_new_rows_and_files(tmp_path):
 def test_lightnings_mini_batches_follow_those_of_the_cpu(sparse, precision, used):
     histories = []
     for accelerator in ("cpu", "cuda"):
-        module = CompletionModule(CP(SHAPE, 2, sparse=sparse), "adam", init="random", ridge=1e-3)
+        module = CompletionModule(CP(SHAPE, 2, bias=True, sparse=sparse), "adam", init="random", ridge=1e-3)
         trainer = pl.Trainer(
             accelerator=accelerator, devices=1, max_epochs=4, precision=precision, barebones=True
         )
         trainer.fit(module, datamodule=CompletionDataModule(NOISY, 0.1, batch_size=100))
         histories.append(module.history)
-    assert used["kernels"] and histories[1] == pytest.approx(histories[0], rel=1e-2)
+    assert used["graphs" if precision == "32-true" else "kernels"] and histories[1] == pytest.approx(
+        histories[0], rel=1e-2
+    )
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning", "ignore::DeprecationWarning")  # Lightning's own

@@ -1,5 +1,6 @@
 """An objective estimated from a batch of its entries, and Adam in the units of the problem."""
 
+import functools
 import math
 
 import torch
@@ -8,6 +9,7 @@ from torch.optim import Adam, Optimizer
 
 from .._base.precision import widest
 from .._kernels import autograd
+from .._kernels.bounds import checked
 from .._kernels.reference import weighted_cost
 from .._problem.penalty import Penalty
 from .._problem.problem import Problem
@@ -44,10 +46,10 @@ def estimate(problem: Problem, batch: Columns, batches: float | None) -> Tensor:
     model, squares = problem.core, problem.entries.squares
     if problem.softmax_term is not None:
         return _softmax_estimate(problem, problem.softmax_term, batch, batches) / problem.divisor
-    listed = _listed(problem, batch)
     if model is not None and model.sparse and not problem.penalty.decay:
-        total = batches * (listed + _shared_penalty(problem, batch))
+        total = batches * _sparse_estimate(problem, batch)
     else:
+        listed = _listed(problem, batch)
         quick = problem.variant(penalty=_QuickPenalty(**vars(problem.penalty)))
         total = batches * listed + sum(term.value(model) for term in quick.regularisers)
     if squares.background:
@@ -74,8 +76,8 @@ def _zero(problem: Problem) -> Tensor:
     return torch.stack([0 * parameter.sum() for parameter in problem.trainable()]).sum()
 
 
-def _listed(problem: Problem, batch: Columns) -> Tensor:
-    """The loss summed over the batch, less the background of its cells."""
+def _listed(problem: Problem, batch: Columns, output: Tensor | None = None) -> Tensor:
+    """The loss summed over the batch, less the background of its cells. The model's output may be given."""
     model, squares = problem.model, problem.entries.squares
     indices, values, weights = batch
     values = values.to(squares.values.dtype)
@@ -91,17 +93,18 @@ def _listed(problem: Problem, batch: Columns) -> Tensor:
         # With so few rows, sorting by the shortest mode costs less than the pass that it saves.
         own = Squares(indices, values, weights, model.shape, squares.shards, squares.background)
         return autograd.cost(list(model.factors), own.layout(model.shape.index(min(model.shape))))
-    output = as_entries(model(indices), len(values)).to(values.dtype)
+    output = as_entries(model(indices) if output is None else output, len(values)).to(values.dtype)
     if squares.background:
         return weighted_cost(output, values, weights, squares.background)
     return summed_loss(problem.loss, output, values, weights)
 
 
 def is_replayable(problem: Problem) -> bool:
-    """Whether `estimate` runs none of the user's code, draws nothing on the host, and has dense gradients."""
-    if own_code(problem.model) or not is_builtin(problem.loss) or problem.model.sparse:
+    """Whether `estimate` runs none of the user's code, draws nothing, and adds no sparse gradients."""
+    model = problem.model
+    if own_code(model) or not is_builtin(problem.loss) or (model.sparse and problem.autograd_reason):
         return False
-    return problem.softmax_term is None or not problem.softmax_term.is_sampled(problem.model)
+    return problem.softmax_term is None or not problem.softmax_term.is_sampled(model)
 
 
 def check_sparse(problem: Problem) -> None:
@@ -113,14 +116,29 @@ def check_sparse(problem: Problem) -> None:
         )
 
 
-def _shared_penalty(problem: Problem, batch: Columns) -> Tensor | float:
-    """The batch's part of the penalty, if the entries of a slice share that of its row evenly."""
-    model, penalty, (indices, _, weights) = problem.core, problem.penalty, batch
-    modes = range(len(model.shape))
-    if not any(penalty.strength(mode) or penalty.bias_strength(mode) for mode in modes):
-        return 0.0
+def _sparse_estimate(problem: Problem, batch: Columns) -> Tensor:
+    """The batch's loss and its part of the penalty. Each table of a plain model is looked up once for both."""
+    model = problem.core
+    indices = checked(batch[0], model.factors)
     factors = lookups(list(model.factors), indices, model.sparse)
     biases = None if model.biases is None else lookups(list(model.biases), indices, model.sparse)
+    output = None
+    if not problem.autograd_reason:
+        output = functools.reduce(torch.mul, factors).sum(1)
+        if biases is not None:
+            output = output + sum(biases, model.step_offset())
+    return _listed(problem, batch, output) + _shared_penalty(problem, batch, factors, biases)
+
+
+def _shared_penalty(
+    problem: Problem, batch: Columns, factors: list[Tensor], biases: list[Tensor] | None
+) -> Tensor | float:
+    """That of the batch's rows, if the entries of a slice share the penalty of its row evenly."""
+    penalty = problem.penalty
+    indices, _, weights = batch
+    modes = range(len(factors))
+    if not any(penalty.strength(mode) or penalty.bias_strength(mode) for mode in modes):
+        return 0.0
     total: Tensor | float = 0.0
     for mode, rows in zip(modes, indices.unbind(1)):
         centred = factors[mode] - 1 if mode in penalty.context else factors[mode]

@@ -21,6 +21,9 @@ _FALL, _FALL_WHEN_CROWDED = 0.9, 0.995  # of the level in one sweep
 _OVER_NOISE, _OVER_SPARE = 2, 4  # multiples by which clear components exceed the noise and all that is left
 _WORK, _SWEEPS = 2e10, (20, 400)  # multiply-adds, and the fewest and the most sweeps
 _CROWDED_SWEEPS, _THINNESS = (10, 200), 600  # the fewest and the most, and how they grow as the data thins
+# A large problem has few sweeps. It gets more while so many of them leave at most this share of the residual.
+_FINDING_SWEEPS = 8
+_STILL_FINDING = 0.975
 
 # The entries that a sample needs: power iterations a multiple of the root of the number of cells, and least
 # squares a multiple of the parameters.
@@ -76,7 +79,10 @@ def _search(problem: Problem, random: torch.Generator) -> SearchResult:
         return SearchResult(0.0, True)
 
     crowded_sweeps = _crowded_sweeps(scales, rank)
-    for _ in range(sweeps_within(problem, pool.model.rank, _WORK, *_SWEEPS)):
+    budget = sweeps_within(problem, pool.model.rank, _WORK, *_SWEEPS)
+    may_go_on = budget == _SWEEPS[0] and len(scales.modes) > 2
+    noises = [noise]
+    for sweep in range(1, _SWEEPS[1] + 1):
         pool.replenish(level)
         pool.sweep(level)
         merged, noise = pool.merge_duplicates(), pool.measure()
@@ -85,7 +91,10 @@ def _search(problem: Problem, random: torch.Generator) -> SearchResult:
         clear = not merged and weakest > max(_OVER_NOISE * noise + _OVER_SPARE * spare, _OVER_SPARE * level)
         crowded = spare > ALIVE * level
         crowded_sweeps -= crowded
-        if clear or crowded_sweeps == 0 or level < floor:
+        noises.append(noise)
+        finding = may_go_on and noise < _STILL_FINDING * noises[max(sweep - _FINDING_SWEEPS, 0)]
+        spent = crowded_sweeps <= 0 or sweep >= budget
+        if clear or level < floor or (spent and not finding):
             break
         level *= _FALL_WHEN_CROWDED if crowded else _FALL
     pool.replenish(level)

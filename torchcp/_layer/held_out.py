@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from .._base.capture import Graphs, can_capture
 from .._base.deferred import deferred_checks
 from .._base.modules import switched
 from .hiding import hide
@@ -18,7 +19,9 @@ _FEWEST_VALUES = 4
 class HeldOut:
     """It takes them out of some windows of the samples, at most half of those, for good."""
 
-    def __init__(self, layer: CompletionLayer, samples: Samples) -> None:
+    def __init__(self, layer: CompletionLayer, samples: Samples, *, replayable: bool) -> None:
+        self._replayed = replayable and can_capture(samples.table.device)
+        self._graphs: Graphs[Tensor] = Graphs()
         columns = samples.draw(max(min(_BATCHES * samples.batch_size, samples.windows // 2), 1))
         truth = samples.table[:, columns]
         known = ~truth.isnan()
@@ -45,8 +48,14 @@ class HeldOut:
     @torch.no_grad()
     def error(self, layer: CompletionLayer) -> float:
         """The mean absolute error in the channels' units."""
-        with switched(layer, training=False), deferred_checks(self._truth.device):
-            fills = torch.cat([layer(given) for given in self._given])
+        device = self._truth.device
+
+        def filled() -> Tensor:
+            with switched(layer, training=False), deferred_checks(device):
+                return torch.cat([layer(given) for given in self._given])
+
+        key = tuple(parameter.data_ptr() for parameter in layer.parameters())
+        fills = self._graphs(key, filled, device) if self._replayed else filled()
         held = ~self._truth.isnan()
         error = float(((fills - self._truth).abs() / self._units).where(held, 0).sum() / held.sum())
         if not math.isfinite(error):

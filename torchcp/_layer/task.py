@@ -4,6 +4,7 @@ import contextlib
 import copy
 import dataclasses
 from collections.abc import Iterator, Sequence
+from statistics import fmean
 from typing import cast
 
 import torch
@@ -38,6 +39,7 @@ _AVERAGED = 50  # steps
 _CHECK_EVERY = 50  # steps between held-out errors
 _PATIENCE = 8  # a fit stops when so many of those have not gained the next, in the channels' units
 _LEAST_GAIN = 2e-4
+_COMPARED = 4  # errors at each end of that span
 _COLUMNS_AT_ONCE = 1 << 20
 
 
@@ -102,7 +104,7 @@ class LayerTask(Task):
             layer.units.learn(columns.nan_to_num(), ~columns.isnan())
         layer.units.settle()
         with seeded(self.options.seed, device):
-            self._held = HeldOut(layer, others or self._samples)
+            self._held = HeldOut(layer, others or self._samples, replayable=self.replayable)
 
     def optimizer(self) -> Optimizer:
         trained = [parameter for parameter in self.model.parameters() if parameter.requires_grad]
@@ -146,7 +148,9 @@ class LayerTask(Task):
         errors.append(self._held.error(self._average))
         if errors[-1] <= min(errors):
             self._best = [parameter.clone() for parameter in self._average.parameters()]
-        stalled = len(errors) > _PATIENCE and min(errors) > min(errors[:-_PATIENCE]) - _LEAST_GAIN
+        # Means, because one lucky error would end the run while its rate is still high.
+        earlier = errors[-_PATIENCE - _COMPARED : -_PATIENCE]
+        stalled = bool(earlier) and fmean(errors[-_COMPARED:]) > fmean(earlier) - _LEAST_GAIN
         return StopReason.FUNCTION_TOLERANCE if stalled else None
 
     def state_dict(self) -> Record:

@@ -34,6 +34,11 @@ class Block:
     def trainable(self) -> bool:
         return self.free.start < self.free.stop
 
+    @property
+    def width(self) -> int:
+        """The number of all columns, free or not."""
+        return self.columns[0].shape[1]
+
     def by_column(self, of_factor: float, of_bias: float) -> Tensor:
         """A number for each free column."""
         numbers = self.current.new_full(self.current.shape[1:], of_factor)

@@ -47,11 +47,10 @@ def conjugate_step(block: Block, data: DataTerm, priors: Sequence[Quadratic], st
     curvature = in_all_columns([prior.curvature[: 1 if alike else None] for prior in priors])
     share = squares.background + data.entries.weight / math.prod(squares.shape)
     own_part = share * wide(gram)
-    diagonal = (own_part.diagonal() + curvature.mean(0)) * (1 + damping(own.dtype))
+    rounding = damping(own.dtype) + block.width * torch.finfo(own.dtype).eps  # which may make it indefinite
+    diagonal = (own_part.diagonal() + curvature.mean(0)) * (1 + rounding)
     added = diagonal.where(diagonal > 0, 1) - own_part.diagonal()
-    inverse = (
-        torch.linalg.inv_ex((own_part + added.diag())[free, free]).inverse.nan_to_num_(0, 0, 0).to(own.dtype)
-    )
+    inverse = _inverse((own_part + added.diag())[free, free]).to(own.dtype)
     if len(inverse) < len(gram):
         inverse = torch.nn.functional.pad(inverse, (free.start, len(gram) - free.stop) * 2)
     system = SharedSystem(
@@ -76,3 +75,10 @@ def conjugate_step(block: Block, data: DataTerm, priors: Sequence[Quadratic], st
         step = bounded_conjugate_by(gradients, columns, layout, system, steps, lower)
     shards.agree_([step])  # ranks may round their matrix products differently
     return step[:, free]
+
+
+def _inverse(matrix: Tensor) -> Tensor:
+    """Of a positive definite matrix, without a wait for the device."""
+    identity = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
+    root = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(matrix).L, identity, upper=False)
+    return (root.T @ root).nan_to_num_(0, 0, 0)

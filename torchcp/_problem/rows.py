@@ -71,9 +71,10 @@ class RowSystems:
         shares, block = self._shares, self.block
         apart = self.link is None and self.kinks is None
         diagonal = bool(shares) and all(share.matrix is None for share in shares)
-        rows, width = block.columns[block.mode].shape
-        steps = conjugate_steps(rows, width, self._data.entries)
-        if apart and diagonal and steps:
+        steps = (
+            conjugate_steps(len(block.current), block.width, self._data.entries) if apart and diagonal else 0
+        )
+        if steps:
             block.move(slice(None), conjugate_step(block, self._data, shares, steps))
         else:
             self.solve()

@@ -56,6 +56,6 @@ class Replay:
 
 
 def _laid_out(gradient: Tensor, parameter: Tensor) -> Tensor:
-    return (
-        gradient if gradient.stride() == parameter.stride() else torch.empty_like(parameter).copy_(gradient)
-    )
+    if gradient.is_sparse or gradient.stride() == parameter.stride():
+        return gradient
+    return torch.empty_like(parameter).copy_(gradient)

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from typing import Literal, Self
+from typing import Literal, Self, cast
 
 from torch import Tensor, nn
 
@@ -143,7 +143,7 @@ def _argument_names(kind: type) -> list[str]:
 
 def is_builtin(loss: object) -> bool:
     """Whether fast paths may stand in for the loss; a subclass or a hook may change what it computes."""
-    return type(loss).__module__.startswith(f"{__package__}.") and rewiring(loss) is None
+    return type(loss).__module__.startswith(f"{__package__}.") and rewiring(cast(nn.Module, loss)) is None
 
 
 def summed_loss(loss: nn.Module, output: Tensor, values: Tensor, weights: Tensor | None) -> Tensor:

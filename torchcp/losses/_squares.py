@@ -221,7 +221,10 @@ def _inner(left: Tensor, right: Tensor) -> Tensor:
 def _wide_inner(left: Tensor, right: Tensor) -> Tensor:
     """The same in the widest dtype. The rounding errors of many short blocks cancel, so those stay narrow."""
     narrow = _is_tall(left) and left.dtype.itemsize >= 4
-    return _by_blocks(left, right, widest(left)) if narrow else wide(left).T @ wide(right)
+    if narrow:
+        return _by_blocks(left, right, widest(left))
+    widened = wide(left)
+    return widened.T @ (widened if right is left else wide(right))
 
 
 def _is_tall(factor: Tensor) -> bool:

@@ -116,10 +116,17 @@ class CP(Factorised):
         offset: Tensor = self.offset
         if traced(flat, offset):  # an eager `predict` has already raised on a bad index
             flat = checked(flat, biases)
-        elif len(self.sparse) == len(self.shape):
-            offset = offset.gather(0, flat.new_zeros((), dtype=torch.int64), sparse_grad=True)
+        else:
+            offset = self.step_offset()
         shift = sum(functional.lookups(biases, flat, self.sparse), offset)
         return (values + shift.reshape(values.shape)).to(values.dtype)
+
+    def step_offset(self) -> Tensor:
+        """The offset, with a sparse gradient if all others are."""
+        assert self.offset is not None
+        if len(self.sparse) < len(self.shape):
+            return self.offset
+        return self.offset.gather(0, self.offset.new_zeros((), dtype=torch.int64), sparse_grad=True)
 
     def components(self, indices: Any) -> Tensor:
         """Each component's part of the entries, without biases: (..., N) -> (..., R)."""

@@ -165,7 +165,7 @@ class BlockSolver(SweepSolver):
         gain = value - reached
         slow = settings["accelerate"] and (pushed or gain > _SLOW * memory["gain"])
         memory.update(value=reached, gain=gain, run=memory["run"] + 1 if slow else 0)
-        memory.update(before=start, after=_copies(self._variables()))
+        memory.update(before=start, after=_copies(self._variables(), spare=memory["before"]))
         reason = self._converged(gain / reached if reached else 0.0, measures[1:])
         if reason and pushed:  # momentum can overshoot to an equal value: let a plain sweep confirm
             memory["run"] = 0
@@ -257,5 +257,8 @@ class BlockSolver(SweepSolver):
         return StopReason.FUNCTION_TOLERANCE if relative_gain <= self.param_groups[0]["tol"] else None
 
 
-def _copies(tensors: list[Tensor]) -> list[Tensor]:
-    return [tensor.detach().clone() for tensor in tensors]
+def _copies(tensors: list[Tensor], spare: list[Tensor] | None = None) -> list[Tensor]:
+    """Earlier copies may be given to write over, since fresh pages cost more than the copying."""
+    if spare is None:
+        return [tensor.detach().clone() for tensor in tensors]
+    return [room.copy_(tensor) for room, tensor in zip(spare, tensors)]

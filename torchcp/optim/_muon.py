@@ -2,6 +2,7 @@
 
 # ruff: noqa: SLF001 (PyTorch documents its foreach operations under these names)
 
+import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -9,11 +10,11 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._base.capture import Graphs, can_capture
 from .._base.precision import widened
 from .._base.records import Record
 from .._base.samples import without_autocast
 from ._base import EagerOptimizer
+from ._replayed import ReplayedUpdate
 
 _BETAS = (0.9, 0.99)  # the decay of the mean gradient, and of the mean of its square
 _QUINTIC = (3.4445, -4.775, 2.0315)  # its iteration brings every singular value near 1
@@ -30,15 +31,13 @@ class Muon(EagerOptimizer):
     def __init__(self, params: ParamsT, lr: float, weight_decay: float = 0.0, rounds: int = 5) -> None:
         defaults = {"lr": lr, "weight_decay": weight_decay, "betas": _BETAS, "rounds": rounds}
         super().__init__(params, defaults | {"orthogonal": False})
-        self._forget_graphs()
 
-    def _forget_graphs(self) -> None:
-        self._graphs: Graphs[None] = Graphs()
-        self._rates = torch.empty(0, device="cpu")
+    @functools.cached_property
+    def _replayed(self) -> ReplayedUpdate:
+        return ReplayedUpdate()
 
     def __setstate__(self, state: Record) -> None:
         super().__setstate__(state)
-        self._forget_graphs()
         for group in self.param_groups:  # those of checkpoints before version 6 lack these
             group.setdefault("betas", _BETAS)
             group.setdefault("rounds", self.defaults["rounds"])
@@ -49,20 +48,11 @@ class Muon(EagerOptimizer):
             value = None if closure is None else closure()
         groups = [(group, [p for p in group["params"] if p.grad is not None]) for group in self.param_groups]
         groups = [(group, parameters) for group, parameters in groups if parameters]
-        if not groups:
-            return value
-        like = groups[0][1][0]
-        rates = [self._count_step(*each) for each in groups]
-        if not can_capture(like.device):
-            self._update(groups, rates)
-            return value
-        # A graph reads its rates from memory. It serves for as long as the gradients stay where they are.
-        if len(self._rates) != len(rates) or self._rates.device != like.device:
-            self._rates = widened(like.new_empty(len(rates), 2))
-        self._rates.copy_(torch.tensor(rates, dtype=self._rates.dtype, device="cpu"), non_blocking=True)
-        tensors = [each for _, own in groups for p in own for each in (p, p.grad, self.state[p]["mean"])]
-        key = (*(group["betas"] for group, _ in groups), *map(Tensor.data_ptr, [self._rates, *tensors]))
-        self._graphs(key, lambda: self._update(groups, self._rates), like.device)
+        if groups:
+            rates = [self._count_step(*each) for each in groups]
+            tensors = [each for _, own in groups for p in own for each in (p, p.grad, self.state[p]["mean"])]
+            betas = tuple(tuple(group["betas"]) for group, _ in groups)
+            self._replayed(functools.partial(self._update, groups), rates, tensors, betas)
         return value
 
     def _count_step(self, group: Record, parameters: list[Tensor]) -> tuple[float, float]:

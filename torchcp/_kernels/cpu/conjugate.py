@@ -1,7 +1,7 @@
 """A Numba kernel that takes a few steps of conjugate gradients for each row, without its Gram matrix.
 
-TILE rows go together. Their products with the matrices that all rows share then fill the registers, and their
-entries' design rows stay in the cache from one step to the next.
+A group of rows goes together. Each part of the matrices that all rows share is then read once for the group,
+and its entries' design rows stay in the cache from one step to the next.
 """
 
 from typing import Any
@@ -11,9 +11,11 @@ from numba import uintp
 
 from .compile import Arrays, Kernel, inlined, specialised
 from .entries import Entries, Model, product
-from .vector import TILE, add_outer, full, integers, load, prefetch, store, tile_of, total
+from .vector import add_outer, full, integers, load, prefetch, store, tile_of, total
 
-VECTORS = 5  # scratch matrices of TILE rows
+GROUP = 12  # rows
+VECTORS = 5  # scratch matrices with a row for each of those
+_HEIGHT = 6  # rows of a product that stay in registers, two for each
 _AHEAD = 4  # entries whose rows are asked for early
 
 
@@ -22,15 +24,18 @@ def _times(
     rows: np.ndarray, matrix: np.ndarray, out: np.ndarray, turned: np.ndarray, width: int, lanes: int
 ) -> None:
     """out = rows @ matrix, where the matrix is stored as panels of `lanes` columns."""
-    for row in range(TILE):
-        for k in range(width):
-            turned.flat[k * TILE + row] = rows[row, k]
+    for tile_number in range(GROUP // _HEIGHT):
+        for row in range(_HEIGHT):
+            for k in range(width):
+                turned.flat[(tile_number * width + k) * _HEIGHT + row] = rows[tile_number * _HEIGHT + row, k]
     for panel in range(width // lanes):
-        tile = tile_of(full(rows, 0, lanes), TILE)
-        for k in range(width):
-            tile = add_outer(turned, k * TILE, load(matrix, panel * width + k, lanes), tile)
-        for row in range(TILE):
-            store(out, row * (width // lanes) + panel, tile[row])
+        for tile_number in range(GROUP // _HEIGHT):
+            tile = tile_of(full(rows, 0, lanes), _HEIGHT)
+            for k in range(width):
+                numbers = (tile_number * width + k) * _HEIGHT
+                tile = add_outer(turned, numbers, load(matrix, panel * width + k, lanes), tile)
+            for row in range(_HEIGHT):
+                store(out, (tile_number * _HEIGHT + row) * (width // lanes) + panel, tile[row])
 
 
 @specialised
@@ -52,8 +57,8 @@ def conjugate_rows(order: int, width: int, dtype: str, lanes: int) -> Kernel:
         gradient, curvature, shared, inverse, diagonal, share = system
         (residual, direction, bent, smoothed, turned), sizes = scratch
         one, zero = full(own, 1, width), full(own, 0, width)
-        for top in range(first, last, TILE):
-            count = min(TILE, last - top)
+        for top in range(first, last, GROUP):
+            count = min(GROUP, last - top)
             for k in range(count):
                 store(direction, k, load(own, top + k, width))
                 store(out, top + k, zero)
@@ -64,6 +69,7 @@ def conjugate_rows(order: int, width: int, dtype: str, lanes: int) -> Kernel:
                 for k in range(count):
                     row, current = top + k, load(direction, k, width)
                     summed = load(bent, k, width) if len(shared) else zero
+                    bend = own.dtype.type(0)
                     for entry in range(starts[row], starts[row + 1]):
                         if step == 0 and entry + _AHEAD < len(others):
                             ahead = integers(others, entry + _AHEAD, rest)
@@ -74,12 +80,15 @@ def conjugate_rows(order: int, width: int, dtype: str, lanes: int) -> Kernel:
                         along, target = total(design * current), values[uintp(entry)]
                         slope = along if step else along - target
                         slope = slope * weights[uintp(entry)] if len(weights) else slope
-                        summed += (slope - background * along) * design
+                        if step < steps:
+                            summed += (slope - background * along) * design
+                        else:  # the last step needs only its length
+                            bend += (slope - background * along) * along
                     if step == 0:
                         store(residual, k, zero - summed - load(gradient, row, width))
                         continue
                     summed += current * load(curvature, row if len(curvature) > 1 else 0, width)
-                    bend = total(summed * current)
+                    bend += total(summed * current)
                     length = sizes[k] / bend if bend > 0 else 0
                     store(out, row, load(out, row, width) + length * current)
                     store(residual, k, load(residual, k, width) - length * summed)

@@ -283,13 +283,13 @@ def row_systems(order: int, lanes: int, any_width: bool, dtype: str, height: int
 
 
 @specialised
-def factor_gram(dtype: str, lanes: int) -> Kernel:
+def factor_gram(dtype: str, height: int, lanes: int) -> Kernel:
     """A factor's products with itself, on and above the diagonal, for a range of its rows."""
 
     def kernel(factor: np.ndarray, gram: np.ndarray, first: int, last: int) -> None:
         for start in range(first, last, BATCH // 2):
             rows = factor[start : min(start + BATCH // 2, last)]
-            add_grams(gram, (0, rows, rows, len(rows)), factor.shape[1], TILE, lanes, lanes)
+            add_grams(gram, (0, rows, rows, len(rows)), factor.shape[1], height, lanes, lanes)
 
     return kernel
 

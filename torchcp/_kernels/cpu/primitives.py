@@ -278,8 +278,10 @@ def row_systems(factors: Sequence[Tensor], layout: Layout) -> Iterator[tuple[sli
 def gram(factor: Tensor) -> Tensor:
     """factor' factor in float64, for half the work of a product. Only this back end has it."""
     array, rank = _padded(factor, padded_width(factor.shape[1])), factor.shape[1]
-    width, lanes = array.shape[1], math.gcd(2 * TILE, register_bytes() // array.itemsize)
-    kernel, ranges = kernels.factor_gram(_NAMES[array.dtype], lanes), cuts(len(array), width * width // 2)
+    width = array.shape[1]
+    lanes = math.gcd(2 * TILE, 2 * register_bytes() // array.itemsize)
+    kernel = kernels.factor_gram(_NAMES[array.dtype], TILE // 2 if register_bytes() == 32 else TILE, lanes)
+    ranges = cuts(len(array), width * width // 2)
 
     def visit(part: int) -> np.ndarray:
         (first, last), total = ranges[part], np.zeros((width, width))
@@ -297,7 +299,7 @@ def gram(factor: Tensor) -> Tensor:
 def conjugate_rows(factors: Sequence[Tensor], layout: Layout, system: SharedSystem, steps: int) -> Tensor:
     (arrays, constants), entries = _prepare(factors), _entries(layout)
     (own, rest), width = layout.apart(arrays), constants.lanes
-    lanes = math.gcd(width, _lanes(own) * (2 if register_bytes() == 64 else 1))
+    lanes = math.gcd(width, 2 * _lanes(own))
     kernel = conjugate.conjugate_rows(constants.order, width, constants.dtype, lanes)
 
     def panels(matrix: Tensor | None) -> np.ndarray:
@@ -319,7 +321,10 @@ def conjugate_rows(factors: Sequence[Tensor], layout: Layout, system: SharedSyst
     ranges = work.searchsorted(cuts(int(work[-1]), steps * width)).tolist()
 
     def visit(part: int) -> None:
-        scratch = tuple(_zeros((conjugate.VECTORS, TILE, width), own.dtype)), np.zeros(TILE, own.dtype)
+        scratch = (
+            tuple(_zeros((conjugate.VECTORS, conjugate.GROUP, width), own.dtype)),
+            np.zeros(conjugate.GROUP, own.dtype),
+        )
         kernel((own, tuple(rest)), entries, parts, scratch, out, steps, *ranges[part])
 
     run(visit, len(ranges))
