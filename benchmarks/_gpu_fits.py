@@ -11,22 +11,23 @@ import torch
 from torch import Tensor
 
 import torchcp
-from torchcp import CP, Observations, fit
+from torchcp import CP, Objective, Observations, fit
 from torchcp.lightning import CompletionDataModule, CompletionModule
 from torchcp.losses import ImplicitLoss, SoftmaxLoss
 from torchcp.metrics import rmse
+from torchcp.optim import ALS
 from torchcp.recommend import evaluate
 
 from ._gpu_kernels import squared_error
-from ._gpu_problems import CLICKS, WIDE, as_ones, gowalla, planted, scaled, waited
+from ._gpu_problems import CLICKS, WIDE, as_ones, gowalla, milliseconds, planted, scaled, waited
 from ._harness import Table
 from .softmax import filtered_ranks, read_triples
 
 Job = Callable[[str], tuple[float, float]]  # from a device to the seconds and the score
 
 BATCH = 8192
-GRAPH_RANK = 2000
-LONG = (500_000, 100_000, 2000)
+GRAPH_RANK = 4000
+LONG = (100_000, 10_000, 1000)
 
 
 def default_fits(options: argparse.Namespace) -> Table:
@@ -40,15 +41,15 @@ def default_fits(options: argparse.Namespace) -> Table:
         )
     return Table(
         "Default fits",
-        f"On {torch.get_num_threads()} threads of the CPU and on the card, with the data already there and the "
-        "kernels compiled. Scores are on held-out entries: the RMSE, and for gowalla the recall at 20.",
+        f"On {torch.get_num_threads()} threads of the CPU and on the card, with the data already there and "
+        "the kernels compiled. Scores are on held-out entries: the RMSE, and for gowalla the recall at 20.",
         ["fit", "CPU (s)", "GPU (s)", "speed-up", "score on the CPU", "on the GPU"],
         rows,
     )
 
 
 def _jobs(options: argparse.Namespace) -> Iterator[tuple[str, Job, int]]:
-    for size, count in ((100, 5e4), (200, 7e5), (1000, 5e6)):
+    for size, count in ((30, 5e3), (200, 4e5), (1000, 5e6)):
         data = planted((size,) * 3, scaled(count / 0.9, options), 5)
         yield f"{len(data) * 9 // 10:,} entries, rank 5", partial(_values, data, 5, False), 3
     data = planted(CLICKS, scaled(2e7, options), 10, 3, 0.8)
@@ -86,7 +87,7 @@ def knowledge_graph(options: argparse.Namespace) -> Table:
     model = CP(shape, 16 if options.quick else GRAPH_RANK, device="cuda")
     seconds, result = waited(partial(fit, model, as_ones(parts[0], shape), loss=SoftmaxLoss([1, 2])))
     valid, test = (filtered_ranks(model, part, torch.cat(parts)) for part in parts[1:])
-    scores = (f"{each.float().mean():.3f}" for each in (1 / valid, 1 / test, test <= 1, test <= 10))
+    scores = (f"{each.float().mean():.4f}" for each in (1 / valid, 1 / test, test <= 1, test <= 10))
     return Table(
         "FB15k-237",
         "Toutanova and Chen (2015), with inverse relations. The fit is the default one under "
@@ -99,21 +100,20 @@ def knowledge_graph(options: argparse.Namespace) -> Table:
 def largest_fit(options: argparse.Namespace) -> Table:
     rows = []
     for count in (1e8, 1e8, 1e9):  # the first compiles
-        shape = tuple(int(size * count / 1e9) for size in LONG)
-        data = planted(shape, scaled(count, options), 16, distinct=False)
-        model = CP(shape, 16, device="cuda")
+        data = planted(LONG, scaled(count, options), 16, distinct=False)
+        model = CP(LONG, 16, device="cuda")
         torch.cuda.reset_peak_memory_stats()
         seconds, result = waited(partial(fit, model, data))
         peak, part = torch.cuda.max_memory_allocated() / 1e9, data[:1_000_000]
         error = rmse(part.values, model.predict(part.indices))
-        rows.append(
-            [f"{len(data):,}", shape, result.iterations, f"{error:.4f}", f"{seconds:.3g}", f"{peak:.1f}"]
-        )
+        sweep = milliseconds(ALS(Objective(model, data, ridge=result.ridge), tol=0).step, 1)
+        rows.append([f"{len(data):,}", f"{error:.4f}", f"{seconds:.3g}", f"{sweep:.3g}", f"{peak:.1f}"])
         del data, part
     return Table(
         "A billion entries",
-        "Default fits at rank 16, to planted entries with int32 indices and noise of 0.3. The peak includes the data.",
-        ["entries", "shape", "sweeps after the start", "RMSE", "seconds", "peak (GB)"],
+        f"Default fits at rank 16 to planted entries of {LONG}, with int32 indices and noise of 0.3. The "
+        "start is searched on a sample where the entries are plentiful. The peak includes the data.",
+        ["entries", "RMSE", "fit (s)", "a sweep (ms)", "peak (GB)"],
         rows[1:],
     )
 

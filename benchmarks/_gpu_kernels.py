@@ -53,9 +53,9 @@ def sweeps(options: argparse.Namespace) -> Table:
             )
     return Table(
         "Sweeps beside implicit's CUDA solver",
-        f"implicit makes 15 sweeps with confidences of {ALPHA} and `regularization={RIDGE}`. We make sweeps of "
-        "`ALS` from a new `CP` until our objective is at most its. Both times begin with the clicks in the "
-        "host's memory, and are the best of several runs; on the planted clicks implicit runs once.",
+        f"implicit makes 15 sweeps with confidences of {ALPHA} and `regularization={RIDGE}`. We make sweeps "
+        "of `ALS` from a new `CP` until our objective is at most its. Both times begin with the clicks in "
+        "the host's memory, and are the best of several runs; on the planted clicks implicit runs once.",
         [
             "clicks",
             "rank",
@@ -117,10 +117,11 @@ def gradients(options: argparse.Namespace) -> Table:
             rows.append([f"{len(data):,}", rank, *times, f"{read / busy / limit:.0%}"])
     return Table(
         "Loss and gradient",
-        f"Squared error on entries in random order: even ones in {CUBE}, and skewed ones in {WIDE}. The peer is "
-        "`index_select`, product and sum under `torch.compile`. A call's time includes Python and autograd; the "
-        "device's own is from the profiler. The last column is the bytes of entries and rows that we read in "
-        f"that time, over those of a copy ({limit / 1e9:.1f} TB/s). Rows that come from the cache lift it past 100%.",
+        f"Squared error on entries in random order: even ones in {CUBE}, and skewed ones in {WIDE}. The peer "
+        "is `index_select`, product and sum under `torch.compile`. A call's time includes Python and "
+        "autograd; the device's own is from the profiler. The last column is the bytes of entries and rows "
+        f"that we read in that time, over those of a copy ({limit / 1e9:.1f} TB/s). Rows that come from the "
+        "cache lift it past 100%.",
         [
             "entries",
             "rank",
@@ -177,7 +178,8 @@ def lists(options: argparse.Namespace) -> Table:
         )
     return Table(
         "Lists",
-        f"The best 20 of {len(items):,} items at rank 64. The peer takes 1,024 users at a time, and checks nothing.",
+        f"The best 20 of {len(items):,} items at rank 64. The peer takes 1,024 users at a time, and checks "
+        "nothing.",
         ["users", "`matmul` and `topk` (ms)", "`top_k` (ms)", "speed-up", "speed-up on the device"],
         rows,
     )

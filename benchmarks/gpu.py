@@ -1,4 +1,4 @@
-"""Kernels and whole fits on a GPU, beside their peers and the machine's CPU. Without a GPU there is no table."""
+"""Kernels and whole fits on a GPU, beside their peers and the machine's CPU."""
 
 import argparse
 import sys

@@ -69,8 +69,8 @@ SGD = functools.partial(torch.optim.SGD, lr=0.1, momentum=0.5)
 RUNS = {
     **SOLVERS,
     "automatic": (CP, PLAIN, AUTOMATIC),
-    "adam": (CP, PLAIN, {"solver": "adam"}),
     # With one batch on each rank, a step is that of one process.
+    "adam": (CP, PLAIN, {"solver": "adam", "batch_size": 1000}),
     "sgd on batches": (BIASED, PLAIN, {"optimizer": SGD, "batch_size": 1000}),
     "sparse gradients": (
         functools.partial(BIASED, sparse=True),

@@ -1,3 +1,7 @@
+import re
+import runpy
+from pathlib import Path
+
 import matplotlib
 import numpy as np
 import pytest
@@ -64,3 +68,10 @@ def test_three_rhythms_survive_missing_channels(tmp_path):
 def test_digits_are_classified_through_the_layer():
     scores = digits.main(epochs=1, steps=60)
     assert scores["CompletionLayer"][0] < 0.9 * scores["mean"][0] and scores["CompletionLayer"][1] > 0.4
+
+
+def test_the_gpus_recommender_beats_popularity_on_a_cpu(capsys):
+    example = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "gpu_clicks.py"))
+    example["main"](["--device", "cpu", "--users", "2000", "--rank", "8"])
+    ours, popularity = map(float, re.findall(r"0\.\d{3}", capsys.readouterr().out))
+    assert ours > 2 * popularity

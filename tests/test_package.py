@@ -26,8 +26,28 @@ MODULES = [
     "recommend",
     "lightning",
     "data",
-    "fitting",
 ]
+
+UPWARD = {
+    "models/__init__.py": "`from_description` builds the layer and the ranker too",
+    "data/_observations.py": "`from_frame` has the tables' code read the frame, when it is called",
+}
+ON_THE_HOST = {
+    "optim/_sampling/": "priors are rank x rank, and PyTorch has no seeded gamma or Wishart draws",
+    "_problem/rows.py": "PyTorch has no banded solver, which smoothing needs",
+    "_factors/starts.py": "PyTorch has no sparse eigensolver as reliable as ARPACK",
+    "_factors/folding/newcomers.py": "it reads the user's labels",
+    "_ranker/given.py": "it reads the user's times and labels",
+    "_layer/batches.py": "it reads the user's arrays",
+    "_lists/search.py": "it checks a few indices, which is faster there than one launch",
+    "_completion/claims/": "they are about a few columns of a table, and come before any fit",
+    "_completion/validation/": "PyTorch has no NNLS, and gaps are drawn alike on every device",
+    "_completion/field/axis.py": "a grid of constants",
+    **dict.fromkeys(
+        (f"_completion/{name}.py" for name in ("scope", "preparation", "bounds", "procedure")),
+        "they read the user's options, times and cells",
+    ),
+}
 
 
 def test_a_small_fit_loads_no_adapter_and_no_compiler():
@@ -43,32 +63,75 @@ def test_a_small_fit_loads_no_adapter_and_no_compiler():
 
 
 @pytest.fixture(scope="module")
-def imports():
-    """For each import from one part of the package into another: the importer, and the parts of the name."""
-    found = []
-    for path in (ROOT / "torchcp").rglob("*.py"):
-        parts = path.relative_to(ROOT).with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level:
-                for name in [node.module] if node.module else [each.name for each in node.names]:
-                    name = importlib.util.resolve_name("." * node.level + name, ".".join(parts[:-1]))
-                    found.append((parts[1], name.split(".")[1:]))
-    return [(own, name) for own, name in found if own != name[0] and "__" not in own + name[0]]
+def sources():
+    paths = (ROOT / "torchcp").rglob("*.py")
+    return {path.relative_to(ROOT / "torchcp").as_posix(): ast.parse(path.read_text()) for path in paths}
 
 
-def test_packages_use_each_other_through_their_doors(imports):
-    doors = [["data", "_tables"], ["lightning", "_cli"]]  # which load pandas and Lightning's parser
-    assert [(own, name) for own, name in imports if len(name) > 1 and name not in doors] == []
+@pytest.fixture(scope="module")
+def imports(sources):
+    """Pairs of a file and one that it imports."""
+    found = set()
+    for own, tree in sources.items():
+        for node in (node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom) and node.level):
+            base = Path(own).parents[node.level - 1] / (node.module or "").replace(".", "/")
+            for each in node.names:
+                names = (
+                    f"{base / each.name}.py",
+                    f"{base / each.name}/__init__.py",
+                    f"{base}.py",
+                    base / "__init__.py",
+                )
+                found.add(
+                    (own, next(Path(name).as_posix() for name in names if Path(name).as_posix() in sources))
+                )
+    return found
 
 
-def test_imports_point_down_the_table_of_layers_and_make_no_circle(imports):
+def test_no_files_import_each_other_in_a_circle(imports):
+    order = graphlib.TopologicalSorter()
+    for own, used in imports:
+        order.add(own, used)
+    assert len(list(order.static_order())) > 100
+
+
+def test_private_packages_export_nothing(imports):
+    private = {own for own, _ in imports if re.search(r"(^|/)_[a-z]\w*/(.*/)?__init__.py", own)}
+    assert private <= {"_imputer/__init__.py"}  # which checks that its extra is installed
+
+
+def test_imports_point_down_the_table_of_layers(imports):
     table = (ROOT / "docs" / "architecture.md").read_text().split("| layer | holds |")[1].split("\n\n")[0]
     rows = [re.findall(r"`(\w+)", row.split("|")[1]) for row in table.strip().splitlines()]
-    depths, order = {name: n for n, row in enumerate(rows) for name in row}, graphlib.TopologicalSorter()
-    for own, (used, *_) in imports:
-        assert depths[own] <= depths[used], (own, used)
-        order.add(own, used)
-    assert set(order.static_order()) == set(depths)
+    depths = {name: n for n, row in enumerate(rows) for name in row}
+
+    def depth(path):
+        return depths[re.match(r"\w+", path)[0]]
+
+    inner = (pair for pair in imports if not any(path.startswith("__") for path in pair))
+    assert {own for own, used in inner if depth(own) > depth(used)} == set(UPWARD)
+
+
+def test_only_a_few_files_above_the_kernels_compute_with_numpy_or_scipy(sources):
+    def computes(tree):
+        called = (node.func for node in ast.walk(tree) if isinstance(node, ast.Call))
+        return any(re.match(r"(np|scipy)\.", ast.unparse(function)) for function in called)
+
+    above = (
+        "_completion",
+        "_layer",
+        "_ranker",
+        "_factors",
+        "_lists",
+        "_training",
+        "optim",
+        "_problem",
+        "models",
+        "losses",
+    )
+    found = [name for name, tree in sources.items() if name.startswith(above) and computes(tree)]
+    assert [name for name in found if not name.startswith(tuple(ON_THE_HOST))] == []
+    assert all(any(name.startswith(start) for name in found) for start in ON_THE_HOST)
 
 
 @pytest.mark.parametrize("name", ["torchcp", *(f"torchcp.{name}" for name in MODULES)])

@@ -1,16 +1,20 @@
-"""All that has been released is still there. `python tests/test_released.py` adds what is new to the list."""
+"""All that the manual has promised is still there. Running this file adds what is new to the list."""
 
 import argparse
 import importlib
 import inspect
+import re
 from pathlib import Path
 
+import pytorch_lightning as pl
 import yaml
 
 from torchcp.cli._parser import parser
 
 ROOT, LIST = Path(__file__).parents[1], Path(__file__).with_name("released.txt")
 MODULES = "losses optim functional models metrics diagnostics synthetic io plot recommend lightning"
+MANUAL = [page for page in (ROOT / "docs").glob("*.md") if page.stem not in ("architecture", "benchmarks")]
+SHOWN = set(re.findall(r"(?<=\w\.)\w+|(?<=`)\w+(?=[`(])", "".join(page.read_text() for page in MANUAL)))
 
 
 def arguments(name, function):
@@ -21,6 +25,14 @@ def arguments(name, function):
         yield f"{name}({position}: {argument.name}{default})"
 
 
+def is_shown(kind, key):
+    """Whether the manual or the class's own docstring names a member. Lightning's hooks are Lightning's."""
+    if key.startswith("_") or hasattr(pl.LightningModule, key) or hasattr(pl.LightningDataModule, key):
+        return key in ("forward", "to", "load_from_checkpoint")
+    listed = re.search(rf"^ +(\w+, )*{key}(, \w+)*:|[.`]{key}\b", kind.__doc__ or "", re.MULTILINE)
+    return bool(listed) or key.isupper() or key in SHOWN
+
+
 def members(name, item):
     yield name
     if inspect.isfunction(item):
@@ -29,7 +41,7 @@ def members(name, item):
         for owner in (base for base in reversed(item.__mro__) if base.__module__.startswith("torchcp")):
             for key in {*vars(owner), *inspect.get_annotations(owner)}:
                 member = getattr(item, key, None)
-                if not key.startswith("_") or (key == "__init__" and name != "torchcp.Completion"):
+                if is_shown(item, key) or (key == "__init__" and name != "torchcp.Completion"):
                     yield from members(f"{name}.{key}", getattr(member, "__func__", member))
 
 

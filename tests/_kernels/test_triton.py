@@ -23,7 +23,8 @@ def outputs():
     files = [HERE / "test_contract.py", HERE / "test_cuda.py"]
     selection = "not test_sort"  # which is the reference's own
     if os.environ.get("TORCHCP_EXHAUSTIVE") != "1":
-        selection += " and not (test_solvers or test_a_model or reference_holds or test_numba or nnls or 33-torch.float64)"
+        selection += " and not (test_solvers or test_a_model or reference_holds or test_numba or nnls)"
+        selection += " and not 33-torch.float64 and not 1e-06 and not 1000000.0"
     with ThreadPoolExecutor(2) as pool:
         yield {
             "interpreter": pool.submit(python, "-m", "pytest", "-v", "-k", selection, *files, interpret="1"),

@@ -25,7 +25,12 @@ from torchcp import CGTF, CP, CPAL1, Graph, Objective, Observations, fit
 from torchcp._base.precision import _has_float64
 from torchcp._base.shards import Shards
 from torchcp._factors import task as _task
+from torchcp._tasks import task_for
+from torchcp._training.context import solver_context
+from torchcp._training.feed import Feed
 from torchcp._training.holdout import lost_fibers
+from torchcp._training.loop import Run
+from torchcp._training.options import FitOptions
 from torchcp.cli import main
 from torchcp.lightning import CompletionDataModule, CompletionModule
 from torchcp.optim import ADMM, ALS, MM, Gibbs
@@ -73,8 +78,34 @@ def test_a_layer_fills_as_on_the_cpu_and_trains(device, tmp_path):
     torch.testing.assert_close(there, list(torchcp.load(tmp_path / "layer").distribution(x)))
 
 
+def by_steps(name):
+    kind, data, options = cases.FITS[name]
+    return kind(SHAPE, 2), data, {"init": "random", "ridge": 0.1} | options
+
+
+CLICKS = Observations.from_sparse((torch.arange(108).view(9, 12) * 7 % 11 < 4).float().to_sparse())
+STEPPED = {
+    **{name: functools.partial(by_steps, name) for name in FITS if "adam" in name or "softmax" in name},
+    "layer": lambda: (torchcp.CompletionLayer((6, 3), [0], rank=2, width=4), torch.randn(8, 6, 3), {}),
+    "ranker": lambda: (torchcp.Ranker(CLICKS.shape), CLICKS, {}),
+}
+
+
+@pytest.mark.parametrize("name", STEPPED)
+def test_a_step_never_waits(device, name):
+    model, data, options = STEPPED[name]()
+    task = task_for(model.to(device), FitOptions(**options))
+    with solver_context(torch.device(device)):
+        task.start(Feed(train=data, graphs=LINKED.graphs if isinstance(model, CGTF) else None))
+        run = Run(task, task.optimizer())
+        run._step(0)
+        with emulated.counting() as counts:
+            run._step(1)
+    assert counts["operations"] > 10 and counts["waits"] == 0
+
+
 def test_a_ranker_lists_as_on_the_cpu(device, tmp_path):
-    clicks = Observations.from_sparse((torch.arange(108).view(9, 12) * 7 % 11 < 4).float().to_sparse())
+    clicks = CLICKS
     side = {"times": range(len(clicks)), "graphs": {0: torchcp.Graph.from_edges([[0, 1]], 9)}}
     fit(ranker := torchcp.Ranker(clicks.shape, device=device), clicks.to(device), **side)
     torchcp.save(ranker, tmp_path / "ranker")

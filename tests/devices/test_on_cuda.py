@@ -107,6 +107,19 @@ def test_a_bad_index_on_the_device_stops_it(call):
     assert done.returncode and "an index is out of range" in done.stderr + done.stdout
 
 
+def test_work_that_waits_is_run_plainly_and_leaves_the_device_usable():
+    code = """
+import torch
+from torchcp._base.capture import Graphs
+graphs, one = Graphs(), torch.ones(1, device="cuda")
+print([graphs("waits", lambda: (one + torch.rand_like(one) // 1).item(), one.device) for _ in range(3)])
+print([graphs("does not", lambda: one + 1, one.device).item() for _ in range(3)])
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=ROOT)
+    assert done.stdout.splitlines() == ["[1.0, 1.0, 1.0]", "[2.0, 2.0, 2.0]"], done.stderr
+    assert "cannot be captured" in done.stderr
+
+
 @pytest.mark.parametrize("bias", [False, True])
 def test_lists_are_those_of_the_cpu(bias, used):
     model = CP((150, 9000), 24, bias=bias)

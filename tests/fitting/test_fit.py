@@ -348,3 +348,11 @@ def test_a_start_that_is_not_finite_is_an_error(small):
     model.factors[0].detach().fill_(torch.nan)
     with pytest.raises(FloatingPointError, match="NaN"):
         fit(model, small.data, init="keep")
+
+
+def test_a_costly_search_goes_on_while_it_finds_components(monkeypatch):
+    monkeypatch.setattr("torchcp._factors.search._WORK", 0)
+    monkeypatch.setattr("torchcp._factors.search._SWEEPS", (6, 400))
+    problem = random_problem((60, 50, 40), 8, missing=0.9)
+    fit(model := CP(problem.data.shape, 8), problem.data, ridge=1e-6, max_iter=0)
+    assert factor_match_score(problem.factors, model.factors) > 0.9

@@ -232,3 +232,12 @@ def test_implicit_feedback_keeps_its_ranking_under_weights_of_any_span():
     assert (
         fit(model, data, loss=ImplicitLoss(0.25), ridge=1.0, init="keep", max_iter=0).loss.weight_power == 1
     )
+
+
+def test_features_that_are_too_rare_to_code_change_nothing():
+    rare = np.eye(ITEMS)[:, :3]
+    errors = [
+        rmse(TRUTH[~SEEN], fitted(**options)[0].predict(np.argwhere(~SEEN)))
+        for options in ({"features": {1: rare}}, {})
+    ]
+    assert errors[0] == pytest.approx(errors[1], rel=0.02)

@@ -12,6 +12,7 @@ import torchcp
 from torchcp import CGTF, CP, CoupledCP, Graph, Objective, Observations, fit
 from torchcp._factors.minibatch import estimate
 from torchcp._factors.modules import softmax as _softmax
+from torchcp._kernels import softmax as kernels
 from torchcp._problem import softmax
 from torchcp._problem.problem import Problem
 from torchcp.losses import SoftmaxLoss
@@ -236,3 +237,18 @@ def test_graphs_coupled_tables_and_bad_modes_are_refused():
         SoftmaxLoss([])
     with pytest.raises(TypeError, match="numbers or names"):
         SoftmaxLoss([1.5])
+
+
+@pytest.mark.parametrize("shifted", [False, True])
+def test_the_fused_cross_entropy_is_pytorchs(shifted, monkeypatch):
+    monkeypatch.setattr("torchcp._kernels.softmax._SCORES", 40)
+    random = torch.Generator().manual_seed(0)
+    shapes = [(9, 3), (13, 3), (13,)][: 2 + shifted]
+    inputs = [
+        30 * torch.randn(shape, generator=random, dtype=torch.float64).requires_grad_() for shape in shapes
+    ]
+    targets, masses = torch.arange(9), torch.linspace(0, 2, 9, dtype=torch.float64)
+    scores = inputs[0] @ inputs[1].T + (inputs[2] if shifted else 0)
+    exact = torch.nn.functional.cross_entropy(scores, targets, reduction="none") @ masses
+    ours = kernels.cross_entropy(*inputs[:2], inputs[2] if shifted else None, targets, masses)
+    torch.testing.assert_close(*((each, torch.autograd.grad(each, inputs)) for each in (ours, exact)))

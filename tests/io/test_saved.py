@@ -1,4 +1,5 @@
 import json
+import pickle
 import subprocess
 import sys
 from pathlib import Path
@@ -161,3 +162,11 @@ def test_what_could_not_be_loaded_is_not_saved(tmp_path):
     with pytest.raises(TypeError, match="subclass"):
         save(Custom((2, 2), 1, device="cpu"), tmp_path / "m")
     assert not list(tmp_path.iterdir())
+
+
+def test_pickles_of_a_whole_layer_and_ranker_still_open():
+    """Each file also holds what its model gave when it was written. They must never be written anew."""
+    folder = Path(__file__).parents[1] / "saved"
+    layer, x, fills = pickle.loads((folder / "layer-v1.pickle").read_bytes())
+    ranker, lists = pickle.loads((folder / "ranker-v1.pickle").read_bytes())
+    torch.testing.assert_close((layer(x), ranker.top_k([[0, 3]], 3)), (fills, lists))

@@ -10,7 +10,7 @@ import tensorly
 import torch
 
 from torchcp import CP, DataWarning, Labels, Observations, io, read
-from torchcp.io._files import atomic
+from torchcp.io._files import atomic, check_not_an_input
 
 DATA = Observations([[0, 1, 0], [1, 0, 1], [1, 2, 1]], [1 / 3, -2.5, 1e-300], (3, 4, 3))
 FORMULAS = ["=1+1", "+A1", "-A1", "@SUM(A1)", "'=kept", "-5", "it's"]
@@ -122,5 +122,5 @@ def test_an_output_is_no_input_by_any_path_or_link(saved, tmp_path):
     for output in (path, tmp_path / "soft", tmp_path / "hard", tmp_path / "x" / ".." / path.name):
         for source in (str(path), tmp_path / "soft", tmp_path):
             with pytest.raises(ValueError, match="will not be overwritten"):
-                io.check_not_an_input(output, [None, source])
-    io.check_not_an_input(tmp_path / "new", [None, path, tmp_path, tmp_path / "absent"])
+                check_not_an_input(output, [None, source])
+    check_not_an_input(tmp_path / "new", [None, path, tmp_path, tmp_path / "absent"])

@@ -37,7 +37,7 @@ def logged(name):
 
 def test_every_config_has_a_test():
     tested_here = {"cp_wopt", "cpal1", "cgtf", "minibatch", "ratings", "gpu", "coupled", "layer", "clicks"}
-    assert {path.stem for path in CONFIGS.glob("*.yaml")} == tested_here | {"ddp"}
+    assert {path.stem for path in CONFIGS.glob("*.yaml")} == tested_here | {"ranker", "ddp"}
 
 
 @pytest.mark.filterwarnings("ignore:.* values are negative")
@@ -77,12 +77,13 @@ def test_the_coupled_config_knows_the_unrated_films():
     assert predict_frame(torchcp.load("model.safetensors")["main"], asked)["prediction"].between(0.5, 6).all()
 
 
-def test_clicks_from_a_log_to_lists():
-    run("fit", "clicks.yaml")
+@pytest.mark.parametrize("config", ["clicks.yaml", "ranker.yaml"])
+def test_clicks_from_a_log_to_lists(config):
+    run("fit", config)
     log = pd.read_csv(CONFIGS.parent / "examples" / "clicks.csv")
     assert max(logged("val_recall")) > 2 * 10 / log["item"].nunique()
     (checkpoint,) = Path("lightning_logs").glob("*/checkpoints/*.ckpt")
-    run("predict", "clicks.yaml", f"--ckpt_path={checkpoint}", "-o", "lists.csv")
+    run("predict", config, f"--ckpt_path={checkpoint}", "-o", "lists.csv")
     lists = pd.read_csv("lists.csv")
     assert lists["user"].value_counts().to_dict() == dict.fromkeys(log["user"], 10)
     assert lists.merge(log, on=["user", "item"]).empty

@@ -268,3 +268,12 @@ def test_a_layer_refuses_what_is_for_factors():
     ):
         with pytest.raises(ValueError, match="does not apply to a CompletionLayer"):
             refused()
+
+
+def test_weights_that_a_hook_swaps_in_are_the_ones_scored(trainer):
+    class Zeroed(CompletionModule):
+        def on_validation_epoch_start(self):
+            self.model.factors[0].detach().zero_()
+
+    (run := trainer(1)).fit(Zeroed(CP(SHAPE, 2), **QUICK), datamodule=CompletionDataModule(DATA, DATA))
+    assert run.callback_metrics["val_mae"] == pytest.approx(DATA.values.abs().mean().item())

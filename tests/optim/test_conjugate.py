@@ -17,12 +17,15 @@ from torchcp.synthetic import random_problem
 
 @pytest.mark.parametrize("loss", [None, ImplicitLoss(0.1)])
 @pytest.mark.parametrize(("shape", "bias"), [((30, 20), False), ((12, 10, 8), True)])
-def test_inexact_sweeps_never_go_uphill_and_reach_the_exact_ones_value(shape, bias, loss, monkeypatch):
+@pytest.mark.parametrize("bounded", [False, True])
+def test_inexact_sweeps_never_go_uphill_and_reach_the_exact_ones_value(
+    shape, bias, bounded, loss, monkeypatch
+):
     monkeypatch.setattr(conjugate, "_LEAST_SAVING", 0)
     monkeypatch.setattr(conjugate, "_LEAST_WORK", 0)
-    data = random_problem(shape, 2, missing=0.4, dtype=torch.float64).data
+    data = random_problem(shape, 2, missing=0.4, nonnegative=bounded, dtype=torch.float64).data
     torch.manual_seed(0)
-    model = CP(shape, 2, bias=bias, dtype=torch.float64)
+    model = CP(shape, 2, bias=bias, nonnegative=bounded, dtype=torch.float64)
     objective = Objective(model, data, loss=loss, ridge=0.01, ridge_power=0.5)
     exact = ALS(Objective(copy.deepcopy(model), data, loss=loss, ridge=0.01, ridge_power=0.5), tol=1e-9)
     solver, values = ALS(objective, tol=1e-9), [float(objective().detach())]
@@ -32,6 +35,8 @@ def test_inexact_sweeps_never_go_uphill_and_reach_the_exact_ones_value(shape, bi
             values.append(float(solver.step()))
     assert all(later <= earlier for earlier, later in itertools.pairwise(values))
     monkeypatch.setattr(conjugate, "_LEAST_WORK", 1e30)
+    if bounded:  # which has local minima
+        exact = ALS(objective, tol=1e-9)
     while exact.reason is None:
         exact.step()
     assert values[-1] == pytest.approx(exact.value, rel=1e-4)

@@ -20,6 +20,8 @@ _local = (
 def can_capture(device: torch.device) -> bool:
     if device.type != "cuda" or torch.compiler.is_compiling():
         return False
+    if torch.are_deterministic_algorithms_enabled() or torch.is_anomaly_enabled():  # whose operations wait
+        return False
     return not (torch.is_autocast_enabled("cuda") or torch.cuda.is_current_stream_capturing())
 
 
@@ -51,11 +53,12 @@ class Graphs(Generic[Result]):
         except RuntimeError as error:
             warn(f"a step cannot be captured as a CUDA graph, and so is slower: {error}", RuntimeWarning)
             self._graphs[key] = None
+            _captured(lambda: torch.zeros(1, device=device), device)  # only its end frees PyTorch's generator
         return (self._graphs[key] or work)()
 
 
 def _captured(work: Callable[[], Result], device: torch.device) -> Callable[[], Result]:
-    """`torch.cuda.graph` would also collect garbage and empty the cache, which takes longer than a small fit."""
+    """`torch.cuda.graph` would also collect garbage and empty the cache, which outlasts a small fit."""
     stream, last = vars(_local).pop(str(device), None) or (torch.cuda.Stream(device), None)
     graph = torch.cuda.CUDAGraph()
     collecting = gc.isenabled()

@@ -24,6 +24,7 @@ from .._training.feed import Feed
 from .._training.hashes import hashed_sample
 from .._training.holdout import mean_loss
 from .._training.loop import Run
+from .._training.options import FitOptions
 from .._training.progress import Bar
 from .._training.result import FitResult
 from .._training.steps import Tensors
@@ -74,11 +75,17 @@ class EntryTask(Task):
     """
 
     takes = frozenset(
-        "loss solver optimizer learning_rate init ridge smooth l1 starts max_iter tol top_k "
-        "validation graphs features distributed".split()
+        [
+            *(each.name for each in dataclasses.fields(FitOptions)),
+            "validation",
+            "graphs",
+            "features",
+            "distributed",
+        ]
     )
     smaller = (
-        'lower the rank, give init="random" and a ridge so that no entries are held out, use int32 indices, or '
+        'lower the rank, give init="random" and a ridge so that no entries are held out, use int32 indices, '
+        "or "
         "train in mini-batches with CompletionDataModule(batch_size=...)"
     )
     problem: Problem

@@ -117,7 +117,7 @@ def check_sparse(problem: Problem) -> None:
 
 
 def _sparse_estimate(problem: Problem, batch: Columns) -> Tensor:
-    """The batch's loss and its part of the penalty. Each table of a plain model is looked up once for both."""
+    """The batch's loss and its part of the penalty. A plain model's rows are looked up once for both."""
     model = problem.core
     indices = checked(batch[0], model.factors)
     factors = lookups(list(model.factors), indices, model.sparse)

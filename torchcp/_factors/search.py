@@ -9,7 +9,6 @@ residual. That finds structure which sweeps without a ridge drown in fitted nois
 import math
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 
 from .._problem.problem import Problem
@@ -63,9 +62,10 @@ def is_costly(problem: Problem) -> bool:
 def _sample(data: Observations, stride: int, random: torch.Generator) -> Observations:
     """One random entry of every `stride`; a fixed step could fall in with the data's order."""
     # A generator of its own, because shards differ in length and must draw the same components afterwards.
-    offsets = np.random.default_rng(int(torch.randint(2**31, (), generator=random, device="cpu")))
-    count = len(data) // stride
-    return data[stride * np.arange(count) + offsets.integers(stride, size=count)]
+    device = data.values.device
+    own = torch.Generator(device).manual_seed(int(torch.randint(2**31, (), generator=random, device="cpu")))
+    firsts = torch.arange(0, len(data) // stride * stride, stride, device=device)
+    return data[firsts + torch.randint(stride, firsts.shape, generator=own, device=device)]
 
 
 def _search(problem: Problem, random: torch.Generator) -> SearchResult:

@@ -30,7 +30,7 @@ from .side.pilot import draw_start, regressed
 from .sparsity import with_sparsity
 from .starts import draw_scores, random_start
 
-_SMALL = 1 << 23  # entries x rank
+_SMALL = 1 << 21  # entries x rank
 _LEAST_WIDTH = 16  # a lower rank costs a CPU no less
 
 

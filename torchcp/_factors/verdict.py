@@ -3,7 +3,6 @@
 import copy
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -70,8 +69,10 @@ def rates_are_floored(problem: Problem) -> bool:
 
 def _on_a_sample(problem: Problem) -> Problem:
     count = len(problem.data) * _MOST_ENTRIES // problem.entries.count  # this rank's share
-    places = np.random.default_rng(0).integers(max(len(problem.data), 1), size=count)
-    return problem.variant(graphs=False).variant(data=problem.data[np.sort(places)])
+    device = problem.data.values.device
+    random = torch.Generator(device).manual_seed(0)
+    places = torch.randint(max(len(problem.data), 1), (count,), generator=random, device=device)
+    return problem.variant(graphs=False).variant(data=problem.data[places.sort().values])
 
 
 def _constant_loss(problem: Problem, output: float) -> float:

@@ -139,7 +139,7 @@ class LayerTask(Task):
         if self._average is not None:
             self._updates += 1
             share = max(1 / _AVERAGED, 10 / (self._updates + 9))
-            torch._foreach_lerp_(list(self._average.parameters()), list(self._layer.parameters()), share)  # noqa: SLF001
+            torch._foreach_lerp_(list(self._average.parameters()), list(self._layer.parameters()), share)
 
     def verdict(self, losses: list[float], optimizer: Optimizer) -> StopReason | None:
         assert self._held is not None and self._average is not None

@@ -119,7 +119,7 @@ class SoftmaxTerm(DataTerm):
     ) -> Tensor:
         """The loss summed over some entries, which share their sampled rivals.
 
-        If `quick`, it is only for a gradient step: it may be in mixed precision, and has no second derivative.
+        If `quick`, it is for a gradient step: it may be in mixed precision, and has no second derivative.
         """
         indices = indices.long()
         scorer = _Asked(model, indices) if own_forward(model) else _Multiplied(uncompiled(model), indices)

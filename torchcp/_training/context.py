@@ -24,7 +24,7 @@ def generator(seed: int) -> torch.Generator:
 
 
 def normal(shape: Sequence[int], random: torch.Generator, like: Tensor) -> Tensor:
-    """Standard normal numbers, alike for every dtype. Unless they are many, they are alike on every device."""
+    """Standard normal numbers, alike for every dtype, and unless they are many for every device."""
     device = like.device if math.prod(shape) > _DRAWN_ON_THE_HOST else random.device
     if device != random.device:
         seed = int(torch.randint(2**62, (), generator=random, device=random.device))

@@ -214,7 +214,11 @@ def _recommend_arguments(command: argparse.ArgumentParser) -> None:
     add("--graph", type=Path, metavar="FILE", help="an edge list that links users to their friends")
     add("--save-model", type=Path, metavar="FILE", help="save the Ranker for torchcp.load")
     add("--seed", type=int, default=0, help="of every random draw (default: 0)")
-    add("--device", metavar="NAME", help="where to make the lists, such as cuda (default: cpu)")
+    add(
+        "--device",
+        metavar="NAME",
+        help="where to train the mixer and make the lists, such as cuda (default: cpu)",
+    )
     _text_arguments(command, numbered=False)
 
 

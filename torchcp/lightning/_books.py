@@ -14,7 +14,7 @@ from ._data import DataHooks
 from ._feed import check_labels, entry_data
 from ._lists import Lists
 from ._module import ModuleHooks
-from ._scores import Scores
+from ._scores import Scorer, Scores
 from ._state import Trainer
 
 _STEPS = ("training_step", "validation_step", "test_step", "predict_step")
@@ -85,16 +85,16 @@ class Books:
         fitting.end()
 
     def on_validation_epoch_start(self, trainer: Trainer, module: ModuleHooks) -> None:
-        _begin_scoring(module, module.validation_scores, trainer.val_dataloaders)
+        _begin_scoring(module, module.scores_of_validation, trainer.val_dataloaders)
 
     def on_validation_epoch_end(self, trainer: Trainer, module: ModuleHooks) -> None:
-        _end_scoring(module, module.validation_scores)
+        _end_scoring(module, module.scores_of_validation)
 
     def on_test_epoch_start(self, trainer: Trainer, module: ModuleHooks) -> None:
-        _begin_scoring(module, module.test_scores, trainer.test_dataloaders)
+        _begin_scoring(module, module.scores_of_test, trainer.test_dataloaders)
 
     def on_test_epoch_end(self, trainer: Trainer, module: ModuleHooks) -> None:
-        _end_scoring(module, module.test_scores)
+        _end_scoring(module, module.scores_of_test)
 
     def on_predict_start(self, trainer: Trainer, module: ModuleHooks) -> None:
         check_labels(module, trainer.predict_dataloaders)
@@ -130,11 +130,15 @@ def _begin_fit(trainer: Trainer, module: ModuleHooks) -> None:
 
 
 def _begin_scoring(module: ModuleHooks, scores: Scores, loaders: object) -> None:
+    if module.current_fit is None or entry_data(module.trainer) is None:
+        check_labels(module, loaders)
+    scores.begin(functools.partial(_scorer, module))
+
+
+def _scorer(module: ModuleHooks) -> tuple[Scorer, Lists | None]:
     """Within a fit, the scores are those that a checkpoint written now would get."""
     trainer, fitting = module.trainer, module.current_fit
     data = entry_data(trainer)
-    if fitting is None or data is None:
-        check_labels(module, loaders)
     task = module.asking_task()
     model = module.trained_network if fitting is None else fitting.finished()
     lists = None
@@ -145,7 +149,7 @@ def _begin_scoring(module: ModuleHooks, scores: Scores, loaders: object) -> None
             lists = Lists(
                 *task.listing(model, seen), seen, task.options.top_k, shards, sample=not trainer.testing
             )
-    scores.begin(functools.partial(task.score, model), lists)
+    return functools.partial(task.score, model), lists
 
 
 def _end_scoring(module: ModuleHooks, scores: Scores) -> None:

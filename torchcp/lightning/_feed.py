@@ -24,7 +24,7 @@ class _WholeSamples(Protocol):
     batch_size: int | None
     validates: bool
 
-    def part(self, name: str) -> Tensor: ...
+    def samples_for(self, name: str) -> Tensor: ...
 
 
 def entry_data(trainer: Trainer) -> DataHooks | None:
@@ -82,7 +82,10 @@ def _given_data(trainer: Trainer, task: Task) -> Feed:
             batched=data.is_batched,
         )
     if isinstance(data, _WholeSamples) and data.batch_size is None and trainer.world_size == 1:
-        return Feed(train=data.part("train"), validation=data.part("validation") if data.validates else None)
+        return Feed(
+            train=data.samples_for("train"),
+            validation=data.samples_for("validation") if data.validates else None,
+        )
     trainer.fit_loop.setup_data()
     loader = trainer.train_dataloader
     if loader is None:

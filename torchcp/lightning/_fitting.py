@@ -204,7 +204,7 @@ class Fitting:
 
     def finished(self, weights: Mapping[str, Tensor] | None = None) -> nn.Module:
         """The network, or a copy of it perhaps with these weights, as the fit would hand it back now."""
-        model = self._module.trained_network
+        model = self.task.model
         with solver_context(self._module.device):
             if self.task.finishes_apart:
                 model = model_copy(uncompiled(self._module.model))
@@ -219,7 +219,7 @@ class Fitting:
         model = uncompiled(module.model)
         iterate = snapshot(model) if self.task.finishes_apart else None
         with solver_context(module.device):
-            self.task.finish(module.trained_network, self.run.optimizer)
+            self.task.finish(self.task.model, self.run.optimizer)
         if iterate is not None:
             self._memory.iterate = _checkpoint.pair(iterate, model.state_dict())
         module.zero_grad()

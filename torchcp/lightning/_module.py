@@ -97,10 +97,10 @@ class ModuleHooks(ModuleState):
             self.clip_gradients(optimizer, gradient_clip_val, gradient_clip_algorithm)
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int | None = None) -> None:
-        self.validation_scores.update(batch, batch_idx, dataloader_idx)
+        self.scores_of_validation.update(batch, batch_idx, dataloader_idx)
 
     def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int | None = None) -> None:
-        self.test_scores.update(batch, batch_idx, dataloader_idx)
+        self.scores_of_test.update(batch, batch_idx, dataloader_idx)
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
         """Predictions in the units of the data, for indices or for a batch that begins with them.

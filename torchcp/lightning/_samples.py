@@ -89,7 +89,7 @@ class SampleDataModule(LightningDataModule):
         if not validation:
             vars(self)["val_dataloader"] = None
 
-    def part(self, name: str) -> Tensor:
+    def samples_for(self, name: str) -> Tensor:
         """The samples for "train", "validation" or "test", in their order."""
         if len(self._parts[name]) == 0:
             raise ValueError(f"the data module has no {name} samples; give it the argument {name}")
@@ -114,7 +114,7 @@ class SampleDataModule(LightningDataModule):
     def _loader(self, name: str) -> DataLoader:
         random = torch.Generator("cpu").manual_seed(self._seed)
         size = self.batch_size or _USUAL_BATCH
-        return DataLoader(self.part(name), batch_size=size, shuffle=name == "train", generator=random)  # type: ignore[arg-type]
+        return DataLoader(self.samples_for(name), batch_size=size, shuffle=name == "train", generator=random)  # type: ignore[arg-type]
 
     def filled_gaps(self, filled: Tensor) -> tuple[Tensor, Tensor]:
         """The file's gaps, as indices in its own order of the modes, and their values in all samples."""

@@ -10,6 +10,8 @@ from .._base.precision import wide, widest
 from .._training.task import Score
 from ._lists import Lists
 
+Scorer = Callable[[object, int], Score]  # of a batch and its number
+
 
 class MeanLoss(Metric):
     """Unlike `MeanMetric`, it takes empty batches and hides no NaN."""
@@ -42,7 +44,8 @@ class Scores(nn.Module):
                 f'metrics must map names to torchmetrics, as in {{"r2": R2Score()}}, got {metrics!r}'
             )
         self.prefix = prefix
-        self._score: Callable[[object, int], Score] | None = None
+        self._prepare: Callable[[], tuple[Scorer, Lists | None]] | None = None
+        self._score: Scorer | None = None
         self._lists: Lists | None = None
         self._loader: int | None = None  # which of several is being read
         self._earlier: dict[str, Tensor] = {}
@@ -54,16 +57,18 @@ class Scores(nn.Module):
         named = self._errors | {name: metric.clone() for name, metric in (metrics or {}).items()}
         self.metrics = MetricCollection(dict(named), prefix=prefix, compute_groups=False)
 
-    def begin(self, score: Callable[[object, int], Score], lists: Lists | None) -> None:
-        """Start an epoch whose batches, each with its number, get this score."""
-        self._score = score
-        self._lists = lists
+    def begin(self, prepare: Callable[[], tuple[Scorer, Lists | None]]) -> None:
+        """Start an epoch. `prepare` waits for its first batch, since a hook may yet change the weights."""
+        self._prepare = prepare
+        self._score = None
         self._reset()
 
     def update(self, batch: object, number: int, loader: int | None) -> None:
         """Several loaders are scored apart, under the names that Lightning would give."""
-        if self._score is None:  # a tuner's trial keeps no books
+        if self._prepare is None:  # a tuner's trial keeps no books
             return
+        if self._score is None:
+            self._score, self._lists = self._prepare()
         if loader != self._loader:
             earlier = self._collected()
             self._reset()
@@ -80,6 +85,7 @@ class Scores(nn.Module):
     def end(self) -> dict[str, Tensor]:
         """The scores of the epoch, if it had any batches. All ranks must call it."""
         collected = self._collected()
+        self._prepare = None
         self._score = None
         self._lists = None
         for metric in (self.loss, *self._errors.values()):  # the next device may lack float64

@@ -146,8 +146,8 @@ class ModuleState(Holder, Base):
         self.reason: StopReason | None = None
         self.history: list[float] = []
         with torch.device("cpu"):  # torchmetrics takes no device; Lightning moves them with the model
-            self.validation_scores = Scores("val_", metrics)
-            self.test_scores = Scores("test_", metrics)
+            self.scores_of_validation = Scores("val_", metrics)
+            self.scores_of_test = Scores("test_", metrics)
 
     @property
     def learning_rate(self) -> float:
@@ -196,7 +196,9 @@ class ModuleState(Holder, Base):
 
     def overrides(self, method: str) -> bool:
         """Whether a subclass or the instance has its own. Lightning's compiled copy of ours is not."""
-        if vars(self).get(method) is not None and not self.is_compiled:
+        own = vars(self).get(method)
+        rebound = getattr(own, "__func__", None) is getattr(type(self), method)  # as DDP leaves `forward`
+        if own is not None and not (rebound or self.is_compiled):
             return True
         owner = next(kind for kind in type(self).__mro__ if method in vars(kind))
         return owner.__module__.partition(".")[0] not in ("torchcp", "lightning", "pytorch_lightning")

@@ -1,5 +1,6 @@
 """Modules that hold the parameters of a tensor model and do no training."""
 
+import sys
 from typing import Any
 
 import torch
@@ -18,6 +19,16 @@ __all__ = ["CGTF", "CP", "CPAL1", "CompletionLayer", "CoupledCP", "Ranker", "fro
 _KINDS: dict[str, Any] = {
     kind.__name__: kind for kind in (CP, CPAL1, CGTF, CoupledCP, CompletionLayer, Ranker)
 }
+
+# Pickles of a whole layer or ranker name these modules as they were called when they lay in this package.
+_MOVED = ("torchcp._layer", "torchcp._ranker")
+sys.modules.update(
+    {
+        name.replace("torchcp", __name__, 1): each
+        for name, each in list(sys.modules.items())
+        if name.startswith(_MOVED)
+    }
+)
 
 
 def from_description(

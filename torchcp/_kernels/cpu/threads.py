@@ -8,6 +8,7 @@ next. So kernels run on those workers where they can, and otherwise on a pool. N
 import ctypes
 import functools
 import itertools
+import math
 import os
 import sys
 from collections.abc import Callable, Iterator
@@ -64,7 +65,9 @@ if hasattr(os, "register_at_fork"):
 
 def cuts(count: int, work_each: int, *, at_most: int | None = None) -> list[tuple[int, int]]:
     """Even ranges that cover `count` items, one for each thread that is worth waking."""
-    parts = min(torch.get_num_threads(), count * work_each // _WORK_PER_THREAD, count)
+    shares = count * work_each // _WORK_PER_THREAD
+    # Threads take Python's lock in turn, so the best number of them grows as the root of the work.
+    parts = min(torch.get_num_threads(), math.isqrt(2 * shares), count)
     parts = max(1, parts if at_most is None else min(parts, at_most))
     return list(itertools.pairwise(count * part // parts for part in range(parts + 1)))
 

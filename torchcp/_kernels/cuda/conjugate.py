@@ -1,4 +1,4 @@
-"""Conjugate gradients for all rows at once. A step is a matrix product, a pass over the entries and an update."""
+"""Conjugate gradients for all rows at once, in three launches a step."""
 
 from collections.abc import Sequence
 

@@ -16,7 +16,7 @@ def launch(
 ) -> None:
     if all(grid):
         with torch.cuda.device_of(like):  # Triton launches on the current device, wherever its arguments are
-            kernel[grid](*arguments, **options)
+            kernel[grid](*arguments, enable_fp_fusion=True, **options)
 
 
 def padded(rank: int) -> int:

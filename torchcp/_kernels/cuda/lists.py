@@ -22,7 +22,7 @@ _DEPTH = 32  # columns in one matrix product
 def _offered(
     scores: tl.tensor, shifts: tl.tensor, bits: tl.tensor, run: tl.tensor, size: tl.tensor
 ) -> tl.tensor:
-    """Scores of shape (queries, RUN) with their shifts, and -inf for what is banned or beyond the last item."""
+    """Scores of shape (queries, RUN) with their shifts, and -inf for what is banned or is no item."""
     places = tl.arange(0, _RUN)
     items = run * _RUN + places
     if shifts is None:

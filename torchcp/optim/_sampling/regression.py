@@ -88,7 +88,7 @@ class RegressionHyperprior:
         self.slopes = torch.linalg.solve_triangular(root[:split, :split].T, half, upper=True).numpy()
 
         sizes, shape = np.square(self.slopes @ factor).sum(1) / 2, len(factor) / 2
-        rates = _SHRINKAGE_RATE + np.bincount(self._group, self._shares * sizes)
+        rates = _SHRINKAGE_RATE + np.bincount(self._group, self._shares * sizes, len(self._sizes))
         self._group_shrinkage = random.gamma(1 + shape * self._sizes) / rates
         rates = _LIKENESS + self._group_shrinkage[self._group] * sizes
         self._shares = random.gamma(_LIKENESS + shape, size=len(rates)) / rates
