@@ -20,8 +20,8 @@ _FALL, _FALL_WHEN_CROWDED = 0.9, 0.995  # of the level in one sweep
 _OVER_NOISE, _OVER_SPARE = 2, 4  # multiples by which clear components exceed the noise and all that is left
 _WORK, _SWEEPS = 2e10, (20, 400)  # multiply-adds, and the fewest and the most sweeps
 _CROWDED_SWEEPS, _THINNESS = (10, 200), 600  # the fewest and the most, and how they grow as the data thins
-# A large problem has few sweeps. It gets more while so many of them leave at most this share of the residual.
-_FINDING_SWEEPS = 8
+# A large problem has few sweeps, and its components turn up at long intervals. While some are lacking, it
+# goes on if the last two thirds of its sweeps have left at most this share of the residual.
 _STILL_FINDING = 0.975
 
 # The entries that a sample needs: power iterations a multiple of the root of the number of cells, and least
@@ -92,7 +92,8 @@ def _search(problem: Problem, random: torch.Generator) -> SearchResult:
         crowded = spare > ALIVE * level
         crowded_sweeps -= crowded
         noises.append(noise)
-        finding = may_go_on and noise < _STILL_FINDING * noises[max(sweep - _FINDING_SWEEPS, 0)]
+        lacking = weakest <= _OVER_SPARE * max(spare, level)
+        finding = may_go_on and lacking and noise < _STILL_FINDING * noises[sweep // 3]
         spent = crowded_sweeps <= 0 or sweep >= budget
         if clear or level < floor or (spent and not finding):
             break
