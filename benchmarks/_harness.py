@@ -55,7 +55,8 @@ def machine() -> str:
     name = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     processor = name[1] if name else platform.processor()
     vectors = torch.backends.cpu.get_cpu_capability()
-    return f"{processor} ({vectors}), {os.cpu_count()} cores, PyTorch {torch.__version__}"
+    card = f"{torch.cuda.get_device_name()} and " if torch.cuda.is_available() else ""
+    return f"{card}{processor} ({vectors}), {os.cpu_count()} cores, PyTorch {torch.__version__}"
 
 
 def section(name: str, options: argparse.Namespace) -> str:
