@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader
 
 from tests.lightning.test_checkpoint import Kill, Killed, assert_same, saver
 from tests.models.networks import DATA, SHAPE, Tucker
-from torchcp import CP, CompletionLayer, CoupledCP, Observations, Ranker, fit, top_k
+from torchcp import CP, CompletionLayer, CoupledCP, Observations, Ranker, fit, synthetic, top_k
 from torchcp.lightning import CompletionDataModule, CompletionModule, SampleDataModule
 from torchcp.losses import SoftmaxLoss
 
@@ -136,3 +136,18 @@ def test_a_schedulers_rates_are_shares_whatever_the_units(trainer):
         return module.model.to_dense() / unit
 
     torch.testing.assert_close(run(1e6), run(1.0), rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize("seed", [1, 4])
+def test_a_short_cycle_finds_all_components(trainer, seed):
+    data = synthetic.random_problem((20, 15, 10), rank=4, missing=0.3, seed=seed).data
+    module = CompletionModule(
+        CP(data.shape, 4),
+        init="random",
+        ridge=0.0,
+        seed=seed,
+        scheduler=lambda each: lr_scheduler.OneCycleLR(each, 0.05, 990),
+    )
+    trainer(30).fit(module, CompletionDataModule(data, batch_size=64))
+    residual = module.model.predict(data.indices) - data.values
+    assert residual.norm() < 0.12 * data.values.norm()  # the noise is a tenth

@@ -11,6 +11,10 @@ from ..optim._base import Solver
 from .minibatch import check_sparse, relative_adam
 from .solvers import check_optimizer, is_stepwise, make_solver
 
+# The gradients of factors shrink by orders of magnitude in a short run. Under Adam's usual 0.999 the early
+# ones go on damping the steps, and the last components are not found before the run ends.
+_FACTORS_MEMORY = 0.99
+
 
 def chosen_solver(options: FitOptions, feed: Feed) -> SolverChoice | None:
     """The solver that the start should reckon with; None for gradient steps on the driver's batches."""
@@ -44,7 +48,9 @@ def driven_optimizer(
     if options.optimizer is None:
         fused = feed.inexact is None  # Lightning cannot clip for a fused optimizer under mixed precision
         rate = options.learning_rate or USUAL_RATE
-        return relative_adam(problem, rate, sparse=sparse and not problem.autograd_reason, fused=fused)
+        if problem.autograd_reason:
+            return relative_adam(problem, rate, sparse=False, fused=fused)
+        return relative_adam(problem, rate, sparse=sparse, fused=fused, memory=_FACTORS_MEMORY)
     optimizer = options.optimizer(problem.trainable())
     if isinstance(optimizer, Solver | torch.optim.LBFGS):
         _check_exact(feed)

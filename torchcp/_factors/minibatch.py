@@ -153,8 +153,14 @@ def _shared_penalty(
 
 
 @torch.no_grad()
-def relative_adam(problem: Problem, rate: float, *, sparse: bool, fused: bool) -> Optimizer:
-    """Adam with steps of `rate` times each parameter's size, which the scale of the data cannot upset."""
+def relative_adam(
+    problem: Problem, rate: float, *, sparse: bool, fused: bool, memory: float = 0.999
+) -> Optimizer:
+    """Adam with steps of `rate` times each parameter's size, which the scale of the data cannot upset.
+
+    Args:
+        memory: The decay of the mean squared gradient.
+    """
     if problem.autograd_reason:
         probe = Probe(problem)
         sizes, cost = probe.sizes(), probe.cost
@@ -166,13 +172,13 @@ def relative_adam(problem: Problem, rate: float, *, sparse: bool, fused: bool) -
         for parameter, size in sizes.items()
     ]
     if not sparse:
-        return in_units(Adam(groups, fused=fused or None))
+        return in_units(Adam(groups, betas=(0.9, memory), fused=fused or None))
     if len(problem.model.sparse) < len(problem.model.shape):
         raise ValueError(
             'solver="adam" needs all gradients sparse or none; build the model with sparse=True, '
             "or pass an optimizer that takes both, such as torch.optim.Adagrad"
         )
-    return in_units(SparseAdam(groups))
+    return in_units(SparseAdam(groups, betas=(0.9, memory)))
 
 
 def _factor_sizes(problem: Problem) -> tuple[dict[Tensor, float], float]:
