@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from .models._cp import CP
     from .models._cpal1 import CPAL1
     from .objective import Objective
+    from .recommend._update import update
 
 __version__ = "0.1.0"
 
@@ -60,6 +61,7 @@ __all__ = [
     "save",
     "select_rank",
     "top_k",
+    "update",
 ]
 if importlib.util.find_spec("sklearn"):  # without it, `from torchcp import *` must still work
     __all__ += ["Imputer"]
@@ -72,7 +74,7 @@ _HOMES = {
     **dict.fromkeys(["CGTF", "CP", "CPAL1", "CompletionLayer", "CoupledCP", "Ranker"], ".models"),
     **dict.fromkeys(["RankSelection", "select_rank"], "._factors.rank"),
     **dict.fromkeys(["complete", "fit_completion"], "._completion.api"),
-    **dict.fromkeys(["fold_in", "top_k"], ".recommend"),
+    **dict.fromkeys(["fold_in", "top_k", "update"], ".recommend"),
     **dict.fromkeys(["load", "read", "save"], ".io"),
     "Completion": "._completion.result",
     "FitResult": "._training.result",

@@ -13,7 +13,16 @@ from ._tasks import task_for
 from ._training.context import solver_context
 from ._training.feed import Feed
 from ._training.memory import advice_on_memory, kept_if_out_of_memory
-from ._training.options import Features, FitOptions, Init, OptimizerChoice, Ridge, Smooth, SolverChoice
+from ._training.options import (
+    Effort,
+    Features,
+    FitOptions,
+    Init,
+    OptimizerChoice,
+    Ridge,
+    Smooth,
+    SolverChoice,
+)
 from ._training.progress import progress_bar
 from ._training.result import FitResult
 from ._training.task import Task
@@ -40,6 +49,7 @@ def fit(
     progress: bool | None = None,
     *,
     times: object = None,
+    effort: Effort = "normal",
     features: Features = None,
     smooth: Smooth = None,
     l1: Smooth = None,
@@ -54,7 +64,7 @@ def fit(
     Any other module is trained through its own `forward`, with all of its parameters and the loss's. So is a
     `CP` with a hook, tied factors or further parameters. A `CompletionLayer` is fitted to samples with gaps,
     as a tensor, an array or a DataLoader, and takes only `validation`, `max_iter`, `seed` and `progress`.
-    A `Ranker` is fitted to clicks, and also takes `times`, the items' `features`, and `graphs`.
+    A `Ranker` is fitted to clicks, and also takes `times`, `effort`, `features` and `graphs`.
 
     Args:
         model: A `CP`, `CPAL1`, `CGTF` or `CoupledCP`, or any module that maps (B, N) indices to (B,) values.
@@ -84,7 +94,9 @@ def fit(
         tol: The solver's tolerance, in place of its default.
         seed: The seed of every random draw.
         progress: Whether to show a bar; by default on a terminal or in a notebook.
-        times: For a `Ranker`, a number or a date for each entry, so that the order of clicks counts.
+        times: For a `Ranker`, a number or a date for each entry, so that the order of clicks, the gaps
+            between them and the trends of items count. By default those that a split has left in `data`.
+        effort: For a `Ranker`, "quick", "normal" or "thorough".
         features: For modes by number or name, the attributes of their slices: a dense or sparse matrix with
             a row for each, or a DataFrame whose index or mode's column holds their labels. NaN is a gap.
             They predict the slices without entries, and inform all others where ratings are sampled.
@@ -111,6 +123,7 @@ def fit(
         ridge=ridge,
         smooth=smooth,
         l1=l1,
+        effort=effort,
         starts=check_count(starts, "starts"),
         max_iter=None if max_iter is None else check_count(max_iter, "max_iter", 0),
         tol=None if tol is None else check_number(tol, "tol"),

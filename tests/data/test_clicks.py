@@ -49,7 +49,8 @@ def clicks_of(frame, **named):
 
 
 def read_clicks(path, **named):
-    return _read.read_clicks(path, LogColumns(**named), Options())[:2]
+    data = _read.read_clicks(path, LogColumns(**named), Options())[0]
+    return data, data.times
 
 
 @pytest.mark.parametrize("name", [None, *TIMES])

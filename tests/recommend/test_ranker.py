@@ -9,6 +9,7 @@ from torch import nn
 
 import torchcp
 from torchcp import CP, DataWarning, FitWarning, Graph, Observations, Ranker, fit, top_k
+from torchcp._ranker.histories import Padded
 from torchcp.recommend import evaluate, similar, split_per_user
 
 USERS, ITEMS = 120, 48
@@ -73,9 +74,8 @@ def test_peers_vote_by_their_likeness_to_the_history(ranker):
     weights = counts[history] ** -0.5
     likeness = DENSE[:, history] @ weights / np.linalg.norm(weights) / lengths**0.5
     assert (likeness > 0).sum() <= 64
-    signals = ranker.evidence.signals(
-        torch.from_numpy(history)[None], torch.tensor([-1]), torch.arange(ITEMS)[None]
-    )
+    query = ranker.evidence.query(Padded(torch.from_numpy(history)[None]))
+    signals = ranker.evidence.signals(query, torch.tensor([-1]), torch.arange(ITEMS)[None])
     assert any(np.allclose(each, likeness**2 @ DENSE / counts**0.5, atol=1e-5) for each in signals[0].numpy())
 
 
@@ -269,7 +269,8 @@ def test_an_exported_prediction_that_fails_leaves_gradients_on():
         (lambda r: fit(r, CLICKS, times=[1, 2]), "times must have length"),
         (lambda r: fit(r, CLICKS, times=np.full(len(CLICKS), np.nan)), "no time"),
         (lambda r: fit(r, CLICKS, ridge=1.0), "ridge does not apply to a Ranker"),
-        (lambda r: fit(r, CLICKS, features={0: np.eye(USERS)}), "features of the items"),
+        (lambda r: fit(r, CLICKS, effort="all"), "effort must be one of"),
+        (lambda r: r([[0]], gaps=[[-1.0]]), "not negative"),
         (lambda r: fit(r, CLICKS, graphs={0: Graph.from_edges([[0, 1]], 2)}), "has size 2"),
         (lambda r: fit(r, CLICKS, validation=as_clicks([[0, 0]], (1, 1))), "shape and labels of data"),
         (lambda r: fit(r, Observations([[0, 0]], [0.0], OWN.shape)), "no clicks"),
@@ -280,7 +281,7 @@ def test_an_exported_prediction_that_fails_leaves_gradients_on():
         (lambda r: r.top_k([["a"]]), "give labels by column"),
         (lambda r: r([[0]], [[ITEMS]]), "indices below 48"),
         (lambda r: r([[0]], users=[1, 2]), "a row for each history"),
-        (lambda r: top_k(r, [[0, 0]], mode=0), "lists items for a user"),
+        (lambda r: top_k(r, [[0, 0]], average=0), "leave average out"),
         (lambda r: copy.deepcopy(r).half().top_k([[0]]), "float32"),
     ],
 )

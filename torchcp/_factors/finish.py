@@ -33,6 +33,8 @@ def finish(problem: Problem, *, canonical: bool = True, draw: Mapping[str, Any] 
     model.fit_settings = None if learned else _settings(problem)
     model.slice_priors = None
     term = problem.softmax_term
+    if term is not None and term.self_links is not None and model.fit_settings is not None:
+        model.fit_settings["self_links"] = term.self_links
     if term is not None and not own_code(problem.model):
         for mode in set(range(len(model.shape))) - set(term.modes):  # a rival learns from every entry
             mean_rows(model, mode, unknown_slices(problem, mode))

@@ -54,6 +54,6 @@ class Units(nn.Module):
         """
         centre, spread = widened(self.centre).clone(), widened(self.spread) * _TO_DEVIATION
         unit = spread.where(spread > 0, centre.abs())
-        unit = unit.where(unit > 0, unit.amax())
+        unit = unit.where(unit > 0, unit.flatten().amax(0))
         shape = (-1, *(1,) * (like.ndim - 1))
         return centre.view(shape), unit.where(unit > 0, 1).view(shape)

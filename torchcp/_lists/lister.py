@@ -7,6 +7,7 @@ from typing import NamedTuple
 from torch import Tensor, nn
 
 from .._base.deferred import require
+from .._base.records import Record
 from ..data._labels import Labels
 from .groups import ItemsOfQueries
 
@@ -31,12 +32,14 @@ class Lister:
 
     Attributes:
         strangers: What becomes of queries with an id never seen, as in "they ..."; None if they are refused.
+        self_links: What a fit under `SoftmaxLoss` has found of them, if two modes hold the same entities.
     """
 
     shape: tuple[int, ...]
     labels: Labels | None
     parameters: Callable[..., Iterator[nn.Parameter]]
     strangers: str | None = None
+    self_links: Record | None = None
 
     def largest(
         self, queries: Queries, seen: ItemsOfQueries | None, offered: Tensor | None

@@ -20,6 +20,7 @@ class Products(Lister):
         self.shape = model.shape
         self.labels = model.labels
         self.parameters = model.parameters
+        self.self_links = (model.fit_settings or {}).get("self_links")
         if model.bias:
             self.strangers = (
                 "are answered from the biases alone; fold_in adds new labels, and average= leaves a context "

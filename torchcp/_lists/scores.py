@@ -1,12 +1,13 @@
 """How well ranked lists find held-out entries."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._base.arguments import as_indices, as_tensor, check_range
+from .._base.arguments import as_indices, as_tensor, check_count, check_range
 from ..data._matching import mismatch
 from ..data._observations import Observations
 from .groups import ItemsOfQueries, keys_of
@@ -41,16 +42,19 @@ def evaluate(
     model: Any,
     test: Observations,
     mode: Mode = 1,
-    k: int = 10,
+    k: int | Sequence[int] = 10,
     exclude: Any = None,
     *,
     seen_by: Modes | None = None,
-) -> RankingScores:
+) -> Any:
     """Recall, NDCG and hit rate at `k` of the model's lists, ranked among all items.
 
     An entry of `test` is relevant if its value and weight are positive; for a higher bar pass, say,
     `test[test.values >= 4]`. Each combination of the other modes that has one is a query. The other
     arguments are those of `top_k`.
+
+    Returns:
+        `RankingScores`; or for several `k`, a dict that has them for each, from one search.
 
     Examples:
         >>> from torchcp import CP
@@ -58,6 +62,9 @@ def evaluate(
         >>> evaluate(model, Observations([[0, 0], [0, 1]], [5.0, 4.0], (1, 3)), k=1)
         RankingScores(recall=0.5, ndcg=1.0, hit_rate=1.0, queries=1)
     """
+    lengths = [check_count(each, "k") for each in (k if isinstance(k, Iterable) else [k])]
+    if not lengths:
+        raise ValueError("k is empty; give the length of a list, or several")
     model = lister_of(model, test)
     check_observations(test, "test")
     mode, entries = mode_of(model, mode), recoded(model, _relevant(test), "test")
@@ -72,8 +79,9 @@ def evaluate(
     keys, query = keys_of(entries, _others(mode, entries)).unique(return_inverse=True)
     queries = entries.new_empty(len(keys), len(model.shape))
     queries[query] = entries
-    _, items = top_k(model, queries, mode, k, exclude, seen_by=seen_by)
-    return _scores(entries, queries, items, mode, model.shape[mode])
+    _, items = top_k(model, queries, mode, max(lengths), exclude, seen_by=seen_by)
+    scores = {each: _scores(entries, queries, items[:, :each], mode, model.shape[mode]) for each in lengths}
+    return scores if isinstance(k, Iterable) else scores[lengths[0]]
 
 
 def score_rankings(test: Observations, queries: Any, items: Any, mode: Mode = 1) -> RankingScores:

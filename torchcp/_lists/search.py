@@ -15,6 +15,7 @@ from .._base.memory import check_memory
 from .._base.modules import first_parameter, uncompiled, without_gradients
 from .._base.warnings import DataWarning, FitWarning, warn
 from .._problem.checks import check_takes_indices
+from .._problem.self_links import barred_selves
 from ..data._matching import mismatch, warn_of_mismatch
 from ..models._cp import CP
 from ..models._plain import domain, own_forward
@@ -56,7 +57,8 @@ def top_k(
     """For each query, the `k` slices of `mode` for which the model's output is highest, best first.
 
     The search holds a few megabytes of scores at a time, and is exact but for a `Ranker`'s shortlist. Equal
-    scores come in no set order. A call by index can be exported, and then holds the whole batch's scores.
+    scores come in no set order. Under `SoftmaxLoss`, an entity is offered as its own partner only in a relation
+    that had such links. A call by index can be exported, and then holds the whole batch's scores.
 
     Args:
         model: A `CP`, `CPAL1` or `CGTF`, or a `Ranker`, which reads the users' histories in its fit. Any
@@ -96,8 +98,13 @@ def top_k(
     frame, indices = _read_queries(model, queries, given)
     size, seen = model.shape[mode], None
     offered = _offered(model, mode, among, by_label=frame is not None)
+    selves = None
+    if model.self_links is not None and mode in model.self_links["modes"] and not averaged:
+        selves = barred_selves(model.self_links, indices, mode, model.shape, labels_of(model))[:, None]
     if torch.compiler.is_compiling():
         barred = torch.zeros((), dtype=torch.bool, device=indices.device) if offered is None else ~offered
+        if selves is not None:
+            barred = barred | (selves == torch.arange(size, device=indices.device))
         if exclude is not None:
             check_observations(exclude, "exclude")
             barred = barred | seen_in_graph(
@@ -109,7 +116,11 @@ def top_k(
     if exclude is not None:
         seen = ItemsOfQueries(indices, _seen_entries(model, exclude, mode, by), mode, by, size)
     length = _length(k, len(indices), size, first_parameter(model))
-    scores, found = model.largest(Queries(indices, mode, averaged, length), seen, offered)
+    asked = length if selves is None else min(length + 1, size)
+    scores, found = model.largest(Queries(indices, mode, averaged, asked), seen, offered)
+    if selves is not None:
+        scores, order = scores.masked_fill(found == selves, -math.inf).topk(length)
+        found = found.gather(1, order).masked_fill(scores == -math.inf, -1)
     if len(scores) and not float(scores.max()) < math.inf:
         check_finite(model)  # only now, since it takes longer than a query does
         raise FloatingPointError(

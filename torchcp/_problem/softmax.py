@@ -22,6 +22,7 @@ from ..losses._softmax import SoftmaxLoss
 from ..models._parts import bias_parameters
 from ..models._plain import as_entries, core_of, own_forward
 from .entries import Entries
+from .self_links import find_self_links
 from .terms import DataTerm, weight_matrices
 
 _SAMPLES, _NETWORK_SAMPLES = 1024, 128
@@ -76,6 +77,9 @@ class SoftmaxTerm(DataTerm):
         super().__init__(entries, loss)
         self.modes = softmax_modes(self.loss, len(entries.squares.shape), labels)
         self.draws = draws
+        self.self_links = find_self_links(
+            entries.squares.indices, entries.squares.shape, labels, entries.shards
+        )
         self._cumulative = {}
         for mode in self.modes:
             counts = wide(entries.counts(mode))

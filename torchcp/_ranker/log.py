@@ -1,49 +1,115 @@
-"""Clicks as histories, and the clicks that are held out from them."""
+"""A log of clicks on the CPU: its order, its repeats, and whether its times are those of a clock."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from .._base.times import checked_times
+from .._base.times import as_numbers, checked_times
 from .._lists.ids import are_clicks
+from .._training.hashes import coordinate_hash
 from ..data._observations import Observations
-from .histories import Histories
+from .histories import Events, Histories
 
-_HELD, _MOST_HELD = 0.1, 0.15  # of the log's clicks, and of a chosen user's on average
+_FEWEST_REPEATS = 0.01  # of the clicks; fewer teach nothing
 
 
-def histories_of(data: Observations, times: Any, name: str) -> Histories:
-    """Each user's distinct items, by the time of their last click, or else by index. On the CPU."""
+class Log(NamedTuple):
+    """Clicks, of which each user's lie together once they are `in_order`.
+
+    Attributes:
+        times: In float64, with dates as seconds.
+    """
+
+    users: Tensor
+    items: Tensor
+    times: Tensor | None = None
+
+    def chosen(self, clicks: Tensor) -> "Log":
+        return Log(self.users[clicks], self.items[clicks], None if self.times is None else self.times[clicks])
+
+    def lengths(self, users: int) -> Tensor:
+        return torch.bincount(self.users, minlength=users)
+
+    def followed_by(self, later: "Log") -> "Log":
+        """Each user's clicks in both logs. They have times only if both logs do."""
+        timed = self.times is not None and later.times is not None
+        joined = Log(*(torch.cat(pair) for pair in list(zip(self, later))[: 2 + timed]))  # type: ignore[arg-type]
+        return joined.chosen(joined.users.argsort(stable=True))
+
+    def in_order(self, ids: Tensor | None = None) -> "Log":
+        """By user and time, whatever their order was. A click that is listed twice at one time counts once.
+
+        Clicks of the same time get an order that tells nothing, as the order of a file or of the ids might.
+        It follows the users' `ids` in the ranker, if their numbers here are others.
+        """
+        if self.times is None:
+            return self.chosen(self._cells().argsort())
+        chance = coordinate_hash(
+            torch.stack([self.users if ids is None else ids[self.users], self.items], 1), 0
+        )
+        moments = self.times.unique(return_inverse=True)[1]
+        order = ((moments << 31) + chance).argsort(stable=True)
+        order = order[self.users[order].argsort(stable=True)]
+        return self.chosen(order[_differs(self._cells()[order]) | _differs(moments[order])])
+
+    def shuffled(self, random: torch.Generator) -> "Log":
+        """With each user's clicks in a random order."""
+        keys = (self.users << 31) + torch.randint(1 << 31, self.users.shape, generator=random)
+        return self.chosen(keys.argsort(stable=True))
+
+    def distinct(self) -> "Log":
+        """Only each user's last click on an item."""
+        cells, order = self._cells().sort(stable=True)
+        last = _differs(cells.flip(0)).flip(0)
+        return self if last.all() else self.chosen(torch.empty_like(last).index_put_((order,), last))
+
+    def gaps(self) -> Tensor:
+        """The time since the user's click before, or 0."""
+        assert self.times is not None
+        return self.times.diff(prepend=self.times[:1]).masked_fill_(_differs(self.users), 0)
+
+    def has_clock(self) -> bool:
+        """Whether the times tell more than each user's order, as the places 0, 1, 2, ... do not."""
+        if self.times is None or self.times.min() == self.times.max():
+            return False
+        gaps = self.gaps()[~_differs(self.users)]
+        return len(gaps) == 0 or not 0 < gaps.min() == gaps.median()
+
+    def histories(self, users: int) -> Histories:
+        return Histories.of(self.lengths(users), self.items)
+
+    def events(self, users: int) -> Events:
+        events = Events().float()
+        events.fill(self.lengths(users), self.items)
+        if self.times is not None:
+            events.store(stamps=self.times.view(torch.int64), gaps=self.gaps())
+        return events
+
+    def _cells(self) -> Tensor:
+        return (self.users << 31) + self.items
+
+
+def log_of(data: Observations, times: Any, name: str) -> Log:
+    """The clicks among some entries, in order."""
     clicked = are_clicks(data).cpu()
     if not clicked.any():
         raise ValueError(f"{name} has no clicks; an entry is one if its value and its weight are positive")
-    indices, size = data.indices.cpu(), data.shape[1]
-    cells = indices[:, 0] * size + indices[:, 1]
-    if times is None:
-        cells = cells[clicked].unique()
-    else:
-        order = torch.from_numpy(checked_times(times, len(data)).argsort(kind="stable"))
-        cells, order = cells[order[clicked[order]]].sort(stable=True)
-        last = cells.diff(append=cells.new_full((1,), -1)) != 0
-        cells = cells[last][(cells[last] // size * len(order) + order[last]).argsort()]
-    return Histories.of(torch.bincount(cells // size, minlength=data.shape[0]), cells % size)
+    users, items = data.indices.cpu().long().unbind(1)
+    numbers = None if times is None else as_numbers(checked_times(times, len(data)))
+    return Log(users, items, numbers).chosen(clicked).in_order()
 
 
-def shuffled(log: Histories, random: torch.Generator) -> Histories:
-    """The log with each user's clicks in a random order."""
-    keys = torch.repeat_interleave(log.lengths) << 31
-    keys += torch.randint(1 << 31, keys.shape, generator=random)
-    return Histories.of(log.lengths, log.items[keys.argsort(stable=True)])
+def describe_events(events: Events, log: Log) -> None:
+    """Note what there is to learn from in a log, beside its distinct clicks."""
+    share = 1 - len(log.distinct().items) / len(log.items)
+    events.store(repeated=torch.tensor([share] if share >= _FEWEST_REPEATS else []))
+    if log.times is not None:
+        gaps = log.gaps()
+        events.store(tempo=gaps[gaps > 0].median()[None].nan_to_num(1))
 
 
-def without_latest(log: Histories, most_users: int, random: torch.Generator) -> tuple[Histories, Histories]:
-    """The log without the last clicks of some users who have several, and those clicks."""
-    lengths = log.lengths
-    users = (lengths > 1).nonzero()[:, 0]
-    share = min(_HELD * max(len(users) / most_users, 1), _MOST_HELD)
-    users = users[torch.randperm(len(users), generator=random)[:most_users]]
-    held = torch.zeros_like(lengths)
-    held[users] = (2 * share * torch.rand(len(users), generator=random) * lengths[users]).long() + 1
-    flags: Tensor = torch.arange(len(log.items)) >= (log.starts[1:] - held).repeat_interleave(lengths)
-    return Histories.of(lengths - held, log.items[~flags]), Histories.of(held, log.items[flags])
+def _differs(keys: Tensor) -> Tensor:
+    """Whether each is the first, or unlike the one before."""
+    return pad(keys.diff() != 0, (1, 0), value=True)[: len(keys)]

@@ -1,25 +1,23 @@
 """Shortlists with held-out clicks, from which the mixer learns."""
 
+import math
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .closed_form import Sources, compute
-from .evidence import Evidence
-from .histories import Histories
-from .log import shuffled, without_latest
-from .ranker import SHORTLIST, ban_history
+from .evidence import SHORTLIST, Evidence, Query, ban_history
+from .held_out import HeldOut
+from .histories import Events, Padded
 
-_LISTS = 11_000  # to learn from
-_FEWER_LISTS = 6000  # where each is a pass over as many items as the next says
-_LONG_PASS = 100_000
-_MOST_FOLDS = 8  # a log of few users is split several times, within the next number of clicks
-_FOLD_CLICKS = 500_000
-_STRANGERS = 5  # one in so many lists is made without its user's friends
-_LEADERS = 32  # the items of a shortlist that are always learned from
+_LONG_PASS = 100_000  # items, from which a list costs so much that only a share of them is made
+_LONG_PASS_SHARE = 0.55
+_STRANGERS = 5  # one in so many lists is made without its user's friends and features
+_LEADERS = 32  # the best by the rough score, which are always learned from; half as many of each nomination
 _DRAWN = 32  # and those that stand in for the rest
+_MOMENTS = 32  # at which the trends are taken
 
 
 class Shortlists(NamedTuple):
@@ -31,50 +29,80 @@ class Shortlists(NamedTuple):
     targets: Tensor  # the weights of the held-out clicks
 
 
-def folds(
-    evidence: Evidence, log: Histories, sources: Sources, random: torch.Generator
-) -> Iterator[Histories]:
-    """Clicks that are held out, while the evidence is that of the others."""
-    users = int((log.lengths > 1).sum())
-    if not users:
-        return
-    for _ in range(max(min(round(_LISTS / users), _MOST_FOLDS, _FOLD_CLICKS // len(log.items)), 1)):
-        rest, held = without_latest(log if sources.timed else shuffled(log, random), _LISTS, random)
-        compute(evidence, rest, sources, random)
-        yield held
-
-
 def shortlists(
-    evidence: Evidence, held: Histories, timed: bool, random: torch.Generator
+    evidence: Evidence, held: HeldOut, whole: Events, random: torch.Generator
 ) -> Iterator[Shortlists]:
-    """The shortlists of users who have held-out clicks. In time, the next click weighs most."""
-    users = ((held.lengths > 0) & (evidence.log.lengths > 0)).nonzero()[:, 0]
-    most = _LISTS if len(evidence.counts) < _LONG_PASS else _FEWER_LISTS
-    users = users[torch.randperm(len(users), generator=random)[:most]]
-    for places, histories in evidence.log.batches(users, evidence.numbers_each(_LEADERS + _DRAWN)):
-        known = users[places].where(places % _STRANGERS > 0, -1)
-        rough = evidence.rough(histories, known)
-        ban_history(rough, histories)
-        scores, items = rough.topk(min(SHORTLIST, rough.shape[1]))
-        later = held.padded(users[places], int(held.lengths[users[places]].max()))
-        weights = (later >= 0) / ((later >= 0).cumsum(1).clamp(min=1) if timed else 1)
-        weights = (weights / weights.sum(1, keepdim=True) ** 0.5).float()
-        targets = rough.zero_().scatter_add_(1, later.clamp(min=0), weights).gather(1, items)
-        targets = targets * scores.isfinite()
-        shifts = torch.where(scores.isfinite(), 0.0, -1e9)
-        kept = targets.any(1)
-        kept[0] = True
-        items, shifts, targets = _thinned(items[kept], shifts[kept], targets[kept], random)
-        signals = evidence.signals(histories[kept], known[kept], items)
-        yield Shortlists(signals, evidence.counts[items] > 0, shifts, targets)
+    """A shortlist at each cut of the `whole` histories. In time, the next click weighs most."""
+    device = evidence.counts.device
+    cuts = held.cuts[torch.randperm(len(held.cuts), generator=random)]
+    if len(evidence.counts) >= _LONG_PASS:
+        cuts = cuts[: math.ceil(_LONG_PASS_SHARE * len(cuts))]
+    for part in _in_their_time(evidence, held, cuts):
+        users, part = held.log.users[part].to(device), part.to(device)
+        for places, histories in whole.batches(users, evidence.numbers_each(_LEADERS + _DRAWN), part):
+            known = users[places].where(places % _STRANGERS > 0, -1)
+            query = evidence.query(histories)
+            ban = partial(_ban, evidence, histories.items, places % 2 == 0)
+            groups = evidence.shortlist(query, known, ban, SHORTLIST)
+            items = torch.cat(groups, 1)
+            firsts, ends = part[places], whole.starts[users[places] + 1]
+            later = whole.between(firsts, ends, int((ends - firsts).max()))
+            targets = _targets(later, items, len(evidence.counts), ordered=held.ordered)
+            kept = targets.any(1)
+            kept[0] = True
+            items, shifts, targets = _thinned(items[kept], _leading(groups), targets[kept], random)
+            query = Query(*(each[kept] for each in query))
+            signals = evidence.signals(query, known[kept], items)
+            yield Shortlists(signals, evidence.counts[items] > 0, shifts, targets)
 
 
-def _thinned(items: Tensor, shifts: Tensor, targets: Tensor, random: torch.Generator) -> list[Tensor]:
-    """The leaders of sorted lists, their held-out clicks, and some others, which stand in for the rest."""
-    certain = (targets > 0) | (torch.arange(items.shape[1]) < _LEADERS)
-    keys = certain + torch.rand(items.shape, generator=random)
-    chosen = keys.topk(min(_LEADERS + _DRAWN, items.shape[1])).indices
+def _in_their_time(evidence: Evidence, held: HeldOut, cuts: Tensor) -> Iterator[Tensor]:
+    """Groups of cuts, for each of which the trends are those just before its first."""
+    log = held.log
+    if log.times is None or len(cuts) == 0:
+        yield cuts
+        return
+    times, order = log.times.sort(stable=True)
+    cuts = cuts[log.times[cuts].argsort(stable=True)]
+    evidence.trends.reset(len(evidence.counts), len(times))
+    done = 0
+    for part in cuts.tensor_split(min(_MOMENTS, math.ceil(len(cuts) / _MOMENTS))):
+        end = int(torch.searchsorted(times, log.times[part[0]]))
+        evidence.trends.advance(log.items[order[done:end]], times[done:end])
+        done = end
+        yield part
+
+
+def _ban(evidence: Evidence, histories: Tensor, only_new: Tensor, scores: Tensor) -> None:
+    """Where users repeat themselves, some lists may hold what they have. None holds an item of the future."""
+    ban_history(scores, histories.where(only_new[:, None], -1) if evidence.events.has_repeats else histories)
+    if evidence.trends.exist and evidence.trends.ages.any():
+        scores.masked_fill_((evidence.trends.ages == 0) & (evidence.counts > 0), -math.inf)
+
+
+def _targets(later: Padded, items: Tensor, size: int, *, ordered: bool) -> Tensor:
+    """The weights of (B, C) items. Those of the n-th later moment count 1 / n^2."""
+    present = later.items >= 0
+    weights = present.float()
+    if ordered:
+        opens = present if later.gaps is None else present & ((later.gaps > 0) | (present.cumsum(1) == 1))
+        weights /= opens.cumsum(1).clamp(min=1).square()
+    weights /= weights.sum(1, keepdim=True).sqrt()
+    table = weights.new_zeros(len(items), size).scatter_add_(1, later.items.clamp(min=0), weights)
+    return table.gather(1, items.clamp(min=0)) * (items >= 0)
+
+
+def _leading(groups: list[Tensor]) -> Tensor:
+    """Which places of the groups, side by side, are always learned from."""
+    counts = [_LEADERS // 2] * (len(groups) - 1) + [_LEADERS]
+    return torch.cat([torch.arange(group.shape[1]) < count for group, count in zip(groups, counts)])
+
+
+def _thinned(items: Tensor, leading: Tensor, targets: Tensor, random: torch.Generator) -> list[Tensor]:
+    """The leaders of lists, their held-out clicks, and some others, which stand in for the rest."""
+    certain = (targets > 0) | leading.to(items.device)
+    keys = certain + torch.rand(items.shape, generator=random).to(items.device)
+    chosen = keys.topk(min(int(leading.sum()) + _DRAWN, items.shape[1])).indices
     odds = (~certain).sum(1, keepdim=True) / (~certain).gather(1, chosen).sum(1, keepdim=True).clamp(min=1)
-    return [
-        each.gather(1, chosen) for each in (items, shifts + odds.float().where(~certain, 1).log(), targets)
-    ]
+    shifts = odds.float().where(~certain, 1).log().masked_fill(items < 0, -1e9)
+    return [each.gather(1, chosen) for each in (items.clamp(min=0), shifts, targets)]

@@ -1,6 +1,5 @@
-"""The training of a ranker: its evidence in closed form, and its mixer on held-out clicks."""
+"""The training of a ranker: its evidence, and then its mixer on held-out clicks."""
 
-import contextlib
 import dataclasses
 import math
 from typing import cast
@@ -9,14 +8,14 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from .._base.arguments import check_range
+from .._base.arguments import check_choice, check_range
 from .._base.modules import rewiring
 from .._base.records import Record
 from .._base.warnings import FitWarning, warn
 from .._problem.checks import check_data, check_graph
 from .._problem.softmax import masses_of
 from .._training.batches import as_batch, indices_of
-from .._training.context import generator, solver_context
+from .._training.context import generator, on_the_host, solver_context
 from .._training.feed import Feed
 from .._training.loop import Run
 from .._training.options import FitOptions
@@ -29,14 +28,14 @@ from ..data._matching import by_mode
 from ..data._observations import Observations
 from ..models._plain import innermost
 from ..optim._base import StopReason
-from .closed_form import Sources, compute
+from .closed_form import Sources
+from .effort import BUDGETS
 from .evidence import Evidence
-from .log import histories_of, shuffled
+from .lessons import Lessons
+from .log import Log, log_of
 from .mixer import Mixer
 from .ranker import Ranker
-from .shortlists import Shortlists, folds, shortlists
 
-_MOST_STEPS = 900
 _EPOCHS = 8
 _BATCH = 64  # shortlists
 _RATE = 0.02
@@ -48,7 +47,7 @@ _LAST_STEPS = 20  # whose mean loss is the fit's value
 class RankerTask(Task):
     """It trains parts of its own, so the ranker stays as it was until the finish."""
 
-    takes = frozenset({"validation", "max_iter", "times", "graphs", "features", "top_k"})
+    takes = frozenset({"validation", "max_iter", "times", "graphs", "features", "top_k", "effort"})
     finishes_apart = True
     rate = FallingRate(warm_share=0.1)
     replayable = True
@@ -57,6 +56,8 @@ class RankerTask(Task):
         super().__init__(model, options)
         self._ranker = _ranker_in(model)
         self._losses: list[float] = []
+        check_choice(options.effort, "effort", BUDGETS)
+        self._budget = BUDGETS[options.effort]
         self.seed = options.seed
 
     def start(self, feed: Feed) -> None:
@@ -64,24 +65,22 @@ class RankerTask(Task):
         self.seen = feed.train
         if feed.as_given:  # the driver's scores would flatter a mixer that had learned from their clicks
             feed = dataclasses.replace(feed, validation=None)
-        cpu = torch.device("cpu")
-        # As a context, a device slows every call.
-        with solver_context(cpu), contextlib.nullcontext() if torch.get_default_device() == cpu else cpu:
+        device = self._ranker.evidence.counts.device
+        with solver_context(device), on_the_host():
             random = generator(self.options.seed)
-            self._evidence = Evidence().float()
-            lists = _held_out_lists(self._evidence, feed, _sources(self._ranker, feed), random)
-            self._mixer = Mixer().float()
-            self._mixer.reset(
-                lists.signals[torch.randperm(len(lists.signals), generator=random)[:_EXAMPLES]], random
-            )
-            for signals in lists.signals.split(_BATCH):
+            log = log_of(feed.train, feed.train.times if feed.times is None else feed.times, "data")
+            validation = None if feed.validation is None else log_of(feed.validation, None, "validation")
+            self._evidence = Evidence().to(device, torch.float32)
+            lessons = Lessons(self._evidence, _sources(self._ranker, feed, log), self._budget, random)
+            self._lists = lists = lessons.lists(log, validation)
+            self._mixer = Mixer().to(device, torch.float32)
+            examples = torch.randperm(len(lists.signals), generator=random)[:_EXAMPLES]
+            self._mixer.reset(lists.signals[examples.to(device)], random)
+            for signals in lists.signals.split(_EXAMPLES):
                 signals.copy_(self._mixer.standardised(signals))
             useful = lists.targets.any(1).nonzero()[:, 0]
-        device = self._ranker.evidence.counts.device
-        self._mixer.to(device)
-        self._lists = Shortlists(*(part.to(device) for part in lists))
-        self._useful = (useful if len(useful) else useful.new_zeros(1)).to(device)
-        usual = min(_MOST_STEPS, _EPOCHS * len(useful) // _BATCH)
+        self._useful = useful if len(useful) else useful.new_zeros(1)
+        usual = min(self._budget.steps, _EPOCHS * len(useful) // _BATCH)
         self.steps = usual if self.options.max_iter is None or not len(useful) else self.options.max_iter
         self.epoch = max(math.ceil(usual / _EPOCHS), 1)
 
@@ -175,8 +174,8 @@ class RankerTask(Task):
         check_range(pairs.masked_fill(pairs == -1, 0), ranker.shape)
         evidence = ranker.evidence
         scores = evidence.vectors.new_empty(len(pairs))
-        for places, histories in evidence.log.batches(pairs[:, 0], evidence.numbers_each(1)):
-            scores[places] = ranker(histories, pairs[places, 1:], pairs[places, 0])[:, 0]
+        for places, histories in evidence.histories.batches(pairs[:, 0], evidence.numbers_each(1)):
+            scores[places] = ranker.scores(histories, pairs[places, 1:], pairs[places, 0])[:, 0]
         return scores
 
 
@@ -184,32 +183,18 @@ def _ranker_in(model: nn.Module) -> Ranker:
     return cast(Ranker, innermost(model))
 
 
-def _sources(ranker: Ranker, feed: Feed) -> Sources:
+def _sources(ranker: Ranker, feed: Feed, log: Log) -> Sources:
     labels = feed.train.labels or Labels([None, None])
-    size = ranker.shape[1]
-    features = by_mode(feed.features, labels, "features")
+    device = ranker.evidence.counts.device
+    features = {
+        mode: read_features(each, labels, mode, ranker.shape[mode])[0].to(device, torch.float32)
+        for mode, each in by_mode(feed.features, labels, "features").items()
+    }
     graphs = by_mode(feed.graphs, labels, "graphs")
-    if 0 in features:
-        raise ValueError(
-            "a Ranker knows a user by their history and friends alone; give features of the items"
-        )
     for mode, graph in graphs.items():
         check_graph(ranker.shape, mode, graph)
-    content = read_features(features[1], labels, 1, size)[0] if features else None
-    friendships, item_graph = (graphs[mode].to("cpu") if mode in graphs else None for mode in (0, 1))
-    return Sources(size, ranker.rank, feed.times is not None, content, friendships, item_graph)
-
-
-def _held_out_lists(evidence: Evidence, feed: Feed, sources: Sources, random: torch.Generator) -> Shortlists:
-    """The lists to learn from. The evidence is left as that of all clicks."""
-    log = histories_of(feed.train, feed.times, "data")
-    lists: list[Shortlists] = []
-    if feed.validation is None:
-        for held in folds(evidence, log, sources, random):
-            lists += shortlists(evidence, held, sources.timed, random)
-    compute(evidence, log if sources.timed else shuffled(log, random), sources, random)
-    if feed.validation is not None:
-        lists += shortlists(evidence, histories_of(feed.validation, None, "validation"), False, random)
-    # With no list to learn from, any that shows the signals' units will do.
-    lists = lists or list(shortlists(evidence, log, False, random))
-    return Shortlists(*map(torch.cat, zip(*lists)))
+        graphs[mode] = graph.to(device, torch.float32)
+    timed = log.times is not None and bool(log.times.min() < log.times.max())
+    return Sources(
+        ranker.shape, ranker.rank, timed, features.get(1), features.get(0), graphs.get(0), graphs.get(1)
+    )

@@ -7,12 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from ..data._columns import listed
 from ..data._labels import Labels
+from ..data._observations import Observations
 from ..data._stamps import AmbiguousDates, like_the_first_date, read_dates
 from .codes import Codes
 from .coding import code_rows, without_blanks
@@ -43,6 +42,7 @@ class LogColumns:
         contexts: Further modes.
         clicked: A column that is above 0 in the rows that are clicks.
         all_rows: Every row is a click, whatever such a column says.
+        time_option: How the caller's option for the time is spelled.
     """
 
     user: Hashable | None = None
@@ -51,6 +51,7 @@ class LogColumns:
     contexts: Sequence[Hashable] = ()
     clicked: Hashable | None = None
     all_rows: bool = False
+    time_option: str = "time"
 
 
 @dataclass(frozen=True)
@@ -59,8 +60,17 @@ class Log:
 
     indices: NDArray[np.int64]
     labels: Labels
-    times: Tensor | None
+    times: pd.Index | None
     ignored: list[Hashable]
+
+    def observations(self) -> Observations:
+        """An entry of value 1 for each click, with its time."""
+        shape = [int(column.max()) + 1 for column in self.indices.T]
+        clicks = Observations(
+            self.indices, np.ones(len(self.indices)), shape, duplicates="keep", labels=self.labels
+        )
+        clicks.times = self.times
+        return clicks
 
 
 def read_log(table: Table, named: LogColumns) -> Log:
@@ -78,7 +88,11 @@ def read_log(table: Table, named: LogColumns) -> Log:
     if user is None or item is None:
         user, item = _ids(table, profiles, free, user, item)
     free = {name: column for name, column in free.items() if name not in (user, item)}
-    times = [time] if time is not None else _time_columns(table, free, [profiles[user], profiles[item]])
+    times = (
+        [time]
+        if time is not None
+        else _time_columns(table, free, [profiles[user], profiles[item]], named.time_option)
+    )
     outcomes = [name for name, column in free.items() if _is_outcome(column) and name not in times]
     outcomes = [clicked] if clicked is not None else [] if named.all_rows else outcomes
     modes = [user, item, *contexts]
@@ -89,8 +103,18 @@ def read_log(table: Table, named: LogColumns) -> Log:
     if frame.empty:
         raise table.error("the log has no clicks; give it a row for each")
     indices, labels = code_rows(table, frame, modes)
-    instants = torch.from_numpy(_instants(table, times, frame.index)) if times else None
+    instants = _instants(table, times, frame.index) if times else None
     return Log(indices, labels, instants, [name for name in free if name not in (*times, *outcomes)])
+
+
+def read_times(table: Table, ids: Sequence[Hashable], named: Hashable | None) -> pd.Index | None:
+    """The times of all rows of a log whose user and item are known, from the column that is named or found."""
+    if named is not None:
+        return _instants(table, [table.column(named)], table.samples)
+    profiles = profiles_of(table, [*table.index, *table.columns], sampled(table.rows), Codes())
+    free = {name: column for name, column in profiles.items() if name not in (*ids, "")}
+    names = _time_columns(table, free, [profiles[name] for name in ids], "times")
+    return _instants(table, names, table.samples) if names else None
 
 
 def _ids(
@@ -147,7 +171,7 @@ def _candidates(free: Profiles, own: Sequence[str], other: Sequence[str]) -> dic
     return {name: weights[name] for name in ranked[:_MOST_CANDIDATES]}
 
 
-def _time_columns(table: Table, free: Profiles, ids: Sequence[Profile]) -> list[Hashable]:
+def _time_columns(table: Table, free: Profiles, ids: Sequence[Profile], option: str) -> list[Hashable]:
     """None, or one, or one of dates and one of clock times. The day of an item's release is none."""
     found = [name for name, column in free.items() if column.form == "times" and column.meaning != "remark"]
     numbered = {column.name: column.numbered for column in (*ids, *(free[name] for name in found))}
@@ -156,7 +180,7 @@ def _time_columns(table: Table, free: Profiles, ids: Sequence[Profile]) -> list[
     clocks = [name for name, column in free.items() if found and column.holds_clocks]
     found = found or [name for name in free if names_an_order(name) and name not in numbered]
     if len(found) > 1:
-        raise table.error(f"the time may be in any of the columns {found}; choose one with time=")
+        raise table.error(f"the time may be in any of the columns {found}; choose one with {option}=")
     days = len(clocks) == 1 and free[found[0]].numbers is None and ":" not in "".join(table.sample(found[0]))
     return found + clocks if days else found
 
@@ -203,8 +227,8 @@ def _positive(table: Table, name: Hashable) -> NDArray[np.bool_]:
     )
 
 
-def _instants(table: Table, names: Sequence[Hashable], rows: pd.Index) -> np.ndarray:
-    """Numbers as they are, and dates as microseconds since 1970, or as nanoseconds if they have any."""
+def _instants(table: Table, names: Sequence[Hashable], rows: pd.Index) -> pd.Index:
+    """Numbers or dates."""
     column = table.labels(names[0], rows)
     if len(names) > 1:
         column = (column.astype(str) + " " + table.labels(names[1], rows).astype(str)).rename(column.name)
@@ -219,11 +243,8 @@ def _instants(table: Table, names: Sequence[Hashable], rows: pd.Index) -> np.nda
             unread.idxmax(),
         )
     if column.dtype.kind in "mM":
-        index = pd.Index(column)
-        return np.array(
-            (index if (index.asi8 % 1000).any() and index.unit == "ns" else index.as_unit("us")).asi8
-        )
-    return column.to_numpy(np.float64 if column.dtype.kind == "f" else np.int64, copy=True)
+        return pd.Index(column)
+    return pd.Index(column.to_numpy(np.float64 if column.dtype.kind == "f" else np.int64))
 
 
 def _parsed(table: Table, cells: pd.Series) -> pd.Series:

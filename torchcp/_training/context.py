@@ -19,6 +19,12 @@ def solver_context(device: torch.device) -> Iterator[None]:
         yield
 
 
+def on_the_host() -> contextlib.AbstractContextManager[object]:
+    """Tensors that are made without a device lie on the CPU. As a context, a device slows every call."""
+    cpu = torch.device("cpu")
+    return contextlib.nullcontext() if torch.get_default_device() == cpu else cpu
+
+
 def generator(seed: int) -> torch.Generator:
     return torch.Generator("cpu").manual_seed(check_count(seed, "seed", 0))
 

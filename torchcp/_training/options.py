@@ -11,6 +11,7 @@ from ..objective import Objective
 
 Init = Literal["auto", "nvecs", "random", "snmf", "keep"]
 Features = Mapping[Any, Any] | None  # by mode, a matrix or a DataFrame
+Effort = Literal["quick", "normal", "thorough"]
 Ridge = float | Literal["auto"]
 Smooth = int | str | Sequence[int | str] | Mapping[int | str, float | Literal["auto"]] | None
 SolverChoice = str | Callable[[Objective], Optimizer]
@@ -35,11 +36,12 @@ class FitOptions:
     max_iter: int | None = None
     tol: float | None = None
     top_k: int | None = None
+    effort: Effort = "normal"
     seed: int = 0
 
     def given(self) -> list[str]:
         """The names of those that ask for something."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         values["starts"] = None if self.starts == 1 else self.starts
-        unasked = ("auto", "keep")
+        unasked = ("auto", "keep", "normal")
         return [name for name, value in values.items() if value is not None and value not in unasked]

@@ -10,6 +10,7 @@ from .. import __version__
 
 LIGHTNING_COMMANDS = ("fit", "validate", "test", "predict")
 MAX_RANK = 10_000
+_EFFORTS = ("quick", "normal", "thorough")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -105,7 +106,7 @@ def _complete_arguments(command: argparse.ArgumentParser) -> None:
     )
     add(
         "--effort",
-        choices=("quick", "normal", "thorough"),
+        choices=_EFFORTS,
         default="normal",
         help="how much work to do; quick learns nothing (default: normal)",
     )
@@ -212,12 +213,15 @@ def _recommend_arguments(command: argparse.ArgumentParser) -> None:
     which("--all-rows", action="store_true", help="take every row for a click")
     add("--features", type=Path, metavar="FILE", help="a table of the items' attributes")
     add("--graph", type=Path, metavar="FILE", help="an edge list that links users to their friends")
-    add("--save-model", type=Path, metavar="FILE", help="save the Ranker for torchcp.load")
+    add("--repeats", action="store_true", help="let a list hold items that its user has already clicked")
+    add("--effort", choices=_EFFORTS, default="normal", help="how much work a fit does (default: normal)")
+    add("--save-model", type=Path, metavar="FILE", help="save the Ranker for torchcp.load or --update")
+    add("--update", type=Path, metavar="FILE", help="a saved Ranker that takes in the log, in place of a fit")
     add("--seed", type=int, default=0, help="of every random draw (default: 0)")
     add(
         "--device",
         metavar="NAME",
-        help="where to train the mixer and make the lists, such as cuda (default: cpu)",
+        help="where to fit and make the lists, such as cuda (default: cpu)",
     )
     _text_arguments(command, numbered=False)
 

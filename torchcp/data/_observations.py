@@ -54,11 +54,16 @@ class Observations:
             weights, "sum" adds the values and averages the weights, "keep" lets each repeat count.
         labels: The user's own name for each index.
 
+    Attributes:
+        times: The time of each entry, in the parts of a split that was given times; or else None.
+
     Examples:
         >>> data = Observations([[0, 1], [2, 0]], [1.5, 0.0], (3, 2))
         >>> len(data), data.shape
         (2, (3, 2))
     """
+
+    times: "pd.Index | None" = None
 
     def __init__(
         self,
@@ -176,6 +181,8 @@ class Observations:
         part = copy.copy(self)
         part.indices, part.values = self.indices[entries], self.values[entries]
         part.weights = None if self.weights is None else self.weights[entries]
+        if self.times is not None:
+            part.times = self.times[entries if isinstance(entries, slice) else entries.cpu().numpy()]
         return part
 
     def __getitems__(self, entries: Sequence[int]) -> list[tuple[Tensor, ...]]:

@@ -5,9 +5,6 @@ from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
-import numpy as np
-from torch import Tensor
-
 from .._base.arguments import check_shape
 from .._base.warnings import warn
 from .._tables.clicks import LogColumns, read_log
@@ -121,22 +118,18 @@ def read(
     return data
 
 
-def read_clicks(
-    path: PathLike, named: LogColumns, options: Options
-) -> tuple[Observations, Tensor | None, list[Hashable]]:
+def read_clicks(path: PathLike, named: LogColumns, options: Options) -> tuple[Observations, list[Hashable]]:
     """A log as users x items with an entry of value 1 for each click, in order.
 
     Returns:
-        The entries, their times if the log has any, and the columns that were not used.
+        The entries, with their times if the log has any, and the columns that were not used.
     """
     path = Path(path).expanduser()
     if suffix_of(path) in ARRAYS:
         raise ReadError(f"{path}: a log is a table; give a .csv, .tsv, .xlsx or .parquet file")
     names = [named.user, named.item, named.time, *named.contexts]
     log = read_log(open_table(path, options, least=2, names=names, footer=True), named)
-    shape = [int(column.max()) + 1 for column in log.indices.T]
-    clicks = Observations(log.indices, np.ones(len(log.indices)), shape, duplicates="keep", labels=log.labels)
-    return clicks, log.times, log.ignored
+    return log.observations(), log.ignored
 
 
 def read_contents(source: PathLike | Sequence[PathLike], options: Options) -> Contents:

@@ -5,7 +5,8 @@ into the model's predictions. Version 3 adds, under "slice_priors", what a fit l
 Version 4 allows a list of modes as the model's "nonnegative", "l1" among the fit's penalties, censored
 cells in a completion, and the kind "CoupledCP". Version 5 adds the kinds "CompletionLayer" and "Ranker",
 and "SoftmaxLoss" as the fit's loss. Version 6 adds kinds of value to a completion. Version 7 allows a
-"link" in the fit's loss, and adds "loss". Every model is written in the latest version.
+"link" in the fit's loss, and adds "loss", and to a Ranker its times, repeats, users' features and network.
+Every model is written in the latest version.
 """
 
 import json
@@ -106,7 +107,7 @@ def load(path: PathLike, *, device: torch.device | str = "cpu") -> Any:
         parts = {name: tensors.pop(name).to(device) for name in list(tensors) if name.startswith(_COMPLETION)}
         description[_PRIORS] = _unpacked(description.get(_PRIORS), tensors)
         model = _blank(description["model"], tensors)
-        if _shapes(model.state_dict()) != _shapes(tensors):
+        if not _shapes(tensors).items() <= _shapes(model.state_dict()).items():
             raise ValueError("its tensors do not match its description")
         model.load_state_dict(tensors, assign=True)
         labels = None

@@ -173,7 +173,8 @@ class FileDataModule(CompletionDataModule):
             user, item, *contexts = [*(modes or ()), None, None][: max(len(modes or ()), 2)]
             valued = value is not None or weight is not None
             named = LogColumns(user=user, item=item, time=time, contexts=contexts, all_rows=valued)
-            data, times, _ = read_clicks(train, named, Options(**text, sheet=sheet))
+            data = read_clicks(train, named, Options(**text, sheet=sheet))[0]
+            times = data.times
         if time is None or value is not None or weight is not None:
             data = entries(train, shape=shape)
         data, tables = _with_features(data, features or {}, encoding)

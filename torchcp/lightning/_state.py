@@ -18,7 +18,7 @@ from .._base.records import Record
 from .._factors.solvers import SOLVERS, check_optimizer
 from .._problem.chosen_loss import chosen_loss
 from .._tasks import task_for
-from .._training.options import USUAL_RATE, FitOptions, Init, Ridge, Smooth, SolverChoice
+from .._training.options import USUAL_RATE, Effort, FitOptions, Init, Ridge, Smooth, SolverChoice
 from .._training.task import Task
 from ..data._observations import Observations
 from ..losses._base import traits_of
@@ -84,12 +84,13 @@ class ModuleState(Holder, Base):
         scheduler_interval: Literal["auto", "epoch", "step"] = "auto",
         metrics: Mapping[str, Metric] | None = None,
         top_k: int | None = None,
+        effort: Effort = "normal",
     ) -> None:
         """
         Args:
             model: A `CP`, `CPAL1`, `CGTF` or `CoupledCP`, or any module that maps (B, N) indices to (B,)
                 values. A `CompletionLayer` is trained on samples, and takes the arguments from `seed` on.
-                A `Ranker` takes `seed` and `top_k`.
+                A `Ranker` takes `seed`, `top_k` and `effort`.
             solver: One of those of `fit`. With mini-batches "auto" is "adam".
             loss: As in `fit`. For a `CoupledCP` it may come by table.
             init: The start, as in `fit`. A module that has been fitted goes on from where it is.
@@ -107,6 +108,7 @@ class ModuleState(Holder, Base):
             metrics: Further torchmetrics by name, logged beside "rmse" and "mae".
             top_k: The length of the lists whose "recall" and "ndcg" are logged, and which `torchcp predict`
                 then writes. For a `Ranker`, `ImplicitLoss` and `SoftmaxLoss` they are logged unasked, at 10.
+            effort: For a `Ranker`, as in `fit`.
         """
         super().__init__()
         if not callable(solver):
@@ -126,6 +128,7 @@ class ModuleState(Holder, Base):
             "learning_rate": learning_rate,
             "scheduler_interval": scheduler_interval,
             "top_k": None if top_k is None else check_count(top_k, "top_k"),
+            **({} if effort == "normal" else {"effort": effort}),
         }
         code = {
             "solver": solver if callable(solver) else None,

@@ -1,5 +1,6 @@
 """Splits that suit a recommender: by user, and by time."""
 
+import copy
 import numbers
 from typing import Any
 
@@ -36,7 +37,9 @@ def split_per_user(
     """
     check_observations(data, "data")
     users = data.indices[:, mode_of(data, mode)].cpu().numpy()
-    moments = np.zeros_like(users) if times is None else _times(data, times)
+    moments = np.zeros_like(users)
+    if times is not None:
+        data, moments = _timed(data, times)
     first = _first_of_cell(data, moments)
     cells = np.flatnonzero(first == np.arange(len(data)))
     counts = np.bincount(users[cells])
@@ -60,7 +63,9 @@ def split_per_user(
     return data[~flags & (moments <= cuts[users])], data[flags]
 
 
-def split_by_time(data: Observations, fraction: float, times: Any) -> tuple[Observations, Observations]:
+def split_by_time(
+    data: Observations, fraction: float, times: Any = None
+) -> tuple[Observations, Observations]:
     """Hold out the latest entries, and return (the earlier, the later).
 
     Entries of the same time stay together, so the cut is the one that comes nearest to `fraction`.
@@ -68,7 +73,7 @@ def split_by_time(data: Observations, fraction: float, times: Any) -> tuple[Obse
 
     Args:
         times: A number or a date for each entry, in the data's order; or a mode, by number or name, whose
-            slices are in order of time.
+            slices are in order of time. Both parts keep theirs as `times`, which are the default here.
 
     Examples:
         >>> data = Observations.from_dense([[1.0, 2.0], [3.0, 4.0]])
@@ -76,7 +81,9 @@ def split_by_time(data: Observations, fraction: float, times: Any) -> tuple[Obse
         [2.0]
     """
     check_observations(data, "data")
-    moments = _times(data, times)
+    if times is None and data.times is None:
+        raise ValueError("the data has no times; give a number or a date for each entry, as times=")
+    data, moments = _timed(data, data.times if times is None else times)
     later = len(data) - np.bincount(moments).cumsum()[:-1]
     if len(later) == 0:
         raise ValueError("all entries have the same time, so none is later; give finer times")
@@ -105,8 +112,10 @@ def _fraction(value: float, name: str) -> float:
     return float(value)
 
 
-def _times(data: Observations, times: Any) -> NDArray[np.intp]:
-    """Each entry's place among the distinct times."""
+def _timed(data: Observations, times: Any) -> tuple[Observations, NDArray[np.intp]]:
+    """The entries with their times, and each one's place among the distinct times."""
     if isinstance(times, str | int):
         times = data.indices[:, mode_of(data, times, "times")]
-    return checked_times(times, len(data)).factorize(sort=True)[0]
+    data = copy.copy(data)
+    data.times = checked_times(times, len(data))
+    return data, data.times.factorize(sort=True)[0]

@@ -66,24 +66,15 @@ def fold_in(
     check_finite(model)
     mode = mode_of(model, mode)
     ridge = None if ridge is None else check_number(ridge, "ridge")
-    if not all(isinstance(tensor, nn.Parameter) for tensor in of_mode(model, mode)):
-        raise TypeError(f"mode {mode} is parametrised, so it cannot grow; remove the parametrisation first")
-    if sum(factor is model.factors[mode] for factor in model.factors) > 1:
-        raise TypeError(f"the factor of mode {mode} is tied to another, so it cannot grow alone; fit it anew")
+    check_can_grow(model, mode)
     with solver_context(model.factors[0].device):
         newcomers = read_newcomers(model, new_data, mode, graphs, features, value)
-        side = SideRegression(model, newcomers) if recipes_of(model, mode) is not None else None
-        learned = side if side and side.sampled and ridge is None else None
         loss = chosen_loss(model, loss, going_on=True)
         if traits_of(loss).competing:
-            raise ValueError("fold_in cannot serve SoftmaxLoss; fit again, or use a Ranker for new users")
-        rows = NewRows(model, learned.weighted() if learned else newcomers, loss)
-        if learned:
-            learned.impose(rows)
-        elif model.fit_settings is None:
-            set_estimated_prior(rows, ridge)
-        else:
-            set_fitted_prior(rows, model.fit_settings, ridge)
+            raise ValueError(
+                "fold_in cannot serve SoftmaxLoss, under which old entries count too; use update"
+            )
+        rows, side = posed(model, newcomers, loss, ridge)
         rows.solve()
         if side is None and (blank := rows.uninformed()).any():
             rows.reset(blank)
@@ -95,10 +86,34 @@ def fold_in(
         additions = rows.result()
         if side is not None:
             side.fill(additions, rows.without_data())
-        return _enlarged(model, newcomers, additions)
+        return enlarged(model, newcomers, additions)
 
 
-def _enlarged(model: CP, newcomers: Newcomers, additions: list[Tensor]) -> CP:
+def check_can_grow(model: CP, mode: int) -> None:
+    if not all(isinstance(tensor, nn.Parameter) for tensor in of_mode(model, mode)):
+        raise TypeError(f"mode {mode} is parametrised, so it cannot grow; remove the parametrisation first")
+    if sum(factor is model.factors[mode] for factor in model.factors) > 1:
+        raise TypeError(f"the factor of mode {mode} is tied to another, so it cannot grow alone; fit it anew")
+
+
+def posed(
+    model: CP, newcomers: Newcomers, loss: nn.Module, ridge: float | None
+) -> tuple[NewRows, SideRegression | None]:
+    """The problem of some rows under the fit's priors, and what side information expects of them."""
+    side = SideRegression(model, newcomers) if recipes_of(model, newcomers.mode) is not None else None
+    learned = side if side and side.sampled and ridge is None else None
+    rows = NewRows(model, learned.weighted() if learned else newcomers, loss)
+    if learned:
+        learned.impose(rows)
+    elif model.fit_settings is None:
+        set_estimated_prior(rows, ridge)
+    else:
+        set_fitted_prior(rows, model.fit_settings, ridge)
+    return rows, side
+
+
+def enlarged(model: CP, newcomers: Newcomers, additions: list[Tensor]) -> CP:
+    """A copy with these rows and biases at the end of the newcomers' mode."""
     # Told that these are already copied, `deepcopy` puts the larger ones in their places.
     replacements: dict[int, Any] = {id(model.labels): model.labels}
     for old, new in zip(of_mode(model, newcomers.mode), additions):

@@ -71,6 +71,11 @@ class NewRows:
     def reset(self, rows: Tensor | slice) -> None:
         self.factor[rows] = (self.old.mean(0) / self.scales).nan_to_num(0)
 
+    def start_from(self, values: list[Tensor]) -> None:
+        """The inverse of `result`."""
+        for parameter, value in zip(self.parameters, [values[0] / self.scales, *values[1:]]):
+            parameter.copy_(value.nan_to_num(0, 0, 0))
+
     def rescale(self, scales: Tensor) -> None:
         """Measure the new rows in other units, so that one ridge acts on each column in those."""
         self.scales = scales

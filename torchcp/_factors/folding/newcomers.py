@@ -21,6 +21,7 @@ from ..._lists.ids import (
     recipes_of,
     recoded,
 )
+from ..._lists.lister import Lister
 from ...data._feature_table import by_label
 from ...data._features import code_features
 from ...data._graph import Graph
@@ -59,7 +60,7 @@ def read_newcomers(
     value: str | None,
 ) -> Newcomers:
     links, old, labels = _links_of(model, mode, graphs), model.shape[mode], labels_of(model)
-    data, traits = _observations(model, new_data, value), _features_of(model, mode, features)
+    data, traits = as_observations(model, new_data, value, "new_data"), _features_of(model, mode, features)
     if data is None and links is None and traits is None:
         raise ValueError("there is nothing to fold in; give new_data, graphs or features")
 
@@ -78,13 +79,13 @@ def read_newcomers(
         graph, labels = _graph_by_label(links, labels, mode, size)
     if graph is not None and (data is None or is_table(links)):
         size = graph.size
-    labels, size = _completed(labels, mode, size, by_index=own is None)
+    labels, size = completed(labels, mode, size, by_index=own is None)
     if traits is not None and not isinstance(links, Graph):
         labels, size = _with_described(traits, labels, mode, old, size)
     if size <= old:
         raise ValueError(
             f"new_data adds nothing to the {old:,} slices of mode {mode}; give it a larger shape or new "
-            'labels there, or check mode. To update rows that the model has, use fit(init="keep")'
+            "labels there, or check mode. To update rows that the model has, use update"
         )
     if isinstance(links, Graph):
         _check_numbering(links, size, own, labels[mode])
@@ -113,7 +114,7 @@ def _with_described(features: Any, labels: Labels, mode: int, old: int, size: in
         if labels[mode] is None:
             return labels, max(size, int(labels.encode(mode, ids, unknown="mark").max(initial=-1)) + 1)
         labels = with_new_labels(labels, mode, ids, "the features", all_new=True)
-        return _completed(labels, mode, size, by_index=False)
+        return completed(labels, mode, size, by_index=False)
     if size > old:
         return labels, size
     if (count := np.shape(features)[0]) >= old:
@@ -121,18 +122,18 @@ def _with_described(features: Any, labels: Labels, mode: int, old: int, size: in
             f"features has {count:,} rows, which may include the model's {old:,} slices; give the new rows "
             "alone, and fewer than that at a time"
         )
-    return _completed(labels, mode, old + count, by_index=True)
+    return completed(labels, mode, old + count, by_index=True)
 
 
-def _observations(model: CP, new_data: Any, value: str | None) -> Observations | None:
-    if is_table(new_data):
-        frame, names = as_frame(new_data, names_of(model), "new_data"), names_of(model)
+def as_observations(model: CP | Lister, given: Any, value: str | None, name: str) -> Observations | None:
+    if is_table(given):
+        frame, names = as_frame(given, names_of(model), name), names_of(model)
         if any(labels is None for labels in labels_of(model)):
-            raise ValueError("the model has modes without labels; give new_data by index, as Observations")
+            raise ValueError(f"the model has modes without labels; give {name} by index, as Observations")
         return Observations.from_frame(frame, names, value, duplicates="keep")
-    if new_data is not None:
-        check_observations(new_data, "new_data")
-    return new_data
+    if given is not None:
+        check_observations(given, name)
+    return given
 
 
 def _links_of(model: CP, mode: int, graphs: Mapping[Mode, Any] | None) -> Any:
@@ -161,7 +162,7 @@ def _graph_by_label(table: Any, labels: Labels, mode: int, size: int) -> tuple[G
     return Graph.from_edges(pairs, max(size, len(labels[mode])), weights), labels  # type: ignore[arg-type]
 
 
-def _completed(labels: Labels, mode: int, size: int, *, by_index: bool) -> tuple[Labels, int]:
+def completed(labels: Labels, mode: int, size: int, *, by_index: bool) -> tuple[Labels, int]:
     """The labels and the size of the larger mode, with a label made up for each slice that has none."""
     if (known := labels[mode]) is None:
         return labels, size
@@ -193,8 +194,8 @@ def _entries(model: CP, data: Observations, mode: int, count: int, labels: Label
             ids = ids_of(model, data, other, "new_data")
             raise ValueError(
                 f"new_data has the {names_of(model)[other]} {ids[unknown].tolist()[0]!r}, which the model "
-                f"lacks: {mismatch(labels, other, ids, unknown)}. Fold in one mode at a time, and leave out "
-                "the entries that are new in two"
+                f"lacks: {mismatch(labels, other, ids, unknown)}. Fold in one mode at a time, or use update, "
+                "which takes new labels in all"
             )
     if not kept.any():
         return None
