@@ -20,6 +20,7 @@ SECTIONS = {
     "ratings": "Ratings",
     "recommenders": "Recommenders",
     "clicks": "Lists from clicks",
+    "updates": "Updates",
     "softmax": "Softmax",
     "training": "Lightning and mini-batches",
     "reading": "Reading files",
@@ -50,6 +51,7 @@ another release, whose errors and times on the panel are then printed.
 | `tables` | `{letter,california,concrete,spam}.npz`, `shoppers.csv` | [Tables](#tables) |
 | `clicks` | `gowalla.npz`, `lastfm.npz`, `beauty.npz`, `kinship.npz` | [Clicks](#lists-from-clicks) |
 | `clicks` | `fb15k237.npz`, with `train`, `valid`, `test` and `shape` as in `kinship.npz` | [GPU](#gpu) |
+| `clicks` | `ml1m.npz`, MovieLens 1M in the form of `beauty.npz` | GroupLens (Harper and Konstan, 2015) |
 | `uclaf` | `aaai10.uclaf.data.mat` | Zheng, Cao, Zheng, Xie and Yang, 2010 |
 | `geant` | `geant23.npz` (`X`: 23x23x309) | Uhlig, Quoitin, Lepropre and Balon, 2006 |
 | `eeg` | `eeg.npz` (`X`: 64 channels x 256 samples x 100 trials) | H. Begleiter, UCI repository |

@@ -25,6 +25,7 @@ from ._harness import (
     main,
     peak_memory,
     reset_peak_memory,
+    timed,
 )
 from .recommenders import chunked_top_k
 
@@ -40,6 +41,8 @@ def tables(options: argparse.Namespace) -> Iterator[Table]:
     fitted(skewed(1000))  # loads the kernel
     if options.data is not None:
         yield accuracy(options)
+        if (options.data / "clicks" / "ml1m.npz").exists():
+            yield long_histories(options)
         yield speed(options)
         yield features(options.data)
         yield friends(options.data)
@@ -100,6 +103,21 @@ def accuracy(options: argparse.Namespace) -> Table:
         "(McAuley and others), of which each user's last is the test. Published models for beauty read a "
         "user's last training item without learning from it. Published figures were not rerun.",
         ["log", "k", "popularity", "`Ranker`", "published"],
+        rows,
+    )
+
+
+def long_histories(options: argparse.Namespace) -> Table:
+    train, test, times = read_log(options.data, "ml1m")
+    rows = []
+    for effort in ("quick", "normal", "thorough")[: 1 if options.quick else 3]:
+        seconds, ranker = timed(partial(fitted, train, times=times, effort=effort))
+        rows.append([f'`"{effort}"`', spelled(evaluate(ranker, test, k=10, exclude=train)), f"{seconds:.0f}"])
+    return Table(
+        "Long histories",
+        "MovieLens 1M in order of time, with each user's last film held out and all films ranked; one seed. "
+        "HSTU-large has a published 0.329 / 0.189, and SASRec+ 0.315 / 0.182 without the rarest films.",
+        ["`effort`", "hits / NDCG at 10", "seconds"],
         rows,
     )
 

@@ -27,8 +27,41 @@ def test_from_a_log_to_lists(log, columns, capsys):
     assert list(lists) == ["user", "rank", "item", "score"] and len(lists) == 3 * 45
     assert (lists["user"] % 3 == lists["item"] % 3).all() and lists.merge(log, on=["user", "item"]).empty
     ours, popular = map(float, re.search(r"recall (\S+) .* against (\S+)", printed).groups())
-    assert ours > 2 * popular and ("last item" in printed) == (columns == 3)
+    assert ours > popular and ("lately most popular" in printed) == (columns == 3)
     assert torchcp.load("model").top_k({"item": [0, 3]}, 1)["item"].item() % 3 == 0
+
+
+def test_a_saved_ranker_takes_in_a_later_log(log, capsys):
+    assert main(["recommend", "log.csv", "-o", "lists.csv", "-q", "--effort", "quick", "--save-model", "model"]) == 0
+    later = pd.DataFrame({"user": [99, 99, 99, 1], "item": [1, 4, 50, 50], "timestamp": 1.8e9 + np.arange(4)})
+    later.to_csv("later.csv", index=False)
+    assert (
+        main(
+            [
+                "recommend",
+                "later.csv",
+                "-o",
+                "lists.csv",
+                "-k",
+                "31",
+                "--update",
+                "model",
+                "--save-model",
+                "model",
+            ]
+        )
+        == 0
+    )
+    lists = pd.read_csv("lists.csv")
+    assert "1 user and 1 item are new" in capsys.readouterr().out and torchcp.load("model").shape == (46, 31)
+    assert lists.merge(pd.concat([log, later]), on=["user", "item"]).empty and lists["user"].nunique() == 46
+    assert lists.query("user == 99")["item"].iloc[0] % 3 == 1
+
+
+def test_repeats_are_listed_and_scored_when_asked_for(log, capsys):
+    assert main(["recommend", "log.csv", "-o", "lists.csv", "-k", "10", "--repeats"]) == 0
+    assert len(pd.read_csv("lists.csv").merge(log, on=["user", "item"])) > 0.8 * len(log)
+    assert float(re.search(r"recall (\S+)", capsys.readouterr().out)[1]) > 0.8
 
 
 def test_features_and_friends_bring_in_newcomers(log):

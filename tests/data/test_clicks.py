@@ -64,7 +64,7 @@ def test_a_log_goes_in_as_it_is(name, tmp_path):
         assert (data.indices.tolist(), data.values.tolist(), data.shape) == (INDICES, [1] * 4, (2, 2))
         assert [labels.tolist() for labels in data.labels] == [["ann", "bob"], [7, 10]]
     for _, times in found[:2]:
-        assert times is None if name is None else times.unique(return_inverse=True)[1].tolist() == [*STEPS]
+        assert times is None if name is None else times.factorize(sort=True)[0].tolist() == [*STEPS]
         assert times is None or times.dtype in (torch.int64, torch.float64)
 
 

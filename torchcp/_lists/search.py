@@ -57,8 +57,8 @@ def top_k(
     """For each query, the `k` slices of `mode` for which the model's output is highest, best first.
 
     The search holds a few megabytes of scores at a time, and is exact but for a `Ranker`'s shortlist. Equal
-    scores come in no set order. Under `SoftmaxLoss`, an entity is offered as its own partner only in a relation
-    that had such links. A call by index can be exported, and then holds the whole batch's scores.
+    scores come in no set order. A call by index can be exported, and then holds the whole batch's scores.
+    Under `SoftmaxLoss`, an entity is offered as its own partner only in a relation that had such links.
 
     Args:
         model: A `CP`, `CPAL1` or `CGTF`, or a `Ranker`, which reads the users' histories in its fit. Any

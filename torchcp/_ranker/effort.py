@@ -23,7 +23,7 @@ class NetworkSize:
 
 @dataclass(frozen=True)
 class Budget:
-    """The held-out lists that the mixer learns from, its most steps, and the network if there is to be one."""
+    """The held-out lists that the mixer learns from, its most steps, and the network, if any."""
 
     lists: int
     steps: int

@@ -55,7 +55,7 @@ def labelled_histories(
     if (unknown := (items < 0) | (items >= shape[1])).any():
         warn(
             f"{unknown.sum():,} of {len(items):,} clicks in the histories are skipped, since the ranker has "
-            f"never seen their {item}: {mismatch(labels, 1, frame[item], unknown)}. torchcp.update adds items",
+            f"never seen their {item}: {mismatch(labels, 1, frame[item], unknown)}. Add items by update",
             DataWarning,
         )
     owners, users, rows = pd.DataFrame(index=[0]), np.array([-1]), np.zeros(len(frame), dtype=np.int64)

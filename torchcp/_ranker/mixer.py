@@ -51,4 +51,4 @@ class Mixer(SizedByFit):
 
 def _compressed(x: Tensor) -> Tensor:
     """Linear near zero and logarithmic beyond 1."""
-    return x.abs().log1p().copysign(x)
+    return x.abs().log1p() * x.sign()

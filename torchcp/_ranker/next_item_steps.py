@@ -25,7 +25,7 @@ _RATE, _MATRIX_RATE = 0.01, 0.02  # at a width of 64
 _WEIGHT_DECAY = 0.05
 _VERDICTS = 10
 _ASKED = 1000  # held-out clicks, by which it is judged
-_PROMISING = 0.75  # of the closed forms' score, which it must have at its first verdict
+_PROMISING = 0.85  # of the closed forms' score, which it must have at its first verdict
 _PATIENCE = 3  # verdicts
 
 
@@ -130,7 +130,6 @@ class _NextItemSteps(Steps):
                 closed += self._gain(
                     self._evidence.rough(query, torch.full_like(targets, -1)), histories, targets
                 )
-        print("verdict", loss, own, closed)
         if own < _PROMISING * closed:
             return StopReason.NOTHING_FOUND
         if loss < min(self._losses, default=math.inf):

@@ -108,7 +108,7 @@ def read_log(table: Table, named: LogColumns) -> Log:
 
 
 def read_times(table: Table, ids: Sequence[Hashable], named: Hashable | None) -> pd.Index | None:
-    """The times of all rows of a log whose user and item are known, from the column that is named or found."""
+    """The times of all rows of a log with these ids, from the column that is named or found; or None."""
     if named is not None:
         return _instants(table, [table.column(named)], table.samples)
     profiles = profiles_of(table, [*table.index, *table.columns], sampled(table.rows), Codes())

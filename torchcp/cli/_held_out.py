@@ -25,13 +25,8 @@ def held_out_scores(
     try:
         train, test, what = _at_one_moment(clicks, repeats=repeats) if clock else _by_user(clicks, seed)
     except ValueError:
-        return (
-            "No user has clicked two items, so there are no held-out scores."
-            if not clock
-            else (
-                "The latest clicks only repeat earlier ones, so there are no held-out scores without --repeats."
-            )
-        )
+        cause = "The latest clicks only repeat earlier ones" if clock else "No user has clicked two items"
+        return f"{cause}, so there are no held-out scores."
     exclude = None if repeats and clock else train
     ours = evaluate(fitted(train), test, 1, k, exclude)
     simple = (evaluate(model, test, 1, k, exclude) for model in _popular(train, lately=clock))

@@ -54,9 +54,7 @@ def recommend(arguments: Namespace) -> None:
         say(f"Updated {arguments.update}, to which {users:,} {user} and {items:,} {item} are new.")
     repeated = ranker.evidence.events.repeated
     if len(repeated) and not arguments.repeats:
-        say(
-            f"{float(repeated):.0%} of the clicks are repeats. With --repeats, a list may hold what its user has."
-        )
+        say(f"{float(repeated):.0%} of the clicks are repeats. With --repeats, lists may hold such items.")
     write_table(lists := _lists(ranker, arguments), arguments.output)
     say(f"Wrote {len(lists):,} recommendations to {arguments.output}.")
     if arguments.save_model:

@@ -86,7 +86,7 @@ def _update(
     seen = _read(model, seen, "seen", value, clicks=ranks)
     new = _read(model, new, "new", value, clicks=ranks and bool((seen.values == 1).all()))
     labels, shape = _grown(model, new)
-    like = widened(first_parameter(model)[:0])
+    like = widened(model.factors[0][:0])
     new, seen = (
         _coded(model, data, name, labels, shape).to(like.device, like.dtype)
         for data, name in ((new, "new"), (seen, "seen"))

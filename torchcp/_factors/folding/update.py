@@ -22,7 +22,7 @@ from .new_rows import NewRows, of_mode
 from .newcomers import Newcomers
 from .side import SideRegression
 
-_ROUNDS = 2  # over the modes; the second serves entries that are new in several
+_ROUNDS = 2  # over the modes
 _ANCHOR = 0.01  # of a row's curvature, with which the prior that carries its pull holds it
 _TELLING_SHARE = 0.02  # of a slice's entries, which must be new for a softmax to move it
 _FEWEST_OTHERS = 1024
@@ -40,12 +40,17 @@ def updated(model: CP, new: Observations, seen: Observations, labels: Labels | N
     if traits_of(loss).competing:
         _descend(larger, both, new, touched, loss)
         return larger
-    groups = [
-        _Rows(larger, mode, flags, seen, both, loss) for mode, flags in enumerate(touched) if flags.any()
+    # The new slices come first, lest old rows be bent to suit their first guesses.
+    fresh = [
+        flags & (torch.arange(len(flags), device=flags.device) >= size)
+        for flags, size in zip(touched, model.shape)
     ]
-    for _ in range(_ROUNDS):
-        for group in groups:
-            group.solve()
+    first, groups = (
+        [_Rows(larger, mode, flags, seen, both, loss) for mode, flags in enumerate(chosen) if flags.any()]
+        for chosen in (fresh, touched)
+    )
+    for group in first + groups * _ROUNDS:
+        group.solve()
     return larger
 
 
@@ -71,7 +76,9 @@ class _Rows:
             return
         if informed or recipes is not None:
             informed |= bool({"features", "links"} & set(recipes or ()))
-            self._pull = self._pull_on(self._posed(_entries_of(seen, mode, flags)), everywhere=informed)
+            old = _entries_of(seen, mode, flags)
+            if informed or old is not None:
+                self._pull = self._pull_on(self._posed(old), everywhere=informed)
 
     def solve(self) -> None:
         rows = self._posed(self._entries)
