@@ -32,7 +32,8 @@ def test_from_a_log_to_lists(log, columns, capsys):
 
 
 def test_a_saved_ranker_takes_in_a_later_log(log, capsys):
-    assert main(["recommend", "log.csv", "-o", "lists.csv", "-q", "--effort", "quick", "--save-model", "model"]) == 0
+    command = "recommend log.csv -o lists.csv -q --effort quick --save-model model"
+    assert main(command.split()) == 0
     later = pd.DataFrame({"user": [99, 99, 99, 1], "item": [1, 4, 50, 50], "timestamp": 1.8e9 + np.arange(4)})
     later.to_csv("later.csv", index=False)
     assert (

@@ -60,7 +60,11 @@ def _nearest(values: Tensor, known: Tensor, axis: int, default: Tensor, later: b
         value, nearness = _nearest(values.flip(axis), known.flip(axis), axis, default.flip(axis), False)
         return value.flip(axis), nearness.flip(axis)
     here = steps_along(values, axis) + 1  # so that 0 stands for no step
-    last = shifted((here * known).cummax(axis).values, axis, 1)
+    steps = here * known
+    counts = known.long().cumsum(axis)  # ONNX has no `cummax`, so the known steps are listed and looked up
+    slots = (counts - 1).clamp(min=0)
+    listed = torch.zeros_like(steps).scatter_add(axis, slots, steps)
+    last = shifted(listed.gather(axis, slots) * (counts > 0), axis, 1)
     value, exists = values.gather(axis, (last - 1).clamp(min=0)), last > 0
     return value.where(exists, default), exists / (here - last).to(values.dtype)
 

@@ -82,7 +82,8 @@ def linked(evidence: Evidence, links: Links, clicks: ByItem, width: int) -> tupl
     """The rows of the chosen items in one of the tables `together`, `after` and `before`."""
     log, places = evidence.log, clicks.places
     first, end = log.starts.int()[clicks.users], log.starts.int()[clicks.users + 1]
-    sequence, total = log.items, len(log.items)
+    sequence: Tensor = log.items
+    total = len(sequence)
     if links is evidence.together:
         start = (places - _WINDOW // 2).minimum(end - _WINDOW).maximum(first)
         end, shares, decay = end.minimum(start + _WINDOW), 1 / (end - first).float(), 1.0

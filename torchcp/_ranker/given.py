@@ -62,12 +62,12 @@ def labelled_histories(
     if user in frame.columns:
         rows, names = pd.factorize(frame[user], use_na_sentinel=False)
         owners, users = pd.DataFrame({user: names}), match(labels, 0, names)
-    users = torch.from_numpy(np.where(users < shape[0], users, -1))
+    known = torch.from_numpy(np.where(users < shape[0], users, -1))
     times = times_in(frame, [user, item], times) if timed else None
     numbers = None if times is None else as_numbers(checked_times(times, len(frame)))
     log = Log(torch.from_numpy(rows), torch.from_numpy(items), numbers).chosen(torch.from_numpy(~unknown))
-    log = log.chosen(log.users.argsort(stable=True)) if numbers is None else log.in_order(users)
-    return owners, users, log.events(len(owners))
+    log = log.chosen(log.users.argsort(stable=True)) if numbers is None else log.in_order(known)
+    return owners, known, log.events(len(owners))
 
 
 def times_in(frame: Any, ids: Sequence[str], times: Any) -> Any:

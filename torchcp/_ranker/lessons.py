@@ -1,5 +1,7 @@
 """All that a fit does before the mixer's steps: the evidence of a log, and the lists to learn from."""
 
+import math
+
 import torch
 
 from .closed_form import Sources, compute
@@ -12,6 +14,7 @@ from .shortlists import Shortlists, shortlists
 
 _MOST_FOLDS = 8  # a log of few users is split several times, within the next number of clicks
 _FOLD_CLICKS = 500_000
+_ENOUGH_USERS = 1400  # with fewer, further lists would only repeat them
 
 
 class Lessons:
@@ -46,7 +49,9 @@ class Lessons:
 
     def _of_folds(self, log: Log) -> list[Shortlists]:
         """A network must not have learned the held-out clicks, so with one there is no further fold."""
-        wanted, timed = self._budget.lists, self._sources.timed
+        timed = self._sources.timed
+        users = int((log.lengths(self._sources.shape[0]) > 1).sum())
+        wanted = math.ceil(self._budget.lists * min(max(users, 1) / _ENOUGH_USERS, 1))
         lists: list[Shortlists] = []
         for fold in range(max(min(_MOST_FOLDS, _FOLD_CLICKS // len(log.items)), 1)):
             held = latest(self._mixed(log), self._sources.shape[0], wanted, self._random, ordered=timed)

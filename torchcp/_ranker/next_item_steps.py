@@ -8,6 +8,7 @@ from torch.nn.functional import embedding, normalize, pad, softplus
 from torch.optim import Optimizer
 
 from .._base.modules import snapshot
+from .._base.records import Record
 from .._training.loop import Run
 from .._training.steps import FallingRate, Steps
 from ..optim._base import StopReason
@@ -87,7 +88,7 @@ class _NextItemSteps(Steps):
 
     def optimizer(self) -> Optimizer:
         model, scale = self.model, 64 / self._size.width
-        groups = [
+        groups: list[Record] = [
             {
                 "params": [model.inner, model.outer, model.last],
                 "orthogonal": True,
