@@ -116,7 +116,7 @@ def test_a_robust_width_is_relative_to_the_data(scale):
     ("build", "message"),
     [
         (lambda data: Objective(CP((6, 5, 5), 2), data), "data.shape"),
-        (lambda data: Objective(CP(SHAPE, 2), data.to_dense()), "from_dense"),
+        (lambda data: Objective(CP(SHAPE, 2), data.to_dense().to_sparse()), "from_sparse"),
         (lambda data: Objective(CP(SHAPE, 2), data, ridge=-1), "ridge"),
         (lambda data: Objective(CP(SHAPE, 2), data, WeightedLSLoss), "must be a module"),
         (lambda data: Objective(CP(SHAPE, 2), data, WeightedLSLoss("none")), "reduction"),

@@ -69,7 +69,8 @@ def fit(
     Args:
         model: A `CP`, `CPAL1`, `CGTF` or `CoupledCP`, or any module that maps (B, N) indices to (B,) values.
             Parameters with `requires_grad=False` stay as they are.
-        data: The known entries; they are cast to the model's dtype and device. For a `CoupledCP` they come by
+        data: The known entries, or an array, a tensor or a DataArray with NaN in its gaps. They are cast to
+            the model's dtype and device. For a `CoupledCP` they come by
             table, and so may `loss`, `ridge` and `validation`, which is otherwise of the first table.
         graphs: For a `CGTF`, a `Graph` for each of its graph modes. For another model with biases, graphs
             over any modes, by number or name, which tell what to expect of a slice from its neighbours.
@@ -134,7 +135,8 @@ def fit(
     task.refuse(*options.given(), *(name for name, side in sides.items() if side is not None))
     if distributed:
         task.refuse("distributed")
-    feed = Feed(train=data, distributed=distributed, **sides)
+    sides["validation"] = task.accepted(validation)
+    feed = Feed(train=task.accepted(data), distributed=distributed, **sides)
     if first_parameter(model).is_cpu or not task.suits_the_host(feed):
         with advice_on_memory(task.smaller), kept_if_out_of_memory(model):
             return _run(task, feed, progress)

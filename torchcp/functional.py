@@ -16,6 +16,7 @@ from ._base.samples import known_values, without_autocast
 from ._base.systems import solve_each
 from ._kernels import autograd
 from ._kernels.bounds import checked
+from ._kernels.dense import full_array, khatri_rao
 from ._kernels.dispatch import copied, traced
 
 __all__ = ["components", "predict", "solve_rows", "to_dense"]
@@ -76,18 +77,9 @@ def to_dense(factors: Iterable[Tensor]) -> Tensor:
     shape = [matrix.shape[0] for matrix in matrices]
     if not traced(*matrices):
         check_memory(shape, matrices[0].itemsize, matrices[0].device, "predict the entries you need by index")
-
-    def rows(sizes: list[int]) -> int:
-        return functools.reduce(lambda a, b: a * b, sizes)
-
-    # Two Khatri-Rao products of similar height take the least memory beside the result.
-    cut = 1
-    while cut < len(shape) - 1 and rows(shape[:cut]) < rows(shape[cut + 1 :]):
-        cut += 1
-    left, right = khatri_rao(matrices[:cut]), khatri_rao(matrices[cut:])
     # Entries must not depend on whether they are asked for by index, which autocast leaves alone.
-    with without_autocast(left.device):
-        return (left @ right.T).reshape(shape)
+    with without_autocast(matrices[0].device):
+        return full_array(matrices)
 
 
 def solve_rows(
@@ -155,11 +147,6 @@ def ridge_rows(factors: Sequence[Tensor], values: Tensor, weights: Tensor, ridge
         shift = ridge + diagonal * (4 * torch.finfo(gram.dtype).eps)
         system = gram + torch.diag_embed(shift + (shift == 0))
         return solve_each(system, (weights * values).flatten(1) @ design)
-
-
-def khatri_rao(factors: Sequence[Tensor]) -> Tensor:
-    """A row for each cell, with the last mode fastest."""
-    return functools.reduce(lambda left, right: (left[:, None] * right[None]).flatten(0, 1), factors)
 
 
 def _grams(factors: Sequence[Tensor], design: Tensor, weights: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from ._base.modules import first_parameter
@@ -11,6 +12,7 @@ from ._problem.checks import check_model
 from ._problem.chosen_loss import linked_loss
 from ._problem.coupled import CoupledProblem, by_table, modes_of
 from ._problem.problem import Problem
+from .data._dense import as_observations
 from .data._graph import Graph
 from .data._matching import is_miscoded
 from .data._observations import Observations
@@ -33,7 +35,8 @@ class Objective(nn.Module):
     Args:
         model: A `CP`, `CPAL1`, `CGTF` or `CoupledCP`, or any module that maps (B, N) indices to (B,) values.
             The data is cast to its dtype and device.
-        data: The known entries; for a `CoupledCP` by table, as the loss may be too.
+        data: The known entries, or an array with NaN in its gaps. For a `CoupledCP` the entries come by
+            table, as the loss may be too.
         loss: A module called as `loss(prediction, target)`, with the weights as a third argument if
             the data has any. By default the model's own.
         ridge: The strength of the penalty on the factors. For a module that is no `CP` it is on all
@@ -72,7 +75,7 @@ class Objective(nn.Module):
     def __init__(
         self,
         model: nn.Module,
-        data: Observations | Mapping[str, Observations],
+        data: Observations | ArrayLike | Mapping[str, Observations],
         loss: nn.Module | Mapping[str, nn.Module] | None = None,
         ridge: float = 0.0,
         graphs: Mapping[Any, Graph] | None = None,
@@ -88,9 +91,9 @@ class Objective(nn.Module):
         distributed: bool = False,
     ) -> None:
         super().__init__()
-        entries: Any = data
+        entries: Any = as_observations(data)
         check_model(model)
-        if isinstance(data, Observations) and is_miscoded(domain(model)[1], data.labels):
+        if isinstance(entries, Observations) and is_miscoded(domain(model)[1], entries.labels):
             raise ValueError(
                 "the data is coded with other labels than the model was fitted to; "
                 "read it with labels=model.labels or those of the earlier data"

@@ -98,7 +98,7 @@ def test_mapped_files_of_unequal_length_are_refused(tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "error", "message"),
     [
-        ({"train": np.ones((2, 2))}, TypeError, "train must be Observations"),
+        ({"train": "ratings.csv"}, TypeError, "train must be Observations"),
         ({"validation": numbered(3)}, ValueError, "validation has shape"),
         ({"test": 1.5}, ValueError, "between 0 and 1"),
         ({"predict": [[0, 1]]}, ValueError, "one column for each mode"),

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import math
 from abc import abstractmethod
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any, NamedTuple, cast
 
 import torch
@@ -29,6 +29,7 @@ from .._training.progress import Bar
 from .._training.result import FitResult
 from .._training.steps import Tensors
 from .._training.task import Score, Task, check_finite
+from ..data._dense import as_observations
 from ..data._labels import Labels
 from ..data._observations import Observations
 from ..losses._base import traits_of
@@ -115,6 +116,11 @@ class EntryTask(Task):
     def _scored(self, model: nn.Module) -> tuple[nn.Module, Any]:
         """The model and the loss that scores and predictions are of."""
         return model, self.options.loss
+
+    def accepted(self, data: Any) -> Any:
+        if isinstance(data, Mapping):
+            return {name: as_observations(table) for name, table in data.items()}
+        return as_observations(data)
 
     def declare(self, labels: Labels | None, graphs: Collection[int | str]) -> None:
         core = core_of(self.model)

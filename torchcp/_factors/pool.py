@@ -17,13 +17,16 @@ _MOST_SPARE = 11  # with more, a sweep costs more than they find
 _UNDERFLOWING, _LOST = 1e-3, 1e-20  # sizes, in units of the level
 
 
+def pool_rank(rank: int) -> int:
+    return rank + min(2 * rank + 1, _MOST_SPARE)
+
+
 class Pool:
     """Up to three times the problem's components, without its graphs and smoothness."""
 
     def __init__(self, problem: Problem, random: torch.Generator) -> None:
         narrow = problem.model
-        rank = narrow.rank + min(2 * narrow.rank + 1, _MOST_SPARE)
-        self.model = blank_like(narrow, narrow.shape, rank)
+        self.model = blank_like(narrow, narrow.shape, pool_rank(narrow.rank))
         _copy_biases(narrow, self.model)
         self.problem = problem.penalised(smooth={}).variant(self.model, graphs=False)
         self.scales, self.random, self.factors = Scales(problem), random, list(self.model.factors)

@@ -1,6 +1,5 @@
 """The natural units of a problem, in which starts and penalties are chosen."""
 
-import copy
 import itertools
 import math
 from collections.abc import Sequence
@@ -89,14 +88,13 @@ def sweepable(problem: Problem) -> Problem:
     loss, plain = problem.loss, problem.variant(graphs=False)
     if problem.data_term.is_least_squares or traits_of(loss).robust:
         return plain
-    data = copy.copy(problem.data)
-    data.values = traits_of(loss).linearised(data.values)
+    data = problem.data.with_values(traits_of(loss).linearised(problem.data.values))
     return plain.variant(data=data, loss=WeightedLSLoss())
 
 
 def data_size(problem: Problem) -> float:
     """The weighted root mean square of the values, or 1 if they are all zero."""
-    return math.sqrt(problem.entries.average(torch.square)) or 1.0
+    return math.sqrt(problem.entries.mean_square) or 1.0
 
 
 def variance(problem: Problem) -> float:

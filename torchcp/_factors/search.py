@@ -13,7 +13,8 @@ import torch
 
 from .._problem.problem import Problem
 from ..data._observations import Observations
-from .pool import ALIVE, Pool
+from ..losses._squares import listed_work
+from .pool import ALIVE, Pool, pool_rank
 from .scales import Scales, component_sizes, sweeps_within
 
 _FALL, _FALL_WHEN_CROWDED = 0.9, 0.995  # of the level in one sweep
@@ -48,7 +49,9 @@ def search(problem: Problem, random: torch.Generator) -> SearchResult:
     enough = max(
         _PER_ROOT_OF_CELLS * math.sqrt(scales.cells), _PER_PARAMETER * problem.model.rank * scales.rows
     )
-    if (stride := int(entries.count / enough)) < _LEAST_STRIDE or entries.squares.background:
+    stride, squares, rank = int(entries.count / enough), entries.squares, pool_rank(problem.model.rank)
+    as_cheap = squares.multiplies(rank) and squares.work(rank) < listed_work(squares.shape, int(enough), rank)
+    if stride < _LEAST_STRIDE or squares.background or as_cheap:
         return _search(problem, random)
     found = _search(problem.variant(graphs=False).variant(data=_sample(problem.data, stride, random)), random)
     return SearchResult(found.level / math.sqrt(stride), found.clear)

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import scipy
@@ -15,6 +16,7 @@ from .._base.shards import Shards
 from .._problem.problem import Problem
 from .._training.context import normal
 from .._training.hashes import coordinate_hash
+from ..data._dense import DenseObservations
 from ..data._observations import Observations, fiber_keys
 from ..models._cp import CP
 from ..models._parts import bias_parameters, is_bounded
@@ -47,29 +49,18 @@ def singular_vector_start(problem: Problem, random: torch.Generator) -> None:
 def leading_vectors(
     data: Observations, mode: int, count: int, random: torch.Generator, shards: Shards | None = None
 ) -> Tensor:
-    """Up to `count` left singular vectors of an unfolding, which has a column for each known fiber only."""
+    """Up to `count` left singular vectors of an unfolding with zeros in its gaps."""
     shards, size = shards or Shards(False, data.values.device), data.shape[mode]
-    indices, values = data.indices.cpu().long(), data.values.cpu().double()
-    if data.weights is not None:
-        values = values * (data.weights > 0).cpu()
-    if not (largest := shards.largest(float(values.abs().max()) if len(values) else 0.0)):
+    unfolding = _unfolding(data, mode, shards)
+    if unfolding is None:
         return torch.empty(size, 0, device="cpu")
-    others = [other for other in range(len(data.shape)) if other != mode]
-    if shards.active:  # with each fiber whole on one rank, the Gram matrix is the sum of the ranks' own
-        indices, values = shards.exchange(
-            coordinate_hash(indices[:, others], 0) % shards.processes, indices, values
-        )
-    own = copy.copy(data)
-    own.indices = indices
-    fibers, columns = np.unique(fiber_keys(own, mode).numpy(), return_inverse=True)
-    cells = (indices[:, mode].numpy(), columns)
-    unfolding = scipy.sparse.csr_array((values.numpy() / largest, cells), (size, len(fibers)))
 
     def summed(array: np.ndarray) -> np.ndarray:
         return shards.sum(torch.from_numpy(array)).numpy()
 
     if size <= max(_DENSE_GRAM, 2 * count + 1):
-        squares, vectors = np.linalg.eigh(summed((unfolding @ unfolding.T).toarray()))
+        whole = unfolding @ unfolding.T
+        squares, vectors = np.linalg.eigh(summed(whole if isinstance(whole, np.ndarray) else whole.toarray()))
     else:
         gram = scipy.sparse.linalg.LinearOperator(
             (size, size), lambda x: summed(unfolding @ (unfolding.T @ x)), dtype=float
@@ -79,6 +70,30 @@ def leading_vectors(
     order = np.argsort(-squares)[:count]
     vectors = vectors[:, order[squares[order] > 1e-12 * squares.max()]]
     return torch.from_numpy(vectors * np.where((vectors**3).sum(0) < 0, -1, 1))
+
+
+def _unfolding(data: Observations, mode: int, shards: Shards) -> Any:
+    """Scaled to at most 1, or None if it is zero. Listed entries give a column for each known fiber only."""
+    size, values = data.shape[mode], data.values.cpu()
+    if data.weights is not None:
+        values = values * (data.weights > 0).cpu()
+    largest = shards.largest(float(values.abs().max()) if len(values) else 0.0)
+    if not largest:
+        return None
+    if isinstance(data, DenseObservations) and not shards.active:
+        cells = data.array.cpu().movedim(mode, 0).reshape(size, -1)
+        return cells.to(torch.float64, copy=True).nan_to_num_().div_(largest).numpy()
+    indices, values = data.indices.cpu().long(), values.double()
+    others = [other for other in range(len(data.shape)) if other != mode]
+    if shards.active:  # with each fiber whole on one rank, the Gram matrix is the sum of the ranks' own
+        indices, values = shards.exchange(
+            coordinate_hash(indices[:, others], 0) % shards.processes, indices, values
+        )
+    own = copy.copy(data)
+    own.indices = indices
+    fibers, columns = np.unique(fiber_keys(own, mode).numpy(), return_inverse=True)
+    places = (indices[:, mode].numpy(), columns)
+    return scipy.sparse.csr_array((values.numpy() / largest, places), (size, len(fibers)))
 
 
 def snmf_start(problem: Problem, random: torch.Generator) -> None:

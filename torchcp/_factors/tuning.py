@@ -89,7 +89,7 @@ def _is_vanishing(trial: Problem, value: float) -> bool:
     squares = trial.entries.squares
     if not squares.background or trial.graphs or trial.penalty.context:
         return False
-    return value * trial.divisor >= trial.entries.average(torch.square) * trial.entries.weight / 2
+    return value * trial.divisor >= trial.entries.mean_square * trial.entries.weight / 2
 
 
 def tune(

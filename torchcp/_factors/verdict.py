@@ -60,7 +60,7 @@ def rates_are_floored(problem: Problem) -> bool:
     """Whether no log rate is negative, although the counts at the lowest ones are plainly below 1."""
     if not problem.traits.takes_log_rates:
         return False
-    probe = Probe(problem)
+    probe = Probe(_on_a_sample(problem) if problem.entries.count > _MOST_ENTRIES else problem)
     outputs = predicted(problem.model, probe.indices)
     counts = probe.values[outputs < _AT_THE_FLOOR]
     shortfall = len(counts) - float(counts.sum())

@@ -18,6 +18,12 @@ def padded_width(rank: int) -> int:
     return -(-rank // step) * step
 
 
+def row_blocks(rows: int, rank: int, like: Tensor) -> Iterator[slice]:
+    """Ranges of rows whose Gram matrices together take a bounded amount of memory."""
+    step = max(64, (_BLOCK_NUMBERS if like.is_cpu else _DEVICE_BLOCK_NUMBERS) // max(rank, 8) ** 2)
+    return (slice(first, min(first + step, rows)) for first in range(0, rows, step))
+
+
 class SharedSystem(NamedTuple):
     """What is added to the equations that the entries give each row, and how to precondition the sum.
 
@@ -95,9 +101,7 @@ class Layout:
         return self.cache[most]
 
     def blocks(self, rank: int) -> Iterator[slice]:
-        """Ranges of rows whose Gram matrices together take a bounded amount of memory."""
-        step = max(64, (_BLOCK_NUMBERS if self.values.is_cpu else _DEVICE_BLOCK_NUMBERS) // max(rank, 8) ** 2)
-        return (slice(first, min(first + step, self.rows)) for first in range(0, self.rows, step))
+        return row_blocks(self.rows, rank, self.values)
 
     def span(self, rows: slice) -> tuple[int, int]:
         """The range of entries that some rows own."""

@@ -45,7 +45,8 @@ def refuse_without_factors(model: nn.Module, loss: object, **options: object) ->
 def check_data(data: Observations) -> None:
     if not isinstance(data, Observations):
         raise TypeError(
-            f"data must be Observations, got {type(data).__name__}; for an array use Observations.from_dense"
+            f"data must be Observations or a dense array, got {type(data).__name__}; for a table use "
+            "Observations.from_frame, and for a sparse array from_sparse"
         )
 
 

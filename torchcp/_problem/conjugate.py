@@ -23,6 +23,8 @@ _LEAST_WORK = 1e8  # multiply-adds of an exact solve, below which there is nothi
 
 def conjugate_steps(rows: int, width: int, entries: Entries) -> int:
     """How many steps should stand in for an exact solve of so many rows; 0 if that is hardly dearer."""
+    if entries.squares.multiplies(width):  # which gives the exact equations at once
+        return 0
     shared = bool(entries.squares.background)
     steps = _STEPS_WITH_BACKGROUND if shared else _STEPS
     exact = entries.count * width**2 / 2 + rows * width**3 / 3

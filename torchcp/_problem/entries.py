@@ -12,6 +12,7 @@ from .._base.scale import CHUNK, median_size
 from .._base.shards import Shards
 from .._kernels.dispatch import backend, size_of
 from ..data._observations import Observations
+from ..losses._dense_squares import DenseSquares
 from ..losses._squares import Squares
 
 
@@ -19,7 +20,7 @@ class Entries:
     """This rank's entries in the dtype and on the device of `like`. Problems on the same data share one.
 
     Attributes:
-        squares: The entries, which it sorts by a mode on first use.
+        squares: The entries, which it sorts by a mode on first use, or also holds as an array.
         count, weight: Their number and total weight, over all ranks.
     """
 
@@ -27,7 +28,10 @@ class Entries:
     def __init__(self, data: Observations, like: Tensor, background: float, distributed: bool) -> None:
         data = data.to(like.device, like.dtype)
         self.shards = Shards(distributed, like.device)
-        self.squares = Squares(data.indices, data.values, data.weights, data.shape, self.shards, background)
+        dense = None if distributed or background else DenseSquares.of(data)
+        self.squares = dense or Squares(
+            data.indices, data.values, data.weights, data.shape, self.shards, background
+        )
         self.count = int(self.shards.total(len(data)))
         self.weight = self.shards.total(
             len(data) if data.weights is None else data.weights.sum(dtype=widest(data.weights))
@@ -41,16 +45,9 @@ class Entries:
 
     def counts(self, mode: int) -> Tensor:
         """The number of entries with a positive weight in each slice of a mode."""
-        squares = self.squares
         if mode not in self._slice_counts:
-            if squares.weights is None and squares.is_sorted(mode):
-                counts = squares.layout(mode).starts.diff()
-            else:
-                rows = squares.indices[:, mode]
-                rows = rows if squares.weights is None else rows[squares.weights > 0]
-                parts = (torch.bincount(part, minlength=squares.shape[mode]) for part in rows.split(CHUNK))
-                counts = functools.reduce(torch.add, parts)
-            self._slice_counts[mode] = self.shards.sum(counts).to(squares.values.dtype)
+            counts = self.shards.sum(self.squares.counts(mode))
+            self._slice_counts[mode] = counts.to(self.squares.values.dtype)
         return self._slice_counts[mode]
 
     def sums(self, mode: int, centre: float) -> tuple[Tensor, Tensor]:
@@ -66,15 +63,11 @@ class Entries:
 
     def average(self, function: Callable[[Tensor], Tensor] = lambda values: values) -> float:
         """The weighted mean of a function of the values, in float64."""
-        squares, total = self.squares, 0.0
-        for first in range(0, len(squares.values), CHUNK):
-            numbers = function(wide(squares.values[first : first + CHUNK]))
-            total += float(
-                numbers.sum()
-                if squares.weights is None
-                else numbers @ wide(squares.weights[first : first + CHUNK])
-            )
-        return self.shards.total(total) / (self.weight or 1.0)
+        return self.shards.total(self.squares.total(function)) / (self.weight or 1.0)
+
+    @functools.cached_property
+    def mean_square(self) -> float:
+        return self.shards.total(self.squares.energy) / (self.weight or 1.0)
 
     @functools.cached_property
     def size(self) -> float:

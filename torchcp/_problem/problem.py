@@ -270,8 +270,10 @@ class Problem:
 
     @torch.inference_mode(False)  # what is prepared outlives a validation loop
     def _prepare(self) -> None:
-        data = copy.copy(self.data)
-        data.weights = self.traits.listed_weights(data.weights)
+        data = self.data
+        if data.weights is not None:
+            data = copy.copy(data)
+            data.weights = self.traits.listed_weights(data.weights)
         self._entries = Entries(
             data, first_parameter(self.model), self.traits.absent_weight, self._distributed
         )

@@ -13,6 +13,7 @@ from .._base.precision import wide, widened, widest
 from .._base.scale import CHUNK
 from .._kernels.layout import Layout
 from ..losses._base import as_sum, is_builtin, traits_of
+from ..losses._dense_squares import DenseSquares
 from ..losses._squared import ImplicitLoss, WeightedLSLoss
 from ..losses._squares import GraphSquares
 from ..models._cp import CP
@@ -82,9 +83,19 @@ class DataTerm:
 
     def row_systems(self, block: Block, scattered: bool = False) -> Iterator[tuple[slice, Tensor, Tensor]]:
         """Ranges of rows, with the Hessian and gradient of the term in each row's free columns."""
-        free, squares = block.free, self.entries.squares
-        for rows, gram, gradient in squares.row_systems(block.columns, self.layout(block), scattered):
+        free, squares, traits = block.free, self.entries.squares, traits_of(self.loss)
+        if isinstance(squares, DenseSquares) and self.multiplies(block):
+            systems = squares.product_systems(
+                block.columns, block.mode, traits.parabola if traits.majorised else None
+            )
+        else:
+            systems = squares.row_systems(block.columns, self.layout(block), scattered)
+        for rows, gram, gradient in systems:
             yield rows, gram[:, free, free], gradient[:, free]
+
+    def multiplies(self, block: Block) -> bool:
+        """Whether the rows' equations come from matrix products, and not from the `layout`."""
+        return self.entries.squares.multiplies(block.width)
 
     def layout(self, block: Block) -> Layout:
         """The entries as a weighted sum of squares.

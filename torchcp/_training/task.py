@@ -4,7 +4,7 @@ import contextlib
 import math
 from abc import abstractmethod
 from collections.abc import Collection, Iterator
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor, nn
 from torch.optim import Optimizer
@@ -79,6 +79,10 @@ class Task(Steps):
             )
 
     # The start
+
+    def accepted(self, data: Any) -> Any:
+        """The user's training or validation data in the task's own form."""
+        return data
 
     def suits_the_host(self, feed: Feed) -> bool:
         """Whether a CPU would be done before a device had been given its many short steps."""

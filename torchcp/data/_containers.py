@@ -13,6 +13,7 @@ from torch import Tensor
 from .._base.frames import is_instance
 from .._base.precision import wide, widened
 from ._columns import Columns
+from ._dense import coordinate_labels
 from ._encoding import Encoding
 from ._labels import Labels, mode_number
 from ._observations import Observations
@@ -165,9 +166,7 @@ class _ArrayGaps(Gaps):
 class _DataArrayGaps(_ArrayGaps):
     def __init__(self, array: "xr.DataArray", codes: Sequence[float]) -> None:
         self._source = array
-        coordinates = [array.indexes.get(name) for name in array.dims]
-        distinct = [index if index is not None and index.is_unique else None for index in coordinates]
-        super().__init__(array.to_numpy(), codes, Labels(distinct, names=array.dims))
+        super().__init__(array.to_numpy(), codes, coordinate_labels(array))
 
     def within(self, where: ArrayLike) -> Flags:
         return super().within(_aligned(where, self._source))

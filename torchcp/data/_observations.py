@@ -217,6 +217,12 @@ class Observations:
         dense = self.values.new_full(self.shape, math.nan)
         return dense.index_put_(self.indices.unbind(1), self.values)
 
+    def with_values(self, values: Tensor) -> "Observations":
+        """The same cells with other values, which are not checked."""
+        changed = copy.copy(self)
+        changed.values = values
+        return changed
+
     def split(
         self, fraction: float, seed: int = 0, *, fibers: int | None = None
     ) -> tuple["Observations", "Observations"]:
@@ -282,15 +288,19 @@ def stored_entries(
     )
 
 
-def known_cells(x: ArrayLike, mask: ArrayLike | None, name: str = "x") -> tuple[Tensor, Tensor]:
-    """A dense array as floats, and where it is known."""
+def as_array(x: ArrayLike, name: str) -> Tensor:
+    """A dense array as floats, with NaN where it is masked."""
     if hasattr(x, "tocoo") or getattr(x, "layout", torch.strided) != torch.strided:
         raise TypeError(f"{name} is sparse; use from_sparse")
-    hidden = np.ma.getmaskarray(x) if isinstance(x, np.ma.MaskedArray) else None
-    x = as_floats(x.data if isinstance(x, np.ma.MaskedArray) else x, name)
+    if isinstance(x, np.ma.MaskedArray):
+        return as_floats(x.data, name).masked_fill(as_tensor(np.ma.getmaskarray(x), "mask"), math.nan)
+    return as_floats(x, name)
+
+
+def known_cells(x: ArrayLike, mask: ArrayLike | None, name: str = "x") -> tuple[Tensor, Tensor]:
+    """A dense array as floats, and where it is known."""
+    x = as_array(x, name)
     known = ~x.isnan()
-    if hidden is not None:
-        known &= ~as_tensor(hidden, "mask")
     if mask is not None:
         mask = as_tensor(mask, "mask").to(x.device)
         if mask.shape != x.shape:

@@ -14,6 +14,7 @@ from .._base.precision import widest
 from .._base.times import checked_times
 from .._training.batches import Batch
 from ..data._coupling import Aligned, aligned_tables, aligned_with
+from ..data._dense import as_observations
 from ..data._graph import Graph
 from ..data._labels import Labels
 from ..data._observations import Observations
@@ -47,8 +48,8 @@ class DataHooks:
     ) -> None:
         """
         Args:
-            train: The entries to fit. For a `CoupledCP` they come by table, and all other entries and
-                indices are of the first table.
+            train: The entries to fit, or an array with NaN in its gaps. For a `CoupledCP` they come by table,
+                and all other entries and indices are of the first table.
             validation: Entries to score after each epoch, by which "auto" penalties are also chosen; or
                 the share of `train` to hold out for that.
             graphs, features: As in `fit`. Every rank holds them whole.
@@ -70,6 +71,7 @@ class DataHooks:
         self.graphs, self.features = graphs, features
         self.shuffle, self.sharded = check_flag(shuffle, "shuffle"), check_flag(sharded, "sharded")
         self.coupled = None
+        train, validation, test = map(as_observations, (train, validation, test))
         if isinstance(train, Mapping):
             named = all(getattr(table, "labels", None) and table.labels.names for table in train.values())  # type: ignore[union-attr]
             self.coupled = aligned_tables(train) if named else Aligned(dict(train), {}, None)
@@ -235,8 +237,8 @@ def _hold_out(
 def _check_entries(entries: object, name: str, train: Entries) -> Entries:
     if not isinstance(entries, Observations | MappedEntries):
         raise TypeError(
-            f"{name} must be Observations or MappedEntries, got {type(entries).__name__}; "
-            "for an array use Observations.from_dense, and for a file torchcp.read"
+            f"{name} must be Observations, MappedEntries or a dense array, got {type(entries).__name__}; "
+            "for a file use torchcp.read"
         )
     if entries.shape != train.shape:
         raise ValueError(

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from types import ModuleType
 
 import torch
@@ -13,13 +13,20 @@ from .._base.scale import CHUNK
 from .._base.shards import Shards
 from .._kernels import autograd
 from .._kernels.dispatch import backend, size_of, traced
-from .._kernels.layout import Layout
+from .._kernels.layout import Layout, padded_width
 from .._kernels.reference import components, weighted_cost
 from ..data._graph import Graph, unknown_parts
 
 _BLOCK = 2048
+_CACHED = 1 << 17  # numbers whose temporaries stay in a CPU's cache
 _WIDE = 48  # columns, from which a kernel for the Gram matrix repays its compiling
 _NEARLY_ALL = 0.95
+_GATHER_WORK = 40  # the multiply-adds of a matrix product that take as long as fetching an entry's rows
+
+
+def listed_work(shape: Sequence[int], count: int, rank: int) -> float:
+    """The multiply-adds of a sweep over listed entries."""
+    return count * len(shape) * (padded_width(rank) ** 2 / 2 + _GATHER_WORK)
 
 
 class Squares:
@@ -56,8 +63,36 @@ class Squares:
             self._layouts[mode] = dataclasses.replace(layout, background=self.background)
         return self._layouts[mode]
 
-    def is_sorted(self, mode: int) -> bool:
-        return mode in self._layouts
+    def multiplies(self, rank: int) -> bool:
+        """Whether matrix products serve this rank, and no layouts."""
+        return False
+
+    def work(self, rank: int) -> float:
+        """The multiply-adds of a sweep."""
+        return listed_work(self.shape, len(self.values), rank)
+
+    def counts(self, mode: int) -> Tensor:
+        """The number of this rank's entries with a positive weight in each slice of a mode."""
+        if self.weights is None and mode in self._layouts:
+            return self.layout(mode).starts.diff()
+        rows = self.indices[:, mode]
+        rows = rows if self.weights is None else rows[self.weights > 0]
+        parts = (torch.bincount(part, minlength=self.shape[mode]) for part in rows.split(CHUNK))
+        return functools.reduce(torch.add, parts)
+
+    def total(self, function: Callable[[Tensor], Tensor]) -> float:
+        """The weighted sum of a function of this rank's values, in float64."""
+        total, step = 0.0, _CACHED if self.values.is_cpu else CHUNK
+        for first in range(0, len(self.values), step):
+            numbers = function(wide(self.values[first : first + step]))
+            weights = None if self.weights is None else wide(self.weights[first : first + step])
+            total += float(numbers.sum() if weights is None else numbers @ weights)
+        return total
+
+    @functools.cached_property
+    def energy(self) -> float:
+        """The weighted sum of the squares of this rank's values."""
+        return self.total(torch.square)
 
     def release(self) -> None:
         """Free the layouts."""

@@ -215,6 +215,8 @@ class BlockSolver(SweepSolver):
         )
         if large or entries.shards.active or problem.penalty.smooth or problem.penalty.l1:
             return None
+        if entries.squares.multiplies(width):  # the host decides which products are kept
+            return None
         accelerate = self.param_groups[0]["accelerate"]
         inexact = accelerate and all(conjugate_steps(rows, width, entries) for rows in model.shape)
         widest_system = getattr(entries.kernels, "WIDEST_SYSTEM", 0)

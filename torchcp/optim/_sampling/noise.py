@@ -44,6 +44,10 @@ class Noise(DataTerm):
         self.levels = list(levels)
         self._levelled: dict[int, Layout] = {}
 
+    def multiplies(self, block: Block) -> bool:
+        alike = not self.heavy_tails and all(level is None for level in self.levels)
+        return alike and super().multiplies(block)
+
     def layout(self, block: Block) -> Layout:
         return self._weighted(block.columns, block.mode)
 
