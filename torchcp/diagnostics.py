@@ -1,31 +1,147 @@
-"""How far to trust a fit: outliers, core consistency and prediction intervals."""
+"""How far to trust a fit: stability, intervals for factors and predictions, core consistency, outliers."""
 
 import functools
 import math
+import statistics
+from collections.abc import Mapping
+from typing import Any
 
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from ._base.arguments import as_floats
+from ._base.arguments import as_floats, check_count
 from ._base.precision import wide
 from ._base.scale import MEDIAN_TO_DEVIATION, median_size
 from ._base.shards import Shards
+from ._factors.relabel import coded_as
+from ._factors.trust.intervals import standard_errors
+from ._factors.trust.refits import check_refittable, fitted_problem
+from ._factors.trust.stability import component_stability
+from ._kernels.dense import mode_products
 from ._problem.checks import check_problem
+from ._problem.chosen_loss import chosen_loss
+from ._problem.problem import Problem
+from ._training.context import generator, solver_context
+from .data._dense import DenseObservations, as_observations
+from .data._graph import Graph
 from .data._observations import Observations
 from .models._cp import CP
-from .models._plain import check_formula, predicted
+from .models._parts import is_bounded
+from .models._plain import check_formula, domain, own_forward, predicted
 
-__all__ = ["Intervals", "core_consistency", "outlier_scores"]
+__all__ = ["Intervals", "core_consistency", "factor_intervals", "outlier_scores", "stability"]
 
 _MAX_CORE = 4096
 _CHUNK_NUMBERS = 1 << 22
 
 
-def outlier_scores(model: nn.Module, data: Observations) -> Tensor:
+def stability(
+    model: CP,
+    data: Observations | ArrayLike,
+    *,
+    loss: nn.Module | None = None,
+    graphs: Mapping[int, Graph] | None = None,
+    seed: int = 0,
+) -> Tensor:
+    """For each component a score from 0 to 1, of how well refits on parts of the data find it again.
+
+    Each of eight refits leaves out a quarter of the slices of every mode, and has the loss, penalties and
+    constraints of the model's fit. The score is the component's lowest congruence with its partner in any of
+    them: the product over the modes of the cosines between their columns. Below 0.9 a component fits noise,
+    rests on a few slices or is not unique, and should not be interpreted.
+
+    Args:
+        model: A fitted `CP`, `CPAL1` or `CGTF`, which is left as it is.
+        data: What it was fitted to: the known entries, or an array with NaN in its gaps.
+        loss: That of the fit, if it was your own.
+        graphs: Those of a `CGTF`'s fit.
+
+    Examples:
+        >>> from torchcp import fit, synthetic
+        >>> data = synthetic.random_problem((12, 12, 12), rank=1).data
+        >>> result = fit(model := CP(data.shape, 2), data)
+        >>> (stability(model, data) > 0.9).tolist()
+        [True, False]
+    """
+    check_refittable(model, loss, "stability")
+    with solver_context(model.factors[0].device):
+        scores = component_stability(_problem_of(model, data, loss, graphs), generator(seed))
+    return scores.to(model.factors[0].dtype)
+
+
+def factor_intervals(
+    model: CP,
+    data: Observations | ArrayLike,
+    level: float = 0.9,
+    *,
+    refits: int = 48,
+    loss: nn.Module | None = None,
+    graphs: Mapping[int, Graph] | None = None,
+    seed: int = 0,
+) -> tuple[list[Tensor], list[Tensor]]:
+    """The lower and upper ends of a confidence interval for each element of the factors, as two lists.
+
+    The standard errors come from `refits` on random halves of the entries, which `metrics.align` brings to
+    the model's order, signs and scales. The intervals are for true factors that are aligned likewise. They
+    take the rank to be right and the entries' noise to be independent. A slice without entries gets an
+    unbounded interval. The other arguments are those of `stability`.
+
+    Examples:
+        >>> from torchcp import fit, synthetic
+        >>> data = synthetic.random_problem((12, 10, 8), rank=2).data
+        >>> result = fit(model := CP(data.shape, 2), data)
+        >>> low, high = factor_intervals(model, data, refits=8)
+        >>> low[0].shape, bool((low[0] < high[0]).all())
+        (torch.Size([12, 2]), True)
+    """
+    _check_level(level)
+    check_refittable(model, loss, "factor_intervals")
+    if len(model.shape) == 2 and model.rank > 1 and not model.nonnegative:
+        raise ValueError(
+            "the factors of a matrix can be rotated without changing the fit, so they have no intervals; "
+            "fit with nonnegative=True"
+        )
+    with solver_context(model.factors[0].device):
+        problem = _problem_of(model, data, loss, graphs)
+        errors = standard_errors(problem, check_count(refits, "refits", 2), generator(seed))
+    deviations = statistics.NormalDist().inv_cdf((1 + level) / 2)
+    low, high = [], []
+    for mode, (factor, error) in enumerate(zip(model.factors, errors)):
+        half = deviations * error.to(factor.dtype)
+        low.append((factor.detach() - half).clamp(min=0 if is_bounded(model, mode) else -math.inf))
+        high.append(factor.detach() + half)
+    return low, high
+
+
+def _problem_of(
+    model: CP, data: Observations | ArrayLike, loss: nn.Module | None, graphs: Mapping[int, Graph] | None
+) -> Problem:
+    loss = chosen_loss(model, loss, going_on=True)
+    check_refittable(model, loss, "a diagnostic")
+    return fitted_problem(model, _entries_for(model, data), loss, graphs)
+
+
+def _entries_for(model: nn.Module, data: Observations | ArrayLike) -> Observations:
+    """The data in the model's indices."""
+    entries = as_observations(data)
+    shape, labels = domain(model)
+    if shape is not None:
+        entries = coded_as(entries, shape, labels, "data", "Leave those entries out")
+    check_problem(model, entries)
+    return entries
+
+
+def _check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie strictly between 0 and 1, as in 0.9, got {level}")
+
+
+def outlier_scores(model: nn.Module, data: Observations | ArrayLike) -> Tensor:
     """The magnitude of each entry's residual, in robust standard deviations of all residuals.
 
-    After a robust fit, a score above 4 or so marks an outlier.
+    After a robust fit, a score above 4 or so marks an outlier. The scores of an array have its shape, with
+    NaN in its gaps.
 
     Examples:
         >>> x = torch.tensor([[1.1, 0.9, 1.1], [0.9, 1.1, 9.0]])
@@ -33,20 +149,31 @@ def outlier_scores(model: nn.Module, data: Observations) -> Tensor:
         >>> (outlier_scores(model, Observations.from_dense(x)) > 4).tolist()
         [False, False, False, False, False, True]
     """
-    check_problem(model, data)
-    prediction = predicted(model, data.indices)
-    sizes = (prediction - data.values.to(prediction.device)).abs()
+    entries = _entries_for(model, data)
+    is_array = isinstance(entries, DenseObservations)
+    if is_array and own_forward(model) is None and getattr(model, "refinement", None) is None:
+        prediction = _at_entries(model, entries)
+    else:
+        prediction = predicted(model, entries.indices)
+    sizes = (prediction - entries.values.to(prediction.device)).abs()
     if not len(sizes):
         return sizes
     # Where most entries fit exactly, rounding errors must not pass for outliers.
     rounding = torch.finfo(prediction.dtype).eps ** 0.5 * median_size(
-        data.values, Shards(False, sizes.device)
+        entries.values, Shards(False, sizes.device)
     )
-    return sizes / (max(MEDIAN_TO_DEVIATION * float(sizes.median()), rounding) or 1.0)
+    scores = sizes / (max(MEDIAN_TO_DEVIATION * float(sizes.median()), rounding) or 1.0)
+    return entries.to(scores.device).with_values(scores).to_dense() if is_array else scores
 
 
 @torch.no_grad()
-def core_consistency(model: CP, data: Observations) -> float:
+def _at_entries(model: Any, data: Any) -> Tensor:
+    cells = model.to_dense()
+    return data.to(cells.device).at_entries(cells)
+
+
+@torch.no_grad()
+def core_consistency(model: CP, data: Observations | ArrayLike) -> float:
     """How near the best Tucker core for the model's factors is to a CP model's, on the known entries.
 
     This is 100 (1 - |G - I|^2 / R) for the least-squares core G and the superdiagonal I (Bro and Kiers).
@@ -57,7 +184,7 @@ def core_consistency(model: CP, data: Observations) -> float:
         >>> round(core_consistency(model, Observations.from_dense(model.to_dense())))
         100
     """
-    check_problem(model, data)
+    entries = _entries_for(model, data)
     model = check_formula(model, "core_consistency", "judge its rank by held-out entries")
     rank, order = model.rank, len(model.shape)
     if (size := rank**order) > _MAX_CORE:
@@ -71,19 +198,35 @@ def core_consistency(model: CP, data: Observations) -> float:
         alive, 0
     )  # the score depends on how scale is shared
     factors = [wide(factor) * share for factor, share in zip(model.factors, shares)]
-    data = data.to(norms.device, norms.dtype)
-    gram, slope = norms.new_zeros(size, size), norms.new_zeros(size)
+    gram, slope = _core_equations(model, factors, entries.to(norms.device))
+    # Solved for G - I from the residuals, on equilibrated columns, since components may differ in size.
+    unit = gram.diagonal().rsqrt().nan_to_num(posinf=0)
+    deviation = unit * (torch.linalg.pinv(gram * unit * unit[:, None], hermitian=True) @ (unit * slope))
+    return 100 * (1 - (float(deviation.square().sum()) + int((~alive).sum())) / rank)
+
+
+def _core_equations(model: CP, factors: list[Tensor], data: Observations) -> tuple[Tensor, Tensor]:
+    """The Gram matrix of the core's elements, and their products with the model's residuals."""
+    order, rank = len(factors), model.rank
+    size = rank**order
+    if isinstance(data, DenseObservations):
+        like = model.factors[0]
+        residuals = (data.array.to(like.dtype) - model.to_dense()).nan_to_num_()
+        slope = wide(mode_products(residuals, [factor.to(like.dtype) for factor in factors])).flatten()
+        if data.known is None:
+            return functools.reduce(torch.kron, [factor.T @ factor for factor in factors]), slope
+        pairs = [(factor[:, :, None] * factor[:, None]).flatten(1) for factor in factors]
+        gram = mode_products(wide(data.known), pairs).reshape([rank] * 2 * order)
+        return gram.permute(*range(0, 2 * order, 2), *range(1, 2 * order, 2)).reshape(size, size), slope
+    gram, slope = factors[0].new_zeros(size, size), factors[0].new_zeros(size)
     for first in range(0, len(data), step := _CHUNK_NUMBERS // size):
-        part = data[first : first + step]
+        part = data[first : first + step].to(gram.dtype)
         rows = [factor[column] for factor, column in zip(factors, part.indices.T)]
         design = functools.reduce(lambda left, right: (left[:, :, None] * right[:, None]).flatten(1), rows)
         weighted = design if part.weights is None else design * part.weights[:, None]
         gram += weighted.T @ design
         slope += weighted.T @ (part.values - model(part.indices))
-    # Solved for G - I from the residuals, on equilibrated columns, since components may differ in size.
-    unit = gram.diagonal().rsqrt().nan_to_num(posinf=0)
-    deviation = unit * (torch.linalg.pinv(gram * unit * unit[:, None], hermitian=True) @ (unit * slope))
-    return 100 * (1 - (float(deviation.square().sum()) + int((~alive).sum())) / rank)
+    return gram, slope
 
 
 class Intervals:
@@ -124,8 +267,7 @@ class Intervals:
 
     def __call__(self, predictions: ArrayLike, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """The lower and upper bounds around new predictions."""
-        if not 0 < level < 1:
-            raise ValueError(f"level must lie strictly between 0 and 1, as in 0.9, got {level}")
+        _check_level(level)
         if (place := math.ceil(level * (len(self._scores) + 1) - 1e-9)) > len(self._scores):
             raise ValueError(
                 f"{len(self._scores)} held-out entries cannot calibrate the level {level}; lower it to "

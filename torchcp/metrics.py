@@ -9,15 +9,18 @@ from collections.abc import Iterable
 
 import torch
 from numpy.typing import ArrayLike
-from torch import Tensor
+from torch import Tensor, nn
 
-from ._base.matching import as_factors, best_assignment, component_norms, congruence
+from ._base.matching import aligned, as_factors, best_assignment, component_norms, congruence
 from .data._observations import known_cells
 
-__all__ = ["factor_match_score", "nmse", "rmse", "tensor_completion_score"]
+__all__ = ["align", "factor_match_score", "nmse", "rmse", "tensor_completion_score"]
 
 
-def factor_match_score(true_factors: Iterable[ArrayLike], factors: Iterable[ArrayLike]) -> float:
+Factors = nn.Module | Iterable[ArrayLike]
+
+
+def factor_match_score(true_factors: Factors, factors: Factors) -> float:
     """How well the components were recovered, from 0 to 1 (Acar, Dunlavy, Kolda and Mørup, formula 9).
 
     A true component and an estimated one, of norms `w` and `v`, score
@@ -27,8 +30,8 @@ def factor_match_score(true_factors: Iterable[ArrayLike], factors: Iterable[Arra
     zero does not count.
 
     Args:
-        true_factors: A matrix of shape (I_n, R) for each mode.
-        factors: A matrix of shape (I_n, S) for each mode, such as `model.factors`.
+        true_factors: A model, or a matrix of shape (I_n, R) for each mode.
+        factors: Likewise, of any rank.
 
     Examples:
         >>> a, b = torch.eye(3)[:, :2], torch.eye(2)
@@ -43,6 +46,21 @@ def factor_match_score(true_factors: Iterable[ArrayLike], factors: Iterable[Arra
     larger = torch.maximum(true_norms, norms)
     scores = cosines * torch.minimum(true_norms, norms) / torch.where(larger > 0, larger, 1)
     return float(scores[best_assignment(scores)].sum()) / max(1, int(true_norms.count_nonzero()))
+
+
+def align(reference: Factors, other: Factors) -> list[Tensor]:
+    """The factors of `other`, made comparable with those of `reference` element by element.
+
+    Each may be a model or a list of factors. Components are paired by their cosines. Each then gets its
+    partner's place and signs, and shares its scale among the modes as its partner does. So the result
+    describes the same tensor as `other`. Surplus components come last, and lacking ones are zero.
+
+    Examples:
+        >>> a, b = torch.eye(2), torch.ones(1, 2)
+        >>> [factor.abs().tolist() for factor in align([a, b], [-2 * a.flip(1), -b / 2])]
+        [[[1.0, 0.0], [0.0, 1.0]], [[1.0, 1.0]]]
+    """
+    return aligned(as_factors(reference, "reference"), as_factors(other, "other"))
 
 
 def tensor_completion_score(true: ArrayLike, estimate: ArrayLike, mask: ArrayLike | None = None) -> float:

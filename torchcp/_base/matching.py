@@ -1,20 +1,23 @@
 """Pairing the components of two CP models, whose order, signs and scaling are arbitrary."""
 
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import torch
-from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .arguments import as_floats
 
+STABLE = 0.9  # the congruence at which a component counts as found again
 
-def as_factors(factors: Iterable[ArrayLike], name: str) -> list[Tensor]:
-    """Finite matrices of one rank, as float64 on the CPU."""
+
+def as_factors(factors: Any, name: str) -> list[Tensor]:
+    """Finite matrices of one rank, or those of a model, as float64 on the CPU."""
+    if hasattr(factors, "core"):
+        raise TypeError(f"{name} is a Tucker model, whose factors can be rotated and so cannot be paired")
+    factors = getattr(factors, "factors", factors)
     if not isinstance(factors, Iterable):
-        raise TypeError(
-            f"{name} must be a sequence of matrices, such as model.factors, got {type(factors).__name__}"
-        )
+        raise TypeError(f"{name} must be a model or a sequence of matrices, got {type(factors).__name__}")
     matrices = [as_floats(factor, name).cpu().double() for factor in factors]
     shapes = [tuple(matrix.shape) for matrix in matrices]
     if not shapes or any(len(shape) != 2 or 0 in shape or shape[1] != shapes[0][1] for shape in shapes):
@@ -49,6 +52,28 @@ def best_assignment(scores: Tensor) -> tuple[Tensor, Tensor]:
 
     rows, columns = linear_sum_assignment(scores.detach().cpu().numpy(), maximize=True)
     return torch.as_tensor(rows, device=scores.device), torch.as_tensor(columns, device=scores.device)
+
+
+def aligned(reference: Sequence[Tensor], other: Sequence[Tensor]) -> list[Tensor]:
+    """The other's factors in the reference's order and signs, with its shares of each component's scale.
+
+    They describe the same tensor as before. Surplus components come last, and lacking ones are zero.
+    """
+    rank = reference[0].shape[1]
+    padded = [torch.nn.functional.pad(factor, (0, max(rank - factor.shape[1], 0))) for factor in other]
+    partners = best_assignment(congruence(reference, padded).abs())[1].tolist()
+    surplus = [column for column in range(padded[0].shape[1]) if column not in partners]
+    paired = [factor[:, partners] for factor in padded]
+
+    cosines = torch.stack([(_unit_columns(a) * _unit_columns(b)).sum(0) for a, b in zip(reference, paired)])
+    signs = 1 - 2 * (cosines < 0).to(cosines.dtype)
+    # Signs change in pairs, so an odd one out stays in the mode that is least alike.
+    least = cosines.abs().argmin(0, keepdim=True)
+    signs.scatter_(0, least, signs.gather(0, least) * signs.prod(0))
+    ratios = torch.stack([a.norm(dim=0) / b.norm(dim=0) for a, b in zip(reference, paired)])
+    scales = signs * ratios / ratios.log().mean(0).exp()
+    scales = scales.where(scales.isfinite().all(0), 1)  # a zero component has no scale to share
+    return [torch.cat([a * scale, b[:, surplus]], 1) for a, scale, b in zip(paired, scales, padded)]
 
 
 def _unit_columns(factor: Tensor) -> Tensor:

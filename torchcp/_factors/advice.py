@@ -100,16 +100,26 @@ def after_fit(problem: Problem, reason: StopReason, history: list[float]) -> Non
             'are; use PoissonLoss(link="identity"), or a model with bias=True',
             DataWarning,
         )
+    degenerate = None if problem.autograd_reason else degenerate_pair(problem)
+    if degenerate is not None:
+        first, second, cosine = degenerate
+        warn(
+            f"components {first} and {second} are degenerate: they all but cancel (congruence "
+            f"{cosine:.2f}), so do not interpret them; lower the rank, raise the ridge or use "
+            "nonnegative=True",
+            DegeneracyWarning,
+        )
+
+
+def degenerate_pair(problem: Problem) -> tuple[int, int, float] | None:
+    """Two components that all but cancel, and their congruence."""
     model = problem.model
-    if not problem.autograd_reason and len(model.shape) > 2:
-        factors, sizes = [wide(factor.detach()) for factor in model.factors], component_sizes(model)
-        large = sizes > data_size(problem)  # to cancel, both must outgrow the data
-        cosines = congruence(factors, factors) * (large & large[:, None])
-        if cosines.min() < _CANCELLING:
-            first, second = sorted(divmod(int(cosines.argmin()), model.rank))
-            warn(
-                f"components {first} and {second} are degenerate: they all but cancel (congruence "
-                f"{cosines.min():.2f}), so do not interpret them; lower the rank, raise the ridge or use "
-                "nonnegative=True",
-                DegeneracyWarning,
-            )
+    if len(model.shape) == 2:
+        return None
+    factors = [wide(factor.detach()) for factor in model.factors]
+    large = component_sizes(model) > data_size(problem)  # to cancel, both must outgrow the data
+    cosines = congruence(factors, factors) * (large & large[:, None])
+    if not cosines.min() < _CANCELLING:
+        return None
+    first, second = sorted(divmod(int(cosines.argmin()), model.rank))
+    return first, second, float(cosines.min())

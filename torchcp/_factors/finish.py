@@ -84,6 +84,14 @@ def interpolate_rows(rows: Tensor, empty: Tensor) -> None:
         rows[gaps] = rows[before].lerp(rows[after], share.reshape(-1, *[1] * (rows.ndim - 1)))
 
 
+def noted_settings(fit_settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The penalties that a fit has noted, as the keyword arguments of a `Problem`."""
+    return {
+        name: {int(mode): each for mode, each in value.items()} if isinstance(value, Mapping) else value
+        for name, value in fit_settings["penalty"].items()
+    }
+
+
 def _settings(problem: Problem) -> dict[str, Any]:
     """What `fold_in` needs to treat new rows as the fit treated the old ones, as JSON data."""
 

@@ -1,17 +1,20 @@
-"""The choice of the rank, and of biases, from the training entries alone."""
+"""The choice of the rank: for prediction by held-out entries, or for factors by their stability."""
 
 import copy
 import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from .._base.arguments import check_choice, check_count, check_flag
+from .._base.matching import STABLE
 from .._base.precision import wide
+from .._base.warnings import DataWarning, warn
 from .._kernels.autograd import predict
 from .._problem.checks import check_data
 from .._problem.problem import Problem
@@ -19,6 +22,7 @@ from .._training.context import generator, solver_context
 from .._training.holdout import lost_fibers, validation_split
 from .._training.options import Smooth
 from .._training.progress import Bar, progress_bar
+from ..data._dense import as_observations
 from ..data._graph import Graph
 from ..data._observations import Observations
 from ..losses._base import traits_of
@@ -31,9 +35,14 @@ from ..models._parts import kernel_factors
 from . import advice
 from .auto import auto_start
 from .minimisation import polish
-from .options import smoothness
+from .options import StartOptions, checked_choices, smoothness
+from .prepare import prepare_plain
 from .scales import data_size, free_parameters
+from .trust.rank import stable_ranks
+from .trust.refits import check_refittable
 from .tuning import STRIDE, Hyperparameters, Tuner, first_smoothness, predictable, scaling, tune
+
+Purpose = Literal["prediction", "factors"]
 
 MAX_RANK = 64
 _LEAST_GAIN, _LEAST_ESTIMATED_GAIN = 0.03, 0.1  # of the cost, for a larger model: held out, and without that
@@ -45,13 +54,16 @@ _LEAST_TO_HOLD_OUT = 300  # with fewer entries, generalised cross-validation sta
 
 @dataclass(frozen=True)
 class RankSelection:
-    """The error at each rank that was tried, and the lowest rank that is about as good as the best.
+    """The ranks that were tried, how each did, and the one that was chosen.
 
     Attributes:
         errors: The root mean square error on held-out entries, or the mean absolute one for robust
-            fits and for held-out fibers, where a few large errors would drown the rest.
+            fits and for held-out fibers, where a few large errors would drown the rest. For factors, it is
+            that of the fitted entries.
         bias: Whether the models have biases.
         fibers: The mode along which whole fibers were held out, or None for single entries.
+        stability: For factors, the score of each rank's least stable component; else None. A rank's refits
+            end at the first score below 0.9, and a degenerate model scores 0.
 
     Examples:
         >>> from torchcp import synthetic
@@ -65,40 +77,91 @@ class RankSelection:
     errors: list[float]
     bias: bool
     fibers: int | None
+    stability: list[float] | None = None
 
 
 def select_rank(
-    data: Observations,
+    data: Observations | ArrayLike,
     *,
+    purpose: Purpose = "prediction",
     max_rank: int = MAX_RANK,
+    loss: nn.Module | None = None,
     robust: bool = False,
     bias: bool | Literal["auto"] = False,
     nonnegative: Nonnegative = False,
     graphs: Mapping[int, Graph] | None = None,
     smooth: Smooth = None,
+    l1: Smooth = None,
     seed: int = 0,
     progress: bool | None = None,
 ) -> RankSelection:
-    """Fit growing ranks, each with its own ridge, until the error on held-out entries stops falling.
+    """Choose the rank that predicts best, or the highest whose components can be interpreted.
 
-    A tenth of the data is held out: whole fibers if that is how most of the data is missing.
+    Args:
+        data: The known entries, or an array, a tensor or a DataArray with NaN in its gaps.
+        purpose: "prediction" fits growing ranks, each with its own ridge, until the error on held-out entries
+            stops falling. A tenth of the data is held out: whole fibers if that is how most of it is missing.
+            "factors" takes the highest rank at which every component has a `diagnostics.stability` of at
+            least 0.9, and none is degenerate.
+        loss, l1: As in `fit`, and for "factors" only.
+        robust: Fit under `CauchyLoss`.
+        bias: As in `CP`. For "prediction", "auto" tries both.
+        nonnegative: As in `CP`.
+        graphs, smooth: As in `fit`.
 
     Examples:
         >>> from torchcp import synthetic
-        >>> select_rank(synthetic.random_problem((20, 20, 20), rank=2, missing=0.5).data).rank
-        2
+        >>> data = synthetic.random_problem((12, 12, 12), rank=2, missing=0.5).data
+        >>> select_rank(data).rank, select_rank(data, purpose="factors").rank
+        (2, 2)
     """
-    return rank_selection(
-        data,
-        robust=robust,
-        bias=bias,
-        nonnegative=nonnegative,
-        graphs=graphs,
-        smooth=smooth,
-        seed=seed,
-        max_rank=check_count(max_rank, "max_rank"),
-        progress=progress,
-    )
+    check_choice(purpose, "purpose", get_args(Purpose))
+    entries = as_observations(data)
+    check_data(entries)
+    max_rank = check_count(max_rank, "max_rank")
+    if purpose == "prediction":
+        if loss is not None or l1 is not None:
+            raise ValueError('loss and l1 are for purpose="factors"; to predict, choose robust= or neither')
+        return rank_selection(
+            entries,
+            robust=robust,
+            bias=bias,
+            nonnegative=nonnegative,
+            graphs=graphs,
+            smooth=smooth,
+            seed=seed,
+            max_rank=max_rank,
+            progress=progress,
+        )
+    if check_flag(robust, "robust") and loss is not None:
+        raise ValueError("robust=True is short for loss=CauchyLoss(); pass only one of the two")
+    form = {
+        "bias": check_flag(bias, 'with purpose="factors", bias'),
+        "nonnegative": checked_nonnegative(
+            nonnegative, len(entries.shape), getattr(entries.labels, "names", None)
+        ),
+        "graphs": graphs,
+    }
+    loss = CauchyLoss() if robust else loss
+    options = StartOptions(graphs=graphs, loss=loss, smooth=smooth, l1=l1, seed=seed, advise=False)
+    return _rank_for_factors(entries, form, options, max_rank, progress)
+
+
+def _rank_for_factors(
+    data: Observations, form: Mapping[str, Any], options: StartOptions, max_rank: int, progress: bool | None
+) -> RankSelection:
+    def started(rank: int) -> Problem:
+        model = blank_model(data, rank, **form)
+        check_refittable(model, options.loss, "select_rank")
+        return prepare_plain(model, data, checked_choices(model, data, options))
+
+    with solver_context(data.values.device), progress_bar(progress, "choosing the rank", unit="fit") as bar:
+        trials = stable_ranks(started, max_rank, generator(options.seed), bar)
+    stable = [rank for rank, trial in trials.items() if trial.stability >= STABLE]
+    if not stable:
+        warn("no rank has stable components, so do not interpret them; rank 1 stands in", DataWarning)
+    errors, scores = map(list, zip(*trials.values()))
+    return RankSelection(max(stable, default=1), list(trials), errors, form["bias"], None, scores)
 
 
 def rank_selection(

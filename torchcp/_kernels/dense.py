@@ -52,6 +52,18 @@ def full_array(factors: Sequence[Tensor]) -> Tensor:
     return (khatri_rao(factors[:cut]) @ khatri_rao(factors[cut:]).T).reshape(shape)
 
 
+def mode_products(array: Tensor, matrices: Sequence[Tensor | None]) -> Tensor:
+    """The array with each mode contracted with the rows of its (I, R) matrix; None leaves a mode as it is."""
+    given = [(mode, matrix) for mode, matrix in enumerate(matrices) if matrix is not None]
+    for mode, matrix in sorted(given, key=lambda pair: pair[1].shape[1] / pair[1].shape[0]):  # shrink first
+        before, after = array.shape[:mode], array.shape[mode + 1 :]
+        if after:
+            array = (matrix.T @ array.reshape(*before, matrix.shape[0], -1)).unflatten(-1, after)
+        else:
+            array = array @ matrix
+    return array
+
+
 def pair_products(factor: Tensor) -> Tensor:
     """The products of a factor's columns, each pair once: (I, R) -> (I, R (R + 1) / 2)."""
     first, second = torch.triu_indices(factor.shape[1], factor.shape[1], device=factor.device)

@@ -23,7 +23,7 @@ class FitResult:
         validation_history: The mean loss on the validation entries after each iteration, if given.
         start_values: The objective that each start reached.
         agreement: The factor match score of each other start with the best. Values near 1 say that
-            the factors can be trusted.
+            the minimum was found, and not that its components mean anything; see `diagnostics.stability`.
 
     Examples:
         >>> from torchcp import CP, fit, synthetic
