@@ -51,8 +51,9 @@ def planted_table(count: int) -> Table:
     result = f"cover {np.mean(shares):.1%}; in single problems {min(shares):.0%} to {max(shares):.0%}"
     rows.append(["90% intervals", result, f"{np.median(times):.1f}"])
     method = (
-        f"{count} problems with modes of 20 to 40 slices and 2 to 6 components, whose columns have cosines of "
-        "0.3 to 0.8 in every mode. The noise is 5% to 30% of the signal, and 10% to 60% of the cells are missing."
+        f"{count} problems with modes of 20 to 40 slices and 2 to 6 components, whose columns have cosines "
+        "of 0.3 to 0.8 in every mode. The noise is 5% to 30% of the signal, and 10% to 60% of the cells are "
+        "missing."
     )
     return Table("Planted problems", method, ["question", "result", "median seconds"], rows)
 
@@ -68,7 +69,9 @@ def real_table(options: argparse.Namespace) -> Table:
             row += [f"{found.rank} in {time:.0f} s"]
         rows.append([*row, select_rank(array).rank])
     method = "Fluorescence. The amino samples hold three substances (Bro, 1997)."
-    return Table("Real data", method, ["data", "shape", "for factors", "non-negative", "for prediction"], rows)
+    return Table(
+        "Real data", method, ["data", "shape", "for factors", "non-negative", "for prediction"], rows
+    )
 
 
 def tables(options: argparse.Namespace) -> Iterator[Table]:

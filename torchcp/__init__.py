@@ -29,6 +29,8 @@ if TYPE_CHECKING:
     from .models._coupled import CoupledCP
     from .models._cp import CP
     from .models._cpal1 import CPAL1
+    from .models._parafac2 import PARAFAC2
+    from .models._tucker import Tucker
     from .objective import Objective
     from .recommend._update import update
 
@@ -38,6 +40,7 @@ __all__ = [
     "CGTF",
     "CP",
     "CPAL1",
+    "PARAFAC2",
     "Completion",
     "CompletionLayer",
     "ConvergenceWarning",
@@ -52,6 +55,7 @@ __all__ = [
     "Observations",
     "RankSelection",
     "Ranker",
+    "Tucker",
     "complete",
     "fit",
     "fit_completion",
@@ -72,6 +76,7 @@ _HOMES = {
     ),
     **dict.fromkeys(["Graph", "Labels", "Observations"], ".data"),
     **dict.fromkeys(["CGTF", "CP", "CPAL1", "CompletionLayer", "CoupledCP", "Ranker"], ".models"),
+    **dict.fromkeys(["PARAFAC2", "Tucker"], ".models"),
     **dict.fromkeys(["RankSelection", "select_rank"], "._factors.rank"),
     **dict.fromkeys(["complete", "fit_completion"], "._completion.api"),
     **dict.fromkeys(["fold_in", "top_k", "update"], ".recommend"),

@@ -3,6 +3,7 @@
 from torch import nn
 
 from ._factors.coupled.task import CoupledTask
+from ._factors.decompositions.task import Parafac2Task, TuckerTask
 from ._factors.task import FactorTask, ModuleTask
 from ._layer.layer import CompletionLayer
 from ._layer.task import LayerTask
@@ -13,12 +14,16 @@ from ._training.options import FitOptions
 from ._training.task import Task
 from .models._coupled import CoupledCP
 from .models._cp import CP
+from .models._parafac2 import PARAFAC2
 from .models._plain import innermost
+from .models._tucker import Tucker
 
 TASKS: dict[type[nn.Module], type[Task]] = {
     nn.Module: ModuleTask,
     CP: FactorTask,
     CoupledCP: CoupledTask,
+    Tucker: TuckerTask,
+    PARAFAC2: Parafac2Task,
     CompletionLayer: LayerTask,
     Ranker: RankerTask,
 }

@@ -7,15 +7,15 @@ import torch
 from torch import Tensor
 
 from .arguments import as_floats
+from .modules import Described
 
 STABLE = 0.9  # the congruence at which a component counts as found again
 
 
 def as_factors(factors: Any, name: str) -> list[Tensor]:
     """Finite matrices of one rank, or those of a model, as float64 on the CPU."""
-    if hasattr(factors, "core"):
-        raise TypeError(f"{name} is a Tucker model, whose factors can be rotated and so cannot be paired")
-    factors = getattr(factors, "factors", factors)
+    if isinstance(factors, Described):
+        factors = factors.comparable_factors()
     if not isinstance(factors, Iterable):
         raise TypeError(f"{name} must be a model or a sequence of matrices, got {type(factors).__name__}")
     matrices = [as_floats(factor, name).cpu().double() for factor in factors]

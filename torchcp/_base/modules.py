@@ -37,6 +37,12 @@ class Described(nn.Module):
         """The sizes of the modes that the model's `labels` are of."""
         raise NotImplementedError
 
+    def comparable_factors(self) -> list[Tensor]:
+        """Matrices whose columns are determined but for their order, signs and scales."""
+        raise TypeError(
+            f"a {type(self).__name__} has no components that could be paired with another model's"
+        )
+
     def size_like(self, weights: Mapping[str, Tensor]) -> None:
         """Give the tensors that take their sizes from a fit those of some saved weights."""
 

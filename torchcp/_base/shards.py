@@ -102,9 +102,15 @@ class Shards:
     def largest(self, number: float) -> float:
         if not self.active:
             return number
-        tensor = torch.tensor(number, dtype=widest(self.device), device=self.device)
-        distributed.all_reduce(tensor, distributed.ReduceOp.MAX)
-        return float(tensor)
+        return float(self.maximum(torch.tensor(number, dtype=widest(self.device), device=self.device)))
+
+    def maximum(self, tensor: Tensor) -> Tensor:
+        """Element by element."""
+        if not self.active:
+            return tensor
+        sent = self._sendable(tensor).clone()
+        distributed.all_reduce(sent, distributed.ReduceOp.MAX)
+        return sent.to(tensor.device).to(tensor.dtype)
 
     def agree_(self, tensors: Iterable[Tensor]) -> None:
         """Give the tensors the values that they have on rank 0."""

@@ -35,9 +35,9 @@ def check_trainable(problem: Problem) -> None:
 
 
 def unknown_slices(problem: Problem, mode: int, *, absent_zeros: bool = True) -> Tensor:
-    """The slices that nothing informs: no entry and no link, nor the `absent_zeros` of implicit feedback."""
+    """The slices that nothing informs: no entry and no link, nor the `absent_zeros` of clicks and counts."""
     empty = problem.entries.counts(mode) == 0
-    if absent_zeros and problem.entries.squares.background:
+    if absent_zeros and problem.traits.absent_are_zeros:
         return torch.zeros_like(empty)
     if mode in problem.graphs:
         graph = problem.graphs[mode]
@@ -54,27 +54,34 @@ def describe_slices(data: Observations, mode: int, empty: Tensor) -> str:
     return f"{title} has empty slices, with no known entries, at index {', '.join(map(str, names))}{more}"
 
 
-def before_fit(problem: Problem) -> None:
-    model, shards = problem.model, problem.entries.shards
-    for mode in range(len(model.shape)):
-        if model.bias or problem.penalty.smooth.get(mode) or mode in problem.side:
-            continue  # these have a sound answer of their own
-        if (empty := unknown_slices(problem, mode)).any():
-            warn(
-                f"{describe_slices(problem.data, mode, empty)}. They are predicted as the mode's average "
-                "slice; smooth=, bias=True, features= or a graph can do better",
-                DataWarning,
-            )
+def of_empty_slices(problem: Problem, mode: int, remedy: str = "") -> None:
+    empty = unknown_slices(problem, mode)
+    if empty.any():
+        described = describe_slices(problem.data, mode, empty)
+        warn(f"{described}. They are predicted as the mode's average slice{remedy}", DataWarning)
 
-    sizes = [size for size, factor in zip(model.shape, model.factors) if factor.requires_grad]
-    parameters = free_parameters(sizes, model.rank)
-    supported = model.bias or problem.graphs or problem.entries.squares.background
-    if problem.entries.count < parameters and not supported:
+
+def of_too_few_entries(problem: Problem, rank: object, parameters: int) -> None:
+    if problem.entries.count < parameters:
         warn(
-            f"too few entries for rank {model.rank}: {problem.entries.count:,} are known and the model "
+            f"too few entries for rank {rank}: {problem.entries.count:,} are known and the model "
             f"has {parameters:,} free parameters, so its factors are not determined; lower the rank",
             DataWarning,
         )
+
+
+def before_fit(problem: Problem) -> None:
+    model, shards = problem.model, problem.entries.shards
+    for mode in range(len(model.shape)):
+        # Biases, smoothness and side information have a sound answer of their own.
+        if not (model.bias or problem.penalty.smooth.get(mode) or mode in problem.side):
+            of_empty_slices(problem, mode, "; smooth=, bias=True, features= or a graph can do better")
+
+    sizes = [size for size, factor in zip(model.shape, model.factors) if factor.requires_grad]
+    parameters = free_parameters(sizes, model.rank)
+    supported = model.bias or problem.graphs or problem.traits.absent_are_zeros
+    if not supported:
+        of_too_few_entries(problem, model.rank, parameters)
 
     positive = model.nonnegative is True and not model.bias
     if positive and (negative := int(shards.total((problem.entries.squares.values < 0).count_nonzero()))):
@@ -114,7 +121,7 @@ def after_fit(problem: Problem, reason: StopReason, history: list[float]) -> Non
 def degenerate_pair(problem: Problem) -> tuple[int, int, float] | None:
     """Two components that all but cancel, and their congruence."""
     model = problem.model
-    if len(model.shape) == 2:
+    if problem.core is None or len(model.shape) == 2:
         return None
     factors = [wide(factor.detach()) for factor in model.factors]
     large = component_sizes(model) > data_size(problem)  # to cancel, both must outgrow the data

@@ -11,6 +11,7 @@ from .._problem.penalty import Penalty
 from .._problem.problem import Problem
 from ..losses._base import is_builtin, traits_of
 from ..models._parts import bias_parameters
+from .counts import count_start
 from .evidence import bias_ridges, curvature, evidence_ridge, follow_noise, start_biases
 from .minimisation import polish
 from .scales import Scales, data_size, least_noise, residual_size, sweepable, sweeps_within
@@ -44,6 +45,10 @@ def auto_start(
     The start has the evidence's ridge. With `validate`, and unless the components are clear, it has the
     highest ridge under which they all live, from which validation can go down.
     """
+    if problem.traits.absent_counts:  # their likelihood needs no ridge
+        count_start(problem, random)
+        start_graph_weights(problem)
+        return Start(problem.penalised(ridge=0.0), SearchResult(0.0, clear=True), graphs_disagree=False)
     model, proxy, scales = problem.model, sweepable(problem).penalised(smooth={}), Scales(problem)
     if all(parameter.requires_grad for parameter in (*model.factors, *bias_parameters(model))):
         if model.bias:

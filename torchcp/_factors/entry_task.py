@@ -6,7 +6,7 @@ import functools
 import math
 from abc import abstractmethod
 from collections.abc import Collection, Iterator, Mapping
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -35,7 +35,6 @@ from ..data._observations import Observations
 from ..losses._base import traits_of
 from ..losses._described import describe_loss
 from ..metrics import factor_match_score
-from ..models._cp import CP
 from ..models._fitted_loss import note_loss
 from ..models._parts import name_modes, project
 from ..models._plain import core_of, domain, predicted, set_domain
@@ -108,7 +107,7 @@ class EntryTask(Task):
 
     def _held(self, problem: Problem, validation: Any) -> Problem:
         """The problem on the validation entries."""
-        return problem.variant(graphs=False).variant(data=validation)
+        return problem.scoring(validation)
 
     def _explains_nothing(self, reason: StopReason | None) -> bool:
         return explains_nothing(self.problem, sampled=reason is StopReason.SAMPLED)
@@ -283,7 +282,7 @@ class EntryTask(Task):
         self.problem.modules.load_state_dict(best.weights)
         check_finite(best.value)
         others = [each.factors for each in self._starts if each is not best and each.value < math.inf]
-        comparable = bool(others) and component_sizes(self.problem.core).any()
+        comparable = bool(others) and problem.core is not None and component_sizes(self.problem.core).any()
         self._agreement = [
             factor_match_score(self.problem.core.factors, each) for each in others if comparable
         ]
@@ -296,7 +295,7 @@ class EntryTask(Task):
         balances = isinstance(optimizer, SweepSolver) or not self._feed.own_loss
         with solver_context(first_parameter(model).device):
             self._finish(
-                self.problem.variant(cast(CP, model)),
+                self.problem.variant(model),
                 optimizer,
                 canonical=balances and self.options.init != "keep",
             )

@@ -11,6 +11,7 @@ from .._base.precision import widest
 from .._kernels import autograd
 from .._kernels.bounds import checked
 from .._kernels.reference import weighted_cost
+from .._problem.counts import total_rate
 from .._problem.penalty import Penalty
 from .._problem.problem import Problem
 from .._problem.softmax import Cubes, SoftmaxTerm, masses_of
@@ -54,6 +55,8 @@ def estimate(problem: Problem, batch: Columns, batches: float | None) -> Tensor:
         total = batches * listed + sum(term.value(model) for term in quick.regularisers)
     if squares.background:
         total = total + squares.background_cost(kernel_factors(model))
+    if problem.traits.absent_counts:
+        total = total + total_rate(list(model.factors))
     return total / problem.divisor
 
 
@@ -77,7 +80,7 @@ def _zero(problem: Problem) -> Tensor:
 
 
 def _listed(problem: Problem, batch: Columns, output: Tensor | None = None) -> Tensor:
-    """The loss summed over the batch, less the background of its cells. The model's output may be given."""
+    """The batch's summed loss, less what its cells cost as zeros. The model's output may be given."""
     model, squares = problem.model, problem.entries.squares
     indices, values, weights = batch
     values = values.to(squares.values.dtype)
@@ -96,7 +99,8 @@ def _listed(problem: Problem, batch: Columns, output: Tensor | None = None) -> T
     output = as_entries(model(indices) if output is None else output, len(values)).to(values.dtype)
     if squares.background:
         return weighted_cost(output, values, weights, squares.background)
-    return summed_loss(problem.loss, output, values, weights)
+    total = summed_loss(problem.loss, output, values, weights)
+    return total - output.sum() if problem.traits.absent_counts else total
 
 
 def is_replayable(problem: Problem) -> bool:
@@ -109,9 +113,9 @@ def is_replayable(problem: Problem) -> bool:
 
 def check_sparse(problem: Problem) -> None:
     """Refuse what would make the gradients of a sparse model dense."""
-    if problem.graphs or problem.penalty.smooth or problem.entries.squares.background:
+    if problem.graphs or problem.penalty.smooth or problem.traits.absent_are_zeros:
         raise ValueError(
-            "graphs, smooth and ImplicitLoss reach every row in every step, so gradients cannot be sparse; "
+            "graphs, smooth and absent zeros reach every row in every step, so gradients cannot be sparse; "
             "build the model with sparse=False"
         )
 

@@ -82,6 +82,8 @@ def _is_sampler(problem: Problem, choices: Choices) -> bool:
 def _started(problem: Problem, choices: Choices, random: torch.Generator, *, gibbs: bool) -> Problem:
     """The problem with a started model and with its penalties, for a sampler or for a minimiser."""
     open_ridge, searches = choices.ridge is None, choices.init == "auto"
+    if problem.traits.absent_counts:
+        return _counted(problem, choices, random)
     open_priors = open_ridge and not (choices.smooth or choices.l1) and choices.init in ("auto", "keep")
     may_sample = gibbs or (choices.solver == "auto" and not choices.minimise)
     regressible = open_priors and may_sample and suits_sampling(problem, asked=gibbs)
@@ -94,6 +96,20 @@ def _started(problem: Problem, choices: Choices, random: torch.Generator, *, gib
     if not (searches or open_ridge or open_strengths or traits_of(choices.loss).has_open_width):
         return problem
     return _searched(problem, choices, random)
+
+
+def _counted(problem: Problem, choices: Choices, random: torch.Generator) -> Problem:
+    """Counts whose zeros are not listed are fitted by maximum likelihood, unless penalties are given."""
+    if None in (*choices.smooth.values(), *choices.l1.values()) or (choices.smooth and choices.ridge is None):
+        raise ValueError(
+            'with absent="zero" no penalty is chosen for you; give smooth and l1 as {mode: strength}, '
+            "and with smooth a ridge"
+        )
+    if choices.init in ("nvecs", "snmf"):
+        raise ValueError(f'init="{choices.init}" may leave rates of zero; with absent="zero" use init="auto"')
+    if choices.init == "auto":
+        auto_start(problem, choices.loss, random)
+    return problem.penalised(ridge=choices.ridge or 0.0)
 
 
 def _searched(problem: Problem, choices: Choices, random: torch.Generator) -> Problem:

@@ -16,7 +16,7 @@ from ..data._labels import Labels
 from ..data._matching import index_maps, is_miscoded, mismatch, same_named_modes
 from ..data._observations import Observations
 from ..models._cp import CP
-from ..models._plain import core_of, domain, is_stored, own_forward
+from ..models._plain import core_of, described, domain, is_stored, own_forward
 
 
 def coded_as(data: Any, shape: Sequence[int], labels: Labels | None, name: str, remedy: str) -> Any:
@@ -77,8 +77,8 @@ def rows_by_label(model: nn.Module, data: Observations, init: Init) -> Iterator[
 
 def _goes_on(model: nn.Module, init: Init) -> bool:
     """Whether any of the model's weights outlast the start."""
-    core = core_of(model)
-    return init == "keep" or core is None or not all(each.requires_grad for each in core.parameters())
+    own = described(model)
+    return init == "keep" or own is None or not all(each.requires_grad for each in own.parameters())
 
 
 def _has_movable_rows(model: nn.Module) -> bool:

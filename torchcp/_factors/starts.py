@@ -19,9 +19,11 @@ from .._training.hashes import coordinate_hash
 from ..data._dense import DenseObservations
 from ..data._observations import Observations, fiber_keys
 from ..models._cp import CP
+from ..models._decomposition import Decomposition
 from ..models._parts import bias_parameters, is_bounded
 from ..optim._admm import fit_graph_weights
 from ..optim._lbfgs import LBFGS
+from .counts import draw_rates
 from .minimisation import polish
 from .scales import Scales, data_size, sweepable
 
@@ -31,7 +33,11 @@ _SNMF_ITERATIONS = 200
 
 def random_start(problem: Problem, random: torch.Generator) -> None:
     """Gaussian factors, or their magnitudes, on the scale of the data."""
-    _begin(problem, _drawn(problem, random))
+    if problem.traits.absent_counts:
+        draw_rates(problem, random)
+        start_graph_weights(problem)
+    else:
+        _begin(problem, _drawn(problem, random))
 
 
 def singular_vector_start(problem: Problem, random: torch.Generator) -> None:
@@ -146,7 +152,7 @@ def draw_scores(problem: Problem, random: torch.Generator) -> None:
             bias.zero_()
 
 
-def mean_rows(model: CP, mode: int, empty: Tensor) -> None:
+def mean_rows(model: CP | Decomposition, mode: int, empty: Tensor) -> None:
     """Give the slices of which nothing is known the mean of the others' rows."""
     factor = model.factors[mode]
     if factor.requires_grad and empty.any() and not empty.all():

@@ -60,7 +60,7 @@ class Tuner(Search[Problem]):
 
     def __init__(self, start: Problem, held: Observations) -> None:
         self._origin = start.model
-        self._held = start.variant(graphs=False).variant(data=held)
+        self._held = start.scoring(held)
         self._sweeps = sweeps_within(start, start.model.rank, _WORK, least=4, most=40)
         super().__init__(start, self._trial, _LEAST_GAIN)
 

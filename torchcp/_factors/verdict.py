@@ -32,6 +32,8 @@ def explains_nothing(problem: Problem, *, sampled: bool = False, refit: bool = T
     """
     if problem.traits.competing:  # whose outputs are no values
         return False
+    if problem.traits.absent_counts:  # a constant is among the models of rank 1, whose fit is exact
+        return False
     if problem.entries.count > _MOST_ENTRIES:
         problem, refit = _on_a_sample(problem), False
     probe, entries = Probe(problem), problem.entries
@@ -50,7 +52,7 @@ def explains_nothing(problem: Problem, *, sampled: bool = False, refit: bool = T
     if held is None:
         return False
     polish(train, _SWEEPS, tol=0.0)
-    scored = train.variant(graphs=False).variant(data=held)
+    scored = train.scoring(held)
     gain = _constant_loss(scored, level) - mean_loss(scored)
     has_local_minima = len(problem.data.shape) > 2
     return gain < max(margin, _REMEMBERED * (constant - fitted) if has_local_minima else 0.0)
@@ -72,7 +74,8 @@ def _on_a_sample(problem: Problem) -> Problem:
     device = problem.data.values.device
     random = torch.Generator(device).manual_seed(0)
     places = torch.randint(max(len(problem.data), 1), (count,), generator=random, device=device)
-    return problem.variant(graphs=False).variant(data=problem.data[places.sort().values])
+    sample = problem.data[places.sort().values]
+    return problem.scoring(sample)
 
 
 def _constant_loss(problem: Problem, output: float) -> float:

@@ -67,8 +67,10 @@ def check_takes_indices(model: Any) -> None:
 def check_problem(model: Any, data: Observations) -> None:
     check_takes_indices(model)
     check_data(data)
-    if (model := core_of(model)) is None:
+    own = described(model)
+    if own is None:
         return
+    model = own
     if isinstance(model.shape, Mapping):
         raise TypeError('coupled tables are fitted by a CoupledCP as it is; for one table pass model["name"]')
     if model.shape != data.shape:
@@ -76,7 +78,8 @@ def check_problem(model: Any, data: Observations) -> None:
         if model.labels is not None and data.labels is not None:
             remedy += ". To go on, add new labels by fold_in, and read the data with labels=model.labels"
         raise ValueError(f"the model's shape {model.shape} differs from the data's {data.shape}; {remedy}")
-    name_modes(model, data.labels or model.labels)
+    if core_of(model) is not None:
+        name_modes(model, data.labels or model.labels)
 
 
 def checked_graphs(model: CP, graphs: Mapping[int, Graph] | None) -> dict[int, Graph]:

@@ -70,6 +70,8 @@ class CoupledProblem(Problem):
         for name, own_loss in losses_by_table(model, loss).items():
             if traits_of(own_loss).competing:
                 raise ValueError("coupled tables cannot have a SoftmaxLoss; use ImplicitLoss for clicks")
+            if traits_of(own_loss).absent_counts:
+                raise ValueError('coupled tables cannot have absent="zero"; list the zeros of that table')
             part, options = self.sharing.part(name), dict(settings.get(name, {}))
             self.weights[name] = check_number(options.pop("weight", 1.0), "weight", positive=True)
             entries, own_graphs = (

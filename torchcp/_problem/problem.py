@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import torch
@@ -32,6 +32,7 @@ from .checks import (
     trainable_in,
 )
 from .chosen_loss import chosen_loss
+from .counts import CountTerm, check_counts
 from .entries import Entries
 from .penalty import Penalty
 from .prior import RowPrior
@@ -147,7 +148,8 @@ class Problem:
 
     @property
     def data_term(self) -> DataTerm:
-        return self.softmax_term or DataTerm(self.entries, self.loss)
+        kind = CountTerm if self.traits.absent_counts else DataTerm
+        return self.softmax_term or kind(self.entries, self.loss)
 
     @property
     def softmax_term(self) -> SoftmaxTerm | None:
@@ -201,6 +203,13 @@ class Problem:
         normal = [prior for prior in self.row_priors if prior.mode == mode]
         return RowSystems(Block(self.model, mode), self.data_term, [*self.priors, *normal])
 
+    def sweep(self, update: Callable[[RowSystems], None]) -> None:
+        """Have each trainable mode moved in turn, given its equations."""
+        for mode in range(len(self.model.factors)):
+            systems = self.rows(mode)
+            if systems.block.trainable:
+                update(systems)
+
     def balance(self) -> None:
         """Use the freedoms that leave all predictions alone to lower the penalties as far as they go.
 
@@ -211,7 +220,7 @@ class Problem:
 
     def variant(
         self,
-        model: CP | None = None,
+        model: Any = None,
         *,
         data: Observations | None = None,
         loss: nn.Module | None = None,
@@ -232,6 +241,10 @@ class Problem:
         if loss is not None or data is not None:
             variant.weigh_graphs()
         return variant
+
+    def scoring(self, data: Observations) -> "Problem":
+        """A problem whose data term scores the model on other entries."""
+        return self.variant(graphs=False).variant(data=data)
 
     def penalised(self, **changes: Any) -> Self:
         """A variant with other values for some fields of the penalty."""
@@ -294,6 +307,8 @@ class Problem:
                     "absent entries are summed for ImplicitLoss itself only; use no subclass or hook"
                 )
             check_formula(self.model, "ImplicitLoss", "list sampled absent entries, and use another loss")
+        if self.traits.absent_counts:
+            check_counts(self.model, self.loss, self.entries)
         self.traits.check_targets(self.entries.squares.values)
         if self.traits.competing and not self.entries.average() > 0:
             raise ValueError("SoftmaxLoss counts each entry as often as its value says, and all are 0; use 1")

@@ -108,9 +108,15 @@ class DenseSquares(Squares):
                 return _Cost.apply(self, *factors)
             return self._value([factor.detach() for factor in factors])
 
+    def systems(self, factors: Sequence[Tensor], mode: int) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        if self.multiplies(factors[0].shape[1]):
+            return self.product_systems(factors, mode, None)
+        return super().systems(factors, mode)
+
     def product_systems(
         self, factors: Sequence[Tensor], mode: int, parabola: Parabola | None
     ) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        """The rows' equations by matrix products, for the squares or for a loss that a parabola bounds."""
         sums = self._sums
         with without_autocast(self.cells.device):
             if parabola is not None:

@@ -7,12 +7,15 @@ from torch import Tensor
 
 from .._base.arguments import check_choice
 from .._base.deferred import fails
+from .._base.records import Record
 from .._kernels.dispatch import traced
 from ._base import EntryLoss, Reduction, is_builtin
 
 Link = Literal["log", "identity"]
+Absent = Literal["missing", "zero"]
 
 _LEAST_RATE = 1e-4  # as a share of the count; below it the logarithm goes on as a straight line
+LEAST_SPARSE_RATE = 1e-15  # the same where nearly all cells may be zeros
 _BELOW_ZERO = 100.0  # the weight of a negative rate's square, which keeps a signed model's loss bounded
 
 
@@ -26,6 +29,10 @@ class PoissonLoss(EntryLoss):
             `Objective` and `CompletionModule` take "identity" for a non-negative model without biases, whose
             rates could otherwise not fall below 1, and else "log". Their `loss` is then a copy with that
             link. Called by itself, the default is "log".
+        absent: With "zero", a cell that is not listed is a count of zero, as in CP-APR. An `Objective` adds
+            the rates of those cells exactly, at a cost that follows the listed entries. It needs the identity
+            link, and a non-negative model without biases. Called by itself, the loss sees only the entries
+            that it is given.
 
     Examples:
         >>> PoissonLoss()(torch.tensor([0.0]), torch.tensor([1.0]))
@@ -36,12 +43,23 @@ class PoissonLoss(EntryLoss):
 
     likelihood = True
     link: Link | None = "log"  # for a loss that was pickled without one
+    absent: Absent = "missing"
 
-    def __init__(self, reduction: Reduction = "mean", *, link: Link | None = None) -> None:
+    def __init__(
+        self, reduction: Reduction = "mean", *, link: Link | None = None, absent: Absent = "missing"
+    ) -> None:
         super().__init__(reduction)
         if link is not None:
             check_choice(link, "link", get_args(Link))
-        self.link = link
+        check_choice(absent, "absent", get_args(Absent))
+        self.absent = absent
+        self.absent_counts = absent == "zero"
+        if self.absent_counts and link == "log":
+            raise ValueError('absent="zero" adds up the rates of all cells, which needs link="identity"')
+        self.link = "identity" if self.absent_counts else link
+
+    def options(self) -> Record:
+        return {name: value for name, value in super().options().items() if value != "missing"}
 
     @property
     def takes_rates(self) -> bool:
@@ -72,8 +90,8 @@ class PoissonLoss(EntryLoss):
             return prediction.exp() - target * prediction + (torch.xlogy(target, target) - target)
         # A step onto a bound makes a rate exactly 0, where the cost and its slope must stay finite.
         ratio = prediction / target.where(target > 0, 1)
-        floored = ratio.clamp(min=_LEAST_RATE)
-        logarithm = floored.log() - (_LEAST_RATE - ratio).relu() / _LEAST_RATE
+        least = LEAST_SPARSE_RATE if self.absent_counts else _LEAST_RATE
+        logarithm = ratio.clamp(min=least).log() - (least - ratio).relu() / least
         return prediction - target - target * logarithm + _BELOW_ZERO * (-prediction).relu().square()
 
     def linearised(self, target: Tensor) -> Tensor:

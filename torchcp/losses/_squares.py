@@ -135,6 +135,10 @@ class Squares:
         shared = self.background * self.masked_gram(factors, factors, mode)
         return gradient.addmm_(own if mask is None else own * mask[:, None], shared)
 
+    def systems(self, factors: Sequence[Tensor], mode: int) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        """As `row_systems`, from the form of the entries that takes least work."""
+        return self.row_systems(factors, self.layout(mode))
+
     def masked_gram(self, left: Sequence[Tensor], right: Sequence[Tensor], skip: int | None = None) -> Tensor:
         """Inner products of two models' components over the background, but for the mode `skip`."""
         masked = [a if mask is None else a * mask[:, None] for a, mask in zip(left, self.masks)]

@@ -12,12 +12,24 @@ from ._cgtf import CGTF
 from ._coupled import CoupledCP
 from ._cp import CP
 from ._cpal1 import CPAL1
+from ._parafac2 import PARAFAC2
 from ._parts import zeroed
+from ._tucker import Tucker
 
-__all__ = ["CGTF", "CP", "CPAL1", "CompletionLayer", "CoupledCP", "Ranker", "from_description"]
+__all__ = [
+    "CGTF",
+    "CP",
+    "CPAL1",
+    "PARAFAC2",
+    "CompletionLayer",
+    "CoupledCP",
+    "Ranker",
+    "Tucker",
+    "from_description",
+]
 
 _KINDS: dict[str, Any] = {
-    kind.__name__: kind for kind in (CP, CPAL1, CGTF, CoupledCP, CompletionLayer, Ranker)
+    kind.__name__: kind for kind in (CP, CPAL1, CGTF, CoupledCP, Tucker, PARAFAC2, CompletionLayer, Ranker)
 }
 
 # Pickles of a whole layer or ranker name these modules as they were called when they lay in this package.

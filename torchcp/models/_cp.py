@@ -17,7 +17,7 @@ from .._kernels.dispatch import traced
 from ..data._labels import Labels
 from ..losses._squared import WeightedLSLoss
 from ._constraints import Nonnegative, checked_nonnegative
-from ._parts import bias_parameters, clip_to_bounds, is_bounded, kernel_factors, zeroed
+from ._parts import bias_parameters, clip_to_bounds, floating, is_bounded, kernel_factors, zeroed
 from ._plain import Factorised, asked, own_forward
 
 
@@ -78,9 +78,7 @@ class CP(Factorised):
         self.sparse = functional.sparse_modes(modes, len(self.shape))
         self.labels: Labels | None = None
         self.fit_settings: Record | None = None
-        like = torch.empty(0, device=device, dtype=dtype)
-        if not like.is_floating_point():
-            raise TypeError(f"dtype must be a floating-point type, such as torch.float32, got {dtype}")
+        like = floating(device, dtype)
         check_memory((sum(self.shape), self.rank), like.itemsize, like.device, "lower the rank")
         self.factors = nn.ParameterList(like.new_empty(size, self.rank) for size in self.shape)
         self.biases = nn.ParameterList(like.new_empty(size) for size in self.shape) if bias else None

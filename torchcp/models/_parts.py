@@ -99,6 +99,14 @@ def model_copy(model: Module) -> Module:
     return copy.deepcopy(model, {} if labels is None else {id(labels): labels})
 
 
+def floating(device: torch.device | str | None, dtype: torch.dtype | None) -> Tensor:
+    """An empty tensor that a model's parameters are to be like."""
+    like = torch.empty(0, device=device, dtype=dtype)
+    if not like.is_floating_point():
+        raise TypeError(f"dtype must be a floating-point type, such as torch.float32, got {dtype}")
+    return like
+
+
 def zeroed(model: Module, device: torch.device | str | None) -> Module:
     """Give a model that was built on the meta device, which draws nothing, parameters of zero."""
     # `to_empty` would import the compiler, which takes a second.

@@ -23,6 +23,9 @@ class Factorised(Described):
     biases: nn.ParameterList | None
     offset: nn.Parameter | None
 
+    def comparable_factors(self) -> list[Tensor]:
+        return list(self.factors)
+
     def table_models(self) -> Mapping[str, nn.Module]:
         """For coupled tables the model of each, and for a single tensor nothing."""
         return {}

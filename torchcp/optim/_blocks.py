@@ -16,6 +16,7 @@ from .._problem.conjugate import conjugate_steps
 from .._problem.problem import Problem
 from .._problem.rows import RowSystems
 from ..losses._base import is_builtin
+from ..models._parts import project
 from ..objective import Objective, problem_of
 from ._base import Solver, StopReason
 
@@ -34,6 +35,8 @@ def serving_solver(problem: Problem) -> str:
 
 
 def _serving_one_tensor(problem: Problem) -> str:
+    if problem.traits.absent_counts:
+        return "lbfgs" if problem.graphs else "mm"
     if not (problem.data_term.is_least_squares or (is_builtin(problem.loss) and problem.traits.majorised)):
         return "lbfgs"
     return "admm" if problem.graphs else "als" if problem.data_term.is_least_squares else "mm"
@@ -120,6 +123,7 @@ class BlockSolver(SweepSolver):
     """
 
     _SERVES: tuple[str, ...]
+    _SERVES_COUNTS = False
     _REPLAYABLE = True
 
     def __init__(self, objective: Objective, tol: float, accelerate: bool) -> None:
@@ -131,6 +135,8 @@ class BlockSolver(SweepSolver):
     def _obstacle(self, problem: Problem) -> str | None:
         for part in problem.parts:
             needed = _serving_one_tensor(part)
+            if part.traits.absent_counts and not (needed == "mm" and self._SERVES_COUNTS):
+                return "counts whose zeros are not listed"
             if needed not in self._SERVES:
                 loss = type(part.loss).__name__
                 causes = {"lbfgs": f"{loss} on this model, which has no closed-form update", "admm": "graphs"}
@@ -140,7 +146,7 @@ class BlockSolver(SweepSolver):
     def _iterate(self) -> StopReason | None:
         memory, settings = self._memory, self.param_groups[0]
         if not self._undisturbed():
-            self._problem.model.project_()
+            project(self._problem.model)
             memory.update(value=self._evaluate()[0], gain=math.inf, run=0, before=None)
             self._restart()
             memory["after"] = _copies(self._variables())
@@ -150,9 +156,7 @@ class BlockSolver(SweepSolver):
 
         pushed = memory["run"] > 0
         if pushed:
-            for variable, before in zip(self._variables(), memory["before"]):
-                variable.lerp_(before, -memory["run"] / (memory["run"] + 3))
-            self._problem.model.project_()
+            self._push(memory["before"], memory["run"] / (memory["run"] + 3))
         while not (reached := (measures := self._attempt(start))[0]) <= value:
             for variable, saved in zip(self._variables(), start):
                 variable.copy_(saved)
@@ -171,6 +175,12 @@ class BlockSolver(SweepSolver):
             memory["run"] = 0
             return None
         return reason
+
+    def _push(self, earlier: list[Tensor], weight: float) -> None:
+        """Go on along the last move, by this share of it."""
+        for variable, before in zip(self._variables(), earlier):
+            variable.lerp_(before, -weight)
+        project(self._problem.model)
 
     def _undisturbed(self) -> bool:
         """Whether the parameters and the objective are those that the last step left."""
@@ -206,7 +216,11 @@ class BlockSolver(SweepSolver):
     def _graph_key(self) -> Hashable | None:
         """All that a sweep's launches depend on, if those are worth replaying and never wait."""
         problem, parameters = self._problem, self.param_groups[0]["params"]
-        if not (self._REPLAYABLE and can_capture(parameters[0].device)) or problem.coupled:
+        if (
+            not (self._REPLAYABLE and can_capture(parameters[0].device))
+            or problem.coupled
+            or problem.core is None
+        ):
             return None
         entries, model = problem.entries, problem.model
         width = model.rank + len(model.shape) * model.bias
@@ -215,7 +229,7 @@ class BlockSolver(SweepSolver):
         )
         if large or entries.shards.active or problem.penalty.smooth or problem.penalty.l1:
             return None
-        if entries.squares.multiplies(width):  # the host decides which products are kept
+        if entries.squares.multiplies(width) or problem.traits.absent_counts:  # whose sweeps wait
             return None
         accelerate = self.param_groups[0]["accelerate"]
         inexact = accelerate and all(conjugate_steps(rows, width, entries) for rows in model.shape)
@@ -235,9 +249,7 @@ class BlockSolver(SweepSolver):
         return self.param_groups[0]["params"]
 
     def _sweep(self) -> None:
-        for mode in range(len(self._problem.model.factors)):
-            if (systems := self._problem.rows(mode)).block.trainable:
-                self._update(systems)
+        self._problem.sweep(self._update)
 
     def _update(self, systems: RowSystems) -> None:
         if self.param_groups[0]["accelerate"]:

@@ -18,7 +18,7 @@ from .stability import component_stability
 _SWEEPS, _TOLERANCE = 300, 1e-6
 # Below the true rank, components of like size take turns in the refits. So the search goes on over this many
 # unstable ranks, and for as long as each gains this share of what the first of them did.
-_PATIENCE, _LEVEL = 3, 0.5
+_PATIENCE, _LEVEL = 8, 0.5
 
 
 class Trial(NamedTuple):

@@ -53,6 +53,9 @@ def on_slices(problem: Problem, kept: Sequence[Tensor]) -> Problem:
 def on_half(problem: Problem, random: torch.Generator) -> Problem:
     """A copy on a random half of the entries. It differs from the whole as that does from the truth."""
     data, penalty = problem.data, problem.penalty
+    if problem.traits.absent_counts:  # whose zeros cannot be left out; new counts scatter as far
+        counts = torch.poisson(data.values.to(random.device), random).to(data.values)
+        return problem.variant(model_copy(problem.model), data=data.with_values(counts))
     chosen = torch.rand(len(data), generator=random, device=random.device) < 0.5
     l1 = {mode: strength / 2 for mode, strength in penalty.l1.items()}
     halved = dataclasses.replace(scaled(penalty, 0.5), l1=l1, coupling=penalty.coupling / 2)

@@ -1,0 +1,1 @@
+"""The sweeps, starts and tasks of the Tucker and PARAFAC2 models."""
