@@ -23,7 +23,7 @@ from ._problem.checks import check_problem
 from ._problem.chosen_loss import chosen_loss
 from ._problem.problem import Problem
 from ._training.context import generator, solver_context
-from .data._dense import DenseObservations, as_observations
+from .data._dense import DenseObservations, as_observations, is_array
 from .data._graph import Graph
 from .data._observations import Observations
 from .models._cp import CP
@@ -152,11 +152,7 @@ def outlier_scores(model: nn.Module, data: Observations | ArrayLike) -> Tensor:
         [False, False, False, False, False, True]
     """
     entries = _entries_for(model, data)
-    is_array = isinstance(entries, DenseObservations)
-    if is_array and own_forward(model) is None and getattr(model, "refinement", None) is None:
-        prediction = _at_entries(model, entries)
-    else:
-        prediction = predicted(model, entries.indices)
+    prediction = _predictions(model, entries)
     sizes = (prediction - entries.values.to(prediction.device)).abs()
     if not len(sizes):
         return sizes
@@ -165,11 +161,15 @@ def outlier_scores(model: nn.Module, data: Observations | ArrayLike) -> Tensor:
         entries.values, Shards(False, sizes.device)
     )
     scores = sizes / (max(MEDIAN_TO_DEVIATION * float(sizes.median()), rounding) or 1.0)
-    return entries.to(scores.device).with_values(scores).to_dense() if is_array else scores
+    if not is_array(data):
+        return scores
+    return as_observations(data).to(scores.device).with_values(scores).to_dense()
 
 
 @torch.no_grad()
-def _at_entries(model: Any, data: Any) -> Tensor:
+def _predictions(model: Any, data: Observations) -> Tensor:
+    if not isinstance(data, DenseObservations) or own_forward(model) or model.refinement is not None:
+        return predicted(model, data.indices)
     cells = model.to_dense()
     return data.to(cells.device).at_entries(cells)
 

@@ -12,6 +12,8 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from ._base.arguments import as_floats, as_tensor
+from ._base.matching import STABLE
+from ._base.records import Record
 from .data._graph import Graph
 from .data._labels import Labels
 from .data._matching import spellings
@@ -19,6 +21,9 @@ from .data._observations import Observations
 from .io._files import optional
 from .io._labelled import as_numpy, mode_names
 from .models._cp import CP
+from .models._decomposition import loadings, strengths
+from .models._parafac2 import PARAFAC2
+from .models._tucker import Tucker
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,50 +35,119 @@ if TYPE_CHECKING:
 
 __all__ = ["communities", "convergence", "factors", "missing_pattern", "predictions", "rank_curve"]
 
+Floats = NDArray[np.floating]
+
 _PANEL = (4.2, 3.3)  # inches
 _MAX_BARS = 12  # for names; longer modes are drawn as lines, and so are numbered ones of half that length
 _MAX_POINTS = 5_000
 _MAX_PIXELS = 250  # along a side; beyond this, slices share a pixel
 
 
-def factors(model: CP, *, components: int = 6, axes: "Sequence[Axes] | None" = None) -> "Figure":
+def factors(
+    model: CP | Tucker | PARAFAC2,
+    *,
+    components: int = 6,
+    intervals: tuple[Sequence[ArrayLike], Sequence[ArrayLike]] | None = None,
+    stability: ArrayLike | None = None,
+    axes: "Sequence[Axes] | None" = None,
+) -> "Figure":
     """The strongest components of a model, one panel for each mode, against the mode's labels.
 
     Each column is scaled to length 1, and the legend gives each component's share of the total strength.
+    A `Tucker` model has a legend for each mode, and a `PARAFAC2` model a line for each trial's course.
+
+    Args:
+        intervals: What `diagnostics.factor_intervals` returns. They are drawn as bands or error bars.
+        stability: What `diagnostics.stability` returns. Components below 0.9 are dashed or hatched.
 
     Examples:
         >>> from torchcp import CP
-        >>> figure = factors(CP((5, 4, 3), rank=2))
+        >>> figure = factors(CP((5, 4, 3), rank=2), stability=[0.99, 0.4])
     """
     if components < 1:
         raise ValueError(f"components must be at least 1, got {components}")
-    order = len(model.shape)
+    matrices = [as_numpy(each).astype(np.float64) for each in loadings(model)]
+    order = len(matrices)
+    ends = _checked_intervals(intervals, matrices)
+    unstable = _unstable(stability, matrices)
     axes = _new_axes(order) if axes is None else list(axes)
     if len(axes) != order:
         raise ValueError(f"axes must hold one Axes for each of the {order} modes, got {len(axes)}")
-    matrices = [as_numpy(factor).astype(np.float64) for factor in model.factors]
-    norms = np.array([np.linalg.norm(matrix, axis=0) for matrix in matrices])
-    strength = norms.prod(axis=0)
-    shown = np.argsort(-strength, kind="stable")[:components]
-    for mode, (ax, matrix) in enumerate(zip(axes, matrices)):
+    for mode, (ax, matrix, sizes) in enumerate(zip(axes, matrices, strengths(model))):
+        strength = as_numpy(sizes)
+        shown = np.argsort(-strength, kind="stable")[:components]
+        bars = matrix.ndim == 2 and len(matrix) <= (
+            _MAX_BARS if _is_text(model.labels, mode) else _MAX_BARS // 2
+        )
         for place, component in enumerate(shown):
-            column = matrix[:, component] / (norms[mode, component] or 1)
-            style: Any = {
-                "color": f"C{component}" if model.rank <= 10 else f"C{place}",
+            columns = matrix[..., component].reshape(-1, model.shape[mode])
+            norm = np.linalg.norm(columns) / math.sqrt(len(columns)) or 1
+            band = None if ends is None else ends[mode][:, :, component] / norm
+            doubtful = component in unstable
+            style = {
+                "color": f"C{component}" if len(strength) <= 10 else f"C{place}",
                 "zorder": 2 + 1 / (1 + place),  # the strongest on top
-                "label": f"{component}: {strength[component] / (strength.sum() or 1):.0%}",
+                "label": f"{component}: {strength[component] / (strength.sum() or 1):.0%}"
+                + ", unstable" * doubtful,
             }
-            if len(column) <= (_MAX_BARS if _is_text(model.labels, mode) else _MAX_BARS // 2):
-                width = 0.8 / len(shown)
-                ax.bar(np.arange(len(column)) - 0.4 + (place + 0.5) * width, column, width, **style)
+            if bars:
+                _draw_bars(ax, columns[0] / norm, band, (place, len(shown)), style, unstable=doubtful)
             else:
-                ax.plot(column, linewidth=1.5 if len(column) <= 200 else 0.5, **style)
+                _draw_lines(ax, columns / norm, band, style, unstable=doubtful)
         ax.axhline(0, color="0.6", linewidth=0.6)
         _label_axis(ax.xaxis, model.labels, model.shape, mode)
+        if mode == order - 1 or isinstance(model, Tucker):
+            title = (
+                "component" if len(shown) == len(strength) else f"{len(shown)} of {len(strength)}\ncomponents"
+            )
+            ax.legend(title=title, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     axes[0].set_ylabel("loading")
-    title = "component" if len(shown) == model.rank else f"{len(shown)} of {model.rank}\ncomponents"
-    axes[-1].legend(title=title, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return _figure(axes[0])
+
+
+def _checked_intervals(intervals: Any, matrices: Sequence[Floats]) -> list[Floats] | None:
+    """For each mode, the lower and upper ends as one array of shape (2, I, R)."""
+    if intervals is None:
+        return None
+    ends = [[as_numpy(as_floats(each, "intervals")) for each in side] for side in intervals]
+    if [[each.shape for each in side] for side in ends] != [[matrix.shape for matrix in matrices]] * 2:
+        raise ValueError("intervals must be a pair of lists like model.factors, as factor_intervals returns")
+    return [np.stack(pair) for pair in zip(*ends)]
+
+
+def _unstable(stability: ArrayLike | None, matrices: Sequence[Floats]) -> set[int]:
+    if stability is None:
+        return set()
+    scores = as_numpy(as_floats(stability, "stability"))
+    if any(scores.shape != matrix.shape[-1:] for matrix in matrices):
+        raise ValueError(f"stability must hold a score for each component, got shape {scores.shape}")
+    return set(np.flatnonzero(scores < STABLE).tolist())
+
+
+def _draw_bars(
+    ax: "Axes", column: Floats, band: Floats | None, place: tuple[int, int], style: Record, *, unstable: bool
+) -> None:
+    """`place` is this component's number among those that share the room, and their count."""
+    width = 0.8 / place[1]
+    centres = np.arange(len(column)) - 0.4 + (place[0] + 0.5) * width
+    marks: Record = {"hatch": "////", "alpha": 0.5} if unstable else {}
+    ax.bar(centres, column, width, **style, **marks)
+    if band is not None:
+        ax.vlines(centres, band[0], band[1], color="0.2", linewidth=0.8, zorder=4)
+
+
+def _draw_lines(ax: "Axes", columns: Floats, band: Floats | None, style: Record, *, unstable: bool) -> None:
+    """Of several lines, each ends where its trial does."""
+    size, several = columns.shape[1], len(columns) > 1
+    marks: Record = {
+        "linewidth": 1.5 if size <= 200 and not several else 0.5,
+        "linestyle": "--" if unstable else "-",
+    }
+    for number, column in enumerate(columns):
+        labelled = style | {"label": None} if number else style
+        ax.plot(np.trim_zeros(column, "b") if several else column, **labelled, **marks)
+    if band is not None:
+        ax.fill_between(np.arange(size), band[0], band[1], color=style["color"], alpha=0.25, linewidth=0)
 
 
 def convergence(result: "FitResult | ArrayLike", *, ax: "Axes | None" = None) -> "Figure":
@@ -96,16 +170,21 @@ def convergence(result: "FitResult | ArrayLike", *, ax: "Axes | None" = None) ->
 def rank_curve(selection: "RankSelection", *, ax: "Axes | None" = None) -> "Figure":
     """The held-out error at each rank that `select_rank` tried, with its choice marked.
 
+    For a rank that was chosen for factors, it is the stability of the least stable component.
+
     Examples:
         >>> from torchcp import select_rank, synthetic
         >>> figure = rank_curve(select_rank(synthetic.random_problem((12, 12, 12), 2, missing=0.5).data))
     """
-    ranks, errors = np.array(sorted(zip(selection.ranks, selection.errors))).T
+    ranks, errors = np.array(sorted(zip(selection.ranks, selection.stability or selection.errors))).T
     ax = ax or _new_axes()[0]
     ax.plot(ranks, errors, marker="o")
     ax.axvline(selection.rank, color="C1", linestyle="--", label=f"chosen: {selection.rank}")
     ax.set(xlabel="rank", ylabel="held-out error", title="Choice of rank")
-    if 0 < 10 * errors.min() < errors.max():
+    if selection.stability:
+        ax.set_ylabel("lowest stability")
+        ax.axhline(STABLE, color="0.6", linewidth=0.6)
+    elif 0 < 10 * errors.min() < errors.max():
         ax.set_yscale("log")
     ax.locator_params(axis="x", integer=True)
     ax.legend(frameon=False)

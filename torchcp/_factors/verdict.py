@@ -15,7 +15,7 @@ from .minimisation import polish
 from .probe import Probe
 from .scales import Scales, data_size, free_parameters, sweeps_within
 
-_NOTHING = 0.01  # a gain over a constant, as a share of what a typical miss costs
+NOTHING = 0.01  # a gain over a constant, as a share of what a typical miss costs
 _VANISHED = 1e-3  # of the data's size
 _LEAST_ENTRIES = 500  # with fewer, a held-out tenth cannot tell a weak model from none
 _MOST_ENTRIES = 1 << 18  # of more, a sample is judged
@@ -43,7 +43,7 @@ def explains_nothing(problem: Problem, *, sampled: bool = False, refit: bool = T
         return probe.in_data_units and vanished and bool(probe.values.any())
     level = float(wide(outputs).mean())
     constant, fitted = _constant_loss(problem, level), mean_loss(problem)
-    margin = _NOTHING * min(probe.cost, abs(constant))
+    margin = NOTHING * min(probe.cost, abs(constant))
     if abs(constant - fitted) < margin:
         return True
     if not refit or not _may_be_chance(problem, fitted / constant if constant > 0 else 0.0):

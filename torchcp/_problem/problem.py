@@ -210,6 +210,10 @@ class Problem:
             if systems.block.trainable:
                 update(systems)
 
+    def project(self) -> None:
+        """Bring the model to where a sweep may start from."""
+        self.model.project_()
+
     def balance(self) -> None:
         """Use the freedoms that leave all predictions alone to lower the penalties as far as they go.
 

@@ -1,5 +1,6 @@
 """Known entries that stay in the array in which they came."""
 
+import copy
 import functools
 import math
 from collections.abc import Set
@@ -20,6 +21,8 @@ from ._observations import Observations, as_array
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_LEAST_KNOWN = 0.2  # of an array's cells; fewer take less memory as a list
 
 
 class DenseObservations(Observations):
@@ -136,11 +139,18 @@ class DenseObservations(Observations):
 
 def as_observations(data: Any) -> Any:
     """An array, a tensor or a DataArray with NaN in its gaps, as its known entries. All else is as given."""
+    if not is_array(data):
+        return data
     if is_instance(data, "xarray", "DataArray"):
-        return DenseObservations(as_array(data.to_numpy(), "data"), coordinate_labels(data))
-    if isinstance(data, np.ndarray) or (isinstance(data, Tensor) and data.layout == torch.strided):
-        return DenseObservations(as_array(data, "data"))
-    return data
+        entries = DenseObservations(as_array(data.to_numpy(), "data"), coordinate_labels(data))
+    else:
+        entries = DenseObservations(as_array(data, "data"))
+    return entries if len(entries) >= _LEAST_KNOWN * entries.array.numel() else copy.copy(entries)
+
+
+def is_array(data: object) -> bool:
+    strided = isinstance(data, Tensor) and data.layout == torch.strided
+    return strided or isinstance(data, np.ndarray) or is_instance(data, "xarray", "DataArray")
 
 
 def coordinate_labels(array: "xr.DataArray") -> Labels:

@@ -17,6 +17,7 @@ from ..data._matching import looks_like_a_slip, warn_of_mismatch
 from ..data._observations import Observations
 from ..losses._base import traits_of
 from ..models._cp import CP
+from ..models._decomposition import Decomposition, loadings
 from ..models._fitted_loss import known_loss
 from ._contents import Options, PathLike
 from ._files import suffix_of
@@ -40,17 +41,24 @@ def to_frame(data: Observations) -> pd.DataFrame:
     return frame
 
 
-def factor_frames(model: CP) -> dict[str, pd.DataFrame]:
+def factor_frames(model: CP | Decomposition) -> dict[str, pd.DataFrame]:
     """For each mode's name, its factor matrix with a row for each label, and its "bias" if the model has one.
+
+    The steps of a `PARAFAC2` model have a row for each trial and step.
 
     Examples:
         >>> factor_frames(CP((4, 3), rank=2))["mode1"].columns.tolist()
         ['component0', 'component1']
     """
     frames = {}
-    for mode, name in enumerate(mode_names(model.labels, len(model.shape))):
-        index = _decoded(np.arange(model.shape[mode]), model.labels, mode)
-        frame = pd.DataFrame(as_numpy(model.factors[mode]), pd.Index(index, name=name), copy=True)
+    names = mode_names(model.labels, len(model.shape))
+    slices = [
+        pd.Index(_decoded(np.arange(size), model.labels, mode), name=names[mode])
+        for mode, size in enumerate(model.shape)
+    ]
+    for mode, (name, matrix) in enumerate(zip(names, loadings(model))):
+        index = slices[mode] if matrix.ndim == 2 else pd.MultiIndex.from_product([slices[0], slices[mode]])
+        frame = pd.DataFrame(as_numpy(matrix.flatten(0, -2)), index, copy=True)
         frames[name] = frame.add_prefix("component")
         if model.biases is not None:
             frames[name]["bias"] = as_numpy(model.biases[mode])

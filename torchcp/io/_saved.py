@@ -6,6 +6,7 @@ Version 4 allows a list of modes as the model's "nonnegative", "l1" among the fi
 cells in a completion, and the kind "CoupledCP". Version 5 adds the kinds "CompletionLayer" and "Ranker",
 and "SoftmaxLoss" as the fit's loss. Version 6 adds kinds of value to a completion. Version 7 allows a
 "link" in the fit's loss, and adds "loss", and to a Ranker its times, repeats, users' features and network.
+It also adds the kinds "Tucker" and "PARAFAC2", and allows "absent" in the fit's loss.
 Every model is written in the latest version.
 """
 
@@ -31,6 +32,7 @@ from ..data._labels import Labels
 from ..models import from_description
 from ..models._coupled import CoupledCP
 from ..models._cp import CP
+from ..models._decomposition import Decomposition
 from ..models._plain import core_of, domain, own_code
 from ..models._record import record_of, restore
 from ._contents import PathLike, ReadError
@@ -42,7 +44,7 @@ _COMPLETION, _PRIORS = "completion", "slice_priors"
 _LABELS = "labels"  # a tensor of JSON bytes: the labels of a long mode would outgrow the file's header
 
 
-def save(model: CP | CoupledCP | CompletionLayer | Ranker, path: PathLike) -> None:
+def save(model: CP | CoupledCP | Decomposition | CompletionLayer | Ranker, path: PathLike) -> None:
     """Save any of the package's models with its labels. An old file is replaced whole or not at all.
 
     To save a `Completion`, save its `average`.

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .._base.arguments import as_indices, check_shape
+from .._base.matching import component_norms
 from .._base.modules import Described, without_gradients
 from .._base.precision import wide
 from .._kernels.bounds import checked
@@ -63,6 +64,18 @@ class Decomposition(Described):
 
     def _entries(self, columns: Sequence[Tensor]) -> Tensor:
         raise NotImplementedError
+
+
+def loadings(model: Any) -> list[Tensor]:
+    """As `Decomposition.loadings`, for a CP model too."""
+    return model.loadings() if isinstance(model, Decomposition) else list(model.factors)
+
+
+def strengths(model: Any) -> list[Tensor]:
+    """As `Decomposition.strengths`, for a CP model too."""
+    if isinstance(model, Decomposition):
+        return model.strengths()
+    return [component_norms([wide(factor) for factor in model.factors])] * len(model.factors)
 
 
 def nearest_orthonormal(matrices: Tensor) -> Tensor:

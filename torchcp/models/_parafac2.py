@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .._base.arguments import check_count
+from .._base.matching import component_norms
 from .._base.memory import check_memory
 from .._base.records import Record
 from ._decomposition import Decomposition, nearest_orthonormal
@@ -85,16 +86,16 @@ class PARAFAC2(Decomposition):
         return self
 
     def loadings(self) -> list[Tensor]:
-        return [self.factors[0], self.courses(), self.factors[2]]
+        """Where a trial's weight is negative, its course takes that sign."""
+        weights = self.factors[0]
+        return [weights.abs(), self.courses() * (1 - 2 * (weights < 0))[:, None], self.factors[2]]
 
     def strengths(self) -> list[Tensor]:
-        return [torch.stack([factor.norm(dim=0) for factor in self.factors]).prod(0)] * 3
+        return [component_norms(list(self.factors))] * 3
 
     def comparable_factors(self) -> list[Tensor]:
-        """A trial's weight and its course can change sign together, so the weights count as positive."""
-        weights = self.factors[0]
-        courses = self.courses() * weights.sign()[:, None] / len(weights) ** 0.5
-        return [weights.abs(), courses.flatten(0, 1), self.factors[2]]
+        weights, courses, channels = self.loadings()
+        return [weights, courses.flatten(0, 1) / len(weights) ** 0.5, channels]
 
     def describe(self) -> Record:
         """The model's kind and constructor arguments as plain data, for `from_description`."""

@@ -180,7 +180,7 @@ class BlockSolver(SweepSolver):
         """Go on along the last move, by this share of it."""
         for variable, before in zip(self._variables(), earlier):
             variable.lerp_(before, -weight)
-        project(self._problem.model)
+        self._problem.project()
 
     def _undisturbed(self) -> bool:
         """Whether the parameters and the objective are those that the last step left."""

@@ -26,7 +26,11 @@ from ..scales import data_size
 from ..starts import mean_rows
 from .problem import SweptProblem
 
-STARTS, _START_SWEEPS = 4, 12  # that the automatic start compares
+_MOST_STARTS = 3  # that the automatic start compares
+_HELD_SWEEPS, _FREE_SWEEPS = 10, 5  # of each, without changes of sign and with them
+_SLOWEST = 10  # times as many where there are gaps
+_START_WORK = 1e7  # cells x rank, over all of them
+_TIE = 1e-5  # of a trial's energy, which a change of sign must gain
 _CP_SWEEPS = 3  # over the projected trials, which are small
 _INERTIA = 1e-6  # the old projection's share in the new, which decides where the data does not
 _FAINT = 1e-3  # the first model's size over the data's, so that the gaps start near zero
@@ -34,6 +38,7 @@ _FAINT = 1e-3  # the first model's size over the data's, so that the gaps start 
 
 class Parafac2Problem(SweptProblem):
     model: PARAFAC2
+    changes_signs = True
 
     def _prepare(self) -> None:
         """The array with zeros in its gaps, its weights over the largest, and the steps of each trial."""
@@ -73,11 +78,13 @@ class Parafac2Problem(SweptProblem):
         return cross_gram(factors, factors).sum()
 
     def improve(self) -> None:
-        model, targets = self.model, self._array
-        if self._weights is not None:
-            targets = model.to_dense().lerp_(targets, self._weights)
+        model = self.model
+        targets = self._array if self._weights is None else model.to_dense().lerp_(self._array, self._weights)
         sizes, shared, channels = model.factors
-        pulls = (targets @ channels * sizes[:, None]) @ shared.T
+        scores = targets @ channels
+        if self.changes_signs:
+            sizes *= _best_signs(scores / (1 + self.ridge / self._heaviest), *model.factors)
+        pulls = (scores * sizes[:, None]) @ shared.T
         inertia = _INERTIA * pulls.abs().amax((1, 2), keepdim=True)
         model.projections.copy_(
             nearest_orthonormal(pulls.addcmul_(inertia.where(inertia > 0, 1), model.projections))
@@ -92,7 +99,7 @@ class Parafac2Problem(SweptProblem):
         steps = self._known_steps.sum(1)
         if steps.min() < self.model.rank:
             raise ValueError(
-                f"each trial needs known cells at {self.model.rank} steps or more, as many as the rank, "
+                f"each trial needs known cells at {self.model.rank} steps, as many as the rank, "
                 f"and trial {int(steps.argmin())} has {int(steps.min())}; leave it out, or lower the rank"
             )
         advice.of_empty_slices(self, 2)
@@ -106,13 +113,18 @@ class Parafac2Problem(SweptProblem):
             )
 
     def start(self, init: Init, random: torch.Generator) -> None:
+        """The automatic start holds the weights' signs at first, since early changes lead to poor minima."""
         if init != "auto":
             self._begin(random, spectral=init == "nvecs")
             return
+        free, held = self.penalised(ridge=0.0), self.penalised(ridge=0.0)
+        held.changes_signs = False
+        slowness = min((self.cells / self.entries.count) ** 2, _SLOWEST)  # of filling the gaps
         ends = []
-        for number in range(STARTS):
+        for number in range(min(max(int(_START_WORK / (self.cells * self.model.rank)), 1), _MOST_STARTS)):
             self._begin(random, spectral=number == 0)
-            ends.append((polish(self.penalised(ridge=0.0), _START_SWEEPS), snapshot(self.model)))
+            polish(held, round(slowness * _HELD_SWEEPS))
+            ends.append((polish(free, _FREE_SWEEPS), snapshot(self.model)))
         self.model.load_state_dict(min(ends, key=lambda end: end[0])[1])
 
     def finish(self, *, canonical: bool) -> None:
@@ -168,6 +180,22 @@ class Parafac2Problem(SweptProblem):
         shared.copy_(torch.eye(rank, device=shared.device))
         drawn = normal(model.projections.shape, random, shared)
         model.projections.copy_(nearest_orthonormal(drawn * self._within[:, :, None]))
+
+
+def _best_signs(scores: Tensor, sizes: Tensor, shared: Tensor, channels: Tensor) -> Tensor:
+    """For each trial, the change of at most one weight's sign that fits best, given the best projection.
+
+    No gradual step passes through zero, so these signs are what most local minima differ in.
+    """
+    rank, shared = len(shared), wide(shared)
+    signs = 1 - 2 * torch.eye(rank + 1, dtype=shared.dtype, device=shared.device)[:, 1:]
+    mixings = shared * (wide(sizes)[:, None] * signs)[:, :, None]  # (trials, choices, R, R)
+    grams = mixings @ wide(scores.mT @ scores)[:, None] @ mixings.mT
+    matches = torch.linalg.eigvalsh(grams).clamp_(min=0).sqrt_().sum(2)
+    energies = (mixings @ wide(channels.T @ channels) * mixings).sum((2, 3))
+    costs = energies - 2 * matches
+    costs[:, 0] -= _TIE * energies[:, 0]
+    return signs[costs.argmin(1)].to(sizes.dtype)
 
 
 def _improved_cp(array: Tensor, factors: list[Tensor]) -> list[Tensor]:

@@ -40,6 +40,9 @@ class SweptProblem(Problem, ABC):
     def sweep(self, update: Callable[[RowSystems], None]) -> None:
         self.improve()
 
+    def project(self) -> None:
+        """A sweep restores the constraints by itself."""
+
     def balance(self) -> None:
         """No scale bears on the ridge."""
 

@@ -26,8 +26,9 @@ from ..auto import adopt
 from ..modules.start import prepare_module
 from ..options import Choices, StartOptions, checked_choices
 from ..relabel import rows_by_label
+from ..scales import variance
 from ..task import ModuleTask
-from ..verdict import explains_nothing
+from ..verdict import NOTHING
 from .parafac2 import Parafac2Problem
 from .problem import SweptProblem
 from .tucker import TuckerProblem
@@ -79,7 +80,12 @@ class _SweptTask(ModuleTask):
             problem.finish(canonical=canonical)
 
     def _explains_nothing(self, reason: StopReason | None) -> bool:
-        return explains_nothing(self.problem, refit=False)
+        problem = self.problem
+        if not isinstance(problem, SweptProblem):
+            return super()._explains_nothing(reason)
+        spread = variance(problem)
+        varies = spread > torch.finfo(first_parameter(self.model).dtype).eps * problem.entries.mean_square
+        return varies and 2 * float(problem.misfit()) > (1 - NOTHING) * spread * problem.entries.weight
 
 
 class TuckerTask(_SweptTask):
