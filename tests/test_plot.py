@@ -8,7 +8,7 @@ import pytest
 import torch
 from matplotlib.figure import Figure
 
-from torchcp import CGTF, CP, Graph, Labels, Observations, plot
+from torchcp import CGTF, CP, PARAFAC2, Graph, Labels, Observations, Tucker, plot
 
 
 @pytest.fixture
@@ -47,7 +47,7 @@ def test_convergence_opens_a_figure_when_given_none():
 
 
 def test_the_rank_curve_is_in_order_of_rank(ax):
-    plot.rank_curve(SimpleNamespace(rank=2, ranks=[1, 4, 2], errors=[3.0, 2.0, 1.0]), ax=ax)
+    plot.rank_curve(SimpleNamespace(rank=2, ranks=[1, 4, 2], errors=[3.0, 2.0, 1.0], stability=None), ax=ax)
     assert ax.lines[0].get_xydata().tolist() == [[1, 3], [2, 1], [4, 2]]
     assert ax.lines[1].get_xdata()[0] == 2
 
@@ -83,3 +83,26 @@ def test_an_absent_matplotlib_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         plot.convergence([1.0])
+
+
+def test_factors_draws_intervals_and_marks_unstable_components():
+    model = CP.from_factors([[[3.0, 1.0], [4.0, 0.0]], np.ones((16, 2))])
+    low, high = ([factor.detach() + step for factor in model.factors] for step in (-1, 1))
+    bars, lines = plot.factors(model, intervals=(low, high), stability=[0.95, 0.5]).axes
+    np.testing.assert_allclose(bars.collections[0].get_segments()[0][:, 1], [2 / 5, 4 / 5])
+    assert set(lines.collections[0].get_paths()[0].vertices[:, 1]) == {0, 0.5}
+    assert [line.get_linestyle() for line in lines.lines[:2]] == ["-", "--"]
+    assert [text.get_text() for text in lines.get_legend().texts] == ["0: 83%", "1: 17%, unstable"]
+    with pytest.raises(ValueError, match="each component"):
+        plot.factors(model, stability=[1.0])
+    with pytest.raises(ValueError, match="pair of lists"):
+        plot.factors(model, intervals=(low[:1], high[:1]))
+
+
+def test_factors_draws_tucker_and_parafac2_models():
+    axes = plot.factors(Tucker((20, 15, 10), (2, 3, 1))).axes
+    assert [len(ax.get_legend().texts) for ax in axes] == [2, 3, 1]
+    model = PARAFAC2((4, 15, 10), 2)
+    model.projections.detach()[0, 9:] = 0
+    lengths = [len(line.get_ydata()) for line in plot.factors(model).axes[1].lines[:-1]]
+    assert lengths == [9, 15, 15, 15] * 2

@@ -82,10 +82,10 @@ def factor_intervals(
 ) -> tuple[list[Tensor], list[Tensor]]:
     """The lower and upper ends of a confidence interval for each element of the factors, as two lists.
 
-    The standard errors come from `refits` on random halves of the entries, which `metrics.align` brings to
-    the model's order, signs and scales. The intervals are for true factors that are aligned likewise. They
-    take the rank to be right and the entries' noise to be independent. A slice without entries gets an
-    unbounded interval. The other arguments are those of `stability`.
+    The standard errors come from `refits` that each leave out a random fifth of the entries, and that
+    `metrics.align` brings to the model's order, signs and scales. The intervals are for true factors that are
+    aligned likewise. They take the rank to be right and the entries' noise to be independent. A slice without
+    entries gets an unbounded interval. The other arguments are those of `stability`.
 
     Examples:
         >>> from torchcp import fit, synthetic
@@ -203,7 +203,9 @@ def core_consistency(model: CP, data: Observations | ArrayLike) -> float:
     gram, slope = _core_equations(model, factors, entries.to(norms.device))
     # Solved for G - I from the residuals, on equilibrated columns, since components may differ in size.
     unit = gram.diagonal().rsqrt().nan_to_num(posinf=0)
-    deviation = unit * (torch.linalg.pinv(gram * unit * unit[:, None], hermitian=True) @ (unit * slope))
+    squares, axes = torch.linalg.eigh(gram * unit * unit[:, None])
+    inverses = squares.reciprocal().where(squares > size * torch.finfo(gram.dtype).eps * squares[-1], 0)
+    deviation = unit * (axes @ (inverses * (axes.T @ (unit * slope))))
     return 100 * (1 - (float(deviation.square().sum()) + int((~alive).sum())) / rank)
 
 

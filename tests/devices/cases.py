@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchcp import CGTF, CP, CPAL1, CoupledCP, Observations, fit, synthetic
+from torchcp import CGTF, CP, CPAL1, PARAFAC2, CoupledCP, Observations, Tucker, fit, synthetic
 from torchcp.losses import ImplicitLoss, PoissonLoss, SoftmaxLoss
 from torchcp.optim import ADMM
 
@@ -41,6 +41,9 @@ FITS = {
     "counts by adam": (BIASED, COUNTS, {"solver": "adam", "loss": PoissonLoss(), "smooth": {2: 1.0}}),
     "softmax": (BIASED, COUNTS, {"loss": SoftmaxLoss([1, 2])}),
     "sampled softmax": (CP, COUNTS, {"loss": SoftmaxLoss(samples=8)}),
+    "absent counts": (functools.partial(CP, nonnegative=True), COUNTS, {"loss": PoissonLoss(absent="zero")}),
+    "tucker": (lambda shape, rank, **options: Tucker(shape, (rank,) * 3, **options), PLAIN, {}),
+    "parafac2": (PARAFAC2, PLAIN, {}),
     "automatic": (CP, NOISY, AUTOMATIC),
     "ratings": (BIASED, NOISY[NOISY.indices[:, 0] > 1], {**AUTOMATIC, "features": {0: TRAITS}}),
     "coupled": (coupled, TABLES, {"init": "auto"}),
@@ -51,4 +54,4 @@ def fitted(name, device, part=slice(None), **more):
     kind, data, options = FITS[name]
     data = {table: each[part] for table, each in data.items()} if isinstance(data, dict) else data[part]
     model, options = kind(SHAPE, 2, device=device), {"init": "random", "ridge": 1e-2, "max_iter": 3} | options
-    return model, fit(model, data, LINKED.graphs if kind is CGTF else None, **options, **more)
+    return model, fit(model, data, LINKED.graphs if kind is CGTF else None, **options | more)

@@ -33,6 +33,7 @@ from torchcp._training.loop import Run
 from torchcp._training.options import FitOptions
 from torchcp.cli import main
 from torchcp.lightning import CompletionDataModule, CompletionModule
+from torchcp.losses import _dense_squares
 from torchcp.optim import ADMM, ALS, MM, Gibbs
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchcp.FitWarning")
@@ -63,6 +64,30 @@ def test_a_fit_reaches_what_it_does_on_the_cpu(device, name):
     (model, result), (_, expected) = fitted(name, device), fitted(name, "cpu")
     assert {parameter.device.type for parameter in model.parameters()} == {DEVICE}
     assert result.value == pytest.approx(expected.value, rel=0.05)
+
+
+@pytest.mark.parametrize("gap", [0.0, math.nan])
+def test_an_array_is_multiplied_on_the_device(device, gap, monkeypatch):
+    monkeypatch.setattr(_dense_squares, "_LEAST_ENTRIES", 0)
+    monkeypatch.setattr(_dense_squares, "_PARTIAL_WORK", 0)
+    x = PLAIN.to_dense().float().nan_to_num(gap)
+    for solver in ("als", "lbfgs"):
+        options = {"solver": solver, "init": "random", "ridge": 0.01, "max_iter": 2}
+        there, here = (fit(CP(SHAPE, 2, device=each), x.to(each), **options) for each in (device, "cpu"))
+        assert there.value == pytest.approx(here.value, rel=1e-3)
+
+
+@pytest.mark.exhaustive
+def test_the_diagnostics_and_automatic_starts_run_on_the_device(device):
+    x = PLAIN.to_dense().float().to(device)
+    fit(model := CP(SHAPE, 2, device=device), x)
+    low, high = torchcp.diagnostics.factor_intervals(model, x, refits=2)
+    assert torchcp.diagnostics.stability(model, x).min() > 0.9 and (low[0] < high[0]).all()
+    assert torchcp.diagnostics.core_consistency(model, x) > 90
+    for name in ("absent counts", "tucker", "parafac2"):
+        there, here = (fitted(name, each, init="auto", ridge="auto")[1] for each in (device, "cpu"))
+        assert there.value == pytest.approx(here.value, rel=0.1)
+    assert fit(torchcp.Tucker(SHAPE, (2, 2, 2), device=device), x.nan_to_num()).converged
 
 
 def test_a_layer_fills_as_on_the_cpu_and_trains(device, tmp_path):

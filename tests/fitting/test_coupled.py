@@ -216,3 +216,19 @@ def test_what_cannot_be_served_names_the_remedy(options, message):
     with pytest.raises(ValueError, match=message):
         fit(model, planted(SMALL, 1)[1], **options)
     torch.testing.assert_close(model.state_dict(), before)
+
+
+@pytest.mark.parametrize(("width", "noise"), [(1, 0.1), (2, 0.1), (3, 1.0)])
+def test_a_narrow_matrix_tells_what_it_can_of_slices_without_entries(width, noise):
+    random = np.random.default_rng(7)
+    sites, days, hours, traits = (random.normal(size=(size, 3)) for size in (60, 12, 10, width))
+    truth = np.einsum("ir,jr,kr->ijk", sites, days, hours)
+    given = truth + random.normal(0, 0.1, truth.shape)
+    given[45:] = np.nan
+    about = sites @ traits.T + random.normal(0, noise, (60, width))
+    model = CoupledCP({"main": {"site": 60, "day": 12, "hour": 10}, "about": {"site": 60, "trait": width}}, 3)
+    fit(model, {"main": given, "about": about})
+    traits = np.linalg.lstsq(sites[:45], about[:45], rcond=None)[0].T  # as far as the known sites tell them
+    expected = about @ np.linalg.solve(traits @ traits.T + noise**2 * np.eye(width), traits)  # posterior mean
+    least = np.linalg.norm((np.einsum("ir,jr,kr->ijk", expected, days, hours) - truth)[45:])
+    assert np.linalg.norm((model["main"].to_dense().detach().numpy() - truth)[45:]) < 1.1 * least

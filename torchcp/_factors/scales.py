@@ -47,6 +47,10 @@ class Scales:
         """The least-squares ridge that removes components up to about this size."""
         return self.weight / self.cells * self._column_norm(level) ** (2 * len(self.modes) - 2)
 
+    def precision(self, size: float) -> float:
+        """One over the mean square of the elements of a balanced component of this size."""
+        return self.rows / (len(self.modes) * self._column_norm(size) ** 2)
+
     def entries_per_parameter(self, rank: int) -> float:
         return self.entries / (rank * self.rows)
 

@@ -2,7 +2,10 @@
 
 import copy
 import dataclasses
+import math
 from collections.abc import Mapping
+
+import torch
 
 from ..._base.arguments import check_choice
 from ..._base.warnings import DataWarning, warn
@@ -25,15 +28,16 @@ from ...models._parts import model_copy
 from ...models._sharing import Sharing
 from ..advice import describe_slices
 from ..auto import adopt
+from ..evidence import dispersion, prior_precision
 from ..minimisation import polish
 from ..options import StartOptions, checked_choices, listed_modes
 from ..prepare import prepare_plain
-from ..scales import is_thin
+from ..scales import Scales, is_thin
 from ..solvers import make_solver
 from ..tuning import with_power
 from .finish import is_smooth, unknown_to_all
 from .start import anchored, copied, draw_factors
-from .weights import SWEEPS, TableWeights
+from .weights import SWEEPS, TableWeights, narrow_tables
 
 _WEAKEST = 0.01  # the first factor on mu, which then rises by strides up to 1
 _STRIDE = 10.0
@@ -55,6 +59,13 @@ def prepare_coupled(
     tables, _, scout.labels = aligned_tables(data, model.shape, model.labels)
     graphs, ridges = graphs_by_mode(scout, options.graphs), by_table(model, options.ridge, "auto")
     held = {} if options.validation is None else held_by_table(scout, next(iter(tables)), options.validation)
+    first = next(iter(tables))
+    predicted = (
+        [first] if len(tables[first]) < math.prod(tables[first].shape) else []
+    )  # whose gaps need a ridge
+    narrow = [
+        name for name in narrow_tables(Sharing(scout)) if ridges[name] == "auto" and name not in predicted
+    ]
 
     def fitted_alone(name: str) -> Problem:
         part = copy.deepcopy(Sharing(scout).plain_part(name))
@@ -69,19 +80,21 @@ def prepare_coupled(
             advise=False,
         )
         fitted = prepare_plain(part, tables[name], checked_choices(part, tables[name], given))
-        return _sparing_empty_slices(fitted) if ridges[name] == "auto" else fitted
+        return _sparing_empty_slices(fitted, keep_prior=bool(narrow)) if ridges[name] == "auto" else fitted
 
     alone = {name: fitted_alone(name) for name in tables}
     with solver_context(model.factors[0].device):
         losses, random = {name: each.loss for name, each in alone.items()}, generator(seed)
         settings = {name: each.settings() | {"coupling": _WEAKEST} for name, each in alone.items()}
+        for name in narrow:  # alone it may have seemed all noise, and its ridge would leave nothing to weigh
+            settings[name] |= {"ridge": 0.0, "ridge_power": 0.0}
         problem = CoupledProblem(scout, tables, losses, graphs, settings, distributed=options.distributed)
         if options.solver is not None:
             make_solver(options.solver, problem)
         _advise(problem)
         starts = [copied(problem)] if init == "keep" else [anchored(problem, t, alone, random) for t in alone]
-        costs = list(map(TableWeights(alone, ridges).settle, starts))
-        problem = _chosen(starts, costs, held.get(next(iter(tables))), seed)
+        costs = list(map(TableWeights(alone, ridges, narrow).settle, starts))
+        problem = _chosen(starts, costs, held.get(first), seed)
         if init == "random":
             draw_factors(problem, random)
         Sharing(model).expect_graphs(graphs)
@@ -91,10 +104,21 @@ def prepare_coupled(
         return problem.variant(model)
 
 
-def _sparing_empty_slices(alone: Problem) -> Problem:
-    """A ridge that stands up to a table's entries would crush the rows that only other tables know."""
-    whole = all(alone.entries.counts(mode).all() for mode in range(len(alone.model.shape)))
-    return alone if whole or alone.penalty.ridge_power else with_power(alone, _SPARING_POWER)
+@torch.no_grad()
+def _sparing_empty_slices(alone: Problem, *, keep_prior: bool) -> Problem:
+    """A ridge that stands up to a table's entries would crush the rows that only other tables know.
+
+    With `keep_prior` those rows keep the ridge of the evidence, since a narrow table cannot determine them.
+    """
+    counts = [alone.entries.counts(mode) for mode in range(len(alone.model.shape))]
+    typical = [float(each.clamp(min=1).mean()) for each in counts if not each.all()]
+    if not typical or alone.penalty.ridge_power:
+        return alone
+    evidence = prior_precision(alone, Scales(alone)) * dispersion(alone) if keep_prior else 0.0
+    if not (evidence and alone.ridge):
+        return with_power(alone, _SPARING_POWER)
+    power = math.log(alone.ridge / evidence) / math.log(max(*typical, 2))
+    return with_power(alone, min(max(power, 0.0), _SPARING_POWER))
 
 
 def held_by_table(

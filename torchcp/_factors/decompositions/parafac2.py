@@ -107,13 +107,13 @@ class Parafac2Problem(SweptProblem):
         skipped = int((self._within & ~self._known_steps).sum())
         if skipped:
             warn(
-                f"{skipped:,} steps within trials have no known cell, and no other trial tells their courses. "
-                "They are kept as near to their neighbours as the model allows",
+                f"{skipped:,} steps within trials have no known cell, and no other trial tells their "
+                "courses. They are kept as near to their neighbours as the model allows",
                 DataWarning,
             )
 
     def start(self, init: Init, random: torch.Generator) -> None:
-        """The automatic start holds the weights' signs at first, since early changes lead to poor minima."""
+        """The automatic start holds the weights' signs at first: early changes lead to poor minima."""
         if init != "auto":
             self._begin(random, spectral=init == "nvecs")
             return

@@ -1,6 +1,7 @@
 """The problem that a model was fitted to, and the same problem on a part of its data."""
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 
 import torch
@@ -19,6 +20,9 @@ from ..auto import scaled
 from ..finish import noted_settings
 from ..options import StartOptions, checked_choices
 from ..prepare import prepare_plain
+
+_KEPT = 0.8  # of the entries; with a half, the few that decide a row make its errors too large
+SPREAD = math.sqrt((1 - _KEPT) / _KEPT)
 
 
 def check_refittable(model: nn.Module, loss: nn.Module | None, user: str) -> None:
@@ -50,17 +54,26 @@ def on_slices(problem: Problem, kept: Sequence[Tensor]) -> Problem:
     return problem.variant(part, data=_sliced(problem.data, kept, shape))
 
 
-def on_half(problem: Problem, random: torch.Generator) -> Problem:
-    """A copy on a random half of the entries. It differs from the whole as that does from the truth."""
+def resampled(problem: Problem, random: torch.Generator) -> Problem:
+    """A copy without a random fifth of the entries, as in the delete-d jackknife.
+
+    Its minimum differs from the whole's by the share `SPREAD` of how far that is from the truth.
+    """
     data, penalty = problem.data, problem.penalty
-    if problem.traits.absent_counts:  # whose zeros cannot be left out; new counts scatter as far
+    if problem.traits.absent_counts:  # whose zeros cannot be left out, so new counts are drawn
         counts = torch.poisson(data.values.to(random.device), random).to(data.values)
-        return problem.variant(model_copy(problem.model), data=data.with_values(counts))
-    chosen = torch.rand(len(data), generator=random, device=random.device) < 0.5
-    l1 = {mode: strength / 2 for mode, strength in penalty.l1.items()}
-    halved = dataclasses.replace(scaled(penalty, 0.5), l1=l1, coupling=penalty.coupling / 2)
-    half = subset(data, chosen.to(data.values.device))
-    return problem.variant(model_copy(problem.model), data=half, penalty=halved)
+        return problem.variant(
+            model_copy(problem.model), data=data.with_values(data.values.lerp(counts, SPREAD))
+        )
+    chosen = torch.rand(len(data), generator=random, device=random.device) < _KEPT
+    l1 = {mode: _KEPT * strength for mode, strength in penalty.l1.items()}
+    lowered = dataclasses.replace(scaled(penalty, _KEPT), l1=l1, coupling=_KEPT * penalty.coupling)
+    chosen = chosen.to(data.values.device)
+    if isinstance(data, DenseObservations) and chosen.any():
+        part: Observations = data.with_values(data.values.where(chosen, math.nan))
+    else:
+        part = subset(data, chosen)
+    return problem.variant(model_copy(problem.model), data=part, penalty=lowered)
 
 
 def _sliced(data: Observations, kept: Sequence[Tensor], shape: Sequence[int]) -> Observations:
