@@ -59,7 +59,7 @@ class Lessons:
                 break
             self._compute(held.log.chosen(held.known))
             lists += self._of(held, first=fold == 0)
-            if self._evidence.network.exists or fold + 1 >= round(wanted / len(held.cuts)):
+            if self._evidence.network.exists or fold + 1 >= wanted // len(held.cuts):
                 break
         return lists
 
