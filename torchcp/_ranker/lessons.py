@@ -14,6 +14,7 @@ from .shortlists import Shortlists, shortlists
 
 _MOST_FOLDS = 8  # a log of few users is split several times, within the next number of clicks
 _FOLD_CLICKS = 500_000
+_LONG_HISTORY = 40  # clicks; a list of a longer one costs more, and counts for that
 _ENOUGH_USERS = 1400  # with fewer, further lists would only repeat them
 
 
@@ -52,6 +53,7 @@ class Lessons:
         timed = self._sources.timed
         users = int((log.lengths(self._sources.shape[0]) > 1).sum())
         wanted = math.ceil(self._budget.lists * min(max(users, 1) / _ENOUGH_USERS, 1))
+        cost = max(len(log.items) / max(users, 1) / _LONG_HISTORY, 1)
         lists: list[Shortlists] = []
         for fold in range(max(min(_MOST_FOLDS, _FOLD_CLICKS // len(log.items)), 1)):
             held = latest(self._mixed(log), self._sources.shape[0], wanted, self._random, ordered=timed)
@@ -59,7 +61,7 @@ class Lessons:
                 break
             self._compute(held.log.chosen(held.known))
             lists += self._of(held, first=fold == 0)
-            if self._evidence.network.exists or fold + 1 >= wanted // len(held.cuts):
+            if self._evidence.network.exists or fold + 1 >= round(wanted / len(held.cuts) / cost):
                 break
         return lists
 
