@@ -12,8 +12,7 @@ from .._base.arguments import check_choice, check_count, check_device, check_fla
 from .._base.precision import widest
 from .._base.warnings import DataWarning, FitWarning, warn
 from .._factors.options import smoothness
-from .._factors.rank import blank_model
-from .._problem.checks import checked_graphs
+from .._space.given import graphs_of, spaces_of
 from .._tables.unpack import unpack
 from .._training.context import solver_context
 from .._training.memory import advice_on_memory
@@ -22,7 +21,7 @@ from .._training.progress import announce, progress_bar
 from ..data._checks import absent_indices
 from ..data._columns import Columns
 from ..data._containers import ComplexGaps, Gaps
-from ..data._graph import Graph
+from ..data._labels import Labels
 from ..data._observations import Observations
 from ..models._constraints import Nonnegative, checked_nonnegative
 from .bounds import End, bounds_of, checked_bounds
@@ -57,7 +56,8 @@ def fit_completion(
     *,
     rank: int | Literal["auto"] = "auto",
     robust: bool = False,
-    graphs: Mapping[Any, Graph] | None = None,
+    graphs: Mapping[Any, Any] | None = None,
+    coordinates: Mapping[Any, Any] | None = None,
     smooth: Smooth = None,
     bias: bool | Literal["auto"] = "auto",
     nonnegative: Nonnegative = False,
@@ -93,7 +93,7 @@ def fit_completion(
             raise ValueError(f"{name} says how to read an array or a table; leave it out for Observations")
         data = Source(data, Columns(kinds))
     elif not isinstance(data, Source):
-        opened, graphs, smooth = _opened(data, graphs, smooth, progress, kinds=kinds, **reading)
+        opened, smooth = _opened(data, [graphs, coordinates], smooth, progress, kinds=kinds, **reading)
         if isinstance(opened, ComplexGaps):
             raise TypeError("a Completion predicts real numbers; give a complex array to complete")
         data = Source(opened.data, opened.table, opened.cells)
@@ -111,6 +111,9 @@ def fit_completion(
         data = data[data.weights > 0]
     if not len(data):
         raise ValueError("the data has no known entries")
+    labels = data.labels or Labels([None] * len(data.shape))
+    graphs = graphs_of(graphs, labels, data.shape)
+    spaces = spaces_of(graphs, coordinates, labels, data.shape, data.values.device)
     with (
         advice_on_memory('use effort="quick", a lower rank, or device="cpu"'),
         solver_context(data.values.device),
@@ -123,10 +126,11 @@ def fit_completion(
             nonnegative=checked_nonnegative(
                 nonnegative, len(data.shape), getattr(data.labels, "names", None)
             ),
-            graphs=checked_graphs(blank_model(data, 1, False, False, graphs), graphs),
+            graphs=graphs,
             smooth=smooth,
             seed=check_count(seed, "seed", 0),
             effort=EFFORTS[effort],
+            spaces=spaces,
         )
         texts = len(columns.texts)
         within, beyond = checked_bounds(bounds, options.nonnegative is True, data, texts), None
@@ -146,7 +150,8 @@ def complete(
     seed: int = 0,
     *,
     smooth: Smooth = None,
-    graphs: Mapping[Any, Graph] | None = None,
+    graphs: Mapping[Any, Any] | None = None,
+    coordinates: Mapping[Any, Any] | None = None,
     bias: bool | Literal["auto"] = "auto",
     nonnegative: Nonnegative = False,
     bounds: tuple[End, End] | None = None,
@@ -175,7 +180,10 @@ def complete(
         seed: The seed of every random draw.
         smooth: Modes to take as ordered, beside those that the data shows to be so. Their wholly missing
             slices are interpolated.
-        graphs: A `Graph` for some modes, which adds a `CGTF` model to the mixture.
+        graphs: For some modes, which slices are alike: a `Graph`, a dense or sparse matrix of similarities,
+            or a DataFrame of edges. They inform ordinary gaps, and slices that have no entry at all.
+        coordinates: For some modes, where the slices are: a row of numbers for each, by position or in a
+            DataFrame that names them. They serve as a graph does.
         bias: Whether to add an offset and a bias for each index, or "auto" to infer it.
         nonnegative: Keep the factors and the fills at or above zero; or for a list of modes, just their
             factors.
@@ -218,7 +226,7 @@ def complete(
         )
     scope = Scope.of(max_gap, extrapolate)
     reading = {"modes": modes, "value": value, "table": table, "missing": missing, "fill": fill}
-    gaps, graphs, smooth = _opened(x, graphs, smooth, progress, kinds=kinds, **reading)
+    gaps, smooth = _opened(x, [graphs, coordinates], smooth, progress, kinds=kinds, **reading)
     if where is not None or scope.limits:
         outside = None if where is None else ~gaps.within(where)
         left, reasons = scope.left(
@@ -233,6 +241,7 @@ def complete(
         rank=rank,
         robust=robust,
         graphs=graphs,
+        coordinates=coordinates,
         smooth=smooth,
         bias=bias,
         nonnegative=nonnegative,
@@ -248,17 +257,15 @@ def complete(
 
 
 def _opened(
-    x: object, graphs: Mapping[Any, Graph] | None, smooth: Smooth, progress: bool | None, **reading: Any
-) -> tuple[Gaps, Mapping[int, Graph] | None, Smooth]:
-    """The gaps of an array or a table, its graphs by number, and its ordered modes with its time."""
-    gaps = unpack(x, **reading)
+    x: object, places: list[Mapping[Any, Any] | None], smooth: Smooth, progress: bool | None, **reading: Any
+) -> tuple[Gaps, Smooth]:
+    """The gaps of an array or a table, and its ordered modes with its time."""
+    gaps = unpack(x, placed=[mode for each in places if isinstance(each, Mapping) for mode in each], **reading)
     announce(gaps.summary, progress)
     if sentinel := gaps.sentinel():
         warn(sentinel.message, DataWarning)
-    if isinstance(graphs, Mapping):
-        graphs = {gaps.mode(mode): graph for mode, graph in graphs.items()}
     named = smoothness(smooth, gaps.data)
-    return gaps, graphs, [*gaps.ordered, *named] if gaps.ordered else smooth
+    return gaps, [*gaps.ordered, *named] if gaps.ordered else smooth
 
 
 def _unlisted(data: Observations) -> NDArray[np.int64]:

@@ -1,10 +1,11 @@
 """What the user asked of a completion."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from torch import nn
 
+from .._space.spaces import Space
 from .._training.options import Smooth
 from ..data._graph import Graph
 from ..losses._robust import CauchyLoss
@@ -48,6 +49,7 @@ class Options:
     smooth: Smooth
     seed: int
     effort: Effort
+    spaces: dict[int, list[Space]] = field(default_factory=dict)  # from the graphs and the coordinates
 
     @property
     def sampled_bias(self) -> bool:

@@ -99,7 +99,7 @@ def set_up(
             measured = len(data)
             units, mode, series, findings = examined(data)
 
-    heeded = not plain and findings.mode == mode and mode not in options.graphs
+    heeded = not plain and findings.mode == mode and mode not in options.spaces
     most = max(max(_INFORMING_CELLS, 2 * len(data)) // max(len(columns.rows) * len(columns.informing), 1), 4)
     informing = [
         Category.of(torch.from_numpy(each[~np.isnan(each)]), most) for each in columns.informing
@@ -107,15 +107,15 @@ def set_up(
     coding = findings.coding(data, sum(form.width for form in informing))
     codes, wide = coding.encoded(data), survey
     if coding.widens:
-        if coding.mode in options.graphs:
+        if coding.mode in options.spaces:
             raise ValueError(
-                f'mode {coding.mode} has a graph, so its angles and categories need the kind "number"'
+                f'mode {coding.mode} has a graph or coordinates, so its angles and categories need the kind "number"'
             )
         codes, wide = _informed(codes, informing, columns), _widened(survey, coding)
         ordered, units = ordered - {coding.mode}, _code_units(codes, coding, options)
     strata = findings.mode if findings.separate else units.mode
     time, tracks = _timeline(data, named, ordered), tracks if heeded else None
-    informed = {*ordered, *options.graphs, *([0] if tracks or informing else [])}
+    informed = {*ordered, *options.spaces, *([0] if tracks or informing else [])}
     _keep_slices_in(survey, informed, strata)
     context = Context(
         options, survey, wide, ordered, time, tracks, coding, strata, measured, units, random, bar

@@ -180,8 +180,9 @@ def _unknown_slices(sampled: Sampled, context: Context) -> list[Tensor]:
     unknown = [empty & (mode not in sampled.ordered) for mode, empty in enumerate(context.survey.empty)]
     if context.tracks is not None:  # a row is told by its id or its text
         unknown[0] = torch.zeros_like(unknown[0])
-    for mode, graph in context.options.graphs.items():
-        unknown[mode][graph.edges[graph.weights > 0].flatten().to(unknown[mode].device)] = False
+    for mode, spaces in context.options.spaces.items():
+        for space in spaces:
+            unknown[mode] &= ~space.linked()
     return unknown
 
 
@@ -203,11 +204,11 @@ def _advise(data: Observations, unknown: list[Tensor], sampled: Sampled, context
         if flags.any():
             warn(
                 f"{describe_slices(data, mode, flags)}. They are predicted as the mode's average slice, with "
-                "wide intervals; if the mode is ordered name it in smooth=, or else give it a graph",
+                "wide intervals; if the mode is ordered name it in smooth=, or else give it a graph or coordinates",
                 DataWarning,
             )
     structure, parameters = sampled.structure, free_parameters(data.shape, sampled.structure.rank)
-    informed = options.graphs or sampled.ordered or context.coding.widens or context.tracks
+    informed = options.spaces or sampled.ordered or context.coding.widens or context.tracks
     if len(data) < parameters and not (structure.bias or informed):
         warn(
             f"too few entries for rank {structure.rank}: {len(data):,} are known and the model has "

@@ -9,9 +9,12 @@ from torch import Tensor
 from .ensemble import Fold, errors_of, holes_of, joined
 from .extremes import unwitnessed_squares
 from .members.base import Context, Known, Member
+from .members.fields import Kriged
 from .members.sampled import Sampled
 from .units import slices_of
-from .validation.stacking import by_slice, clearly_worse, guarded, importance, mixture
+from .validation.stacking import by_slice, clearly_worse, gain_of, guarded, importance, mixture
+
+_SURE = 3.0  # standard errors
 
 
 @dataclass(frozen=True)
@@ -66,6 +69,8 @@ class Scores:
         self._members = self._rivals(folds)
         self._models = sum(member.baseline is None for member in self._members)
         self._errors = torch.stack([errors_of(folds, member.name, self._unit) for member in self._members], 1)
+        field = next((member.model for member in folds[-1].members if isinstance(member, Kriged)), None)
+        self._kriged = [[mode] for mode in field.setting.places.krigings] if field else []
         self._unwitnessed = self._unwitnessed_squares(folds[-1].known)
 
         weights = torch.stack([self._weights(kind) for kind in range(len(context.survey.kinds))])
@@ -109,7 +114,10 @@ class Scores:
             return weights.repeat(slices, 1)
         standard, raw = (errors[chosen] for errors in self._weighted(self._errors))
         places = [*range(self._models), *self._best_baselines(standard.square().sum(0)).values()]
-        holes = holes_of(self._held[chosen], self._context.survey.kinds[kind].modes)
+        modes = self._context.survey.kinds[kind].modes
+        holes = holes_of(self._held[chosen], modes)
+        if modes in self._kriged:
+            return self._for_lost_places(standard, holes).repeat(slices, 1)
         errors = standard
         if self._unwitnessed[kind].any():  # they are no matter of chance, so each entry gets a twin with them
             errors = torch.cat([standard, self._unwitnessed[kind].sqrt().expand_as(standard)])
@@ -122,6 +130,14 @@ class Scores:
             mean = [member.name for member in self._members].index(f"slice mean {strata}")
             table = by_slice(weights, standard, own, slices, mean)
         return guarded(table, raw, own, self._models)
+
+    def _for_lost_places(self, errors: Tensor, holes: Tensor) -> Tensor:
+        """Kriging has proved itself on all known slices, so the few held-out ones must show a clear gain."""
+        weights, alone = errors.new_zeros(2, len(self._members))
+        weights[: self._models] = mixture(errors[:, : self._models], holes, self._models)
+        alone[[member.name for member in self._members].index(Kriged.name)] = 1
+        gain, doubt = gain_of(errors @ weights, errors @ alone, holes)
+        return weights if gain > _SURE * doubt else alone
 
     def _best_baselines(self, costs: Tensor) -> dict[str, int]:
         """For each simple method, the place of the member whose mode suits it best."""

@@ -1,6 +1,6 @@
 """What the user has said about a table."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -24,6 +24,7 @@ class Request:
     unknown: Literal["error", "drop"] = "error"
     fill: Literal["empty", "absent", "any"] = "empty"  # "any" is "absent" unless there are empty values
     where: str | None = None  # may name a column that says which gaps to fill
+    placed: Collection[Hashable] = ()  # the modes that have a graph or coordinates
     kinds: Any = None  # of a completion, for which it is never None
 
     def __post_init__(self) -> None:

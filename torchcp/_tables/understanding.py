@@ -141,6 +141,11 @@ def _wide(
         roles = Roles([], None, [name for name in numbers if name not in texts], tracked=tracked)
     used = {*(naming if roles.naming or roles.tracked else ()), *roles.values, *texts, request.weight}
     others = [column for name, column in profiles.items() if name not in used]
+    empty = [column.name for column in others if column.form == "empty" and column.meaning != "remark"]
+    if {"column", -1, max(len(roles.keys) + bool(roles.clock), 1)} & set(request.placed):
+        # The columns are places, and an empty one is filled from its neighbours.
+        values = [name for name in table.columns if name in (*roles.values, *empty)]
+        roles, used, empty = dataclasses.replace(roles, values=values), {*used, *empty}, []
     informing = [
         c.name for c in others if request.completing and c.name not in table.index and _may_inform(c)
     ]
@@ -161,7 +166,7 @@ def _wide(
         passed=[
             name for name in (*table.index, *table.columns) if name not in used and name not in informing
         ],
-        empty=[column.name for column in others if column.form == "empty" and column.meaning != "remark"],
+        empty=empty,
     )
     return Layout(table, roles, frame, unplaced, request)
 

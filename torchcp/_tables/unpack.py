@@ -1,6 +1,6 @@
 """The kind of container that an argument is, and its gaps."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -25,6 +25,7 @@ def unpack(
     missing: "Missing" = None,
     fill: Literal["empty", "absent"] = "empty",
     kinds: Any = None,
+    placed: Collection[Hashable] = (),
 ) -> Gaps:
     """Open a NumPy or masked array, tensor, DataArray, DataFrame, Series or nested list."""
     check_choice(fill, "fill", ("empty", "absent"))
@@ -40,7 +41,7 @@ def unpack(
         from .request import Request  # pandas is slow to import
 
         request = Request(
-            modes=modes, value=value, table=table, missing=missing, fill=fill, kinds=kinds or {}
+            modes=modes, value=value, table=table, missing=missing, fill=fill, kinds=kinds or {}, placed=placed
         )
         return table_gaps(x, request)
     if missing is not None and np.asarray(missing).dtype.kind not in "iuf":

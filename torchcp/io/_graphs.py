@@ -1,7 +1,7 @@
 """Graphs from edge lists, DataFrames and Matrix Market files, by label or by index."""
 
+import dataclasses
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from .._base.arguments import MAX_MODE_SIZE, check_choice
 from .._tables.coding import code_column
+from .._tables.edges import Edges, edges_of
 from .._tables.table import Table
 from ..data._graph import Graph, Symmetrize
 from ..data._labels import Labels
@@ -25,14 +26,6 @@ from ._tensors.arrays import mtx_contents
 from ._tensors.text import index_bases
 
 Nodes = Observations | CP | Labels | None
-
-
-@dataclass
-class _Edges:
-    table: Table
-    ends: pd.Series  # every source, then every target
-    weights: NDArray[np.floating] | None
-    size: int | None = None  # of a matrix, whose nodes count from 1
 
 
 def read_graph(
@@ -138,7 +131,7 @@ def _read_edges(
     known: np.ndarray | None,
     columns: Sequence[Hashable] | None,
     encoding: str | None,
-) -> _Edges:
+) -> Edges:
     size, options = None, Options(encoding=encoding)
     table: Table
     if isinstance(source, pd.DataFrame):
@@ -153,42 +146,10 @@ def _read_edges(
         raise ReadError(f"{path}: expected an edge list or a .mtx file; give an array to Graph.from_dense")
     else:
         table = open_table(path, options, least=2, names=columns or (), labels=known_texts([known]))
-    first, second, *weight = _edge_columns(table, columns)
-    frame = table.load([first, second], weight)
-    if frame.empty:
-        raise ReadError(f"{table.source}: there are no edges")
-    weights = frame[weight[0]].to_numpy(copy=True) if weight else None
-    if weights is not None and not (valid := np.isfinite(weights) & (weights >= 0)).all():
-        raise table.error("the weight of an edge must be a number, 0 or more", frame.index[valid.argmin()])
-    return _Edges(table, _joined(frame[first], frame[second]), weights, size)
+    return dataclasses.replace(edges_of(table, columns), size=size)
 
 
-def _joined(sources: pd.Series, targets: pd.Series) -> pd.Series:
-    """Both columns as one, in which 12 is the same node even where only one column is text."""
-    arrays = [np.asarray(sources), np.asarray(targets)]
-    if any(pd.api.types.infer_dtype(array) == "string" for array in arrays):
-        arrays = [array.astype(str).astype(object) for array in arrays]
-    return pd.Series(
-        np.concatenate(arrays), sources.index.append(targets.index), name=f"{sources.name}/{targets.name}"
-    )
-
-
-def _edge_columns(table: Table, columns: Sequence[Hashable] | None) -> list[Hashable]:
-    if columns is None and table.matches("source") and table.matches("target"):
-        others = [
-            name for name in table.columns if name not in table.matches("source") + table.matches("target")
-        ]
-        columns = ["source", "target", *(others if len(others) == 1 else table.matches("weight"))]
-    chosen = table.columns if columns is None else [table.column(key) for key in columns]
-    if not 2 <= len(set(chosen)) == len(chosen) <= 3:
-        raise ReadError(
-            f"{table.source}: an edge has two ends and perhaps a weight, but the columns are {chosen[:30]}; "
-            'name them "source", "target" and "weight", or pass columns='
-        )
-    return chosen
-
-
-def _numbered(edges: _Edges, size: int | None, index_base: int | None) -> NDArray[np.int64]:
+def _numbered(edges: Edges, size: int | None, index_base: int | None) -> NDArray[np.int64]:
     numbers = pd.to_numeric(edges.ends, errors="coerce").to_numpy()
     if (valid := (numbers >= 0) & (numbers == np.floor(numbers)) & (numbers <= MAX_MODE_SIZE)).all():
         given = 1 if edges.size else index_base

@@ -6,7 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._space.kriging import Choice
 from .basis import Bands, Basis, MatrixBasis, cosine_basis, cosines
+from .graph_basis import eigenbasis
 
 _LONGEST_FULL = 400  # a longer mode's eigenvectors would cost more than the rest of a round
 _KNOWN_PER_BAND = 160
@@ -19,31 +21,36 @@ _LEAST_EIGENVALUE = 1e-2  # of the median; slices that repeat each other would s
 class Axis:
     """diag(scales) U diag(spectrum) U' diag(scales), for the basis U of one mode.
 
-    A short mode with enough fibers learns U. Any other has cosines if it is ordered, which makes it
-    stationary, or else the unit vectors.
+    U is the eigenvectors of the places' covariance; or cosines if the mode is ordered, which makes it
+    stationary; or else the unit vectors. A short mode with enough fibers learns U, with that as its prior.
 
     Args:
         fibers: The number of fibers along the mode, times the share of the cells that are known.
+        places: The covariance by a graph or coordinates, if the slices are places.
 
     Attributes:
         own_scales: Whether each slice has a scale of its own, as in a mode without order.
         coarse: The bands in which this mode's spectrum interacts with the other modes'.
     """
 
-    def __init__(self, size: int, fibers: float, ordered: bool, device: torch.device) -> None:
+    def __init__(self, size: int, fibers: float, ordered: bool, device: torch.device, places: Choice | None = None) -> None:
         self.size, self.own_scales, self._fibers = size, not ordered, fibers
         self.full = learns_basis(size, fibers)
-        self.correlated = self.full or ordered
+        smooth = ordered or places is not None
+        self.correlated = self.full or smooth
         self.basis = cosine_basis(size, device) if self.correlated else Basis()
         self.scales = torch.ones(size, dtype=torch.float32, device=device)
         self.spectrum = torch.ones_like(self.scales)
-        if ordered:  # a start: neighbours correlate by about 0.65
+        self._prior_basis = cosines(size, device) if self.full else None
+        if places is not None:
+            self.basis, self.spectrum = eigenbasis(places, device)
+            self._prior_basis = self.basis.vectors.double() if isinstance(self.basis, MatrixBasis) else None
+        elif ordered:  # a start: neighbours correlate by about 0.65
             self.spectrum = 1 / (1.1 - torch.cos(math.pi / size * self.scales.cumsum(0).sub_(1)))
-            self.spectrum /= self.spectrum.mean()
+        self.spectrum /= self.spectrum.mean()
         widest = max(math.ceil(_KNOWN_PER_BAND / fibers), size // _MOST_BANDS)
-        self.fine = Bands(size, device, 0.4 if ordered else 0.0, widest)
+        self.fine = Bands(size, device, 0.4 if smooth else 0.0, widest)
         self.coarse = Bands(size, device, 1.0 if self.correlated else 0.0, max(1, size // 3))
-        self._cosines = cosines(size, device) if self.full else None
 
     def rescale(self, squares: Tensor, counts: Tensor) -> None:
         """Fit the scales to sums of squares in their present units, shrunk by how much the slices differ."""
@@ -60,7 +67,7 @@ class Axis:
 
         `counts` are the known entries of each slice.
         """
-        assert isinstance(self.basis, MatrixBasis) and self._cosines is not None
+        assert isinstance(self.basis, MatrixBasis) and self._prior_basis is not None
         root = self.basis.vectors.double() * self.spectrum.double().sqrt()
         covariance = root @ correlations.double() @ root.T
         if self.own_scales:
@@ -72,8 +79,8 @@ class Axis:
             change = (before / self.scales).double()
             covariance *= torch.outer(change, change)
 
-        # The target of the shrinkage is the stationary covariance, or for a mode without order a constant.
-        covariance = self._cosines.T @ covariance @ self._cosines
+        # The target of the shrinkage is diagonal in the prior's basis; for a mode without order, constant.
+        covariance = self._prior_basis.T @ covariance @ self._prior_basis
         power = covariance.diagonal().clamp(min=1e-20)
         target = self.fine.spread(
             (self.fine.pool(power) / self.fine.pool(torch.ones_like(power))).log()
@@ -85,7 +92,7 @@ class Axis:
         )
         least = torch.maximum(_LEAST_EIGENVALUE * eigenvalues.median(), 1e-9 * eigenvalues[-1])
         self.spectrum = eigenvalues.clamp(min=least).flip(0).float()
-        self.basis = MatrixBasis(self._cosines @ vectors.flip(1))
+        self.basis = MatrixBasis(self._prior_basis @ vectors.flip(1))
 
 
 def learns_basis(size: int, fibers: float) -> bool:

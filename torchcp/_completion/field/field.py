@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..places import Places
 from ..units import along
 from .axis import Axis, learns_basis
 from .conditional import Conditional
@@ -22,10 +23,13 @@ _SIMULATED_CELLS = 2**18
 _ENOUGH_FOR_A_MEAN = 40  # known cells in a slice; with fewer, taking its mean away would distort the rest
 
 
-def affordable(shape: Sequence[int], entries: int, ordered: Collection[int]) -> bool:
-    """Whether a field could learn something here, at a cost that is in proportion to the entries."""
+def affordable(shape: Sequence[int], entries: int, smooth: Collection[int]) -> bool:
+    """Whether a field could learn something here, at a cost that is in proportion to the entries.
+
+    The `smooth` modes are ordered, or are places.
+    """
     cells = math.prod(shape)
-    useful = bool(ordered) or any(learns_basis(size, entries / size) for size in shape)
+    useful = bool(smooth) or any(learns_basis(size, entries / size) for size in shape)
     return useful and cells <= min(max(2**18, 50 * entries), 2**22 + 4 * entries, 2**25)
 
 
@@ -40,6 +44,7 @@ class Setting(NamedTuple):
     ordered: Collection[int]
     random: torch.Generator
     care: float = 1.0
+    places: Places = Places({})
 
 
 class Field:
@@ -56,10 +61,12 @@ class Field:
         entries, order = sum(self._counts()[0].tolist()), values.ndim
         own = [mode for mode in range(order) if mode not in ordered]
         self._centres = _slice_means(values, own)
-        self.covariance = covariance = Covariance(
-            [Axis(size, entries / size, n in ordered, values.device) for n, size in enumerate(values.shape)],
-            round(entries),
-        )
+        best = {mode: kriging.choices[0] for mode, kriging in setting.places.krigings.items()}
+        axes = [
+            Axis(size, entries / size, mode in ordered, values.device, best.get(mode))
+            for mode, size in enumerate(values.shape)
+        ]
+        self.covariance = covariance = Covariance(axes, round(entries))
         known_part = (values - self._centres).nan_to_num_()
         for mode in own * 2:
             squares = slice_sums((known_part / covariance.scales).square_(), mode)

@@ -13,6 +13,7 @@ from ..._factors.options import StartOptions, checked_choices
 from ..._factors.prepare import prepare_plain
 from ..._factors.rank import blank_model
 from ..._factors.scales import free_parameters, relative_residual, sweeps_within
+from ..._factors.side.neighbours import draw_towards_neighbours
 from ..._factors.starts import random_start
 from ..._problem.problem import Problem
 from ..._training.context import generator
@@ -31,7 +32,7 @@ _HIGHEST_EXACT_RANK = 4  # that is tried on tiny data
 
 
 class Compact(Member):
-    """Made where the rank is clear or there are graphs."""
+    """Made where the rank is clear, and where a graph has work that the field may not do as well."""
 
     name, local, leads = "compact", False, True
 
@@ -42,8 +43,10 @@ class Compact(Member):
 
     @classmethod
     def fit(cls, known: Known) -> Iterator["Compact"]:
-        structure, options = known.get(Sampled).structure, known.context.options
-        if options.graphs or (structure.clear and _can_be_squared(known.data)):
+        sampled, options = known.get(Sampled), known.context.options
+        structure = sampled.structure
+        linked = any(not sampled.dense or known.context.survey.empty[mode].any() for mode in options.graphs)
+        if linked or (structure.clear and _can_be_squared(known.data)):
             known.context.bar.set_description(f"fitting rank {structure.rank}")
             rank, bias = structure.rank, structure.bias
             yield cls(compact_fit(known.data, rank, bias, options, tuned=bool(options.graphs)))
@@ -53,7 +56,10 @@ class Compact(Member):
         return Compact(_converged(self.problem.variant(model, data=known.data)))
 
     def predictor(self, known: Known) -> Factors:
-        return Factors([column.detach() for column in kernel_factors(self.problem.model)])
+        problem = self.problem.variant(copy.deepcopy(self.problem.model))
+        for mode, graph in problem.graphs.items():
+            draw_towards_neighbours(problem, mode, graph)
+        return Factors([column.detach() for column in kernel_factors(problem.model)])
 
 
 def compact_fit(data: Observations, rank: int, bias: bool, options: Options, *, tuned: bool) -> Problem:

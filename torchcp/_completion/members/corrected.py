@@ -10,9 +10,10 @@ from ..._layer.neighbours import neighbours
 from ..field.field import Field
 from ..learned.correction import Correction
 from ..learned.surroundings import Inputs, Surroundings
+from ..places import has_entries
 from ..predictors import Table
 from .base import Known, Member
-from .fields import Kriged
+from .fields import Kriged, table_of
 
 _FEWEST_ENTRIES = 5000  # with fewer, a network learns nothing that the field does not know
 _STAGES = (1, 3, 8, 20, 50)  # solves so far
@@ -67,10 +68,13 @@ class Corrected(Member):
     def predictor(self, known: Known) -> Table:
         field = known.get(Kriged).model
         mean, gaps = field.mean, (~field.known).nonzero()
-        return Table(mean.index_put(gaps.unbind(1), self._values(field, gaps)), known.context.units)
+        return table_of(mean.index_put(gaps.unbind(1), self._values(field, gaps)), known)
 
     def predict(self, known: Known, indices: Tensor) -> Tensor:
-        return known.context.units.restored(indices, self._values(known.get(Kriged).model, indices.long()))
+        field = known.get(Kriged).model
+        if not all(has_entries(known.data, mode).all() for mode in field.setting.places.krigings):
+            return super().predict(known, indices)
+        return known.context.units.restored(indices, self._values(field, indices.long()))
 
     def _values(self, field: Field, cells: Tensor) -> Tensor:
         changes = torch.cat(

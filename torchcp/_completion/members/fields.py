@@ -11,6 +11,7 @@ from ...functional import to_dense
 from ..field.field import Field, Setting
 from ..field.logarithmic import LogField
 from ..field.timed import FoldedField, Lines
+from ..places import Places
 from ..predictors import Factors, Table
 from ..units import along
 from .base import Known, Member
@@ -40,7 +41,7 @@ class Dense(Member):
 
     def predictor(self, known: Known) -> Table:
         means = sum(self.other_means, self.model.mean)
-        return Table(means / (1 + len(self.other_means)), known.context.units)
+        return table_of(means / (1 + len(self.other_means)), known)
 
 
 class Kriged(Dense):
@@ -52,15 +53,17 @@ class Kriged(Dense):
     @classmethod
     def fit(cls, known: Known) -> Iterator["Kriged"]:
         sampled, context = known.get(Sampled), known.context
-        work = sampled.ordered or context.options.rank or context.units.mode is not None
+        work = sampled.ordered or context.options.spaces or context.options.rank or context.units.mode is not None
         if not sampled.dense or known.held is None or (sampled.structure.clear and not work):
             return
         context.bar.set_description("learning the correlations")
         values = trusted(known)
         if (values - values.nanmean()).nan_to_num().any():  # a constant has no correlations
             random = torch.Generator(values.device).manual_seed(context.seed())
-            setting = Setting(sampled.ordered, random, context.options.effort.care)
-            yield cls(Field(values, to_dense(sampled.standard_pattern()), setting))
+            start = to_dense(sampled.standard_pattern())
+            places = Places.of(context.options.spaces, values, start)
+            setting = Setting(sampled.ordered, random, context.options.effort.care, places)
+            yield cls(Field(values, places.filled(start, known.data, context.units), setting))
 
 
 class Continued(Dense):
@@ -118,6 +121,12 @@ class Folded(Dense):
             values, field = trusted(known), known.get(Kriged).model
             if (period := time.period_of(values)) and FoldedField.suits(values, time):
                 yield cls(FoldedField(values, field.mean, time, period, field.setting))
+
+
+def table_of(standard: Tensor, known: Known) -> Table:
+    """The predictor of a standardised array, with the places that have no entry kriged from its others."""
+    places, units = known.get(Kriged).model.setting.places, known.context.units
+    return Table(places.filled(standard, known.data, units), units)
 
 
 def trusted(known: Known) -> Tensor:

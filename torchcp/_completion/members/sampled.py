@@ -6,8 +6,11 @@ from collections.abc import Iterator
 from torch import Tensor
 
 from ..._factors.finish import interpolate_rows
+from ..._space.kriging import Kriging, as_slices
 from ...data._observations import Observations
+from ...losses._squares import cross_gram
 from ..field.field import affordable
+from ..places import has_entries
 from ..predictors import Factors
 from ..sampler import Posterior, Sampler, first_rank, highest_rank
 from ..structure import Structure, infer_structure, row_correlation
@@ -39,7 +42,7 @@ class Sampled(Member):
             for mode, empty in enumerate(context.survey.empty)
             if row_correlation(self.posterior.mean, mode, ~empty) > _ORDERED_ROWS
         }
-        self.dense = affordable(standard.shape, len(standard), self.ordered)
+        self.dense = affordable(standard.shape, len(standard), {*self.ordered, *options.spaces})
         # What a higher rank would gain on ordered data, the field gains for less.
         if known.held is not None and options.rank is None and not (self.dense and self.ordered):
             self._grow(standard, context.units.standardised(known.held), highest_rank(standard.shape))
@@ -54,7 +57,16 @@ class Sampled(Member):
         return final
 
     def predictor(self, known: Known) -> Factors:
-        return Factors(self._context.units.restored_factors(self.standard_pattern()))
+        """Places without entries get their rows from their neighbours'."""
+        factors = self._context.units.restored_factors(self.standard_pattern())
+        for mode, spaces in self._context.options.spaces.items():
+            rows, measured = factors[mode], has_entries(known.data, mode)
+            if not measured.all():
+                slices = as_slices(rows, cross_gram(factors, factors, skip=mode))
+                kriging = Kriging.chosen(spaces, slices, measured[:, None].expand_as(slices))
+                lost = (~measured).nonzero()[:, 0]
+                factors[mode] = rows.index_copy(0, lost, kriging(rows, measured, lost)) if kriging.informs else rows
+        return Factors(factors)
 
     def standard_pattern(self) -> list[Tensor]:
         """The posterior mean, with straight lines through the empty slices of ordered modes."""

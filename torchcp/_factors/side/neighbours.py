@@ -1,0 +1,63 @@
+"""The row of a slice without entries, from the rows of its neighbours in a graph."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..._problem.block import biased_rows, set_rows
+from ..._problem.problem import Problem
+from ..._space.kriging import Kriging, as_slices, spread_over
+from ..._space.spaces import Network
+from ...data._graph import Graph
+from ...losses._squares import cross_gram
+from ...models._parts import is_bounded, kernel_factors
+
+_JUDGES = 2048
+
+
+def draw_towards_neighbours(problem: Problem, mode: int, graph: Graph, guesses: Tensor | None = None) -> None:
+    """Move the rows that have links but no entries towards the kriging of their neighbours' rows.
+
+    They go as far as would be best for the slices that have entries, if each in turn had none.
+
+    Args:
+        guesses: What the fit makes of each row without its entries. By default that is the row that best
+            explains its links, as in a `CGTF`.
+    """
+    model, known = problem.model, problem.entries.counts(mode) > 0
+    if known.all() or problem.entries.squares.background or problem.penalty.smooth.get(mode):
+        return
+    network = Network(graph.to(known.device))
+    lost, judges = ((flags & network.linked()).nonzero()[:, 0] for flags in (~known, known))
+    if not (len(lost) and len(judges)):
+        return
+    rows, judges = biased_rows(model, mode), spread_over(judges, _JUDGES)
+    if guesses is None:
+        guesses = _link_rows(problem, mode).index_copy_(0, lost, rows[lost])
+    factors = kernel_factors(model, mode)
+    gram = cross_gram(factors, factors, skip=mode)[: rows.shape[1], : rows.shape[1]]
+    slices = as_slices(rows, gram)
+    kriging = Kriging.chosen([network], slices, known[:, None].expand_as(slices))
+
+    moves = kriging(rows, known, judges) - guesses[judges]
+    share = (moves @ gram * (rows - guesses)[judges]).sum() / (moves @ gram * moves).sum()
+    rows[lost] += share.nan_to_num(0).clamp(0, 1) * (kriging(rows, known, lost) - guesses[lost])
+    rows[:, : model.rank].clamp_(min=0 if is_bounded(model, mode) else -math.inf)
+    set_rows(model, mode, rows)
+
+
+def _link_rows(problem: Problem, mode: int) -> Tensor:
+    """Each row that minimises the graph's term and the ridge, given all other rows."""
+    factor, weight = problem.model.factors[mode], 2 * problem.graph_strengths[mode]
+    shares = problem.penalty.row_weights(mode, problem.entries.counts)  # the least is an empty slice's
+    ridge = problem.penalty.strength(mode) * (1 if shares is None else shares.min())
+    ridge = ridge * torch.eye(factor.shape[1]).to(factor)
+    rows = torch.zeros_like(biased_rows(problem.model, mode))
+    sides = [torch.zeros_like(factor), factor * problem.graph_weights(mode)]
+    squares = problem.graph_squares(mode)
+    for part, gram, gradient in squares.row_systems(sides, squares.layout(0)):
+        rows[part, : factor.shape[1]] = squares.kernels.solve_rows(
+            weight * gram + ridge, weight * gradient, torch.zeros_like(gradient)
+        )
+    return rows

@@ -1,0 +1,1 @@
+FELLOWS = 8

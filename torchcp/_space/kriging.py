@@ -1,0 +1,107 @@
+"""A slice from the known slices around it, under the covariances that predict known slices best."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .spaces import Reach, Space
+
+_GROUP = 32  # a node and its neighbours
+_NUGGETS = (1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)  # a slice's own variance, over the shared one
+_JUDGES, _COLUMNS = 256, 512  # the most slices that are left out in turn, and the most numbers of each
+_AVERAGED = 4
+_SURE = 2.0  # standard errors
+_AT_ONCE = 1024  # groups
+
+
+class Choice(NamedTuple):
+    space: Space
+    reach: Reach
+    nugget: float
+
+
+@dataclass(frozen=True)
+class Kriging:
+    """Simple kriging around the mean of the known slices. Several choices are averaged, the best first.
+
+    Attributes:
+        informs: Whether it is clearly better than that mean.
+    """
+
+    choices: list[Choice]
+    informs: bool
+
+    @classmethod
+    def chosen(cls, spaces: Sequence[Space], rows: Tensor, measured: Tensor) -> "Kriging":
+        """By the mean absolute error of slices that are left out in turn.
+
+        Args:
+            rows: A row of numbers for each slice, without gaps.
+            measured: Which of them are measurements, and so may judge. Slices without any are unknown.
+        """
+        known = measured.any(1)
+        judges = spread_over(known.nonzero()[:, 0], _JUDGES)
+        columns = spread_over(torch.arange(rows.shape[1], device=rows.device), _COLUMNS)
+        rows, counted = rows[:, columns], measured[judges][:, columns]
+        rows = (rows - rows[known].mean(0)).where(known[:, None], 0)
+        rows = (rows / rows.abs().max()).nan_to_num().float()
+        choices, errors = [], []
+        for space in spaces:
+            groups = space.around(judges, _GROUP, known)
+            covariance, theirs = space.covariances(groups), rows[groups[:, 1:]]
+            for reach in space.reaches:
+                weights = _weights(covariance(reach), groups, known, _NUGGETS)
+                errors.append(((weights @ theirs - rows[judges, None]).abs() * counted[:, None]).sum(2))
+                choices += [Choice(space, reach, nugget) for nugget in _NUGGETS]
+        by_slice = torch.cat(errors, dim=1)
+        best = by_slice.sum(0).argsort(stable=True)[:_AVERAGED]
+        gains = (rows[judges].abs() * counted).sum(1) - by_slice[:, best[0]]
+        informs = len(judges) > 2 and bool(gains.mean() > _SURE * gains.std() / len(gains) ** 0.5)
+        return cls([choices[place] for place in best.tolist()], informs)
+
+    def __call__(self, rows: Tensor, known: Tensor, nodes: Tensor) -> Tensor:
+        """The rows of some nodes, each from the known rows but its own."""
+        mean = rows[known].mean(0)
+        centred = (rows - mean).where(known[:, None], 0)
+        parts = [self._of_others(centred, known, part) for part in nodes.split(_AT_ONCE)]
+        return mean + torch.cat(parts)
+
+    def _of_others(self, centred: Tensor, known: Tensor, nodes: Tensor) -> Tensor:
+        total = centred.new_zeros(len(nodes), centred.shape[1])
+        for space in dict.fromkeys(choice.space for choice in self.choices):
+            groups = space.around(nodes, _GROUP, known)
+            weights = self._summed_weights(space, space.covariances(groups), groups, known).to(centred)
+            for others, weight in zip(groups[:, 1:].T, weights.T):
+                total.addcmul_(centred[others], weight[:, None])
+        return total / len(self.choices)
+
+    def _summed_weights(
+        self, space: Space, covariance: Callable[[Reach], Tensor], groups: Tensor, known: Tensor
+    ) -> Tensor:
+        own = [choice for choice in self.choices if choice.space is space]
+        return torch.cat([_weights(covariance(c.reach), groups, known, [c.nugget]) for c in own], 1).sum(1)
+
+
+def _weights(covariances: Tensor, groups: Tensor, known: Tensor, nuggets: Sequence[float]) -> Tensor:
+    """The weights of the other places of each group for its first: (B, nuggets, K - 1)."""
+    usable = known[groups[:, 1:]] & (groups[:, 1:] >= 0)
+    among = covariances[:, 1:, 1:] * (usable[:, :, None] & usable[:, None])
+    target = covariances[:, 1:, :1] * usable[:, :, None]
+    identity = torch.eye(among.shape[1], dtype=among.dtype, device=among.device)
+    roots = (torch.linalg.cholesky_ex(among + nugget * identity).L for nugget in nuggets)
+    return torch.stack([target.cholesky_solve(root)[..., 0] for root in roots], dim=1)
+
+
+def spread_over(numbers: Tensor, most: int) -> Tensor:
+    """At most so many, by the golden ratio, which falls in with no period."""
+    shares = (torch.arange(len(numbers), dtype=torch.float32, device=numbers.device) * 0.618034) % 1
+    return numbers[shares.argsort(stable=True)[:most]]
+
+
+def as_slices(rows: Tensor, gram: Tensor) -> Tensor:
+    """A factor's rows, turned by the other modes' Gram matrix to lie as far apart as their slices do."""
+    squares, axes = torch.linalg.eigh(gram.cpu().double())
+    return rows @ (axes * (squares / squares[-1]).clamp(min=0).sqrt().nan_to_num()).to(rows.dtype).to(rows.device)
