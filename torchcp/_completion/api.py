@@ -260,7 +260,9 @@ def _opened(
     x: object, places: list[Mapping[Any, Any] | None], smooth: Smooth, progress: bool | None, **reading: Any
 ) -> tuple[Gaps, Smooth]:
     """The gaps of an array or a table, and its ordered modes with its time."""
-    gaps = unpack(x, placed=[mode for each in places if isinstance(each, Mapping) for mode in each], **reading)
+    gaps = unpack(
+        x, placed=[mode for each in places if isinstance(each, Mapping) for mode in each], **reading
+    )
     announce(gaps.summary, progress)
     if sentinel := gaps.sentinel():
         warn(sentinel.message, DataWarning)

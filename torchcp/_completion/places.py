@@ -44,7 +44,9 @@ class Places:
                 shifts, logs = kriging(own, known, lost).unbind(1)
                 rows = (rows + shifts[:, None]) * (logs - own[lost, 1]).exp()[:, None] - own[lost, :1]
             slices = standard.movedim(mode, 0)
-            standard = slices.index_copy(0, lost, rows.view(-1, *slices.shape[1:]).to(slices)).movedim(0, mode)
+            standard = slices.index_copy(0, lost, rows.view(-1, *slices.shape[1:]).to(slices)).movedim(
+                0, mode
+            )
         return standard.contiguous()
 
 

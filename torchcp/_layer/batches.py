@@ -33,6 +33,11 @@ def samples_of(batch: Any) -> tuple[Any, Tensor | None]:
     return x, None
 
 
+def start_of(batch: Any) -> Any:
+    """The step at which each sample begins, which only a mapping can give."""
+    return batch.get("start", 0) if isinstance(batch, Mapping) else 0
+
+
 def _is_numbers(item: Any) -> bool:
     return isinstance(item, Tensor) or (isinstance(item, np.ndarray) and item.dtype.kind in "biuf")
 

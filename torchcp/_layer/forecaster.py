@@ -1,76 +1,111 @@
 """From an outlook to forecasts and their scales."""
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import embedding, silu
+from torch.nn.functional import embedding, huber_loss, silu
 
 from .fellows import FELLOWS
-from .outlook import Outlook, sizes
-from .scales import pinball
+from .form import Form
+from .outlook import LATEST_MOVE, Outlook, sizes
+from .scales import log_stretch, pinball
 
 _WIDTH = 64
+_DROPOUT = 0.1
 _STEP = 0.1  # the share of the way to a guess for an output of 1
-_RIDGE = 3e-3  # of a move's sum of squares
-_WILD = 6.0  # units, beyond which an error counts by its size and not by its square
+_OWN = 0.3  # the pace at which a channel's own weights learn, beside the shared ones
+_RIDGE = 3e-3  # of a move's sum of squares, where the examples are many
+_FAR = 2.0  # units, beyond which an error counts by its size and not by its square
+_BORROWED = 0.3  # how far apart in their logarithms two steps ahead are that share their examples
 
 
 class Forecaster(nn.Module):
-    """A linear regression on the moves for each step ahead, and a small network that corrects its slopes.
+    """A linear regression on the moves for each step ahead, and a small network that corrects it.
 
     Attributes:
         slopes: Those of the regression, of shape (horizon, moves).
-        stretch: What is added to the log scale of each step ahead.
+        spreads: The log scale of its errors at each step ahead.
+        calibration: The share of the network's correction that counts, and what is added to all log scales.
+        fellows: For each channel, the others that have moved most like it; or -1.
     """
 
-    def __init__(self, channels: int, periods: Sequence[int], horizon: int) -> None:
+    def __init__(self, form: Form) -> None:
         super().__init__()
-        moves, features = sizes(periods)
-        self.slopes = nn.Buffer(torch.zeros(horizon, moves))
-        self.stretch = nn.Buffer(torch.zeros(horizon))
+        moves, features = sizes(form.periods)
+        self.slopes = nn.Buffer(torch.zeros(form.horizon, moves))
+        self.slopes[:, LATEST_MOVE] = 0.95 ** torch.arange(form.horizon)
+        self.spreads = nn.Buffer(torch.zeros(form.horizon))
+        self.calibration = nn.Buffer(torch.tensor([1.0, 0.0]))
+        self.fellows = nn.Buffer(torch.full((form.channels, FELLOWS), -1))
         self.first = nn.Linear(moves + features + 1, _WIDTH)
         self.second = nn.Linear(_WIDTH, _WIDTH)
         self.last = nn.Parameter(torch.zeros(_WIDTH, moves + 3))
-        self.own = nn.Parameter(torch.zeros(channels, _WIDTH + FELLOWS))
+        self.own = nn.Parameter(torch.zeros(form.channels, _WIDTH + FELLOWS * (1 + len(form.graph_modes))))
 
-    def forward(self, outlook: Outlook, dropout: float = 0.0) -> tuple[Tensor, Tensor]:
+    def forward(self, outlook: Outlook) -> tuple[Tensor, Tensor]:
         """The values and their log scales."""
-        unit, own = outlook.unit[..., None], embedding(outlook.channels, self.own)
+        linear, correction, log_scale = self._parts(outlook, 0.0)
+        return linear + self.calibration[0] * correction, log_scale + self.calibration[1]
+
+    def cost(self, outlook: Outlook, truth: Tensor, weights: Tensor | float = 1.0) -> Tensor:
+        """Half the mean squared error, in which restless series count less, and a little of the scales'."""
+        linear, correction, log_scale = self._parts(outlook, _DROPOUT if self.training else 0.0)
+        value, weights = linear + correction, weights * _calmness(outlook)
+        costs = huber_loss(value, truth, reduction="none", delta=_FAR) + 0.1 * pinball(
+            value - truth, log_scale
+        )
+        return (costs * weights).sum() / weights.sum().clamp(min=1e-6)
+
+    @torch.no_grad()
+    def regress(self, outlook: Outlook, truth: Tensor) -> None:
+        """Set the slopes and their spreads from a list of cells."""
+        horizon, moves = self.slopes.shape
+        order, counts = outlook.ahead.argsort(stable=True), outlook.ahead.bincount(minlength=horizon).tolist()
+        rows = torch.cat([outlook.moves, (truth - outlook.base)[:, None]], dim=1)
+        rows *= (_FAR / rows.abs().amax(1, keepdim=True)).clamp(max=1) * _calmness(outlook).sqrt()[:, None]
+        grams = torch.stack([part.T @ part for part in rows[order].split(counts)]).cpu().double()
+        logs = torch.arange(1, horizon + 1, dtype=torch.float64, device="cpu").log()
+        shares = (-((logs[:, None] - logs) / _BORROWED).square()).exp()
+        grams = torch.tensordot(shares, grams, dims=1)
+        squares = grams.diagonal(dim1=1, dim2=2)[:, :-1]
+        ridge = _RIDGE + (moves / (shares @ logs.new_tensor(counts)).clamp(min=1)[:, None]).square()
+        systems = grams[:, :-1, :-1] + (ridge * squares + (squares == 0)).diag_embed()
+        self.slopes.copy_(torch.linalg.solve(systems, grams[:, :-1, -1]).float())
+
+        spread = 0.0
+        for ahead, ratios in enumerate(((self._linear(outlook) - truth) / outlook.unit)[order].split(counts)):
+            spread = log_stretch(ratios) or spread
+            self.spreads[ahead] = spread
+
+    @torch.no_grad()
+    def calibrate(self, outlook: Outlook, truth: Tensor) -> float:
+        """Set the `calibration` that suits some held-out cells, and return their root mean square error."""
+        linear, correction, log_scale = self._parts(outlook, 0.0)
+        share = (correction @ (truth - linear) / (correction @ correction)).nan_to_num(0).clamp(0, 1)
+        errors = linear + share * correction - truth
+        self.calibration[0] = share
+        self.calibration[1] = log_stretch(errors / log_scale.exp()) or 0.0
+        return float(errors.square().mean().sqrt())
+
+    def matrices(self) -> list[Tensor]:
+        return [self.first.weight, self.second.weight]
+
+    def _linear(self, outlook: Outlook) -> Tensor:
+        return outlook.base + (outlook.moves * self.slopes[outlook.ahead]).sum(-1)
+
+    def _parts(self, outlook: Outlook, dropout: float) -> tuple[Tensor, Tensor, Tensor]:
+        own = _OWN * embedding(outlook.channels, self.own)
         theirs = (outlook.fellows * own[..., _WIDTH:]).sum(-1, keepdim=True)
         moves = torch.cat([outlook.moves, theirs], dim=-1)
-        inputs = torch.cat([(moves / unit).asinh(), outlook.features], dim=-1).to(own.dtype)
-        state = self.first(inputs) + own[..., :_WIDTH]
+        inputs = torch.cat([(moves / outlook.unit[..., None]).asinh(), outlook.features], dim=-1)
+        state = self.first(inputs.to(own.dtype)) + own[..., :_WIDTH]
         hidden = silu(state)
         if dropout:
             hidden = hidden * (torch.rand_like(hidden) >= dropout) / (1 - dropout)
         outputs = ((hidden + state * silu(self.second(hidden))) @ self.last).to(moves.dtype)
         steps, shift, log_scale = outputs[..., :-2], outputs[..., -2], outputs[..., -1]
-        linear = outlook.base + (outlook.moves * self.slopes[outlook.ahead]).sum(-1) + theirs[..., 0]
-        value = linear + _STEP * ((steps * moves).sum(-1) + shift * outlook.unit)
-        return value, log_scale + outlook.unit.log() + self.stretch[outlook.ahead]
+        correction = theirs[..., 0] + _STEP * ((steps * moves).sum(-1) + shift * outlook.unit)
+        return self._linear(outlook), correction, log_scale + outlook.unit.log() + self.spreads[outlook.ahead]
 
-    def cost(self, outlook: Outlook, truth: Tensor, weights: Tensor, dropout: float = 0.0) -> Tensor:
-        """Half the mean squared error, and a little of the scales' error."""
-        value, log_scale = self(outlook, dropout)
-        errors = value - truth
-        costs = nn.functional.huber_loss(value, truth, reduction="none", delta=_WILD)
-        return ((costs + 0.1 * pinball(errors, log_scale)) * weights).sum() / weights.sum().clamp(min=1)
 
-    @torch.no_grad()
-    def regress(self, outlook: Outlook, truth: Tensor) -> None:
-        """Set the slopes from a list of cells. Each step ahead borrows from its neighbours."""
-        horizon = len(self.slopes)
-        rows = torch.cat([outlook.moves, (truth - outlook.base)[:, None]], dim=1)
-        rows = rows * (_WILD / rows.abs().amax(1, keepdim=True)).clamp(max=1)
-        parts = rows[outlook.ahead.argsort()].split(outlook.ahead.bincount(minlength=horizon).tolist())
-        grams = torch.stack([part.T @ part for part in parts]).cpu().double()
-        logs = torch.arange(1, horizon + 1, dtype=torch.float64, device="cpu").log()
-        grams = torch.tensordot((-((logs[:, None] - logs) / 0.3).square()).exp(), grams, dims=1)
-        systems = grams[:, :-1, :-1]
-        squares = systems.diagonal(dim1=1, dim2=2)
-        systems = systems + (_RIDGE * squares + (squares == 0)).diag_embed()
-        self.slopes.copy_(torch.linalg.solve(systems, grams[:, :-1, -1]))
-
-    def matrices(self) -> list[Tensor]:
-        return [self.first.weight, self.second.weight]
+def _calmness(outlook: Outlook) -> Tensor:
+    return 1 / (outlook.unit + 0.1)

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._base.precision import wide
+
 RADII = (48, 4)  # of the windows that are averaged, the widest first
 _SHRINKAGE = 0.2  # a window's mean counts the next wider one's as this many values
 _FAR = 1e-3  # the inverse of the distance at which a known value counts as much as the window's mean
@@ -30,13 +32,19 @@ def guess_count(causal: bool) -> int:
     return (1 if causal else 2) + len(RADII)
 
 
-def neighbours(values: Tensor, known: Tensor, axis: int, causal: bool) -> Neighbours:
-    """Unknown steps at either end change nothing, so that padding does not."""
-    means, counts = _window_means(values, known, axis, causal)
+def neighbours(
+    values: Tensor, known: Tensor, axis: int, causal: bool, pull: Tensor | float = 1.0
+) -> Neighbours:
+    """Unknown steps at either end change nothing, so that padding does not.
+
+    `pull` is how strongly the guesses are drawn towards 0 where the known values are few or far.
+    """
+    means, counts = window_means(values, known, axis, causal, pull)
     sides = [
         _nearest(values, known, axis, means[0], later) for later in ([False] if causal else [False, True])
     ]
-    total, weight = _FAR * means[0], values.new_full((), _FAR)
+    weight = values.new_full((), _FAR) * pull
+    total = weight * means[0]
     for value, nearness in sides:
         total, weight = total + value * nearness, weight + nearness
     trust = [nearness.sqrt() for _, nearness in sides] + [1 - (1 + count).rsqrt() for count in counts]
@@ -69,10 +77,15 @@ def _nearest(values: Tensor, known: Tensor, axis: int, default: Tensor, later: b
     return value.where(exists, default), exists / (here - last).to(values.dtype)
 
 
-def _window_means(
-    values: Tensor, known: Tensor, axis: int, causal: bool
+def window_means(
+    values: Tensor,
+    known: Tensor,
+    axis: int,
+    causal: bool,
+    pull: Tensor | float = 1.0,
+    radii: int = len(RADII),
 ) -> tuple[list[Tensor], list[Tensor]]:
-    """The mean of the known values in each window, and their number."""
+    """The mean of the known values in each of the widest windows, and their number."""
     steps, length = steps_along(values, axis), values.shape[axis]
 
     def sums(x: Tensor) -> list[Tensor]:
@@ -82,10 +95,11 @@ def _window_means(
             return running.gather(axis, ends.clamp(0, length).expand_as(x))
 
         if causal:
-            return [running.narrow(axis, 0, length) - before(steps - radius) for radius in RADII]
-        return [before(steps + radius + 1) - before(steps - radius) - x for radius in RADII]
+            return [running.narrow(axis, 0, length) - before(steps - radius) for radius in RADII[:radii]]
+        return [before(steps + radius + 1) - before(steps - radius) - x for radius in RADII[:radii]]
 
     means, counts = [values.new_zeros(())], sums(known.to(values.dtype))
-    for total, count in zip(sums(values), counts):
-        means.append((total + _SHRINKAGE * means[-1]) / (count + _SHRINKAGE))
+    for total, count in zip(sums(wide(values)), counts):  # in a long series, running sums lose their digits
+        total = total.to(values.dtype) * (count > 0)
+        means.append((total + _SHRINKAGE * pull * means[-1]) / (count + _SHRINKAGE * pull))
     return means[1:], counts

@@ -9,6 +9,7 @@ from .neighbours import shifted
 
 CONTEXT = 4  # numbers that a cell reads from the state of its position
 _LAGS = ((1, 2), (4, 8))  # at which each block sees its neighbours
+_FAINT = 1e-4  # of the weights that move a fill, so that a new layer draws the straight line
 _HEAD = 16  # hidden units for each cell
 
 
@@ -50,6 +51,7 @@ class Context(nn.Module):
         )
         self.blocks = nn.ModuleList(Block(form, width, lags) for lags in _LAGS)
         self.read = nn.Linear(width, CONTEXT * form.channels, bias=False)
+        self.read.weight.detach()[: form.channels] *= _FAINT  # these are added to the fill
 
     def forward(self, inputs: list[Tensor], known: Tensor, dropout: float) -> list[Tensor]:
         state = self.embed(torch.cat(inputs).flatten(1).T.to(self.embed.weight.dtype))
@@ -90,7 +92,7 @@ class Head(nn.Module):
         self.shared = nn.Linear(inputs, _HEAD, bias=False)
         self.own = nn.Parameter(torch.zeros(channels, _HEAD, inputs))
         self.shift = nn.Parameter(torch.zeros(channels, _HEAD, 1))
-        self.last = nn.Parameter(0.015 * torch.randn(outputs, _HEAD))  # small: a new layer draws the line
+        self.last = nn.Parameter(_FAINT * torch.randn(outputs, _HEAD))
         self.bias = nn.Parameter(torch.zeros(outputs, 1))
 
     def forward(self, features: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from .cycles import PER_PERIOD, Cycles, Usual
 RECENT = 96  # steps
 _HALF_LIVES = (0.2, 1.0, 4.0, 24.0)  # in steps, of the means of the latest values
 _CYCLES, _CYCLE_DECAY = 4, 0.6  # earlier cycles that are read in the window, and the weight of each older one
+LATEST_MOVE = 3  # the place among the moves of that to the latest departure from the usual
 _LEAST_UNIT = 1e-7
 
 
@@ -30,6 +31,15 @@ class Past(NamedTuple):
     firsts: Tensor
     lasts: Tensor
     steps: Tensor
+
+    @classmethod
+    def of(cls, values: Tensor, known: Tensor, start: Tensor, lasts: Tensor) -> "Past":
+        """From a batch, and (samples, moments) places in its samples."""
+        firsts = (torch.arange(values.shape[1], device=lasts.device) * values.shape[2])[:, None].expand_as(
+            lasts
+        )
+        places = (each.flatten() for each in (firsts, firsts + lasts, start[:, None] + lasts))
+        return cls(values.flatten(1), known.flatten(1), *places)
 
     def at(self, offsets: Tensor) -> tuple[Tensor, Tensor]:
         """The values and their weights, 1 or 0, at (Q, ...) offsets from the last positions."""
@@ -62,80 +72,120 @@ class Outlook(NamedTuple):
 
 def sizes(periods: Sequence[int]) -> tuple[int, int]:
     """The numbers of moves and of features."""
-    return 9 + 4 * bool(periods) + len(periods) * (2 * PER_PERIOD + 3), 9 + 3 * len(periods) + 4 * bool(periods)
+    return 9 + 4 * bool(periods) + len(periods) * (2 * PER_PERIOD + 3), 9 + 3 * len(periods) + 4 * bool(
+        periods
+    )
 
 
 def outlook(
-    past: Past, ahead: Tensor, horizon: int, fellows: Tensor, cycles: Cycles | None, units: Sequence[Tensor]
+    past: Past,
+    ahead: Tensor,
+    horizon: int,
+    fellows: Tensor,
+    absolute: Tensor,
+    cycles: Cycles | None,
+    units: tuple[Tensor, Tensor],
 ) -> Outlook:
-    """Of shape (channels, Q, A), for the cells that follow each window after (Q, A) steps from 0."""
-    offsets = torch.arange(1 - RECENT, 1, device=ahead.device)
-    values, weights = past.at(offsets.expand(len(ahead), -1))
-    decays = 0.5 ** (-offsets[:, None] / values.new_tensor(_HALF_LIVES)).clamp(max=60)
-    masses = weights @ decays
+    """Of shape (channels, Q, A), for the cells that lie (Q, A) steps after the first of each future.
 
-    def means(x: Tensor) -> Tensor:
-        return (x * weights) @ decays / masses.clamp(min=1e-30)
-
-    def at_cells(x: Tensor) -> Tensor:
-        return x[..., RECENT:].gather(2, ahead.expand(len(x), -1, -1))
-
-    if cycles is None:
-        usual = Usual([values.new_zeros(*values.shape[:2], RECENT + horizon)], [])
-    else:
-        usual = cycles(past.steps + 1 - RECENT, RECENT + horizon, *units, [past.steps + 1, past.steps + horizon])
-    before, then = usual.guesses[-1][..., :RECENT], at_cells(usual.guesses[-1])
-    levels, departures, ages = means(values), means(values - before), means(-offsets)
-    lasting = departures[..., -1:]
-    base = then + lasting
-    unit = means((values - before - lasting).abs())[..., -1:]
-    unit = unit.where(weights.sum(2, keepdim=True) > 1, 1.0).clamp(min=_LEAST_UNIT)
-
-    trust = (masses / decays.sum(0)).sqrt()
-    fresh = (departures - lasting)[..., :-1] * trust[..., :-1]
+    Only the `absolute` channels are drawn to their centres, and read each other.
+    """
+    recent = _Recent(past, ahead, horizon, cycles, units)
+    departures, trust, unit = recent.departures, recent.trust, recent.unit
+    fresh = (departures - recent.lasting)[..., :-1] * trust[..., :-1]
+    shared = (fresh[..., 1:] * absolute).sum(0) / absolute.sum().clamp(min=1) * absolute
+    ages, latest = recent.means(-recent.offsets), recent.means(recent.values)[..., :1]
     slope = (departures[..., 1:2] - departures[..., 2:3]) / (ages[..., 2:3] - ages[..., 1:2]).clamp(min=1)
-    moves = [-lasting, levels[..., :1] - base, slope * (1 + ahead + ages[..., 1:2])]
-    moves += [*(departures - lasting)[..., :-1].split(1, 2), fresh[..., :1], *fresh[..., 1:].mean(0, keepdim=True).split(1, 2)]
-    features = [*trust.split(1, 2), unit.log() / 2, _squashed(then), _squashed(levels[..., :1])]
-    features += [ahead / horizon, (1 + ahead).log() / 2]
+    moves = [-recent.lasting * absolute, latest - recent.base, slope * (1 + ahead + ages[..., 1:2])]
+    moves += [*(departures - recent.lasting)[..., :-1].split(1, 2), fresh[..., :1], *shared.split(1, 2)]
+    features = [*trust.split(1, 2), unit.log() / 2, ahead / horizon, (1 + ahead).log() / 2]
+    features += [3 * (level / 3).tanh() * absolute for level in (recent.then, latest)]
     if cycles is not None:
-        for guess in (torch.zeros_like(usual.guesses[-1]), *usual.guesses[:-1]):
-            moves += [at_cells(guess) - then, means(guess[..., :RECENT] - before)[..., 1:2]]
-        usual_levels = means(before)  # a cycle that has lately been weaker or stronger may stay so
-        spreads = means(before.square()) - usual_levels.square()
-        gains = (means((values - before) * before) - departures * usual_levels) / (spreads + 0.1)
-        moves += [gains[..., n, None] * (then - usual_levels[..., n, None]) for n in (2, 3)]
-        shortest = usual.guesses[PER_PERIOD - 1]  # what the longer periods add, in all channels together
-        longer = (usual.guesses[-1] - shortest).mean(0, keepdim=True)
-        moves += [at_cells(longer), means(longer[..., :RECENT])[..., 1:2]]
-        for period, own in zip(cycles.periods, usual.trust):
-            lags = period * (ahead[..., None] // period + 1 + torch.arange(_CYCLES, device=ahead.device))
-            earlier, seen = past.at(1 + ahead[..., None] - lags)
-            shares = seen * _CYCLE_DECAY ** torch.arange(_CYCLES).to(seen)
-            distances = earlier - base[..., None]
-            moves += [distances[..., 0] * seen[..., 0], (distances * shares).sum(3) / (shares.sum(3) + 0.2)]
-            last_cycle, heard = past.at((offsets[-_CYCLES:] - period).expand(len(ahead), -1))
-            missed = (last_cycle - before[..., -_CYCLES:] - lasting) * heard
-            moves.append(missed.sum(2, keepdim=True) / (heard.sum(2, keepdim=True) + 0.2))
-            features += [at_cells(own), seen[..., 0], shares.sum(3) / 2]
+        moves += _cycle_moves(recent)
+        for period, own in zip(cycles.periods, recent.usual.trust):
+            lagged, heard = _lags(recent, past, period)
+            moves += lagged
+            features += [recent.at_cells(own), *heard]
         angles = 2 * math.pi / cycles.periods[0] * ((past.steps[:, None] + 1 + ahead) % cycles.periods[0])
         features += [wave(times * angles) for times in (1, 2) for wave in (torch.sin, torch.cos)]
 
-    def stacked(parts: Sequence[Tensor]) -> Tensor:
-        return torch.stack([part.to(base.dtype).expand_as(base) for part in parts], dim=3)
-
-    theirs = pad(departures[..., 1] * trust[..., 1], (0, 0, 0, 1))[fellows].transpose(1, 2)
+    base = recent.base
+    news = (departures * trust * absolute)[..., 1]
+    theirs = pad(news, (0, 0, 0, 1))[fellows.where(fellows >= 0, len(news))].transpose(1, 2) * absolute
     channels = torch.arange(len(base), device=base.device)[:, None, None]
     return Outlook(
         base,
-        stacked(moves),
+        torch.stack([each.to(base.dtype).expand_as(base) for each in moves], dim=3),
         unit.expand_as(base),
         theirs[:, :, None].expand(*base.shape, -1),
-        stacked(features),
+        torch.stack([each.to(base.dtype).expand_as(base) for each in features], dim=3),
         ahead.expand_as(base),
         channels.expand_as(base),
     )
 
 
-def _squashed(x: Tensor) -> Tensor:
-    return 3 * (x / 3).tanh()
+class _Recent:
+    """The latest steps of each past, beside what is usual at them.
+
+    Attributes:
+        before, then: What is usual at those steps, and at the cells.
+        departures, trust: For each half-life, the mean of the values less the usual, and how much is behind it.
+        lasting: That mean for the longest half-life.
+    """
+
+    def __init__(
+        self, past: Past, ahead: Tensor, horizon: int, cycles: Cycles | None, units: tuple[Tensor, Tensor]
+    ) -> None:
+        self.ahead = ahead
+        self.offsets = torch.arange(1 - RECENT, 1, device=ahead.device).expand(ahead.shape[0], -1)
+        self.values, self._weights = past.at(self.offsets)
+        decays = [0.5 ** (-self.offsets[0].to(self.values) / life).clamp(max=60) for life in _HALF_LIVES]
+        self._decays = torch.stack(decays, dim=1)
+        self._masses = self._weights @ self._decays
+        self.usual = Usual([self.values.new_zeros(*self.values.shape[:2], RECENT + horizon)], [])
+        if cycles is not None:
+            future = [past.steps + 1, past.steps + horizon]  # or its values would show through the usual
+            self.usual = cycles(past.steps + 1 - RECENT, RECENT + horizon, *units, future)
+        self.before, self.then = self.usual.guesses[-1][..., :RECENT], self.at_cells(self.usual.guesses[-1])
+        self.departures = self.means(self.values - self.before)
+        self.trust = (self._masses / self._decays.sum(0)).sqrt()
+        self.lasting = self.departures[..., -1:]
+        self.base = self.then + self.lasting
+        unit = self.means((self.values - self.before - self.lasting).abs())[..., -1:]
+        self.unit = unit.where(self._weights.sum(2, keepdim=True) > 1, 1.0).clamp(min=_LEAST_UNIT)
+
+    def means(self, x: Tensor) -> Tensor:
+        """Over the known steps, for each half-life."""
+        return (x * self._weights) @ self._decays / self._masses.clamp(min=1e-30)
+
+    def at_cells(self, x: Tensor) -> Tensor:
+        return x[..., RECENT:].gather(2, self.ahead.expand(x.shape[0], -1, -1))
+
+
+def _cycle_moves(recent: _Recent) -> list[Tensor]:
+    """Each other account of the usual gives two moves: how it differs at the cells, and how it did lately."""
+    guesses, before, moves = recent.usual.guesses, recent.before, []
+    longer = (guesses[-1] - guesses[PER_PERIOD - 1]).mean(0, keepdim=True)  # in all channels together
+    for difference in (-guesses[-1], *(guess - guesses[-1] for guess in guesses[:-1]), longer):
+        moves += [recent.at_cells(difference), recent.means(difference[..., :RECENT])[..., 1:2]]
+    # A cycle that has lately been weaker or stronger may stay so.
+    levels = recent.means(before)
+    variances = recent.means(before.square()) - levels.square()
+    gains = (recent.means((recent.values - before) * before) - recent.departures * levels) / (variances + 0.1)
+    return moves + [gains[..., life, None] * (recent.then - levels[..., life, None]) for life in (2, 3)]
+
+
+def _lags(recent: _Recent, past: Past, period: int) -> tuple[list[Tensor], list[Tensor]]:
+    """Three moves from the window's own earlier cycles, and two features of how much of those is known."""
+    numbers = torch.arange(_CYCLES, device=past.lasts.device)
+    ahead = recent.ahead[..., None]
+    earlier, seen = past.at(1 + ahead - period * (ahead // period + 1 + numbers))
+    distances, shares = earlier - recent.base[..., None], seen * _CYCLE_DECAY ** numbers.to(seen)
+    last_cycle, heard = past.at(recent.offsets[:, -_CYCLES:] - period)
+    missed = (last_cycle - recent.before[..., -_CYCLES:] - recent.lasting) * heard
+    moves = [
+        distances[..., 0] * seen[..., 0],
+        (distances * shares).sum(3) / (shares.sum(3) + 0.2),
+        missed.sum(2, keepdim=True) / (heard.sum(2, keepdim=True) + 0.2),
+    ]
+    return moves, [seen[..., 0], shares.sum(3) / 2]

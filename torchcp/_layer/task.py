@@ -3,9 +3,9 @@
 import contextlib
 import copy
 import dataclasses
-from collections.abc import Iterator, Sequence
-from statistics import fmean
-from typing import cast
+import itertools
+from collections.abc import Iterator
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -19,17 +19,21 @@ from .._training.gradients import in_units
 from .._training.loop import Run
 from .._training.options import USUAL_RATE, FitOptions
 from .._training.result import FitResult
-from .._training.steps import FallingRate
+from .._training.steps import FallingRate, Tensors
 from .._training.task import Score, Task
 from ..models._parts import project
 from ..models._plain import innermost
 from ..optim._base import StopReason
 from ..optim._muon import Muon
-from .batches import samples_of
+from .batches import samples_of, start_of
+from .best import Best, assign
 from .filler import Filler
+from .forecaster import Forecaster
 from .held_out import HeldOut
 from .hiding import hide
 from .layer import CompletionLayer
+from .lessons import Lessons, learn_cycles
+from .outlook import Outlook
 from .samples import Samples
 
 _RATE = 0.015  # Muon's, at the usual `learning_rate`
@@ -37,9 +41,10 @@ _WEIGHT_DECAY = 0.05
 _STEPS = 2000
 _AVERAGED = 50  # steps
 _CHECK_EVERY = 50  # steps between held-out errors
-_PATIENCE = 8  # a fit stops when so many of those have not gained the next, in the channels' units
-_LEAST_GAIN = 2e-4
-_COMPARED = 4  # errors at each end of that span
+_FORECASTS = 1024  # cells in a batch
+_FORECASTERS_DECAY = 0.5
+_SPAN_BATCHES = 8
+_KEYS = {"filler": "", "forecaster": "forecast_"}  # what each part's keys in a checkpoint begin with
 _COLUMNS_AT_ONCE = 1 << 20
 
 
@@ -49,19 +54,23 @@ class LayerTask(Task):
     Given all samples, the task settles the units, holds out values, and trains on random windows until the
     average's error on those values stalls. The layer is left with the best average and calibrated scales.
     On a driver's batches the units go on learning, and the layer is left with the last average.
+
+    Attributes:
+        fills: Whether to train the fills too, beside the forecasts of a layer that has a horizon.
     """
 
     takes = frozenset({"validation", "max_iter", "learning_rate", "optimizer"})
     takes_entries = False
     smaller = "lower the layer's width or rank, or feed CompletionModule from a DataLoader"
     rate: FallingRate | None = FallingRate()
+    fills = True
 
     def __init__(self, model: nn.Module, options: FitOptions) -> None:
         super().__init__(model, options)
         self._layer = _layer_in(model)
         self._held: HeldOut | None = None
-        self._best: list[Tensor] = []
-        self._errors: list[float] = []
+        self.lessons: Lessons | None = None
+        self._parts: dict[str, Best] = {}
         self._losses: list[float] = []
         self._updates = 0
         self.seed = options.seed
@@ -86,51 +95,75 @@ class LayerTask(Task):
             with self._undone_by_errors():
                 self._hold_out(feed)
         self._average = copy.deepcopy(layer).requires_grad_(False) if self.finishes_apart else None
-        if self._held is not None:
-            self._errors = [self._held.error(layer)]
-            self._best = [parameter.detach().clone() for parameter in layer.parameters()]
+        for part in self._parts.values():
+            part.judge(layer)
 
     def _hold_out(self, feed: Feed) -> None:
         layer = self._layer
         device = layer.units.centre.device
         with seeded(self.options.seed, device):  # a loader draws too, which must not move the hold-out
-            self._samples = Samples(feed.train, layer.form, "data", device)
+            self._samples = samples = Samples(feed.train, layer.form, "data", device)
             others = (
                 None
                 if feed.validation is None
                 else Samples(feed.validation, layer.form, "validation", device)
             )
-        for columns in self._samples.table.split(_COLUMNS_AT_ONCE, dim=1):
-            layer.units.learn(columns.nan_to_num(), ~columns.isnan())
-        layer.units.settle()
         with seeded(self.options.seed, device):
-            self._held = HeldOut(layer, others or self._samples, replayable=self.replayable)
+            _settle_units(layer, samples)
+            self._whole = samples.table.clone() if layer.cycles is not None else samples.table
+            if layer.forecaster is None:
+                learn_cycles(layer, samples.table, samples.steps)
+            else:
+                self.lessons = lessons = Lessons(layer, samples, others)
+                self._parts["forecaster"] = Best(lessons.error, forecasts=True)
+            if self.fills:
+                self._held = HeldOut(layer, others or samples, replayable=self.replayable)
+                self._parts["filler"] = Best(self._held.error, forecasts=False)
 
     def optimizer(self) -> Optimizer:
         trained = [parameter for parameter in self.model.parameters() if parameter.requires_grad]
         if self.options.optimizer is not None:
             return self.options.optimizer(trained)
-        fillers = [each for each in self.model.modules() if isinstance(each, Filler)]
-        matrices = {matrix for filler in fillers for matrix in filler.matrices()}
-        groups = [
-            {"params": [each for each in trained if each in matrices], "orthogonal": True},
-            {"params": [each for each in trained if each not in matrices], "orthogonal": False},
-        ]
-        groups = [group | {"unit": _RATE / USUAL_RATE} for group in groups if group["params"]]
+        parts = [each for each in self.model.modules() if isinstance(each, Filler | Forecaster)]
+        matrices = {matrix for part in parts for matrix in part.matrices()}
+        forecasting = {each for part in parts if isinstance(part, Forecaster) for each in part.parameters()}
+        groups = []
+        for forecasts, orthogonal in itertools.product((False, True), (True, False)):
+            own = [
+                each for each in trained if (each in forecasting, each in matrices) == (forecasts, orthogonal)
+            ]
+            decay = _FORECASTERS_DECAY if forecasts else _WEIGHT_DECAY
+            if own:
+                groups.append(
+                    {
+                        "params": own,
+                        "orthogonal": orthogonal,
+                        "weight_decay": decay,
+                        "unit": _RATE / USUAL_RATE,
+                    }
+                )
         return in_units(Muon(groups, self.options.learning_rate or USUAL_RATE, _WEIGHT_DECAY))
 
-    def batch(self, step: int) -> tuple[Tensor, None]:
+    def batch(self, step: int) -> Tensors:
+        """Windows to fill, and then the cells to forecast."""
         samples = self._samples
-        return self._layer.form.outward(samples.table[:, samples.draw(samples.batch_size)]), None
+        columns = samples.draw(samples.batch_size if self.fills else 1)
+        windows = self._layer.form.outward(samples.table[:, columns]), None, samples.starts(columns)
+        return (*windows, *(self.lessons.batch(_FORECASTS) if self.lessons else ()))
 
-    def given_batch(self, step: int, batch: object) -> tuple[Tensor, Tensor | None]:
+    def given_batch(self, step: int, batch: object) -> Tensors:
         x, mask = samples_of(batch)
-        if isinstance(x, Tensor) and (mask is None or isinstance(mask, Tensor)):
-            return x, mask
-        return known_values(x, mask)
+        if not (isinstance(x, Tensor) and (mask is None or isinstance(mask, Tensor))):
+            x, mask = known_values(x, mask)
+        return x, mask, self._layer.form.starts(start_of(batch), x)
 
-    def loss(self, batch: tuple[Tensor, Tensor | None]) -> Tensor:
-        return self._layer.loss(*batch)
+    def loss(self, batch: Any) -> Tensor:
+        layer, (x, mask, start, *cells) = self._layer, batch
+        if not cells:
+            return layer.loss(x, mask, **layer.timing(start))
+        assert layer.forecaster is not None
+        loss = layer.forecaster.cost(Outlook(*cells[1:]), cells[0])
+        return loss + layer.fill_loss(*known_values(x), start) if self.fills else loss
 
     @torch.no_grad()
     def after_step(self) -> None:
@@ -142,33 +175,27 @@ class LayerTask(Task):
             torch._foreach_lerp_(list(self._average.parameters()), list(self._layer.parameters()), share)
 
     def verdict(self, losses: list[float], optimizer: Optimizer) -> StopReason | None:
-        assert self._held is not None and self._average is not None
+        assert self._average is not None
         self._losses += losses
-        errors = self._errors
-        errors.append(self._held.error(self._average))
-        if errors[-1] <= min(errors):
-            self._best = [parameter.clone() for parameter in self._average.parameters()]
-        # Means, because one lucky error would end the run while its rate is still high.
-        earlier = errors[-_PATIENCE - _COMPARED : -_PATIENCE]
-        stalled = bool(earlier) and fmean(errors[-_COMPARED:]) > fmean(earlier) - _LEAST_GAIN
-        return StopReason.FUNCTION_TOLERANCE if stalled else None
+        for part in self._parts.values():
+            part.judge(self._average)
+        return StopReason.FUNCTION_TOLERANCE if all(each.stalled for each in self._parts.values()) else None
 
     def state_dict(self) -> Record:
         average = [] if self._average is None else [each.detach() for each in self._average.parameters()]
-        return {
-            "average": average,
-            "updates": self._updates,
-            "best": self._best,
-            "errors": list(self._errors),
-        }
+        state = {"average": average, "updates": self._updates, "best": [], "errors": []}
+        for name, part in self._parts.items():
+            state |= {_KEYS[name] + "best": part.weights, _KEYS[name] + "errors": list(part.errors)}
+        return state
 
     def load_state_dict(self, state: Record) -> None:
         if self._average is not None and state["average"]:
-            _assign(self._average, state["average"])
+            assign(self._average.parameters(), state["average"])
             self._updates = state["updates"]
-        if self._held is not None and state["errors"]:
-            self._best = state["best"]
-            self._errors = list(state["errors"])
+        for name, part in self._parts.items():
+            if state.get(_KEYS[name] + "errors"):
+                part.weights = state[_KEYS[name] + "best"]
+                part.errors = list(state[_KEYS[name] + "errors"])
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
@@ -185,40 +212,51 @@ class LayerTask(Task):
 
     def finish(self, model: nn.Module, optimizer: Optimizer) -> None:
         layer = _layer_in(model)
+        if not self._parts:
+            if self._average is not None and self._updates:
+                assign(layer.parameters(), self._average.parameters())
+            return
+        for part in self._parts.values():
+            part.restore(layer)
         if self._held is not None:
-            _assign(layer, self._best)
-            self._held.calibrate(layer)
-        elif self._average is not None and self._updates:
-            _assign(layer, list(self._average.parameters()))
+            self._held.calibrate(layer, self.options.seed)
+        if self.lessons is not None:
+            self.lessons.error(layer)
+            learn_cycles(layer, self._whole, self._samples.steps)
 
     def result(self, run: Run) -> FitResult:
+        errors = list(self._parts.values())[-1].errors
         return dataclasses.replace(
             super().result(run),
             history=self._losses,
             loss=nn.L1Loss(),
-            validation_history=self._errors,
-            start_values=[min(self._errors)],
+            validation_history=errors,
+            start_values=[min(errors)],
         )
 
     def score(self, model: nn.Module, batch: object, number: int) -> Score:
         """Of the fills of known values that are hidden, and are the same ones in each epoch."""
         layer = _layer_in(model)
-        values, known = known_values(*samples_of(batch))
+        (values, known), timing = known_values(*samples_of(batch)), layer.timing(start_of(batch))
         with seeded(self.options.seed + number, values.device):
-            loss = layer.loss(values, known)
+            loss = layer.loss(values, known, **timing)
             hidden = layer.form.outward(hide(layer.form.inward(known)))
-        fills = model(values.where(known & ~hidden, torch.nan))
+        fills = model(values.where(known & ~hidden, torch.nan), **timing)
         return Score(len(values), loss * len(values), fills[hidden], values[hidden])
 
     def predict(self, batch: object) -> Tensor:
         values, known = known_values(*samples_of(batch))
-        return self.model(values.where(known, torch.nan))
+        return self.model(values.where(known, torch.nan), **self._layer.timing(start_of(batch)))
 
 
 def _layer_in(model: nn.Module) -> CompletionLayer:
     return cast(CompletionLayer, innermost(model))
 
 
-def _assign(module: nn.Module, weights: Sequence[Tensor]) -> None:
-    for parameter, each in zip(module.parameters(), weights):
-        parameter.detach().copy_(each)
+def _settle_units(layer: CompletionLayer, samples: Samples) -> None:
+    for columns in samples.table.split(_COLUMNS_AT_ONCE, dim=1):
+        layer.units.learn(columns.nan_to_num(), ~columns.isnan())
+    for _ in range(_SPAN_BATCHES if layer.ordered else 0):
+        windows = samples.table[:, samples.draw(samples.batch_size)].flatten(2)
+        layer.units.learn_spans(windows.nan_to_num(), ~windows.isnan())
+    layer.units.settle()

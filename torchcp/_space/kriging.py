@@ -104,4 +104,6 @@ def spread_over(numbers: Tensor, most: int) -> Tensor:
 def as_slices(rows: Tensor, gram: Tensor) -> Tensor:
     """A factor's rows, turned by the other modes' Gram matrix to lie as far apart as their slices do."""
     squares, axes = torch.linalg.eigh(gram.cpu().double())
-    return rows @ (axes * (squares / squares[-1]).clamp(min=0).sqrt().nan_to_num()).to(rows.dtype).to(rows.device)
+    return rows @ (axes * (squares / squares[-1]).clamp(min=0).sqrt().nan_to_num()).to(rows.dtype).to(
+        rows.device
+    )

@@ -24,10 +24,12 @@ class Reach(NamedTuple):
     Attributes:
         length: How far it reaches, in units of the usual distance between neighbours.
         shape: For a graph, the power of the links' weights; for coordinates, that of the distance.
+        smoothness: For a graph, the power of its covariance.
     """
 
     length: float
     shape: float
+    smoothness: int = 1
 
 
 class Space(ABC):
@@ -57,9 +59,10 @@ class Space(ABC):
 
 
 class Network(Space):
-    """A graph. The covariance is the inverse of I + length x Laplacian, within the group."""
+    """A graph. The covariance is (I + length x Laplacian)^-smoothness, within the group."""
 
     reaches = [Reach(*each) for each in itertools.product((1, 4, 16, 64), (1, 2, 4))]
+    reaches += [Reach(*each, smoothness=3) for each in itertools.product((0.5, 2, 8), (1, 2, 4))]
 
     def __init__(self, graph: Graph) -> None:
         self.size = graph.size
@@ -109,6 +112,7 @@ class Network(Space):
             usual_degree = (self._weights**reach.shape).sum().clamp(min=1e-30) / self.size
             links = reach.length / usual_degree * weights**reach.shape
             matrices = torch.cholesky_inverse(torch.linalg.cholesky((1 + links.sum(2)).diag_embed() - links))
+            matrices = matrices.matrix_power(reach.smoothness)
             units = matrices.diagonal(dim1=1, dim2=2).rsqrt()
             return matrices * units[:, :, None] * units[:, None]
 

@@ -41,7 +41,13 @@ def unpack(
         from .request import Request  # pandas is slow to import
 
         request = Request(
-            modes=modes, value=value, table=table, missing=missing, fill=fill, kinds=kinds or {}, placed=placed
+            modes=modes,
+            value=value,
+            table=table,
+            missing=missing,
+            fill=fill,
+            kinds=kinds or {},
+            placed=placed,
         )
         return table_gaps(x, request)
     if missing is not None and np.asarray(missing).dtype.kind not in "iuf":

@@ -33,7 +33,9 @@ class Axis:
         coarse: The bands in which this mode's spectrum interacts with the other modes'.
     """
 
-    def __init__(self, size: int, fibers: float, ordered: bool, device: torch.device, places: Choice | None = None) -> None:
+    def __init__(
+        self, size: int, fibers: float, ordered: bool, device: torch.device, places: Choice | None = None
+    ) -> None:
         self.size, self.own_scales, self._fibers = size, not ordered, fibers
         self.full = learns_basis(size, fibers)
         smooth = ordered or places is not None

@@ -36,7 +36,9 @@ class RegionBasis(Basis):
         return self._combined(self._vectors.square(), spectrum)
 
     def _combined(self, vectors: Tensor, numbers: Tensor) -> Tensor:
-        padded = numbers.new_zeros(self._regions.numel(), numbers.shape[1]).index_copy_(0, self._order, numbers)
+        padded = numbers.new_zeros(self._regions.numel(), numbers.shape[1]).index_copy_(
+            0, self._order, numbers
+        )
         return (vectors @ padded.view(*self._regions.shape, -1)).flatten(0, 1)[self._slots].T
 
 

@@ -53,7 +53,12 @@ class Kriged(Dense):
     @classmethod
     def fit(cls, known: Known) -> Iterator["Kriged"]:
         sampled, context = known.get(Sampled), known.context
-        work = sampled.ordered or context.options.spaces or context.options.rank or context.units.mode is not None
+        work = (
+            sampled.ordered
+            or context.options.spaces
+            or context.options.rank
+            or context.units.mode is not None
+        )
         if not sampled.dense or known.held is None or (sampled.structure.clear and not work):
             return
         context.bar.set_description("learning the correlations")

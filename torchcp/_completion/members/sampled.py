@@ -65,7 +65,9 @@ class Sampled(Member):
                 slices = as_slices(rows, cross_gram(factors, factors, skip=mode))
                 kriging = Kriging.chosen(spaces, slices, measured[:, None].expand_as(slices))
                 lost = (~measured).nonzero()[:, 0]
-                factors[mode] = rows.index_copy(0, lost, kriging(rows, measured, lost)) if kriging.informs else rows
+                factors[mode] = (
+                    rows.index_copy(0, lost, kriging(rows, measured, lost)) if kriging.informs else rows
+                )
         return Factors(factors)
 
     def standard_pattern(self) -> list[Tensor]:
