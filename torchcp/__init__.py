@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from ._base.warnings import ConvergenceWarning, DataWarning, DegeneracyWarning, FitWarning
     from ._completion.api import complete, fit_completion
+    from ._completion.forecast import Forecast, fit_forecast, forecast
     from ._completion.result import Completion
     from ._factors.folding.fold_in import fold_in
     from ._factors.rank import RankSelection, select_rank
@@ -46,6 +47,7 @@ __all__ = [
     "DegeneracyWarning",
     "FitResult",
     "FitWarning",
+    "Forecast",
     "Graph",
     "Labels",
     "Objective",
@@ -55,7 +57,9 @@ __all__ = [
     "complete",
     "fit",
     "fit_completion",
+    "fit_forecast",
     "fold_in",
+    "forecast",
     "load",
     "read",
     "save",
@@ -74,6 +78,7 @@ _HOMES = {
     **dict.fromkeys(["CGTF", "CP", "CPAL1", "CompletionLayer", "CoupledCP", "Ranker"], ".models"),
     **dict.fromkeys(["RankSelection", "select_rank"], "._factors.rank"),
     **dict.fromkeys(["complete", "fit_completion"], "._completion.api"),
+    **dict.fromkeys(["Forecast", "fit_forecast", "forecast"], "._completion.forecast"),
     **dict.fromkeys(["fold_in", "top_k", "update"], ".recommend"),
     **dict.fromkeys(["load", "read", "save"], ".io"),
     "Completion": "._completion.result",

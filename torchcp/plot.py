@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import torch
 from numpy.typing import ArrayLike, NDArray
 
 from ._base.arguments import as_floats, as_tensor
@@ -25,10 +26,19 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from matplotlib.image import AxesImage
 
+    from ._completion.forecast import Forecast
     from ._factors.rank import RankSelection
     from ._training.result import FitResult
 
-__all__ = ["communities", "convergence", "factors", "missing_pattern", "predictions", "rank_curve"]
+__all__ = [
+    "communities",
+    "convergence",
+    "factors",
+    "forecast",
+    "missing_pattern",
+    "predictions",
+    "rank_curve",
+]
 
 _PANEL = (4.2, 3.3)  # inches
 _MAX_BARS = 12  # for names; longer modes are drawn as lines, and so are numbered ones of half that length
@@ -73,6 +83,41 @@ def factors(model: CP, *, components: int = 6, axes: "Sequence[Axes] | None" = N
     axes[0].set_ylabel("loading")
     title = "component" if len(shown) == model.rank else f"{len(shown)} of {model.rank}\ncomponents"
     axes[-1].legend(title=title, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return _figure(axes[0])
+
+
+def forecast(result: "Forecast", *, level: float = 0.9, axes: "Sequence[Axes] | None" = None) -> "Figure":
+    """The latest known values of the first few series, one on each Axes, and their forecasts with intervals.
+
+    Examples:
+        >>> from torchcp import fit_forecast
+        >>> figure = forecast(fit_forecast(np.arange(60.0)[:, None] % 5, 3, max_iter=0))
+    """
+    data, mode, horizon = result.history.to("cpu"), result.mode, result.horizon
+    values = np.moveaxis(as_numpy(data.to_dense()), mode, -1)
+    axes = _new_axes(min(values[..., 0].size, 3)) if axes is None else list(axes)
+    others = [other for other in range(len(data.shape)) if other != mode]
+    shown = min(max([4 * horizon, *(2 * period for period in result.periods[:1])]), data.shape[mode])
+    ahead = np.arange(horizon)
+    for ax, series in zip(axes, np.ndindex(values.shape[:-1])):
+        cells = torch.from_numpy(np.insert(np.tile(series, (horizon, 1)).astype(int), mode, ahead, axis=1))
+        ax.plot(
+            np.arange(1 - shown, 1), values[series][-shown:], ".-", linewidth=0.8, markersize=3, label="known"
+        )
+        ax.plot(ahead + 1, as_numpy(result.predict(cells)), "C1.-", markersize=3, label="forecast")
+        low, high = as_numpy(result.ends(cells, level))
+        ax.fill_between(
+            ahead + 1, low, high, color="C1", alpha=0.25, linewidth=0, label=f"{level:.0%} interval"
+        )
+        names = [
+            data.labels.decode(n, [index])[0] if data.labels else index for n, index in zip(others, series)
+        ]
+        ax.set_ylabel("\n".join(str(name)[:24] for name in names), parse_math=False)
+    last = (
+        pd.Index(data.labels.decode(mode, [data.shape[mode] - 1]))[0] if data.labels else data.shape[mode] - 1
+    )
+    axes[-1].set_xlabel(f"steps after {spellings(last)[0]}", parse_math=False)
+    axes[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False)
     return _figure(axes[0])
 
 

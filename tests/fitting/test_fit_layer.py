@@ -166,7 +166,7 @@ def test_a_subclass_is_trained_through_its_forward():
     [
         (torch.full((4, 12, 3), torch.nan), {}, "no known values"),
         (torch.ones(4, 3, 12), {}, "must have shape"),
-        ("file.csv", {}, "a tensor, an array or a DataLoader"),
+        ("file.csv", {}, "a list of those or a DataLoader"),
         (torch.ones(4, 12, 3), {"validation": torch.ones(4, 3)}, "must have shape"),
         (torch.ones(4, 12, 3), {"solver": "als"}, "solver"),
         (np.where(np.arange(36).reshape(1, 12, 3) < 2, 1.0, np.nan), {}, "too few values"),

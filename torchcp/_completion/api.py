@@ -1,5 +1,6 @@
 """`complete` and `fit_completion`: their arguments, checked."""
 
+import functools
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
@@ -20,7 +21,7 @@ from .._training.options import Smooth
 from .._training.progress import announce, progress_bar
 from ..data._checks import absent_indices
 from ..data._columns import Columns
-from ..data._containers import ComplexGaps, Gaps
+from ..data._containers import ComplexGaps, Gaps, Reshape
 from ..data._labels import Labels
 from ..data._observations import Observations
 from ..models._constraints import Nonnegative, checked_nonnegative
@@ -44,11 +45,13 @@ class Source(NamedTuple):
 
     Attributes:
         gaps: Lists the cells that `censored` speaks of. By default they are all that have no entry.
+        reshape: Puts a number for each entry into the form of the array or table.
     """
 
     data: Observations
     columns: Columns
     gaps: Callable[[], NDArray[np.int64]] | None = None
+    reshape: Reshape | None = None
 
 
 def fit_completion(
@@ -96,8 +99,8 @@ def fit_completion(
         opened, smooth = _opened(data, [graphs, coordinates], smooth, progress, kinds=kinds, **reading)
         if isinstance(opened, ComplexGaps):
             raise TypeError("a Completion predicts real numbers; give a complex array to complete")
-        data = Source(opened.data, opened.table, opened.cells)
-    data, columns, gaps = data
+        data = Source(opened.data, opened.table, opened.cells, opened.reshape())
+    data, columns, gaps, reshape = data
     if isinstance(rank, str):
         check_choice(rank, "rank", ("auto",))
     else:
@@ -111,6 +114,7 @@ def fit_completion(
         data = data[data.weights > 0]
     if not len(data):
         raise ValueError("the data has no known entries")
+    reshape = reshape or functools.partial(_with_values, data)
     labels = data.labels or Labels([None] * len(data.shape))
     graphs = graphs_of(graphs, labels, data.shape)
     spaces = spaces_of(graphs, coordinates, labels, data.shape, data.values.device)
@@ -138,7 +142,7 @@ def fit_completion(
             cells = torch.from_numpy(gaps() if gaps else _unlisted(data)).to(data.indices.device)
             limits = bounds_of(censored, "censored", data, texts)
             data, beyond = infer_censored(data, cells, limits, options, within, bar)
-        completion, wild = build_completion(data, columns, options, within, beyond, bar)
+        completion, wild = build_completion(data, columns, options, within, beyond, bar, reshape)
     announce(wild_summary(wild), progress)
     return completion
 
@@ -268,6 +272,10 @@ def _opened(
         warn(sentinel.message, DataWarning)
     named = smoothness(smooth, gaps.data)
     return gaps, [*gaps.ordered, *named] if gaps.ordered else smooth
+
+
+def _with_values(data: Observations, values: torch.Tensor) -> Observations:
+    return Observations(data.indices, values, data.shape, duplicates="keep", labels=data.labels)
 
 
 def _unlisted(data: Observations) -> NDArray[np.int64]:

@@ -34,9 +34,7 @@ class Blend:
     fingerprint: Tensor
 
     def suits(self, model: CP) -> bool:
-        """Whether the model is still the one that this was made for, but for its device and rounding."""
-        same_shape = list(model.shape) == self.kind_of.shape
-        return same_shape and fingerprint(model).to(self.fingerprint).allclose(self.fingerprint, 1e-6, 0)
+        return is_unchanged(model, self.kind_of.shape, self.fingerprint)
 
     def __call__(self, indices: Tensor, values: Tensor) -> Tensor:
         """For (Q, N) indices and the model's values there. An entry with an index of -1 is only bounded."""
@@ -99,6 +97,11 @@ class CodedBlend:
         if self.texts is None:
             return None
         return Labels.from_description(json.loads(self.texts.cpu().numpy().tobytes()))
+
+
+def is_unchanged(model: CP, shape: list[int], earlier: Tensor) -> bool:
+    """Whether a model still has an earlier shape and fingerprint, but for its device and rounding."""
+    return list(model.shape) == shape and fingerprint(model).to(earlier).allclose(earlier, 1e-6, 0)
 
 
 def fingerprint(model: CP) -> Tensor:

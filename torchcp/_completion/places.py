@@ -29,25 +29,27 @@ class Places:
         return cls({mode: kriging for mode, kriging in found.items() if kriging.informs})
 
     def filled(self, standard: Tensor, data: Observations, units: Units) -> Tensor:
-        """A standardised array without gaps, in which the slices that lack entries come from their neighbours.
-
-        If those have units of their own, a slice's units are kriged too: its own may come from held-out entries.
-        """
-        for mode, kriging in self.krigings.items():
+        """A standardised array without gaps, with its slices that lack entries kriged from the others."""
+        for mode in self.krigings:
             known = has_entries(data, mode)
-            if known.all():
-                continue
-            lost = (~known).nonzero()[:, 0]
-            rows = kriging(_rows(standard, mode), known, lost)
-            if units.mode == mode:
-                own = torch.stack([units.centres / units.scales, units.scales.log()], dim=1)
-                shifts, logs = kriging(own, known, lost).unbind(1)
-                rows = (rows + shifts[:, None]) * (logs - own[lost, 1]).exp()[:, None] - own[lost, :1]
-            slices = standard.movedim(mode, 0)
-            standard = slices.index_copy(0, lost, rows.view(-1, *slices.shape[1:]).to(slices)).movedim(
-                0, mode
-            )
-        return standard.contiguous()
+            if not known.all():
+                standard = self.kriged(standard, mode, known, (~known).nonzero()[:, 0], units)
+        return standard
+
+    def kriged(self, standard: Tensor, mode: int, known: Tensor, nodes: Tensor, units: Units) -> Tensor:
+        """Such an array with some slices replaced, each from the known ones but itself.
+
+        Where slices have their own units, those are kriged too, since they may come from held-out entries.
+        """
+        kriging = self.krigings[mode]
+        rows = kriging(_rows(standard, mode), known, nodes)
+        if units.mode == mode:
+            own = torch.stack([units.centres / units.scales, units.scales.log()], dim=1)
+            shifts, logs = kriging(own, known, nodes).unbind(1)
+            rows = (rows + shifts[:, None]) * (logs - own[nodes, 1]).exp()[:, None] - own[nodes, :1]
+        slices = standard.movedim(mode, 0)
+        slices = slices.index_copy(0, nodes, rows.view(-1, *slices.shape[1:]).to(slices))
+        return slices.movedim(0, mode).contiguous()
 
 
 def has_entries(data: Observations, mode: int) -> Tensor:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from .._factors.options import smoothness
 from .._training.context import generator
@@ -35,6 +36,7 @@ class Setup:
 
     Attributes:
         wild: The entries that were set aside, and are in neither.
+        tame: For each entry that was given, whether it is not among those.
         searched: Whether kinds, relations and wild values are looked for.
         independent: Whether the rows are samples.
     """
@@ -45,6 +47,7 @@ class Setup:
     series: Series | None
     context: Context
     wild: Observations
+    tame: Tensor
     searched: bool
     independent: bool
 
@@ -89,7 +92,7 @@ def set_up(
         )
 
     units, mode, series, findings = examined(data)
-    wild = data[:0]
+    wild, flags = data[:0], torch.zeros_like(data.values, dtype=torch.bool)
     if search:
         flags = find_wild(data, findings.mode if findings.separate else None, series, robust=options.robust)
         flags &= findings.measures[data.indices[:, findings.mode]]
@@ -120,7 +123,7 @@ def set_up(
     context = Context(
         options, survey, wide, ordered, time, tracks, coding, strata, measured, units, random, bar
     )
-    return Setup(data, codes, findings, series, context, wild, search, independent)
+    return Setup(data, codes, findings, series, context, wild, ~flags, search, independent)
 
 
 def _column_mode(data: Observations, units: Units) -> int | None:

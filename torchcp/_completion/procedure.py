@@ -13,6 +13,7 @@ from .._factors.advice import describe_slices
 from .._factors.scales import free_parameters
 from .._training.progress import Bar
 from ..data._columns import Columns
+from ..data._containers import Reshape
 from ..data._labels import Labels
 from ..data._observations import Observations
 from ..models import from_description
@@ -22,12 +23,15 @@ from .blend import Blend, CensoredBlend, CodedBlend, fingerprint
 from .bounds import Bounds
 from .censored import Censored
 from .ensemble import Fold, cross_validate, fitted, refitted
+from .error_bars import Decoder
+from .left_out import with_places_left_out
 from .members.base import Context, Known, Member
 from .members.compact import Compact, exact_fit, finished
 from .members.fields import Kriged
 from .members.listed import MEMBERS
 from .members.sampled import Sampled
 from .options import Options
+from .outliers import Jury
 from .predictors import SliceMean
 from .preparation import Setup, set_up
 from .report import Report, measure
@@ -50,6 +54,7 @@ def build_completion(
     bounds: Bounds | None,
     censored: Censored | None,
     bar: Bar,
+    reshape: Reshape,
 ) -> tuple[Completion, Observations]:
     """The completion, and the wild entries that it set aside. With `censored`, `data` ends in their fills."""
     measured = len(data) - (0 if censored is None else len(censored.keys))
@@ -100,12 +105,15 @@ def build_completion(
     unknown = _unknown_slices(sampled, context)
     _advise(data, unknown, sampled, context)
     spread, (vague, widest) = _spread(final.members, final, mixture), _vague(setup.codes, context, unknown)
-    uncertainty = Uncertainty(spread, trials, context.survey.kind_of, vague, widest, context.strata)
-    kinds, structure = verdict.findings.named(data), sampled.structure
-    completion = Completion(
-        data, options, limits, kinds, structure, average, model, report, uncertainty, censored
+    trials = with_places_left_out(trials, final, mixture, spread)
+    decoder = Decoder(limits.coding, limits.values, censored)
+    uncertainty = Uncertainty(
+        spread, trials, context.survey.kind_of, vague, widest, context.strata, decoder, fingerprint(average)
     )
-    return completion, setup.wild
+    average.error_bars = uncertainty if trials else None
+    kinds, structure = verdict.findings.named(data), sampled.structure
+    jury = Jury(setup, dataclasses.replace(final, earlier=()), mixture, spread)
+    return Completion(jury, kinds, structure, average, model, report, uncertainty, reshape), setup.wild
 
 
 def _pattern_model(data: Observations, final: Known) -> CP:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Hashable
+from typing import Any
 
 import torch
 from numpy.typing import ArrayLike
@@ -10,13 +11,10 @@ from torch import Tensor
 from .._base.arguments import as_indices, check_count
 from .._factors.rank import RankSelection, rank_selection
 from .._training.context import generator, solver_context
-from ..data._observations import Observations
+from ..data._containers import Reshape
 from ..models._cp import CP
-from .blend import CodedBlend
-from .censored import Censored
-from .limits import Limits
 from .members.compact import compact_fit, finished
-from .options import Options
+from .outliers import Jury
 from .report import Report
 from .structure import Structure
 from .uncertainty import Uncertainty
@@ -41,8 +39,8 @@ class Completion:
         baseline_error: That of the mean.
         held_out, held_out_predictions: Those entries, and what was predicted while they were hidden.
         rank: The number of components that stand above the noise, or the number that was given.
-        average: A `CP` model whose factors are the global pattern and whose `predict` is this object's.
-            `torchcp.save` keeps both.
+        average: A `CP` model whose factors are the global pattern and whose `predict` and `interval`
+            are this object's. `torchcp.save` keeps all three.
         model: One fit of that rank to all entries, whose factors can be looked at. Fitted on first use.
         selection: The curve of `select_rank`, or None if the rank was given. Computed on first use.
 
@@ -55,20 +53,17 @@ class Completion:
 
     def __init__(
         self,
-        data: Observations,
-        options: Options,
-        limits: Limits,
+        jury: Jury,
         kinds: dict[Hashable, str],
         structure: Structure,
         average: CP,
         model: CP | None,
         report: Report,
         uncertainty: Uncertainty,
-        censored: Censored | None,
+        reshape: Reshape,
     ) -> None:
-        self._censored = censored
-        self._data, self._options, self._limits, self._uncertainty = data, options, limits, uncertainty
-        self._coded = blend if isinstance(blend := average.refinement, CodedBlend) else None
+        self._data, self._options = jury.setup.data, jury.setup.context.options
+        self._jury, self._uncertainty, self._reshape = jury, uncertainty, reshape
         self.kinds, self.column_errors = kinds, report.column_errors
         self.average, self.rank, self._bias = average, structure.rank, structure.bias
         self.held_out, self.held_out_predictions = report.held_out, report.predictions
@@ -112,16 +107,8 @@ class Completion:
 
     def interval(self, indices: ArrayLike, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """Bounds that hold a share `level` of new measurements. Each entry has its own width."""
-        predicted, cells = self.predict(indices), self._cells(indices)
-        with solver_context(cells.device):
-            coding, fills = self._limits.coding, predicted.flatten().to(cells.device)
-            halves = self._uncertainty.half_widths(coding.expanded(cells), level)
-            ends = coding.ends(cells, self._codes(fills, cells), halves, level)
-            ends = self._confined(ends, cells, predicted)
-        ends = torch.stack([ends[0].minimum(predicted.flatten()), ends[1].maximum(predicted.flatten())])
-        if self._censored is not None:
-            ends = self._censored.quantiles(cells, ends, [(1 - level) / 2, (1 + level) / 2])
-        low, high = ends.reshape(2, *predicted.shape)
+        cells = as_indices(indices, len(self._data.shape))
+        low, high = self._uncertainty(self.average, self._listed(cells), level).view(2, *cells.shape[:-1])
         return low, high
 
     def sample(self, indices: ArrayLike, draws: int = 20, *, seed: int = 0) -> Tensor:
@@ -130,29 +117,34 @@ class Completion:
         The entries of one draw vary together as their errors do, so ask for all of them in one call.
         """
         draws, seed = check_count(draws, "draws"), check_count(seed, "seed", 0)
-        predicted, cells = self.predict(indices), self._cells(indices)
+        predicted, decoder = self.predict(indices), self._uncertainty.decoder
+        cells = self._listed(as_indices(indices, len(self._data.shape)))
         with solver_context(cells.device):
-            coding, fills = self._limits.coding, predicted.flatten().to(cells.device)
-            errors = self._uncertainty.errors(coding.expanded(cells), draws, seed)
+            codes = decoder.codes(self.average, cells, predicted)
+            errors = self._uncertainty.errors(decoder.coding.expanded(cells), draws, seed)
             distinct, twins = cells.unique(dim=0, return_inverse=True)  # a cell has one value in each draw
             shares = torch.rand(
                 draws, len(distinct), generator=generator(seed), dtype=torch.float64, device="cpu"
             )
-            values = coding.drawn(cells, self._codes(fills, cells), errors, shares.to(cells.device)[:, twins])
-            values = self._confined(values, cells, predicted)
-        values = values if self._censored is None else self._censored.drawn(cells, values, seed)
+            values = decoder.coding.drawn(cells, codes, errors, shares.to(cells.device)[:, twins])
+            values = decoder.confined(self.average, cells, values, predicted)
+        values = values if decoder.censored is None else decoder.censored.drawn(cells, values, seed)
         return values.reshape(draws, *predicted.shape)
 
-    def _cells(self, indices: ArrayLike) -> Tensor:
-        order = len(self._data.shape)
-        return as_indices(indices, order).to(self._data.values.device).long().reshape(-1, order)
+    def outliers(self) -> Any:
+        """For each known value, its distance from the fill that it would get if it were hidden.
 
-    def _codes(self, fills: Tensor, cells: Tensor) -> Tensor:
-        return fills.double() if self._coded is None else self._coded.codes(cells)
+        The distances are in deviations, which are wider where a series is restless. Nine in ten are below
+        1.645. They come in the form of the data, with NaN in its gaps.
+        """
+        if self.error is None:
+            raise ValueError("outliers are judged beside held-out errors, and the data has too few entries")
+        return self._reshape(self._surprises.clone())
 
-    def _confined(self, values: Tensor, cells: Tensor, like: Tensor) -> Tensor:
-        pinned = self._coded.pinned if self._coded else None
-        bounds = self._limits.values
-        values = values.to(like.dtype)
-        values = values if pinned is None else pinned.confined(cells, values)
-        return (values if bounds is None else bounds.clip(cells.clamp(min=0), values)).to(like.device)
+    @functools.cached_property
+    def _surprises(self) -> Tensor:
+        with solver_context(self._data.values.device):
+            return self._jury.surprises()
+
+    def _listed(self, cells: Tensor) -> Tensor:
+        return cells.to(self._data.values.device).long().reshape(-1, cells.shape[-1])

@@ -1,4 +1,4 @@
-"""A completion's blend as JSON data and tensors."""
+"""A completion's blend and its error bars as JSON data and tensors."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,9 +10,11 @@ from .blend import Blend, CensoredBlend, CodedBlend
 from .bounds import Bounds
 from .censored import Censored
 from .claims.pinned import Pinned
+from .error_bars import Calibration, Decoder, Deviations, ErrorBars
 from .kinds.coding import Coding, WideGapKinds
 from .kinds.forms import Angle, Category, Number, TwoValued, Whole, Zeros
 from .predictors import Factors, Interpolation, SliceMean, Table
+from .sampler import Posterior
 from .units import Units
 from .validation.fibers import Fibers
 from .validation.gaps import GapKinds
@@ -42,6 +44,12 @@ _PARTS: dict[str, tuple[type, str]] = {
     "Whole": (Whole, ""),
     "WideGapKinds": (WideGapKinds, "shape modes known mode variables"),
     "Zeros": (Zeros, "thresholds"),
+    # From version 7:
+    "Calibration": (Calibration, "deviations scores kinds slices kind_of unknown widest strata"),
+    "Decoder": (Decoder, "coding bounds censored"),
+    "Deviations": (Deviations, "posterior field_variances field_shares units"),
+    "ErrorBars": (ErrorBars, "calibration decoder fingerprint"),
+    "Posterior": (Posterior, "mean draws variance levels"),
 }
 _NAMES = {part: name for name, (part, _) in _PARTS.items()}
 

@@ -38,8 +38,8 @@ class Mixture:
         weights = self.weights[known.context.survey.kind_of(cells), slices_of(cells, known.context.strata)]
         codes = weights.new_zeros(len(cells))
         for member in self.used:
-            predictor = members.get(member.name, known.members[0]).predictor(known)
-            codes += weights[:, self.members.index(member)] * predictor(cells)
+            own = members.get(member.name, known.members[0])
+            codes += weights[:, self.members.index(member)] * own.predict(known, cells)
         return codes
 
     @property

@@ -3,20 +3,20 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from statistics import NormalDist
 
 import torch
 from torch import Tensor
 
-from ..diagnostics import Intervals
+from .._training.context import solver_context
+from ..models._cp import CP
+from .blend import is_unchanged
+from .error_bars import Calibration, Decoder, Deviations, ErrorBars, normal_quantile
 from .field.field import Field
 from .sampler import Posterior
-from .units import Units
+from .units import Units, slices_of
 from .validation.gaps import GapKinds
 
 _LEVEL_OF_DRAWS = 0.9  # draws are scaled to agree with the intervals at this level
-_FEWEST_OUTSIDE = 10  # held-out entries beyond their intervals, for a slice to be calibrated by itself
-_FEWEST = 30  # held-out entries, for a kind of gap to be calibrated by itself
 
 
 @dataclass
@@ -33,11 +33,11 @@ class Spread:
     units: Units
     seed: int
 
-    def deviation(self, indices: Tensor, kinds: Tensor) -> Tensor:
-        variances = self.posterior.deviations(indices).square_().mean(0) + self.posterior.noise(indices)
-        if self.field is not None:
-            variances.lerp_(self._field_variances[indices.unbind(1)], self.field_shares[kinds].float())
-        return self.units.scales[self.units.slices(indices)] * variances.sqrt_().clamp_(min=1e-20)
+    @functools.cached_property
+    def deviations(self) -> Deviations:
+        random = torch.Generator(self.field_shares.device).manual_seed(self.seed)
+        variances = None if self.field is None else self.field.variances(random)
+        return Deviations(self.posterior, variances, self.field_shares, self.units)
 
     def errors(self, indices: Tensor, kinds: Tensor, draws: int, random: torch.Generator) -> Tensor:
         """Joint draws of the truth minus the prediction, shape (draws, Q)."""
@@ -53,11 +53,6 @@ class Spread:
                 )
         return self.units.scales[self.units.slices(indices)] * errors
 
-    @functools.cached_property
-    def _field_variances(self) -> Tensor:
-        assert self.field is not None
-        return self.field.variances(torch.Generator(self.field_shares.device).manual_seed(self.seed))
-
 
 @dataclass(frozen=True)
 class FoldErrors:
@@ -68,91 +63,66 @@ class FoldErrors:
     kinds: Tensor
     errors: Tensor
 
+    def without(self, kind: int) -> "FoldErrors":
+        kept = self.kinds != kind
+        return FoldErrors(self.spread, self.indices[kept], self.kinds[kept], self.errors[kept])
 
+
+@dataclass
 class Uncertainty:
-    """Split conformal intervals on errors over their posterior deviation, for each kind of gap.
+    """All that a completion's `ErrorBars` are made from, which is done when they are first needed."""
 
-    Nothing is computed until it is asked for.
+    spread: Spread
+    trials: Sequence[FoldErrors]
+    kind_of: GapKinds
+    unknown: list[Tensor]
+    widest: Tensor
+    strata: int | None
+    decoder: Decoder
+    fingerprint: Tensor
 
-    Args:
-        unknown: For each mode, the slices of which too little is known to narrow their intervals.
-        widest: For each slice of the units' mode, the deviation of a value about which nothing is known.
-        strata: A mode whose slices are calibrated once more, each by itself.
-    """
+    @functools.cached_property
+    def error_bars(self) -> ErrorBars:
+        if not self.trials:
+            raise ValueError("intervals need held-out entries, and the data has too few to hold any out")
+        with solver_context(self.widest.device):
+            parts = [
+                (
+                    each.errors / each.spread.deviations(each.indices, each.kinds),
+                    each.kinds,
+                    slices_of(each.indices, self.strata).long(),
+                )
+                for each in self.trials
+            ]
+            scores, kinds, slices = map(torch.cat, zip(*parts))
+            calibration = Calibration(
+                self.spread.deviations,
+                scores,
+                kinds,
+                slices,
+                self.kind_of,
+                self.unknown,
+                self.widest,
+                self.strata,
+            )
+        return ErrorBars(calibration, self.decoder, self.fingerprint)
 
-    def __init__(
-        self,
-        spread: Spread,
-        trials: Sequence[FoldErrors],
-        kind_of: GapKinds,
-        unknown: Sequence[Tensor],
-        widest: Tensor,
-        strata: int | None,
-    ) -> None:
-        self._spread, self._trials, self._kind_of = spread, trials, kind_of
-        self._unknown, self._widest, self._strata = unknown, widest, strata
+    def suits(self, model: CP) -> bool:
+        return is_unchanged(model, self.kind_of.shape, self.fingerprint)
 
-    def half_widths(self, indices: Tensor, level: float) -> Tensor:
-        """For (Q, N) indices, of which -1 is a slice never seen."""
-        least, indices = self._least_deviation(indices), indices.clamp(min=0)
-        kinds = self._kind_of(indices)
-        quantiles = self._quantiles(level)
-        widths = quantiles[kinds] * self._spread.deviation(indices, kinds)
-        if self._strata is not None:
-            widths *= self._factors(quantiles, level, self._strata)[indices[:, self._strata]]
-        return torch.maximum(widths, least * _normal_quantile(level))
+    def __call__(self, model: CP, cells: Tensor, level: float) -> Tensor:
+        return self.error_bars(model, cells, level)
 
     def errors(self, indices: Tensor, draws: int, seed: int) -> Tensor:
         """Joint draws of the truth minus the prediction, shape (draws, Q)."""
         cells, places = indices.unique(dim=0, return_inverse=True)  # a cell has one value in each draw
         seen, random = cells.clamp(min=0), torch.Generator(indices.device).manual_seed(seed)
-        kinds = self._kind_of(seen)
-        errors = self._spread.errors(seen, kinds, draws, random)
-        if self._trials:
-            wanted = self.half_widths(cells, _LEVEL_OF_DRAWS) / _normal_quantile(_LEVEL_OF_DRAWS)
-            errors *= wanted / self._spread.deviation(seen, kinds)
+        kinds = self.kind_of(seen)
+        errors = self.spread.errors(seen, kinds, draws, random)
+        if self.trials:
+            halves = self.error_bars.calibration.half_widths(cells, _LEVEL_OF_DRAWS)
+            errors *= halves / normal_quantile(_LEVEL_OF_DRAWS) / self.spread.deviations(seen, kinds)
         return errors[:, places]
-
-    def _least_deviation(self, indices: Tensor) -> Tensor:
-        unknown = (indices < 0).any(1)
-        for flags, rows in zip(self._unknown, indices.unbind(1)):
-            unknown |= flags[rows]
-        return unknown * self._widest[self._spread.units.slices(indices)]
-
-    def _quantiles(self, level: float) -> Tensor:
-        """For each kind of gap, the multiple of the deviation that holds this share of the errors."""
-        scores, kinds = self._scores
-
-        def quantile(chosen: Tensor) -> float:
-            return float(Intervals(torch.zeros_like(chosen), chosen)(chosen.new_zeros(()), level)[1])
-
-        pooled, own = (
-            quantile(scores),
-            (scores[kinds == kind] for kind in range(len(self._kind_of.modes) + 1)),
-        )
-        fewest = max(_FEWEST, 1 / (1 - level))
-        return scores.new_tensor([quantile(each) if len(each) >= fewest else pooled for each in own])
-
-    def _factors(self, quantiles: Tensor, level: float, mode: int) -> Tensor:
-        """For each slice, the factor on those multiples that holds this share of its own errors."""
-        scores, kinds = self._scores
-        ratios, order = (scores.abs() / quantiles[kinds]).nan_to_num(1.0, 1.0).sort()
-        slices = torch.cat([trial.indices[:, mode] for trial in self._trials])[order]
-        counts = torch.bincount(slices, minlength=len(self._unknown[mode]))
-        places = counts.cumsum(0) - counts + (level * (counts + 1)).ceil().long() - 1
-        factors = ratios[slices.argsort(stable=True)][places.clamp(0, len(ratios) - 1)]
-        return factors.where(counts * (1 - level) >= _FEWEST_OUTSIDE, 1.0)
-
-    @functools.cached_property
-    def _scores(self) -> tuple[Tensor, Tensor]:
-        if not self._trials:
-            raise ValueError("intervals need held-out entries, and the data has too few to hold any out")
-        scores = [trial.errors / trial.spread.deviation(trial.indices, trial.kinds) for trial in self._trials]
-        return torch.cat(scores), torch.cat([trial.kinds for trial in self._trials])
-
-
-def _normal_quantile(level: float) -> float:
-    return NormalDist().inv_cdf((1 + level) / 2)
 
 
 def _normal(like: Tensor, random: torch.Generator) -> Tensor:

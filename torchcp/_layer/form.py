@@ -1,7 +1,7 @@
 """The shape of a layer's samples, and how they are laid out inside it."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -29,8 +29,8 @@ class Form:
         shape: Sequence[int | None],
         ordered: Sequence[int],
         causal: bool,
-        periods: Sequence[int],
-        horizon: int | None,
+        periods: Sequence[int] = (),
+        horizon: int | None = None,
     ) -> None:
         if not isinstance(shape, Iterable) or not (shape := tuple(shape)):
             raise TypeError(f"shape must list the sizes of one sample, such as (48, 35), got {shape!r}")
@@ -109,7 +109,7 @@ class Form:
         if not self._suits(sizes[1:]):
             wanted = ", ".join("any" if size is None else str(size) for size in self.shape)
             hint = "; for one sample, give x[None]" if self._suits(sizes) else ""
-            if len(sizes) == len(self.shape) + 1 and None not in self.shape and self.ordered:
+            if self._suits(sizes[1:], free=self.ordered):
                 hint = "; for samples of any length, give that mode the size None"
             raise ValueError(f"x must have shape (batch, {wanted}), got {sizes}{hint}")
 
@@ -121,7 +121,8 @@ class Form:
     def outward(self, x: Tensor) -> Tensor:
         return x.reshape(*self.channel_shape, *x.shape[1:]).permute(self._outward).contiguous()
 
-    def _suits(self, sizes: tuple[int, ...]) -> bool:
+    def _suits(self, sizes: tuple[int, ...], free: Collection[int] = ()) -> bool:
         return len(sizes) == len(self.shape) and all(
-            size > 0 if own is None else size == own for own, size in zip(self.shape, sizes)
+            size > 0 if own is None or mode in free else size == own
+            for mode, (own, size) in enumerate(zip(self.shape, sizes))
         )

@@ -56,14 +56,13 @@ class LayerTask(Task):
     On a driver's batches the units go on learning, and the layer is left with the last average.
 
     Attributes:
-        fills: Whether to train the fills too, beside the forecasts of a layer that has a horizon.
+        lessons: Those of a layer with a horizon, given all samples.
     """
 
     takes = frozenset({"validation", "max_iter", "learning_rate", "optimizer"})
     takes_entries = False
     smaller = "lower the layer's width or rank, or feed CompletionModule from a DataLoader"
     rate: FallingRate | None = FallingRate()
-    fills = True
 
     def __init__(self, model: nn.Module, options: FitOptions) -> None:
         super().__init__(model, options)
@@ -71,6 +70,8 @@ class LayerTask(Task):
         self._held: HeldOut | None = None
         self.lessons: Lessons | None = None
         self._parts: dict[str, Best] = {}
+        learns = any(parameter.requires_grad for parameter in self._layer.filler.parameters())
+        self._fills = learns or self._layer.forecaster is None
         self._losses: list[float] = []
         self._updates = 0
         self.seed = options.seed
@@ -116,7 +117,7 @@ class LayerTask(Task):
             else:
                 self.lessons = lessons = Lessons(layer, samples, others)
                 self._parts["forecaster"] = Best(lessons.error, forecasts=True)
-            if self.fills:
+            if self._fills:
                 self._held = HeldOut(layer, others or samples, replayable=self.replayable)
                 self._parts["filler"] = Best(self._held.error, forecasts=False)
 
@@ -147,7 +148,7 @@ class LayerTask(Task):
     def batch(self, step: int) -> Tensors:
         """Windows to fill, and then the cells to forecast."""
         samples = self._samples
-        columns = samples.draw(samples.batch_size if self.fills else 1)
+        columns = samples.draw(samples.batch_size if self._fills else 1)
         windows = self._layer.form.outward(samples.table[:, columns]), None, samples.starts(columns)
         return (*windows, *(self.lessons.batch(_FORECASTS) if self.lessons else ()))
 
@@ -163,7 +164,7 @@ class LayerTask(Task):
             return layer.loss(x, mask, **layer.timing(start))
         assert layer.forecaster is not None
         loss = layer.forecaster.cost(Outlook(*cells[1:]), cells[0])
-        return loss + layer.fill_loss(*known_values(x), start) if self.fills else loss
+        return loss + layer.fill_loss(*known_values(x), start) if self._fills else loss
 
     @torch.no_grad()
     def after_step(self) -> None:

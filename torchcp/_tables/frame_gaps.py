@@ -1,16 +1,18 @@
 """DataFrames and Series with gaps, of pandas, polars or Arrow, and the way back into them."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Hashable, Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
+from torch import Tensor
 
 from .._base.frames import is_instance
 from ..data._checks import DuplicateError
-from ..data._containers import Flags, Gaps, Predictor, checked_mask
+from ..data._containers import Flags, Future, Gaps, Predictor, Reshape, checked_mask
 from ..data._observations import Observations
 from .frames import as_arrow
 from .patch import from_arrow, patched, to_arrow
@@ -74,20 +76,45 @@ class _FrameGaps(Gaps):
         mask = np.pad(mask, ((0, len(layout.values) - len(mask)), (0, 0)), constant_values=True)
         return mask[np.isnan(layout.values)]
 
-    def fill(self, predict: Predictor, left: Flags | None = None) -> pd.DataFrame:
-        frame, index, values = self._frame, list(self._table.index), self.layout.values.astype(np.float64)
+    def fill(self, predict: Predictor, left: Flags | None = None) -> Any:
         fills = self.predicted(predict, self.cells())
-        values[np.isnan(values)] = fills if left is None else np.where(left, np.nan, fills)
-        filled = patched(self._table.cells, self.layout.patch(values, {}))
-        if len(filled) > len(frame) and any(name in self.layout.roles.naming for name in index):
+        return self._with_fills(fills if left is None else np.where(left, np.nan, fills))
+
+    def _with_fills(self, fills: NDArray[np.float64]) -> Any:
+        frame, index, values = self._frame, list(self._table.index), self.layout.values.astype(np.float64)
+        values[np.isnan(values)] = fills
+        patch = self.layout.patch(values, {})
+        filled = patched(self._table.cells, patch)
+        if len(patch.after) and any(name in self.layout.roles.naming for name in index):
             filled = filled.set_index(index).rename_axis(
                 [n if n in frame.index.names else None for n in index]
             )
         else:
             filled = filled.iloc[:, len(index) :]
-            filled = filled.set_axis(frame.index) if len(filled) == len(frame) else filled
+            filled = filled if len(patch.after) else filled.set_axis(frame.index)
+            if patch.alone:  # the rows' numbers go on
+                filled.index += len(frame)
         filled.columns, filled.attrs = frame.columns, frame.attrs
         return filled
+
+    def reshape(self) -> Reshape:
+        layout, places = self.layout, {name: place for place, name in enumerate(self._table.columns)}
+        known = ~np.isnan(layout.values[: len(layout.lines)])
+        return partial(
+            _with_numbers, self._frame, layout.lines, [places[name] for name in layout.roles.values], known
+        )
+
+    def future(self, horizon: int) -> Future:
+        mode = self.layout.add_future_rows(horizon)
+        coming, cells = self.layout.future_cells()
+        left = ~coming[np.isnan(self.layout.values.ravel())]
+
+        def fill(predict: Predictor) -> Any:
+            fills = np.full(len(left), np.nan)
+            fills[~left] = self.predicted(predict, cells)
+            return self._with_fills(fills)
+
+        return Future(self.data, mode, horizon, fill)
 
 
 class _SeriesGaps(_FrameGaps):
@@ -116,10 +143,13 @@ class _SeriesGaps(_FrameGaps):
             where = where.reindex(self._series.index)
         return super().within(checked_mask(where, self._series.shape)[:, None])
 
-    def fill(self, predict: Predictor, left: Flags | None = None) -> pd.Series:
-        filled, index = super().fill(predict, left), self._series.index
-        if index.nlevels > 1 and len(filled) > len(index):
-            filled = filled.iloc[np.lexsort(self.layout.rows.T[::-1])].set_index(self.layout.roles.keys)
+    def reshape(self) -> Reshape:
+        return partial(_as_series, self._series.index, self._series.name, super().reshape())
+
+    def _with_fills(self, fills: NDArray[np.float64]) -> pd.Series:
+        filled, index, rows = super()._with_fills(fills), self._series.index, self.layout.rows
+        if index.nlevels > 1 and len(rows) > len(index):
+            filled = filled.iloc[np.lexsort(rows[-len(filled) :].T[::-1])].set_index(self.layout.roles.keys)
             filled = filled.rename_axis(index=index.names)
         elif index.nlevels > 1:
             filled = filled.set_axis(index)
@@ -130,15 +160,46 @@ class _ArrowGaps(_FrameGaps):
     """An Arrow table, or a DataFrame or Series of polars."""
 
     def __init__(self, x: "pa.Table | pl.DataFrame | pl.Series", request: Request) -> None:
-        self._source, table, self._single = x, as_arrow(x), is_instance(x, "polars", "Series")
-        self._schema = table.schema
-        request = dataclasses.replace(request, table="wide") if self._single else request
+        table = as_arrow(x)
+        self._like = partial(_like, x[:0], table.schema)
+        request = (
+            dataclasses.replace(request, table="wide") if is_instance(x, "polars", "Series") else request
+        )
         super().__init__(from_arrow(table), request)
 
-    def fill(self, predict: Predictor, left: Flags | None = None) -> "pa.Table | pl.DataFrame | pl.Series":
-        table = to_arrow(super().fill(predict, left), self._schema)
-        if is_instance(self._source, "pyarrow", "Table"):
-            return table
-        import polars
+    def reshape(self) -> Reshape:
+        return partial(_as_arrow, self._like, super().reshape())
 
-        return polars.DataFrame(table).to_series() if self._single else polars.DataFrame(table)
+    def _with_fills(self, fills: NDArray[np.float64]) -> "pa.Table | pl.DataFrame | pl.Series":
+        return self._like(super()._with_fills(fills))
+
+
+def _like(source: object, schema: "pa.Schema", frame: pd.DataFrame) -> "pa.Table | pl.DataFrame | pl.Series":
+    table = to_arrow(frame, schema)
+    if is_instance(source, "pyarrow", "Table"):
+        return table
+    import polars
+
+    single = is_instance(source, "polars", "Series")
+    return polars.DataFrame(table).to_series() if single else polars.DataFrame(table)
+
+
+def _with_numbers(
+    frame: pd.DataFrame, lines: pd.Index, places: list[int], known: Flags, numbers: Tensor
+) -> pd.DataFrame:
+    """A copy whose columns of values hold a number at each known cell, and NaN elsewhere."""
+    cells, columns = np.full(known.shape, np.nan), np.full((len(frame), len(places)), np.nan)
+    cells[known] = numbers.cpu().numpy()
+    columns[lines] = cells
+    frame = frame.copy()
+    for place, column in zip(places, columns.T):
+        frame.isetitem(place, column)
+    return frame
+
+
+def _as_series(index: pd.Index, name: Hashable, reshape: Reshape, numbers: Tensor) -> pd.Series:
+    return reshape(numbers).iloc[:, -1].set_axis(index).rename(name)
+
+
+def _as_arrow(like: Callable[[pd.DataFrame], Any], reshape: Reshape, numbers: Tensor) -> Any:
+    return like(reshape(numbers))

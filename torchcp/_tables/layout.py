@@ -17,7 +17,7 @@ from ..data._columns import Columns
 from ..data._labels import Labels
 from ..data._matching import looks_like_a_slip, match, matched, warn_of_mismatch
 from ..data._sentinels import without
-from ..data._times import Times, missing_steps, with_missing_steps
+from ..data._times import Times, following_labels, missing_steps, next_steps, with_missing_steps
 from .coding import code_against, code_rows, warn_of_twins
 from .numerals import unit_of
 from .patch import Fill, Patch, free_name
@@ -45,6 +45,7 @@ class Layout:
     rows: NDArray[np.int64]
     labels: Labels
     _twins: NDArray[np.bool_]  # the slices of the time that repeat an instant
+    _future: tuple[int, int] | None = None  # the mode of the time, and its first step that is to come
 
     def __init__(
         self, table: Table, roles: Roles, frame: pd.DataFrame, unplaced: pd.Index, request: Request
@@ -155,6 +156,50 @@ class Layout:
         self.rows, self._after = np.concatenate([self.rows, rows[order[~own]]]), anchors[own.cumsum()[~own]]
         self.values = np.pad(self.values, ((0, len(added)), (0, 0)), constant_values=math.nan)
 
+    def add_future_rows(self, horizon: int) -> int:
+        """Add the rows of the next steps in the place of any absent ones, and return the mode of the time."""
+        own, roles = self.rows[: len(self.lines)], self.roles
+        if roles.tracked:
+            raise ValueError(
+                "a forecast needs the same regular steps for all ids, and each has its own times"
+            )
+        mode, past = self._extend_time(horizon)
+        keys = pd.DataFrame(np.delete(own, mode, axis=1)).assign(any=0).drop_duplicates().to_numpy()[:, :-1]
+        added = np.insert(
+            keys.repeat(horizon, axis=0), mode, past + np.tile(np.arange(horizon), len(keys)), axis=1
+        )
+        if len(np.unique(np.sign(np.diff(own[:, mode])))) < 3 and (np.diff(own[:, mode]) == 0).any():
+            added = added[added[:, mode].argsort(kind="stable")]  # the table goes step by step
+        self.rows, self._after = np.concatenate([own, added]), np.full(len(added), self.lines[-1])
+        self.values = np.pad(self.values[: len(own)], ((0, len(added)), (0, 0)), constant_values=math.nan)
+        self._future = mode, past
+        return mode
+
+    def future_cells(self) -> tuple[NDArray[np.bool_], NDArray[np.int64]]:
+        """Which of the `indices` are of those rows, and their indices with the steps counted from 0."""
+        assert self._future is not None
+        mode, past = self._future
+        coming = self.indices[:, mode] >= past
+        return coming, self.indices[coming] - past * (np.arange(len(self.labels)) == mode)
+
+    def _extend_time(self, horizon: int) -> tuple[int, int]:
+        """The mode of the time, and its number of steps so far."""
+        if self.ordered:
+            times, coming = self._times, next_steps(self._times[~self._twins], horizon)
+            self._times = Times(
+                np.append(times.wall, coming.wall), np.append(times.offsets, coming.offsets), times.spell
+            )
+            return self.ordered[0], len(times.wall)
+        count = len(self.roles.keys)
+        names = self.labels.names and self.labels.names[:count]
+        mode, new = following_labels(Labels(list(self.labels)[:count], names) if count else None, horizon)
+        past = self.shape[mode]
+        if new is not None:
+            per_mode = list(self.labels)
+            per_mode[mode] = pd.Index(per_mode[mode]).append(new)
+            self.labels = Labels(per_mode, self.labels.names)
+        return mode, past
+
     def patch(self, values: NDArray[np.floating], marks: Mapping[str, np.ndarray]) -> Patch:
         """The changes for filled `values`, with new columns for the `marks`, all laid out as `indices`.
 
@@ -182,7 +227,9 @@ class Layout:
                 blank = False if array.dtype == bool else math.nan
                 column = np.insert(array.reshape(self.values.shape)[:, place], places, blank)
                 columns[title] = fills[name].rounded(column) if roles.wide else column
-        return Patch(lines.to_numpy(), fills, columns, self._added(), self._after, roles.wide)
+        return Patch(
+            lines.to_numpy(), fills, columns, self._added(), self._after, roles.wide, self._future is not None
+        )
 
     def _column(self, name: Hashable) -> NDArray[np.floating]:
         if name in self._texts:

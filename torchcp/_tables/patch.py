@@ -75,6 +75,7 @@ class Patch:
         added: The labels of the added rows, by column.
         after: For each added row, the position of the row that it follows.
         wide: Whether the table is wide, so that its fills are best written briefly.
+        alone: Whether only the added rows are to be written.
     """
 
     lines: NDArray[np.intp]
@@ -83,6 +84,7 @@ class Patch:
     added: Mapping[Hashable, pd.Series] = field(default_factory=dict)
     after: NDArray[np.intp] = field(default_factory=lambda: np.empty(0, np.intp))
     wide: bool = False
+    alone: bool = False
 
     @property
     def numeric(self) -> list[Hashable]:
@@ -95,7 +97,8 @@ class Patch:
 
     def order(self, count: int) -> NDArray[np.intp]:
         """The order in which all those rows are to be written."""
-        return np.concatenate([np.arange(count), self.after + 0.5]).argsort(kind="stable")
+        order = np.concatenate([np.arange(count), self.after + 0.5]).argsort(kind="stable")
+        return order[order >= count] if self.alone else order
 
 
 def patched(cells: pd.DataFrame, patch: Patch, *, keep_text: bool = False) -> pd.DataFrame:

@@ -41,8 +41,12 @@ def progress_bar(progress: bool | None, description: str, total: int | None = No
         return SILENT
     from tqdm import auto, std  # tqdm starts a thread, so a silent fit does not touch it
 
-    bar = auto.tqdm if "ipykernel" in sys.modules else std.tqdm
-    return bar(desc=description, total=total, unit=unit, leave=False)
+    class Shown(auto.tqdm if "ipykernel" in sys.modules else std.tqdm):  # type: ignore[misc]
+        def __reduce__(self) -> tuple[type, tuple[()]]:
+            """A result that still refers to its bar can be copied and pickled."""
+            return _Silent, ()
+
+    return Shown(desc=description, total=total, unit=unit, leave=False)
 
 
 def announce(line: str | None, progress: bool | None) -> None:

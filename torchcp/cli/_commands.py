@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from .._base.warnings import warn
 from .._completion.api import Source, fit_completion
 from .._completion.kinds.finding import Kinds, kinds_summary
 from .._completion.result import Completion
@@ -18,8 +17,8 @@ from .._tables.names import plain_name
 from ..data._columns import Columns
 from ..data._graph import Graph
 from ..data._observations import Observations
-from ..io._contents import Contents, Options, ReadError, ReadWarning
-from ..io._files import optional
+from ..io._contents import Contents, Options
+from ..io._features import read_coordinates
 from ..io._filling import output_format, plan_filling, with_numbering
 from ..io._graphs import add_nodes, read_graph
 from ..io._labelled import mode_names
@@ -27,34 +26,33 @@ from ..io._masks import read_mask
 from ..io._read import read_contents
 from ..io._saved import load, save
 from ..io._write import write_predictions
-from ._common import check_files, reporter
+from ._common import check_files, check_picture, heed_sentinel, kinds_of, options_of, reporter
 from ._figure import draw
+from ._forecast import forecast
 from ._recommend import recommend
-
-_PICTURES = (".png", ".svg", ".pdf")
 
 
 def complete(arguments: Namespace) -> None:
     say = reporter(arguments)
     mask = Path(arguments.where) if (arguments.where or "").lower().endswith(".npy") else None
+    places = [*arguments.graph, *arguments.coordinates]
     check_files(
-        [*arguments.input, arguments.query, mask, *(path for _, path in arguments.graph)],
+        [*arguments.input, arguments.query, mask, *(path for _, path in places)],
         [arguments.output, arguments.save_model, arguments.plot],
     )
     output_format(arguments.output)
-    if arguments.plot:
-        optional("matplotlib", "--plot")
-        if arguments.plot.suffix.lower() not in _PICTURES:
-            raise ValueError(
-                f"cannot tell how to draw {arguments.plot}: end its name in one of {' '.join(_PICTURES)}"
-            )
+    check_picture(arguments.plot)
 
     source = arguments.input if len(arguments.input) > 1 else arguments.input[0]
-    scope, kinds = Scope.of(arguments.max_gap, arguments.extrapolate), _kinds(arguments)
-    contents = read_contents(source, dataclasses.replace(_options(arguments), kinds=kinds))
+    scope, kinds = Scope.of(arguments.max_gap, arguments.extrapolate), kinds_of(arguments)
+    placed = [int(key) if key.isdecimal() else plain_name(key) for key, _ in places]
+    contents = read_contents(source, dataclasses.replace(options_of(arguments), kinds=kinds, placed=placed))
     columns = contents.layout.columns(kinds) if contents.layout else Columns(_for_arrays(kinds, contents))
     data, graphs = _with_graphs(contents, arguments)
-    _heed_sentinel(contents, confirmed=bool(arguments.missing))
+    coordinates = {
+        _mode(data, key): read_coordinates(path, arguments.encoding) for key, path in arguments.coordinates
+    }
+    heed_sentinel(contents, confirmed=bool(arguments.missing))
     smooth = [_mode(data, key) for key in arguments.smooth or ()]
     smooth += contents.wide.ordered if contents.wide else []
     query_options = Options(encoding=arguments.encoding, index_base=arguments.index_base)
@@ -74,7 +72,7 @@ def complete(arguments: Namespace) -> None:
     gaps, reasons = filling.indices[filling.gaps], ""
     if arguments.where or scope.limits:
         outside = (
-            ~read_mask(contents, arguments.where, gaps, _options(arguments)) if arguments.where else None
+            ~read_mask(contents, arguments.where, gaps, options_of(arguments)) if arguments.where else None
         )
         left, reasons = scope.left(data, gaps, outside, columns.tracks, smooth)
         filling.leave(left)
@@ -88,6 +86,7 @@ def complete(arguments: Namespace) -> None:
         rank=arguments.rank,
         robust=arguments.robust,
         graphs=graphs or None,
+        coordinates=coordinates or None,
         smooth=smooth or None,
         nonnegative=arguments.nonnegative,
         bounds=arguments.bounds,
@@ -116,17 +115,14 @@ def complete(arguments: Namespace) -> None:
 
 def apply(arguments: Namespace) -> None:
     check_files([arguments.model, arguments.input], [arguments.output])
-    count = write_predictions(load(arguments.model), arguments.input, _options(arguments), arguments.output)
+    model = load(arguments.model)
+    count = write_predictions(
+        model, arguments.input, options_of(arguments), arguments.output, arguments.interval
+    )
     reporter(arguments)(f"Predicted {count:,} cells in {arguments.output}.")
 
 
-COMMANDS = {"complete": complete, "apply": apply, "recommend": recommend}
-
-
-def _kinds(arguments: Namespace) -> str | dict[str, str]:
-    if "" in (kinds := dict(arguments.kind)) and len(kinds) > 1:
-        raise ValueError("give --kind once for all values, or each time with a name, as in wind=angle")
-    return kinds.get("", kinds)
+COMMANDS = {"complete": complete, "forecast": forecast, "apply": apply, "recommend": recommend}
 
 
 def _for_arrays(kinds: str | dict[str, str], contents: Contents) -> Kinds:
@@ -151,15 +147,6 @@ def _censored(arguments: Namespace, contents: Contents) -> Any:
     return ranges.get("") or tuple({name: ends[side] for name, ends in ranges.items()} for side in (0, 1))
 
 
-def _heed_sentinel(contents: Contents, *, confirmed: bool) -> None:
-    """A wide table with a customary code in it is refused, unless the user has said which codes there are."""
-    if (sentinel := contents.sentinel()) is None:
-        return
-    if contents.wide is not None and sentinel.customary and not confirmed:
-        raise ReadError(f"{contents.path}: {sentinel.message}; if it is data, pass missing=NA")
-    warn(f"{contents.path}: {sentinel.message}", ReadWarning)
-
-
 def _summary(completion: Completion) -> str:
     if completion.error is None:
         return f"Rank {completion.rank}. There are too few entries to measure a held-out error."
@@ -173,13 +160,6 @@ def _summary(completion: Completion) -> str:
         kinds = ", ".join(f"{error:.4g} for {name}" for name, error in completion.errors.items())
         summary += f"\nThat is for the most frequent kind of gap. By kind it is {kinds}."
     return summary
-
-
-def _options(arguments: Namespace) -> Options:
-    names = [field.name for field in dataclasses.fields(Options)]
-    given: dict[str, Any] = {name: getattr(arguments, name) for name in names if name in arguments}
-    given["fill"] = given.get("fill") or ("empty" if getattr(arguments, "query", True) else "any")
-    return Options(**given)
 
 
 def _mode(data: Observations, key: str) -> int:

@@ -1,5 +1,8 @@
 """The picture that `--plot` draws."""
 
+import contextlib
+import math
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -8,6 +11,7 @@ import numpy as np
 import torch
 
 from .. import plot
+from .._completion.forecast import Forecast
 from .._completion.result import Completion
 from ..data._graph import Graph
 from ..data._observations import Observations, fiber_keys
@@ -25,11 +29,24 @@ def draw(
     data: Observations, graphs: dict[int, Graph], completion: Completion, level: float, path: Path
 ) -> None:
     """Series over time if the data has a time, and otherwise the gaps, the fit and the factors."""
+    with _drawn(path) as figure:
+        if (time := time_mode(data.labels)) is not None:
+            _series(figure, data, *time, completion, level)
+        else:
+            _overview(figure, data, graphs, completion)
+
+
+def draw_forecast(result: Forecast, level: float, path: Path) -> None:
+    with _drawn(path) as figure:
+        count = min(math.prod(result.history.shape) // result.history.shape[result.mode], _MOST_SERIES)
+        figure.set_size_inches(12, 1 + 1.5 * count)
+        plot.forecast(result, level=level, axes=figure.subplots(count, 1, sharex=True, squeeze=False)[:, 0])
+
+
+@contextlib.contextmanager
+def _drawn(path: Path) -> Iterator["Figure"]:
     figure = optional("matplotlib.figure", "--plot").Figure(layout="constrained")
-    if (time := time_mode(data.labels)) is not None and not graphs:
-        _series(figure, data, *time, completion, level)
-    else:
-        _overview(figure, data, graphs, completion)
+    yield figure
     with atomic(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)
 

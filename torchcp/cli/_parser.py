@@ -3,6 +3,7 @@
 import argparse
 import math
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import NoReturn
 
@@ -11,6 +12,8 @@ from .. import __version__
 LIGHTNING_COMMANDS = ("fit", "validate", "test", "predict")
 MAX_RANK = 10_000
 _EFFORTS = ("quick", "normal", "thorough")
+
+Add = Callable[..., object]  # `add_argument`, of a parser or of a group
 
 
 class _Parser(argparse.ArgumentParser):
@@ -25,6 +28,7 @@ def parser() -> argparse.ArgumentParser:
     commands = root.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary, add_arguments in (
         ("complete", "fill the gaps in a table or a tensor file", _complete_arguments),
+        ("forecast", "write the next rows of a table of series that have gaps", _forecast_arguments),
         ("apply", "predict a table of cells with a saved model", _apply_arguments),
         ("recommend", "write a list of items for each user in a log of clicks", _recommend_arguments),
     ):
@@ -95,15 +99,7 @@ def _complete_arguments(command: argparse.ArgumentParser) -> None:
         metavar="R",
         help="components (default: inferred from the data)",
     )
-    add(
-        "--kind",
-        type=_kind,
-        action="append",
-        default=[],
-        metavar="[NAME=]KIND",
-        help="what a column holds, or all: number, amount, zeros, binary, category, angle, cumulative or "
-        "integer; may be repeated (default: found from the values)",
-    )
+    _model_arguments(add)
     add(
         "--effort",
         choices=_EFFORTS,
@@ -136,18 +132,17 @@ def _complete_arguments(command: argparse.ArgumentParser) -> None:
         help="an edge list or .mtx file that links similar labels of a mode; may be repeated",
     )
     add("--symmetrize", choices=("max", "mean", "sum"), help="how to combine an edge's two directions")
-    add("--seed", type=int, default=0, help="of every random draw (default: 0)")
-    add("--device", metavar="NAME", help="where to compute, such as cuda (default: cpu)")
+    add(
+        "--coordinates",
+        type=_graph,
+        action="append",
+        default=[],
+        metavar="MODE=FILE",
+        help="a table of each label's position, or a .npy matrix; may be repeated",
+    )
 
     add = command.add_argument_group("more output").add_argument
-    add(
-        "--interval",
-        type=_level,
-        nargs="?",
-        const=0.9,
-        metavar="LEVEL",
-        help="add bounds that should hold this share of the true values (default: 0.9)",
-    )
+    _interval_argument(add)
     add("--save-model", type=Path, metavar="FILE", help="save the model for torchcp apply and torchcp.load")
     add(
         "--plot",
@@ -157,6 +152,58 @@ def _complete_arguments(command: argparse.ArgumentParser) -> None:
     )
 
     add = command.add_argument_group("reading INPUT").add_argument
+    _table_arguments(add)
+    add("--weight", metavar="W", help="a column of weights")
+    add("--layout", choices=("rows", "columns"), help="the order of the values in a matrix's text")
+    _text_arguments(command)
+
+
+def _forecast_arguments(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add(
+        "input",
+        type=Path,
+        metavar="INPUT",
+        help="a wide or long table with a time: .csv .tsv .xlsx or .parquet",
+    )
+    add("-o", "--output", type=Path, required=True, help="the next rows, in the table's own layout")
+    add("--horizon", "--steps", type=_length, required=True, metavar="N", help="how many steps to forecast")
+    add("--periods", type=_lengths, metavar="P,Q", help="the lengths in steps of the cycles (default: found)")
+    _model_arguments(add)
+    _interval_argument(add)
+    add(
+        "--plot", type=Path, metavar="FILE", help="draw the first series and their forecasts (.png .svg .pdf)"
+    )
+    _table_arguments(command.add_argument_group("reading INPUT").add_argument)
+    _text_arguments(command)
+
+
+def _model_arguments(add: Add) -> None:
+    add(
+        "--kind",
+        type=_kind,
+        action="append",
+        default=[],
+        metavar="[NAME=]KIND",
+        help="what a column holds, or all: number, amount, zeros, binary, category, angle, cumulative or "
+        "integer; may be repeated (default: found from the values)",
+    )
+    add("--seed", type=int, default=0, help="of every random draw (default: 0)")
+    add("--device", metavar="NAME", help="where to compute, such as cuda (default: cpu)")
+
+
+def _interval_argument(add: Add) -> None:
+    add(
+        "--interval",
+        type=_level,
+        nargs="?",
+        const=0.9,
+        metavar="LEVEL",
+        help="add bounds that should hold this share of the true values (default: 0.9)",
+    )
+
+
+def _table_arguments(add: Add) -> None:
     add("--modes", type=_names, metavar="A,B,C", help="the columns of labels (default: found)")
     add(
         "--value",
@@ -165,7 +212,6 @@ def _complete_arguments(command: argparse.ArgumentParser) -> None:
         help="a column or array of values; may be repeated (default: found)",
     )
     add("--table", choices=("wide", "long"), help="a column for each measurement, or one entry a row")
-    add("--weight", metavar="W", help="a column of weights")
     add(
         "--missing",
         type=_code,
@@ -179,8 +225,6 @@ def _complete_arguments(command: argparse.ArgumentParser) -> None:
         default="error",
         help="what becomes of repeated cells (default: error)",
     )
-    add("--layout", choices=("rows", "columns"), help="the order of the values in a matrix's text")
-    _text_arguments(command)
 
 
 def _apply_arguments(command: argparse.ArgumentParser) -> None:
@@ -188,6 +232,7 @@ def _apply_arguments(command: argparse.ArgumentParser) -> None:
     add("model", type=Path, metavar="MODEL", help="a file from torchcp complete --save-model or torchcp.save")
     add("input", type=Path, metavar="QUERY", help="a table with a column of labels for each mode")
     add("-o", "--output", type=Path, required=True, help="the table with a column of predictions added")
+    _interval_argument(add)
     add(
         "--modes",
         type=_names,
@@ -257,6 +302,10 @@ def _length(text: str) -> int:
     if not (text.isdecimal() and int(text)):
         raise argparse.ArgumentTypeError(f"expected a whole number from 1, got {text!r}")
     return int(text)
+
+
+def _lengths(text: str) -> list[int]:
+    return [] if text == "none" else list(map(_length, _names(text)))
 
 
 def _level(text: str) -> float:

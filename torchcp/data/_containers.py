@@ -3,7 +3,8 @@
 import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,14 +18,30 @@ from ._encoding import Encoding
 from ._labels import Labels, mode_number
 from ._observations import Observations
 from ._sentinels import Sentinel, find_sentinel, without
+from ._times import following_labels, with_missing_steps
 
 if TYPE_CHECKING:
     import xarray as xr
 
 Predictor = Callable[[Tensor], Tensor]
+Reshape = Callable[[Tensor], Any]  # from a number for each known entry, to a container with NaN in the gaps
 Flags = NDArray[np.bool_]
 
 CHUNK = 1 << 20  # cells predicted at a time
+
+
+class Future(NamedTuple):
+    """The steps that follow a container's own.
+
+    Attributes:
+        past: The known entries, with a slice for each step of the time in `mode`.
+        fill: Gives a container of those steps alone. In the indices that it asks for, they count from 0.
+    """
+
+    past: Observations
+    mode: int
+    horizon: int
+    fill: Callable[[Predictor], Any]
 
 
 class Gaps(ABC):
@@ -52,6 +69,13 @@ class Gaps(ABC):
     @abstractmethod
     def cells(self) -> NDArray[np.int64]:
         """The indices of the gaps, shape (gaps, N)."""
+
+    @abstractmethod
+    def reshape(self) -> Reshape:
+        """It can be pickled."""
+
+    @abstractmethod
+    def future(self, horizon: int) -> Future: ...
 
     def grid(self) -> Flags | None:
         """For an array, the mask of its gaps."""
@@ -158,6 +182,16 @@ class _ArrayGaps(Gaps):
             )
         return filled
 
+    def reshape(self) -> Reshape:
+        return partial(_as_array, self._missing)
+
+    def future(self, horizon: int) -> Future:
+        return Future(self.data, 0, horizon, partial(self._following, (horizon, *self.data.shape[1:])))
+
+    def _following(self, shape: tuple[int, ...], predict: Predictor) -> np.ndarray:
+        cells = np.argwhere(np.ones(shape, bool))
+        return self._storable(self.predicted(predict, cells)).reshape(shape)
+
     def _storable(self, fills: NDArray[np.floating]) -> np.ndarray:
         return Encoding(self._array.dtype.newbyteorder("=")).avoiding(self._codes).encode(fills)
 
@@ -174,6 +208,29 @@ class _DataArrayGaps(_ArrayGaps):
 
     def fill(self, predict: Predictor, left: Flags | None = None) -> Any:
         return self._source.copy(data=super().fill(predict, left))
+
+    def reshape(self) -> Reshape:
+        import xarray as xr
+
+        source = self._source
+        like = partial(xr.DataArray, coords=source.coords.copy(), dims=source.dims, name=source.name)
+        return partial(_as_array, self._missing, like=like)
+
+    def future(self, horizon: int) -> Future:
+        past, source = self.data, self._source
+        mode, labels = following_labels(past.labels, horizon)
+        if past.labels is not None and (longer := with_missing_steps(past.labels)) is not None:
+            indices = past.indices.clone()
+            indices[:, longer[1]] = torch.from_numpy(longer[2])[indices[:, longer[1]]]
+            shape = [size if own is None else len(own) for own, size in zip(longer[0], past.shape)]
+            past = Observations(indices, past.values, shape, labels=longer[0])
+        time = source.dims[mode]
+        blank = source.isel({time: [0] * horizon})
+        blank = blank.drop_vars([name for name, each in blank.coords.items() if time in each.dims])
+        blank = blank if labels is None else blank.assign_coords({time: labels.rename(time)})
+        return Future(
+            past, mode, horizon, lambda predict: blank.copy(data=self._following(blank.shape, predict))
+        )
 
     def _storable(self, fills: NDArray[np.floating]) -> np.ndarray:
         """Fills that survive the encoding with which xarray will save them."""
@@ -200,6 +257,14 @@ class _TensorGaps(Gaps):
 
     def grid(self) -> Flags:
         return self._missing.cpu().numpy()
+
+    def reshape(self) -> Reshape:
+        return partial(_as_array, self.grid(), like=partial(_as_tensor, self._tensor.device))
+
+    def future(self, horizon: int) -> Future:
+        dtype = self._tensor.dtype if self._tensor.is_floating_point() else torch.get_default_dtype()
+        blank = self._tensor.new_full((horizon, *self._tensor.shape[1:]), torch.nan, dtype=dtype)
+        return Future(self.data, 0, horizon, lambda predict: _TensorGaps(blank, ()).fill(predict))
 
     def fill(self, predict: Predictor, left: Flags | None = None) -> Tensor:
         filled = self._tensor.clone()
@@ -239,6 +304,16 @@ class ComplexGaps(_ArrayGaps):
         if isinstance(self._source, Tensor):
             return torch.from_numpy(filled).to(self._source.device)
         return filled if isinstance(self._source, np.ndarray) else self._source.copy(data=filled)
+
+
+def _as_array(missing: Flags, numbers: Tensor, like: Callable[[np.ndarray], Any] = np.asarray) -> Any:
+    array = np.full(missing.shape, np.nan)
+    array[~missing] = numbers.cpu().numpy()
+    return like(array)
+
+
+def _as_tensor(device: torch.device, array: np.ndarray) -> Tensor:
+    return torch.from_numpy(array).to(device, torch.get_default_dtype())
 
 
 def _aligned(where: Any, like: Any) -> ArrayLike:

@@ -202,7 +202,21 @@ def missing_steps(times: Times) -> Times:
             f"the {len(grid.places):,} times from {times.wall[0]} to {times.wall[-1]} would become {count:,} "
             'regular steps; correct a stray time, or pass fill="empty"'
         )
-    places = np.setdiff1d(np.arange(count), grid.places)
+    return _steps_at(times, grid, np.setdiff1d(np.arange(count), grid.places))
+
+
+def next_steps(times: Times, count: int) -> Times:
+    """The steps that follow ascending, regular times; not those at an hour or weekday that is never there."""
+    if len(times.wall) < 3 or (grid := grid_of(times)) is None:
+        raise ValueError(
+            "a forecast needs times in regular steps, of which some may be absent; resample the data first, "
+            'as in table.resample("1h").mean()'
+        )
+    span = int(grid.places[-1]) + 1
+    return _steps_at(times, grid, span + np.arange(span + count * (1 + span // len(grid.places))))[:count]
+
+
+def _steps_at(times: Times, grid: Grid, places: NDArray[np.int64]) -> Times:
     before = np.searchsorted(grid.places, places) - 1
     added, ahead = times[before], (places - grid.places[before]) * grid.step
     if grid.unit == "month":
@@ -236,6 +250,22 @@ def open_steps(times: Times) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
     own = np.unique(grid.places, return_inverse=True)[1]
     steps = own + np.searchsorted(np.sort(missing_steps(times).instants), times.instants)
     return steps, (grid.places - steps) * grid.step
+
+
+def following_labels(labels: Labels | None, count: int) -> tuple[int, "pd.Index | None"]:
+    """The mode that is time, by its labels or else the first; and its next labels, if it has any."""
+    import pandas as pd
+
+    found = time_mode(labels) or year_mode(labels) or time_mode(labels, [0])
+    if found is not None:
+        coming = next_steps(found[1], count)
+        return found[0], pd.Index(coming.spell(coming.wall, coming.offsets)[0])
+    if labels is not None and labels[0] is not None:
+        raise ValueError(
+            "a forecast needs a time, and no mode has ascending dates or numbers as its labels; name the "
+            "column of the time first in modes="
+        )
+    return 0, None
 
 
 def with_missing_steps(labels: Labels) -> tuple[Labels, int, NDArray[np.int64]] | None:

@@ -51,6 +51,19 @@ def read_feature_file(
     return frame.drop(columns=key).set_axis(pd.Index(frame[key].to_numpy()))
 
 
+def read_coordinates(path: Path, encoding: str | None = None) -> "pd.DataFrame | Tensor":
+    """A matrix from a file of arrays, or a table in which one column may name the rows."""
+    path = path.expanduser()
+    if suffix_of(path) in ARRAYS:
+        return ARRAYS[suffix_of(path)](path, Options()).observations("error").to_dense()
+    table = open_table(path, Options(encoding=encoding), least=2)
+    table.check_names()
+    frame = pd.DataFrame(
+        {name: _attribute(table, name, is_key=False) for name in [*table.index, *table.columns]}
+    )
+    return frame.dropna(how="all").dropna(how="all", axis=1).reset_index(drop=True)
+
+
 def _attribute(table: Table, name: Hashable, *, is_key: bool) -> pd.Series:
     """In text, 007 stays what it is, and a word for a gap is no category."""
     if not isinstance(table, TextTable):

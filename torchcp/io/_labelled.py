@@ -80,9 +80,9 @@ def predict_frame(
 
 
 def predicted_table(
-    model: CP, queries: PathLike | pd.DataFrame, options: Options
+    model: CP, queries: PathLike | pd.DataFrame, options: Options, level: float | None = None
 ) -> tuple[Table, pd.DataFrame]:
-    """The source of the queries, and its rows with the predictions as a last column."""
+    """The source of the queries, and its rows with a column of predictions, and at a `level` their bounds."""
     table = _open_queries(queries, len(model.shape), model.labels, options)
     frame, indices = read_queries(table, model.shape, model.labels, options, strangers=model.bias)
     if isinstance(queries, pd.DataFrame):
@@ -91,6 +91,8 @@ def predicted_table(
     values, blend = as_numpy(traits_of(loss).mean(model.predict(torch.from_numpy(indices)))), model.refinement
     texts = enumerate((isinstance(blend, CodedBlend) and blend.labels()) or ())
     frame[free_name("prediction", frame)] = with_texts(values, indices, dict(texts))
+    for name, ends in zip(("low", "high"), model.interval(torch.from_numpy(indices), level) if level else ()):
+        frame[free_name(name, frame)] = as_numpy(ends)
     return table, frame
 
 

@@ -5,7 +5,8 @@ into the model's predictions. Version 3 adds, under "slice_priors", what a fit l
 Version 4 allows a list of modes as the model's "nonnegative", "l1" among the fit's penalties, censored
 cells in a completion, and the kind "CoupledCP". Version 5 adds the kinds "CompletionLayer" and "Ranker",
 and "SoftmaxLoss" as the fit's loss. Version 6 adds kinds of value to a completion. Version 7 allows a
-"link" in the fit's loss, and adds "loss", and to a Ranker its times, repeats, users' features and network.
+"link" in the fit's loss, and adds "loss", to a Ranker its times, repeats, users' features and network, to a
+layer its graphs, cycles and forecaster, and under "completion_error_bars" a completion's intervals.
 Every model is written in the latest version.
 """
 
@@ -24,7 +25,9 @@ from .._base.modules import Described, rewiring
 from .._base.records import Record
 from .._base.warnings import FitWarning, warn
 from .._completion.blend import Blend, CodedBlend
+from .._completion.result import Completion
 from .._completion.saved import describe, rebuild
+from .._completion.uncertainty import Uncertainty
 from .._layer.layer import CompletionLayer
 from .._ranker.ranker import Ranker
 from ..data._labels import Labels
@@ -39,13 +42,14 @@ from ._files import atomic, reading
 FORMAT_VERSION = 7
 _KEY = "torchcp"
 _COMPLETION, _PRIORS = "completion", "slice_priors"
+_BARS = "completion_error_bars"
 _LABELS = "labels"  # a tensor of JSON bytes: the labels of a long mode would outgrow the file's header
 
 
-def save(model: CP | CoupledCP | CompletionLayer | Ranker, path: PathLike) -> None:
+def save(model: Completion | CP | CoupledCP | CompletionLayer | Ranker, path: PathLike) -> None:
     """Save any of the package's models with its labels. An old file is replaced whole or not at all.
 
-    To save a `Completion`, save its `average`.
+    A `Completion` is saved as its `average`, whose `predict` and `interval` are the completion's.
 
     Examples:
         >>> path = getfixture("tmp_path") / "model.safetensors"
@@ -53,6 +57,7 @@ def save(model: CP | CoupledCP | CompletionLayer | Ranker, path: PathLike) -> No
         >>> load(path).shape
         (4, 3)
     """
+    model = model.average if isinstance(model, Completion) else model
     if not isinstance(model, Described):
         raise TypeError(f"save takes a model, such as a CP, and then a path, got {type(model).__name__}")
     tensors = {name: tensor.to("cpu", copy=True).contiguous() for name, tensor in model.state_dict().items()}
@@ -75,6 +80,11 @@ def save(model: CP | CoupledCP | CompletionLayer | Ranker, path: PathLike) -> No
     blend = getattr(model, "refinement", None)
     if blend is not None:
         description[_COMPLETION] = describe(blend, _COMPLETION, tensors)
+    bars = getattr(model, "error_bars", None)
+    if bars is not None and bars.suits(model):
+        description[_BARS] = describe(
+            bars.error_bars if isinstance(bars, Uncertainty) else bars, _BARS, tensors
+        )
     description["crc32"] = checksum(tensors)
     with atomic(path) as file:
         file.write(safetensors.torch.save(tensors, {_KEY: json.dumps(description)}))
@@ -120,6 +130,8 @@ def load(path: PathLike, *, device: torch.device | str = "cpu") -> Any:
             if not (isinstance(blend, Blend | CodedBlend) and blend.suits(model)):
                 raise ValueError("its completion belongs to another model")
             model.refinement = blend
+        if _BARS in description:
+            model.error_bars = rebuild(description[_BARS], parts)
     return model.to(device).train(core_of(model) is not None)
 
 

@@ -70,10 +70,13 @@ def write_patched(table: Table, patch: Patch, path: Path) -> None:
         write_table(table.converted(patch, text=suffix_of(path) in DELIMITERS), path)
 
 
-def write_predictions(model: CP, queries: Path, options: Options, path: Path) -> int:
+def write_predictions(model: CP, queries: Path, options: Options, path: Path, level: float | None) -> int:
     """Write a table of cells with a column of predictions added, and count them."""
-    table, frame = predicted_table(model, queries, options)
-    patch = Patch(frame.index.to_numpy(), columns={frame.columns[-1]: frame.iloc[:, -1].to_numpy()})
+    table, frame = predicted_table(model, queries, options, level)
+    patch = Patch(
+        frame.index.to_numpy(),
+        columns={name: frame[name].to_numpy() for name in frame.columns[-3 if level else -1 :]},
+    )
     if not (len(frame) and isinstance(table, FileTable) and table.copy(patch, path)):
         write_table(frame, path)
     return len(frame)

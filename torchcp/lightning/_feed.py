@@ -3,8 +3,6 @@
 import dataclasses
 from typing import Protocol, runtime_checkable
 
-from torch import Tensor
-
 from .._factors.loaded import length_of, observations_in
 from .._training.feed import Feed
 from .._training.task import Task
@@ -24,7 +22,7 @@ class _WholeSamples(Protocol):
     batch_size: int | None
     validates: bool
 
-    def samples_for(self, name: str) -> Tensor: ...
+    def samples_for(self, name: str) -> object: ...
 
 
 def entry_data(trainer: Trainer) -> DataHooks | None:

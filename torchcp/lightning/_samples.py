@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Iterable
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import torch
 from pytorch_lightning import LightningDataModule
 from torch import Tensor
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, StackDataset
 
 from .._base.arguments import check_count, check_number
+from .._base.records import Record
 from .._training.batches import Batch
 from ..data._labels import mode_number
 from ..data._observations import Observations
@@ -19,6 +20,7 @@ from ._blocks import Blocks, empty_batches
 from ._configured import Missing, Source
 
 _USUAL_BATCH = 32
+_OVERLAP = 4  # windows of training that hold each step
 
 
 class SampleDataModule(LightningDataModule):
@@ -29,6 +31,8 @@ class SampleDataModule(LightningDataModule):
         samples: The modes, by number or name, whose slices are the samples; by default the first.
             The others make up a sample, in their order.
         validation: The share of the samples to hold out for validation.
+        window: Take the one mode of `samples` as the time of one long series, and cut it into windows of so
+            many steps. The latest steps are then held out, and a batch tells where each window starts.
         test: The share to hold out for testing.
         batch_size: The most samples in a batch. With None, the layer draws its own batches as in `fit`.
         seed: The seed of the held-out shares and of the order of the batches.
@@ -36,7 +40,7 @@ class SampleDataModule(LightningDataModule):
     The other arguments are those of `torchcp.read`.
 
     Attributes:
-        shape: That of one sample.
+        shape: That of one sample, with None for the length of a window.
         labels: Those of the file's modes, or None.
 
     Examples:
@@ -51,6 +55,7 @@ class SampleDataModule(LightningDataModule):
         samples: list[int | str] | None = None,
         validation: float = 0.1,
         *,
+        window: int | None = None,
         test: float = 0.0,
         modes: list[int | str] | None = None,
         value: int | str | list[int | str] | None = None,
@@ -75,25 +80,54 @@ class SampleDataModule(LightningDataModule):
             raise ValueError("samples names every mode, which leaves a sample none; leave one out")
         self._modes = [*leading, *(mode for mode in range(order) if mode not in leading)]
         self._tensor = data.to(torch.float32).to_dense().permute(self._modes)
-        self.shape = tuple(self._tensor.shape[len(leading) :])
-        self._samples = self._tensor.reshape(-1, *self.shape)
+        self.shape: tuple[int | None, ...] = tuple(self._tensor.shape[len(leading) :])
+        self._samples = self._tensor.flatten(0, len(leading) - 1)
+        self._window = None if window is None else check_count(window, "window", 2)
+        if self._window is not None:
+            if len(leading) > 1:
+                raise ValueError("with a window, samples must name one mode, which is the time")
+            self.shape = (None, *self.shape)
         count = len(self._samples)
         sizes = [
             math.ceil(count * check_number(*given)) for given in ((test, "test"), (validation, "validation"))
         ]
         if sum(sizes) >= count:
             raise ValueError(f"validation and test take all {count} samples; lower them, or change samples")
-        shuffled = torch.from_numpy(np.random.default_rng(self._seed).permutation(count))
-        self._parts = dict(zip(("test", "validation", "train"), shuffled.split([*sizes, count - sum(sizes)])))
+        turns = (
+            np.random.default_rng(self._seed).permutation(count)
+            if window is None
+            else np.arange(count, 0, -1) - 1
+        )
+        parts = torch.from_numpy(turns).split([*sizes, count - sum(sizes)])
+        self._parts = {name: part.sort().values for name, part in zip(("test", "validation", "train"), parts)}
         self.validates = bool(validation)
         if not validation:
             vars(self)["val_dataloader"] = None
 
-    def samples_for(self, name: str) -> Tensor:
-        """The samples for "train", "validation" or "test", in their order."""
+    def samples_for(self, name: str) -> Tensor | Record:
+        """The samples for "train", "validation" or "test", in their order; or that part of the series."""
+        part = self._part(name)
+        return (
+            self._samples[part]
+            if self._window is None
+            else {"x": self._samples[part][None], "start": int(part[0])}
+        )
+
+    def _part(self, name: str) -> Tensor:
         if len(self._parts[name]) == 0:
             raise ValueError(f"the data module has no {name} samples; give it the argument {name}")
-        return self._samples[self._parts[name].sort().values]
+        return self._parts[name]
+
+    def _dataset(self, part: Tensor, *, overlapping: bool = False) -> Any:
+        if self._window is None:
+            return self._samples[part]
+        stride = max(self._window // _OVERLAP, 1) if overlapping else self._window
+        count = max(math.ceil((len(part) - self._window) / stride), 0) + 1
+        blank = self._samples.new_full(
+            ((count - 1) * stride + self._window - len(part), *self._samples.shape[1:]), math.nan
+        )
+        windows = torch.cat([self._samples[part], blank]).unfold(0, self._window, stride).movedim(-1, 1)
+        return StackDataset(x=windows, start=part[0] + stride * torch.arange(count, device="cpu"))
 
     def train_dataloader(self) -> Iterable[object]:
         count = empty_batches(self.trainer)
@@ -109,14 +143,19 @@ class SampleDataModule(LightningDataModule):
 
     def predict_dataloader(self) -> DataLoader:
         """All samples, in their order."""
-        return DataLoader(self._samples, batch_size=self.batch_size or _USUAL_BATCH)  # type: ignore[arg-type]
+        return DataLoader(
+            self._dataset(torch.arange(len(self._samples), device="cpu")), self.batch_size or _USUAL_BATCH
+        )
 
     def _loader(self, name: str) -> DataLoader:
         random = torch.Generator("cpu").manual_seed(self._seed)
         size = self.batch_size or _USUAL_BATCH
-        return DataLoader(self.samples_for(name), batch_size=size, shuffle=name == "train", generator=random)  # type: ignore[arg-type]
+        dataset = self._dataset(self._part(name), overlapping=name == "train")
+        return DataLoader(dataset, batch_size=size, shuffle=name == "train", generator=random)
 
     def filled_gaps(self, filled: Tensor) -> tuple[Tensor, Tensor]:
         """The file's gaps, as indices in its own order of the modes, and their values in all samples."""
         gaps = self._tensor.isnan()
-        return gaps.nonzero()[:, np.argsort(self._modes).tolist()], filled.reshape(self._tensor.shape)[gaps]
+        return gaps.nonzero()[:, np.argsort(self._modes).tolist()], filled.flatten()[: gaps.numel()].view(
+            gaps.shape
+        )[gaps]

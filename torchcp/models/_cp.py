@@ -29,6 +29,14 @@ class Refinement(Protocol):
     def __call__(self, indices: Tensor, values: Tensor) -> Tensor: ...
 
 
+class Bars(Protocol):
+    """The ends of a completion's intervals, under the same condition."""
+
+    def suits(self, model: "CP") -> bool: ...
+
+    def __call__(self, model: "CP", cells: Tensor, level: float) -> Tensor: ...
+
+
 class CP(Factorised):
     """A sum of `rank` outer products: x[i, j, k] = sum_r A[i, r] B[j, r] C[k, r], for any order.
 
@@ -57,6 +65,7 @@ class CP(Factorised):
     graph_modes: tuple[int, ...] = ()
     _expanding = False  # whether `to_dense` is asking `forward`
     _blend: Refinement | None = None
+    error_bars: Bars | None = None
     _slice_priors: Sequence[Any] | None = None
 
     def __init__(
@@ -151,6 +160,19 @@ class CP(Factorised):
         if blend is None:
             return values
         return blend(indices.reshape(-1, len(self.shape)), values.flatten()).view(values.shape)
+
+    def interval(self, indices: Any, level: float = 0.9) -> tuple[Tensor, Tensor]:
+        """For the model of a completion, also a loaded one: bounds that hold a share `level` of new values."""
+        if self.error_bars is None or not self.error_bars.suits(self):
+            raise ValueError(
+                "only the model of a completion has intervals, if it had entries to hold out and its parameters "
+                "have not changed; for another model, see torchcp.diagnostics.Intervals"
+            )
+        indices = as_indices(indices, len(self.shape))
+        low, high = self.error_bars(self, indices.reshape(-1, len(self.shape)), level).view(
+            2, *indices.shape[:-1]
+        )
+        return low, high
 
     @property
     def refinement(self) -> Refinement | None:

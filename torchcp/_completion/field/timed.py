@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -33,18 +34,17 @@ class Timeline:
     def uneven(self) -> bool:
         return self.places is None or int(self.places[-1]) + 1 != len(self.places)
 
-    def period_of(self, values: Tensor) -> int | None:
-        """The shortest period at which the array repeats itself, by a sign test."""
+    def periods_of(self, values: Tensor) -> Iterator[int]:
+        """The periods at which the array repeats itself, by a sign test."""
         if self.places is None or self.places[-1] > _MOST_CELLS_PER_CELL * len(self.places):
-            return None
+            return
         series = _on_grid(values.movedim(self.mode, 0), self.places, int(self.places[-1]) + 1)
         for period in self.periods:
             now = series[:-period]
             halfway, later = series[period - period // 2 : -(period // 2)], series[period:]
             signs = ((halfway - now).abs() - (later - now).abs()).nan_to_num().sign()
             if (pairs := int(signs.count_nonzero())) >= _FEWEST_PAIRS and signs.sum() > _PERIODIC * pairs:
-                return period
-        return None
+                yield period
 
 
 class Lines:

@@ -70,6 +70,16 @@ class Kriged(Dense):
             setting = Setting(sampled.ordered, random, context.options.effort.care, places)
             yield cls(Field(values, places.filled(start, known.data, context.units), setting))
 
+    def refit(self, known: Known) -> "Kriged":
+        """With all places back, the kriging of the lost ones is chosen again."""
+        final, context = super().refit(known), known.context
+        field, krigings = final.model, self.model.setting.places.krigings
+        lost = {mode: context.options.spaces[mode] for mode in krigings if context.survey.empty[mode].any()}
+        if lost:
+            places = Places(krigings | Places.of(lost, trusted(known), field.mean).krigings)
+            field.setting = field.setting._replace(places=places)
+        return final
+
 
 class Continued(Dense):
     """The field after further rounds of learning, which some arrays gain by and others overfit."""
@@ -124,7 +134,7 @@ class Folded(Dense):
         kinds = [kind for kind in known.context.survey.kinds if kind.cells]
         if any(time.mode in kind.runs or time.mode not in kind.modes for kind in kinds):
             values, field = trusted(known), known.get(Kriged).model
-            if (period := time.period_of(values)) and FoldedField.suits(values, time):
+            if (period := next(time.periods_of(values), None)) and FoldedField.suits(values, time):
                 yield cls(FoldedField(values, field.mean, time, period, field.setting))
 
 

@@ -86,7 +86,7 @@ class SheetTable(TextTable):
         super().check(names)
 
     def copy(self, patch: Patch, path: Path) -> bool:
-        if suffix_of(path) != suffix_of(self.source) or (patch.columns and not self.named):
+        if suffix_of(path) != suffix_of(self.source) or (patch.columns and not self.named) or patch.alone:
             return False
         places, end = self._places, max(self._all) + 1
         last = self._sheet.rows[self._top - 1 + patch.lines[-1]]

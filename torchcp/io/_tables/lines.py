@@ -55,11 +55,13 @@ def copy_lines(header: Header, places: dict[Hashable, int], patch: Patch, mark: 
         for number, tail in zip([header.line - 1, *numbers], editor.joined(titles)):
             lines[number] = editor.extended(lines[number], tail)
     columns = [added.get(place, [""] * len(patch.after)) for place in range(editor.width)]
-    new = editor.joined([*columns, *(cells[count:] for cells in more)])
+    rows_added = list(editor.joined([*columns, *(cells[count:] for cells in more)]))
     anchors = np.where(patch.after < 0, max(starts[0] - 1, 0), starts[patch.after]).tolist()
-    for number, run in itertools.groupby(zip(anchors, new), key=lambda pair: pair[0]):
+    for number, run in itertools.groupby(zip(anchors, rows_added), key=lambda pair: pair[0]):
         ending = "" if lines[number].endswith(("\r", "\n")) else newline
         lines[number] += ending + "".join(line + newline for _, line in run)
+    if patch.alone:
+        lines[numbers[0] :] = [line + newline for line in rows_added]
     with atomic_text(path) as file:
         file.write("".join(lines).encode(text.encoding))
 
