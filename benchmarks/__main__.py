@@ -9,6 +9,9 @@ PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 SECTIONS = {
     "kernels": "Kernels",
     "speed": "Whole fits beside peers",
+    "dense": "Dense arrays",
+    "decompositions": "Counts, Tucker and PARAFAC2",
+    "trust": "Ranks and intervals for factors",
     "scale": "Scale",
     "recovery": "Finding the right answer",
     "completion": "Completion",
@@ -54,6 +57,7 @@ another release, whose errors and times on the panel are then printed.
 | `clicks` | `ml1m.npz`, MovieLens 1M in the form of `beauty.npz` | GroupLens (Harper and Konstan, 2015) |
 | `uclaf` | `aaai10.uclaf.data.mat` | Zheng, Cao, Zheng, Xie and Yang, 2010 |
 | `geant` | `geant23.npz` (`X`: 23x23x309) | Uhlig, Quoitin, Lepropre and Balon, 2006 |
+| `amino` | `amino.npy` (5x201x61) | R. Bro, 1997 |
 | `eeg` | `eeg.npz` (`X`: 64 channels x 256 samples x 100 trials) | H. Begleiter, UCI repository |
 | `ml-latest-small` | `ratings.csv`, `movies.csv` | GroupLens (Harper and Konstan, 2015) |
 | `filmtrust` | `ratings.txt`, `trust.txt` | Guo, Zhang and Yorke-Smith, 2013 |

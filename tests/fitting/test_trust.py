@@ -56,15 +56,17 @@ def test_noise_has_no_rank_for_factors():
 
 
 def test_intervals_have_the_width_of_linear_theory():
-    factors, x = planted(2, noise=0.2)
+    factors, x = planted(2, (30, 28, 24), noise=0.2)
     model, data = fitted(x, ridge=0).double(), Observations.from_dense(x)
     sizes = [factor.numel() for factor in model.factors]
 
-    def as_factors(numbers):
-        return [part.view(-1, 2) for part in numbers.split(sizes)]
+    def at_entries(numbers):
+        return to_dense([part.view(-1, 2) for part in numbers.split(sizes)])[data.indices.unbind(1)]
 
     point = torch.cat([factor.detach().flatten() for factor in model.factors])
-    jacobian = torch.func.jacrev(lambda numbers: to_dense(as_factors(numbers))[data.indices.unbind(1)])(point)
+    jacobian = torch.stack(
+        [at_entries(point + step) - at_entries(point) for step in torch.eye(len(point))], 1
+    )
     errors = 0.2 * torch.linalg.pinv(jacobian.T @ jacobian, rtol=1e-9).diagonal().sqrt()
     low, high = factor_intervals(model, x, level=0.95, refits=24)
     widths = torch.cat([(b - a).flatten() for a, b in zip(low, high)])
