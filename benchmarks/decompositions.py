@@ -85,6 +85,7 @@ def count_row(data: Observations, rank: int, seconds: float) -> list[str]:
 
     @torch.no_grad()
     def error(model: CP) -> float:
+        model.nonnegative = True
         return float(Objective(model, data, LOSS)(precise=True))
 
     return compared(lambda: CP(data.shape, rank, nonnegative=True), data, peer, error, loss=LOSS)
@@ -128,23 +129,23 @@ def tables(options: argparse.Namespace) -> Iterator[Table]:
         trials += [("EEG", np.ascontiguousarray(eeg.transpose(2, 1, 0)), rank) for rank in (3, 4, 5)]
     yield Table(
         "Counts whose zeros are not listed",
-        f"Beside pyttb's `cp_apr`, which is stopped after {seconds} seconds if it has not converged. The error is "
-        "half the deviance of all cells, over the number of entries. The EEG's counts are its magnitudes in whole "
-        "multiples of two standard deviations. Our times include the start.",
+        f"Beside pyttb's `cp_apr`, which is stopped after {seconds} seconds if it has not converged. The "
+        "error is half the deviance of all cells, over the number of entries. The EEG's counts are its "
+        "magnitudes in whole multiples of two standard deviations. Our times include the start.",
         HEADER,
         [[name, rank, *count_row(data, rank, seconds)] for name, data, rank in counts],
     )
     yield Table(
         "Tucker",
-        "Beside TensorLy's `tucker` with its defaults, both in float32. Errors are relative, on the known cells. "
-        "Planted arrays have 20% noise.",
+        "Beside TensorLy's `tucker` with its defaults, both in float32. Errors are relative, on the known "
+        "cells. Planted arrays have 20% noise.",
         HEADER,
         [[name, ranks, *tucker_row(x, ranks, missing)] for name, x, ranks, missing in arrays],
     )
     yield Table(
         "PARAFAC2",
-        "Beside TensorLy's `parafac2` in float64, with at most 500 iterations. On the EEG, of 100 trials x 256 "
-        "samples x 64 channels, both end in local minima that vary with the seed.",
+        "Beside TensorLy's `parafac2` in float64, with at most 500 iterations. On the EEG, of 100 trials x "
+        "256 samples x 64 channels, both end in local minima that vary with the seed.",
         HEADER,
         [[name, rank, *parafac2_row(x, rank)] for name, x, rank in trials],
     )

@@ -100,9 +100,9 @@ def tables(options: argparse.Namespace) -> Iterator[Table]:
     problems = [((500, 400, 250), 8), ((60, 50, 40, 30), 20), ((80, 60, 40), 4)][2 * options.quick :]
     yield Table(
         "All cells known",
-        "Gaussian factors with 10% noise, in float32. A sweep is the median from a random start. The fit is the "
-        "default one, with its start, and is also given in sweeps of TensorLy's `parafac`. Memory is the fit's "
-        "peak on the host, beyond what the process held, in sizes of the array.",
+        "Gaussian factors with 10% noise, in float32. A sweep is the median from a random start. The fit is "
+        "the default one, with its start, and is also given in sweeps of TensorLy's `parafac`. Memory is the "
+        "fit's peak on the host, beyond what the process held, in sizes of the array.",
         [
             *("shape", "rank", "TensorLy's sweep, ms", "ours, ms", "ratio", "fit, seconds", "fit, in sweeps"),
             *("Lightning, in sweeps", "factor match", "further memory"),
@@ -111,8 +111,8 @@ def tables(options: argparse.Namespace) -> Iterator[Table]:
     )
     yield Table(
         "30% missing",
-        'The default fit, and `parafac(mask=..., init="random", tol=1e-5)`, which stops sooner than its default '
-        "does. Errors are relative, on the known cells.",
+        'The default fit, and `parafac(mask=..., init="random", tol=1e-5)`, which stops sooner than its '
+        "default does. Errors are relative, on the known cells.",
         ["shape", "rank", "TensorLy's error", "ours", "TensorLy, seconds", "ours, seconds", "ratio"],
         [gappy_row(*each) for each in problems],
     )

@@ -53,7 +53,7 @@ def planted_table(count: int) -> Table:
     method = (
         f"{count} problems with modes of 20 to 40 slices and 2 to 6 components, whose columns have cosines "
         "of 0.3 to 0.8 in every mode. The noise is 5% to 30% of the signal, and 10% to 60% of the cells are "
-        "missing."
+        "missing. Times are for one thread."
     )
     return Table("Planted problems", method, ["question", "result", "median seconds"], rows)
 
@@ -76,6 +76,7 @@ def real_table(options: argparse.Namespace) -> Table:
 
 def tables(options: argparse.Namespace) -> Iterator[Table]:
     warnings.simplefilter("ignore", FitWarning)
+    torch.set_num_threads(1)
     yield planted_table(2 if options.quick else 20)
     if options.data and not options.quick:
         yield real_table(options)
