@@ -7,7 +7,7 @@ nav:
   - index.md
   - start.md
   - Filling gaps: [completion.md, kinds.md, tables.md, command-line.md]
-  - Factors: [models.md, coupled.md, data.md]
+  - Factors: [models.md, trust.md, decompositions.md, coupled.md, data.md]
   - Deep learning: [layer.md, pytorch.md, lightning.md, gpu.md, distributed.md]
   - Recommending: [clicks.md, recommenders.md]
   - Look-up: [api.md, reference.md, benchmarks.md, architecture.md]

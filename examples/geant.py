@@ -14,25 +14,13 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytorch_lightning as pl
 import torch
-from torch import Tensor, nn
 
 import torchcp
-from torchcp import Observations
+from torchcp import Observations, Tucker
 from torchcp.lightning import CompletionDataModule, CompletionModule
 from torchcp.metrics import tensor_completion_score
 
 SHARES = (0.0, 0.2, 0.5, 0.8, 0.9, 0.95, 0.99)
-
-
-class Tucker(nn.Module):
-    def __init__(self, shape: tuple[int, ...], ranks: tuple[int, ...]) -> None:
-        super().__init__()
-        self.rows = nn.ModuleList(nn.Embedding(size, rank) for size, rank in zip(shape, ranks))
-        self.core = nn.Parameter(0.1 * torch.randn(*ranks))
-
-    def forward(self, indices: Tensor) -> Tensor:
-        first, second, third = (rows(column) for rows, column in zip(self.rows, indices.T))
-        return torch.einsum("na,abc,nb,nc->n", first, self.core, second, third)
 
 
 def load(folder: Path) -> Observations:
@@ -61,7 +49,6 @@ def completion_scores(
 def compare_with_tucker(data: Observations, share: float, rank: int) -> dict[str, float]:
     """The TCS of each model with that share missing. Tucker's core has the size `rank` in each mode."""
     known, hidden = data.split(share)
-    torch.manual_seed(0)
     cp, fitted, trained = torchcp.CP(data.shape, rank), *(Tucker(data.shape, (rank,) * 3) for _ in range(2))
     torchcp.fit(cp, known)
     torchcp.fit(fitted, known)

@@ -226,7 +226,7 @@ def test_default_losses():
         (lambda: CGTF(SHAPE, 2, graph_modes=0), TypeError, "must list modes"),
         (lambda: CGTF(SHAPE, 2, graph_modes=()), ValueError, "one or more modes"),
         (lambda: CGTF(SHAPE, 2, graph_modes=(0, -3)), ValueError, "each once"),
-        (lambda: from_description({"kind": "Tucker"}), ValueError, "kind must be one of"),
+        (lambda: from_description({"kind": "Train"}), ValueError, "kind must be one of"),
     ],
 )
 def test_bad_arguments(build, error, message):
