@@ -104,7 +104,7 @@ def factor_intervals(
         )
     with solver_context(model.factors[0].device):
         problem = _problem_of(model, data, loss, graphs)
-        if problem.traits.absent_weight:
+        if problem.traits.background:
             raise ValueError("ImplicitLoss has no model of the noise, so its factors have no intervals")
         errors = standard_errors(problem, check_count(refits, "refits", 2), generator(seed))
     deviations = statistics.NormalDist().inv_cdf((1 + level) / 2)

@@ -114,6 +114,16 @@ def test_lightning_and_files_keep_the_loss(tmp_path):
     assert fit(torchcp.load(tmp_path / "rates"), data, init="keep").loss.absent == "zero"
 
 
+def test_a_slice_that_is_folded_in_gets_the_row_that_the_fit_gave_its_twin():
+    data = planted(level=0.4)[2]
+    model = rates(data.shape)
+    fit(model, data, loss=LOSS, tol=1e-8)
+    own = data[data.indices[:, 0] == data.indices[0, 0]]
+    twin = Observations(own.indices.index_fill(1, torch.tensor(0), 15), own.values, (16, 12, 10))
+    rows = torchcp.fold_in(model, twin).factors[0]
+    torch.testing.assert_close(rows[15], rows[data.indices[0, 0]], rtol=0, atol=1e-3)
+
+
 def test_the_rank_and_the_intervals_follow_the_loss():
     factors, _, data = planted(3, level=2.0)
     assert torchcp.select_rank(data, purpose="factors", loss=LOSS, nonnegative=True, max_rank=3).rank == 2

@@ -37,7 +37,7 @@ def check_trainable(problem: Problem) -> None:
 def unknown_slices(problem: Problem, mode: int, *, absent_zeros: bool = True) -> Tensor:
     """The slices that nothing informs: no entry and no link, nor the `absent_zeros` of clicks and counts."""
     empty = problem.entries.counts(mode) == 0
-    if absent_zeros and problem.traits.absent_are_zeros:
+    if absent_zeros and problem.traits.absent_weight:
         return torch.zeros_like(empty)
     if mode in problem.graphs:
         graph = problem.graphs[mode]
@@ -79,7 +79,7 @@ def before_fit(problem: Problem) -> None:
 
     sizes = [size for size, factor in zip(model.shape, model.factors) if factor.requires_grad]
     parameters = free_parameters(sizes, model.rank)
-    supported = model.bias or problem.graphs or problem.traits.absent_are_zeros
+    supported = model.bias or problem.graphs or problem.traits.absent_weight
     if not supported:
         of_too_few_entries(problem, model.rank, parameters)
 

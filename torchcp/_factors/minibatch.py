@@ -113,7 +113,7 @@ def is_replayable(problem: Problem) -> bool:
 
 def check_sparse(problem: Problem) -> None:
     """Refuse what would make the gradients of a sparse model dense."""
-    if problem.graphs or problem.penalty.smooth or problem.traits.absent_are_zeros:
+    if problem.graphs or problem.penalty.smooth or problem.traits.absent_weight:
         raise ValueError(
             "graphs, smooth and absent zeros reach every row in every step, so gradients cannot be sparse; "
             "build the model with sparse=False"

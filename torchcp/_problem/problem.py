@@ -239,7 +239,7 @@ class Problem:
             variant.graphs, variant._graph_scales = {}, {}
         if loss is not None:
             variant.loss = loss
-        if data is not None or traits_of(loss).absent_weight:  # whose weights are part of the entries
+        if data is not None or traits_of(loss).background:  # whose weights are part of the entries
             variant.data = self.data if data is None else data
             variant._prepare()
         if loss is not None or data is not None:
@@ -291,9 +291,7 @@ class Problem:
         if data.weights is not None:
             data = copy.copy(data)
             data.weights = self.traits.listed_weights(data.weights)
-        self._entries = Entries(
-            data, first_parameter(self.model), self.traits.absent_weight, self._distributed
-        )
+        self._entries = Entries(data, first_parameter(self.model), self.traits.background, self._distributed)
         for mode in self.graphs:
             self.graph_squares(mode)
         if self.penalty.ridge_power:  # a compiler cannot trace the counting
@@ -305,7 +303,7 @@ class Problem:
             raise TypeError(f"loss must be a module, such as WeightedLSLoss(), got {self.loss!r}")
         if getattr(self.loss, "reduction", "mean") == "none":
             raise ValueError('an objective is one number: give the loss reduction="mean" or "sum"')
-        if self.traits.absent_weight:
+        if self.traits.background:
             if not is_builtin(self.loss):
                 raise TypeError(
                     "absent entries are summed for ImplicitLoss itself only; use no subclass or hook"

@@ -23,7 +23,7 @@ class EntryLoss(nn.Module):
     likelihood = False  # it needs no noise level to be a negative log-likelihood
     competing = False  # an entry competes with the rest of its fiber, so the outputs are no values
     absent_weight = 0.0  # of each cell that is not listed, as a zero
-    absent_counts = False  # each cell that is not listed is a count of zero
+    absent_counts = False  # those zeros are counts, and cost their rates
     weight_power = 1.0  # to which the listed entries' weights are raised
 
     def __init__(self, reduction: Reduction = "mean") -> None:
@@ -58,12 +58,12 @@ class EntryLoss(nn.Module):
     @property
     def ranks(self) -> bool:
         """Whether absent cells count against the model, so that it is judged by its lists."""
-        return self.competing or bool(self.absent_weight)
+        return self.competing or bool(self.background)
 
     @property
-    def absent_are_zeros(self) -> bool:
-        """Whether the cells that are not listed are data too, so that a slice without entries is known."""
-        return self.absent_counts or bool(self.absent_weight)
+    def background(self) -> float:
+        """The weight of an absent cell's square, which Gram matrices add up."""
+        return 0.0 if self.absent_counts else self.absent_weight
 
     @property
     def takes_rates(self) -> bool:

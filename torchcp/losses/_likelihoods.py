@@ -54,6 +54,7 @@ class PoissonLoss(EntryLoss):
         check_choice(absent, "absent", get_args(Absent))
         self.absent = absent
         self.absent_counts = absent == "zero"
+        self.absent_weight = float(self.absent_counts)
         if self.absent_counts and link == "log":
             raise ValueError('absent="zero" adds up the rates of all cells, which needs link="identity"')
         self.link = "identity" if self.absent_counts else link

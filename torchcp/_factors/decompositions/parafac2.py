@@ -113,19 +113,22 @@ class Parafac2Problem(SweptProblem):
             )
 
     def start(self, init: Init, random: torch.Generator) -> None:
-        """The automatic start holds the weights' signs at first: early changes lead to poor minima."""
         if init != "auto":
             self._begin(random, spectral=init == "nvecs")
             return
-        free, held = self.penalised(ridge=0.0), self.penalised(ridge=0.0)
-        held.changes_signs = False
-        slowness = min((self.cells / self.entries.count) ** 2, _SLOWEST)  # of filling the gaps
         ends = []
         for number in range(min(max(int(_START_WORK / (self.cells * self.model.rank)), 1), _MOST_STARTS)):
-            self._begin(random, spectral=number == 0)
-            polish(held, round(slowness * _HELD_SWEEPS))
-            ends.append((polish(free, _FREE_SWEEPS), snapshot(self.model)))
+            self.restart(random, spectral=number == 0)
+            ends.append((polish(self.penalised(ridge=0.0), _FREE_SWEEPS), snapshot(self.model)))
         self.model.load_state_dict(min(ends, key=lambda end: end[0])[1])
+
+    def restart(self, random: torch.Generator, *, spectral: bool = False) -> None:
+        """The first sweeps hold the weights' signs, since early changes lead to poor minima."""
+        self._begin(random, spectral=spectral)
+        held = self.penalised(ridge=0.0)
+        held.changes_signs = False
+        slowness = min((self.cells / self.entries.count) ** 2, _SLOWEST)  # of filling the gaps
+        polish(held, round(slowness * _HELD_SWEEPS))
 
     def finish(self, *, canonical: bool) -> None:
         """In the canonical form the courses and the channels' columns have length 1, and B is symmetric."""

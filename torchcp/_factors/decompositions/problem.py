@@ -69,6 +69,10 @@ class SweptProblem(Problem, ABC):
         unexplained = 2 * float(self.misfit()) / (entries.mean_square * entries.weight)
         return entries.weight / self.cells * (1 - known) * unexplained * absorbed / (1 - absorbed)
 
+    def restart(self, random: torch.Generator) -> None:
+        """A further start."""
+        self.start("random", random)
+
     @property
     def cells(self) -> int:
         """How many the model describes."""

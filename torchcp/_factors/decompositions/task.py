@@ -73,7 +73,7 @@ class _SweptTask(ModuleTask):
         return self.kind(self.model, data, options.loss, settled["settings"]["ridge"])
 
     def _restart(self, problem: Any, random: torch.Generator) -> None:
-        problem.start("random", random)
+        problem.restart(random)
 
     def _finish(self, problem: Problem, optimizer: Optimizer, *, canonical: bool) -> None:
         if isinstance(problem, SweptProblem):
