@@ -145,7 +145,8 @@ def tables(options: argparse.Namespace) -> Iterator[Table]:
     yield Table(
         "PARAFAC2",
         "Beside TensorLy's `parafac2` in float64, with at most 500 iterations. On the EEG, of 100 trials x "
-        "256 samples x 64 channels, both end in local minima that vary with the seed.",
+        "256 samples x 64 channels, both end in local minima that vary with the seed. Our tolerance "
+        "is 1e-6 and TensorLy's 1e-8, so a fit to the same minimum may never reach its last digits.",
         HEADER,
         [[name, rank, *parafac2_row(x, rank)] for name, x, rank in trials],
     )

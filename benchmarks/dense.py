@@ -1,6 +1,7 @@
 """CP on dense arrays, beside TensorLy."""
 
 import argparse
+import functools
 import statistics
 import warnings
 from collections.abc import Iterator
@@ -51,8 +52,9 @@ def sweep_times(x: Tensor, rank: int) -> tuple[float, float]:
         times = [timed(solver.step)[0] for _ in range(SWEEPS + 2) if solver.reason is None]
         return statistics.median(times[1:])
 
-    rounds = [((theirs(SWEEPS + 2) - theirs(2)) / SWEEPS, ours()) for _ in range(3)]
-    return statistics.median(each[0] for each in rounds), statistics.median(each[1] for each in rounds)
+    rounds = [(theirs(SWEEPS + 2), theirs(2), ours()) for _ in range(3)]
+    many, few, own = map(min, zip(*rounds))
+    return (many - few) / SWEEPS, own
 
 
 def by_lightning(x: Tensor, rank: int) -> None:
@@ -78,20 +80,16 @@ def complete_row(shape: tuple[int, ...], rank: int) -> list[str]:
 def gappy_row(shape: tuple[int, ...], rank: int) -> list[str]:
     _, x = planted(shape, rank, 0.3)
     filled, mask = for_tensorly(x.nan_to_num()), for_tensorly((~x.isnan()).float())
-    theirs, (_, found) = timed(
-        lambda: parafac(filled, rank, init="random", tol=1e-5, mask=mask, random_state=0)
-    )
     model = CP(shape, rank, device=DEVICE)
-    ours = min(timed(lambda: fit(model, x))[0] for _ in range(2))
-    errors = [f"{error_of(each, x):.6f}" for each in (CP.from_factors(found), model)]
-    return [
-        " x ".join(map(str, shape)),
-        str(rank),
-        *errors,
-        f"{theirs:.2f}",
-        f"{ours:.2f}",
-        f"{theirs / ours:.1f}",
+    ours = min(timed(lambda: fit(model, x))[0] for _ in range(3))
+    runs = [
+        timed(functools.partial(parafac, filled, rank, init="random", tol=1e-5, mask=mask, random_state=seed))
+        for seed in range(3)
     ]
+    theirs = statistics.median(seconds for seconds, _ in runs)
+    errors = ", ".join(f"{error_of(CP.from_factors(found.factors), x):.5f}" for _, found in runs)
+    times = [f"{theirs:.2f}", f"{ours:.2f}", f"{theirs / ours:.1f}"]
+    return [" x ".join(map(str, shape)), str(rank), errors, f"{error_of(model, x):.5f}", *times]
 
 
 def tables(options: argparse.Namespace) -> Iterator[Table]:
@@ -100,7 +98,7 @@ def tables(options: argparse.Namespace) -> Iterator[Table]:
     problems = [((500, 400, 250), 8), ((60, 50, 40, 30), 20), ((80, 60, 40), 4)][2 * options.quick :]
     yield Table(
         "All cells known",
-        "Gaussian factors with 10% noise, in float32. A sweep is the median from a random start. The fit is "
+        "Gaussian factors with 10% noise, in float32. Sweeps are from a random start. The fit is "
         "the default one, with its start, and is also given in sweeps of TensorLy's `parafac`. Memory is the "
         "fit's peak on the host, beyond what the process held, in sizes of the array.",
         [
@@ -111,9 +109,9 @@ def tables(options: argparse.Namespace) -> Iterator[Table]:
     )
     yield Table(
         "30% missing",
-        'The default fit, and `parafac(mask=..., init="random", tol=1e-5)`, which stops sooner than its '
-        "default does. Errors are relative, on the known cells.",
-        ["shape", "rank", "TensorLy's error", "ours", "TensorLy, seconds", "ours, seconds", "ratio"],
+        'The default fit, and the median of three runs of `parafac(mask=..., init="random", tol=1e-5)`. Its '
+        "default start takes minutes on the largest array. Errors are relative, on the known cells.",
+        ["shape", "rank", "TensorLy's errors", "ours", "TensorLy, seconds", "ours, seconds", "ratio"],
         [gappy_row(*each) for each in problems],
     )
 

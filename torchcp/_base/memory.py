@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
 import torch
 
 _PROCESS, _CGROUPS = Path("/proc/self"), Path("/sys/fs/cgroup")
@@ -47,6 +48,13 @@ def check_memory(shape: Sequence[int], itemsize: int, device: torch.device, reme
     """Refuse an array larger than the device's memory, before anything is allocated."""
     if lack := shortage(math.prod(shape) * itemsize, device):
         raise TooLargeError(f"an array of shape {tuple(shape)} {lack}; {remedy}")
+
+
+def large_empty(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> torch.Tensor:
+    """As `torch.empty`. On a CPU it is NumPy memory, whose huge pages are quicker to write at first."""
+    if device.type != "cpu":
+        return torch.empty(shape, dtype=dtype, device=device)
+    return torch.from_numpy(np.empty(math.prod(shape) * dtype.itemsize, np.uint8)).view(dtype).view(shape)
 
 
 def _container_limits() -> Iterator[int]:

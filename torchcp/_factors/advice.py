@@ -26,7 +26,7 @@ def check_trainable(problem: Problem) -> None:
         raise ValueError("every parameter has requires_grad=False, which leaves nothing to fit; unfreeze one")
     limit, size = torch.finfo(like.dtype).max ** 0.4, data_size(problem)
     total = problem.entries.shards.total
-    lost = total(problem.data.values.any()) and not total(like.any())
+    lost = not problem.entries.mean_square and total(problem.data.values.any()) and not total(like.any())
     if lost or not 1 / limit < size < limit:
         remedy = "rescale the data" + (" or use dtype=torch.float64" if like.dtype == torch.float32 else "")
         raise ValueError(

@@ -176,13 +176,19 @@ def _reduced(partial: Tensor, factors: Sequence[Tensor], mode: int) -> Tensor:
 def _inner_products(vectors: Tensor, matrix: Tensor) -> Tensor:
     if _is_thin(vectors, matrix):
         return _compiled().inner_products(vectors, matrix)
-    return wide(matrix @ vectors.T).T.contiguous()
+    return _wide_transpose(matrix @ vectors.T)
 
 
 def _combinations(vectors: Tensor, matrix: Tensor) -> Tensor:
     if _is_thin(vectors, matrix):
         return _compiled().combinations(vectors, matrix)
-    return wide(vectors @ matrix)
+    if len(vectors) < _THIN:
+        return wide(vectors @ matrix)
+    return _wide_transpose(matrix.T @ vectors.T.contiguous())  # the order in which BLAS is faster
+
+
+def _wide_transpose(matrix: Tensor) -> Tensor:
+    return matrix.T.to(widest(matrix), memory_format=torch.contiguous_format)
 
 
 def _is_thin(vectors: Tensor, matrix: Tensor) -> bool:

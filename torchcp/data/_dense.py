@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._base.arguments import check_shape
 from .._base.frames import is_instance
+from .._base.memory import large_empty
 from .._base.precision import sent
 from .._base.scale import CHUNK
 from ._checks import destination, positions
@@ -46,7 +47,7 @@ class DenseObservations(Observations):
         if self.array.sum().isfinite():  # one quick pass rules out gaps and infinities
             return
         self._refuse_infinities()
-        known = ~self.array.isnan()
+        known = self.array.isnan().logical_not_()
         self._count = int(known.count_nonzero())
         self.known = known if self._count < array.numel() else None
         if not self._count:
@@ -70,7 +71,10 @@ class DenseObservations(Observations):
     @functools.cached_property
     def values(self) -> Tensor:  # type: ignore[override]
         with torch.inference_mode(False):
-            return self.at_entries(self.array)
+            if self.known is None:
+                return self.array.view(-1)
+            room = large_empty([len(self)], self.array.dtype, self.array.device)
+            return torch.index_select(self.array.view(-1), 0, self._places, out=room)
 
     def at_entries(self, cells: Tensor) -> Tensor:
         """The numbers that another array of this shape has in the known cells."""
@@ -117,8 +121,15 @@ class DenseObservations(Observations):
         assert self.known is not None
         dtype = torch.int32 if self.known.numel() < 2**31 else torch.int64
         with torch.inference_mode(False):
-            parts = enumerate(self.known.view(-1).split(CHUNK))
-            return torch.cat([part.nonzero()[:, 0].to(dtype) + number * CHUNK for number, part in parts])
+            places = large_empty([len(self)], dtype, self.known.device)
+            filled = 0
+            for number, part in enumerate(self.known.view(-1).split(CHUNK)):
+                found = (
+                    torch.from_numpy(np.flatnonzero(part.numpy())) if part.is_cpu else part.nonzero()[:, 0]
+                )
+                places[filled : filled + len(found)] = found.add_(number * CHUNK)
+                filled += len(found)
+        return places
 
     def _range(self, entries: slice) -> Tensor:
         chosen = range(len(self))[entries]

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._base.memory import large_empty
 from .._base.precision import wide
 from .._base.samples import without_autocast
 from .._base.shards import Shards
@@ -20,9 +21,9 @@ from ._squares import Squares, cross_gram, listed_work
 
 Parabola = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
-_LEAST_ENTRIES = 1 << 17  # with fewer, Python's share of a sweep decides, and the kernels have the least
+_LEAST_ENTRIES = 1 << 17  # with fewer, a sweep is mostly Python in either form
 _USUAL_RANK = 8
-_PARTIAL_WORK = 100  # for each number of a partial result, which is written to memory and read twice
+_PARTIAL_WORK = 200  # for each number of a partial result, which is written to memory and read twice
 _MOST_ROUNDING = 1e-5  # of the sum, as far as its expanded form may be off
 
 
@@ -60,7 +61,8 @@ class DenseSquares(Squares):
         if isinstance(data, DenseObservations):
             if data.known is None:
                 return cls(data, data.array, None)
-            return cls(data, data.array.nan_to_num(), data.known.to(data.array.dtype))
+            cells, mask = (large_empty(shape, data.array.dtype, data.array.device) for _ in range(2))
+            return cls(data, torch.nan_to_num(data.array, out=cells), mask.copy_(data.known))
         array = data.to_dense()
         known = ~array.isnan()
         if known.count_nonzero() < count:
