@@ -15,6 +15,7 @@ SECTIONS = {
     "imputer": "Tables",
     "kinds": "Kinds of value",
     "layer": "The layer",
+    "series": "Places and forecasts",
     "papers": "The papers' experiments",
     "coupled": "Sparse factors and coupled tables",
     "ratings": "Ratings",
@@ -48,6 +49,7 @@ another release, whose errors and times on the panel are then printed.
 | --- | --- | --- |
 | `panel` | a `.npz` for each array, with `x`, `unit` and masks `hide_*` | see [Completion](#completion) |
 | `series` | `icu.npz`, `metr.npz`, as in `panel` | [The layer](#the-layer) |
+| `series` | `metr_places.npz` (`graph`, `degrees`) | [The layer](#the-layer) |
 | `tables` | `{letter,california,concrete,spam}.npz`, `shoppers.csv` | [Tables](#tables) |
 | `clicks` | `gowalla.npz`, `lastfm.npz`, `beauty.npz`, `kinship.npz` | [Clicks](#lists-from-clicks) |
 | `clicks` | `fb15k237.npz`, with `train`, `valid`, `test` and `shape` as in `kinship.npz` | [GPU](#gpu) |

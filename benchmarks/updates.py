@@ -56,7 +56,7 @@ def recalls(model: Any, today: pd.DataFrame, past: pd.DataFrame) -> list[float]:
         return []
     lists = top_k(model, {"userId": known["userId"].unique()}, "movieId", _K, exclude=past)
     hits = known.merge(lists, how="left", on=_IDS)
-    return list(hits["rank"].notna().groupby(hits["userId"]).mean())
+    return list(hits["rank"].notna())
 
 
 def replay(
@@ -72,6 +72,8 @@ def replay(
         seen = Observations.from_frame(past[columns], _IDS)
         refit_time, refit = timed(partial(fitted, seen, past["timestamp"]))
         updated = updated or refit
+        if not seconds.any():
+            update(updated, today, seen=seen)  # compiles its kernels
         for own, model in zip(scores, (refit, updated)):
             own += score(model, today, past)
         update_time, updated = timed(partial(update, updated, today, seen=seen))
@@ -95,8 +97,8 @@ def days(folder: Path, count: int) -> Table:
         "Day by day",
         f"The last {count} days with events of ml-latest-small. Each day is predicted by a fit to all "
         "earlier days, and by a model that was fitted before the first and then updated daily from a frame. "
-        "The rank is 16. Recall is a mean over the days of returning users, who are few, so one hit moves it "
-        "by several per cent.",
+        "The rank is 16. Recall is the share of the returning users' clicks that are in their lists. Those "
+        "are 553 clicks, so one hit moves it by several per cent.",
         ["model", "score", "refit", "updated", "a refit (s)", "an update (s)", "ratio"],
         [[name, measure, *replay(log, count, fitted, score)] for name, measure, fitted, score in kinds],
     )
@@ -112,6 +114,7 @@ def hundredth(folder: Path, name: str) -> Table:
     ):
         model = fitted(old)
         refit_time, refit = timed(partial(fitted, train))
+        update(model, new, seen=old)  # compiles its kernels
         update_time, updated = timed(partial(update, model, new, seen=old))
         scores = (evaluate(each, test, 1, _K, train).recall for each in (refit, updated))
         times = f"{refit_time:.1f}", f"{update_time:.2f}", f"1/{refit_time / update_time:.0f}"

@@ -47,7 +47,7 @@ class Calibration:
     """Split conformal intervals on errors over their posterior deviation, for each kind of gap.
 
     Attributes:
-        scores, kinds, slices: Those ratios at the held-out entries, their kinds, and their slices of `strata`.
+        scores, kinds, slices: Those ratios at the held-out entries, their kinds and slices of `strata`.
         unknown: For each mode, the slices of which too little is known to narrow their intervals.
         widest: For each slice of the units' mode, the deviation of a value about which nothing is known.
         strata: A mode whose slices are calibrated once more, each by itself.

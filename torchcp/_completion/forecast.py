@@ -75,7 +75,7 @@ class Forecast:
         counted = plain[held.outlook.channels] | ~plain.any()
         guesses = {
             "": centres + units * fills,
-            **_simple_forecasts(series.flatten(1), held, self.periods[:1]),
+            **_simple_forecasts(series.flatten(1), held, self.periods),
         }
         errors = {
             name: float(
@@ -225,12 +225,10 @@ def build_forecast(
 def _check_size(data: Observations, future: Future) -> None:
     cells = torch.Size(data.shape).numel()
     if len(data) < max(_LEAST_KNOWN * cells, 1):
-        raise ValueError(
-            f"only {len(data):,} of {cells:,} cells are known, which is too few for series in time"
-        )
+        raise ValueError(f"only {len(data):,} of {cells:,} cells are known, too few for series in time")
     if 2 * future.horizon > data.shape[future.mode]:
         raise ValueError(
-            f"a horizon of {future.horizon:,} steps is more than half of the {data.shape[future.mode]:,} that "
+            f"a horizon of {future.horizon:,} steps is over half of the {data.shape[future.mode]:,} that "
             "there are to learn from; give a shorter horizon, or a longer history"
         )
     check_memory(data.shape, 40, data.values.device, "forecast from fewer steps or series")
@@ -258,4 +256,4 @@ def _simple_forecasts(series: Tensor, held: Examples, periods: Sequence[int]) ->
         steps = held.origins + 1 + held.outlook.ahead % period - period
         return carried[steps.clamp(min=0), held.outlook.channels]
 
-    return {"last value": latest(1), **{"last cycle": latest(period) for period in periods}}
+    return {"last value": latest(1), **({"last cycle": latest(periods[0])} if periods else {})}

@@ -108,7 +108,7 @@ def _unrest(
     before, after = (numbers[side] for side in setup.series.around(entries[trusted], entries.indices))
     earlier, later = (numbers[side] for side in setup.series.pairs(entries[trusted]))
     after = after.masked_fill(trusted, -1).index_copy_(0, earlier, later)
-    near, far, sides = [], [], [before, after]
+    near, far, sides = list[Tensor](), list[Tensor](), [before, after]
     for hop in range(_HOPS):
         (far if hop else near).extend(errors[side].where(side >= 0, usual) for side in sides)
         sides = [step[side].where(side >= 0, -1) for step, side in zip((before, after), sides)]

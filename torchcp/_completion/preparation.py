@@ -112,7 +112,7 @@ def set_up(
     if coding.widens:
         if coding.mode in options.spaces:
             raise ValueError(
-                f'mode {coding.mode} has a graph or coordinates, so its angles and categories need the kind "number"'
+                f'mode {coding.mode} is of places, so its angles and categories need the kind "number"'
             )
         codes, wide = _informed(codes, informing, columns), _widened(survey, coding)
         ordered, units = ordered - {coding.mode}, _code_units(codes, coding, options)

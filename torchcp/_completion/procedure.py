@@ -212,7 +212,8 @@ def _advise(data: Observations, unknown: list[Tensor], sampled: Sampled, context
         if flags.any():
             warn(
                 f"{describe_slices(data, mode, flags)}. They are predicted as the mode's average slice, with "
-                "wide intervals; if the mode is ordered name it in smooth=, or else give it a graph or coordinates",
+                "wide intervals; if the mode is ordered name it in smooth=, or else give it a graph or "
+                "coordinates",
                 DataWarning,
             )
     structure, parameters = sampled.structure, free_parameters(data.shape, sampled.structure.rank)

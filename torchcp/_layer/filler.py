@@ -154,7 +154,8 @@ class Filler(nn.Module):
         trust += usual.trust
         for period in (period for period in self.form.periods if period <= _LONGEST_LAG):
             lags = [period] if causal else [period, -period]
-            total, count = (sum(shifted(each, 2, lag) for lag in lags) for each in (values, known.to(values)))
+            both = torch.stack([values, known.to(values.dtype)])
+            total, count = torch.stack([shifted(both, 3, lag) for lag in lags]).sum(0)
             guesses.append((total + 1e-3 * finest) / (count + 1e-3))
             trust.append(count / len(lags))
 

@@ -51,7 +51,7 @@ class Form:
         self.horizon = 0 if horizon is None else check_count(horizon, "horizon")
         if (self.periods or self.horizon) and len(self.ordered) != 1:
             raise ValueError(
-                f"{'a horizon needs' if self.horizon else 'periods need'} one ordered mode, which is the time, "
+                f"{'a horizon needs' if self.horizon else 'periods need'} one ordered mode, the time, "
                 f"as in ordered=[0]; got ordered={list(self.ordered)}"
             )
         others = {mode: size for mode, size in enumerate(self.shape) if mode not in self.ordered}
@@ -68,7 +68,7 @@ class Form:
         self._outward = tuple(self._inward.index(axis) for axis in range(len(self._inward)))
 
     def with_graphs(self, graphs: Mapping[Any, Any] | None) -> dict[int, Any]:
-        """Note the modes that have a graph, and return the graphs by number. A description has them as text."""
+        """Note the modes that have a graph, and return the graphs by number. In JSON those are text."""
         if not isinstance(graphs, Mapping | None):
             raise TypeError(
                 f"graphs must map modes to graphs, as in {{1: links}}, got {type(graphs).__name__}"

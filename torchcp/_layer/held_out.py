@@ -76,7 +76,9 @@ class HeldOut:
         with switched(layer, training=False), seeded(seed, self._truth.device):
             parts = (layer.distribution(given, **timing) for given, timing in self._given)
             means, scales = map(torch.cat, zip(*parts))
-            layer.filler.stretch += log_stretch(((means - self._truth) / scales)[~self._truth.isnan()]) or 0.0
+            layer.filler.stretch.add_(
+                log_stretch(((means - self._truth) / scales)[~self._truth.isnan()]) or 0.0
+            )
             if list(layer.form.lengths.values()) == [None]:
                 self._calibrate_long_gaps(layer)
 

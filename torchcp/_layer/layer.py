@@ -34,8 +34,8 @@ class CompletionLayer(Described):
     """Fills the gaps in a batch of samples, as a differentiable part of a network, and forecasts them.
 
     For each gap it takes the guesses that have a closed form: the sample's CP row under learned factors, the
-    known neighbours along each ordered mode and in a graph, and what is usual at its phase of a cycle. A small
-    network mixes and corrects them. Train it with `fit(layer, x)`, or add `layer.loss(x)` to your own loss.
+    known neighbours along each ordered mode and in a graph, and what is usual at its phase of a cycle. A
+    small network mixes and corrects them. Train it by `fit(layer, x)`, or add `layer.loss(x)` to your loss.
 
     Each index of the modes that are not ordered is a channel with its own unit. The layer learns the units
     from the batches that it sees in training mode, as batch normalisation does, until `fit` settles them.
@@ -197,6 +197,14 @@ class CompletionLayer(Described):
         truth, weights = past.at((ahead + 1).minimum(length - 1 - lasts.view(-1, 1)))
         inside = lasts.view(-1, 1) + ahead + 1 < length
         return forecaster.cost(self.outlook(past, ahead), truth, weights * inside)
+
+    @property
+    def periods(self) -> tuple[int, ...]:
+        return self._form.periods
+
+    @property
+    def horizon(self) -> int | None:
+        return self._form.horizon or None
 
     # What training needs. Values are standardised, and laid out as the package's docstring says.
 

@@ -31,7 +31,7 @@ class Lessons:
     """The last steps of the samples are held out, unless there are others to validate by.
 
     Attributes:
-        train, held: Whose outlooks are computed once. The cycles behind them have not seen the held-out steps.
+        train, held: Whose outlooks are computed once. The cycles behind them lack the held-out steps.
     """
 
     def __init__(self, layer: CompletionLayer, samples: Samples, others: Samples | None) -> None:

@@ -129,7 +129,7 @@ class _Recent:
 
     Attributes:
         before, then: What is usual at those steps, and at the cells.
-        departures, trust: For each half-life, the mean of the values less the usual, and how much is behind it.
+        departures, trust: For each half-life, the mean of the values less the usual, and its weight.
         lasting: That mean for the longest half-life.
     """
 

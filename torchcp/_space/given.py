@@ -93,7 +93,7 @@ def _coordinates(given: Any, labels: Labels, mode: int, size: int) -> Tensor:
     points = points[:, None] if points.ndim == 1 else points
     if points.ndim != 2 or len(points) != size or not points.numel():
         raise ValueError(
-            f"{name} must be a row of numbers for each of its {size:,} slices, got shape {tuple(points.shape)}"
+            f"{name} must be a row of numbers for each of {size:,} slices, got shape {tuple(points.shape)}"
         )
     gaps = (~points.isfinite()).any(1).nonzero()[:, 0].tolist()
     if gaps:

@@ -7,7 +7,7 @@ an empty place.
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import scipy
 import torch
@@ -40,7 +40,7 @@ class Space(ABC):
     """
 
     size: int
-    reaches: list[Reach]
+    reaches: ClassVar[tuple[Reach, ...]]
 
     @abstractmethod
     def linked(self) -> Tensor:
@@ -61,8 +61,8 @@ class Space(ABC):
 class Network(Space):
     """A graph. The covariance is (I + length x Laplacian)^-smoothness, within the group."""
 
-    reaches = [Reach(*each) for each in itertools.product((1, 4, 16, 64), (1, 2, 4))]
-    reaches += [Reach(*each, smoothness=3) for each in itertools.product((0.5, 2, 8), (1, 2, 4))]
+    reaches = tuple(itertools.starmap(Reach, itertools.product((1, 4, 16, 64), (1, 2, 4))))
+    reaches += tuple(itertools.starmap(Reach, itertools.product((0.5, 2, 8), (1, 2, 4), [3])))
 
     def __init__(self, graph: Graph) -> None:
         self.size = graph.size
@@ -122,7 +122,7 @@ class Network(Space):
 class Points(Space):
     """Coordinates. The covariance is exp(-(distance / length)^shape)."""
 
-    reaches = [Reach(*each) for each in itertools.product((1, 2, 4, 8, 16, 48), (1, 1.6, 2))]
+    reaches = tuple(itertools.starmap(Reach, itertools.product((1, 2, 4, 8, 16, 48), (1, 1.6, 2))))
 
     def __init__(self, coordinates: Tensor) -> None:
         self.size = len(coordinates)

@@ -44,6 +44,7 @@ class Layout:
 
     rows: NDArray[np.int64]
     labels: Labels
+    _times: Times  # of the slices of a wide table's time
     _twins: NDArray[np.bool_]  # the slices of the time that repeat an instant
     _future: tuple[int, int] | None = None  # the mode of the time, and its first step that is to come
 

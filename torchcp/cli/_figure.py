@@ -40,7 +40,9 @@ def draw_forecast(result: Forecast, level: float, path: Path) -> None:
     with _drawn(path) as figure:
         count = min(math.prod(result.history.shape) // result.history.shape[result.mode], _MOST_SERIES)
         figure.set_size_inches(12, 1 + 1.5 * count)
-        plot.forecast(result, level=level, axes=figure.subplots(count, 1, sharex=True, squeeze=False)[:, 0])
+        plot.forecast(
+            result, level=level, axes=list(figure.subplots(count, 1, sharex=True, squeeze=False)[:, 0])
+        )
 
 
 @contextlib.contextmanager

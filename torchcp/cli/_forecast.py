@@ -44,8 +44,8 @@ def forecast(arguments: Namespace) -> None:
     )
     say(_summary(result))
 
-    coming, cells = layout.future_cells()
-    cells, values, marks = torch.from_numpy(cells), layout.values.flatten(), {}
+    coming, indices = layout.future_cells()
+    cells, values, marks = torch.from_numpy(indices), layout.values.flatten(), {}
     values[coming] = as_numpy(result.predict(cells))
     for name, ends in zip(
         ("low", "high"), result.ends(cells, arguments.interval) if arguments.interval else ()

@@ -127,7 +127,7 @@ class SampleDataModule(LightningDataModule):
             ((count - 1) * stride + self._window - len(part), *self._samples.shape[1:]), math.nan
         )
         windows = torch.cat([self._samples[part], blank]).unfold(0, self._window, stride).movedim(-1, 1)
-        return StackDataset(x=windows, start=part[0] + stride * torch.arange(count, device="cpu"))
+        return StackDataset(x=windows, start=part[0] + stride * torch.arange(count, device="cpu"))  # type: ignore[arg-type]
 
     def train_dataloader(self) -> Iterable[object]:
         count = empty_batches(self.trainer)

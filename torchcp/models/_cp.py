@@ -162,11 +162,11 @@ class CP(Factorised):
         return blend(indices.reshape(-1, len(self.shape)), values.flatten()).view(values.shape)
 
     def interval(self, indices: Any, level: float = 0.9) -> tuple[Tensor, Tensor]:
-        """For the model of a completion, also a loaded one: bounds that hold a share `level` of new values."""
+        """For the model of a completion, also once loaded: bounds that hold a share `level` of values."""
         if self.error_bars is None or not self.error_bars.suits(self):
             raise ValueError(
-                "only the model of a completion has intervals, if it had entries to hold out and its parameters "
-                "have not changed; for another model, see torchcp.diagnostics.Intervals"
+                "only the model of a completion has intervals, if it had entries to hold out and its "
+                "parameters have not changed; for another model, see torchcp.diagnostics.Intervals"
             )
         indices = as_indices(indices, len(self.shape))
         low, high = self.error_bars(self, indices.reshape(-1, len(self.shape)), level).view(
