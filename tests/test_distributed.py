@@ -55,6 +55,7 @@ FITS = {
     "lbfgs with graphs": (CGTF, COUPLED.data, {"solver": "lbfgs", "init": "snmf"}),
     "singular vectors": (CP, PLAIN, {"init": "nvecs"}),
     "implicit": (CP, COUNTS[::3], {"loss": ImplicitLoss()}),
+    "absent counts": (functools.partial(CP, nonnegative=True), COUNTS, {"loss": PoissonLoss(absent="zero")}),
     "own loss": (CP, PLAIN, {"loss": torch.nn.MSELoss()}),
     "automatic": (CP, PLAIN, {**AUTOMATIC, "starts": 2}),
     "automatic, by held-out entries": (CP, NOISY, AUTOMATIC),

@@ -59,7 +59,7 @@ def stability(
 
     Examples:
         >>> from torchcp import fit, synthetic
-        >>> data = synthetic.random_problem((12, 12, 12), rank=1).data
+        >>> data = synthetic.random_problem((12, 12, 12), rank=1, missing=0.2).data
         >>> result = fit(model := CP(data.shape, 2), data)
         >>> (stability(model, data) > 0.9).tolist()
         [True, False]
@@ -89,7 +89,7 @@ def factor_intervals(
 
     Examples:
         >>> from torchcp import fit, synthetic
-        >>> data = synthetic.random_problem((12, 10, 8), rank=2).data
+        >>> data = synthetic.random_problem((12, 10, 8), rank=2, missing=0.2).data
         >>> result = fit(model := CP(data.shape, 2), data)
         >>> low, high = factor_intervals(model, data, refits=8)
         >>> low[0].shape, bool((low[0] < high[0]).all())

@@ -125,7 +125,7 @@ def test_a_slice_that_is_folded_in_gets_the_row_that_the_fit_gave_its_twin():
 
 
 def test_the_rank_and_the_intervals_follow_the_loss():
-    factors, _, data = planted(3, (10, 9, 8), level=2.0)
+    factors, _, data = planted(3, level=2.0)
     assert torchcp.select_rank(data, purpose="factors", loss=LOSS, nonnegative=True, max_rank=3).rank == 2
     model = rates(data.shape)
     fit(model, data, loss=LOSS)

@@ -17,7 +17,10 @@ def as_factors(factors: Any, name: str) -> list[Tensor]:
     if isinstance(factors, Described):
         factors = factors.comparable_factors()
     if not isinstance(factors, Iterable):
-        raise TypeError(f"{name} must be a model or a sequence of matrices, got {type(factors).__name__}")
+        raise TypeError(
+            f"{name} must be a model, or a sequence of matrices such as model.factors, "
+            f"got {type(factors).__name__}"
+        )
     matrices = [as_floats(factor, name).cpu().double() for factor in factors]
     shapes = [tuple(matrix.shape) for matrix in matrices]
     if not shapes or any(len(shape) != 2 or 0 in shape or shape[1] != shapes[0][1] for shape in shapes):
