@@ -17,7 +17,7 @@ from ..scales import Scales, data_size, sweepable
 
 _ROUNDS, SWEEPS = 3, 10  # of weighing the tables, and in each
 _FAINT = 0.1  # of the ridge that the evidence would give a table alone
-_NARROW = 4  # columns for each component
+_NARROW = 3  # columns for each component
 
 
 class TableWeights:
