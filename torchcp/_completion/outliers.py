@@ -1,7 +1,7 @@
 """How surprising each known value is, by the fill that it would get if it were hidden."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
@@ -13,6 +13,7 @@ from ..data._observations import Observations
 from .ensemble import refitted
 from .error_bars import normal_quantile
 from .members.base import Known, Member
+from .members.sampled import Sampled
 from .preparation import Setup
 from .scores import Mixture
 from .uncertainty import Spread
@@ -20,6 +21,7 @@ from .units import slices_of
 
 _PARTS = (5, 11)  # in which the values are hidden, in the first round and in the second
 _SUSPECT = 4.0  # deviations; in the second round such values stay hidden, lest they spoil their neighbours
+_DISCORD = 2.0  # where the members disagree, one of them is wrong by about so many of their mean distances
 _HOPS = 5  # known values on each side in time, whose errors tell how restless a series is
 _ROUNDS = 30  # of fitting the deviations
 _POWERS, _TAIL = (1.0, 0.85, 0.7, 0.55, 0.4), 0.98
@@ -68,8 +70,9 @@ class Jury:
             judged = (owners >= 0) & (turns[owners] == turn)
             shown = ~(judged | ((owners >= 0) & suspects[owners]))[: len(codes)]
             known = refitted(members, members, Known(subset(codes, shown), None, context))
-            fills = self.mixture.codes(known, cells[judged])
-            deviations = self.spread.deviations(cells[judged], torch.zeros_like(owners[judged]))
+            fills, discord = self.mixture.mean_and_spread(known, cells[judged])
+            spread = replace(self.spread.deviations, posterior=known.get(Sampled).posterior)
+            deviations = spread(cells[judged], torch.zeros_like(owners[judged])).hypot(_DISCORD * discord)
             sizes = torch.stack([fills - values[judged], deviations]) / units[judged]
             squares.index_add_(1, owners[judged], sizes.square())
         errors, deviations = squares.sqrt()

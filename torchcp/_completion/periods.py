@@ -35,18 +35,21 @@ def _strongest_lag(series: Tensor) -> list[int]:
 
     def products(left: Tensor, right: Tensor) -> Tensor:
         waves = torch.fft.rfft(left, 2 * length, 0) * torch.fft.rfft(right, 2 * length, 0).conj()
-        return torch.fft.irfft(waves.sum(1), 2 * length)[: length // _FEWEST_CYCLES + 1]
+        return torch.fft.irfft(waves.sum(1), 2 * length)[: 2 * length // _FEWEST_CYCLES]
 
     squares = (
         products(values.square(), known) + products(known, values.square()) - 2 * products(values, values)
     )
     differences = squares / products(known, known).clamp(min=1)
     lags = torch.arange(len(differences), device=series.device)
-    depths = (1 - differences / differences[lags // 2]).nan_to_num(0, 0, 0) * (lags >= _SHORTEST)
+    depths = (1 - differences / differences[lags // 2]).nan_to_num(0, 0, 0) * (
+        (lags >= _SHORTEST) & (lags * _FEWEST_CYCLES <= length)
+    )
     valleys = (differences <= differences.roll(1)) & (differences <= differences.roll(-1))
     depths = depths * valleys
     if depths.max() < _LEAST_CORRELATION:
         return []
     first = int((depths >= _NEARLY * depths.max()).byte().argmax())
-    near = lags[(lags - first).abs() <= first // 4]  # noise makes valleys beside the true one
-    return [int(near[differences[near].argmin()])]
+    near = lags[(lags - first).abs() <= first // 4]  # noise and drift shift a valley, but not its multiples
+    multiples = torch.arange(1, (len(lags) - 1) // int(near[-1]) + 1, device=lags.device)
+    return [int(near[differences[near[:, None] * multiples].sum(1).argmin()])]

@@ -45,7 +45,11 @@ class Places:
         rows = kriging(_rows(standard, mode), known, nodes)
         if units.mode == mode:
             own = torch.stack([units.centres / units.scales, units.scales.log()], dim=1)
-            shifts, logs = kriging(own, known, nodes).unbind(1)
+            spaces = list(dict.fromkeys(choice.space for choice in kriging.choices))
+            shifts, logs = (
+                Kriging.chosen(spaces, column, known[:, None])(column, known, nodes)[:, 0]
+                for column in own.split(1, 1)
+            )
             rows = (rows + shifts[:, None]) * (logs - own[nodes, 1]).exp()[:, None] - own[nodes, :1]
         slices = standard.movedim(mode, 0)
         slices = slices.index_copy(0, nodes, rows.view(-1, *slices.shape[1:]).to(slices))

@@ -33,14 +33,17 @@ class Mixture:
         return float(self.weights[:, :, self.members.index(member)].mean(1).max())
 
     def codes(self, known: Known, cells: Tensor) -> Tensor:
-        """As one fold's members give them. Its first member stands in for those that it lacks."""
+        return self.mean_and_spread(known, cells)[0]
+
+    def mean_and_spread(self, known: Known, cells: Tensor) -> tuple[Tensor, Tensor]:
+        """Of the codes that one fold's members give. Its first member stands in for those that it lacks."""
         members = {member.name: member for member in known.members}
         weights = self.weights[known.context.survey.kind_of(cells), slices_of(cells, known.context.strata)]
-        codes = weights.new_zeros(len(cells))
-        for member in self.used:
-            own = members.get(member.name, known.members[0])
-            codes += weights[:, self.members.index(member)] * own.predict(known, cells)
-        return codes
+        weights = weights[:, list(map(self.members.index, self.used))]
+        own = (members.get(member.name, known.members[0]) for member in self.used)
+        codes = torch.stack([member.predict(known, cells) for member in own], dim=1)
+        mean = (weights * codes).sum(1)
+        return mean, (weights * (codes - mean[:, None]).abs()).sum(1)
 
     @property
     def local_shares(self) -> Tensor:

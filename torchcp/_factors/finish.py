@@ -15,7 +15,7 @@ from .advice import unknown_slices
 from .scales import Scales, component_sizes
 from .side.cold import centre_biases, centre_factors
 from .side.learned import conclude
-from .side.neighbours import draw_towards_neighbours
+from .side.neighbours import take_rows_from_neighbours
 from .starts import mean_rows
 
 
@@ -50,7 +50,7 @@ def finish(problem: Problem, *, canonical: bool = True, draw: Mapping[str, Any] 
         elif problem.regressed or not (model.bias or learned):
             mean_rows(model, mode, empty)
     for mode, graph in problem.graphs.items():
-        draw_towards_neighbours(problem, mode, graph)
+        take_rows_from_neighbours(problem, mode, graph)
     if problem.regressed and len(model.shape) == 2:
         centre_factors(problem)
     if canonical and all(parameter.requires_grad for parameter in model.parameters()):

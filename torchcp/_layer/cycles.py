@@ -44,7 +44,7 @@ class Cycles(Statistics):
         self.periods = periods
         self._spans = [period * -(-max(horizon, 1) // period) for period in periods]  # of one turn of a fold
         self._radii = [max(round(share * periods[0]), least) for share, least in zip(_REACHES, (2, 1))]
-        self._radii = [min(radius, (periods[0] - 1) // 2) for radius in self._radii] + [0]
+        self._radii = [min(radius, (periods[0] - 1) // (2 * len(periods))) for radius in self._radii] + [0]
         self.end = nn.Buffer(torch.zeros((), dtype=torch.int64))
         self.visits = nn.Buffer(torch.zeros((), dtype=torch.int64))
         self.settled = nn.Buffer(torch.zeros((), dtype=torch.bool))
@@ -78,7 +78,7 @@ class Cycles(Statistics):
 
         The folds of some further `unseen` steps, one for each sample, are left out too.
         """
-        reach = self._radii[0]
+        reach = sum(self._radii) * len(self.periods)  # less than a period, so no step reaches itself
         steps = first[:, None] + torch.arange(-reach, length + reach, device=first.device)
         repeats = (self.visits / self.end.clamp(min=1)).clamp(min=1)
         usual, guesses, trust = centre.new_zeros(()), [], []
@@ -97,7 +97,8 @@ class Cycles(Statistics):
     ) -> Tensor:
         """The sums and the counts, of shape (2, channels, B, length)."""
         rows, phases = table.flatten(0, 1), steps % period
-        total, earlier = rows[_FOLDS * period + phases], list[Tensor]()
+        total = rows[_FOLDS * period + phases]
+        earlier: list[Tensor] = []
         for left_out in (steps, *(each[:, None] for each in unseen)):
             folds = (left_out // span % _FOLDS).where(left_out < self.end, -1).expand_as(steps)
             new = folds >= 0

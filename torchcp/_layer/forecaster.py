@@ -14,6 +14,7 @@ _DROPOUT = 0.1
 _STEP = 0.1  # the share of the way to a guess for an output of 1
 _OWN = 0.3  # the pace at which a channel's own weights learn, beside the shared ones
 _RIDGE = 3e-3  # of a move's sum of squares, where the examples are many
+_OWN_RIDGES = (1e9, 3e4, 3e3, 300, 30, 3)  # examples that speak for a channel being as the others are
 _FAR = 2.0  # units, beyond which an error counts by its size and not by its square
 _BORROWED = 0.3  # how far apart in their logarithms two steps ahead are that share their examples
 
@@ -22,7 +23,7 @@ class Forecaster(nn.Module):
     """A linear regression on the moves for each step ahead, and a small network that corrects it.
 
     Attributes:
-        slopes: Those of the regression, of shape (horizon, moves).
+        slopes, own_slopes: Those of the regression for each step ahead, and what each channel adds to them.
         spreads: The log scale of its errors at each step ahead.
         calibration: The share of the network's correction that counts, and what is added to all log scales.
         fellows: For each channel, the others that have moved most like it; or -1.
@@ -33,6 +34,7 @@ class Forecaster(nn.Module):
         moves, features = sizes(form.periods)
         self.slopes = nn.Buffer(torch.zeros(form.horizon, moves))
         self.slopes[:, LATEST_MOVE] = 0.95 ** torch.arange(form.horizon)
+        self.own_slopes = nn.Buffer(torch.zeros(form.channels, moves))
         self.spreads = nn.Buffer(torch.zeros(form.horizon))
         self.calibration = nn.Buffer(torch.tensor([1.0, 0.0]))
         self.fellows = nn.Buffer(torch.full((form.channels, FELLOWS), -1))
@@ -56,25 +58,35 @@ class Forecaster(nn.Module):
         return (costs * weights).sum() / weights.sum().clamp(min=1e-6)
 
     @torch.no_grad()
-    def regress(self, outlook: Outlook, truth: Tensor) -> None:
-        """Set the slopes and their spreads from a list of cells."""
+    def regress(self, outlook: Outlook, truth: Tensor, held: Outlook, held_truth: Tensor) -> None:
+        """Set the slopes and their spreads from a list of cells. Held-out ones choose the channels' ridge."""
         horizon, moves = self.slopes.shape
-        order, counts = outlook.ahead.argsort(stable=True), outlook.ahead.bincount(minlength=horizon).tolist()
-        rows = torch.cat([outlook.moves, (truth - outlook.base)[:, None]], dim=1)
-        rows *= (_FAR / rows.abs().amax(1, keepdim=True)).clamp(max=1) * _calmness(outlook).sqrt()[:, None]
-        grams = torch.stack([part.T @ part for part in rows[order].split(counts)]).cpu().double()
+        self.slopes.zero_()
+        self.own_slopes.zero_()
+        grams, counts = self._grams(outlook, truth, outlook.ahead, horizon)
         logs = torch.arange(1, horizon + 1, dtype=torch.float64, device="cpu").log()
         shares = (-((logs[:, None] - logs) / _BORROWED).square()).exp()
-        grams = torch.tensordot(shares, grams, dims=1)
-        squares = grams.diagonal(dim1=1, dim2=2)[:, :-1]
-        ridge = _RIDGE + (moves / (shares @ logs.new_tensor(counts)).clamp(min=1)[:, None]).square()
-        systems = grams[:, :-1, :-1] + (ridge * squares + (squares == 0)).diag_embed()
-        self.slopes.copy_(torch.linalg.solve(systems, grams[:, :-1, -1]).float())
+        ridges = _RIDGE + (moves / (shares @ counts).clamp(min=1)).square()
+        self.slopes.copy_(_solved(torch.tensordot(shares, grams, dims=1), ridges))
 
-        spread = 0.0
-        for ahead, ratios in enumerate(((self._linear(outlook) - truth) / outlook.unit)[order].split(counts)):
-            spread = log_stretch(ratios) or spread
+        grams, counts = self._grams(outlook, truth, outlook.channels, len(self.own))
+        tried = [_solved(grams, ridge / counts.clamp(min=1)).to(self.own_slopes) for ridge in _OWN_RIDGES]
+        misses = held_truth - self._linear(held)
+        errors = [(misses - (held.moves * own[held.channels]).sum(1)).square().sum() for own in tried]
+        self.own_slopes.copy_(tried[int(torch.stack(errors).argmin())])
+
+        spread, ratios = 0.0, (self._linear(outlook) - truth) / outlook.unit
+        for ahead in range(horizon):
+            spread = log_stretch(ratios[outlook.ahead == ahead]) or spread
             self.spreads[ahead] = spread
+
+    def _grams(self, outlook: Outlook, truth: Tensor, groups: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """For each group of cells, the products of its moves and its present errors; and its size."""
+        rows = torch.cat([outlook.moves, (truth - self._linear(outlook))[:, None]], dim=1)
+        rows *= (_FAR / rows.abs().amax(1, keepdim=True)).clamp(max=1) * _calmness(outlook).sqrt()[:, None]
+        sizes = groups.bincount(minlength=count).cpu()
+        parts = rows[groups.argsort(stable=True)].split(sizes.tolist())
+        return torch.stack([part.T @ part for part in parts]).cpu().double(), sizes.double()
 
     @torch.no_grad()
     def calibrate(self, outlook: Outlook, truth: Tensor) -> float:
@@ -90,7 +102,9 @@ class Forecaster(nn.Module):
         return [self.first.weight, self.second.weight]
 
     def _linear(self, outlook: Outlook) -> Tensor:
-        return outlook.base + (outlook.moves * self.slopes[outlook.ahead]).sum(-1)
+        return outlook.base + (
+            outlook.moves * (self.slopes[outlook.ahead] + self.own_slopes[outlook.channels])
+        ).sum(-1)
 
     def _parts(self, outlook: Outlook, dropout: float) -> tuple[Tensor, Tensor, Tensor]:
         own = _OWN * embedding(outlook.channels, self.own)
@@ -109,3 +123,10 @@ class Forecaster(nn.Module):
 
 def _calmness(outlook: Outlook) -> Tensor:
     return 1 / (outlook.unit + 0.1)
+
+
+def _solved(grams: Tensor, ridges: Tensor) -> Tensor:
+    """The regressions of the last column on the others, each with a ridge that is a share of the diagonal."""
+    squares = grams.diagonal(dim1=1, dim2=2)[:, :-1]
+    systems = grams[:, :-1, :-1] + (ridges[:, None] * squares + (squares == 0)).diag_embed()
+    return torch.linalg.solve(systems, grams[:, :-1, -1]).float()

@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from .._base.precision import wide
 from .fellows import most_correlated
 from .layer import WILD, CompletionLayer
 from .outlook import RECENT, Outlook, Past
@@ -48,7 +50,7 @@ class Lessons:
                 f"too few values are known to learn forecasts: {len(self.train.truth)} to learn from, and "
                 f"{len(self.held.truth)} in the last steps, which are held out; give a longer series"
             )
-        layer.forecaster.regress(self.train.outlook, self.train.truth)
+        layer.forecaster.regress(*self.train[:2], *self.held[:2])
 
     def batch(self, size: int) -> tuple[Tensor, ...]:
         rows = torch.randint(len(self.train.truth), (size,), device=self.train.truth.device)
@@ -61,11 +63,21 @@ class Lessons:
 
 
 def learn_cycles(layer: CompletionLayer, table: Tensor, steps: Tensor) -> None:
-    """Make a table of columns all that the layer's cycles know."""
-    if layer.cycles is not None:
-        layer.cycles.reset()
-        layer.cycles.learn(table, _standardised(layer, table)[1], steps)
-        layer.cycles.settled.fill_(True)
+    """Make a table of columns all that the layer's cycles know. A trend would blur them, so it is removed."""
+    if layer.cycles is None:
+        return
+    values, known = _standardised(layer, table)
+    trend = torch.stack([values, known.to(values.dtype)])
+    for _ in range(2):  # a triangle of whole periods, which lets no cycle through
+        sums = pad(wide(trend).cumsum(2), (1, 0))
+        firsts = torch.arange(table.shape[1], device=table.device) - layer.periods[-1] // 2
+        trend = (
+            sums[..., (firsts + layer.periods[-1]).clamp(max=table.shape[1])] - sums[..., firsts.clamp(min=0)]
+        )
+    unit = layer.centres_and_units(table)[1]
+    layer.cycles.reset()
+    layer.cycles.learn(table - unit * (trend[0] / trend[1]).to(table.dtype), known, steps)
+    layer.cycles.settled.fill_(True)
 
 
 def _standardised(layer: CompletionLayer, table: Tensor) -> tuple[Tensor, Tensor]:

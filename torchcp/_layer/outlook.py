@@ -13,7 +13,7 @@ from .cycles import PER_PERIOD, Cycles, Usual
 RECENT = 96  # steps
 _HALF_LIVES = (0.2, 1.0, 4.0, 24.0)  # in steps, of the means of the latest values
 _CYCLES, _CYCLE_DECAY = 4, 0.6  # earlier cycles that are read in the window, and the weight of each older one
-LATEST_MOVE = 3  # the place among the moves of that to the latest departure from the usual
+LATEST_MOVE = 4  # the place among the moves of that to the latest departure from the usual
 _LEAST_UNIT = 1e-7
 
 
@@ -72,7 +72,7 @@ class Outlook(NamedTuple):
 
 def sizes(periods: Sequence[int]) -> tuple[int, int]:
     """The numbers of moves and of features."""
-    return 9 + 4 * bool(periods) + len(periods) * (2 * PER_PERIOD + 3), 9 + 3 * len(periods) + 4 * bool(
+    return 10 + 4 * bool(periods) + len(periods) * (2 * PER_PERIOD + 3), 9 + 3 * len(periods) + 4 * bool(
         periods
     )
 
@@ -95,8 +95,9 @@ def outlook(
     fresh = (departures - recent.lasting)[..., :-1] * trust[..., :-1]
     shared = (fresh[..., 1:] * absolute).sum(0) / absolute.sum().clamp(min=1) * absolute
     ages, latest = recent.means(-recent.offsets), recent.means(recent.values)[..., :1]
-    slope = (departures[..., 1:2] - departures[..., 2:3]) / (ages[..., 2:3] - ages[..., 1:2]).clamp(min=1)
-    moves = [-recent.lasting * absolute, latest - recent.base, slope * (1 + ahead + ages[..., 1:2])]
+    slopes = (departures[..., 1:3] - departures[..., 2:]) / (ages[..., 2:] - ages[..., 1:3]).clamp(min=1)
+    moves = [-recent.lasting * absolute, latest - recent.base]
+    moves += (slopes[..., None, :] * (1 + ahead[..., None] + ages[..., None, 2:])).unbind(3)
     moves += [*(departures - recent.lasting)[..., :-1].split(1, 2), fresh[..., :1], *shared.split(1, 2)]
     features = [*trust.split(1, 2), unit.log() / 2, ahead / horizon, (1 + ahead).log() / 2]
     features += [3 * (level / 3).tanh() * absolute for level in (recent.then, latest)]

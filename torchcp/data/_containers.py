@@ -263,8 +263,13 @@ class _TensorGaps(Gaps):
 
     def future(self, horizon: int) -> Future:
         dtype = self._tensor.dtype if self._tensor.is_floating_point() else torch.get_default_dtype()
-        blank = self._tensor.new_full((horizon, *self._tensor.shape[1:]), torch.nan, dtype=dtype)
-        return Future(self.data, 0, horizon, lambda predict: _TensorGaps(blank, ()).fill(predict))
+        every = self._missing.new_ones(horizon, *self._tensor.shape[1:])
+        return Future(
+            self.data,
+            0,
+            horizon,
+            lambda predict: predict(every.nonzero()).view(every.shape).to(every.device, dtype),
+        )
 
     def fill(self, predict: Predictor, left: Flags | None = None) -> Tensor:
         filled = self._tensor.clone()

@@ -84,10 +84,9 @@ class Field:
         return self._residual + self._centres
 
     def given(self, values: Tensor) -> "Field":
-        """A copy that knows more cells of the same array."""
-        field: Field = self._copy(
-            ~values.isnan(), (values - self._centres).where(~values.isnan(), self._residual)
-        )
+        """A copy that knows other cells of the same array. One that it no longer knows leaves no trace."""
+        starts = self._residual.masked_fill(self.known, 0)
+        field: Field = self._copy(~values.isnan(), (values - self._centres).where(~values.isnan(), starts))
         field._learn(_FURTHER_ROUNDS if self.setting.care >= 1 else 0)
         return field
 

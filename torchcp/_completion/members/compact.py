@@ -13,7 +13,7 @@ from ..._factors.options import StartOptions, checked_choices
 from ..._factors.prepare import prepare_plain
 from ..._factors.rank import blank_model
 from ..._factors.scales import free_parameters, relative_residual, sweeps_within
-from ..._factors.side.neighbours import draw_towards_neighbours
+from ..._factors.side.neighbours import take_rows_from_neighbours
 from ..._factors.starts import random_start
 from ..._problem.problem import Problem
 from ..._training.context import generator
@@ -58,7 +58,7 @@ class Compact(Member):
     def predictor(self, known: Known) -> Factors:
         problem = self.problem.variant(copy.deepcopy(self.problem.model))
         for mode, graph in problem.graphs.items():
-            draw_towards_neighbours(problem, mode, graph)
+            take_rows_from_neighbours(problem, mode, graph)
         return Factors([column.detach() for column in kernel_factors(problem.model)])
 
 

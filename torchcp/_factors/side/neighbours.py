@@ -16,10 +16,12 @@ from ...models._parts import is_bounded, kernel_factors
 _JUDGES = 2048
 
 
-def draw_towards_neighbours(problem: Problem, mode: int, graph: Graph, guesses: Tensor | None = None) -> None:
-    """Move the rows that have links but no entries towards the kriging of their neighbours' rows.
+def take_rows_from_neighbours(
+    problem: Problem, mode: int, graph: Graph, guesses: Tensor | None = None
+) -> None:
+    """Give the slices that have links but no entries the kriging of their neighbours' rows.
 
-    They go as far as would be best for the slices that have entries, if each in turn had none.
+    That is done only if it would serve the slices that have entries better, were each in turn to have none.
 
     Args:
         guesses: What the fit makes of each row without its entries. By default that is the row that best
@@ -34,15 +36,19 @@ def draw_towards_neighbours(problem: Problem, mode: int, graph: Graph, guesses: 
         return
     rows, judges = biased_rows(model, mode), spread_over(judges, _JUDGES)
     if guesses is None:
-        guesses = _link_rows(problem, mode).index_copy_(0, lost, rows[lost])
+        guesses = _link_rows(problem, mode)
     factors = kernel_factors(model, mode)
     gram = cross_gram(factors, factors, skip=mode)[: rows.shape[1], : rows.shape[1]]
     slices = as_slices(rows, gram)
     kriging = Kriging.chosen([network], slices, known[:, None].expand_as(slices))
 
-    moves = kriging(rows, known, judges) - guesses[judges]
-    share = (moves @ gram * (rows - guesses)[judges]).sum() / (moves @ gram * moves).sum()
-    rows[lost] += share.nan_to_num(0).clamp(0, 1) * (kriging(rows, known, lost) - guesses[lost])
+    kriged, guessed = (
+        as_slices(each - rows[judges], gram).norm(dim=1).sum()
+        for each in (kriging(rows, known, judges), guesses[judges])
+    )
+    if not kriged < guessed:
+        return
+    rows[lost] = kriging(rows, known, lost)
     rows[:, : model.rank].clamp_(min=0 if is_bounded(model, mode) else -math.inf)
     set_rows(model, mode, rows)
 

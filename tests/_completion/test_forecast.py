@@ -1,0 +1,184 @@
+"""`forecast`: its periods, its errors, and the rows that it gives back."""
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import torch
+import xarray as xr
+
+from torchcp import fit_forecast, forecast
+from torchcp._completion.periods import find_periods
+from torchcp._tables.unpack import unpack
+from torchcp.cli import main
+
+RANDOM = np.random.default_rng(0)
+HOURS = np.arange(24 * 23)[:, None]
+VALUES = 20 + 5 * np.sin(2 * np.pi * HOURS / 24 + np.arange(3)) + 3 * (HOURS // 24 % 7 == 1)
+TABLE = pd.DataFrame(
+    VALUES + RANDOM.normal(0, 0.2, VALUES.shape),
+    pd.date_range("2025-03-03", periods=len(HOURS), freq="h", name="time"),
+    list("abc"),
+)
+PAST, COMING = TABLE[:-24].mask(RANDOM.random(TABLE[:-24].shape) < 0.3), TABLE[-24:]
+
+
+def rms(errors):
+    return float(np.sqrt(np.nanmean(np.square(np.asarray(errors)))))
+
+
+@pytest.fixture(scope="module")
+def result():
+    return fit_forecast(PAST.drop(PAST.index[100:130]), 24, max_iter=50)
+
+
+def test_tomorrow_follows_the_day_and_the_week_across_absent_rows(result):
+    low, high = result.interval()
+    assert result.periods == [24, 168] and result.values.index.equals(COMING.index)
+    assert rms(result.values - COMING) < 0.8 < rms(TABLE[-48:-24].to_numpy() - COMING)
+    assert ((low < COMING) & (COMING < high)).to_numpy().mean() > 0.7
+    assert (result.interval(0.5)[1] < high).all(axis=None)
+
+
+def test_the_baselines_are_those_of_a_loop_over_the_last_steps(result):
+    x, first = PAST.to_numpy(), len(PAST) - 53
+    carried, by_hour = PAST.ffill().to_numpy(), PAST.groupby(PAST.index.hour).ffill().to_numpy()
+    pairs = [
+        (end, step) for end in range(first - 1, len(x)) for step in range(end + 1, min(end + 25, len(x)))
+    ]
+    assert result.baselines["last value"] == pytest.approx(
+        rms([carried[end] - x[step] for end, step in pairs]), rel=1e-3
+    )
+    assert result.baselines["last cycle"] == pytest.approx(
+        rms([by_hour[step - 24] - x[step] for _, step in pairs]), rel=1e-3
+    )
+
+
+def test_units_scale_the_result_and_global_state_stays():
+    state, x = torch.get_rng_state(), PAST.to_numpy()[:200]
+    small, large = (forecast(x * unit, 4, max_iter=3) / unit for unit in (1e-6, 1e6))
+    np.testing.assert_allclose(small, large, rtol=1e-3)
+    assert torch.equal(state, torch.get_rng_state())
+
+
+def test_a_trend_goes_on_and_kinds_are_kept():
+    steps, random = np.arange(304), np.random.default_rng(1)
+    table = pd.DataFrame(
+        {
+            "total": 0.5 * steps + random.normal(0, 0.2, 304),
+            "wind": (350 + 20 * np.sin(2 * np.pi * steps / 12) + random.normal(0, 1, 304)) % 360,
+            "sun": np.maximum(np.sin(2 * np.pi * steps / 12), 0).round(2),
+            "shift": np.array(["early", "late"])[steps // 6 % 2],
+        },
+        pd.date_range("2000-01-01", periods=304, freq="MS"),
+    )
+    future, truth = (
+        forecast(table[:-4], 4, kinds={"wind": "angle", "shift": "category"}, max_iter=5),
+        table[-4:],
+    )
+    assert (
+        rms(future["total"] - truth["total"]) < 1
+        and rms((future["wind"] - truth["wind"] + 180) % 360 - 180) < 4
+    )
+    assert (future["sun"] >= 0).all() and future["shift"].tolist() == truth["shift"].tolist()
+
+
+@pytest.mark.parametrize("period", [None, 7, 18, 50])
+def test_the_period_of_an_array_is_found_beside_a_drift(period):
+    random = np.random.default_rng(2)
+    x = random.normal(0, 0.1, (400, 4)).cumsum(0) + random.normal(0, 0.2, (400, 4))
+    x += np.sin(2 * np.pi * np.arange(400)[:, None] / period + np.arange(4)) if period else 0
+    x[random.random(x.shape) < 0.3] = np.nan
+    assert find_periods(torch.tensor(x / np.nanstd(x)), None) == ([period] if period else [])
+
+
+def next_rows(x, horizon=2):
+    """Each value tells the indices that it was asked for by."""
+    future = unpack(x, fill="absent").future(horizon)
+    return future.fill(lambda cells: 100.0 * cells[:, future.mode] + cells.sum(1) - cells[:, future.mode])
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        pd.date_range("2024-01-31", periods=42, freq="ME"),
+        pd.period_range("2010Q1", periods=42, freq="Q"),
+        pd.bdate_range("2024-01-01", periods=42),
+        pd.date_range("2024-03-29 10:00", periods=42, freq="h", tz="Europe/Berlin"),
+        pd.date_range("2024-02-20", periods=42, tz="Europe/London"),
+        pd.Index(np.arange(1980, 2022), name="year"),
+        pd.RangeIndex(42),
+    ],
+    ids=["months", "quarters", "weekdays", "hours", "days", "years", "rows"],
+)
+def test_the_times_go_on_as_pandas_has_them(times):
+    rows = next_rows(pd.DataFrame(RANDOM.normal(size=(40, 2)), times[:40], ["u", "v"]))
+    assert rows.index.tolist() == times[40:].tolist() and rows.to_numpy().tolist() == [[0, 1], [100, 101]]
+
+
+def test_the_rows_have_the_form_of_their_table():
+    wide, times = PAST[:30].reset_index(), TABLE.index[30:32].tolist()
+    long = next_rows(wide.melt("time")[["variable", "time", "value"]])
+    assert long.to_numpy().tolist() == [
+        [k, t, 100 * s + n] for n, k in enumerate("abc") for s, t in enumerate(times)
+    ]
+    stations = pd.concat([wide.assign(station=name) for name in "pq"]).sort_values("time", kind="stable")
+    assert next_rows(stations)[["time", "station"]].to_numpy().tolist() == [
+        [t, k] for t in times for k in "pq"
+    ]
+    assert next_rows(PAST["b"][:30]).to_dict() == dict(zip(times, [0, 100]))
+    assert next_rows(PAST[:30].stack()).to_dict() == {
+        (t, k): 100 * s + n for s, t in enumerate(times) for n, k in enumerate("abc")
+    }
+    assert next_rows(pl.from_pandas(wide))["time"].to_list() == times
+    array = next_rows(xr.DataArray(PAST[:30].drop(PAST.index[5]).T))
+    assert array["time"].to_index().tolist() == times and array.sel(dim_0="c").values.tolist() == [2, 102]
+    assert next_rows(torch.zeros(5, 2, dtype=torch.float16)).tolist() == [[0, 1], [100, 101]]
+
+
+def test_the_command_writes_the_next_rows_in_the_files_own_spelling(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("torchcp._layer.task._STEPS", 5)
+    text = PAST.to_csv(sep=";", decimal=",", date_format="%d.%m.%Y %H:%M", float_format="%.2f")
+    (tmp_path / "in.csv").write_text("Readings of the north field\n\n" + text)
+    (tmp_path / "plain.csv").write_text(PAST.to_csv())
+    PAST.to_parquet("in.parquet")
+    PAST.to_excel("in.xlsx")
+    assert main("forecast plain.csv -o out.csv --horizon 3 --interval --plot out.png".split()) == 0
+    assert "Cycles of 24 and 168 steps" in capsys.readouterr().out and (tmp_path / "out.png").stat().st_size
+    rows = pd.read_csv("out.csv", index_col=0, parse_dates=True)
+    assert rms(rows[list("abc")] - COMING[:3]) < 1 and (rows["b_low"] < rows["b"]).all()
+    for suffix, read in (
+        (".parquet", pd.read_parquet),
+        (".xlsx", lambda path: pd.read_excel(path, index_col=0)),
+    ):
+        assert main(f"forecast in{suffix} -o out{suffix} --horizon 3 -q".split()) == 0
+        assert read(f"out{suffix}").index.tolist() == COMING.index[:3].tolist()
+    assert main("forecast in.csv -o local.txt --horizon 3 -q".split()) == 0
+    assert main("forecast in.csv -o local.csv --horizon 3 -q".split()) == 0
+    print((tmp_path / "local.csv").read_text())
+    assert "25.03.2025 02:00" in (tmp_path / "local.csv").read_text().splitlines()[-1]
+
+
+@pytest.mark.parametrize(
+    ("x", "horizon", "message"),
+    [
+        (PAST, 0, "horizon must be"),
+        (PAST[:30], 16, "over half of the 30"),
+        (PAST.to_numpy()[:6, :1], 1, "too few values"),
+        (
+            PAST[:60].set_axis(pd.Timestamp(2024, 1, 1) + pd.to_timedelta(RANDOM.random(60).cumsum(), "h")),
+            1,
+            "regular steps",
+        ),
+        (
+            pd.DataFrame({"user": list("aabb"), "film": list("xyxy"), "rating": [1.5, 2, 3, 4]}),
+            1,
+            "needs a time",
+        ),
+        (np.ones((50, 2), complex), 1, "real numbers"),
+    ],
+)
+def test_refusals(x, horizon, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        forecast(x, horizon)
