@@ -6,7 +6,7 @@ theme:
 nav:
   - index.md
   - start.md
-  - Filling gaps: [completion.md, kinds.md, tables.md, command-line.md]
+  - Filling gaps: [completion.md, kinds.md, tables.md, places.md, forecasts.md, command-line.md]
   - Factors: [models.md, coupled.md, data.md]
   - Deep learning: [layer.md, pytorch.md, lightning.md, gpu.md, distributed.md]
   - Recommending: [clicks.md, recommenders.md]

@@ -35,7 +35,7 @@ def commands(page):
     return [
         shlex.split(line, comments=True)[1:]
         for line in lines
-        if re.match("torchcp (complete|apply|recommend)", line)
+        if re.match("torchcp (complete|forecast|apply|recommend)", line)
     ]
 
 
@@ -51,6 +51,11 @@ def downloads(tmp_path, monkeypatch):
     for folder in ("examples", "ml-latest-small", "filmtrust"):
         Path(folder).mkdir()
     shutil.copy(ROOT / "examples" / "bikes.csv", "examples")
+    hours = pd.date_range("2025-01-01", periods=60, freq="h", name="time")
+    pd.DataFrame({"north": np.sin(np.arange(60) / 3), "south": np.cos(np.arange(60))}, hours).to_csv(
+        "readings.csv"
+    )
+    monkeypatch.setattr("torchcp._layer.task._STEPS", 5)
     random, users, films = np.random.default_rng(0), [*range(1, 29), 188, 509], [*range(1, 19), 260, 318]
     ratings = pd.MultiIndex.from_product([users, films], names=["user", "item"]).to_frame(index=False)
     ratings["rating"] = (

@@ -42,6 +42,8 @@ ON_THE_HOST = {
     "_lists/search.py": "it checks a few indices, which is faster there than one launch",
     "_completion/claims/": "they are about a few columns of a table, and come before any fit",
     "_completion/validation/": "PyTorch has no NNLS, and gaps are drawn alike on every device",
+    "_space/spaces.py": "PyTorch has no k-d tree",
+    "_completion/field/graph_basis.py": "PyTorch has no graph search",
     "_completion/field/axis.py": "a grid of constants",
     **dict.fromkeys(
         (f"_completion/{name}.py" for name in ("scope", "preparation", "bounds", "procedure")),
@@ -120,6 +122,7 @@ def test_only_a_few_files_above_the_kernels_compute_with_numpy_or_scipy(sources)
     above = (
         "_completion",
         "_layer",
+        "_space",
         "_ranker",
         "_factors",
         "_lists",

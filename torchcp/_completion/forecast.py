@@ -13,6 +13,7 @@ from .._base.modules import seeded
 from .._base.warnings import DataWarning, warn
 from .._layer.layer import CompletionLayer
 from .._layer.lessons import Examples
+from .._layer.scales import for_the_future
 from .._layer.task import LayerTask
 from .._tables.unpack import unpack
 from .._training.context import solver_context
@@ -111,7 +112,10 @@ class Forecast:
         """The lower and the upper bounds at such indices."""
         cells, limits = cells.to(self._means.device), self._limits
         wide = limits.coding.expanded(cells).unbind(1)
-        halves = float(self._ratios(torch.zeros(()), level)[1]) * self._scales[wide]
+        halves = (
+            float(self._ratios(torch.zeros(()), for_the_future(level) if 0 < level < 1 else level)[1])
+            * self._scales[wide]
+        )
         ends = limits.coding.ends(cells, self._means[wide], halves, level)
         return ends if limits.values is None else limits.values.clip(cells, ends)
 

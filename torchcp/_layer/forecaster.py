@@ -7,7 +7,7 @@ from torch.nn.functional import embedding, huber_loss, silu
 from .fellows import FELLOWS
 from .form import Form
 from .outlook import LATEST_MOVE, Outlook, sizes
-from .scales import log_stretch, pinball
+from .scales import for_the_future, log_stretch, pinball
 
 _WIDTH = 64
 _DROPOUT = 0.1
@@ -15,6 +15,7 @@ _STEP = 0.1  # the share of the way to a guess for an output of 1
 _OWN = 0.3  # the pace at which a channel's own weights learn, beside the shared ones
 _RIDGE = 3e-3  # of a move's sum of squares, where the examples are many
 _OWN_RIDGES = (1e9, 3e4, 3e3, 300, 30, 3)  # examples that speak for a channel being as the others are
+_NEARLY = 1.1  # of the least held-out squared error; the strongest ridge within that is taken
 _FAR = 2.0  # units, beyond which an error counts by its size and not by its square
 _BORROWED = 0.3  # how far apart in their logarithms two steps ahead are that share their examples
 
@@ -73,7 +74,9 @@ class Forecaster(nn.Module):
         tried = [_solved(grams, ridge / counts.clamp(min=1)).to(self.own_slopes) for ridge in _OWN_RIDGES]
         misses = held_truth - self._linear(held)
         errors = [(misses - (held.moves * own[held.channels]).sum(1)).square().sum() for own in tried]
-        self.own_slopes.copy_(tried[int(torch.stack(errors).argmin())])
+        self.own_slopes.copy_(
+            next(own for own, error in zip(tried, errors) if not error > _NEARLY * min(errors))
+        )
 
         spread, ratios = 0.0, (self._linear(outlook) - truth) / outlook.unit
         for ahead in range(horizon):
@@ -95,7 +98,7 @@ class Forecaster(nn.Module):
         share = (correction @ (truth - linear) / (correction @ correction)).nan_to_num(0).clamp(0, 1)
         errors = linear + share * correction - truth
         self.calibration[0] = share
-        self.calibration[1] = log_stretch(errors / log_scale.exp()) or 0.0
+        self.calibration[1] = log_stretch(errors / log_scale.exp(), for_the_future()) or 0.0
         return float(errors.square().mean().sqrt())
 
     def matrices(self) -> list[Tensor]:

@@ -5,6 +5,7 @@ import math
 from torch import Tensor
 
 _COVERAGE, _DEVIATIONS = 0.9, 1.6449  # that share of errors should lie within that many scales
+_MARGIN = 0.75
 
 
 def pinball(errors: Tensor, log_scales: Tensor) -> Tensor:
@@ -13,10 +14,15 @@ def pinball(errors: Tensor, log_scales: Tensor) -> Tensor:
     return _COVERAGE * miss + (-miss).relu()
 
 
-def log_stretch(ratios: Tensor) -> float | None:
+def for_the_future(level: float = _COVERAGE) -> float:
+    """The share of the latest errors that an interval must hold, since series drift and errors come in runs."""
+    return 1 - _MARGIN * (1 - level)
+
+
+def log_stretch(ratios: Tensor, share: float = _COVERAGE) -> float | None:
     """For errors over their scales, the log of the factor that those lack; None if the errors are too few."""
     # The rank of conformal prediction, which errs on the wide side where values are few.
-    rank = math.ceil(_COVERAGE * (len(ratios) + 1))
+    rank = math.ceil(share * (len(ratios) + 1))
     if rank > len(ratios):
         return None
     ratio = float(ratios.abs().sort().values[rank - 1])
