@@ -51,11 +51,6 @@ def downloads(tmp_path, monkeypatch):
     for folder in ("examples", "ml-latest-small", "filmtrust"):
         Path(folder).mkdir()
     shutil.copy(ROOT / "examples" / "bikes.csv", "examples")
-    hours = pd.date_range("2025-01-01", periods=60, freq="h", name="time")
-    pd.DataFrame({"north": np.sin(np.arange(60) / 3), "south": np.cos(np.arange(60))}, hours).to_csv(
-        "readings.csv"
-    )
-    monkeypatch.setattr("torchcp._layer.task._STEPS", 5)
     random, users, films = np.random.default_rng(0), [*range(1, 29), 188, 509], [*range(1, 19), 260, 318]
     ratings = pd.MultiIndex.from_product([users, films], names=["user", "item"]).to_frame(index=False)
     ratings["rating"] = (
@@ -125,6 +120,11 @@ def files_with_gaps(tmp_path, monkeypatch):
     xarray.DataArray(x[0], dims=["user", "item"]).to_dataframe("rating").to_excel(
         "ratings.xlsx", merge_cells=False
     )
+    hours = pd.date_range("2025-01-01", periods=60, freq="h", name="time")
+    pd.DataFrame({"north": np.sin(np.arange(60) / 3), "south": np.cos(np.arange(60))}, hours).to_csv(
+        "readings.csv"
+    )
+    monkeypatch.setattr("torchcp._layer.task._STEPS", 5)
     Path("sensors.csv").write_text(re.search("printf '(.*)'", PAGES[0].read_text())[1].replace("\\n", "\n"))
 
 

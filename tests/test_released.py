@@ -41,7 +41,9 @@ def members(name, item):
         for owner in (base for base in reversed(item.__mro__) if base.__module__.startswith("torchcp")):
             for key in {*vars(owner), *inspect.get_annotations(owner)}:
                 member = getattr(item, key, None)
-                if is_shown(item, key) or (key == "__init__" and name != "torchcp.Completion"):
+                if is_shown(item, key) or (
+                    key == "__init__" and name not in ("torchcp.Completion", "torchcp.Forecast")
+                ):
                     yield from members(f"{name}.{key}", getattr(member, "__func__", member))
 
 

@@ -36,7 +36,7 @@ def test_tomorrow_follows_the_day_and_the_week_across_absent_rows(result):
     low, high = result.interval()
     assert result.periods == [24, 168] and result.values.index.equals(COMING.index)
     assert rms(result.values - COMING) < 0.8 < rms(TABLE[-48:-24].to_numpy() - COMING)
-    assert ((low < COMING) & (COMING < high)).to_numpy().mean() > 0.7
+    assert ((low < COMING) & (high > COMING)).to_numpy().mean() > 0.7
     assert (result.interval(0.5)[1] < high).all(axis=None)
 
 
@@ -144,7 +144,10 @@ def test_the_command_writes_the_next_rows_in_the_files_own_spelling(tmp_path, mo
     (tmp_path / "plain.csv").write_text(PAST.to_csv())
     PAST.to_parquet("in.parquet")
     PAST.to_excel("in.xlsx")
-    assert main("forecast plain.csv -o out.csv --horizon 3 --interval --plot out.png".split()) == 0
+    assert (
+        main(["forecast", "plain.csv", "-o", "out.csv", "--horizon", "3", "--interval", "--plot", "out.png"])
+        == 0
+    )
     assert "Cycles of 24 and 168 steps" in capsys.readouterr().out and (tmp_path / "out.png").stat().st_size
     rows = pd.read_csv("out.csv", index_col=0, parse_dates=True)
     assert rms(rows[list("abc")] - COMING[:3]) < 1 and (rows["b_low"] < rows["b"]).all()
@@ -154,8 +157,8 @@ def test_the_command_writes_the_next_rows_in_the_files_own_spelling(tmp_path, mo
     ):
         assert main(f"forecast in{suffix} -o out{suffix} --horizon 3 -q".split()) == 0
         assert read(f"out{suffix}").index.tolist() == COMING.index[:3].tolist()
-    assert main("forecast in.csv -o local.txt --horizon 3 -q".split()) == 0
-    assert main("forecast in.csv -o local.csv --horizon 3 -q".split()) == 0
+    assert main(["forecast", "in.csv", "-o", "local.txt", "--horizon", "3", "-q"]) == 0
+    assert main(["forecast", "in.csv", "-o", "local.csv", "--horizon", "3", "-q"]) == 0
     print((tmp_path / "local.csv").read_text())
     assert "25.03.2025 02:00" in (tmp_path / "local.csv").read_text().splitlines()[-1]
 

@@ -98,8 +98,24 @@ def test_apply_gives_the_intervals_that_complete_gave(tmp_path, monkeypatch):
     table = FRAME.reset_index().melt("day")
     table.to_csv("in.csv", index=False)
     table[table["value"].isna()].drop(columns="value").to_csv("query.csv", index=False)
-    assert main("complete in.csv -o out.csv --interval --save-model model --effort quick -q".split()) == 0
-    assert main("apply model query.csv -o again.csv --interval -q".split()) == 0
+    assert (
+        main(
+            [
+                "complete",
+                "in.csv",
+                "-o",
+                "out.csv",
+                "--interval",
+                "--save-model",
+                "model",
+                "--effort",
+                "quick",
+                "-q",
+            ]
+        )
+        == 0
+    )
+    assert main(["apply", "model", "query.csv", "-o", "again.csv", "--interval", "-q"]) == 0
     np.testing.assert_allclose(
         pd.read_csv("again.csv")[["low", "high"]], pd.read_csv("out.csv")[["low", "high"]].dropna()
     )

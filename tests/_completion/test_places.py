@@ -67,7 +67,22 @@ def test_coordinates_go_by_label_in_a_frame_and_in_a_file(tmp_path, monkeypatch)
     monkeypatch.chdir(tmp_path)
     FRAME.to_csv("in.csv")
     STATIONS.to_csv("places.csv", sep=";", decimal=",", index=False)
-    assert main("complete in.csv -o out.csv --coordinates column=places.csv --effort quick -q".split()) == 0
+    assert (
+        main(
+            [
+                "complete",
+                "in.csv",
+                "-o",
+                "out.csv",
+                "--coordinates",
+                "column=places.csv",
+                "--effort",
+                "quick",
+                "-q",
+            ]
+        )
+        == 0
+    )
     np.testing.assert_allclose(pd.read_csv("out.csv", index_col=0), expected, atol=0.01)
 
 

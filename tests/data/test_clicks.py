@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import polars
 import pytest
-import torch
 
 import torchcp
 from torchcp import DataWarning, Observations
@@ -65,7 +64,7 @@ def test_a_log_goes_in_as_it_is(name, tmp_path):
         assert [labels.tolist() for labels in data.labels] == [["ann", "bob"], [7, 10]]
     for _, times in found[:2]:
         assert times is None if name is None else times.factorize(sort=True)[0].tolist() == [*STEPS]
-        assert times is None or times.dtype in (torch.int64, torch.float64)
+        assert times is None or times.dtype.kind in "ifM"
 
 
 def test_repeats_can_be_counted_and_a_second_log_is_coded_against_the_first(tmp_path):

@@ -70,7 +70,10 @@ class Jury:
             judged = (owners >= 0) & (turns[owners] == turn)
             shown = ~(judged | ((owners >= 0) & suspects[owners]))[: len(codes)]
             known = refitted(members, members, Known(subset(codes, shown), None, context))
-            fills, discord = self.mixture.mean_and_spread(known, cells[judged])
+            own, weights = self.mixture.weighted(known, cells[judged])
+            guesses = torch.stack([member.predict(known, cells[judged]) for member in own], dim=1)
+            fills = (weights * guesses).sum(1)
+            discord = (weights * (guesses - fills[:, None]).abs()).sum(1)
             spread = replace(self.spread.deviations, posterior=known.get(Sampled).posterior)
             deviations = spread(cells[judged], torch.zeros_like(owners[judged])).hypot(_DISCORD * discord)
             sizes = torch.stack([fills - values[judged], deviations]) / units[judged]

@@ -14,7 +14,7 @@ from .members.sampled import Sampled
 from .units import slices_of
 from .validation.stacking import by_slice, clearly_worse, gain_of, guarded, importance, mixture
 
-_SURE = 3.0  # standard errors
+_SURE, _LARGE_GAIN = 3.0, 0.5  # standard errors; and a share of the squared error that is clear without them
 
 
 @dataclass(frozen=True)
@@ -33,17 +33,16 @@ class Mixture:
         return float(self.weights[:, :, self.members.index(member)].mean(1).max())
 
     def codes(self, known: Known, cells: Tensor) -> Tensor:
-        return self.mean_and_spread(known, cells)[0]
+        """As one fold's members give them."""
+        members, weights = self.weighted(known, cells)
+        return (weights * torch.stack([member.predictor(known)(cells) for member in members], dim=1)).sum(1)
 
-    def mean_and_spread(self, known: Known, cells: Tensor) -> tuple[Tensor, Tensor]:
-        """Of the codes that one fold's members give. Its first member stands in for those that it lacks."""
+    def weighted(self, known: Known, cells: Tensor) -> tuple[list[Member], Tensor]:
+        """A fold's members that count, and their weights at each cell. The first stands in for any other."""
         members = {member.name: member for member in known.members}
         weights = self.weights[known.context.survey.kind_of(cells), slices_of(cells, known.context.strata)]
-        weights = weights[:, list(map(self.members.index, self.used))]
-        own = (members.get(member.name, known.members[0]) for member in self.used)
-        codes = torch.stack([member.predict(known, cells) for member in own], dim=1)
-        mean = (weights * codes).sum(1)
-        return mean, (weights * (codes - mean[:, None]).abs()).sum(1)
+        own = [members.get(member.name, known.members[0]) for member in self.used]
+        return own, weights[:, list(map(self.members.index, self.used))]
 
     @property
     def local_shares(self) -> Tensor:
@@ -140,7 +139,7 @@ class Scores:
         weights[: self._models] = mixture(errors[:, : self._models], holes, self._models)
         alone[[member.name for member in self._members].index(Kriged.name)] = 1
         gain, doubt = gain_of(errors @ weights, errors @ alone, holes)
-        return weights if gain > _SURE * doubt else alone
+        return weights if gain > min(_SURE * doubt, _LARGE_GAIN) else alone
 
     def _best_baselines(self, costs: Tensor) -> dict[str, int]:
         """For each simple method, the place of the member whose mode suits it best."""

@@ -15,7 +15,7 @@ _STEP = 0.1  # the share of the way to a guess for an output of 1
 _OWN = 0.3  # the pace at which a channel's own weights learn, beside the shared ones
 _RIDGE = 3e-3  # of a move's sum of squares, where the examples are many
 _OWN_RIDGES = (1e9, 3e4, 3e3, 300, 30, 3)  # examples that speak for a channel being as the others are
-_NEARLY = 1.1  # of the least held-out squared error; the strongest ridge within that is taken
+_NEARLY = 2.5  # times a channel's least held-out squared error; it takes the strongest ridge within that
 _FAR = 2.0  # units, beyond which an error counts by its size and not by its square
 _BORROWED = 0.3  # how far apart in their logarithms two steps ahead are that share their examples
 
@@ -71,12 +71,14 @@ class Forecaster(nn.Module):
         self.slopes.copy_(_solved(torch.tensordot(shares, grams, dims=1), ridges))
 
         grams, counts = self._grams(outlook, truth, outlook.channels, len(self.own))
-        tried = [_solved(grams, ridge / counts.clamp(min=1)).to(self.own_slopes) for ridge in _OWN_RIDGES]
-        misses = held_truth - self._linear(held)
-        errors = [(misses - (held.moves * own[held.channels]).sum(1)).square().sum() for own in tried]
-        self.own_slopes.copy_(
-            next(own for own, error in zip(tried, errors) if not error > _NEARLY * min(errors))
+        tried = torch.stack([_solved(grams, ridge / counts.clamp(min=1)) for ridge in _OWN_RIDGES]).to(
+            self.own_slopes
         )
+        misses = held_truth - self._linear(held)
+        squares = torch.stack([(misses - (held.moves * own[held.channels]).sum(1)).square() for own in tried])
+        errors = squares.new_zeros(tried.shape[:2]).index_add_(1, held.channels, squares)
+        strongest = (errors <= _NEARLY * errors.amin(0)).byte().argmax(0)
+        self.own_slopes.copy_(tried.take_along_dim(strongest[None, :, None], 0)[0])
 
         spread, ratios = 0.0, (self._linear(outlook) - truth) / outlook.unit
         for ahead in range(horizon):

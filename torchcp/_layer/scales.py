@@ -15,7 +15,7 @@ def pinball(errors: Tensor, log_scales: Tensor) -> Tensor:
 
 
 def for_the_future(level: float = _COVERAGE) -> float:
-    """The share of the latest errors that an interval must hold, since series drift and errors come in runs."""
+    """The share of the latest errors that an interval must hold, since series drift."""
     return 1 - _MARGIN * (1 - level)
 
 

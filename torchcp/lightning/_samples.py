@@ -144,7 +144,8 @@ class SampleDataModule(LightningDataModule):
     def predict_dataloader(self) -> DataLoader:
         """All samples, in their order."""
         return DataLoader(
-            self._dataset(torch.arange(len(self._samples), device="cpu")), self.batch_size or _USUAL_BATCH
+            self._dataset(torch.arange(len(self._samples), device="cpu")),
+            batch_size=self.batch_size or _USUAL_BATCH,
         )
 
     def _loader(self, name: str) -> DataLoader:

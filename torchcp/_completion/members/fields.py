@@ -140,8 +140,8 @@ class Folded(Dense):
 
 def table_of(standard: Tensor, known: Known) -> Table:
     """The predictor of a standardised array, with the places that have no entry kriged from its others."""
-    places, units = known.get(Kriged).model.setting.places, known.context.units
-    return Table(places.filled(standard, known.data, units), units)
+    field, units = known.find(Kriged), known.context.units
+    return Table(field.model.setting.places.filled(standard, known.data, units) if field else standard, units)
 
 
 def trusted(known: Known) -> Tensor:

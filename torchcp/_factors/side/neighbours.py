@@ -28,7 +28,7 @@ def take_rows_from_neighbours(
             explains its links, as in a `CGTF`.
     """
     model, known = problem.model, problem.entries.counts(mode) > 0
-    if known.all() or problem.entries.squares.background or problem.penalty.smooth.get(mode):
+    if known.all() or problem.traits.absent_weight or problem.penalty.smooth.get(mode):
         return
     network = Network(graph.to(known.device))
     lost, judges = ((flags & network.linked()).nonzero()[:, 0] for flags in (~known, known))
@@ -58,7 +58,7 @@ def _link_rows(problem: Problem, mode: int) -> Tensor:
     factor, weight = problem.model.factors[mode], 2 * problem.graph_strengths[mode]
     shares = problem.penalty.row_weights(mode, problem.entries.counts)  # the least is an empty slice's
     ridge = problem.penalty.strength(mode) * (1 if shares is None else shares.min())
-    ridge = ridge * torch.eye(factor.shape[1]).to(factor)
+    ridge = ridge * factor.new_ones(factor.shape[1]).diag()
     rows = torch.zeros_like(biased_rows(problem.model, mode))
     sides = [torch.zeros_like(factor), factor * problem.graph_weights(mode)]
     squares = problem.graph_squares(mode)
