@@ -133,6 +133,7 @@ def test_a_fit_takes_the_rows_of_lost_slices_from_their_neighbours(model):
         (GIVEN, {"coordinates": {1: PLACES[1:]}}, "for each of 50 slices"),
         (GIVEN, {"coordinates": PLACES}, "must map modes"),
         (FRAME, {"coordinates": {1: np.where(LOST[:, None], np.nan, PLACES)}}, "gaps, first for 's03'"),
+        (FRAME, {"coordinates": {1: STATIONS.astype(object).replace(PLACES[5, 0], "?")}}, "first for 's05'"),
         (FRAME, {"coordinates": {1: STATIONS[1:]}}, "there are 0 for 's49'"),
         (FRAME, {"coordinates": {1: pd.concat([STATIONS, STATIONS[:1]])}}, "there are 2 for 's49'"),
     ],

@@ -88,7 +88,9 @@ def _coordinates(given: Any, labels: Labels, mode: int, size: int) -> Tensor:
         from .._tables.edges import rows_by_label
 
         frame = rows_by_label(pd.DataFrame(given), labels, mode, "the coordinates")
-        given = frame.infer_objects().select_dtypes("number").to_numpy(float, na_value=float("nan"))
+        cells = frame.select_dtypes(exclude=["datetime", "datetimetz", "bool"]).astype(object)
+        numbers = cells.apply(pd.to_numeric, errors="coerce")  # a word among numbers is a gap
+        given = numbers.loc[:, 2 * numbers.count() >= cells.count()].to_numpy(float, na_value=float("nan"))
     points = as_floats(given, name).detach().cpu().double()
     points = points[:, None] if points.ndim == 1 else points
     if points.ndim != 2 or len(points) != size or not points.numel():

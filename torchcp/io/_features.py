@@ -61,7 +61,7 @@ def read_coordinates(path: Path, encoding: str | None = None) -> "pd.DataFrame |
     frame = pd.DataFrame(
         {name: _attribute(table, name, is_key=False) for name in [*table.index, *table.columns]}
     )
-    return frame.dropna(how="all").dropna(how="all", axis=1).reset_index(drop=True)
+    return frame.dropna(how="all").reset_index(drop=True)
 
 
 def _attribute(table: Table, name: Hashable, *, is_key: bool) -> pd.Series:
