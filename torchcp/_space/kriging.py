@@ -35,30 +35,39 @@ class Kriging:
     informs: bool
 
     @classmethod
-    def chosen(cls, spaces: Sequence[Space], rows: Tensor, measured: Tensor) -> "Kriging":
+    def chosen(
+        cls, spaces: Sequence[Space], rows: Tensor, measured: Tensor, design: Tensor | None = None
+    ) -> "Kriging":
         """By the mean absolute error of slices that are left out in turn.
 
         Args:
             rows: A row of numbers for each slice, without gaps.
             measured: Which of them are measurements, and so may judge. Slices without any are unknown.
+            design: For the rows of a factor, what turns them into cells. Then `measured` has one column.
         """
         known = measured.any(1)
         judges = spread_over(known.nonzero()[:, 0], _JUDGES)
-        columns = spread_over(torch.arange(rows.shape[1], device=rows.device), _COLUMNS)
-        rows, counted = rows[:, columns], measured[judges][:, columns]
+        counted = measured[judges]
+        if design is None:
+            columns = spread_over(torch.arange(rows.shape[1], device=rows.device), _COLUMNS)
+            rows, counted = rows[:, columns], counted[:, columns]
         rows = (rows - rows[known].mean(0)).where(known[:, None], 0)
-        rows = (rows / rows.abs().max()).nan_to_num().float()
-        choices, errors = [], []
+        unit = (rows[judges] if design is None else rows[judges] @ design).abs().max()
+
+        def cells(nodes: Tensor) -> Tensor:
+            return ((rows[nodes] if design is None else rows[nodes] @ design) / unit).nan_to_num().float()
+
+        own, choices, errors = cells(judges), [], []
         for space in spaces:
             groups = space.around(judges, _GROUP, known)
-            covariance, theirs = space.covariances(groups), rows[groups[:, 1:]]
+            covariance, theirs = space.covariances(groups), cells(groups[:, 1:])
             for reach in space.reaches:
                 weights = _weights(covariance(reach), groups, known, _NUGGETS)
-                errors.append(((weights @ theirs - rows[judges, None]).abs() * counted[:, None]).sum(2))
+                errors.append(((weights @ theirs - own[:, None]).abs() * counted[:, None]).sum(2))
                 choices += [Choice(space, reach, nugget) for nugget in _NUGGETS]
         by_slice = torch.cat(errors, dim=1)
         best = by_slice.sum(0).argsort(stable=True)[:_AVERAGED]
-        gains = (rows[judges].abs() * counted).sum(1) - by_slice[:, best[0]]
+        gains = (own.abs() * counted).sum(1) - by_slice[:, best[0]]
         informs = len(judges) > 2 and bool(gains.mean() > _SURE * gains.std() / len(gains) ** 0.5)
         return cls([choices[place] for place in best.tolist()], informs)
 
@@ -101,9 +110,12 @@ def spread_over(numbers: Tensor, most: int) -> Tensor:
     return numbers[shares.argsort(stable=True)[:most]]
 
 
-def as_slices(rows: Tensor, gram: Tensor) -> Tensor:
-    """A factor's rows, turned by the other modes' Gram matrix to lie as far apart as their slices do."""
-    squares, axes = torch.linalg.eigh(gram.cpu().double())
-    return rows @ (axes * (squares / squares[-1]).clamp(min=0).sqrt().nan_to_num()).to(rows.dtype).to(
-        rows.device
-    )
+def sampled_design(factors: Sequence[Tensor], mode: int) -> Tensor:
+    """The (R, columns) matrix that turns a CP model's rows of one mode into some cells of their slices."""
+    random = torch.Generator("cpu").manual_seed(0)
+    rows = [
+        factor[torch.randint(len(factor), (_COLUMNS,), generator=random, device="cpu").to(factor.device)]
+        for other, factor in enumerate(factors)
+        if other != mode
+    ]
+    return torch.stack(rows).prod(0).T

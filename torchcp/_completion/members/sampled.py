@@ -6,9 +6,8 @@ from collections.abc import Iterator
 from torch import Tensor
 
 from ..._factors.finish import interpolate_rows
-from ..._space.kriging import Kriging, as_slices
+from ..._space.kriging import Kriging, sampled_design
 from ...data._observations import Observations
-from ...losses._squares import cross_gram
 from ..field.field import affordable
 from ..places import has_entries
 from ..predictors import Factors
@@ -62,8 +61,7 @@ class Sampled(Member):
         for mode, spaces in self._context.options.spaces.items():
             rows, measured = factors[mode], has_entries(known.data, mode)
             if not measured.all():
-                slices = as_slices(rows, cross_gram(factors, factors, skip=mode))
-                kriging = Kriging.chosen(spaces, slices, measured[:, None].expand_as(slices))
+                kriging = Kriging.chosen(spaces, rows, measured[:, None], sampled_design(factors, mode))
                 lost = (~measured).nonzero()[:, 0]
                 factors[mode] = (
                     rows.index_copy(0, lost, kriging(rows, measured, lost)) if kriging.informs else rows

@@ -7,10 +7,9 @@ from torch import Tensor
 
 from ..._problem.block import biased_rows, set_rows
 from ..._problem.problem import Problem
-from ..._space.kriging import Kriging, as_slices, spread_over
+from ..._space.kriging import Kriging, sampled_design, spread_over
 from ..._space.spaces import Network
 from ...data._graph import Graph
-from ...losses._squares import cross_gram
 from ...models._parts import is_bounded, kernel_factors
 
 _JUDGES = 2048
@@ -37,13 +36,10 @@ def take_rows_from_neighbours(
     rows, judges = biased_rows(model, mode), spread_over(judges, _JUDGES)
     if guesses is None:
         guesses = _link_rows(problem, mode)
-    factors = kernel_factors(model, mode)
-    gram = cross_gram(factors, factors, skip=mode)[: rows.shape[1], : rows.shape[1]]
-    slices = as_slices(rows, gram)
-    kriging = Kriging.chosen([network], slices, known[:, None].expand_as(slices))
-
+    design = sampled_design(kernel_factors(model, mode), mode)[: rows.shape[1]]
+    kriging = Kriging.chosen([network], rows, known[:, None], design)
     kriged, guessed = (
-        as_slices(each - rows[judges], gram).norm(dim=1).sum()
+        ((each - rows[judges]) @ design).abs().sum()
         for each in (kriging(rows, known, judges), guesses[judges])
     )
     if not kriged < guessed:
