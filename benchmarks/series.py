@@ -62,7 +62,8 @@ def lost_sensors(metr: dict[str, np.ndarray], options: argparse.Namespace) -> Ta
         "`complete` with the graph": partial(completed, graphs={1: links}),
         "`complete` with the coordinates": partial(completed, coordinates={1: metr["degrees"]}),
         **{
-            f"`CGTF` of rank {rank}": partial(coupled, rank=rank) for rank in ([4] if options.quick else [16])
+            f"`CGTF` of rank {rank}": partial(coupled, rank=rank)
+            for rank in ([4] if options.quick else [16, 64])
         },
     }
     rows = []

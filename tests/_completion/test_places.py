@@ -6,7 +6,20 @@ import pytest
 import scipy
 import torch
 
-from torchcp import CGTF, CP, DataWarning, Graph, Observations, complete, fit, fit_completion
+from torchcp import (
+    CGTF,
+    CP,
+    CoupledCP,
+    DataWarning,
+    Graph,
+    Observations,
+    complete,
+    fit,
+    fit_completion,
+    fold_in,
+    load,
+    save,
+)
 from torchcp._completion.field import graph_basis
 from torchcp.cli import main
 
@@ -121,6 +134,38 @@ def test_a_lost_slice_without_a_link_is_pointed_out():
 def test_a_fit_takes_the_rows_of_lost_slices_from_their_neighbours(model):
     fit(model, Observations.from_dense(GIVEN), graphs={1: Graph.from_dense(LINKS)}, tol=1e-2)
     assert error(model.to_dense().detach()) < NEIGHBOURS
+
+
+def test_coupled_tables_take_the_rows_of_slices_that_none_has_from_their_neighbours():
+    model = CoupledCP({"speed": {"step": 60, "site": 50}, "other": {"step": 60, "kind": 5}}, 14)
+    data = {"speed": Observations.from_dense(GIVEN), "other": Observations.from_dense(2 * TRUTH[:, 4:9])}
+    fit(model, data, graphs={"site": Graph.from_dense(LINKS)}, tol=1e-2)
+    assert error(model["speed"].to_dense().detach()) < NEIGHBOURS
+
+
+def test_lost_slices_do_not_drive_the_ridge_to_zero():
+    random = np.random.default_rng(0)
+    noisy = GIVEN + random.normal(0, 0.3, GIVEN.shape)
+    gaps = (random.random(GIVEN.shape) < 0.5) & ~LOST
+    model = CGTF(GIVEN.shape, 14, graph_modes=[1])
+    data = Observations.from_dense(np.where(gaps, np.nan, noisy))
+    fit(model, data, graphs={1: Graph.from_dense(LINKS)}, tol=1e-3)
+    assert (model.to_dense().detach().numpy() - TRUTH)[gaps].std() < 0.75 * TRUTH.std()
+
+
+@pytest.mark.parametrize("bias", [False, True])
+def test_a_slice_that_is_folded_in_by_its_links_takes_its_neighbours_rows(bias, tmp_path):
+    order, old = np.argsort(LOST, stable=True), (~LOST).sum()
+    links = LINKS[order][:, order]
+    model = CGTF((60, old), 14, graph_modes=[1], bias=bias)
+    data = Observations.from_dense(TRUTH[:, ~LOST])
+    fit(model, data, graphs={1: Graph.from_dense(links[:old, :old])}, tol=1e-2)
+    save(model, tmp_path / "model.safetensors")
+    filled = fold_in(model, None, 1, graphs={1: Graph.from_dense(links)}).to_dense().detach()
+    assert error(filled[:, order.argsort()]) < NEIGHBOURS
+    links[:old, :old] = 0
+    larger = fold_in(load(tmp_path / "model.safetensors"), None, 1, graphs={1: Graph.from_dense(links)})
+    torch.testing.assert_close(larger.to_dense(), filled)
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from .advice import unknown_slices
 from .scales import Scales, component_sizes
 from .side.cold import centre_biases, centre_factors
 from .side.learned import conclude
-from .side.neighbours import take_rows_from_neighbours
+from .side.neighbours import neighbours_in
 from .starts import mean_rows
 
 
@@ -49,8 +49,10 @@ def finish(problem: Problem, *, canonical: bool = True, draw: Mapping[str, Any] 
                     interpolate_rows(parameter, empty)
         elif problem.regressed or not (model.bias or learned):
             mean_rows(model, mode, empty)
-    for mode, graph in problem.graphs.items():
-        take_rows_from_neighbours(problem, mode, graph)
+    for mode, neighbours in neighbours_in(problem).items():
+        neighbours.fill(problem)
+        if model.fit_settings is not None and (averaging := neighbours.best_averaging()):
+            model.fit_settings.setdefault("neighbours", {})[str(mode)] = averaging
     if problem.regressed and len(model.shape) == 2:
         centre_factors(problem)
     if canonical and all(parameter.requires_grad for parameter in model.parameters()):

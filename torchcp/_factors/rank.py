@@ -38,6 +38,7 @@ from .minimisation import polish
 from .options import StartOptions, checked_choices, smoothness
 from .prepare import prepare_plain
 from .scales import data_size, free_parameters
+from .side.neighbours import fill_from_neighbours
 from .trust.rank import stable_ranks
 from .trust.refits import check_refittable
 from .tuning import STRIDE, Hyperparameters, Tuner, first_smoothness, predictable, scaling, tune
@@ -307,11 +308,13 @@ class _RankSearch:
         if not self.costs:  # the first rank settles the form of the penalties, and the smoothness
             best = tune(blank, start, self.held, loss, self._open, random)
             self.train.penalty = best.penalty
-            return best.model, start.found.clear
-        tuner = Tuner(start.problem, self.held)
-        if not start.found.clear:
-            tuner.walk(scaling("ridge"), STRIDE, halvings=1)
-        return tuner.best.model, start.found.clear
+        else:
+            tuner = Tuner(start.problem, self.held)
+            if not start.found.clear:
+                tuner.walk(scaling("ridge"), STRIDE, halvings=1)
+            best = tuner.best
+        fill_from_neighbours(best)
+        return best.model, start.found.clear
 
     def _scored(self, model: CP, clear: bool) -> _Costs:
         data = self.train.data if self.held is None else self.held

@@ -18,6 +18,7 @@ from .auto import Start, auto_start
 from .minimisation import polish
 from .scales import Scales, component_sizes, is_skewed, main_pairs, predictions, sweeps_within, variance
 from .search import is_costly
+from .side.neighbours import neighbours_in
 
 _FIRST_SMOOTH = 10.0  # from which the search for a smoothness starts
 STRIDE = 3.0  # the factor between the first values that a walk tries
@@ -61,6 +62,7 @@ class Tuner(Search[Problem]):
     def __init__(self, start: Problem, held: Observations) -> None:
         self._origin = start.model
         self._held = start.scoring(held)
+        self._neighbours = neighbours_in(start)
         self._sweeps = sweeps_within(start, start.model.rank, _WORK, least=4, most=40)
         super().__init__(start, self._trial, _LEAST_GAIN)
 
@@ -69,6 +71,10 @@ class Tuner(Search[Problem]):
         if trial.entries.squares.background:
             scores = list_scores(trial.model, self._held.data, trial.data, 1, trial.entries.shards)
             return -scores.get("ndcg", 0.0)
+        if self._neighbours:  # held-out slices count with the rows that the finish would give them
+            trial = trial.variant(copy.deepcopy(trial.model))
+            for neighbours in self._neighbours.values():
+                neighbours.fill(trial)
         held = self._held.variant(trial.model)
         error = float(held.data_term.value_at(predictions(held)))
         return error if math.isfinite(error) else math.inf

@@ -14,6 +14,7 @@ from .evidence import evidence_ridge, noise_level
 from .minimisation import polish
 from .probe import Probe
 from .scales import Scales, data_size, free_parameters, sweeps_within
+from .side.neighbours import fill_from_neighbours
 
 NOTHING = 0.01  # a gain over a constant, as a share of what a typical miss costs
 _VANISHED = 1e-3  # of the data's size
@@ -52,6 +53,7 @@ def explains_nothing(problem: Problem, *, sampled: bool = False, refit: bool = T
     if held is None:
         return False
     polish(train, _SWEEPS, tol=0.0)
+    fill_from_neighbours(train)
     scored = train.scoring(held)
     gain = _constant_loss(scored, level) - mean_loss(scored)
     has_local_minima = len(problem.data.shape) > 2

@@ -32,7 +32,7 @@ class TableProblem(Problem):
 
     order: int  # without a mode that only holds the table's weights
 
-    def _ridge_term(self) -> BalancedPenalty:
+    def ridge_term(self) -> BalancedPenalty:
         return BalancedPenalty(self.penalty, self.entries.counts, self.order)
 
 

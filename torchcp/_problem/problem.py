@@ -164,7 +164,7 @@ class Problem:
     @property
     def priors(self) -> list[PenaltyTerm | Sparsity]:
         sparse = [Sparsity(mode, l1, self.entries.counts) for mode, l1 in self.penalty.l1.items() if l1]
-        return [self._ridge_term(), *sparse]
+        return [self.ridge_term(), *sparse]
 
     @property
     def has_kinks(self) -> bool:
@@ -282,7 +282,7 @@ class Problem:
         """Set each graph's strength for the present model, data and loss."""
         self._graph_scales = {mode: self._graph_scale(graph) for mode, graph in self.graphs.items()}
 
-    def _ridge_term(self) -> PenaltyTerm:
+    def ridge_term(self) -> PenaltyTerm:
         return PenaltyTerm(self.penalty, self.entries.counts)
 
     @torch.inference_mode(False)  # what is prepared outlives a validation loop

@@ -75,17 +75,24 @@ def hold_out(problem: Problem, fibers: int | None, seed: int) -> tuple[Observati
     """
     data = problem.data
     modes = [mode for mode in range(len(data.shape)) if mode != fibers]
-    cold = {mode: float((problem.entries.counts(mode) == 0).float().mean()) for mode in problem.graphs}
+    slices = {mode: _held_slices(problem.entries.counts(mode), seed + mode) for mode in problem.graphs}
 
     def chosen(indices: Tensor) -> Tensor:
         flags = coordinate_hash(indices[:, modes], seed) % _PARTS < _HELD_PARTS
-        for mode, share in cold.items():
-            place = coordinate_hash(indices[:, [mode]], seed + mode) / 2**31 % 1
-            flags |= place < min(share, _MOST_HELD_SLICES)
+        for mode, whole in slices.items():
+            flags |= whole.to(flags.device)[indices[:, mode]]
         return flags
 
     held = torch.cat([chosen(indices) for indices in data.indices.split(CHUNK)])
     return subset(data, ~held), subset(data, held)
+
+
+def _held_slices(counts: Tensor, seed: int) -> Tensor:
+    """Flags on a share of the slices that have entries. Their number is not left to chance."""
+    known = counts.nonzero()
+    share = min(1 - len(known) / len(counts), _MOST_HELD_SLICES)
+    chosen = known[coordinate_hash(known, seed).argsort(stable=True)[: round(share * len(known))], 0]
+    return torch.zeros_like(counts, dtype=torch.bool).index_fill_(0, chosen, True)
 
 
 @torch.no_grad()

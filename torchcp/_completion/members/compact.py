@@ -13,7 +13,7 @@ from ..._factors.options import StartOptions, checked_choices
 from ..._factors.prepare import prepare_plain
 from ..._factors.rank import blank_model
 from ..._factors.scales import free_parameters, relative_residual, sweeps_within
-from ..._factors.side.neighbours import take_rows_from_neighbours
+from ..._factors.side.neighbours import fill_from_neighbours
 from ..._factors.starts import random_start
 from ..._problem.problem import Problem
 from ..._training.context import generator
@@ -57,8 +57,7 @@ class Compact(Member):
 
     def predictor(self, known: Known) -> Factors:
         problem = self.problem.variant(copy.deepcopy(self.problem.model))
-        for mode, graph in problem.graphs.items():
-            take_rows_from_neighbours(problem, mode, graph)
+        fill_from_neighbours(problem)
         return Factors([column.detach() for column in kernel_factors(problem.model)])
 
 

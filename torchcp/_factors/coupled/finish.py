@@ -8,6 +8,7 @@ from ...models._parts import is_bounded, reorder
 from ..advice import unknown_slices
 from ..finish import column_signs, interpolate_rows
 from ..scales import component_sizes
+from ..side.neighbours import Neighbours
 
 
 def finish_coupled(problem: CoupledProblem, *, canonical: bool) -> None:
@@ -19,6 +20,7 @@ def finish_coupled(problem: CoupledProblem, *, canonical: bool) -> None:
                 interpolate_rows(factor, empty)
             else:
                 factor[empty] = factor[~empty].mean(0)
+    fill_shared_from_neighbours(problem)
     if not canonical or not all(parameter.requires_grad for parameter in model.parameters()):
         return
     problem.balance()
@@ -28,6 +30,17 @@ def finish_coupled(problem: CoupledProblem, *, canonical: bool) -> None:
         carriers = [sharing.carriers[name] for name in sharing.places(mode)]
         if mode not in carriers and not any(is_bounded(model, n) for n in (mode, *carriers)):
             sharing.move_scale(mode, column_signs(factor))
+
+
+def fill_shared_from_neighbours(problem: CoupledProblem) -> None:
+    """As `fill_from_neighbours`, for the slices that have entries in no table."""
+    for mode, graph in problem.graphs.items():
+        tables = [(problem.tables[name], place) for name, place in problem.sharing.places(mode).items()]
+        if is_smooth(problem, mode) or any(table.traits.absent_weight for table, _ in tables):
+            continue
+        known = torch.stack([table.entries.counts(place) > 0 for table, place in tables]).any(0)
+        owner, place = tables[0]
+        Neighbours(owner, place, graph, known).fill(owner)
 
 
 def is_smooth(problem: CoupledProblem, mode: int) -> bool:

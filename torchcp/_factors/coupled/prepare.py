@@ -35,7 +35,7 @@ from ..prepare import prepare_plain
 from ..scales import Scales, is_thin
 from ..solvers import make_solver
 from ..tuning import with_power
-from .finish import is_smooth, unknown_to_all
+from .finish import fill_shared_from_neighbours, is_smooth, unknown_to_all
 from .start import anchored, copied, draw_factors
 from .weights import SWEEPS, TableWeights, narrow_tables
 
@@ -150,7 +150,9 @@ def _chosen(
 
     def judge(trial: CoupledProblem) -> tuple[CoupledProblem, float]:
         polish(trial, 3 * SWEEPS)
-        return trial, float(scored.data_term.value(trial.tables[name].model))
+        finished = copied(trial)
+        fill_shared_from_neighbours(finished)
+        return trial, float(scored.data_term.value(finished.tables[name].model))
 
     def stronger(trial: CoupledProblem, factor: float) -> CoupledProblem:
         return _coupled_by(copied(trial), factor * trial.tables[name].penalty.coupling)

@@ -11,9 +11,11 @@ from ..._base.arguments import check_number
 from ..._base.warnings import DataWarning, warn
 from ..._lists.ids import Mode, check_finite, factor_model, mode_of, recipes_of
 from ..._problem.chosen_loss import chosen_loss
+from ..._space.spaces import Network
 from ..._training.context import solver_context
 from ...losses._base import traits_of
 from ...models._cp import CP
+from ..side.neighbours import averaged
 from .new_rows import NewRows, of_mode
 from .newcomers import Newcomers, read_newcomers
 from .priors import set_estimated_prior, set_fitted_prior
@@ -84,9 +86,23 @@ def fold_in(
                 DataWarning,
             )
         additions = rows.result()
+        _take_neighbours_rows(rows, additions)
         if side is not None:
             side.fill(additions, rows.without_data())
         return enlarged(model, newcomers, additions)
+
+
+def _take_neighbours_rows(rows: NewRows, additions: list[Tensor]) -> None:
+    """For new slices with links alone, if the fit has found that to be better than explaining the links."""
+    averaging = (rows.known.fit_settings or {}).get("neighbours", {}).get(str(rows.mode))
+    if averaging is None or rows.graph is None:
+        return
+    cold = (rows.without_entries() & ~rows.without_data()).nonzero()[:, 0]
+    network = Network(rows.graph.to(cold.device))
+    known = torch.arange(network.size, device=cold.device) < len(rows.old)
+    for old, new in zip(of_mode(rows.known, rows.mode), additions):
+        both = torch.cat([old.to(new), new]).view(network.size, -1)
+        new[cold] = averaged(network, both, known, cold + len(old), averaging).view_as(new[cold])
 
 
 def check_can_grow(model: CP, mode: int) -> None:

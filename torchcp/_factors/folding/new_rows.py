@@ -110,9 +110,12 @@ class NewRows:
         """The rows that neither data nor a fallback on biases, zeros or neighbours speaks for."""
         return self.without_data() & (not self.known.bias and not self.problem.entries.squares.background)
 
+    def without_entries(self) -> Tensor:
+        return (self.problem.entries.counts(self.mode) == 0) | (not self.has_entries)
+
     def without_data(self) -> Tensor:
         """The rows that have no entry, no link in the objective and no neighbour along a smooth mode."""
-        blank = (self.problem.entries.counts(self.mode) == 0) | (not self.has_entries)
+        blank = self.without_entries()
         if self.problem.penalty.smooth:
             return torch.zeros_like(blank)
         if self.graph is not None:

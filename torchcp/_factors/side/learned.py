@@ -18,7 +18,7 @@ from ..advice import unknown_slices
 from ..evidence import curvature
 from .cold import cold_slopes, mean_row, new_row, new_share
 from .covariates import link_covariates, link_recipe
-from .neighbours import take_rows_from_neighbours
+from .neighbours import Neighbours
 
 _WITHOUT_ENTRIES = ("features", "links")  # the covariates that a slice has before its first entry
 # A new row is fitted as if the other modes were known. They are not, so its entries count for less.
@@ -80,7 +80,7 @@ def _fill_cold_slices(problem: Problem) -> dict[int, SavedPrior]:
             own[:, : model.rank].clamp_(min=0 if is_bounded(model, mode) else -math.inf)
             set_rows(model, mode, rows.index_put_((empty,), own))
             if side.graph is not None:
-                take_rows_from_neighbours(problem, mode, side.graph, guesses + rare)
+                Neighbours(problem, mode, side.graph).fill(problem, guesses + rare)
         priors[mode] = SavedPrior(recipes=recipes, cold=cold)
     return priors
 

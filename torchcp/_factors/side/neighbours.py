@@ -1,11 +1,19 @@
-"""The row of a slice without entries, from the rows of its neighbours in a graph."""
+"""The row of a slice without entries, from the rows of its neighbours in a graph.
 
+Neighbours stand in for the fit's own guess only if they would serve the slices that have entries better,
+were each of those in turn to have none.
+"""
+
+import itertools
 import math
+from functools import cached_property
+from typing import TypedDict
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
-from ..._problem.block import biased_rows, set_rows
+from ..._problem.block import Block, biased_rows, set_rows
 from ..._problem.problem import Problem
 from ..._space.kriging import Kriging, sampled_design, spread_over
 from ..._space.spaces import Network
@@ -13,48 +21,123 @@ from ...data._graph import Graph
 from ...models._parts import is_bounded, kernel_factors
 
 _JUDGES = 2048
+_LINKS = 32  # the strongest of a node
+_POWERS, _DAMPINGS = (1.0, 2.0, 4.0), (0.01, 0.3, 1.0, 3.0)
 
 
-def take_rows_from_neighbours(
-    problem: Problem, mode: int, graph: Graph, guesses: Tensor | None = None
-) -> None:
-    """Give the slices that have links but no entries the kriging of their neighbours' rows.
+class Averaging(TypedDict):
+    """A weighted mean of neighbours' rows. Unlike kriging, it needs no links among those neighbours.
 
-    That is done only if it would serve the slices that have entries better, were each in turn to have none.
+    Attributes:
+        power: Of the links' weights, as shares of the node's strongest.
+        damping: The weight of the mode's mean row.
+    """
+
+    power: float
+    damping: float
+
+
+class Neighbours:
+    """The graph of one mode of a problem. It serves that problem's variants with other models too.
 
     Args:
-        guesses: What the fit makes of each row without its entries. By default that is the row that best
-            explains its links, as in a `CGTF`.
+        known: The slices whose rows come from data. By default, those with entries in this problem.
     """
-    model, known = problem.model, problem.entries.counts(mode) > 0
-    if known.all() or problem.traits.absent_weight or problem.penalty.smooth.get(mode):
-        return
-    network = Network(graph.to(known.device))
-    lost, judges = ((flags & network.linked()).nonzero()[:, 0] for flags in (~known, known))
-    if not (len(lost) and len(judges)):
-        return
-    rows, judges = biased_rows(model, mode), spread_over(judges, _JUDGES)
-    if guesses is None:
-        guesses = _link_rows(problem, mode)
-    design = sampled_design(kernel_factors(model, mode), mode)[: rows.shape[1]]
-    kriging = Kriging.chosen([network], rows, known[:, None], design)
-    kriged, guessed = (
-        ((each - rows[judges]) @ design).abs().sum()
-        for each in (kriging(rows, known, judges), guesses[judges])
-    )
-    if not kriged < guessed:
-        return
-    rows[lost] = kriging(rows, known, lost)
-    rows[:, : model.rank].clamp_(min=0 if is_bounded(model, mode) else -math.inf)
-    set_rows(model, mode, rows)
+
+    def __init__(self, problem: Problem, mode: int, graph: Graph, known: Tensor | None = None) -> None:
+        self._problem = problem
+        self._mode = mode
+        self._graph = graph
+        self._known = problem.entries.counts(mode) > 0 if known is None else known
+        informed_otherwise = problem.traits.absent_weight or problem.penalty.smooth.get(mode)
+        self._applies = problem.model.factors[mode].requires_grad and not informed_otherwise
+
+    def fill(self, problem: Problem, guesses: Tensor | None = None) -> None:
+        """Give the slices that have links but no entries the kriging of their neighbours' rows.
+
+        Args:
+            guesses: What the fit makes of each row without its entries. By default that is the row that best
+                explains its links, as in a `CGTF`.
+        """
+        if not self._applies or self._known.all() or not len(self._judges):
+            return
+        lost = (~self._known & self._network.linked()).nonzero()[:, 0]
+        if not len(lost):
+            return
+        if guesses is None:
+            guesses = _link_rows(problem, self._mode)
+        model = problem.model
+        rows = biased_rows(model, self._mode)
+        kriged = self._kriging(rows, self._known, self._judges)
+        if self._error(problem, kriged) < self._error(problem, guesses[self._judges]):
+            rows[lost] = self._kriging(rows, self._known, lost)
+            rows[:, : model.rank].clamp_(min=0 if is_bounded(model, self._mode) else -math.inf)
+            set_rows(model, self._mode, rows)
+
+    def best_averaging(self) -> Averaging | None:
+        """For slices that come later; or None if the rows that explain their links would be better."""
+        if not self._applies or not len(self._judges):
+            return None
+        problem = self._problem
+        rows = biased_rows(problem.model, self._mode)
+        best, lowest = None, self._error(problem, _link_rows(problem, self._mode)[self._judges])
+        for power, damping in itertools.product(_POWERS, _DAMPINGS):
+            averaging = Averaging(power=power, damping=damping)
+            error = self._error(problem, averaged(self._network, rows, self._known, self._judges, averaging))
+            if error < lowest:
+                best, lowest = averaging, error
+        return best
+
+    def _error(self, problem: Problem, guesses: Tensor) -> float:
+        """Of guesses at the judges' rows, in some cells of their slices."""
+        rows = biased_rows(problem.model, self._mode)[self._judges]
+        return float(((guesses - rows) @ self._design(problem)).abs().sum())
+
+    def _design(self, problem: Problem) -> Tensor:
+        model = problem.model
+        return sampled_design(kernel_factors(model, self._mode), self._mode)[: model.rank + model.bias]
+
+    @cached_property
+    def _network(self) -> Network:
+        return Network(self._graph.to(self._known.device))
+
+    @cached_property
+    def _judges(self) -> Tensor:
+        return spread_over((self._known & self._network.linked()).nonzero()[:, 0], _JUDGES)
+
+    @cached_property
+    def _kriging(self) -> Kriging:
+        rows = biased_rows(self._problem.model, self._mode)
+        return Kriging.chosen([self._network], rows, self._known[:, None], self._design(self._problem))
+
+
+def neighbours_in(problem: Problem) -> dict[int, Neighbours]:
+    """By mode, for the graphs that are terms of the objective."""
+    return {mode: Neighbours(problem, mode, graph) for mode, graph in problem.graphs.items()}
+
+
+def fill_from_neighbours(problem: Problem) -> None:
+    """As the finish does. Before that, the rows of held-out slices say little about a model."""
+    for neighbours in neighbours_in(problem).values():
+        neighbours.fill(problem)
+
+
+def averaged(network: Network, rows: Tensor, known: Tensor, nodes: Tensor, averaging: Averaging) -> Tensor:
+    """The rows of some nodes, each from those of its known neighbours."""
+    ends, weights = network.links(nodes, _LINKS)
+    weights = weights.to(rows) * known[ends]
+    weights = (weights / weights.amax(1, keepdim=True)).nan_to_num() ** averaging["power"]
+    mean = rows[known].mean(0)
+    sums = embedding_bag(ends.clamp(min=0), rows - mean, mode="sum", per_sample_weights=weights)
+    return mean + sums / (weights.sum(1, keepdim=True) + averaging["damping"])
 
 
 def _link_rows(problem: Problem, mode: int) -> Tensor:
     """Each row that minimises the graph's term and the ridge, given all other rows."""
     factor, weight = problem.model.factors[mode], 2 * problem.graph_strengths[mode]
-    shares = problem.penalty.row_weights(mode, problem.entries.counts)  # the least is an empty slice's
-    ridge = problem.penalty.strength(mode) * (1 if shares is None else shares.min())
-    ridge = ridge * factor.new_ones(factor.shape[1]).diag()
+    ridge = problem.ridge_term().quadratic(Block(problem.model, mode)).curvature[0, : factor.shape[1]].diag()
+    if problem.penalty.row_weights(mode, problem.entries.counts) is not None:  # as if it had no entries
+        ridge = ridge / problem.entries.counts(mode)[0].clamp(min=1) ** problem.penalty.ridge_power
     rows = torch.zeros_like(biased_rows(problem.model, mode))
     sides = [torch.zeros_like(factor), factor * problem.graph_weights(mode)]
     squares = problem.graph_squares(mode)
