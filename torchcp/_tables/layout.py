@@ -19,7 +19,6 @@ from ..data._matching import looks_like_a_slip, match, matched, warn_of_mismatch
 from ..data._sentinels import without
 from ..data._times import Times, following_labels, missing_steps, next_steps, with_missing_steps
 from .coding import code_against, code_rows, warn_of_twins
-from .numerals import unit_of
 from .patch import Fill, Patch, free_name
 from .request import Request
 from .roles import Roles
@@ -222,7 +221,7 @@ class Layout:
             if len(places):
                 own = table.values(name, self._unplaced, self._codes.words(name))
                 filled = np.insert(filled, places, own)
-            fills[name] = Fill(filled, gaps, self._codes.numbers(name), unit=unit_of(table.sample(name)))
+            fills[name] = Fill(filled, gaps, self._codes.numbers(name), unit=table.unit(name))
             for mark, array in marks.items():
                 title = free_name(f"{name}_{mark}" if roles.wide else mark, table.columns)
                 blank = False if array.dtype == bool else math.nan

@@ -181,6 +181,10 @@ def _filled(column: pd.Series, rows: NDArray[np.intp], fill: Fill, wide: bool, k
         new = fill.spelled(brief=wide) if keep_text and _is_text(column) else fill.stored().tolist()
     elif isinstance(own, np.dtype) and own.kind in "biuf":
         new = fill.stored(Encoding(own), column.name)
+        if own is column.dtype:  # NumPy sets them many times faster, which counts with thousands of columns
+            values = column.to_numpy(copy=True)
+            values[rows[fill.gaps]] = new
+            return pd.Series(values, column.index, name=column.name, copy=False)
     elif hasattr(arrow, "precision"):  # a decimal
         places = min(arrow.scale, 14 - math.floor(math.log10(abs(fill.values).max() + 1)))  # as a float has
         most = 10.0 ** (arrow.precision - arrow.scale + places) - 1

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from .._base.warnings import DataWarning, warn
 from .footer import FOOTER_ROWS, count_footer
 from .names import plain_name
-from .numerals import BadNumber, may_be_values, parse_cells
+from .numerals import BadNumber, may_be_values, parse_cells, unit_of
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -86,6 +86,10 @@ class Table(ABC):
     def may_hold_numbers(self, name: Hashable, words: Sequence[str]) -> bool:
         """A quick look, which spares a column of text the attempt."""
         return may_be_values(self.sample(name), words)
+
+    def unit(self, name: Hashable) -> tuple[str, str]:
+        """What the column's text has before and after each number."""
+        return unit_of(self.sample(name))
 
     def is_typed(self, name: Hashable) -> bool:
         """Whether the column's type says that it holds labels."""
@@ -222,6 +226,9 @@ class FrameTable(Table):
             return kind in "biuf"
         categorical = isinstance(plain(self._column(name).iloc[:0]).dtype, pd.CategoricalDtype)
         return not categorical and super().may_hold_numbers(name, words)
+
+    def unit(self, name: Hashable) -> tuple[str, str]:
+        return ("", "") if self._column(name).dtype.kind in "biuf" else super().unit(name)
 
     def is_typed(self, name: Hashable) -> bool:
         return is_typed(plain(self._column(name).iloc[:_HEAD]))
