@@ -61,6 +61,25 @@ def test_units_scale_the_result_and_global_state_stays():
     assert torch.equal(state, torch.get_rng_state())
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_unlike_columns_each_go_their_own_way(seed):
+    days, random = np.arange(214), np.random.default_rng(seed)
+    truth = pd.DataFrame(
+        {
+            "trend": 2.0 * days,
+            "falling": 500 - 3.0 * days,
+            "weekly": 10 * np.sin(2 * np.pi * days / 7),
+            "new level": 30.0 * (days > 150),
+            "steady": 20.0,
+        },
+        pd.date_range("2024-01-01", periods=214),
+    )
+    past = (truth + random.normal(size=truth.shape)).mask(random.random(truth.shape) < 0.15)[:200]
+    result = fit_forecast(past, 14, max_iter=10)
+    assert result.periods == [7]
+    assert (result.values - truth[200:]).abs().mean().max() < 2
+
+
 def test_a_trend_goes_on_and_kinds_are_kept():
     steps, random = np.arange(304), np.random.default_rng(1)
     table = pd.DataFrame(

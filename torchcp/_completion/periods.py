@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._base.trends import without_trends
 from .field.timed import Timeline
 
 _SHORTEST, _FEWEST_CYCLES = 3, 3
@@ -31,7 +32,7 @@ def find_periods(values: Tensor, time: Timeline | None) -> list[int]:
 def _strongest_lag(series: Tensor) -> list[int]:
     """Where the mean squared difference has its first deep valley, measured from the ridge before it."""
     length, known = len(series), (~series.isnan()).double()
-    values = (series - series.nanmean(0)).clamp(-4, 4).nan_to_num().double()
+    values = without_trends(series).clamp(-4, 4).nan_to_num().double()
 
     def products(left: Tensor, right: Tensor) -> Tensor:
         waves = torch.fft.rfft(left, 2 * length, 0) * torch.fft.rfft(right, 2 * length, 0).conj()

@@ -6,7 +6,7 @@ from torch.nn.functional import embedding, huber_loss, silu
 
 from .fellows import FELLOWS
 from .form import Form
-from .outlook import LATEST_MOVE, Outlook, sizes
+from .outlook import LATEST_MOVE, SIMPLE_FORECASTS, Outlook, sizes
 from .scales import for_the_future, log_stretch, pinball
 
 _WIDTH = 64
@@ -16,6 +16,7 @@ _OWN = 0.3  # the pace at which a channel's own weights learn, beside the shared
 _RIDGE = 3e-3  # of a move's sum of squares, where the examples are many
 _OWN_RIDGES = (1e9, 3e4, 3e3, 300, 30, 3)  # examples that speak for a channel being as the others are
 _NEARLY = 2.5  # times a channel's least held-out squared error; it takes the strongest ridge within that
+_DECISIVE = 2  # the power of a ratio of errors that is left of the regression
 _FAR = 2.0  # units, beyond which an error counts by its size and not by its square
 _BORROWED = 0.3  # how far apart in their logarithms two steps ahead are that share their examples
 
@@ -25,6 +26,7 @@ class Forecaster(nn.Module):
 
     Attributes:
         slopes, own_slopes: Those of the regression for each step ahead, and what each channel adds to them.
+        shares: For each channel, how much the shared slopes and the network count.
         spreads: The log scale of its errors at each step ahead.
         calibration: The share of the network's correction that counts, and what is added to all log scales.
         fellows: For each channel, the others that have moved most like it; or -1.
@@ -36,6 +38,7 @@ class Forecaster(nn.Module):
         self.slopes = nn.Buffer(torch.zeros(form.horizon, moves))
         self.slopes[:, LATEST_MOVE] = 0.95 ** torch.arange(form.horizon)
         self.own_slopes = nn.Buffer(torch.zeros(form.channels, moves))
+        self.shares = nn.Buffer(torch.ones(form.channels))
         self.spreads = nn.Buffer(torch.zeros(form.horizon))
         self.calibration = nn.Buffer(torch.tensor([1.0, 0.0]))
         self.fellows = nn.Buffer(torch.full((form.channels, FELLOWS), -1))
@@ -64,6 +67,7 @@ class Forecaster(nn.Module):
         horizon, moves = self.slopes.shape
         self.slopes.zero_()
         self.own_slopes.zero_()
+        self.shares.fill_(1)
         grams, counts = self._grams(outlook, truth, outlook.ahead, horizon)
         logs = torch.arange(1, horizon + 1, dtype=torch.float64, device="cpu").log()
         shares = (-((logs[:, None] - logs) / _BORROWED).square()).exp()
@@ -79,11 +83,33 @@ class Forecaster(nn.Module):
         errors = squares.new_zeros(tried.shape[:2]).index_add_(1, held.channels, squares)
         strongest = (errors <= _NEARLY * errors.amin(0)).byte().argmax(0)
         self.own_slopes.copy_(tried.take_along_dim(strongest[None, :, None], 0)[0])
+        self._lean_on_simple_forecasts([(outlook, truth), (held, held_truth)])
 
         spread, ratios = 0.0, (self._linear(outlook) - truth) / outlook.unit
         for ahead in range(horizon):
             spread = log_stretch(ratios[outlook.ahead == ahead]) or spread
             self.spreads[ahead] = spread
+
+    def _lean_on_simple_forecasts(self, parts: list[tuple[Outlook, Tensor]]) -> None:
+        """Move each channel towards its best simple forecast, as far as that beats the regression.
+
+        What serves most channels may ruin one with a trend or a new level. Errors are compared by their
+        product over the parts, since the held-out steps are few and the others flatter the regression.
+        """
+        simple = self.slopes.new_zeros(len(SIMPLE_FORECASTS), self.slopes.shape[1])
+        for slopes, places in zip(simple, SIMPLE_FORECASTS):
+            slopes[places] = 1
+        ratios = simple.new_ones(len(self.shares), len(simple))
+        for outlook, truth in parts:
+            guesses = torch.cat(
+                [self._linear(outlook)[:, None], outlook.base[:, None] + outlook.moves @ simple.T], 1
+            )
+            errors = ratios.new_zeros(len(ratios), guesses.shape[1])
+            errors.index_add_(0, outlook.channels, (guesses - truth[:, None]).abs().to(errors))
+            ratios *= (errors[:, 1:] / errors[:, :1]).nan_to_num(1.0)
+        least, best = ratios.min(1)
+        self.shares.copy_(least.clamp(max=1) ** _DECISIVE)
+        self.own_slopes.copy_(simple[best].lerp(self.own_slopes, self.shares[:, None]))
 
     def _grams(self, outlook: Outlook, truth: Tensor, groups: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """For each group of cells, the products of its moves and its present errors; and its size."""
@@ -107,9 +133,8 @@ class Forecaster(nn.Module):
         return [self.first.weight, self.second.weight]
 
     def _linear(self, outlook: Outlook) -> Tensor:
-        return outlook.base + (
-            outlook.moves * (self.slopes[outlook.ahead] + self.own_slopes[outlook.channels])
-        ).sum(-1)
+        shared = self.shares[outlook.channels, None] * self.slopes[outlook.ahead]
+        return outlook.base + (outlook.moves * (shared + self.own_slopes[outlook.channels])).sum(-1)
 
     def _parts(self, outlook: Outlook, dropout: float) -> tuple[Tensor, Tensor, Tensor]:
         own = _OWN * embedding(outlook.channels, self.own)
@@ -123,6 +148,7 @@ class Forecaster(nn.Module):
         outputs = ((hidden + state * silu(self.second(hidden))) @ self.last).to(moves.dtype)
         steps, shift, log_scale = outputs[..., :-2], outputs[..., -2], outputs[..., -1]
         correction = theirs[..., 0] + _STEP * ((steps * moves).sum(-1) + shift * outlook.unit)
+        correction = self.shares[outlook.channels] * correction
         return self._linear(outlook), correction, log_scale + outlook.unit.log() + self.spreads[outlook.ahead]
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._base.precision import wide
+from .._base.trends import without_trends
 from .fellows import most_correlated
 from .layer import WILD, CompletionLayer
 from .outlook import RECENT, Outlook, Past
@@ -67,16 +68,17 @@ def learn_cycles(layer: CompletionLayer, table: Tensor, steps: Tensor) -> None:
     if layer.cycles is None:
         return
     values, known = _standardised(layer, table)
-    trend = torch.stack([values, known.to(values.dtype)])
+    level = without_trends(wide(values).where(known, torch.nan).T).T.nan_to_num()  # or the ends would keep it
+    trend = torch.stack([level, known.to(level.dtype)])
     for _ in range(2):  # a triangle of whole periods, which lets no cycle through
-        sums = pad(wide(trend).cumsum(2), (1, 0))
+        sums = pad(trend.cumsum(2), (1, 0))
         firsts = torch.arange(table.shape[1], device=table.device) - layer.periods[-1] // 2
         trend = (
             sums[..., (firsts + layer.periods[-1]).clamp(max=table.shape[1])] - sums[..., firsts.clamp(min=0)]
         )
     unit = layer.centres_and_units(table)[1]
     layer.cycles.reset()
-    layer.cycles.learn(table - unit * (trend[0] / trend[1]).to(table.dtype), known, steps)
+    layer.cycles.learn(table - unit * (values - level + trend[0] / trend[1]).to(table.dtype), known, steps)
     layer.cycles.settled.fill_(True)
 
 

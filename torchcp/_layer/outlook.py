@@ -13,7 +13,20 @@ from .cycles import PER_PERIOD, Cycles, Usual
 RECENT = 96  # steps
 _HALF_LIVES = (0.2, 1.0, 4.0, 24.0)  # in steps, of the means of the latest values
 _CYCLES, _CYCLE_DECAY = 4, 0.6  # earlier cycles that are read in the window, and the weight of each older one
-LATEST_MOVE = 4  # the place among the moves of that to the latest departure from the usual
+# The places of some moves. The levels are the mean departures from the usual, the latest first.
+_TO_CENTRE, _SHORT_LINE, _LONG_LINE, LATEST_MOVE, _NEAR_LEVEL, _FAR_LEVEL, _DRIFT = 0, 2, 3, 4, 5, 6, 7
+# Forecasts that have nothing to learn, each the sum of some moves from the base.
+SIMPLE_FORECASTS: tuple[list[int], ...] = (
+    [],
+    [_TO_CENTRE],
+    [LATEST_MOVE],
+    [_NEAR_LEVEL],
+    [_FAR_LEVEL],
+    [_LONG_LINE],
+    [_FAR_LEVEL, _SHORT_LINE],
+    [LATEST_MOVE, _DRIFT],
+    [_NEAR_LEVEL, _DRIFT],
+)
 _LEAST_UNIT = 1e-7
 
 
@@ -72,9 +85,8 @@ class Outlook(NamedTuple):
 
 def sizes(periods: Sequence[int]) -> tuple[int, int]:
     """The numbers of moves and of features."""
-    return 10 + 4 * bool(periods) + len(periods) * (2 * PER_PERIOD + 3), 9 + 3 * len(periods) + 4 * bool(
-        periods
-    )
+    moves = 11 + 4 * bool(periods) + len(periods) * (2 * PER_PERIOD + 3)
+    return moves, 9 + 4 * bool(periods) + 3 * len(periods)
 
 
 def outlook(
@@ -98,7 +110,8 @@ def outlook(
     slopes = (departures[..., 1:3] - departures[..., 2:]) / (ages[..., 2:] - ages[..., 1:3]).clamp(min=1)
     moves = [-recent.lasting * absolute, latest - recent.base]
     moves += (slopes[..., None, :] * (1 + ahead[..., None] + ages[..., None, 2:])).unbind(3)
-    moves += [*(departures - recent.lasting)[..., :-1].split(1, 2), fresh[..., :1], *shared.split(1, 2)]
+    moves += (departures - recent.lasting)[..., :-1].split(1, 2)
+    moves += [slopes[..., 1:] * (1 + ahead + ages[..., :1]), fresh[..., :1], *shared.split(1, 2)]
     features = [*trust.split(1, 2), unit.log() / 2, ahead / horizon, (1 + ahead).log() / 2]
     features += [3 * (level / 3).tanh() * absolute for level in (recent.then, latest)]
     if cycles is not None:

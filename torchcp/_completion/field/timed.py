@@ -8,11 +8,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..._base.trends import without_trends
 from .field import Field, Setting, affordable
 
 _MOST_CELLS_PER_CELL = 4  # of the folded array, for each of the array's own
 _PERIODIC = 0.06  # the mean of the signs by which one period apart is nearer than half a period
 _FEWEST_PAIRS = 50
+_SURE = 6.0  # standard deviations of that mean, by which a single series shows a period
 
 
 @dataclass(frozen=True)
@@ -35,15 +37,18 @@ class Timeline:
         return self.places is None or int(self.places[-1]) + 1 != len(self.places)
 
     def periods_of(self, values: Tensor) -> Iterator[int]:
-        """The periods at which the array repeats itself, by a sign test."""
+        """The periods at which most of the array or one of its series repeats itself, by a sign test."""
         if self.places is None or self.places[-1] > _MOST_CELLS_PER_CELL * len(self.places):
             return
         series = _on_grid(values.movedim(self.mode, 0), self.places, int(self.places[-1]) + 1)
+        series = without_trends(series.reshape(len(series), -1))
         for period in self.periods:
             now = series[:-period]
             halfway, later = series[period - period // 2 : -(period // 2)], series[period:]
             signs = ((halfway - now).abs() - (later - now).abs()).nan_to_num().sign()
-            if (pairs := int(signs.count_nonzero())) >= _FEWEST_PAIRS and signs.sum() > _PERIODIC * pairs:
+            sums, pairs = signs.sum(0), signs.abs().sum(0)
+            in_most = pairs.sum() >= _FEWEST_PAIRS and sums.sum() > _PERIODIC * pairs.sum()
+            if in_most or (sums > (_SURE * pairs.sqrt()).maximum(_PERIODIC * pairs)).any():
                 yield period
 
 
