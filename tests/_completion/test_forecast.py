@@ -80,6 +80,32 @@ def test_unlike_columns_each_go_their_own_way(seed):
     assert (result.values - truth[200:]).abs().mean().max() < 2
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("step", "period", "cycles"), [("MS", 12, 2), ("h", 24, 3), ("QS", 4, 8), ("D", 7, 4)]
+)
+def test_a_few_cycles_on_a_trend_are_enough(step, period, cycles, seed):
+    steps, random = np.arange(period * (cycles + 1))[:, None], np.random.default_rng(seed)
+    truth = 20 + 0.3 * steps + 5 * np.sin(2 * np.pi * steps / period + 6 * random.random(2))
+    table = pd.DataFrame(truth, pd.date_range("2020", periods=len(steps), freq=step), ["a", "b"])
+    result = fit_forecast((table + random.normal(0, 0.3, truth.shape))[:-period], period, max_iter=3)
+    assert result.periods == [period] and rms(result.values - table[-period:]) < 1.5
+
+
+def test_a_short_series_gets_its_next_step_and_an_interval():
+    values = 5 + 1.5 * np.arange(21) + np.random.default_rng(0).normal(0, 0.3, 21)
+    result = fit_forecast(values[:20, None], 1, max_iter=3)
+    low, high = (end.item() for end in result.interval())
+    assert values[-1] - 4 < low < values[-1] < high < values[-1] + 4
+
+
+def test_a_high_level_loses_no_digits_and_an_empty_series_gets_no_number():
+    steps = np.arange(105.0)
+    x = np.c_[1e10 + steps + np.random.default_rng(0).normal(0, 0.2, 105), steps * np.nan]
+    future = forecast(x[:100], 5, max_iter=3)
+    assert rms(future[:, 0] - x[100:, 0]) < 0.6 and np.isnan(future[:, 1]).all()
+
+
 def test_a_trend_goes_on_and_kinds_are_kept():
     steps, random = np.arange(304), np.random.default_rng(1)
     table = pd.DataFrame(

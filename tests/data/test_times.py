@@ -48,7 +48,7 @@ def test_offsets_give_the_instant_across_a_clock_change():
 
 @pytest.mark.parametrize(
     ("freq", "count", "periods"),
-    [("h", 600, [24, 168]), ("D", 1200, [7, 365]), ("ME", 40, [12]), ("MS", 30, []), ("B", 40, [7])],
+    [("h", 600, [24, 168]), ("D", 1200, [7, 365]), ("ME", 40, [12]), ("MS", 22, []), ("B", 40, [7])],
 )
 @pytest.mark.parametrize("zone", [None, "Europe/Berlin"])
 def test_just_the_lost_steps_are_added(freq, count, periods, zone):

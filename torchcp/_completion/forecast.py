@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Hashable, Sequence
+from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, Literal
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 from .._base.arguments import check_count, check_device
 from .._base.memory import check_memory
 from .._base.modules import seeded
+from .._base.precision import wide
 from .._base.warnings import DataWarning, warn
 from .._layer.layer import CompletionLayer
 from .._layer.lessons import Examples
@@ -56,19 +58,25 @@ class Forecast:
     """
 
     def __init__(
-        self, setup: Setup, future: Future, layer: CompletionLayer, series: Tensor, held: Examples
+        self,
+        setup: Setup,
+        future: Future,
+        layer: CompletionLayer,
+        series: Tensor,
+        levels: Tensor,
+        held: Examples,
     ) -> None:
         assert layer.forecaster is not None
         self.history, self.mode, self.horizon = setup.data, future.mode, layer.form.horizon
         self.periods, self._future = list(layer.form.periods), future
         findings = setup.findings.without_amounts(setup.findings.doubtful_amounts)
         self._limits = Limits.of(dataclasses.replace(setup, findings=findings), None)
-        self._means, self._scales = (
-            each[0].movedim(0, self.mode).double() for each in layer.forecast(series[None])
-        )
+        means, scales = layer.forecast(series[None])
+        self._means = (levels + means[0]).movedim(0, self.mode).double()
+        self._scales = scales[0].movedim(0, self.mode).double()
 
         fills, log_scales = layer.forecaster(held.outlook)
-        self._ratios = Intervals(torch.zeros_like(fills), (fills - held.truth) / log_scales.exp())
+        self._ratios = (fills - held.truth) / log_scales.exp()
         centres, units = (each[held.outlook.channels] for each in layer.centres_and_units(held.truth))
         coding = self._limits.coding
         shape = [-1 if mode == coding.mode else 1 for mode in range(series.ndim)]
@@ -111,12 +119,9 @@ class Forecast:
     def ends(self, cells: Tensor, level: float = 0.9) -> Tensor:
         """The lower and the upper bounds at such indices."""
         cells, limits = cells.to(self._means.device), self._limits
-        wide = limits.coding.expanded(cells).unbind(1)
-        halves = (
-            float(self._ratios(torch.zeros(()), for_the_future(level) if 0 < level < 1 else level)[1])
-            * self._scales[wide]
-        )
-        ends = limits.coding.ends(cells, self._means[wide], halves, level)
+        codes = limits.coding.expanded(cells).unbind(1)
+        halves = _half_width(self._ratios, level) * self._scales[codes]
+        ends = limits.coding.ends(cells, self._means[codes], halves, level)
         return ends if limits.values is None else limits.values.clip(cells, ends)
 
 
@@ -208,7 +213,8 @@ def build_forecast(
         options = Options(None, None, False, False, {}, [future.mode], seed, EFFORTS["normal"])
         setup = set_up(data, len(data), Columns(columns.kinds, columns.last, columns.texts), options, bar)
         series = setup.codes.to_dense().movedim(future.mode, 0)
-        series = series.to(torch.promote_types(series.dtype, torch.float32))
+        levels = wide(series).nanmean(0)  # beside a high one, float32 would lose the changes
+        series = (series - levels).float()
         if periods is None:
             standard = setup.context.units.standardised(setup.codes).to_dense().movedim(future.mode, 0)
             periods = find_periods(standard, setup.context.time)
@@ -223,7 +229,7 @@ def build_forecast(
                 device=place,
             )
         held = _train(layer, series, FitOptions(max_iter=max_iter, seed=seed), bar)
-        return Forecast(setup, future, layer.eval(), series, held)
+        return Forecast(setup, future, layer.eval(), series, levels, held)
 
 
 def _check_size(data: Observations, future: Future) -> None:
@@ -247,6 +253,16 @@ def _train(layer: CompletionLayer, series: Tensor, options: FitOptions, bar: Bar
         task.finish(layer, task.train(bar).optimizer)
     assert task.lessons is not None
     return task.lessons.held
+
+
+def _half_width(ratios: Tensor, level: float) -> float:
+    """In scales, from held-out errors in theirs: by their rank, or by Student's t where they are too few."""
+    share = for_the_future(level) if 0 < level < 1 else level
+    if len(ratios) / (len(ratios) + 1) <= share < 1:
+        normal = NormalDist().inv_cdf((1 + share) / 2)
+        student = normal + (normal**3 + normal) / (4 * len(ratios))  # to the first order
+        return student * float(ratios.square().mean().sqrt())
+    return float(Intervals(torch.zeros_like(ratios), ratios)(torch.zeros(()), share)[1])
 
 
 def _simple_forecasts(series: Tensor, held: Examples, periods: Sequence[int]) -> dict[str, Tensor]:

@@ -6,7 +6,7 @@ from torch.nn.functional import embedding, huber_loss, silu
 
 from .fellows import FELLOWS
 from .form import Form
-from .outlook import LATEST_MOVE, SIMPLE_FORECASTS, Outlook, sizes
+from .outlook import LATEST_MOVE, Outlook, simple_forecasts, sizes
 from .scales import for_the_future, log_stretch, pinball
 
 _WIDTH = 64
@@ -14,9 +14,12 @@ _DROPOUT = 0.1
 _STEP = 0.1  # the share of the way to a guess for an output of 1
 _OWN = 0.3  # the pace at which a channel's own weights learn, beside the shared ones
 _RIDGE = 3e-3  # of a move's sum of squares, where the examples are many
+_SLOPE_PRECISION = 10.0  # slopes are of the order of 1, and neighbouring examples tell much the same
 _OWN_RIDGES = (1e9, 3e4, 3e3, 300, 30, 3)  # examples that speak for a channel being as the others are
 _NEARLY = 2.5  # times a channel's least held-out squared error; it takes the strongest ridge within that
 _DECISIVE = 2  # the power of a ratio of errors that is left of the regression
+_ALIKE = 20  # examples that speak for a channel's errors being as large as the others'
+_MOST_UNITS = 10.0  # that an error counts for, since the unit after a constant stretch is near zero
 _FAR = 2.0  # units, beyond which an error counts by its size and not by its square
 _BORROWED = 0.3  # how far apart in their logarithms two steps ahead are that share their examples
 
@@ -27,7 +30,7 @@ class Forecaster(nn.Module):
     Attributes:
         slopes, own_slopes: Those of the regression for each step ahead, and what each channel adds to them.
         shares: For each channel, how much the shared slopes and the network count.
-        spreads: The log scale of its errors at each step ahead.
+        spreads, own_spreads: The log scale of its errors at each step ahead, and what each channel adds.
         calibration: The share of the network's correction that counts, and what is added to all log scales.
         fellows: For each channel, the others that have moved most like it; or -1.
     """
@@ -35,11 +38,13 @@ class Forecaster(nn.Module):
     def __init__(self, form: Form) -> None:
         super().__init__()
         moves, features = sizes(form.periods)
+        self._simple = simple_forecasts(form.periods)
         self.slopes = nn.Buffer(torch.zeros(form.horizon, moves))
         self.slopes[:, LATEST_MOVE] = 0.95 ** torch.arange(form.horizon)
         self.own_slopes = nn.Buffer(torch.zeros(form.channels, moves))
         self.shares = nn.Buffer(torch.ones(form.channels))
         self.spreads = nn.Buffer(torch.zeros(form.horizon))
+        self.own_spreads = nn.Buffer(torch.zeros(form.channels))
         self.calibration = nn.Buffer(torch.tensor([1.0, 0.0]))
         self.fellows = nn.Buffer(torch.full((form.channels, FELLOWS), -1))
         self.first = nn.Linear(moves + features + 1, _WIDTH)
@@ -71,22 +76,31 @@ class Forecaster(nn.Module):
         grams, counts = self._grams(outlook, truth, outlook.ahead, horizon)
         logs = torch.arange(1, horizon + 1, dtype=torch.float64, device="cpu").log()
         shares = (-((logs[:, None] - logs) / _BORROWED).square()).exp()
-        ridges = _RIDGE + (moves / (shares @ counts).clamp(min=1)).square()
-        self.slopes.copy_(_solved(torch.tensordot(shares, grams, dims=1), ridges))
+        grams, counts = torch.tensordot(shares, grams, dims=1), (shares @ counts).clamp(min=1)
+        self.slopes.copy_(_solved(grams, counts, _RIDGE + (moves / counts).square()))
 
         grams, counts = self._grams(outlook, truth, outlook.channels, len(self.own))
-        tried = torch.stack([_solved(grams, ridge / counts.clamp(min=1)) for ridge in _OWN_RIDGES]).to(
-            self.own_slopes
-        )
+        counts = counts.clamp(min=1)
+        tried = torch.stack([_solved(grams, counts, ridge / counts) for ridge in _OWN_RIDGES])
+        tried = tried.to(self.own_slopes)
         misses = held_truth - self._linear(held)
         squares = torch.stack([(misses - (held.moves * own[held.channels]).sum(1)).square() for own in tried])
         errors = squares.new_zeros(tried.shape[:2]).index_add_(1, held.channels, squares)
         strongest = (errors <= _NEARLY * errors.amin(0)).byte().argmax(0)
         self.own_slopes.copy_(tried.take_along_dim(strongest[None, :, None], 0)[0])
         self._lean_on_simple_forecasts([(outlook, truth), (held, held_truth)])
+        self._set_spreads(outlook, truth)
 
-        spread, ratios = 0.0, (self._linear(outlook) - truth) / outlook.unit
-        for ahead in range(horizon):
+    def _set_spreads(self, outlook: Outlook, truth: Tensor) -> None:
+        """A steady trend varies much and yet is easy to forecast, so each channel has its own factor."""
+        ratios = (self._linear(outlook) - truth) / outlook.unit
+        misses = ratios.abs().clamp(max=_MOST_UNITS).to(self.own_spreads)
+        sums = torch.zeros_like(self.own_spreads).index_add_(0, outlook.channels, misses / misses.mean())
+        counts = outlook.channels.bincount(minlength=len(sums))
+        self.own_spreads.copy_(((sums + _ALIKE) / (counts + _ALIKE)).log().nan_to_num())
+        ratios = ratios / self.own_spreads[outlook.channels].exp()
+        spread = 0.0
+        for ahead in range(len(self.spreads)):
             spread = log_stretch(ratios[outlook.ahead == ahead]) or spread
             self.spreads[ahead] = spread
 
@@ -96,8 +110,8 @@ class Forecaster(nn.Module):
         What serves most channels may ruin one with a trend or a new level. Errors are compared by their
         product over the parts, since the held-out steps are few and the others flatter the regression.
         """
-        simple = self.slopes.new_zeros(len(SIMPLE_FORECASTS), self.slopes.shape[1])
-        for slopes, places in zip(simple, SIMPLE_FORECASTS):
+        simple = self.slopes.new_zeros(len(self._simple), self.slopes.shape[1])
+        for slopes, places in zip(simple, self._simple):
             slopes[places] = 1
         ratios = simple.new_ones(len(self.shares), len(simple))
         for outlook, truth in parts:
@@ -149,15 +163,20 @@ class Forecaster(nn.Module):
         steps, shift, log_scale = outputs[..., :-2], outputs[..., -2], outputs[..., -1]
         correction = theirs[..., 0] + _STEP * ((steps * moves).sum(-1) + shift * outlook.unit)
         correction = self.shares[outlook.channels] * correction
-        return self._linear(outlook), correction, log_scale + outlook.unit.log() + self.spreads[outlook.ahead]
+        spread = self.spreads[outlook.ahead] + self.own_spreads[outlook.channels]
+        return self._linear(outlook), correction, log_scale + outlook.unit.log() + spread
 
 
 def _calmness(outlook: Outlook) -> Tensor:
     return 1 / (outlook.unit + 0.1)
 
 
-def _solved(grams: Tensor, ridges: Tensor) -> Tensor:
-    """The regressions of the last column on the others, each with a ridge that is a share of the diagonal."""
+def _solved(grams: Tensor, counts: Tensor, ridges: Tensor) -> Tensor:
+    """The regressions of the last column on the others, each with a ridge that is a share of the diagonal.
+
+    A move that is tiny in the examples may be large later, so the slopes also have a prior of their own.
+    """
     squares = grams.diagonal(dim1=1, dim2=2)[:, :-1]
-    systems = grams[:, :-1, :-1] + (ridges[:, None] * squares + (squares == 0)).diag_embed()
+    prior = _SLOPE_PRECISION * grams[:, -1, -1] / counts
+    systems = grams[:, :-1, :-1] + (ridges[:, None] * squares + prior[:, None] + (squares == 0)).diag_embed()
     return torch.linalg.solve(systems, grams[:, :-1, -1]).float()

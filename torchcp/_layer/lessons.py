@@ -14,12 +14,17 @@ from .layer import WILD, CompletionLayer
 from .outlook import RECENT, Outlook, Past
 from .samples import Samples
 
-_TAIL, _LONGEST_TAIL = 0.1, 0.3  # the share of the steps that is held out; more for two horizons
+_TAIL, _LONGEST_TAIL = (
+    0.1,
+    0.3,
+)  # the share of the steps that is held out; more for two horizons and these values:
+_WANTED = 20
 _CELLS, _HELD_CELLS = 800_000, 120_000
 _READ, _READ_AT_ONCE = 1 << 26, 1 << 20  # cells of the windows behind the examples, in all and at a time
 _SHORT = 0.2  # the share of the windows that are cut short, as a caller's may be
 _LATEST = 2048  # steps, by which fellows are found
-_FEWEST = 8  # values to learn from, and to hold out
+_MANY_CYCLES = 4
+_FEWEST = 3  # values to learn from, and to hold out
 
 
 class Examples(NamedTuple):
@@ -35,14 +40,19 @@ class Lessons:
 
     Attributes:
         train, held: Whose outlooks are computed once. The cycles behind them lack the held-out steps.
+        has_many_cycles: Whether those steps may join them afterwards. Beside few cycles, one more would
+            change the guesses that the forecaster has learned to weigh.
     """
 
     def __init__(self, layer: CompletionLayer, samples: Samples, others: Samples | None) -> None:
         assert layer.forecaster is not None
         positions, horizon = samples.table.shape[1] - 1, layer.form.horizon
-        tail = max(_TAIL * positions, min(2 * horizon, _LONGEST_TAIL * positions))
+        known_each = max(int(samples.table.isfinite().sum()), 1) / positions
+        wanted = max(2 * horizon, _WANTED / known_each)
+        tail = max(_TAIL * positions, min(wanted, _LONGEST_TAIL * positions))
         cut = positions if others is not None else positions - math.ceil(tail)
         learn_cycles(layer, samples.table[:, :cut], samples.steps[:cut])
+        self.has_many_cycles = cut >= _MANY_CYCLES * min(layer.form.periods, default=0)
         self.train = _examples(layer, samples, range(cut), _CELLS, learning=True)
         held = range(cut - 1, positions) if others is None else range(others.table.shape[1] - 1)
         self.held = _examples(layer, others or samples, held, _HELD_CELLS, learning=False)

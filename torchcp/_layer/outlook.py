@@ -13,20 +13,10 @@ from .cycles import PER_PERIOD, Cycles, Usual
 RECENT = 96  # steps
 _HALF_LIVES = (0.2, 1.0, 4.0, 24.0)  # in steps, of the means of the latest values
 _CYCLES, _CYCLE_DECAY = 4, 0.6  # earlier cycles that are read in the window, and the weight of each older one
+_GROWING = 24  # the latest steps, whose change since the cycle before is its growth
 # The places of some moves. The levels are the mean departures from the usual, the latest first.
 _TO_CENTRE, _SHORT_LINE, _LONG_LINE, LATEST_MOVE, _NEAR_LEVEL, _FAR_LEVEL, _DRIFT = 0, 2, 3, 4, 5, 6, 7
-# Forecasts that have nothing to learn, each the sum of some moves from the base.
-SIMPLE_FORECASTS: tuple[list[int], ...] = (
-    [],
-    [_TO_CENTRE],
-    [LATEST_MOVE],
-    [_NEAR_LEVEL],
-    [_FAR_LEVEL],
-    [_LONG_LINE],
-    [_FAR_LEVEL, _SHORT_LINE],
-    [LATEST_MOVE, _DRIFT],
-    [_NEAR_LEVEL, _DRIFT],
-)
+_LAGS = 4  # moves for each period, which come last
 _LEAST_UNIT = 1e-7
 
 
@@ -85,8 +75,17 @@ class Outlook(NamedTuple):
 
 def sizes(periods: Sequence[int]) -> tuple[int, int]:
     """The numbers of moves and of features."""
-    moves = 11 + 4 * bool(periods) + len(periods) * (2 * PER_PERIOD + 3)
+    moves = 11 + 4 * bool(periods) + len(periods) * (2 * PER_PERIOD + _LAGS)
     return moves, 9 + 4 * bool(periods) + 3 * len(periods)
+
+
+def simple_forecasts(periods: Sequence[int]) -> list[list[int]]:
+    """Forecasts that have nothing to learn, each as the places of the moves that it adds to the base."""
+    levels = [[], [_TO_CENTRE], [LATEST_MOVE], [_NEAR_LEVEL], [_FAR_LEVEL]]
+    lines = [[_LONG_LINE], [_FAR_LEVEL, _SHORT_LINE], [LATEST_MOVE, _DRIFT], [_NEAR_LEVEL, _DRIFT]]
+    moves = sizes(periods)[0]
+    firsts = range(moves - _LAGS * len(periods), moves, _LAGS)
+    return [*levels, *lines, *([first + place] for first in firsts for place in (0, 1))]
 
 
 def outlook(
@@ -152,10 +151,10 @@ class _Recent:
     ) -> None:
         self.ahead = ahead
         self.offsets = torch.arange(1 - RECENT, 1, device=ahead.device).expand(ahead.shape[0], -1)
-        self.values, self._weights = past.at(self.offsets)
+        self.values, self.weights = past.at(self.offsets)
         decays = [0.5 ** (-self.offsets[0].to(self.values) / life).clamp(max=60) for life in _HALF_LIVES]
         self._decays = torch.stack(decays, dim=1)
-        self._masses = self._weights @ self._decays
+        self._masses = self.weights @ self._decays
         self.usual = Usual([self.values.new_zeros(*self.values.shape[:2], RECENT + horizon)], [])
         if cycles is not None:
             future = [past.steps + 1, past.steps + horizon]  # or its values would show through the usual
@@ -166,11 +165,11 @@ class _Recent:
         self.lasting = self.departures[..., -1:]
         self.base = self.then + self.lasting
         unit = self.means((self.values - self.before - self.lasting).abs())[..., -1:]
-        self.unit = unit.where(self._weights.sum(2, keepdim=True) > 1, 1.0).clamp(min=_LEAST_UNIT)
+        self.unit = unit.where(self.weights.sum(2, keepdim=True) > 1, 1.0).clamp(min=_LEAST_UNIT)
 
     def means(self, x: Tensor) -> Tensor:
         """Over the known steps, for each half-life."""
-        return (x * self._weights) @ self._decays / self._masses.clamp(min=1e-30)
+        return (x * self.weights) @ self._decays / self._masses.clamp(min=1e-30)
 
     def at_cells(self, x: Tensor) -> Tensor:
         return x[..., RECENT:].gather(2, self.ahead.expand(x.shape[0], -1, -1))
@@ -190,16 +189,29 @@ def _cycle_moves(recent: _Recent) -> list[Tensor]:
 
 
 def _lags(recent: _Recent, past: Past, period: int) -> tuple[list[Tensor], list[Tensor]]:
-    """Three moves from the window's own earlier cycles, and two features of how much of those is known."""
+    """Moves from the window's own earlier cycles, and two features of how much of those is known.
+
+    They lead to the mean of those cycles, to that mean if they go on growing, and to the last one. The fourth
+    is how the steps before the origin differed from the base a cycle ago.
+    """
     numbers = torch.arange(_CYCLES, device=past.lasts.device)
     ahead = recent.ahead[..., None]
-    earlier, seen = past.at(1 + ahead - period * (ahead // period + 1 + numbers))
+    back = ahead // period + 1 + numbers
+    earlier, seen = past.at(1 + ahead - period * back)
     distances, shares = earlier - recent.base[..., None], seen * _CYCLE_DECAY ** numbers.to(seen)
-    last_cycle, heard = past.at(recent.offsets[:, -_CYCLES:] - period)
-    missed = (last_cycle - recent.before[..., -_CYCLES:] - recent.lasting) * heard
+    parts = shares / shares.sum(3, keepdim=True).clamp(min=1e-6)
+    mean = (distances * parts).sum(3)
+
+    last_cycle, heard = past.at(recent.offsets[:, -_GROWING:] - period)
+    pairs = heard * recent.weights[..., -_GROWING:]
+    growth = ((recent.values[..., -_GROWING:] - last_cycle) * pairs).sum(2, keepdim=True)
+    growth = growth / pairs.sum(2, keepdim=True).clamp(min=1)
+    heard = heard[..., -_CYCLES:]
+    missed = (last_cycle[..., -_CYCLES:] - recent.before[..., -_CYCLES:] - recent.lasting) * heard
     moves = [
+        mean,
+        mean + growth * (back * parts).sum(3),
         distances[..., 0] * seen[..., 0],
-        (distances * shares).sum(3) / (shares.sum(3) + 0.2),
         missed.sum(2, keepdim=True) / (heard.sum(2, keepdim=True) + 0.2),
     ]
     return moves, [seen[..., 0], shares.sum(3) / 2]

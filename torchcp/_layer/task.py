@@ -223,7 +223,8 @@ class LayerTask(Task):
             self._held.calibrate(layer, self.options.seed)
         if self.lessons is not None:
             self.lessons.error(layer)
-            learn_cycles(layer, self._whole, self._samples.steps)
+            if self.lessons.has_many_cycles:
+                learn_cycles(layer, self._whole, self._samples.steps)
 
     def result(self, run: Run) -> FitResult:
         errors = list(self._parts.values())[-1].errors

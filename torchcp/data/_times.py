@@ -85,11 +85,11 @@ class Grid:
 
     @property
     def periods(self) -> list[int]:
-        """The lengths in steps of a day, a week and a year, if the series holds a few of them."""
+        """The lengths in steps of a day, a week and a year, if the series holds two of them."""
         lengths = {"month": [12.0], "second": [DAY, 7 * DAY, 365.2425 * DAY], "": []}[self.unit]
         steps = [length / self.step for length in lengths]
         whole = [round(each) for each in steps if abs(each - round(each)) < 0.005 * each]
-        return [period for period in whole if 3 <= period <= (self.places[-1] + 1) / _FEWEST_CYCLES]
+        return [period for period in whole if 3 <= period <= (self.places[-1] + 1) / 2]
 
 
 def names_a_time(name: Hashable) -> bool:

@@ -13,8 +13,8 @@ from .field import Field, Setting, affordable
 
 _MOST_CELLS_PER_CELL = 4  # of the folded array, for each of the array's own
 _PERIODIC = 0.06  # the mean of the signs by which one period apart is nearer than half a period
-_FEWEST_PAIRS = 50
-_SURE = 6.0  # standard deviations of that mean, by which a single series shows a period
+_FEW_PAIRS = 50
+_CLEAR, _SURE = 2.3, 6.0  # standard deviations of the signs' sum: in few pairs, and in one of many series
 
 
 @dataclass(frozen=True)
@@ -46,10 +46,17 @@ class Timeline:
             now = series[:-period]
             halfway, later = series[period - period // 2 : -(period // 2)], series[period:]
             signs = ((halfway - now).abs() - (later - now).abs()).nan_to_num().sign()
-            sums, pairs = signs.sum(0), signs.abs().sum(0)
-            in_most = pairs.sum() >= _FEWEST_PAIRS and sums.sum() > _PERIODIC * pairs.sum()
-            if in_most or (sums > (_SURE * pairs.sqrt()).maximum(_PERIODIC * pairs)).any():
+            if _are_mostly_positive(signs):
                 yield period
+
+
+def _are_mostly_positive(signs: Tensor) -> bool:
+    """In all columns together, or beyond chance in one of them. A zero is no vote."""
+    sums, pairs = signs.sum(0), signs.abs().sum(0)
+    if pairs.sum() < _FEW_PAIRS:
+        return bool(sums.sum() > _CLEAR * pairs.sum().sqrt())
+    in_one = sums > (_SURE * pairs.sqrt()).maximum(_PERIODIC * pairs)
+    return bool(sums.sum() > _PERIODIC * pairs.sum() or in_one.any())
 
 
 class Lines:
