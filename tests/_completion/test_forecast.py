@@ -89,7 +89,7 @@ def test_a_few_cycles_on_a_trend_are_enough(step, period, cycles, seed):
     truth = 20 + 0.3 * steps + 5 * np.sin(2 * np.pi * steps / period + 6 * random.random(2))
     table = pd.DataFrame(truth, pd.date_range("2020", periods=len(steps), freq=step), ["a", "b"])
     result = fit_forecast((table + random.normal(0, 0.3, truth.shape))[:-period], period, max_iter=3)
-    assert result.periods == [period] and rms(result.values - table[-period:]) < 1.5
+    assert result.periods == [period] and rms(result.values - table[-period:]) < 0.6
 
 
 def test_a_short_series_gets_its_next_step_and_an_interval():

@@ -14,7 +14,7 @@ from .._base.modules import seeded
 from .._base.precision import wide
 from .._base.warnings import DataWarning, warn
 from .._layer.layer import CompletionLayer
-from .._layer.lessons import Examples
+from .._layer.outlook import Examples
 from .._layer.scales import for_the_future
 from .._layer.task import LayerTask
 from .._tables.unpack import unpack
@@ -41,8 +41,8 @@ _LEAST_KNOWN = 0.002  # of the cells; sparser data is no set of series
 class Forecast:
     """The next steps of some series, with measured errors. `fit_forecast` makes one.
 
-    The errors come from rolling back in time: forecasts from each of the last tenth of the steps, which
-    training did not see. They are root mean squares over all steps ahead, in the data's units.
+    The errors come from rolling back in time: forecasts from each of the last steps, which training did not
+    see. They are root mean squares over all steps ahead, in the data's units.
 
     Attributes:
         error: That of the forecasts. Angles and categories do not count, unless there is nothing else.

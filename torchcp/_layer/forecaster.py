@@ -6,7 +6,7 @@ from torch.nn.functional import embedding, huber_loss, silu
 
 from .fellows import FELLOWS
 from .form import Form
-from .outlook import LATEST_MOVE, Outlook, simple_forecasts, sizes
+from .outlook import LATEST_MOVE, Examples, Outlook, simple_forecasts, sizes
 from .scales import for_the_future, log_stretch, pinball
 
 _WIDTH = 64
@@ -20,6 +20,8 @@ _NEARLY = 2.5  # times a channel's least held-out squared error; it takes the st
 _DECISIVE = 2  # the power of a ratio of errors that is left of the regression
 _ALIKE = 20  # examples that speak for a channel's errors being as large as the others'
 _MOST_UNITS = 10.0  # that an error counts for, since the unit after a constant stretch is near zero
+_FLATTERED = 2.0  # beyond this ratio of errors, a regression may just know its examples by heart
+_WARY = 4  # how fast trust in a regression falls as its slopes near the number of its values
 _FAR = 2.0  # units, beyond which an error counts by its size and not by its square
 _BORROWED = 0.3  # how far apart in their logarithms two steps ahead are that share their examples
 
@@ -67,8 +69,9 @@ class Forecaster(nn.Module):
         return (costs * weights).sum() / weights.sum().clamp(min=1e-6)
 
     @torch.no_grad()
-    def regress(self, outlook: Outlook, truth: Tensor, held: Outlook, held_truth: Tensor) -> None:
+    def regress(self, train: Examples, held: Examples) -> None:
         """Set the slopes and their spreads from a list of cells. Held-out ones choose the channels' ridge."""
+        outlook, truth, _ = train
         horizon, moves = self.slopes.shape
         self.slopes.zero_()
         self.own_slopes.zero_()
@@ -83,12 +86,12 @@ class Forecaster(nn.Module):
         counts = counts.clamp(min=1)
         tried = torch.stack([_solved(grams, counts, ridge / counts) for ridge in _OWN_RIDGES])
         tried = tried.to(self.own_slopes)
-        misses = held_truth - self._linear(held)
-        squares = torch.stack([(misses - (held.moves * own[held.channels]).sum(1)).square() for own in tried])
-        errors = squares.new_zeros(tried.shape[:2]).index_add_(1, held.channels, squares)
+        misses, channels = held.truth - self._linear(held.outlook), held.outlook.channels
+        squares = torch.stack([(misses - (held.outlook.moves * own[channels]).sum(1)) ** 2 for own in tried])
+        errors = squares.new_zeros(tried.shape[:2]).index_add_(1, channels, squares)
         strongest = (errors <= _NEARLY * errors.amin(0)).byte().argmax(0)
         self.own_slopes.copy_(tried.take_along_dim(strongest[None, :, None], 0)[0])
-        self._lean_on_simple_forecasts([(outlook, truth), (held, held_truth)])
+        self._lean_on_simple_forecasts(train, held)
         self._set_spreads(outlook, truth)
 
     def _set_spreads(self, outlook: Outlook, truth: Tensor) -> None:
@@ -104,26 +107,29 @@ class Forecaster(nn.Module):
             spread = log_stretch(ratios[outlook.ahead == ahead]) or spread
             self.spreads[ahead] = spread
 
-    def _lean_on_simple_forecasts(self, parts: list[tuple[Outlook, Tensor]]) -> None:
+    def _lean_on_simple_forecasts(self, train: Examples, held: Examples) -> None:
         """Move each channel towards its best simple forecast, as far as that beats the regression.
 
-        What serves most channels may ruin one with a trend or a new level. Errors are compared by their
-        product over the parts, since the held-out steps are few and the others flatter the regression.
+        What serves most channels may ruin one with a trend or a new level. The held-out steps are few, so the
+        latest others count too, although they flatter the regression.
         """
         simple = self.slopes.new_zeros(len(self._simple), self.slopes.shape[1])
         for slopes, places in zip(simple, self._simple):
             slopes[places] = 1
-        ratios = simple.new_ones(len(self.shares), len(simple))
-        for outlook, truth in parts:
-            guesses = torch.cat(
-                [self._linear(outlook)[:, None], outlook.base[:, None] + outlook.moves @ simple.T], 1
-            )
-            errors = ratios.new_zeros(len(ratios), guesses.shape[1])
-            errors.index_add_(0, outlook.channels, (guesses - truth[:, None]).abs().to(errors))
-            ratios *= (errors[:, 1:] / errors[:, :1]).nan_to_num(1.0)
-        least, best = ratios.min(1)
+        earlier = self._error_ratios(simple, train.later_half()).clamp(max=_FLATTERED)
+        values, moves = len(train.origins.unique()) * len(self.shares), simple.shape[1]
+        trust = (values / (values + moves)) ** _WARY
+        least, best = (trust * earlier * self._error_ratios(simple, held)).min(1)
         self.shares.copy_(least.clamp(max=1) ** _DECISIVE)
         self.own_slopes.copy_(simple[best].lerp(self.own_slopes, self.shares[:, None]))
+
+    def _error_ratios(self, slopes: Tensor, examples: Examples) -> Tensor:
+        """For each channel, the absolute error under each row of slopes over that of the regression."""
+        outlook, truth, _ = examples
+        guesses = [self._linear(outlook)[:, None], outlook.base[:, None] + outlook.moves @ slopes.T]
+        misses = (torch.cat(guesses, dim=1) - truth[:, None]).abs().to(slopes)
+        errors = misses.new_zeros(len(self.shares), misses.shape[1]).index_add_(0, outlook.channels, misses)
+        return (errors[:, 1:] / errors[:, :1]).nan_to_num(1.0)
 
     def _grams(self, outlook: Outlook, truth: Tensor, groups: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """For each group of cells, the products of its moves and its present errors; and its size."""

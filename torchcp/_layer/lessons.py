@@ -1,7 +1,6 @@
 """What a layer's forecaster learns from: outlooks from the steps of its series, and the values that came."""
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,7 +10,7 @@ from .._base.precision import wide
 from .._base.trends import without_trends
 from .fellows import most_correlated
 from .layer import WILD, CompletionLayer
-from .outlook import RECENT, Outlook, Past
+from .outlook import RECENT, Examples, Outlook, Past
 from .samples import Samples
 
 _TAIL, _LONGEST_TAIL = (
@@ -25,14 +24,6 @@ _SHORT = 0.2  # the share of the windows that are cut short, as a caller's may b
 _LATEST = 2048  # steps, by which fellows are found
 _MANY_CYCLES = 4
 _FEWEST = 3  # values to learn from, and to hold out
-
-
-class Examples(NamedTuple):
-    """A list of cells, each with the column of the samples' table from which it is forecast."""
-
-    outlook: Outlook
-    truth: Tensor
-    origins: Tensor
 
 
 class Lessons:
@@ -61,7 +52,7 @@ class Lessons:
                 f"too few values are known to learn forecasts: {len(self.train.truth)} to learn from, and "
                 f"{len(self.held.truth)} in the last steps, which are held out; give a longer series"
             )
-        layer.forecaster.regress(*self.train[:2], *self.held[:2])
+        layer.forecaster.regress(self.train, self.held)
 
     def batch(self, size: int) -> tuple[Tensor, ...]:
         rows = torch.randint(len(self.train.truth), (size,), device=self.train.truth.device)

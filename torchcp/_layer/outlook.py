@@ -73,6 +73,18 @@ class Outlook(NamedTuple):
     channels: Tensor
 
 
+class Examples(NamedTuple):
+    """A list of cells, each with the column of the samples' table from which it is forecast."""
+
+    outlook: Outlook
+    truth: Tensor
+    origins: Tensor
+
+    def later_half(self) -> "Examples":
+        late = self.origins >= self.origins.median()
+        return Examples(Outlook(*(part[late] for part in self.outlook)), self.truth[late], self.origins[late])
+
+
 def sizes(periods: Sequence[int]) -> tuple[int, int]:
     """The numbers of moves and of features."""
     moves = 11 + 4 * bool(periods) + len(periods) * (2 * PER_PERIOD + _LAGS)
