@@ -92,6 +92,15 @@ def test_a_few_cycles_on_a_trend_are_enough(step, period, cycles, seed):
     assert result.periods == [period] and rms(result.values - table[-period:]) < 0.6
 
 
+def test_a_month_that_was_never_seen_follows_the_months_beside_it():
+    steps = np.arange(48)
+    truth = pd.Series(
+        0.3 * steps + 5 * np.sin(np.pi * steps / 6), pd.date_range("2020", periods=48, freq="MS")
+    )
+    past = (truth + np.random.default_rng(0).normal(0, 0.2, 48)).mask(steps % 12 == 3)[:36]
+    assert abs(forecast(past, 12, max_iter=3).iloc[3] - truth.iloc[39]) < 1.2
+
+
 def test_a_short_series_gets_its_next_step_and_an_interval():
     values = 5 + 1.5 * np.arange(21) + np.random.default_rng(0).normal(0, 0.3, 21)
     result = fit_forecast(values[:20, None], 1, max_iter=3)

@@ -13,6 +13,7 @@ from .cycles import PER_PERIOD, Cycles, Usual
 RECENT = 96  # steps
 _HALF_LIVES = (0.2, 1.0, 4.0, 24.0)  # in steps, of the means of the latest values
 _CYCLES, _CYCLE_DECAY = 4, 0.6  # earlier cycles that are read in the window, and the weight of each older one
+_BESIDE = 0.05  # the weight of the mean of the steps beside a gap, in place of its value
 _GROWING = 24  # the latest steps, whose change since the cycle before is its growth
 # The places of some moves. The levels are the mean departures from the usual, the latest first.
 _TO_CENTRE, _SHORT_LINE, _LONG_LINE, LATEST_MOVE, _NEAR_LEVEL, _FAR_LEVEL, _DRIFT = 0, 2, 3, 4, 5, 6, 7
@@ -209,8 +210,12 @@ def _lags(recent: _Recent, past: Past, period: int) -> tuple[list[Tensor], list[
     numbers = torch.arange(_CYCLES, device=past.lasts.device)
     ahead = recent.ahead[..., None]
     back = ahead // period + 1 + numbers
-    earlier, seen = past.at(1 + ahead - period * back)
-    distances, shares = earlier - recent.base[..., None], seen * _CYCLE_DECAY ** numbers.to(seen)
+    places = 1 + ahead - period * back
+    earlier, seen = past.at(places)
+    (before, left), (after, right) = past.at(places - 1), past.at((places + 1).clamp(max=0))
+    earlier = earlier.where(seen > 0, (before + after) / (left + right).clamp(min=1))
+    distances = earlier - recent.base[..., None]
+    shares = seen.maximum(_BESIDE * left.maximum(right)) * _CYCLE_DECAY ** numbers.to(seen)
     parts = shares / shares.sum(3, keepdim=True).clamp(min=1e-6)
     mean = (distances * parts).sum(3)
 
