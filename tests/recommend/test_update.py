@@ -123,6 +123,16 @@ def test_a_ranker_has_the_log_and_the_links_of_a_refit(count):
     torch.testing.assert_close(ranker.state_dict(), before, rtol=0, atol=0)
 
 
+def test_a_stray_date_does_not_stop_the_trends_and_known_clicks_do_not_move_them():
+    stray = CLICKS["timestamp"].mask(CLICKS.index % 100 == 0, pd.Timestamp("2099"))
+    ranker = fitted(Ranker, CLICKS, times=stray, max_iter=1)
+    today = pd.DataFrame({"user": range(100), "item": 77, "timestamp": pd.Timestamp("2024-05-01")})
+    once = update(ranker, today)
+    chances = once.evidence.trends.chances()
+    assert once.labels.decode(1, chances.argmax()[None]).tolist() == [77]
+    assert torch.equal(update(once, today).evidence.trends.chances(), chances)
+
+
 def test_a_ranker_of_format_5_is_updated_and_saved(tmp_path):
     ranker = torchcp.load(Path(__file__).parents[1] / "io" / "saved" / "ranker-v5.safetensors")
     larger = update(ranker, {"user": ["u0", "new"], "item": ["fresh", "i5"]}, times=[1, 2])
@@ -144,6 +154,7 @@ def test_mistakes_are_named():
         (lambda: update(model, RATINGS[NEW], seen=RATINGS[~NEW], times=[1]), "times does not apply"),
         (lambda: update(ranker, CLICKS[["user", "item"]]), "fitted with times"),
         (lambda: update(ranker, CLICKS[:2], times=[1, 2]), "in the units of its fit"),
+        (lambda: update(ranker, CLICKS[:2], times=[1.72e12, 1.73e12]), "near 1.72e.12.* units of its fit"),
         (lambda: update(Ranker((2, 2)), CLICKS), "not been fitted"),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -65,6 +65,13 @@ class Log(NamedTuple):
         last = _differs(cells.flip(0)).flip(0)
         return self if last.all() else self.chosen(torch.empty_like(last).index_put_((order,), last))
 
+    def among(self, others: "Log") -> Tensor:
+        """Whether the others have each click, at the same time."""
+        assert self.times is not None and others.times is not None
+        pairs = ([self._cells(), others._cells()], [self.times, others.times])
+        cells, moments = (torch.cat(pair).unique(return_inverse=True)[1] for pair in pairs)
+        return torch.isin(*((cells << 31) + moments).tensor_split([len(self.items)]))
+
     def gaps(self) -> Tensor:
         """The time since the user's click before, or 0."""
         assert self.times is not None

@@ -14,6 +14,8 @@ from .log import Log
 # when the log has. So the work for a click does not grow with the log, on average.
 _GROWTH = 1.2
 _OFFERED, _TAKEN = 48, 8  # of such an item's links, and the most of those that one neighbour takes
+_STRAY = 0.02  # the share of the latest times that may be those of wrong clocks, and so do not end the log
+_OTHER_UNIT = 500  # a ratio of times, as of milliseconds to seconds
 
 
 def take_in(evidence: Evidence, new: Log, shape: tuple[int, ...], rank: int) -> None:
@@ -49,14 +51,20 @@ def _level(counts: Tensor) -> Tensor:
 
 
 def _advance_trends(evidence: Evidence, new: Log, items: int) -> None:
-    """Clicks that come late, from before the log's end, are no news."""
+    """Clicks that are known, or that come from well before the log's end, are no news."""
     assert new.times is not None
     times = evidence.events.times
+    end = times.kthvalue(len(times) - int(_STRAY * len(times))).values
     if new.times.max() < times.min():
         raise ValueError(
             "all new clicks are earlier than the Ranker's first; give times in the units of its fit"
         )
-    news = new.times >= times.max()
+    if new.times.median() > _OTHER_UNIT * end > 0:
+        raise ValueError(
+            f"the new times are near {new.times.median():.3g}, and the Ranker's end at {end:.3g}; give times "
+            "in the units of its fit"
+        )
+    news = (new.times >= end) & ~new.among(_clicks_of(evidence.events, new.users.unique()))
     evidence.trends.grow(items)
     evidence.trends.advance(new.items[news], new.times[news])
 
