@@ -29,6 +29,7 @@ from .validation.fibers import contains, keys_of
 _FEWEST = 5  # held-out entries of a slice, for its error to be known
 _LOUDEST = 9.0  # held-out variances that one witness may count for
 _ROUNDING = 1e-6  # of a slice's spread; a smaller error is none
+_EASIEST = 0.01  # the least error in a kind of gap, over that in all
 _HARMLESS = 0.01  # the share of the squared error that a claim may cost
 
 
@@ -81,10 +82,14 @@ class Trial:
         self._cells = torch.cat([self._data.indices[:0].long(), *(fold.values.indices for fold in folds)])
         self._truth = torch.cat([self._data.values[:0], *(fold.values.values for fold in folds)]).double()
         self._cycles = self._zero_phases()
+        self._kinds = torch.cat([self._cells[:0, 0], *(fold.kinds[: len(fold.values)] for fold in folds)])
+        self._hardness = self._truth.new_ones(len(setup.context.survey.kinds))
 
     def verdict(self) -> Verdict:
         findings = self._setup.findings
         limits, held = self._limited(findings)
+        self._hardness = self._hardness_of_kinds(held)
+        held = held._replace(hardness=self._hardness[self._kinds])
         errors = self._errors(findings.mode, held)
         relations = self._relations(held)
         floor = Floor.of(self._data, findings.mode, findings.doubtful_amounts, relations, errors)
@@ -99,7 +104,7 @@ class Trial:
         proposed = [*self._cycles, *relations, *self._meters()]
         if not proposed:
             return Verdict(findings, limits, claims, floor, held.values, None)
-        gaps = plain = _filled(limits, self._gaps(proposed), self._codes_at)
+        gaps = plain = self._filled(limits, self._gaps(proposed), self._codes_at)
         for claim in [each for proposal in proposed for each in proposal.informed(self._data, plain)]:
             tried = self._corrected(claim, held, limits, gaps.cells)
             corrected = claim.applied(self._data, gaps, limits.allowed)
@@ -137,7 +142,7 @@ class Trial:
     def _below_zero(self, floor: Floor) -> Tensor:
         """The columns whose floor is refuted. It is tried first, since all other fills must respect it."""
         limits, held = self._limited(self._setup.findings.without_amounts(floor.slices))
-        gaps = floor.unbounded(self._data, _filled(limits, self._gaps([floor]), self._codes_at))
+        gaps = floor.unbounded(self._data, self._filled(limits, self._gaps([floor]), self._codes_at))
         corrected = [floor.corrected(self._data, fills, limits.allowed) for fills in (held, gaps)]
         return self._refuted(floor, (held, gaps), corrected)
 
@@ -146,12 +151,13 @@ class Trial:
         findings, (held, gaps) = self._setup.findings, plain
         spreads = slice_moments(self._data, claim.mode)[2]
         errors = self._errors(claim.mode, held)
-        units = errors.where(~errors.isnan(), spreads).maximum(_ROUNDING * spreads)
+        units = errors.where(~errors.isnan(), spreads)
         groups = claim.groups * (findings.separate or isinstance(claim, Relations))
 
         def witnesses(truth: Tensor, before: Fills, after: Fills, allowance: float) -> Witnesses:
             slices = before.cells[:, claim.mode]
-            without, within = (((each.values - truth) / units[slices]).square() for each in (before, after))
+            unit = (units[slices] * before.hardness).maximum(_ROUNDING * spreads[slices])
+            without, within = (((each.values - truth) / unit).square() for each in (before, after))
             gains = (without - within).nan_to_num(0.0).clamp(-_LOUDEST, _LOUDEST)
             return Witnesses(groups[slices], gains + allowance)
 
@@ -176,7 +182,7 @@ class Trial:
             hidden = contains(keys_of(fills.cells, data.shape, modes).sort().values, keys)
             if claim.joint and fold.known is not None:
                 codes_at = functools.partial(self._scores.mixture.codes, fold.known)
-                fills = Fills.joined([fills, _filled(limits, gaps[claim.covers(gaps)], codes_at)])
+                fills = Fills.joined([fills, self._filled(limits, gaps[claim.covers(gaps)], codes_at)])
             parts.append(claim.applied(data[~hidden], fills, limits.allowed).at(slice(len(fold.values))))
         return Fills.joined(parts)
 
@@ -191,14 +197,24 @@ class Trial:
         limits = limits.tightened(self._setup, self._folds, self._scores.predictions, zeros.settled)
         parts = zip(self._folds, self._scores.predictions.split([len(fold.held) for fold in self._folds]))
         values = torch.cat([limits.filled(fold.values.indices, codes) for fold, codes in parts])
-        return limits, Fills.plain(self._cells, values)
+        return limits, Fills.plain(self._cells, values)._replace(hardness=self._hardness[self._kinds])
+
+    def _hardness_of_kinds(self, held: Fills) -> Tensor:
+        """A lost day is far harder to fill than a lone entry. An untried kind counts as the hardest."""
+        units, count = self._setup.context.units, len(self._hardness)
+        scales = 1.0 if units.mode is None else units.scales[self._cells[:, units.mode]]
+        squares = ((held.values - self._truth) / scales).square()
+        counts = torch.bincount(self._kinds, minlength=count)
+        own = self._hardness.new_zeros(count).index_add_(0, self._kinds, squares) / counts
+        ratios = (own / squares.mean()).nan_to_num(1.0).sqrt().clamp(min=_EASIEST)
+        return ratios.where(counts >= _FEWEST, ratios.max())
 
     def _errors(self, mode: int, held: Fills) -> Tensor:
         """The root mean square of each slice's held-out errors; of all if it has few; or else NaN."""
         units, slices = self._setup.context.units, self._cells[:, mode]
         size = self._data.shape[mode]
         scales = units.scales[:size] if units.mode == mode else units.scales.max().expand(size)
-        squares = ((held.values - self._truth) / scales[slices]).square()
+        squares = ((held.values - self._truth) / held.hardness / scales[slices]).square()
         counts = torch.bincount(slices, minlength=size)
         own = scales.new_zeros(size).index_add_(0, slices, squares) / counts
         pooled = squares.mean() if len(squares) >= _FEWEST else torch.nan
@@ -217,9 +233,9 @@ class Trial:
             parts[-1][:, mode] = slices.nonzero()[parts[-1][:, mode], 0]
         return parts[0] if len(parts) == 1 else torch.cat(parts).unique(dim=0)
 
-
-def _filled(limits: Limits, cells: Tensor, codes_at: Callable[[Tensor], Tensor]) -> Fills:
-    if not len(cells):
-        return Fills.plain(cells, cells.new_zeros(0, dtype=torch.float64))
-    parts = [limits.filled(part, codes_at(limits.coding.expanded(part))) for part in cells.split(CHUNK)]
-    return Fills.plain(cells, torch.cat(parts))
+    def _filled(self, limits: Limits, gaps: Tensor, codes_at: Callable[[Tensor], Tensor]) -> Fills:
+        if not len(gaps):
+            return Fills.plain(gaps, gaps.new_zeros(0, dtype=torch.float64))
+        parts = [limits.filled(part, codes_at(limits.coding.expanded(part))) for part in gaps.split(CHUNK)]
+        kinds = self._setup.context.survey.kind_of(gaps)
+        return Fills.plain(gaps, torch.cat(parts))._replace(hardness=self._hardness[kinds])

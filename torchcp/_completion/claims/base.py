@@ -26,6 +26,7 @@ class Fills(NamedTuple):
         low, high: The range that the truth lies in.
         runs: A number that is shared by cells whose values must rise, or -1.
         places: Of those cells in time.
+        hardness: The fills' error in each cell's kind of gap, over that in all kinds together.
     """
 
     cells: Tensor
@@ -34,12 +35,13 @@ class Fills(NamedTuple):
     high: Tensor
     runs: Tensor
     places: Tensor
+    hardness: Tensor
 
     @classmethod
     def plain(cls, cells: Tensor, values: Tensor) -> "Fills":
         high = torch.full_like(values, math.inf)
         none = torch.full_like(values, -1, dtype=torch.int64)
-        return cls(cells.long(), values, -high, high, none, none)
+        return cls(cells.long(), values, -high, high, none, none, torch.ones_like(values))
 
     @classmethod
     def joined(cls, parts: Sequence["Fills"]) -> "Fills":

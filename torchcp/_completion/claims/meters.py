@@ -27,7 +27,7 @@ class Rising(Claim):
         runs = _gap_numbers(before, after).masked_fill(free, -1)
         places = self.series.places[fills.cells[:, self.series.mode]]
         values = rising(fills.values, runs, places).clamp(low, high)
-        return Fills(fills.cells, values, low, high, runs, places).where(~free, fills)
+        return Fills(fills.cells, values, low, high, runs, places, fills.hardness).where(~free, fills)
 
     def doubted(self, known: Observations, fills: Fills) -> Tensor:
         """A gap may hide a reset if it lasts half as long as the column usually rises."""

@@ -55,7 +55,7 @@ class Relations(Claim):
         places = rows, (self.terms.cumsum(0) - 1)[fills.cells[:, self.mode]]
         guesses = self._standard(unfolded(known.to_dense(), self.mode)[fibers][:, self.terms], slice(None))
         variances = torch.zeros_like(guesses)
-        variances[places] = self.variances[places[1]]
+        variances[places] = self.variances[places[1]] * fills.hardness.square()
         guesses[places] = self._standard(fills.values, places[1])
         # A gap without a fill, or a value without a logarithm, could be anything.
         variances[guesses.isnan()] = _UNASKED
@@ -103,6 +103,7 @@ class Relations(Claim):
         chosen = self.covers(gaps.cells) & solved.high.isfinite() & ~gaps.high.isfinite()
         columns = (self.terms.cumsum(0) - 1)[gaps.cells[chosen, self.mode]]
         errors = self._standard(gaps.values[chosen], columns) - self._standard(solved.values[chosen], columns)
+        errors /= gaps.hardness[chosen]
         counts = torch.bincount(columns, minlength=len(self.variances))
         squares = torch.zeros_like(self.variances).index_add_(0, columns, errors.nan_to_num(1.0).square())
         sharing = replace(self, variances=(squares + _PRIOR_GAPS * self.variances) / (counts + _PRIOR_GAPS))
