@@ -26,6 +26,15 @@ def rms(errors):
     return np.sqrt(np.mean(np.square(errors)))
 
 
+def days_of_parts_and_their_total(seed):
+    """Smooth series of low rank, whose total is rounded; and which days and single entries are lost."""
+    random = np.random.default_rng(seed)
+    parts = 100 + random.normal(0, 4, (3, 60, 4)) @ np.sin(np.arange(1, 5)[:, None] * np.linspace(0, 2, 24))
+    truth = np.concatenate([parts, parts.sum(0, keepdims=True).round()])
+    days = random.random((4, 60, 1)) < 0.1
+    return truth, days, (random.random(truth.shape) < 0.1) & ~days
+
+
 def hourly(values):
     return pd.DataFrame(values, pd.date_range("2025-01-06", periods=len(values), freq="h"))
 
@@ -200,3 +209,11 @@ def test_an_extreme_that_its_row_bears_out_is_not_wild():
     table[20, 0] *= 50
     data = Observations.from_dense(torch.tensor(table))
     assert data.indices[find_wild(data, 1, None, robust=False)].tolist() == [[20, 0]]
+
+
+@pytest.mark.parametrize("seed", [0, 1, 10, 13, 28])
+def test_lost_days_mislead_neither_the_relations_nor_the_units(seed):
+    truth, days, single = days_of_parts_and_their_total(seed)
+    errors = complete(np.where(days | single, np.nan, truth), effort="quick") - truth
+    assert rms(errors[:3][single[:3]]) < 0.15  # half of the total's rounding
+    assert abs(errors).max() < 4 * truth[:3].std()

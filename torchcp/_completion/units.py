@@ -13,6 +13,7 @@ from ..data._observations import Observations
 
 _APART = math.log(20)  # slices whose spreads differ by more are taken to have their own units
 _ABRUPT = math.log(3)  # the least step in spread at which the units can change along an ordered mode
+_TIGHTER = math.log(3)  # a mode whose slices are so much narrower than theirs is a candidate too
 _MOST_ORDERED = 400  # slices of an ordered mode that may still be a list of variables
 _CHANCE = 3.0  # over the root of its count, how far a slice's log spread may lie from the others' by chance
 FEWEST_FOR_A_SPREAD = 4  # entries of a slice
@@ -92,6 +93,9 @@ def find_units(
     """
     moments = {mode: slice_moments(data, mode, robust) for mode in among or range(len(data.shape))}
     apart = among or [mode for mode, each in moments.items() if _log_range(*each, mode in ordered) > _APART]
+    if apart:  # slices may seem to differ only because some have lost the series of another level
+        bar = min(_log_spread(*moments[mode]) for mode in apart) - _TIGHTER
+        apart = [mode for mode, each in moments.items() if mode in apart or _log_spread(*each) < bar]
     mode = min(reversed(apart), key=data.shape.__getitem__, default=None)
     counts, centres, scales = slice_moments(data, None, robust) if mode is None else moments[mode]
     if not centred:
@@ -128,6 +132,12 @@ def slice_moments(
         centres, spreads = centres + shifts, (squares / counts.clamp(min=1) - shifts**2).clamp(min=0).sqrt()
         limits = 2.5 * spreads
     return counts, centres * unit, spreads.where(spreads > 1e-14 * centres.abs(), 0) * unit
+
+
+def _log_spread(counts: Tensor, _: Tensor, spreads: Tensor) -> float:
+    """The mean over the entries, of the slices that show a spread."""
+    measured = (counts >= FEWEST_FOR_A_SPREAD) & (spreads > 0)
+    return float(spreads[measured].log() @ counts[measured] / counts[measured].sum())
 
 
 def _log_range(counts: Tensor, centres: Tensor, spreads: Tensor, ordered: bool) -> float:

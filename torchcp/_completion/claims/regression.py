@@ -20,6 +20,7 @@ _MOST_TERMS = 40
 _SPARE_ROWS = 2
 _SIGNIFICANT = 4.0  # standard errors of a coefficient
 _EXCEPTIONS = 0.02  # the share of the rows that may not add up
+_LEFT_OUT, _ELSEWHERE = 5, 10.0  # slices, and the factor by which a relation may miss more in them
 _FEW_ROWS = 8  # with which a ratio may be known better than a line
 EXACT = 1e-6  # an error that single precision may cause
 _SINGLE_PRECISION = 1e-5  # the same, with room for values that are large beside their spread
@@ -71,6 +72,26 @@ def exact_relations(rows: Array, scales: Scales) -> Iterator[Relation]:
         failures += 1
         if failures == _MOST_FAILURES:
             return
+
+
+def carries_over(relation: Relation, rows: Array, slices: NDArray[np.intp]) -> bool:
+    """Whether the relation is shown in all `slices` that the rows lie in, or holds in one that is left out.
+
+    A series of low rank has exact relations of its own, which say nothing of another series.
+    """
+    heaviest_first = np.argsort(-abs(relation.coefficients))
+    table = rows[:, heaviest_first[: np.count_nonzero(relation.coefficients)]]
+    complete = ~np.isnan(table).any(1)
+    shown = np.unique(slices[complete])
+    if len(shown) == len(np.unique(slices)):
+        return True
+    if len(shown) == 1:
+        return False
+    errors = []
+    for each in shown[:_LEFT_OUT]:
+        fit, left_out = _fitted(table[complete & (slices != each)]), table[complete & (slices == each)]
+        errors.append(np.median(abs(left_out[:, 0] - left_out[:, 1:] @ fit.slopes - fit.intercept)))
+    return bool(np.median(errors) <= _ELSEWHERE * max(relation.error, _SINGLE_PRECISION))
 
 
 def _precision(rows: Array) -> Array:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...data._observations import Observations
 from .base import Allowed, Claim, Fills, fiber_numbers, is_dense, unfolded
-from .regression import EXACT, Scales, exact_relations
+from .regression import EXACT, Scales, carries_over, exact_relations
 
 _MOST_SLICES = 100
 _DIVISIONS = 5
@@ -155,14 +155,15 @@ def find_relations(
     found: list[Relations] = []
     for mode in modes if measures.all() else [columns]:
         if 1 < data.shape[mode] <= min(_MOST_SLICES, array.numel() // 2):
-            found += _along(unfolded(array, mode), mode, errors(mode))
+            found += _along(array, mode, errors(mode))
     return sorted(found, key=lambda each: -float(each.noise.min()))
 
 
-def _along(fibers: Tensor, mode: int, errors: Tensor) -> Iterator[Relations]:
+def _along(array: Tensor, mode: int, errors: Tensor) -> Iterator[Relations]:
     """Among the values, and among the logarithms of the slices that are positive."""
-    positive = ~(fibers <= 0).any(0)
-    fibers = _fullest(fibers).double()
+    every, others = unfolded(array, mode), array.movedim(mode, -1).shape[:-1]
+    places = np.unravel_index(np.arange(len(every)), others) if len(others) > 1 else ()
+    positive, fibers = ~(every <= 0).any(0), _fullest(every).double()
     steps = _finest_steps(fibers)
     for logarithmic in (False, True):
         values = fibers.where(positive, torch.nan).log() if logarithmic else fibers
@@ -179,6 +180,9 @@ def _along(fibers: Tensor, mode: int, errors: Tensor) -> Iterator[Relations]:
         )
         parts = -centres / scales, variances.sqrt(), (steps * per_unit / scales).nan_to_num(0, 0, 0)
         relations = list(exact_relations(rows.cpu().numpy(), Scales(*(each.cpu().numpy() for each in parts))))
+        if relations and places:
+            table = (((every.log() if logarithmic else every) - centres) / scales).cpu().numpy()
+            relations = [each for each in relations if all(carries_over(each, table, at) for at in places)]
         if relations:
             coefficients, offsets, misses = (fibers.new_tensor(np.array(part)) for part in zip(*relations))
             slices = (coefficients != 0).any(0)
