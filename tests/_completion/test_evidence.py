@@ -217,3 +217,15 @@ def test_lost_days_mislead_neither_the_relations_nor_the_units(seed):
     errors = complete(np.where(days | single, np.nan, truth), effort="quick") - truth
     assert rms(errors[:3][single[:3]]) < 0.15  # half of the total's rounding
     assert abs(errors).max() < 4 * truth[:3].std()
+
+
+@pytest.mark.parametrize("rows", [60, 600])
+def test_a_row_that_an_exact_pattern_leaves_open_gets_its_conditional_mean(rows):
+    parts = np.random.default_rng(0).normal([100, 300], [4, 3], (rows, 2))
+    truth = np.c_[parts, parts.sum(1)]
+    hidden = np.zeros(truth.shape, bool)
+    hidden[:3, :2] = hidden[3:6, 1:] = True
+    fills = complete(np.where(hidden, np.nan, truth), effort="quick")
+    assert abs(fills[:3, 0] - 100 - 16 / 25 * (truth[:3, 2] - 400)).max() < 2
+    assert abs(fills[3:6, 1] - 300).max() < 2
+    np.testing.assert_allclose(fills[:, :2].sum(1), fills[:, 2], rtol=1e-4)

@@ -13,7 +13,8 @@ from ..data._observations import Observations
 
 _APART = math.log(20)  # slices whose spreads differ by more are taken to have their own units
 _ABRUPT = math.log(3)  # the least step in spread at which the units can change along an ordered mode
-_TIGHTER = math.log(3)  # a mode whose slices are so much narrower than theirs is a candidate too
+_TIGHTER = math.log(3)  # a mode whose slices are so much narrower has the better claim to the units,
+_LONGER = 10  # unless it has so many times as many
 _MOST_ORDERED = 400  # slices of an ordered mode that may still be a list of variables
 _CHANCE = 3.0  # over the root of its count, how far a slice's log spread may lie from the others' by chance
 FEWEST_FOR_A_SPREAD = 4  # entries of a slice
@@ -93,10 +94,11 @@ def find_units(
     """
     moments = {mode: slice_moments(data, mode, robust) for mode in among or range(len(data.shape))}
     apart = among or [mode for mode, each in moments.items() if _log_range(*each, mode in ordered) > _APART]
-    if apart:  # slices may seem to differ only because some have lost the series of another level
-        bar = min(_log_spread(*moments[mode]) for mode in apart) - _TIGHTER
-        apart = [mode for mode, each in moments.items() if mode in apart or _log_spread(*each) < bar]
     mode = min(reversed(apart), key=data.shape.__getitem__, default=None)
+    if mode is not None:  # its slices may differ only in which of another mode's slices they have lost
+        bar, longest = _log_spread(*moments[mode]) - _TIGHTER, _LONGER * data.shape[mode]
+        rivals = [n for n, each in moments.items() if data.shape[n] <= longest and _log_spread(*each) < bar]
+        mode = min(rivals, key=data.shape.__getitem__, default=mode)
     counts, centres, scales = slice_moments(data, None, robust) if mode is None else moments[mode]
     if not centred:
         centres, scales = torch.zeros_like(centres), torch.hypot(centres, scales)

@@ -15,6 +15,7 @@ from ..._factors.rank import blank_model
 from ..._factors.scales import free_parameters, relative_residual, sweeps_within
 from ..._factors.side.neighbours import fill_from_neighbours
 from ..._factors.starts import random_start
+from ..._factors.undetermined import settle_rows
 from ..._problem.problem import Problem
 from ..._training.context import generator
 from ...data._observations import Observations
@@ -101,12 +102,12 @@ def exact_fit(data: Observations, options: Options) -> Problem | None:
         random = generator(options.seed)
         problem = search_start(Problem(model, data, ridge=1.0), random)
         if (residual := _lower_ridge(problem)) < _EXACT:
-            return problem
+            return _settled(problem)
         # With few entries to spare, the path of falling ridges can end in a local minimum.
         for _ in range(_RESTARTS if residual < _PROMISING and len(data) < 2 * parameters else 0):
             random_start(restart := problem.variant(), random)
             if _lower_ridge(restart) < _EXACT:
-                return restart
+                return _settled(restart)
     return None
 
 
@@ -120,6 +121,12 @@ def _converged(problem: Problem) -> Problem:
     if relative_residual(problem) < _NEARLY_EXACT and problem.data_term.is_least_squares:
         problem.model.to(torch.promote_types(problem.model.factors[0].dtype, problem.data.values.dtype))
         _lower_ridge(problem)
+    return _settled(problem)
+
+
+def _settled(problem: Problem) -> Problem:
+    if not problem.graphs:  # which tell more of such rows
+        settle_rows(problem)
     problem.entries.squares.release()
     return problem
 
