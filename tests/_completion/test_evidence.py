@@ -229,3 +229,12 @@ def test_a_row_that_an_exact_pattern_leaves_open_gets_its_conditional_mean(rows)
     assert abs(fills[:3, 0] - 100 - 16 / 25 * (truth[:3, 2] - 400)).max() < 2
     assert abs(fills[3:6, 1] - 300).max() < 2
     np.testing.assert_allclose(fills[:, :2].sum(1), fills[:, 2], rtol=1e-4)
+
+
+def test_a_total_of_counts_says_nothing_of_a_rate_that_lacks_it():
+    random = np.random.default_rng(0)
+    parts = random.normal([1000, 5000, 0.5], [100, 500, 0.02], (40, 3, 3))
+    truth = np.concatenate([parts, parts.sum(1, keepdims=True) / [1, 1, 3]], axis=1)
+    hidden = random.random(truth.shape) < 0.05
+    hidden[:, 3, 2] = True
+    assert abs(complete(np.where(hidden, np.nan, truth), effort="quick") - truth)[:, 3, 2].max() < 0.3

@@ -74,10 +74,11 @@ def exact_relations(rows: Array, scales: Scales) -> Iterator[Relation]:
             return
 
 
-def carries_over(relation: Relation, rows: Array, slices: NDArray[np.intp]) -> bool:
+def carries_over(relation: Relation, rows: Array, slices: NDArray[np.intp], *, alike: bool) -> bool:
     """Whether the relation is shown in all `slices` that the rows lie in, or holds in one that is left out.
 
-    A series of low rank has exact relations of its own, which say nothing of another series.
+    A series of low rank has exact relations of its own, which say nothing of another series. Slices that are
+    not `alike` never speak for each other: counts add up to a total, and rates do not.
     """
     heaviest_first = np.argsort(-abs(relation.coefficients))
     table = rows[:, heaviest_first[: np.count_nonzero(relation.coefficients)]]
@@ -85,7 +86,7 @@ def carries_over(relation: Relation, rows: Array, slices: NDArray[np.intp]) -> b
     shown = np.unique(slices[complete])
     if len(shown) == len(np.unique(slices)):
         return True
-    if len(shown) == 1:
+    if len(shown) == 1 or not alike:
         return False
     errors = []
     for each in shown[:_LEFT_OUT]:

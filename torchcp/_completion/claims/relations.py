@@ -155,14 +155,13 @@ def find_relations(
     found: list[Relations] = []
     for mode in modes if measures.all() else [columns]:
         if 1 < data.shape[mode] <= min(_MOST_SLICES, array.numel() // 2):
-            found += _along(array, mode, errors(mode))
+            found += _along(array, mode, columns, errors(mode))
     return sorted(found, key=lambda each: -float(each.noise.min()))
 
 
-def _along(array: Tensor, mode: int, errors: Tensor) -> Iterator[Relations]:
+def _along(array: Tensor, mode: int, columns: int, errors: Tensor) -> Iterator[Relations]:
     """Among the values, and among the logarithms of the slices that are positive."""
-    every, others = unfolded(array, mode), array.movedim(mode, -1).shape[:-1]
-    places = np.unravel_index(np.arange(len(every)), others) if len(others) > 1 else ()
+    every, others = unfolded(array, mode), [other for other in range(array.ndim) if other != mode]
     positive, fibers = ~(every <= 0).any(0), _fullest(every).double()
     steps = _finest_steps(fibers)
     for logarithmic in (False, True):
@@ -180,9 +179,11 @@ def _along(array: Tensor, mode: int, errors: Tensor) -> Iterator[Relations]:
         )
         parts = -centres / scales, variances.sqrt(), (steps * per_unit / scales).nan_to_num(0, 0, 0)
         relations = list(exact_relations(rows.cpu().numpy(), Scales(*(each.cpu().numpy() for each in parts))))
-        if relations and places:
+        if relations and len(others) > 1:
             table = (((every.log() if logarithmic else every) - centres) / scales).cpu().numpy()
-            relations = [each for each in relations if all(carries_over(each, table, at) for at in places)]
+            places = np.unravel_index(np.arange(len(table)), [array.shape[other] for other in others])
+            for other, at in zip(others, places):
+                relations = [r for r in relations if carries_over(r, table, at, alike=other != columns)]
         if relations:
             coefficients, offsets, misses = (fibers.new_tensor(np.array(part)) for part in zip(*relations))
             slices = (coefficients != 0).any(0)
