@@ -67,9 +67,8 @@ class Log(NamedTuple):
 
     def among(self, others: "Log") -> Tensor:
         """Whether the others have each click, at the same time."""
-        assert self.times is not None and others.times is not None
-        pairs = ([self._cells(), others._cells()], [self.times, others.times])
-        cells, moments = (torch.cat(pair).unique(return_inverse=True)[1] for pair in pairs)
+        users, items, times = (torch.cat(pair) for pair in zip(self, others))  # type: ignore[arg-type]
+        cells, moments = (each.unique(return_inverse=True)[1] for each in ((users << 31) + items, times))
         return torch.isin(*((cells << 31) + moments).tensor_split([len(self.items)]))
 
     def gaps(self) -> Tensor:

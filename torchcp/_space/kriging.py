@@ -1,6 +1,6 @@
 """A slice from the known slices around it, under the covariances that predict known slices best."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,6 +21,13 @@ class Choice(NamedTuple):
     space: Space
     reach: Reach
     nugget: float
+
+
+class Stencil(NamedTuple):
+    """For each of some nodes, the others that predict it, and their weights."""
+
+    others: Tensor
+    weights: Tensor
 
 
 @dataclass(frozen=True)
@@ -73,25 +80,33 @@ class Kriging:
 
     def __call__(self, rows: Tensor, known: Tensor, nodes: Tensor) -> Tensor:
         """The rows of some nodes, each from the known rows but its own."""
-        mean = rows[known].mean(0)
-        centred = (rows - mean).where(known[:, None], 0)
-        parts = [self._of_others(centred, known, part) for part in nodes.split(_AT_ONCE)]
-        return mean + torch.cat(parts)
+        return weighted_rows(rows, known, self.stencils(known, nodes))
 
-    def _of_others(self, centred: Tensor, known: Tensor, nodes: Tensor) -> Tensor:
-        total = centred.new_zeros(len(nodes), centred.shape[1])
-        for space in dict.fromkeys(choice.space for choice in self.choices):
-            groups = space.around(nodes, _GROUP, known)
-            weights = self._summed_weights(space, space.covariances(groups), groups, known).to(centred)
-            for others, weight in zip(groups[:, 1:].T, weights.T):
-                total.addcmul_(centred[others], weight[:, None])
-        return total / len(self.choices)
+    def stencils(self, known: Tensor, nodes: Tensor) -> Iterator[Stencil]:
+        """For some of the nodes at a time. They hold for any rows."""
+        spaces = dict.fromkeys(choice.space for choice in self.choices)
+        for part in nodes.split(_AT_ONCE):
+            groups = {space: space.around(part, _GROUP, known) for space in spaces}
+            weights = [self._summed_weights(s, s.covariances(own), own, known) for s, own in groups.items()]
+            others = torch.cat([own[:, 1:] for own in groups.values()], dim=1)
+            yield Stencil(others, torch.cat(weights, dim=1) / len(self.choices))
 
     def _summed_weights(
         self, space: Space, covariance: Callable[[Reach], Tensor], groups: Tensor, known: Tensor
     ) -> Tensor:
         own = [choice for choice in self.choices if choice.space is space]
         return torch.cat([_weights(covariance(c.reach), groups, known, [c.nugget]) for c in own], 1).sum(1)
+
+
+def weighted_rows(rows: Tensor, known: Tensor, stencils: Iterable[Stencil]) -> Tensor:
+    """The rows of the stencils' nodes."""
+    mean = rows[known].mean(0)
+    centred, parts = (rows - mean).where(known[:, None], 0), []
+    for stencil in stencils:
+        parts.append(mean.repeat(len(stencil.others), 1))
+        for others, weight in zip(stencil.others.T, stencil.weights.to(centred).T):
+            parts[-1].addcmul_(centred[others], weight[:, None])
+    return torch.cat(parts)
 
 
 def _weights(covariances: Tensor, groups: Tensor, known: Tensor, nuggets: Sequence[float]) -> Tensor:

@@ -15,7 +15,7 @@ from torch.nn.functional import embedding_bag
 
 from ..._problem.block import Block, biased_rows, set_rows
 from ..._problem.problem import Problem
-from ..._space.kriging import Kriging, sampled_design, spread_over
+from ..._space.kriging import Kriging, Stencil, sampled_design, spread_over, weighted_rows
 from ..._space.spaces import Network
 from ...data._graph import Graph
 from ...models._parts import is_bounded, kernel_factors
@@ -68,7 +68,7 @@ class Neighbours:
             guesses = _link_rows(problem, self._mode)
         model = problem.model
         rows = biased_rows(model, self._mode)
-        kriged = self._kriging(rows, self._known, self._judges)
+        kriged = weighted_rows(rows, self._known, self._stencils)
         if self._error(problem, kriged) < self._error(problem, guesses[self._judges]):
             rows[lost] = self._kriging(rows, self._known, lost)
             rows[:, : model.rank].clamp_(min=0 if is_bounded(model, self._mode) else -math.inf)
@@ -109,6 +109,10 @@ class Neighbours:
     def _kriging(self) -> Kriging:
         rows = biased_rows(self._problem.model, self._mode)
         return Kriging.chosen([self._network], rows, self._known[:, None], self._design(self._problem))
+
+    @cached_property
+    def _stencils(self) -> list[Stencil]:
+        return list(self._kriging.stencils(self._known, self._judges))
 
 
 def neighbours_in(problem: Problem) -> dict[int, Neighbours]:
