@@ -13,11 +13,8 @@ from .layer import WILD, CompletionLayer
 from .outlook import RECENT, Examples, Outlook, Past
 from .samples import Samples
 
-_TAIL, _LONGEST_TAIL = (
-    0.1,
-    0.3,
-)  # the share of the steps that is held out; more for two horizons and these values:
-_WANTED = 20
+_TAIL, _LONGEST_TAIL = 0.1, 0.3  # the least and the most share of the steps that is held out
+_WANTED = 20  # known values in those steps, which should also span two horizons
 _CELLS, _HELD_CELLS = 800_000, 120_000
 _READ, _READ_AT_ONCE = 1 << 26, 1 << 20  # cells of the windows behind the examples, in all and at a time
 _SHORT = 0.2  # the share of the windows that are cut short, as a caller's may be

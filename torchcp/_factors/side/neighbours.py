@@ -6,6 +6,7 @@ were each of those in turn to have none.
 
 import itertools
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import TypedDict
 
@@ -68,8 +69,8 @@ class Neighbours:
             guesses = _link_rows(problem, self._mode)
         model = problem.model
         rows = biased_rows(model, self._mode)
-        kriged = weighted_rows(rows, self._known, self._stencils)
-        if self._error(problem, kriged) < self._error(problem, guesses[self._judges]):
+        error_of = self._judge(problem, rows)
+        if error_of(weighted_rows(rows, self._known, self._stencils)) < error_of(guesses[self._judges]):
             rows[lost] = self._kriging(rows, self._known, lost)
             rows[:, : model.rank].clamp_(min=0 if is_bounded(model, self._mode) else -math.inf)
             set_rows(model, self._mode, rows)
@@ -80,18 +81,19 @@ class Neighbours:
             return None
         problem = self._problem
         rows = biased_rows(problem.model, self._mode)
-        best, lowest = None, self._error(problem, _link_rows(problem, self._mode)[self._judges])
+        error_of = self._judge(problem, rows)
+        best, lowest = None, error_of(_link_rows(problem, self._mode)[self._judges])
         for power, damping in itertools.product(_POWERS, _DAMPINGS):
             averaging = Averaging(power=power, damping=damping)
-            error = self._error(problem, averaged(self._network, rows, self._known, self._judges, averaging))
+            error = error_of(averaged(self._network, rows, self._known, self._judges, averaging))
             if error < lowest:
                 best, lowest = averaging, error
         return best
 
-    def _error(self, problem: Problem, guesses: Tensor) -> float:
-        """Of guesses at the judges' rows, in some cells of their slices."""
-        rows = biased_rows(problem.model, self._mode)[self._judges]
-        return float(((guesses - rows) @ self._design(problem)).abs().sum())
+    def _judge(self, problem: Problem, rows: Tensor) -> Callable[[Tensor], float]:
+        """From guesses at the judges' rows to their error, in some cells of their slices."""
+        own, design = rows[self._judges], self._design(problem)
+        return lambda guesses: float(((guesses - own) @ design).abs().sum())
 
     def _design(self, problem: Problem) -> Tensor:
         model = problem.model
