@@ -90,7 +90,7 @@ class RowFiller:
             self._weights = setup.context.units.scales.new_ones(1, 1)
             return [], None
         folds = cross_validate([*classes, _Means, Similar], setup)
-        scores = Scores(folds, setup.context)
+        scores = Scores(folds, setup.context, {})
         self._members = refitted(folds[-1].members, scores.mixture.used, final).members
         names = [member.name for member in scores.mixture.members]
         self._weights = scores.mixture.weights[0].T[[names.index(member.name) for member in self._members]]

@@ -37,6 +37,7 @@ from .preparation import Setup, set_up
 from .report import Report, measure
 from .result import Completion
 from .scores import Mixture, Scores
+from .strays import stray_squares, strays_unchecked
 from .structure import Structure, main_effects, with_effects_removed
 from .trial import Trial, Verdict
 from .uncertainty import FoldErrors, Spread, Uncertainty
@@ -59,26 +60,22 @@ def build_completion(
     """The completion, and the wild entries that it set aside. With `censored`, `data` ends in their fills."""
     measured = len(data) - (0 if censored is None else len(censored.keys))
     exact = exact_fit(data, options) if len(data) < _LEAST_TO_REPORT and not columns.kinds else None
+    if exact is not None and strays_unchecked(exact.model, data):
+        exact = None
     setup = set_up(data, measured, columns, options, bar, plain=exact is not None)
     context, data = setup.context, setup.data
     folds: list[Fold] = []
     scores = None
     if exact is None and context.measured >= _LEAST_TO_HOLD_OUT:
         folds = cross_validate(MEMBERS, setup)
-        scores = Scores(folds, context)
-        members, mixture = folds[-1].members, scores.mixture
+        scores, final = _scored(folds, setup)
+        mixture = scores.mixture
     else:
-        members = fitted(
-            [Sampled] if exact else [Sampled, Compact], Known(setup.codes, None, context)
-        ).members
-        members += [Compact(exact)] if exact else []
+        first = fitted([Sampled] if exact else [Sampled, Compact], Known(setup.codes, None, context))
+        members = first.members + ([Compact(exact)] if exact else [])
         mixture = Mixture(members[-1:], context.units.scales.new_ones(len(context.survey.kinds), 1, 1))
+        final = _refitted([members], mixture, setup)
 
-    spreading = [each for each in members if isinstance(each, Kriged) and mixture.local_shares.any()]
-    major = [member.name for member in mixture.members if mixture.share(member) > _MINOR]
-    earlier = [member for fold in folds[:-1] for member in fold.members]
-    final = Known(setup.codes, None, context, major, earlier)
-    refitted(members, [members[0], *mixture.used, *spreading], final)
     sampled, compact = final.get(Sampled), None if context.coding.widens else final.find(Compact)
     if exact:
         sampled.structure = Structure(exact.model.rank, exact.model.bias, clear=True, saturated=False)
@@ -114,6 +111,27 @@ def build_completion(
     kinds, structure = verdict.findings.named(data), sampled.structure
     jury = Jury(setup, dataclasses.replace(final, earlier=()), mixture, spread)
     return Completion(jury, kinds, structure, average, model, report, uncertainty, reshape), setup.wild
+
+
+def _scored(folds: list[Fold], setup: Setup) -> tuple[Scores, Known]:
+    """Weigh the members and refit them. If any then strays in the gaps, they are weighed again."""
+    strays: dict[str, Tensor] = {}
+    while True:
+        scores = Scores(folds, setup.context, strays)
+        final = _refitted([fold.members for fold in folds], scores.mixture, setup)
+        found = stray_squares(folds, final, [*scores.cautious(), final.get(Sampled)])
+        if found.keys() <= strays.keys():
+            return scores, final
+        strays = found | strays
+
+
+def _refitted(folds: list[list[Member]], mixture: Mixture, setup: Setup) -> Known:
+    """The last fold's members that the mixture and its intervals need, given all entries."""
+    *others, members = folds
+    spreading = [each for each in members if isinstance(each, Kriged) and mixture.local_shares.any()]
+    major = [member.name for member in mixture.members if mixture.share(member) > _MINOR]
+    final = Known(setup.codes, None, setup.context, major, [member for fold in others for member in fold])
+    return refitted(members, [members[0], *mixture.used, *spreading], final)
 
 
 def _pattern_model(data: Observations, final: Known) -> CP:

@@ -1,6 +1,6 @@
 """The weights of the members, from their errors on held-out entries."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -59,15 +59,19 @@ class Mixture:
 class Scores:
     """Pools some folds. The last one's models are those that go on to see all entries.
 
+    Args:
+        strays: For some members, a further mean squared error in each kind of gap.
+
     Attributes:
         predictions: What the mixture gives for the held-out entries of all folds.
     """
 
-    def __init__(self, folds: Sequence[Fold], context: Context) -> None:
+    def __init__(self, folds: Sequence[Fold], context: Context, strays: Mapping[str, Tensor]) -> None:
         self._context, units, self._shape = context, context.units, folds[0].held.shape
         self._held, self._kinds = joined(folds)
         self._slices = slices_of(self._held.indices, context.strata).contiguous()
         self._unit = units.scales.max()  # errors are kept in this unit, so that their squares are finite
+        self._strays = strays
         self._members = self._rivals(folds)
         self._models = sum(member.baseline is None for member in self._members)
         self._errors = torch.stack([errors_of(folds, member.name, self._unit) for member in self._members], 1)
@@ -80,6 +84,11 @@ class Scores:
         mixed = (self._errors * weights[self._kinds, self._slices]).sum(1)
         self.predictions = self._held.values + self._unit * mixed
 
+    def cautious(self) -> list[Member]:
+        """The slice mean and the straight line that suit the held-out entries best."""
+        best = self._best_baselines(self._weighted(self._errors)[0].square().sum(0))
+        return [self._members[best[name]] for name in ("slice mean", "interpolation")]
+
     def _rivals(self, folds: Sequence[Fold]) -> list[Member]:
         """The models and then the baselines, but only one of two members of which one replaces the other."""
         members = {member.name: member for member in folds[-1].members}
@@ -87,13 +96,16 @@ class Scores:
             if member.replaces is not None:
                 pair = [errors_of(folds, each, self._unit) for each in (name, member.replaces)]
                 standard, _ = self._weighted(torch.stack(pair, 1))
-                del members[name if clearly_worse(*standard.unbind(1)) else member.replaces]
+                worse = name in self._strays or clearly_worse(*standard.unbind(1))
+                del members[name if worse else member.replaces]
         return sorted(members.values(), key=lambda member: (member.baseline is not None, not member.leads))
 
     def _unwitnessed_squares(self, known: Known | None) -> Tensor:
         """Shape (kinds of gap, members): mean squared errors that the held-out entries do not show."""
         names = [member.name for member in self._members]
         squares = self._errors.new_zeros(len(self._context.survey.kinds), len(names))
+        for place, name in enumerate(names):
+            squares[:, place] = self._strays.get(name, 0.0)
         if known is not None and Sampled.name in names and not self._context.options.robust:
             place = names.index(Sampled.name)
             largest = float(self._weighted(self._errors)[0][:, place].abs().max())

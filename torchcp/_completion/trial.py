@@ -17,7 +17,7 @@ from .claims.floor import Floor
 from .claims.meters import Rising
 from .claims.pinned import Pinned
 from .claims.relations import Relations, find_relations
-from .ensemble import Fold
+from .ensemble import Fold, joined
 from .evidence import CLEAR, Witnesses, support
 from .kinds.finding import Findings
 from .limits import Limits
@@ -79,17 +79,16 @@ class Trial:
         self._folds = folds
         self._scores = scores
         self._codes_at = codes_at
-        self._cells = torch.cat([self._data.indices[:0].long(), *(fold.values.indices for fold in folds)])
-        self._truth = torch.cat([self._data.values[:0], *(fold.values.values for fold in folds)]).double()
+        held, self._kinds = (
+            joined(folds, coded=False) if folds else (setup.data[:0], setup.data.indices[:0, 0].long())
+        )
+        self._cells, self._truth = held.indices.long(), held.values.double()
         self._cycles = self._zero_phases()
-        self._kinds = torch.cat([self._cells[:0, 0], *(fold.kinds[: len(fold.values)] for fold in folds)])
-        self._hardness = self._truth.new_ones(len(setup.context.survey.kinds))
+        self._limits, self._predictions = self._limited(setup.findings)
+        self._hardness = self._hardness_of_kinds()
 
     def verdict(self) -> Verdict:
-        findings = self._setup.findings
-        limits, held = self._limited(findings)
-        self._hardness = self._hardness_of_kinds(held)
-        held = held._replace(hardness=self._hardness[self._kinds])
+        findings, limits, held = self._setup.findings, self._limits, self._held(self._predictions)
         errors = self._errors(findings.mode, held)
         relations = self._relations(held)
         floor = Floor.of(self._data, findings.mode, findings.doubtful_amounts, relations, errors)
@@ -98,7 +97,8 @@ class Trial:
             floor = dataclasses.replace(floor, slices=floor.slices & ~refuted)
             if refuted.any():
                 findings = findings.without_amounts(refuted)
-                limits, held = self._limited(findings)
+                limits, predictions = self._limited(findings)
+                held = self._held(predictions)
 
         claims: list[Claim] = []
         proposed = [*self._cycles, *relations, *self._meters()]
@@ -124,7 +124,14 @@ class Trial:
             return []
         modes = [coding.mode] if setup.independent else range(len(self._data.shape))
         measures = coding.flags(lambda form: form.width == 1)
-        return find_relations(self._data, modes, coding.mode, measures, lambda mode: self._errors(mode, held))
+        return find_relations(
+            self._data,
+            modes,
+            coding.mode,
+            measures,
+            setup.context.units,
+            lambda mode: self._errors(mode, held),
+        )
 
     def _zero_phases(self) -> list[Claim]:
         setup, findings = self._setup, self._setup.findings
@@ -141,7 +148,8 @@ class Trial:
 
     def _below_zero(self, floor: Floor) -> Tensor:
         """The columns whose floor is refuted. It is tried first, since all other fills must respect it."""
-        limits, held = self._limited(self._setup.findings.without_amounts(floor.slices))
+        limits, predictions = self._limited(self._setup.findings.without_amounts(floor.slices))
+        held = self._held(predictions)
         gaps = floor.unbounded(self._data, self._filled(limits, self._gaps([floor]), self._codes_at))
         corrected = [floor.corrected(self._data, fills, limits.allowed) for fills in (held, gaps)]
         return self._refuted(floor, (held, gaps), corrected)
@@ -156,7 +164,8 @@ class Trial:
 
         def witnesses(truth: Tensor, before: Fills, after: Fills, allowance: float) -> Witnesses:
             slices = before.cells[:, claim.mode]
-            unit = (units[slices] * before.hardness).maximum(_ROUNDING * spreads[slices])
+            hardness = before.hardness * self._setup.context.units.sizes(before.cells, claim.mode)
+            unit = (units[slices] * hardness).maximum(_ROUNDING * spreads[slices])
             without, within = (((each.values - truth) / unit).square() for each in (before, after))
             gains = (without - within).nan_to_num(0.0).clamp(-_LOUDEST, _LOUDEST)
             return Witnesses(groups[slices], gains + allowance)
@@ -186,26 +195,28 @@ class Trial:
             parts.append(claim.applied(data[~hidden], fills, limits.allowed).at(slice(len(fold.values))))
         return Fills.joined(parts)
 
-    def _limited(self, findings: Findings) -> tuple[Limits, Fills]:
+    def _limited(self, findings: Findings) -> tuple[Limits, Tensor]:
         """The limits under some findings, and the held-out entries' fills within them."""
         limits = Limits.of(dataclasses.replace(self._setup, findings=findings), self._bounds)
         if self._scores is None:
-            return limits, Fills.plain(self._cells, self._truth)
+            return limits, self._truth
         zeros = Fills.plain(self._cells, self._truth)
         for cycle in self._cycles:
             zeros = cycle.applied(self._data, zeros, limits.allowed)
         limits = limits.tightened(self._setup, self._folds, self._scores.predictions, zeros.settled)
         parts = zip(self._folds, self._scores.predictions.split([len(fold.held) for fold in self._folds]))
-        values = torch.cat([limits.filled(fold.values.indices, codes) for fold, codes in parts])
-        return limits, Fills.plain(self._cells, values)._replace(hardness=self._hardness[self._kinds])
+        return limits, torch.cat([limits.filled(fold.values.indices, codes) for fold, codes in parts])
 
-    def _hardness_of_kinds(self, held: Fills) -> Tensor:
+    def _held(self, predictions: Tensor) -> Fills:
+        return Fills.plain(self._cells, predictions)._replace(hardness=self._hardness[self._kinds])
+
+    def _hardness_of_kinds(self) -> Tensor:
         """A lost day is far harder to fill than a lone entry. An untried kind counts as the hardest."""
-        units, count = self._setup.context.units, len(self._hardness)
+        units, count = self._setup.context.units, len(self._setup.context.survey.kinds)
         scales = 1.0 if units.mode is None else units.scales[self._cells[:, units.mode]]
-        squares = ((held.values - self._truth) / scales).square()
+        squares = ((self._predictions - self._truth) / scales).square()
         counts = torch.bincount(self._kinds, minlength=count)
-        own = self._hardness.new_zeros(count).index_add_(0, self._kinds, squares) / counts
+        own = squares.new_zeros(count).index_add_(0, self._kinds, squares) / counts
         ratios = (own / squares.mean()).nan_to_num(1.0).sqrt().clamp(min=_EASIEST)
         return ratios.where(counts >= _FEWEST, ratios.max())
 
@@ -214,7 +225,8 @@ class Trial:
         units, slices = self._setup.context.units, self._cells[:, mode]
         size = self._data.shape[mode]
         scales = units.scales[:size] if units.mode == mode else units.scales.max().expand(size)
-        squares = ((held.values - self._truth) / held.hardness / scales[slices]).square()
+        hardness = held.hardness * units.sizes(self._cells, mode)
+        squares = ((held.values - self._truth) / hardness / scales[slices]).square()
         counts = torch.bincount(slices, minlength=size)
         own = scales.new_zeros(size).index_add_(0, slices, squares) / counts
         pooled = squares.mean() if len(squares) >= _FEWEST else torch.nan

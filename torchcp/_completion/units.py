@@ -37,6 +37,13 @@ class Units:
         """For each entry, its place in `centres` and `scales`."""
         return slices_of(indices, self.mode)
 
+    def sizes(self, indices: Tensor, mode: int, *, logarithmic: bool = False) -> Tensor:
+        """Each entry's scale, or that of its logarithm, over the usual one in its slice of `mode`."""
+        if self.mode == mode:
+            return self.scales.new_ones(len(indices))
+        scales = self.scales / (self.scales.hypot(self.centres) if logarithmic else self.scales.max())
+        return (scales / scales.square().mean().sqrt())[self.slices(indices)]
+
     def standardised(self, data: Observations) -> Observations:
         """The same entries in float32, with weights whose mean is 1."""
         standard, parts = copy.copy(data), []

@@ -29,9 +29,16 @@ def find_wild(data: Observations, mode: int | None, series: Series | None, *, ro
     count = 1 if mode is None else data.shape[mode]
     values = data.values.double()
     distances = (values - _medians(columns, values, count)[columns]).abs_()
-    wild = _unconfirmed(data, mode, *_isolated(columns, distances, count, _ISOLATION, robust))
+    suspects, excess = _isolated(columns, distances, count, _ISOLATION, robust)
+    wild = _unconfirmed(data, mode, suspects, excess)
     if series is None or series.mode == mode:
         return wild
+    if wild.any():  # far values that follow each other by an ordinary step are a new level
+        pairs = torch.stack(series.pairs(data))
+        steps = values[pairs].diff(dim=0)[0].abs()
+        wild[pairs[:, suspects[pairs].all(0) & (steps > 0) & (steps < (distances / excess)[pairs[0]])]] = (
+            False
+        )
     triples = series.triples(data)
     clock = series.steps if series.seconds is None else series.seconds
     times = clock[series.places[data.indices[:, series.mode]]][triples]

@@ -132,7 +132,10 @@ def _relation(rows: Array, scales: Scales, target: int, terms: NDArray[np.intp])
     at_stake = (abs(weights) * np.minimum(scales.errors[columns], spreads)).max()
     if error > min(_rounding(weights, scales.steps[columns]), _TIGHT * spreads[0], _GAIN * at_stake):
         return None
-    if math.comb(rows.shape[1], len(columns)) * (error / at_stake) ** spare > _CHANCE:
+    # Rounded values can fit exactly by luck, since a sum of them can miss only by whole steps.
+    lucky = min((abs(weights) * scales.steps[columns]).max() / at_stake, 1) / 2
+    sets = math.comb(rows.shape[1], len(columns))
+    if sets * (error / at_stake) ** spare > _CHANCE or sets * lucky**spare > 1:
         return None
     coefficients = np.zeros(rows.shape[1])
     coefficients[columns] = weights

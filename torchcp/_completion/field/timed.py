@@ -7,14 +7,15 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from ..._base.scale import CHUNK
 from ..._base.trends import without_trends
 from .field import Field, Setting, affordable
 
 _MOST_CELLS_PER_CELL = 4  # of the folded array, for each of the array's own
 _PERIODIC = 0.06  # the mean of the signs by which one period apart is nearer than half a period
-_FEW_PAIRS = 50
-_CLEAR, _SURE = 2.3, 6.0  # standard deviations of the signs' sum: in few pairs, and in one of many series
+_CLEAR = 2.0  # standard deviations of the signs' sum
 
 
 @dataclass(frozen=True)
@@ -42,21 +43,44 @@ class Timeline:
             return
         series = _on_grid(values.movedim(self.mode, 0), self.places, int(self.places[-1]) + 1)
         series = without_trends(series.reshape(len(series), -1))
+        parts = series.split(max(CHUNK // len(series), 1), dim=1)
         for period in self.periods:
-            now = series[:-period]
-            halfway, later = series[period - period // 2 : -(period // 2)], series[period:]
-            signs = ((halfway - now).abs() - (later - now).abs()).nan_to_num().sign()
-            if _are_mostly_positive(signs):
+            if _are_mostly_positive(torch.cat([_nearer_a_period_on(part, period) for part in parts], 1)):
                 yield period
 
 
+def _nearer_a_period_on(series: Tensor, period: int) -> Tensor:
+    """For each value, 1 if the next known one at its phase is nearer to it than one half a period before that.
+
+    Where the latter is missing, the nearest known value within a quarter of a period stands in.
+    """
+    steps = torch.arange(len(series), device=series.device)[:, None]
+    padded = pad(series, (0, 0, 0, 2 * period - len(series) % period), value=math.nan)
+    cycles = _following(~padded.isnan().unflatten(0, (-1, period)))[1:].flatten(0, 1)[: len(series)]
+    later = cycles * period + steps % period
+    middle = later - period // 2
+    after = _following(~padded.isnan()).gather(0, middle)
+    before = len(padded) - 1 - _following(~padded.isnan().flip(0)).flip(0).gather(0, middle)
+    nearest = before.where(middle - before < after - middle, after)
+    halfway = padded.gather(0, nearest).where(4 * (nearest - middle).abs() <= period, math.nan)
+    return ((halfway - series).abs() - (padded.gather(0, later) - series).abs()).nan_to_num().sign()
+
+
+def _following(known: Tensor) -> Tensor:
+    """Along the first mode, the place of the first known cell from each one on; or else the last place."""
+    places = torch.arange(len(known), device=known.device).view(-1, *[1] * (known.ndim - 1))
+    return places.where(known, len(known) - 1).flip(0).cummin(0).values.flip(0)
+
+
 def _are_mostly_positive(signs: Tensor) -> bool:
-    """In all columns together, or beyond chance in one of them. A zero is no vote."""
+    """In all columns together, or in one of them by more, the more there are. A zero is no vote."""
+
+    def clear(sums: Tensor, pairs: Tensor) -> bool:
+        deviations = _CLEAR + math.log(sums.numel()) / 2
+        return bool((sums > (deviations * pairs.sqrt()).maximum(_PERIODIC * pairs)).any())
+
     sums, pairs = signs.sum(0), signs.abs().sum(0)
-    if pairs.sum() < _FEW_PAIRS:
-        return bool(sums.sum() > _CLEAR * pairs.sum().sqrt())
-    in_one = sums > (_SURE * pairs.sqrt()).maximum(_PERIODIC * pairs)
-    return bool(sums.sum() > _PERIODIC * pairs.sum() or in_one.any())
+    return clear(sums, pairs) or clear(sums.sum(), pairs.sum())
 
 
 class Lines:
