@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from ._base.warnings import ConvergenceWarning, DataWarning, DegeneracyWarning, FitWarning
     from ._completion.api import complete, fit_completion
-    from ._completion.forecast import Forecast, fit_forecast, forecast
+    from ._completion.forecasts.api import fit_forecast, forecast
+    from ._completion.forecasts.result import Forecast
     from ._completion.result import Completion
     from ._factors.folding.fold_in import fold_in
     from ._factors.rank import RankSelection, select_rank
@@ -83,7 +84,8 @@ _HOMES = {
     **dict.fromkeys(["PARAFAC2", "Tucker"], ".models"),
     **dict.fromkeys(["RankSelection", "select_rank"], "._factors.rank"),
     **dict.fromkeys(["complete", "fit_completion"], "._completion.api"),
-    **dict.fromkeys(["Forecast", "fit_forecast", "forecast"], "._completion.forecast"),
+    **dict.fromkeys(["fit_forecast", "forecast"], "._completion.forecasts.api"),
+    "Forecast": "._completion.forecasts.result",
     **dict.fromkeys(["fold_in", "top_k", "update"], ".recommend"),
     **dict.fromkeys(["load", "read", "save"], ".io"),
     "Completion": "._completion.result",

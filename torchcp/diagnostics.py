@@ -10,7 +10,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from ._base.arguments import as_floats, check_count
+from ._base.arguments import as_floats, check_count, check_level
 from ._base.precision import wide
 from ._base.scale import MEDIAN_TO_DEVIATION, median_size
 from ._base.shards import Shards
@@ -95,7 +95,7 @@ def factor_intervals(
         >>> low[0].shape, bool((low[0] < high[0]).all())
         (torch.Size([12, 2]), True)
     """
-    _check_level(level)
+    check_level(level)
     check_refittable(model, loss, "factor_intervals")
     if len(model.shape) == 2 and model.rank > 1 and not model.nonnegative:
         raise ValueError(
@@ -132,11 +132,6 @@ def _entries_for(model: nn.Module, data: Observations | ArrayLike) -> Observatio
         entries = coded_as(entries, shape, labels, "data", "Leave those entries out")
     check_problem(model, entries)
     return entries
-
-
-def _check_level(level: float) -> None:
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie strictly between 0 and 1, as in 0.9, got {level}")
 
 
 def outlier_scores(model: nn.Module, data: Observations | ArrayLike) -> Tensor:
@@ -271,7 +266,7 @@ class Intervals:
 
     def __call__(self, predictions: ArrayLike, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """The lower and upper bounds around new predictions."""
-        _check_level(level)
+        check_level(level)
         if (place := math.ceil(level * (len(self._scores) + 1) - 1e-9)) > len(self._scores):
             raise ValueError(
                 f"{len(self._scores)} held-out entries cannot calibrate the level {level}; lower it to "

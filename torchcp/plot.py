@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from matplotlib.image import AxesImage
 
-    from ._completion.forecast import Forecast
+    from ._completion.forecasts.result import Forecast
     from ._factors.rank import RankSelection
     from ._training.result import FitResult
 

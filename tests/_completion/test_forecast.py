@@ -8,7 +8,8 @@ import torch
 import xarray as xr
 
 from torchcp import fit_forecast, forecast
-from torchcp._completion.periods import find_periods
+from torchcp._completion.forecasts import structural
+from torchcp._completion.forecasts.periods import find_periods
 from torchcp._tables.unpack import unpack
 from torchcp.cli import main
 
@@ -30,6 +31,13 @@ def rms(errors):
 @pytest.fixture(scope="module")
 def result():
     return fit_forecast(PAST.drop(PAST.index[100:130]), 24, max_iter=50)
+
+
+@pytest.fixture(params=["structural", "trained"])
+def either_forecaster(request, monkeypatch):
+    """Short series get a layer too, if they are many."""
+    if request.param == "trained":
+        monkeypatch.setattr(structural, "_MOST_WORK", 0)
 
 
 def test_tomorrow_follows_the_day_and_the_week_across_absent_rows(result):
@@ -54,6 +62,7 @@ def test_the_baselines_are_those_of_a_loop_over_the_last_steps(result):
     )
 
 
+@pytest.mark.usefixtures("either_forecaster")
 def test_units_scale_the_result_and_global_state_stays():
     state, x = torch.get_rng_state(), PAST.to_numpy()[:200]
     small, large = (forecast(x * unit, 4, max_iter=3) / unit for unit in (1e-6, 1e6))
@@ -62,6 +71,7 @@ def test_units_scale_the_result_and_global_state_stays():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.usefixtures("either_forecaster")
 def test_unlike_columns_each_go_their_own_way(seed):
     days, random = np.arange(214), np.random.default_rng(seed)
     truth = pd.DataFrame(
@@ -84,6 +94,7 @@ def test_unlike_columns_each_go_their_own_way(seed):
 @pytest.mark.parametrize(
     ("step", "period", "cycles"), [("MS", 12, 2), ("h", 24, 3), ("QS", 4, 8), ("D", 7, 4)]
 )
+@pytest.mark.usefixtures("either_forecaster")
 def test_a_few_cycles_on_a_trend_are_enough(step, period, cycles, seed):
     steps, random = np.arange(period * (cycles + 1))[:, None], np.random.default_rng(seed)
     truth = 20 + 0.3 * steps + 5 * np.sin(2 * np.pi * steps / period + 6 * random.random(2))
@@ -92,6 +103,7 @@ def test_a_few_cycles_on_a_trend_are_enough(step, period, cycles, seed):
     assert result.periods == [period] and rms(result.values - table[-period:]) < 0.6
 
 
+@pytest.mark.usefixtures("either_forecaster")
 def test_a_month_that_was_never_seen_follows_the_months_beside_it():
     steps = np.arange(48)
     truth = pd.Series(
@@ -101,6 +113,7 @@ def test_a_month_that_was_never_seen_follows_the_months_beside_it():
     assert abs(forecast(past, 12, max_iter=3).iloc[3] - truth.iloc[39]) < 1.2
 
 
+@pytest.mark.usefixtures("either_forecaster")
 def test_a_short_series_gets_its_next_step_and_an_interval():
     values = 5 + 1.5 * np.arange(21) + np.random.default_rng(0).normal(0, 0.3, 21)
     result = fit_forecast(values[:20, None], 1, max_iter=3)
@@ -108,6 +121,7 @@ def test_a_short_series_gets_its_next_step_and_an_interval():
     assert values[-1] - 4 < low < values[-1] < high < values[-1] + 4
 
 
+@pytest.mark.usefixtures("either_forecaster")
 def test_a_high_level_loses_no_digits_and_an_empty_series_gets_no_number():
     steps = np.arange(105.0)
     x = np.c_[1e10 + steps + np.random.default_rng(0).normal(0, 0.2, 105), steps * np.nan]
@@ -115,6 +129,7 @@ def test_a_high_level_loses_no_digits_and_an_empty_series_gets_no_number():
     assert rms(future[:, 0] - x[100:, 0]) < 0.6 and np.isnan(future[:, 1]).all()
 
 
+@pytest.mark.usefixtures("either_forecaster")
 def test_a_trend_goes_on_and_kinds_are_kept():
     steps, random = np.arange(304), np.random.default_rng(1)
     table = pd.DataFrame(
@@ -135,6 +150,61 @@ def test_a_trend_goes_on_and_kinds_are_kept():
         and rms((future["wind"] - truth["wind"] + 180) % 360 - 180) < 4
     )
     assert (future["sun"] >= 0).all() and future["shift"].tolist() == truth["shift"].tolist()
+
+
+def test_the_structural_forecasts_are_those_of_generalised_least_squares():
+    steps = np.array([0, 1, 3, 4, 7, 8, 9, 12, 13, 15, 16, 17])
+    values = np.random.default_rng(0).normal(size=10).cumsum()
+    covariances = structural._covariances(18, [4], "cpu")[:, steps[:, None], steps]
+    table, deviations = structural._forecasts(torch.tensor(values), covariances)
+    for count in (4, 10):
+        seen, means, variances, likelihoods = values[:count], [], [], []
+        for whole in covariances.numpy():
+            inverse, cross = np.linalg.inv(whole[:count, :count]), whole[count:, :count]
+            residuals = seen - (level := inverse.sum(0) @ seen / inverse.sum())
+            squares, gains = residuals @ inverse @ residuals, cross @ inverse
+            means.append(level + gains @ residuals)
+            left = whole.diagonal()[count:] - (gains * cross).sum(1) + (1 - gains.sum(1)) ** 2 / inverse.sum()
+            variances.append(left * squares / (count - 1))
+            likelihoods.append(np.sqrt(np.linalg.det(inverse) / inverse.sum() / squares ** (count - 1)))
+        mean = np.average(means, 0, likelihoods)
+        np.testing.assert_allclose(table[count:, count - 1], mean, rtol=1e-6)
+    variance = np.average(variances + (means - mean) ** 2, 0, likelihoods)
+    np.testing.assert_allclose(deviations, np.sqrt(variance), rtol=1e-6)
+
+
+def test_the_intervals_of_short_series_hold_their_level():
+    random, steps = np.random.default_rng(0), np.arange(36)[:, None]
+    noise, walk, slope = random.uniform(0, 1, (3, 1, 150)) ** 2
+    x = noise * random.normal(size=(36, 150)) + walk * random.normal(size=(36, 150)).cumsum(0) + slope * steps
+    low, high = fit_forecast(np.where(random.random((30, 150)) < 0.2, np.nan, x[:30]), 6).interval()
+    assert 0.85 < ((low < x[30:]) & (x[30:] < high)).mean() < 0.96
+
+
+def test_a_new_level_that_few_values_show_is_not_wild():
+    steps = np.arange(92)
+    x = 50 + 8 * (steps > 77) + np.random.default_rng(0).normal(0, 0.3, 92)
+    x[(steps > 77) & ~np.isin(steps, [80, 83, 91])] = np.nan
+    assert abs(forecast(x[:, None], 20) - 58).max() < 1.5
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("months", "others", "missing"), [(70, 0, 0.4), (240, 0, 0.8), (40, 0, 0.5), (36, 3, 0)]
+)
+def test_a_year_is_found_among_many_gaps_and_in_one_column_of_several(months, others, missing, seed):
+    random = np.random.default_rng(seed)
+    table = pd.DataFrame(random.normal(size=(months, 1 + others)).cumsum(0) / 4).add_prefix("series ")
+    table["series 0"] += 4 * np.sin(np.arange(months) * np.pi / 6)
+    table.index = pd.date_range("2000", periods=months, freq="MS")
+    assert fit_forecast(table.mask(random.random(table.shape) < missing), 1).periods == [12]
+
+
+def test_noise_seldom_has_a_period():
+    months, random = pd.date_range("2000", periods=72, freq="MS"), np.random.default_rng(0)
+    assert (
+        sum(bool(fit_forecast(pd.Series(random.normal(size=72), months), 1).periods) for _ in range(30)) < 4
+    )
 
 
 @pytest.mark.parametrize("period", [None, 7, 18, 50])

@@ -157,3 +157,8 @@ def check_device(device: torch.device | str | int) -> torch.device:
         reason = str(error).splitlines()[0].rstrip(".")
         raise ValueError(f'cannot compute on device {device!r} ({reason}); use device="cpu"') from None
     return checked
+
+
+def check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie strictly between 0 and 1, as in 0.9, got {level}")

@@ -21,6 +21,7 @@ _MOST_GAPS = 20_000  # that are looked at
 _BOLDER = 2.0  # times as far from the slice's mean as any cautious predictor, and one deviation more
 _UNWITNESSED = 1.5  # times the farthest that the member strayed on held-out entries
 _FAR = 4.0  # deviations from a slice's mean
+_MOST_FAR = 100  # gaps whose gradients are taken
 _UNDETERMINED = 1e-4  # the share of a cell's gradient that those of the known cells do not span
 
 
@@ -64,8 +65,8 @@ def strays_unchecked(model: CP, data: Observations) -> bool:
         far |= (counts >= FEWEST_FOR_A_SPREAD) & ((fills - means).abs() > _FAR * spreads)
     if not far.any():
         return False
-    cells = torch.cat([data.indices.long(), gaps[far]])
-    parts = torch.func.jacfwd(lambda each: torch.func.functional_call(model, each, cells))(
+    cells = torch.cat([data.indices.long(), gaps[far][:_MOST_FAR]])
+    parts = torch.func.jacrev(lambda each: torch.func.functional_call(model, each, cells))(
         dict(model.named_parameters())
     )
     gradients = torch.cat([part.reshape(len(cells), -1) for part in parts.values()], 1)

@@ -45,9 +45,7 @@ class Form:
             raise ValueError(f"ordered must name each mode once, got {list(self.ordered)}")
         if self.causal and not self.ordered:
             raise ValueError("causal=True needs to know which mode is time; name it, as in ordered=[0]")
-        if not isinstance(periods, Iterable):
-            raise TypeError(f"periods must list lengths in steps, as in periods=[24], got {periods!r}")
-        self.periods = tuple(sorted({check_count(period, "each period", 2) for period in periods}))
+        self.periods = checked_periods(periods)
         self.horizon = 0 if horizon is None else check_count(horizon, "horizon")
         if (self.periods or self.horizon) and len(self.ordered) != 1:
             raise ValueError(
@@ -126,3 +124,9 @@ class Form:
             size > 0 if own is None or mode in free else size == own
             for mode, (own, size) in enumerate(zip(self.shape, sizes))
         )
+
+
+def checked_periods(periods: Sequence[int]) -> tuple[int, ...]:
+    if not isinstance(periods, Iterable):
+        raise TypeError(f"periods must list lengths in steps, as in periods=[24], got {periods!r}")
+    return tuple(sorted({check_count(period, "each period", 2) for period in periods}))

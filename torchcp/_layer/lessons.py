@@ -35,20 +35,14 @@ class Lessons:
     def __init__(self, layer: CompletionLayer, samples: Samples, others: Samples | None) -> None:
         assert layer.forecaster is not None
         positions, horizon = samples.table.shape[1] - 1, layer.form.horizon
-        known_each = max(int(samples.table.isfinite().sum()), 1) / positions
-        wanted = max(2 * horizon, _WANTED / known_each)
-        tail = max(_TAIL * positions, min(wanted, _LONGEST_TAIL * positions))
-        cut = positions if others is not None else positions - math.ceil(tail)
+        tail = held_steps(positions, horizon, int(samples.table.isfinite().sum()))
+        cut = positions if others is not None else positions - tail
         learn_cycles(layer, samples.table[:, :cut], samples.steps[:cut])
         self.has_many_cycles = cut >= _MANY_CYCLES * min(layer.form.periods, default=0)
         self.train = _examples(layer, samples, range(cut), _CELLS, learning=True)
         held = range(cut - 1, positions) if others is None else range(others.table.shape[1] - 1)
         self.held = _examples(layer, others or samples, held, _HELD_CELLS, learning=False)
-        if min(len(self.train.truth), len(self.held.truth)) < _FEWEST:
-            raise ValueError(
-                f"too few values are known to learn forecasts: {len(self.train.truth)} to learn from, and "
-                f"{len(self.held.truth)} in the last steps, which are held out; give a longer series"
-            )
+        check_enough(len(self.train.truth), len(self.held.truth))
         layer.forecaster.regress(self.train, self.held)
 
     def batch(self, size: int) -> tuple[Tensor, ...]:
@@ -59,6 +53,20 @@ class Lessons:
         """Calibrate the layer's forecasts to the held-out steps, and return their root mean square error."""
         assert layer.forecaster is not None
         return layer.forecaster.calibrate(self.held.outlook, self.held.truth)
+
+
+def held_steps(steps: int, horizon: int, known: int) -> int:
+    """How many of the last steps to hold out, given the number of known values in all."""
+    wanted = max(2 * horizon, _WANTED / (max(known, 1) / steps))
+    return math.ceil(max(_TAIL * steps, min(wanted, _LONGEST_TAIL * steps)))
+
+
+def check_enough(learned: int, held: int) -> None:
+    if min(learned, held) < _FEWEST:
+        raise ValueError(
+            f"too few values are known to learn forecasts: {learned} to learn from, and "
+            f"{held} in the last steps, which are held out; give a longer series"
+        )
 
 
 def learn_cycles(layer: CompletionLayer, table: Tensor, steps: Tensor) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from .. import plot
-from .._completion.forecast import Forecast
+from .._completion.forecasts.result import Forecast
 from .._completion.result import Completion
 from ..data._graph import Graph
 from ..data._observations import Observations, fiber_keys

@@ -7,7 +7,8 @@ from argparse import Namespace
 import numpy as np
 import torch
 
-from .._completion.forecast import Forecast, build_forecast
+from .._completion.forecasts.api import build_forecast
+from .._completion.forecasts.result import Forecast
 from ..data._containers import Future
 from ..io._contents import ReadError
 from ..io._filling import output_format

@@ -50,7 +50,7 @@ class Timeline:
 
 
 def _nearer_a_period_on(series: Tensor, period: int) -> Tensor:
-    """For each value, 1 if the next known one at its phase is nearer to it than one half a period before that.
+    """1 for a value that is nearer to the next known one at its phase than to one half a period earlier.
 
     Where the latter is missing, the nearest known value within a quarter of a period stands in.
     """

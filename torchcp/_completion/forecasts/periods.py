@@ -5,8 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._base.trends import without_trends
-from .field.timed import Timeline
+from ..._base.trends import without_trends
+from ..field.timed import Timeline
 
 _SHORTEST, _FEWEST_CYCLES = 3, 3
 _NEARLY = 0.85  # of the highest autocorrelation; a multiple of a period may have a little more by chance
@@ -23,9 +23,14 @@ def find_periods(values: Tensor, time: Timeline | None) -> list[int]:
     if time is None or time.places is None or not time.periods:
         steps = torch.arange(len(series), device=series.device)
         time = Timeline(0, steps, steps, _strongest_lag(series[:, :: 1 + series.shape[1] // _MOST_SERIES]))
-    assert time.places is not None
-    # Hours or weekdays that are never there take no step.
-    lengths = [int((time.places < period).sum()) for period in replace(time, mode=0).periods_of(series)]
+    return calendar_periods(replace(time, periods=list(replace(time, mode=0).periods_of(series))))
+
+
+def calendar_periods(time: Timeline | None) -> list[int]:
+    """Whether the values follow them or not. Hours or weekdays that are never there take no step."""
+    if time is None or time.places is None:
+        return []
+    lengths = [int((time.places < period).sum()) for period in time.periods]
     return [length for length in dict.fromkeys(lengths) if length > 1]
 
 

@@ -1,0 +1,1 @@
+"""The next steps of series that have gaps."""

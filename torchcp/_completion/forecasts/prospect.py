@@ -1,0 +1,31 @@
+"""What a forecaster hands over."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from torch import Tensor
+
+
+class Rolled(NamedTuple):
+    """Forecasts of known cells from earlier steps. Each lies `ahead` + 1 steps after its origin."""
+
+    channels: Tensor
+    origins: Tensor
+    ahead: Tensor
+    values: Tensor
+
+
+@dataclass(frozen=True)
+class Prospect:
+    """For series side by side, which are called channels.
+
+    Attributes:
+        means, scales: Of shape (horizon, channels).
+        half_width: From a level to the number of scales that hold it, for all channels or for each.
+    """
+
+    means: Tensor
+    scales: Tensor
+    half_width: Callable[[float], Tensor | float]
+    rolled: Rolled

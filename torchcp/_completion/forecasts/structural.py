@@ -1,0 +1,172 @@
+"""Forecasts of a few short series, which give a network too little to learn from.
+
+Each series is a structural model (Harvey 1989): noise, a level that wanders, a slope that may turn,
+departures that fade, and cycles that may change their shape. The sizes of those parts are not estimated.
+The forecast is the mean over many draws of them from a wide prior, each weighed by its likelihood.
+
+Every draw is a Gaussian process. With its covariance L L^T and the innovations e = L^-1 y, the forecast of
+value t from the values up to s is the sum of L[t, j] e[j] over j <= s. So one factorisation serves all
+origins, and none of them sees a later value.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import scipy
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+from torch.quasirandom import SobolEngine
+
+from ..._layer.lessons import check_enough, held_steps
+from ..._layer.scales import for_the_future
+from ..._training.progress import Bar
+from .prospect import Prospect, Rolled
+
+_MOST_STEPS = 320  # from which a layer does as well
+_MOST_WORK = 2e7  # series x steps squared
+_DRAWS = 128
+_FEWEST_CHANGES, _LEAP = 8, 3.0  # beside which a leap can stand out, and by what factor
+_FREE = 1e4  # its variance, over that of the first value
+_CLEAR = 20  # the Bayes factor that shows a cycle in a lone series
+# For each part: its least and its greatest size, and the share of the draws that lack it. The variances are
+# in units of the noise's, or of the noise's and the level's together.
+_PRIOR = {
+    "level": (1e-3, 30, 0.15),
+    "slope": (1e-3, 10, 0.5),
+    "turning": (1e-5, 0.1, 0.7),
+    "departures": (0.3, 100, 0.5),
+    "fading steps": (1, 20, 0),
+    "cycle": (0.3, 3e3, 0.2),
+    "roughness": (0.1, 10, 0),
+    "change per cycle": (1e-4, 0.3, 0.4),
+}
+
+
+def are_few_and_short(series: Tensor) -> bool:
+    return len(series) <= _MOST_STEPS and len(series) * series.numel() <= _MOST_WORK
+
+
+def shows_cycle(series: Tensor, period: int) -> bool:
+    """Whether any series is far likelier with the cycle than without. That needs few values to show."""
+    priors = [_covariances(len(series), periods, series.device) for periods in ([period], [])]
+    for column in series.T[series.isfinite().any(0)]:
+        steps = column.isfinite().nonzero()[:, 0]
+        fits = (_Fit.of(column[steps], _at(prior, steps, column[steps])) for prior in priors)
+        cyclic, plain = (fit.likelihoods[:, -1].logsumexp(0) for fit in fits)
+        if cyclic - plain > math.log(_CLEAR * series.shape[1]):
+            return True
+    return False
+
+
+def structural_prospect(series: Tensor, horizon: int, periods: Sequence[int], bar: Bar) -> Prospect:
+    """For float64 series of shape (steps, channels), with NaN in their gaps."""
+    known = ~series.isnan()
+    cut = len(series) - held_steps(len(series), horizon, int(known.sum()))
+    covariances = _covariances(len(series) + horizon, periods, series.device)
+    future = torch.arange(len(series), len(series) + horizon, device=series.device)
+    origins = torch.arange(cut - 1, len(series) - 1, device=series.device)
+    means, scales = series.new_full((2, horizon, series.shape[1]), math.nan)
+    parts = []
+    for channel in known.any(0).nonzero()[:, 0].tolist():
+        steps = known[:, channel].nonzero()[:, 0]
+        values = series[steps, channel]
+        table, scales[:, channel] = _forecasts(values, _at(covariances, torch.cat([steps, future]), values))
+        means[:, channel] = table[-horizon:, -1]
+
+        latest = torch.searchsorted(steps, origins, right=True) - 1
+        ahead = steps[:, None] - origins - 1
+        rows, starts = ((ahead >= 0) & (ahead < horizon) & (latest >= 0)).nonzero().unbind(1)
+        channels = torch.full_like(rows, channel)
+        parts.append((channels, origins[starts], ahead[rows, starts], table[rows, latest[starts]]))
+        bar.update()
+    rolled = Rolled(*map(torch.cat, zip(*parts)))
+    check_enough(int(known[1:cut].sum()), len(rolled.values))
+    return Prospect(means, scales, functools.partial(_half_width, known.sum(0)), rolled)
+
+
+def _covariances(steps: int, periods: Sequence[int], device: torch.device) -> Tensor:
+    """Shape (draws, steps, steps). The draws are a Sobol sequence, which covers the prior evenly."""
+    uniform = SobolEngine(len(_PRIOR), scramble=True, seed=0).draw(_DRAWS, dtype=torch.float64).to(device)
+    sizes = {
+        name: (low * (high / low) ** ((draws - absent) / (1 - absent)) * (draws >= absent))[:, None]
+        for (name, (low, high, absent)), draws in zip(_PRIOR.items(), uniform.T)
+    }
+    unit = 1 + sizes["level"]
+    times = torch.arange(steps, dtype=torch.float64, device=device)
+    by_lag = (times == 0) + sizes["departures"] * (-times / sizes["fading steps"]).exp()
+    for period in periods:
+        unlike = 2 * sizes["roughness"] * (math.pi * times / period).sin().square()
+        by_lag += unit * sizes["cycle"] * (-unlike - sizes["change per cycle"] * times / period).exp()
+
+    earlier, later = times.minimum(times[:, None]), times.maximum(times[:, None])
+    trends = torch.stack([earlier, earlier * later, earlier.square() * (3 * later - earlier) / 6])
+    variances = torch.cat([sizes["level"], unit * sizes["slope"], unit * sizes["turning"]], 1)
+    return by_lag[:, (later - earlier).long()].add_(torch.tensordot(variances, trends, 1))
+
+
+def _at(covariances: Tensor, steps: Tensor, values: Tensor) -> Tensor:
+    """The covariances at some steps, of which the first have these values.
+
+    One leap that dwarfs all other changes is a new level, which a Gaussian model would take for a trend.
+    """
+    own, gaps = covariances[:, steps[:, None], steps], steps[: len(values)].diff()
+    if len(gaps) < _FEWEST_CHANGES:
+        return own
+    leaps = (values.diff() - gaps * (values.diff() / gaps).median()).abs() / gaps.sqrt()
+    (largest, next_largest), places = leaps.topk(2)
+    if largest > _LEAP * next_largest:
+        after = int(places[0]) + 1
+        own[:, after:, after:] += _FREE * own[:, :1, :1].clone()
+    return own
+
+
+class _Fit(NamedTuple):
+    """All draws on the changes since a series' first value, which takes the place of its unknown level.
+
+    Attributes:
+        factors: L, which may go on over further cells.
+        unit: Of the changes, so that their squares are finite.
+        squares, likelihoods: After each value: the sum of the squared innovations, and the log likelihood
+            with the unknown noise integrated out.
+    """
+
+    factors: Tensor
+    unit: float
+    innovations: Tensor
+    squares: Tensor
+    likelihoods: Tensor
+
+    @classmethod
+    def of(cls, values: Tensor, covariances: Tensor) -> "_Fit":
+        count, first = len(values) - 1, covariances[:, :1, 1:] - covariances[:, :1, :1] / 2
+        factors = torch.linalg.cholesky((covariances[:, 1:, 1:] - first).sub_(first.mT))
+        changes = values - values[0]
+        unit = float(changes.abs().max()) or 1.0
+        seen = factors[:, :count, :count]
+        innovations = torch.linalg.solve_triangular(seen, changes[1:, None] / unit, upper=False)[..., 0]
+        squares = pad(innovations.square(), (1, 0)).cumsum(1) + torch.finfo(values.dtype).eps ** 2
+        volumes = pad(seen.diagonal(dim1=1, dim2=2).log(), (1, 0)).cumsum(1)
+        numbers = torch.arange(count + 1, device=values.device)
+        return cls(factors, unit, innovations, squares, -volumes - numbers / 2 * squares.log())
+
+
+def _forecasts(values: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor]:
+    """Each cell from the values up to each one, as a table; and the deviations of further cells."""
+    fit, count = _Fit.of(values, covariances), len(values) - 1
+    weights = fit.likelihoods.softmax(0)
+    each = pad(fit.factors[:, :, :count] * fit.innovations[:, None], (1, 0, 1, 0)).cumsum_(2)
+    table = torch.einsum("dts,ds->ts", each, weights)
+    variances = fit.factors[:, count:, count:].square().sum(2) * fit.squares[:, -1:] / count
+    variances += (each[:, count + 1 :, -1] - table[count + 1 :, -1]).square()
+    return values[0] + fit.unit * table, fit.unit * (weights[:, -1] @ variances).sqrt()
+
+
+def _half_width(counts: Tensor, level: float) -> Tensor:
+    """By Student's t."""
+    freedoms = (counts - 1).clamp(min=1).cpu().numpy()
+    return torch.from_numpy(scipy.special.stdtrit(freedoms, (1 + for_the_future(level)) / 2)).to(
+        counts.device
+    )
