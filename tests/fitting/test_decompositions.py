@@ -123,6 +123,31 @@ def test_tucker_goes_on_by_autograd_under_another_loss():
     assert fit(model, x, loss=HuberLoss(0.05), ridge=0).solver == "lbfgs" and error(model, truth) < 0.03
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("rank", "least_weight", "shared", "missing"),
+    [(3, 0.5, 0, 0.4), (3, 0.5, 3, 0.3), (4, -2, 0, 0), (3, -2, 3, 0.2)],
+)
+def test_parafac2_reaches_the_noise_with_gaps_like_channels_and_both_signs(
+    rank, least_weight, shared, missing, seed
+):
+    random = np.random.default_rng(seed)
+    mixing = random.normal(size=(rank, rank)) + 2 * np.eye(rank)
+    courses = np.linalg.qr(random.normal(size=(20, 30, rank)))[0] @ mixing
+    channels = random.normal(size=(rank, 16)) + shared * random.normal(size=16)
+    x = courses * random.uniform(least_weight, 2, (20, 1, rank)) @ channels
+    x = np.where(random.random(x.shape) < missing, np.nan, x / x.std() + random.normal(0, 0.01, x.shape))
+    fit(model := PARAFAC2(x.shape, rank), x)
+    assert np.sqrt(np.nanmean((cells(model) - x) ** 2)) < 0.01
+
+
+def test_parafac2_takes_a_rank_above_its_channels():
+    x = np.random.default_rng(0).normal(size=(6, 10, 2))
+    with pytest.warns(DataWarning, match="too few entries"):
+        fit(model := PARAFAC2(x.shape, 3), x, max_iter=200, tol=1e-2)
+    assert error(model, x) < 0.2
+
+
 def test_short_trials_end_in_zeros_and_keep_the_constraint():
     truth, x = problem("parafac2")
     model = MODELS["parafac2"]()

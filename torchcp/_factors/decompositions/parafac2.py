@@ -1,18 +1,12 @@
-"""Sweeps for a PARAFAC2 model: the direct fitting of Kiers, ten Berge and Bro.
-
-A sweep fills the gaps from the model, which bounds the loss from above. It then finds each trial's best
-projection, and improves the factors as a CP model of the projected trials.
-"""
+"""Least squares for a PARAFAC2 model. A sweep fills the gaps from the model, which bounds the loss."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from ..._base.modules import snapshot
 from ..._base.precision import wide
 from ..._base.warnings import DataWarning, warn
-from ..._kernels.reference import damping
 from ..._training.context import normal
 from ..._training.options import Init
 from ...data._dense import DenseObservations
@@ -21,24 +15,17 @@ from ...models._decomposition import nearest_orthonormal
 from ...models._parafac2 import PARAFAC2
 from .. import advice
 from ..finish import column_signs, interpolate_rows
-from ..minimisation import polish
 from ..scales import data_size
 from ..starts import mean_rows
+from .parafac2_start import searched
+from .parafac2_sweep import Parts, swept
 from .problem import SweptProblem
 
-_MOST_STARTS = 3  # that the automatic start compares
-_HELD_SWEEPS, _FREE_SWEEPS = 10, 5  # of each, without changes of sign and with them
-_SLOWEST = 10  # times as many where there are gaps
-_START_WORK = 1e7  # cells x rank, over all of them
-_TIE = 1e-5  # of a trial's energy, which a change of sign must gain
-_CP_SWEEPS = 3  # over the projected trials, which are small
-_INERTIA = 1e-6  # the old projection's share in the new, which decides where the data does not
 _FAINT = 1e-3  # the first model's size over the data's, so that the gaps start near zero
 
 
 class Parafac2Problem(SweptProblem):
     model: PARAFAC2
-    changes_signs = True
 
     def _prepare(self) -> None:
         """The array with zeros in its gaps, its weights over the largest, and the steps of each trial."""
@@ -81,19 +68,12 @@ class Parafac2Problem(SweptProblem):
         model = self.model
         targets = self._array if self._weights is None else model.to_dense().lerp_(self._array, self._weights)
         sizes, shared, channels = model.factors
-        scores = targets @ channels
-        if self.changes_signs:
-            sizes *= _best_signs(scores / (1 + self.ridge / self._heaviest), *model.factors)
-        pulls = (scores * sizes[:, None]) @ shared.T
-        inertia = _INERTIA * pulls.abs().amax((1, 2), keepdim=True)
-        model.projections.copy_(
-            nearest_orthonormal(pulls.addcmul_(inertia.where(inertia > 0, 1), model.projections))
-        )
-        projected = wide(model.projections.mT @ targets) / (1 + self.ridge / self._heaviest)
-        for factor, fitted in zip(
-            model.factors, _improved_cp(projected, [wide(each) for each in model.factors])
-        ):
-            factor.copy_(fitted)
+        parts = Parts(sizes, shared, channels, model.projections)
+        self._adopt(swept(targets, parts, signed=slice(None), shrinkage=1 + self.ridge / self._heaviest))
+
+    def _adopt(self, parts: Parts) -> None:
+        for parameter, part in zip([*self.model.factors, self.model.projections], parts):
+            parameter.copy_(part)
 
     def advise(self) -> None:
         steps = self._known_steps.sum(1)
@@ -113,22 +93,15 @@ class Parafac2Problem(SweptProblem):
             )
 
     def start(self, init: Init, random: torch.Generator) -> None:
-        if init != "auto":
+        if init == "auto":
+            self.restart(random)
+        else:
             self._begin(random, spectral=init == "nvecs")
-            return
-        ends = []
-        for number in range(min(max(int(_START_WORK / (self.cells * self.model.rank)), 1), _MOST_STARTS)):
-            self.restart(random, spectral=number == 0)
-            ends.append((polish(self.penalised(ridge=0.0), _FREE_SWEEPS), snapshot(self.model)))
-        self.model.load_state_dict(min(ends, key=lambda end: end[0])[1])
 
-    def restart(self, random: torch.Generator, *, spectral: bool = False) -> None:
-        """The first sweeps hold the weights' signs, since early changes lead to poor minima."""
-        self._begin(random, spectral=spectral)
-        held = self.penalised(ridge=0.0)
-        held.changes_signs = False
-        slowness = min((self.cells / self.entries.count) ** 2, _SLOWEST)  # of filling the gaps
-        polish(held, round(slowness * _HELD_SWEEPS))
+    def restart(self, random: torch.Generator) -> None:
+        size = data_size(self)
+        parts = searched(self._array / size, self._weights, self._within, self.model.rank, random)
+        self._adopt(parts._replace(sizes=size * parts.sizes))
 
     def finish(self, *, canonical: bool) -> None:
         """In the canonical form the courses and the channels' columns have length 1, and B is symmetric."""
@@ -183,38 +156,3 @@ class Parafac2Problem(SweptProblem):
         shared.copy_(torch.eye(rank, device=shared.device))
         drawn = normal(model.projections.shape, random, shared)
         model.projections.copy_(nearest_orthonormal(drawn * self._within[:, :, None]))
-
-
-def _best_signs(scores: Tensor, sizes: Tensor, shared: Tensor, channels: Tensor) -> Tensor:
-    """For each trial, the change of at most one weight's sign that fits best, given the best projection.
-
-    No gradual step passes through zero, so these signs are what most local minima differ in.
-    """
-    rank, shared = len(shared), wide(shared)
-    signs = 1 - 2 * torch.eye(rank + 1, dtype=shared.dtype, device=shared.device)[:, 1:]
-    mixings = shared * (wide(sizes)[:, None] * signs)[:, :, None]  # (trials, choices, R, R)
-    grams = mixings @ wide(scores.mT @ scores)[:, None] @ mixings.mT
-    matches = torch.linalg.eigvalsh(grams).clamp_(min=0).sqrt_().sum(2)
-    energies = (mixings @ wide(channels.T @ channels) * mixings).sum((2, 3))
-    costs = energies - 2 * matches
-    costs[:, 0] -= _TIE * energies[:, 0]
-    return signs[costs.argmin(1)].to(sizes.dtype)
-
-
-def _improved_cp(array: Tensor, factors: list[Tensor]) -> list[Tensor]:
-    """A few sweeps of ALS on a small, complete array of order three."""
-    for _ in range(_CP_SWEEPS):
-        partial = array @ factors[2]
-        factors[0] = _solved((partial * factors[1]).sum(1), factors, 0)
-        factors[1] = _solved((partial * factors[0][:, None]).sum(0), factors, 1)
-        design = (factors[0][:, None] * factors[1]).flatten(0, 1)
-        factors[2] = _solved(array.flatten(0, 1).T @ design, factors, 2)
-    return factors
-
-
-def _solved(targets: Tensor, factors: list[Tensor], mode: int) -> Tensor:
-    """A mode's least-squares factor, as a damped step, so that a component without effect stays."""
-    own, gram = factors[mode], cross_gram(factors, factors, mode)
-    diagonal = gram.diagonal()
-    damped = gram + (damping(gram.dtype) * diagonal).where(diagonal > 0, 1).diag()
-    return own + torch.linalg.solve_ex(damped, targets - own @ gram, left=False)[0]
