@@ -45,3 +45,11 @@ def test_a_constant_column_stays_so():
     x = np.c_[random.poisson(0.7, 230), np.zeros(230), random.gamma(2, 7, 230), np.full(230, 3.0)]
     filled = complete(np.where(random.random(x.shape) < [0, 0.3, 0.3, 0.3], np.nan, x), effort="quick")
     np.testing.assert_allclose(filled[:, 1::2], x[:, 1::2])
+
+
+def test_a_day_that_is_known_only_at_night_is_not_constant():
+    random, sun = np.random.default_rng(0), np.sin(np.linspace(-2, 5, 72)).clip(min=0)
+    x = random.uniform(0.8, 1.2, (40, 1)) * sun * random.uniform(0.9, 1.1, (40, 72))
+    gaps = np.where(random.random(x.shape) < 0.05, np.nan, x)
+    gaps[20, sun > 0] = np.nan
+    assert complete(gaps, effort="quick")[20].max() > 0.4

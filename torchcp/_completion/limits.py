@@ -92,7 +92,7 @@ def _leash(setup: Setup, folds: Sequence[Fold], predictions: Tensor) -> Bounds:
         (misses / sizes).where(tried >= _FEWEST, misses.sum() / sizes.sum()).nan_to_num(1.0).clamp(1e-30, 1)
     )
     reach = (farthest * (1 / missed - 1).sqrt()).maximum(_FREE_REACH * spreads)
-    reach = reach.where(counts >= _FEWEST, torch.inf)
+    reach = reach.where((counts >= _FEWEST) & (spreads > 0), torch.inf)
     return Bounds(*(along(end, mode, len(codes.shape)) for end in (means - reach, means + reach)))
 
 

@@ -12,6 +12,7 @@ from .._base.scale import CHUNK
 from ..data._checks import absent_indices
 from .bounds import Bounds
 from .claims.base import Claim, Fills
+from .claims.constants import Constant, constants
 from .claims.cycles import zero_phases
 from .claims.floor import Floor
 from .claims.meters import Rising
@@ -101,7 +102,7 @@ class Trial:
                 held = self._held(predictions)
 
         claims: list[Claim] = []
-        proposed = [*self._cycles, *relations, *self._meters()]
+        proposed = [*self._constants(), *self._cycles, *relations, *self._meters()]
         if not proposed:
             return Verdict(findings, limits, claims, floor, held.values, None)
         gaps = plain = self._filled(limits, self._gaps(proposed), self._codes_at)
@@ -133,6 +134,13 @@ class Trial:
             lambda mode: self._errors(mode, held),
         )
 
+    def _constants(self) -> list[Claim]:
+        """Slices with units of their own are filled so anyway."""
+        setup = self._setup
+        if setup.independent or not setup.searched:
+            return []
+        return [claim for claim in constants(self._data) if claim.mode != setup.context.units.mode]
+
     def _zero_phases(self) -> list[Claim]:
         setup, findings = self._setup, self._setup.findings
         if setup.independent or not setup.searched:
@@ -160,7 +168,7 @@ class Trial:
         spreads = slice_moments(self._data, claim.mode)[2]
         errors = self._errors(claim.mode, held)
         units = errors.where(~errors.isnan(), spreads)
-        groups = claim.groups * (findings.separate or isinstance(claim, Relations))
+        groups = claim.groups * (findings.separate or isinstance(claim, Relations | Constant))
 
         def witnesses(truth: Tensor, before: Fills, after: Fills, allowance: float) -> Witnesses:
             slices = before.cells[:, claim.mode]
