@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from .._base.scale import CHUNK
 from ..data._checks import absent_indices
+from ..data._observations import Observations
 from .bounds import Bounds
 from .claims.base import Claim, Fills
 from .claims.constants import Constant, constants
@@ -106,9 +108,10 @@ class Trial:
         if not proposed:
             return Verdict(findings, limits, claims, floor, held.values, None)
         gaps = plain = self._filled(limits, self._gaps(proposed), self._codes_at)
-        for claim in [each for proposal in proposed for each in proposal.informed(self._data, plain)]:
+        informed = (claim.informed(self._data, self._sized(plain, claim)) for claim in proposed)
+        for claim in itertools.chain.from_iterable(informed):
             tried = self._corrected(claim, held, limits, gaps.cells)
-            corrected = claim.applied(self._data, gaps, limits.allowed)
+            corrected = self._applied(claim, self._data, gaps, limits)
             refuted = self._refuted(claim, (held, gaps), (tried, corrected))
             if isinstance(claim, Rising):
                 refuted &= ~findings.given
@@ -119,20 +122,23 @@ class Trial:
         pinned = Pinned.of(gaps, plain.values, self._data.shape)
         return Verdict(findings, limits, claims, floor, held.values, pinned)
 
+    def _applied(self, claim: Claim, known: Observations, fills: Fills, limits: Limits) -> Fills:
+        corrected = claim.applied(known, self._sized(fills, claim), limits.allowed)
+        return corrected._replace(hardness=fills.hardness)
+
+    def _sized(self, fills: Fills, claim: Claim) -> Fills:
+        """For a claim along the hours, say, a fill's error also follows the scale of its series."""
+        logarithmic = isinstance(claim, Relations) and claim.logarithmic
+        sizes = self._setup.context.units.sizes(fills.cells, claim.mode, logarithmic=logarithmic)
+        return fills._replace(hardness=fills.hardness * sizes)
+
     def _relations(self, held: Fills) -> list[Relations]:
         setup, coding = self._setup, self._setup.context.coding
         if not setup.searched:
             return []
         modes = [coding.mode] if setup.independent else range(len(self._data.shape))
         measures = coding.flags(lambda form: form.width == 1)
-        return find_relations(
-            self._data,
-            modes,
-            coding.mode,
-            measures,
-            setup.context.units,
-            lambda mode: self._errors(mode, held),
-        )
+        return find_relations(self._data, modes, coding.mode, measures, lambda mode: self._errors(mode, held))
 
     def _constants(self) -> list[Claim]:
         """Slices with units of their own are filled so anyway."""
@@ -200,7 +206,7 @@ class Trial:
             if claim.joint and fold.known is not None:
                 codes_at = functools.partial(self._scores.mixture.codes, fold.known)
                 fills = Fills.joined([fills, self._filled(limits, gaps[claim.covers(gaps)], codes_at)])
-            parts.append(claim.applied(data[~hidden], fills, limits.allowed).at(slice(len(fold.values))))
+            parts.append(self._applied(claim, data[~hidden], fills, limits).at(slice(len(fold.values))))
         return Fills.joined(parts)
 
     def _limited(self, findings: Findings) -> tuple[Limits, Tensor]:

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from ...data._observations import Observations
-from ..units import Units
 from .base import Allowed, Claim, Fills, fiber_numbers, is_dense, unfolded
 from .regression import EXACT, Scales, carries_over, exact_relations
 
@@ -38,7 +37,6 @@ class Relations(Claim):
         terms: The slices in the relations, also if they have refuted the claim.
         centres, scales, variances: Of those slices' values, and the standardised ones of their fills.
         noise: The variance of each relation.
-        units: The array's. Along the hours, say, a fill's error follows the scale of its series.
     """
 
     joint: ClassVar[bool] = True
@@ -51,14 +49,13 @@ class Relations(Claim):
     coefficients: Tensor
     offsets: Tensor
     noise: Tensor
-    units: Units
 
     def corrected(self, known: Observations, fills: Fills, allowed: Allowed) -> Fills:
         fibers, rows = fiber_numbers(fills.cells, known.shape, self.mode).unique(return_inverse=True)
         places = rows, (self.terms.cumsum(0) - 1)[fills.cells[:, self.mode]]
         guesses = self._standard(unfolded(known.to_dense(), self.mode)[fibers][:, self.terms], slice(None))
         variances = torch.zeros_like(guesses)
-        variances[places] = self.variances[places[1]] * self._hardness(fills).square()
+        variances[places] = self.variances[places[1]] * fills.hardness.square()
         guesses[places] = self._standard(fills.values, places[1])
         # A gap without a fill, or a value without a logarithm, could be anything.
         variances[guesses.isnan()] = _UNASKED
@@ -108,14 +105,11 @@ class Relations(Claim):
         chosen = self.covers(gaps.cells) & solved.high.isfinite() & ~gaps.high.isfinite()
         columns = (self.terms.cumsum(0) - 1)[gaps.cells[chosen, self.mode]]
         errors = self._standard(gaps.values[chosen], columns) - self._standard(solved.values[chosen], columns)
-        errors /= self._hardness(gaps)[chosen]
+        errors /= gaps.hardness[chosen]
         counts = torch.bincount(columns, minlength=len(self.variances))
         squares = torch.zeros_like(self.variances).index_add_(0, columns, errors.nan_to_num(1.0).square())
         sharing = replace(self, variances=(squares + _PRIOR_GAPS * self.variances) / (counts + _PRIOR_GAPS))
         return [Solved(**vars(sharing)), sharing]
-
-    def _hardness(self, fills: Fills) -> Tensor:
-        return fills.hardness * self.units.sizes(fills.cells, self.mode, logarithmic=self.logarithmic)
 
     def _standard(self, values: Tensor, columns: Tensor | slice) -> Tensor:
         values = values.where(values > 0, torch.nan).log() if self.logarithmic else values
@@ -149,12 +143,7 @@ class Solved(Relations):
 
 
 def find_relations(
-    data: Observations,
-    modes: Sequence[int],
-    columns: int,
-    measures: Tensor,
-    units: Units,
-    errors: Callable[[int], Tensor],
+    data: Observations, modes: Sequence[int], columns: int, measures: Tensor, errors: Callable[[int], Tensor]
 ) -> list[Relations]:
     """Those along some modes that hold to rounding and that the fills miss, with the tightest last.
 
@@ -168,11 +157,11 @@ def find_relations(
     found: list[Relations] = []
     for mode in modes if measures.all() else [columns]:
         if 1 < data.shape[mode] <= min(_MOST_SLICES, array.numel() // 2):
-            found += _along(array, mode, columns, units, errors(mode))
+            found += _along(array, mode, columns, errors(mode))
     return sorted(found, key=lambda each: -float(each.noise.min()))
 
 
-def _along(array: Tensor, mode: int, columns: int, units: Units, errors: Tensor) -> Iterator[Relations]:
+def _along(array: Tensor, mode: int, columns: int, errors: Tensor) -> Iterator[Relations]:
     """Among the values, and among the logarithms of the slices that are positive."""
     every, others = unfolded(array, mode), [other for other in range(array.ndim) if other != mode]
     positive, fibers = ~(every <= 0).any(0), _fullest(every).double()
@@ -200,10 +189,10 @@ def _along(array: Tensor, mode: int, columns: int, units: Units, errors: Tensor)
         if relations:
             coefficients, offsets, misses = (fibers.new_tensor(np.array(part)) for part in zip(*relations))
             slices = (coefficients != 0).any(0)
-            terms = centres[slices], scales[slices], variances[slices]
+            units = centres[slices], scales[slices], variances[slices]
             noise = misses.square()
             yield Relations(
-                mode, slices, slices, logarithmic, *terms, coefficients[:, slices], offsets, noise, units
+                mode, slices, slices, logarithmic, *units, coefficients[:, slices], offsets, noise
             )
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import NamedTuple
 
 from torch import Tensor
@@ -29,3 +30,9 @@ class Prospect:
     scales: Tensor
     half_width: Callable[[float], Tensor | float]
     rolled: Rolled
+
+
+def student_half_width(freedoms: Tensor, share: float) -> Tensor:
+    """What holds that share of Student's t, by Fisher's expansion to the second order."""
+    z = NormalDist().inv_cdf((1 + share) / 2)
+    return z + (z**3 + z) / (4 * freedoms) + (5 * z**5 + 16 * z**3 + 3 * z) / (96 * freedoms**2)

@@ -14,7 +14,6 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import scipy
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -23,7 +22,7 @@ from torch.quasirandom import SobolEngine
 from ..._layer.lessons import check_enough, held_steps
 from ..._layer.scales import for_the_future
 from ..._training.progress import Bar
-from .prospect import Prospect, Rolled
+from .prospect import Prospect, Rolled, student_half_width
 
 _MOST_STEPS = 320  # from which a layer does as well
 _MOST_WORK = 2e7  # series x steps squared
@@ -165,8 +164,4 @@ def _forecasts(values: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _half_width(counts: Tensor, level: float) -> Tensor:
-    """By Student's t."""
-    freedoms = (counts - 1).clamp(min=1).cpu().numpy()
-    return torch.from_numpy(scipy.special.stdtrit(freedoms, (1 + for_the_future(level)) / 2)).to(
-        counts.device
-    )
+    return student_half_width((counts - 1).clamp(min=1), for_the_future(level))

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Sequence
-from statistics import NormalDist
 
 import torch
 from torch import Tensor
@@ -15,7 +14,7 @@ from ..._training.feed import Feed
 from ..._training.options import FitOptions
 from ..._training.progress import Bar
 from ...diagnostics import Intervals
-from .prospect import Prospect, Rolled
+from .prospect import Prospect, Rolled, student_half_width
 
 
 def trained_prospect(
@@ -47,7 +46,7 @@ def _half_width(ratios: Tensor, level: float) -> float:
     """In scales, from held-out errors in theirs: by their rank, or by Student's t where they are too few."""
     share = for_the_future(level)
     if len(ratios) / (len(ratios) + 1) <= share:
-        normal = NormalDist().inv_cdf((1 + share) / 2)
-        student = normal + (normal**3 + normal) / (4 * len(ratios))  # to the first order
-        return student * float(ratios.square().mean().sqrt())
+        return float(
+            student_half_width(ratios.new_tensor(len(ratios)), share) * ratios.square().mean().sqrt()
+        )
     return float(Intervals(torch.zeros_like(ratios), ratios)(torch.zeros(()), share)[1])
