@@ -181,6 +181,12 @@ def test_the_intervals_of_short_series_hold_their_level():
     assert 0.85 < ((low < x[30:]) & (x[30:] < high)).mean() < 0.96
 
 
+def test_a_leap_at_the_last_value_is_no_trend_and_may_not_last():
+    result = fit_forecast(np.r_[np.full(30, 2.5), 5.5][:, None], 10, kinds="number")
+    low, high = result.interval()
+    assert (result.values < 5.6).all() and (low < 2.5).all() and (high > 5.5).all()
+
+
 def test_a_new_level_that_few_values_show_is_not_wild():
     steps = np.arange(92)
     x = 50 + 8 * (steps > 77) + np.random.default_rng(0).normal(0, 0.3, 92)

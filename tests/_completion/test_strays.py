@@ -40,6 +40,16 @@ def test_a_far_fill_is_trusted_only_where_the_entries_determine_it(linked, expec
     assert strays_unchecked(model, Observations.from_dense(x)) == expected
 
 
+def test_a_series_far_above_all_others_is_no_stray():
+    random = np.random.default_rng(0)
+    x = np.exp(random.normal(0, 0.3, (60, 1, 2)) + random.normal(0, 0.02, (60, 40, 2)).cumsum(1)) * [1, 1000]
+    x[7, :12, 1] *= np.linspace(9, 1, 12)
+    hidden = (random.random(x.shape) < 0.3) | (random.random((60, 1, 2)) < 0.1)
+    hidden[7, :12, 1] = np.arange(12) % 2
+    filled = complete(np.where(hidden, np.nan, x), effort="quick")
+    np.testing.assert_allclose(filled[7, :10, 1], x[7, :10, 1], rtol=0.2)
+
+
 def test_a_constant_column_stays_so():
     random = np.random.default_rng(0)
     x = np.c_[random.poisson(0.7, 230), np.zeros(230), random.gamma(2, 7, 230), np.full(230, 3.0)]

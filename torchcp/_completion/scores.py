@@ -85,9 +85,11 @@ class Scores:
         self.predictions = self._held.values + self._unit * mixed
 
     def cautious(self) -> list[Member]:
-        """The slice mean and the straight line that suit the held-out entries best."""
+        """The slice mean that suits the held-out entries best, and the straight lines within one unit."""
         best = self._best_baselines(self._weighted(self._errors)[0].square().sum(0))
-        return [self._members[best[name]] for name in ("slice mean", "interpolation")]
+        across = f"interpolation {self._context.units.mode}"
+        lines = [each for each in self._members if each.baseline == "interpolation" and each.name != across]
+        return [self._members[best["slice mean"]], *lines]
 
     def _rivals(self, folds: Sequence[Fold]) -> list[Member]:
         """The models and then the baselines, but only one of two members of which one replaces the other."""

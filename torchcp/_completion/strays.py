@@ -20,6 +20,7 @@ from .units import FEWEST_FOR_A_SPREAD, slice_moments
 _MOST_GAPS = 20_000  # that are looked at
 _BOLDER = 2.0  # times as far from the slice's mean as any cautious predictor, and one deviation more
 _UNWITNESSED = 1.5  # times the farthest that the member strayed on held-out entries
+_NEGLIGIBLE = 0.01  # of a member's held-out squared error
 _FAR = 4.0  # deviations from a slice's mean
 _MOST_FAR = 100  # gaps whose gradients are taken
 _UNDETERMINED = 1e-4  # the share of a cell's gradient that those of the known cells do not span
@@ -35,14 +36,19 @@ def stray_squares(folds: Sequence[Fold], final: Known, cautious: Sequence[Member
     if not (others and is_dense(final.data)) or not len(gaps := _some_gaps(final.data)):
         return {}
 
+    def scales_of(cells: Tensor) -> Tensor:
+        return context.units.scales[context.units.slices(cells)]
+
     def strayed(cells: Tensor, fills: list[Tensor]) -> Tensor:
-        departures = (torch.stack(fills) - fills[0]).abs() / context.units.scales[context.units.slices(cells)]
+        departures = (torch.stack(fills) - fills[0]).abs() / scales_of(cells)
         reach = _BOLDER * departures[: len(cautious)].amax(0) + 1
         return (departures[len(cautious) :] - reach).clamp(min=0).T
 
     members = [*cautious, *others]
     held, held_kinds = joined(folds)
-    shown = strayed(held.indices, [torch.cat([fold.of(each.name) for fold in folds]) for each in members])
+    predictions = [torch.cat([fold.of(each.name) for fold in folds]) for each in members]
+    shown = strayed(held.indices, predictions)
+    errors = (torch.stack(predictions[len(cautious) :]) - held.values) / scales_of(held.indices)
     zeros = shown.new_zeros(len(context.survey.kinds), len(others))
     witnessed = zeros.scatter_reduce(0, held_kinds[:, None].expand_as(shown), shown, "amax")
 
@@ -50,7 +56,8 @@ def stray_squares(folds: Sequence[Fold], final: Known, cautious: Sequence[Member
     excess = strayed(gaps, [member.predict(final, gaps) for member in members])
     squares = zeros.index_add(0, kinds, excess.where(excess > _UNWITNESSED * witnessed[kinds], 0).square())
     squares /= torch.bincount(kinds, minlength=len(squares)).clamp(min=1)[:, None]
-    return {member.name: own for member, own in zip(others, squares.T) if own.any()}
+    matter = squares.amax(0) > _NEGLIGIBLE * errors.square().mean(1)
+    return {member.name: own for member, own, counts in zip(others, squares.T, matter) if counts}
 
 
 def strays_unchecked(model: CP, data: Observations) -> bool:

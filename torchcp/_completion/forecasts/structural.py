@@ -74,6 +74,8 @@ def structural_prospect(series: Tensor, horizon: int, periods: Sequence[int], ba
         values = series[steps, channel]
         table, scales[:, channel] = _forecasts(values, _at(covariances, torch.cat([steps, future]), values))
         means[:, channel] = table[-horizon:, -1]
+        if _leap(steps, values) == len(values) - 1:  # nothing has shown yet that it lasts
+            scales[:, channel] = scales[:, channel].hypot(values[-1] - values[-2])
 
         latest = torch.searchsorted(steps, origins, right=True) - 1
         ahead = steps[:, None] - origins - 1
@@ -107,19 +109,22 @@ def _covariances(steps: int, periods: Sequence[int], device: torch.device) -> Te
 
 
 def _at(covariances: Tensor, steps: Tensor, values: Tensor) -> Tensor:
-    """The covariances at some steps, of which the first have these values.
-
-    One leap that dwarfs all other changes is a new level, which a Gaussian model would take for a trend.
-    """
-    own, gaps = covariances[:, steps[:, None], steps], steps[: len(values)].diff()
-    if len(gaps) < _FEWEST_CHANGES:
-        return own
-    leaps = (values.diff() - gaps * (values.diff() / gaps).median()).abs() / gaps.sqrt()
-    (largest, next_largest), places = leaps.topk(2)
-    if largest > _LEAP * next_largest:
-        after = int(places[0]) + 1
+    """The covariances at some steps, of which the first have these values. A leap frees the level."""
+    own = covariances[:, steps[:, None], steps]
+    if (after := _leap(steps[: len(values)], values)) is not None:
         own[:, after:, after:] += _FREE * own[:, :1, :1].clone()
     return own
+
+
+def _leap(steps: Tensor, values: Tensor) -> int | None:
+    """The place of the value whose change dwarfs all others. A Gaussian model would take it for a trend."""
+    gaps, changes = steps.diff(), values.diff()
+    if len(gaps) < _FEWEST_CHANGES:
+        return None
+    (largest, next_largest), places = ((changes - gaps * (changes / gaps).median()).abs() / gaps.sqrt()).topk(
+        2
+    )
+    return int(places[0]) + 1 if largest > _LEAP * next_largest else None
 
 
 class _Fit(NamedTuple):
