@@ -65,6 +65,8 @@ def strays_unchecked(model: CP, data: Observations) -> bool:
 
     A cell is determined if its gradient by the parameters is a combination of the known cells' gradients.
     """
+    if not is_dense(data):  # its gaps may be too many to list
+        return False
     gaps = _some_gaps(data)
     fills, far = model(gaps), torch.zeros_like(gaps[:, 0], dtype=torch.bool)
     for mode, slices in enumerate(gaps.T):
