@@ -16,7 +16,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 from torch.quasirandom import SobolEngine
 
 from ..._layer.lessons import check_enough, held_steps
@@ -27,6 +26,7 @@ from .prospect import Prospect, Rolled, student_half_width
 _MOST_STEPS = 320  # from which a layer does as well
 _MOST_WORK = 2e7  # series x steps squared
 _DRAWS = 128
+_IN_CACHE = 1 << 19  # elements of the covariances that are factorised at once
 _FEWEST_CHANGES, _LEAP = 8, 3.0  # beside which a leap can stand out, and by what factor
 _FREE = 1e4  # its variance, over that of the first value
 _CLEAR = 20  # the Bayes factor that shows a cycle in a lone series
@@ -51,9 +51,8 @@ def are_few_and_short(series: Tensor) -> bool:
 def shows_cycle(series: Tensor, period: int) -> bool:
     """Whether any series is far likelier with the cycle than without. That needs few values to show."""
     priors = [_covariances(len(series), periods, series.device) for periods in ([period], [])]
-    for column in series.T[series.isfinite().any(0)]:
-        steps = column.isfinite().nonzero()[:, 0]
-        fits = (_Fit.of(column[steps], _at(prior, steps, column[steps])) for prior in priors)
+    for own in map(_Series.of, series.T[series.isfinite().any(0)]):
+        fits = (_Fit.of(own, prior, own.steps, rows=0) for prior in priors)
         cyclic, plain = (fit.likelihoods[:, -1].logsumexp(0) for fit in fits)
         if cyclic - plain > math.log(_CLEAR * series.shape[1]):
             return True
@@ -64,21 +63,21 @@ def structural_prospect(series: Tensor, horizon: int, periods: Sequence[int], ba
     """For float64 series of shape (steps, channels), with NaN in their gaps."""
     known = ~series.isnan()
     cut = len(series) - held_steps(len(series), horizon, int(known.sum()))
-    covariances = _covariances(len(series) + horizon, periods, series.device)
+    priors = _covariances(len(series) + horizon, periods, series.device)
     future = torch.arange(len(series), len(series) + horizon, device=series.device)
     origins = torch.arange(cut - 1, len(series) - 1, device=series.device)
     means, scales = series.new_full((2, horizon, series.shape[1]), math.nan)
     parts = []
     for channel in known.any(0).nonzero()[:, 0].tolist():
-        steps = known[:, channel].nonzero()[:, 0]
-        values = series[steps, channel]
-        table, scales[:, channel] = _forecasts(values, _at(covariances, torch.cat([steps, future]), values))
+        own = _Series.of(series[:, channel])
+        held = own.steps[own.steps >= cut]
+        table, scales[:, channel] = _forecasts(own, priors, future, len(held))
         means[:, channel] = table[-horizon:, -1]
-        if _leap(steps, values) == len(values) - 1:  # nothing has shown yet that it lasts
-            scales[:, channel] = scales[:, channel].hypot(values[-1] - values[-2])
+        if own.leap == len(own.steps) - 1:  # nothing has shown yet that it lasts
+            scales[:, channel] = scales[:, channel].hypot(own.unit * own.changes[-2:].diff())
 
-        latest = torch.searchsorted(steps, origins, right=True) - 1
-        ahead = steps[:, None] - origins - 1
+        latest = torch.searchsorted(own.steps, origins, right=True) - 1
+        ahead = held[:, None] - origins - 1
         rows, starts = ((ahead >= 0) & (ahead < horizon) & (latest >= 0)).nonzero().unbind(1)
         channels = torch.full_like(rows, channel)
         parts.append((channels, origins[starts], ahead[rows, starts], table[rows, latest[starts]]))
@@ -108,64 +107,84 @@ def _covariances(steps: int, periods: Sequence[int], device: torch.device) -> Te
     return by_lag[:, (later - earlier).long()].add_(torch.tensordot(variances, trends, 1))
 
 
-def _at(covariances: Tensor, steps: Tensor, values: Tensor) -> Tensor:
-    """The covariances at some steps, of which the first have these values. A leap frees the level."""
-    own = covariances[:, steps[:, None], steps]
-    if (after := _leap(steps[: len(values)], values)) is not None:
-        own[:, after:, after:] += _FREE * own[:, :1, :1].clone()
-    return own
+class _Series(NamedTuple):
+    """The known values as changes since the first, which takes the place of the unknown level.
+
+    Attributes:
+        unit: Of the changes, so that their squares are finite.
+        leap: The place of the value whose change dwarfs all others. It frees the level, since a Gaussian
+            model would take it for a trend.
+    """
+
+    steps: Tensor
+    first: float
+    unit: float
+    changes: Tensor
+    leap: int | None
+
+    @classmethod
+    def of(cls, column: Tensor) -> "_Series":
+        steps = column.isfinite().nonzero()[:, 0]
+        first = float(column[steps[0]])
+        changes = column[steps] - first
+        unit = float(changes.abs().max()) or 1.0
+        return cls(steps, first, unit, changes / unit, _leap(steps, changes))
 
 
 def _leap(steps: Tensor, values: Tensor) -> int | None:
-    """The place of the value whose change dwarfs all others. A Gaussian model would take it for a trend."""
     gaps, changes = steps.diff(), values.diff()
     if len(gaps) < _FEWEST_CHANGES:
         return None
-    (largest, next_largest), places = ((changes - gaps * (changes / gaps).median()).abs() / gaps.sqrt()).topk(
-        2
-    )
+    surprises = (changes - gaps * (changes / gaps).median()).abs() / gaps.sqrt()
+    (largest, next_largest), places = surprises.topk(2)
     return int(places[0]) + 1 if largest > _LEAP * next_largest else None
 
 
 class _Fit(NamedTuple):
-    """All draws on the changes since a series' first value, which takes the place of its unknown level.
+    """Some draws on one series.
 
     Attributes:
-        factors: L, which may go on over further cells.
-        unit: Of the changes, so that their squares are finite.
+        factors: The last rows of L, which may go on over future cells.
         squares, likelihoods: After each value: the sum of the squared innovations, and the log likelihood
             with the unknown noise integrated out.
     """
 
     factors: Tensor
-    unit: float
     innovations: Tensor
     squares: Tensor
     likelihoods: Tensor
 
     @classmethod
-    def of(cls, values: Tensor, covariances: Tensor) -> "_Fit":
-        count, first = len(values) - 1, covariances[:, :1, 1:] - covariances[:, :1, :1] / 2
-        factors = torch.linalg.cholesky((covariances[:, 1:, 1:] - first).sub_(first.mT))
-        changes = values - values[0]
-        unit = float(changes.abs().max()) or 1.0
+    def of(cls, series: _Series, priors: Tensor, steps: Tensor, rows: int) -> "_Fit":
+        """The `steps` are those of the series and then any future ones."""
+        blocks = priors.split(1 + _IN_CACHE // len(steps) ** 2)
+        return cls(*map(torch.cat, zip(*(cls._of_block(series, block, steps, rows) for block in blocks))))
+
+    @classmethod
+    def _of_block(cls, series: _Series, priors: Tensor, steps: Tensor, rows: int) -> "_Fit":
+        own = priors.index_select(1, steps).index_select(2, steps)
+        if series.leap is not None:
+            own[:, series.leap :, series.leap :] += _FREE * own[:, :1, :1].clone()
+        with_first = own[:, :1] - own[:, :1, :1] / 2
+        own.sub_(with_first).sub_(with_first.mT)[:, 0, 0] = 1  # the first change is known to be zero
+        factors, count = torch.linalg.cholesky(own.mT), len(series.steps)
         seen = factors[:, :count, :count]
-        innovations = torch.linalg.solve_triangular(seen, changes[1:, None] / unit, upper=False)[..., 0]
-        squares = pad(innovations.square(), (1, 0)).cumsum(1) + torch.finfo(values.dtype).eps ** 2
-        volumes = pad(seen.diagonal(dim1=1, dim2=2).log(), (1, 0)).cumsum(1)
-        numbers = torch.arange(count + 1, device=values.device)
-        return cls(factors, unit, innovations, squares, -volumes - numbers / 2 * squares.log())
+        innovations = torch.linalg.solve_triangular(seen, series.changes[:, None], upper=False)[..., 0]
+        squares = innovations.square().cumsum(1) + torch.finfo(own.dtype).eps ** 2
+        volumes = seen.diagonal(dim1=1, dim2=2).log().cumsum(1)
+        likelihoods = -volumes - torch.arange(count, device=own.device) / 2 * squares.log()
+        return cls(factors[:, len(steps) - rows :].clone(), innovations, squares, likelihoods)
 
 
-def _forecasts(values: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor]:
-    """Each cell from the values up to each one, as a table; and the deviations of further cells."""
-    fit, count = _Fit.of(values, covariances), len(values) - 1
-    weights = fit.likelihoods.softmax(0)
-    each = pad(fit.factors[:, :, :count] * fit.innovations[:, None], (1, 0, 1, 0)).cumsum_(2)
+def _forecasts(series: _Series, priors: Tensor, future: Tensor, held: int) -> tuple[Tensor, Tensor]:
+    """A table of the last `held` and the future cells from the values up to each; the future's deviations."""
+    fit = _Fit.of(series, priors, torch.cat([series.steps, future]), held + len(future))
+    weights, count = fit.likelihoods.softmax(0), len(series.steps)
+    each = (fit.factors[:, :, :count] * fit.innovations[:, None]).cumsum_(2)
     table = torch.einsum("dts,ds->ts", each, weights)
-    variances = fit.factors[:, count:, count:].square().sum(2) * fit.squares[:, -1:] / count
-    variances += (each[:, count + 1 :, -1] - table[count + 1 :, -1]).square()
-    return values[0] + fit.unit * table, fit.unit * (weights[:, -1] @ variances).sqrt()
+    variances = fit.factors[:, held:, count:].square().sum(2) * fit.squares[:, -1:] / (count - 1)
+    variances += (each[:, held:, -1] - table[held:, -1]).square()
+    return series.first + series.unit * table, series.unit * (weights[:, -1] @ variances).sqrt()
 
 
 def _half_width(counts: Tensor, level: float) -> Tensor:
