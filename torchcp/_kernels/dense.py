@@ -14,6 +14,7 @@ from types import ModuleType
 import torch
 from torch import Tensor
 
+from .._base.memory import large_empty
 from .._base.precision import wide, widest
 
 _BLOCK_CELLS, _DEVICE_BLOCK_CELLS = 1 << 20, 1 << 26
@@ -188,7 +189,7 @@ def _combinations(vectors: Tensor, matrix: Tensor) -> Tensor:
 
 
 def _wide_transpose(matrix: Tensor) -> Tensor:
-    return matrix.T.to(widest(matrix), memory_format=torch.contiguous_format)
+    return large_empty(matrix.T.shape, widest(matrix), matrix.device).copy_(matrix.T)
 
 
 def _is_thin(vectors: Tensor, matrix: Tensor) -> bool:
