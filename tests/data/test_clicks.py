@@ -7,8 +7,8 @@ import pytest
 
 import torchcp
 from torchcp import DataWarning, Observations
+from torchcp._base.frames import as_pandas
 from torchcp._tables.clicks import LogColumns, read_log
-from torchcp._tables.frames import as_pandas
 from torchcp._tables.table import FrameTable
 from torchcp.io import ReadError, ReadWarning, _read, to_frame
 from torchcp.io._contents import Options

@@ -9,6 +9,7 @@ from torch import Tensor
 
 if TYPE_CHECKING:
     import pandas as pd
+    import pyarrow as pa
 
 
 def is_instance(x: object, module: str, name: str) -> bool:
@@ -16,8 +17,28 @@ def is_instance(x: object, module: str, name: str) -> bool:
     return isinstance(x, getattr(sys.modules.get(module), name, ()))
 
 
+def is_arrow(x: object) -> bool:
+    return is_instance(x, "polars", "DataFrame") or is_instance(x, "pyarrow", "Table")
+
+
 def is_frame(x: object) -> bool:
-    return is_instance(x, "pandas", "DataFrame") or is_instance(x, "pandas", "Series")
+    return is_instance(x, "pandas", "DataFrame") or is_instance(x, "pandas", "Series") or is_arrow(x)
+
+
+def as_arrow(x: Any) -> "pa.Table":
+    x = x.to_frame() if is_instance(x, "polars", "Series") else x
+    return x.to_arrow() if hasattr(x, "to_arrow") else x
+
+
+def as_pandas(frame: Any) -> "pd.DataFrame":
+    """A frame of polars or Arrow keeps its own arrays, so that nothing is converted."""
+    import pandas as pd
+
+    if not is_arrow(frame):
+        return frame if isinstance(frame, pd.DataFrame) else pd.DataFrame(frame)
+    table = as_arrow(frame)
+    columns = dict(enumerate(map(pd.arrays.ArrowExtensionArray, table.columns)))
+    return pd.DataFrame(columns, copy=False).set_axis(table.column_names, axis=1)
 
 
 def is_table(source: object) -> TypeGuard[Any]:
@@ -34,7 +55,7 @@ def as_frame(
     if isinstance(table, Mapping):
         table = {key: ids.tolist() if isinstance(ids, Tensor) else ids for key, ids in table.items()}
         table = table if any(map(pd.api.types.is_list_like, table.values())) else [table]
-    frame = pd.DataFrame(table).rename(columns=str)
+    frame = as_pandas(table).rename(columns=str)
     for column in needed:
         if list(frame.columns).count(column) != 1:
             raise ValueError(

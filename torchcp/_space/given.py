@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._base.arguments import as_floats
-from .._base.frames import is_frame, is_instance
+from .._base.frames import as_pandas, is_frame, is_instance
 from ..data._graph import Graph
 from ..data._labels import Labels, mode_title
 from ..data._matching import by_mode
@@ -52,7 +52,7 @@ def _graph(links: Any, labels: Labels, mode: int, size: int) -> Graph:
     if isinstance(links, Graph):
         return links
     if is_frame(links):
-        return _from_table(links, labels, mode, size)
+        return _from_table(as_pandas(links), labels, mode, size)
     if any(is_instance(links, "scipy.sparse", name) for name in ("sparray", "spmatrix")) or (
         isinstance(links, Tensor) and links.layout != torch.strided
     ):
@@ -87,7 +87,7 @@ def _coordinates(given: Any, labels: Labels, mode: int, size: int) -> Tensor:
 
         from .._tables.edges import rows_by_label
 
-        frame = rows_by_label(pd.DataFrame(given), labels, mode, "the coordinates")
+        frame = rows_by_label(as_pandas(given), labels, mode, "the coordinates")
         cells = frame.select_dtypes(exclude=["datetime", "datetimetz", "bool"]).astype(object)
         numbers = cells.apply(pd.to_numeric, errors="coerce")  # a word among numbers is a gap
         given = numbers.loc[:, 2 * numbers.count() >= cells.count()].to_numpy(float, na_value=float("nan"))

@@ -10,12 +10,11 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from .._base.frames import is_instance
+from .._base.frames import as_arrow, as_pandas, is_instance
 from ..data._checks import DuplicateError
 from ..data._containers import Flags, Future, Gaps, Predictor, Reshape, checked_mask
 from ..data._observations import Observations
-from .frames import as_arrow
-from .patch import from_arrow, patched, to_arrow
+from .patch import patched, to_arrow
 from .request import Request
 from .table import FrameTable
 from .understanding import understand
@@ -165,7 +164,7 @@ class _ArrowGaps(_FrameGaps):
         request = (
             dataclasses.replace(request, table="wide") if is_instance(x, "polars", "Series") else request
         )
-        super().__init__(from_arrow(table), request)
+        super().__init__(as_pandas(table), request)
 
     def reshape(self) -> Reshape:
         return partial(_as_arrow, self._like, super().reshape())

@@ -123,14 +123,8 @@ def patched(cells: pd.DataFrame, patch: Patch, *, keep_text: bool = False) -> pd
     return frame.iloc[patch.order(len(cells))].reset_index(drop=True) if len(patch.after) else frame
 
 
-def from_arrow(table: "pa.Table") -> pd.DataFrame:
-    """An Arrow table's own arrays as a DataFrame, so that nothing is converted."""
-    frame = pd.DataFrame(dict(enumerate(map(pd.arrays.ArrowExtensionArray, table.columns))), copy=False)
-    return frame.set_axis(table.column_names, axis=1)
-
-
 def to_arrow(frame: pd.DataFrame, schema: "pa.Schema") -> "pa.Table":
-    """The inverse of `from_arrow`. Fields that the schema has keep their metadata."""
+    """The inverse of `as_pandas`. Fields that the schema has keep their metadata."""
     import pyarrow as pa
 
     arrays = [pa.array(column, from_pandas=True) for _, column in frame.items()]

@@ -6,14 +6,12 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from .._base.arguments import check_choice
-from .._base.frames import is_instance
+from .._base.frames import is_arrow, is_instance
 from ..data._columns import Columns
 from ..data._containers import ComplexGaps, Gaps, array_gaps
 
 if TYPE_CHECKING:
     from .codes import Missing
-
-_FRAMES = (("pandas", "DataFrame"), ("polars", "DataFrame"), ("pyarrow", "Table"))
 
 
 def unpack(
@@ -29,7 +27,7 @@ def unpack(
 ) -> Gaps:
     """Open a NumPy or masked array, tensor, DataArray, DataFrame, Series or nested list."""
     check_choice(fill, "fill", ("empty", "absent"))
-    framed = any(is_instance(x, *kind) for kind in _FRAMES)
+    framed = is_instance(x, "pandas", "DataFrame") or is_arrow(x)
     if not isinstance(kinds, Mapping | str | None):
         raise TypeError(f'kinds must map columns to kinds, as in {{"wind": "angle"}}, got {kinds!r}')
     if not framed and (modes is not None or value is not None or table is not None):

@@ -6,6 +6,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
+from .._base.frames import as_pandas
 from .._base.records import Record
 from .._base.warnings import DataWarning, warn
 from ._labels import Labels, mode_title
@@ -21,9 +22,7 @@ _SEPARATOR = "|"
 
 def by_label(features: "pd.DataFrame | pd.Series", labels: Labels, mode: int) -> "pd.DataFrame":
     """The table with the slices' labels as its index: those of the mode's column, if it has one."""
-    import pandas as pd
-
-    frame, name = pd.DataFrame(features).rename(columns=str), labels.names and labels.names[mode]
+    frame, name = as_pandas(features).rename(columns=str), labels.names and labels.names[mode]
     if not frame.columns.is_unique:
         raise ValueError(
             f"two features are named {frame.columns[frame.columns.duplicated()][0]!r}: rename one"
@@ -100,7 +99,7 @@ def _rows_of(ids: "pd.Index", labels: Labels, mode: int, slices: range) -> NDArr
 def _is_numeric(cells: "pd.Series") -> bool:
     import pandas as pd
 
-    if isinstance(cells.dtype, pd.CategoricalDtype):
+    if cells.dtype.type is pd.CategoricalDtype.type:  # Arrow's dictionaries too
         return False
     kinds = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "date", "datetime")
     return cells.dtype.kind in "biufmM" or pd.api.types.infer_dtype(cells) in kinds

@@ -21,6 +21,7 @@ from .._base.arguments import (
     check_range,
     check_shape,
 )
+from .._base.frames import as_pandas, is_arrow, is_instance
 from .._base.memory import check_memory
 from .._base.precision import sent
 from ._checks import (
@@ -154,11 +155,12 @@ class Observations:
         A frame with no column of values is a log of clicks. Each row is an entry of value 1, and repeats
         are kept unless `duplicates` merges them.
         """
-        from .._tables.frames import as_pandas  # pandas is slow to import
         from .._tables.request import Request  # pandas is slow to import
         from .._tables.table import FrameTable  # pandas is slow to import
         from .._tables.understanding import understand  # pandas is slow to import
 
+        if not (is_instance(df, "pandas", "DataFrame") or is_arrow(df)):
+            raise TypeError(f"expected a pandas or polars DataFrame, got {type(df).__name__}")
         request = Request(
             modes=modes,
             value=value,

@@ -9,8 +9,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from ..._base.frames import as_pandas
 from ..._base.records import Record
-from ..._tables.patch import Patch, free_name, from_arrow, patched, to_arrow
+from ..._tables.patch import Patch, free_name, patched, to_arrow
 from ..._tables.table import FrameTable
 from .._files import atomic, reading, suffix_of, weigh
 from .source import PARQUET, FileTable
@@ -29,7 +30,7 @@ class ParquetTable(FrameTable, FileTable):
     def __init__(self, path: Path, *, footer: bool) -> None:
         with reading(path, "a Parquet file"):
             table, self._metadata = _read(path)
-            frame, self._schema = from_arrow(table), table.schema
+            frame, self._schema = as_pandas(table), table.schema
             levels = (table.schema.pandas_metadata or {}).get("index_columns", [])
             for level in (level for level in levels if isinstance(level, dict) and level["name"] is not None):
                 if len(numbers := range(level["start"], level["stop"], level["step"])) == len(frame):
