@@ -40,6 +40,15 @@ def test_a_far_fill_is_trusted_only_where_the_entries_determine_it(linked, expec
     assert strays_unchecked(model, Observations.from_dense(x)) == expected
 
 
+def test_a_thinly_known_array_is_checked_without_listing_its_gaps():
+    model = CP((3000, 3000, 3000), 1).double()
+    with torch.no_grad():
+        for factor in model.factors:
+            factor.copy_(torch.arange(1.0, 3001)[:, None])
+    cells = torch.cartesian_prod(*[torch.arange(size) for size in (4, 3, 3)])
+    assert strays_unchecked(model, Observations(cells, model(cells).detach(), model.shape))
+
+
 def test_a_series_far_above_all_others_is_no_stray():
     random = np.random.default_rng(0)
     x = np.exp(random.normal(0, 0.3, (60, 1, 2)) + random.normal(0, 0.02, (60, 40, 2)).cumsum(1)) * [1, 1000]

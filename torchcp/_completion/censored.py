@@ -92,7 +92,7 @@ def infer_censored(
     sums = ends.new_zeros(5, len(cells))
     for sweep in range(-_BURN_IN, _DRAWS):
         centres = units.restored(cells, Factors(draw.mean)(cells))
-        scales = units.scales[units.slices(cells)] * draw.noise(cells).sqrt().clamp(min=1e-20)
+        scales = units.scales_at(cells) * draw.noise(cells).sqrt().clamp(min=1e-20)
         whole.values[len(data) :] = _draw(centres, scales, ends, random, 1)[0][0]
         draw = sampler.next_draw(units.standardised(whole))
         if sweep >= 0:

@@ -99,7 +99,7 @@ def cross_validate(classes: Sequence[type[Member]], setup: Setup) -> list[Fold]:
 def _trained(kind: type[Member], known: Known, fold: Fold) -> Member | None:
     """Train a learned member while it improves the fold's mixture, and add its best stage to the fold."""
     held, context, best = fold.held, known.context, None
-    unit, effort = context.units.scales[context.units.slices(held.indices)], context.options.effort
+    unit, effort = context.units.scales_at(held.indices), context.options.effort
     errors = torch.stack([(each - held.values) / unit for each in fold.predictions.values()], 1)
     factors = importance(errors, held.weights, context.options.robust)
     holes = holes_of(held, context.survey.kinds[context.survey.main].modes)

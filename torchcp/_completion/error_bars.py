@@ -39,7 +39,7 @@ class Deviations:
         variances = self.posterior.deviations(indices).square_().mean(0) + self.posterior.noise(indices)
         if self.field_variances is not None:
             variances.lerp_(self.field_variances[indices.unbind(1)], self.field_shares[kinds].float())
-        return self.units.scales[self.units.slices(indices)] * variances.sqrt_().clamp_(min=1e-20)
+        return self.units.scales_at(indices) * variances.sqrt_().clamp_(min=1e-20)
 
 
 @dataclass(frozen=True)

@@ -64,7 +64,7 @@ class Jury:
             torch.cat([codes.values, wild.values]),
         )
         owners = torch.cat([owners, count + torch.arange(len(wild), device=owners.device)])
-        units = context.units.scales[context.units.slices(cells)]
+        units = context.units.scales_at(cells)
         squares = units.new_zeros(2, len(suspects))
         for turn in turns.unique().tolist():
             judged = (owners >= 0) & (turns[owners] == turn)
@@ -94,7 +94,7 @@ class Jury:
             sums, counts = (torch.bincount(steps, each)[steps] - each for each in (ratios * heard, heard))
             accounts.append(accounts[1] * (sums + _PRIOR * ratios.mean()) / (counts + _PRIOR))  # at that time
             values = torch.cat([setup.data.values[: context.measured], setup.wild.values])
-            values = values / context.units.scales[context.units.slices(cells)]
+            values = values / context.units.scales_at(cells)
             entries = Observations(cells, values, setup.data.shape, duplicates="keep")
             accounts += _unrest(setup, entries, errors, accounts[1], ~suspects)
         return torch.stack(accounts, dim=1)

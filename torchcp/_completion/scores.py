@@ -9,6 +9,7 @@ from torch import Tensor
 from .ensemble import Fold, errors_of, holes_of, joined
 from .extremes import unwitnessed_squares
 from .members.base import Context, Known, Member
+from .members.baselines import Baseline
 from .members.fields import Kriged
 from .members.sampled import Sampled
 from .units import slices_of
@@ -87,8 +88,8 @@ class Scores:
     def cautious(self) -> list[Member]:
         """The slice mean that suits the held-out entries best, and the straight lines within one unit."""
         best = self._best_baselines(self._weighted(self._errors)[0].square().sum(0))
-        across = f"interpolation {self._context.units.mode}"
-        lines = [each for each in self._members if each.baseline == "interpolation" and each.name != across]
+        unfit = None, self._context.units.mode
+        lines = [each for each in self._members if isinstance(each, Baseline) and each.line not in unfit]
         return [self._members[best["slice mean"]], *lines]
 
     def _rivals(self, folds: Sequence[Fold]) -> list[Member]:
@@ -117,7 +118,7 @@ class Scores:
     def _weighted(self, errors: Tensor) -> tuple[Tensor, Tensor]:
         """Errors times their entries' importance: standardised, and in the data's units."""
         units = self._context.units
-        ratios = (self._unit / units.scales[units.slices(self._held.indices)])[:, None]
+        ratios = (self._unit / units.scales_at(self._held.indices))[:, None]
         errors = errors * importance(errors * ratios, self._held.weights, self._context.options.robust)
         return errors * ratios, errors
 

@@ -6,6 +6,7 @@ shows it, but the gaps do: there the model lies far beyond all that cautious pre
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -36,11 +37,8 @@ def stray_squares(folds: Sequence[Fold], final: Known, cautious: Sequence[Member
     if not (others and is_dense(final.data)) or not len(gaps := _some_gaps(final.data)):
         return {}
 
-    def scales_of(cells: Tensor) -> Tensor:
-        return context.units.scales[context.units.slices(cells)]
-
     def strayed(cells: Tensor, fills: list[Tensor]) -> Tensor:
-        departures = (torch.stack(fills) - fills[0]).abs() / scales_of(cells)
+        departures = (torch.stack(fills) - fills[0]).abs() / context.units.scales_at(cells)
         reach = _BOLDER * departures[: len(cautious)].amax(0) + 1
         return (departures[len(cautious) :] - reach).clamp(min=0).T
 
@@ -48,7 +46,7 @@ def stray_squares(folds: Sequence[Fold], final: Known, cautious: Sequence[Member
     held, held_kinds = joined(folds)
     predictions = [torch.cat([fold.of(each.name) for fold in folds]) for each in members]
     shown = strayed(held.indices, predictions)
-    errors = (torch.stack(predictions[len(cautious) :]) - held.values) / scales_of(held.indices)
+    errors = (torch.stack(predictions[len(cautious) :]) - held.values) / context.units.scales_at(held.indices)
     zeros = shown.new_zeros(len(context.survey.kinds), len(others))
     witnessed = zeros.scatter_reduce(0, held_kinds[:, None].expand_as(shown), shown, "amax")
 
@@ -65,8 +63,6 @@ def strays_unchecked(model: CP, data: Observations) -> bool:
 
     A cell is determined if its gradient by the parameters is a combination of the known cells' gradients.
     """
-    if not is_dense(data):  # its gaps may be too many to list
-        return False
     gaps = _some_gaps(data)
     fills, far = model(gaps), torch.zeros_like(gaps[:, 0], dtype=torch.bool)
     for mode, slices in enumerate(gaps.T):
@@ -85,6 +81,11 @@ def strays_unchecked(model: CP, data: Observations) -> bool:
 
 
 def _some_gaps(data: Observations) -> Tensor:
-    gaps = torch.from_numpy(absent_indices(data.indices.cpu().numpy(), data.shape, "use `fit`"))
-    chosen = torch.randperm(len(gaps), generator=torch.Generator().manual_seed(0), device="cpu")
-    return gaps[chosen[:_MOST_GAPS]].to(data.indices.device)
+    """The gaps of a thinly known array may be too many to list, but nearly every cell of it is one."""
+    random = np.random.default_rng(0)
+    if is_dense(data):
+        gaps = absent_indices(data.indices.cpu().numpy(), data.shape, "use `fit`")
+        gaps = random.choice(gaps, min(len(gaps), _MOST_GAPS), replace=False)
+    else:
+        gaps = random.integers(data.shape, size=(_MOST_GAPS, len(data.shape)))
+    return torch.from_numpy(gaps).to(data.indices.device)

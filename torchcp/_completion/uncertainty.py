@@ -51,7 +51,7 @@ class Spread:
                 error.mul_((1 - shares).sqrt()).addcmul_(
                     self.field.errors(random)[indices.unbind(1)], shares.sqrt()
                 )
-        return self.units.scales[self.units.slices(indices)] * errors
+        return self.units.scales_at(indices) * errors
 
 
 @dataclass(frozen=True)

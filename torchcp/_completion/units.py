@@ -37,6 +37,9 @@ class Units:
         """For each entry, its place in `centres` and `scales`."""
         return slices_of(indices, self.mode)
 
+    def scales_at(self, indices: Tensor) -> Tensor:
+        return self.scales[self.slices(indices)]
+
     def sizes(self, indices: Tensor, mode: int, *, logarithmic: bool = False) -> Tensor:
         """Each entry's scale, or that of its logarithm, over the usual one in its slice of `mode`."""
         if self.mode == mode:
@@ -143,15 +146,19 @@ def slice_moments(
     return counts, centres * unit, spreads.where(spreads > 1e-14 * centres.abs(), 0) * unit
 
 
+def _show_a_spread(counts: Tensor, spreads: Tensor) -> Tensor:
+    return (counts >= FEWEST_FOR_A_SPREAD) & (spreads > 0)
+
+
 def _log_spread(counts: Tensor, _: Tensor, spreads: Tensor) -> float:
     """The mean over the entries, of the slices that show a spread."""
-    measured = (counts >= FEWEST_FOR_A_SPREAD) & (spreads > 0)
+    measured = _show_a_spread(counts, spreads)
     return float(spreads[measured].log() @ counts[measured] / counts[measured].sum())
 
 
 def _log_range(counts: Tensor, centres: Tensor, spreads: Tensor, ordered: bool) -> float:
     """The log ratio of the widest spread, or of that of the centres, to the narrowest, beyond chance."""
-    measured = (counts >= FEWEST_FOR_A_SPREAD) & (spreads > 0)
+    measured = _show_a_spread(counts, spreads)
     if 2 * measured.sum() < counts.count_nonzero() or measured.sum() < 2:
         return 0.0
     logs, chance, centres = spreads[measured].log(), _CHANCE / counts[measured].sqrt(), centres[measured]

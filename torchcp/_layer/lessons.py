@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._base.precision import wide
-from .._base.trends import without_trends
+from .._base.series import without_trends
 from .fellows import most_correlated
 from .layer import WILD, CompletionLayer
 from .outlook import RECENT, Examples, Outlook, Past

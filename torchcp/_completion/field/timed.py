@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._base.scale import CHUNK
-from ..._base.trends import without_trends
+from ..._base.series import following, preceding, without_trends
 from .field import Field, Setting, affordable
 
 _MOST_CELLS_PER_CELL = 4  # of the folded array, for each of the array's own
@@ -56,20 +56,14 @@ def _nearer_a_period_on(series: Tensor, period: int) -> Tensor:
     """
     steps = torch.arange(len(series), device=series.device)[:, None]
     padded = pad(series, (0, 0, 0, 2 * period - len(series) % period), value=math.nan)
-    cycles = _following(~padded.isnan().unflatten(0, (-1, period)))[1:].flatten(0, 1)[: len(series)]
+    cycles = following(~padded.isnan().unflatten(0, (-1, period)))[1:].flatten(0, 1)[: len(series)]
     later = cycles * period + steps % period
     middle = later - period // 2
-    after = _following(~padded.isnan()).gather(0, middle)
-    before = len(padded) - 1 - _following(~padded.isnan().flip(0)).flip(0).gather(0, middle)
+    after = following(~padded.isnan()).gather(0, middle)
+    before = preceding(~padded.isnan()).gather(0, middle)
     nearest = before.where(middle - before < after - middle, after)
     halfway = padded.gather(0, nearest).where(4 * (nearest - middle).abs() <= period, math.nan)
     return ((halfway - series).abs() - (padded.gather(0, later) - series).abs()).nan_to_num().sign()
-
-
-def _following(known: Tensor) -> Tensor:
-    """Along the first mode, the place of the first known cell from each one on; or else the last place."""
-    places = torch.arange(len(known), device=known.device).view(-1, *[1] * (known.ndim - 1))
-    return places.where(known, len(known) - 1).flip(0).cummin(0).values.flip(0)
 
 
 def _are_mostly_positive(signs: Tensor) -> bool:
@@ -166,13 +160,9 @@ def _on_grid(series: Tensor, places: Tensor, steps: int) -> Tensor:
 
 def _interpolated(series: Tensor, times: Tensor) -> Tensor:
     """Straight lines along the first mode through the gaps, which are level beyond the ends."""
-    flat, last = series.reshape(len(series), -1), len(series) - 1
-    rows = torch.arange(len(flat), device=flat.device)[:, None].expand_as(flat)
-    before = rows.masked_fill(flat.isnan(), -1).cummax(0).values
-    after = rows.masked_fill(flat.isnan(), last + 1).flip(0).cummin(0).values.flip(0)
-    before, after = (
-        before.where(before >= 0, after).clamp(max=last),
-        after.where(after <= last, before).clamp(min=0),
-    )
-    shares = ((times[rows] - times[before]) / (times[after] - times[before])).nan_to_num(0, 0, 0)
+    flat = series.reshape(len(series), -1)
+    known = ~flat.isnan()
+    before, after = preceding(known), following(known)
+    before, after = before.where(known.gather(0, before), after), after.where(known.gather(0, after), before)
+    shares = ((times[:, None] - times[before]) / (times[after] - times[before])).nan_to_num(0, 0, 0)
     return flat.gather(0, before).lerp(flat.gather(0, after), shares.to(flat.dtype)).reshape(series.shape)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..._base.trends import without_trends
+from ..._base.series import without_trends
 from ..field.timed import Timeline
 
 _SHORTEST, _FEWEST_CYCLES = 3, 3

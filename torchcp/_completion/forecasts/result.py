@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._base.arguments import check_level
+from ..._base.series import preceding
 from ...data._containers import Future
 from ..limits import Limits
 from ..preparation import Setup
@@ -101,8 +102,7 @@ def _simple_forecasts(series: Tensor, rolled: Rolled, periods: Sequence[int]) ->
     def latest(period: int) -> Tensor:
         padded = torch.cat([series, series.new_full((-len(series) % period, series.shape[1]), torch.nan)])
         cycles = padded.view(-1, period, series.shape[1])
-        numbers = torch.arange(len(cycles), device=series.device)[:, None, None]
-        carried = cycles.gather(0, (numbers * ~cycles.isnan()).cummax(0).values).flatten(0, 1)
+        carried = cycles.gather(0, preceding(~cycles.isnan())).flatten(0, 1)
         steps = rolled.origins + 1 + rolled.ahead % period - period
         return carried[steps.clamp(min=0), rolled.channels]
 

@@ -14,7 +14,7 @@ class Baseline(Member):
     """The mean, a slice's mean in one mode, or straight lines along `line` with that mean to fall back on."""
 
     def __init__(self, mode: int | None, line: int | None = None) -> None:
-        self._mode, self._line, self.local = mode, line, line is not None
+        self._mode, self.line, self.local = mode, line, line is not None
         self.baseline = "interpolation" if self.local else "mean" if mode is None else "slice mean"
         self.name = f"{self.baseline} {mode if line is None else line}"
 
@@ -39,4 +39,4 @@ class Baseline(Member):
 
     def predictor(self, known: Known) -> SliceMean | Interpolation:
         mean = SliceMean.of(known.data, self._mode)
-        return mean if self._line is None else Interpolation.of(known.data, self._line, mean)
+        return mean if self.line is None else Interpolation.of(known.data, self.line, mean)

@@ -14,6 +14,7 @@ from .components import Components
 from .parafac2_sweep import Parts, swept
 
 _FAINT = 1e-6  # the size of the draws that decide a projection where the data does not
+_CORRELATED = 0.3  # the size of the draws in a start's shared factor
 _WORK = 800  # starts x trials
 _SWEEPS, _PLAIN_SWEEPS = 36, 6  # with whitened channels, and then without
 # For each start of a round, the sweeps that keep its weights' signs. Weights of one sign are found by late
@@ -66,7 +67,7 @@ def _drawn(trials: Tensor, rank: int, random: torch.Generator) -> Parts:
     sizes = trials.new_ones(_AT_ONCE, len(trials), rank)
     return Parts(
         sizes,
-        eye + 0.3 * normal((_AT_ONCE, rank, rank), random, eye),
+        eye + _CORRELATED * normal((_AT_ONCE, rank, rank), random, eye),
         channels,
         eye.expand(_AT_ONCE, 1, -1, -1),
     )
