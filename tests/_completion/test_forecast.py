@@ -155,8 +155,10 @@ def test_a_trend_goes_on_and_kinds_are_kept():
 def test_the_structural_forecasts_are_those_of_generalised_least_squares():
     steps = np.array([0, 1, 3, 4, 7, 8, 9, 12, 13, 15, 16, 17])
     values = np.random.default_rng(0).normal(size=10).cumsum()
-    covariances = structural._covariances(18, [4], "cpu")[:, steps[:, None], steps]
-    table, deviations = structural._forecasts(torch.tensor(values), covariances)
+    column, priors = np.full(16, np.nan), structural._covariances(18, [4], "cpu")
+    column[steps[:10]], covariances = values, priors[:, steps[:, None], steps]
+    series = structural._Series.of(torch.tensor(column))
+    table, deviations = structural._forecasts(series, priors, torch.tensor(steps[10:]), held=10)
     for count in (4, 10):
         seen, means, variances, likelihoods = values[:count], [], [], []
         for whole in covariances.numpy():

@@ -6,7 +6,6 @@ shows it, but the gaps do: there the model lies far beyond all that cautious pre
 
 from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -82,10 +81,11 @@ def strays_unchecked(model: CP, data: Observations) -> bool:
 
 def _some_gaps(data: Observations) -> Tensor:
     """The gaps of a thinly known array may be too many to list, but nearly every cell of it is one."""
-    random = np.random.default_rng(0)
+    random = torch.Generator().manual_seed(0)
     if is_dense(data):
-        gaps = absent_indices(data.indices.cpu().numpy(), data.shape, "use `fit`")
-        gaps = random.choice(gaps, min(len(gaps), _MOST_GAPS), replace=False)
+        gaps = torch.from_numpy(absent_indices(data.indices.cpu().numpy(), data.shape, "use `fit`"))
+        gaps = gaps[torch.randperm(len(gaps), generator=random, device="cpu")[:_MOST_GAPS]]
     else:
-        gaps = random.integers(data.shape, size=(_MOST_GAPS, len(data.shape)))
-    return torch.from_numpy(gaps).to(data.indices.device)
+        places = [torch.randint(size, (_MOST_GAPS,), generator=random, device="cpu") for size in data.shape]
+        gaps = torch.stack(places, 1)
+    return gaps.to(data.indices.device)

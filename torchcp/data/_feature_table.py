@@ -22,6 +22,8 @@ _SEPARATOR = "|"
 
 def by_label(features: "pd.DataFrame | pd.Series", labels: Labels, mode: int) -> "pd.DataFrame":
     """The table with the slices' labels as its index: those of the mode's column, if it has one."""
+    import pandas as pd
+
     frame, name = as_pandas(features).rename(columns=str), labels.names and labels.names[mode]
     if not frame.columns.is_unique:
         raise ValueError(
