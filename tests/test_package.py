@@ -64,6 +64,21 @@ def test_a_small_fit_loads_no_adapter_and_no_compiler():
     assert subprocess.check_output([sys.executable, "-c", program], text=True).split() == ["[]", "False"]
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="it forks, so as to load PyTorch once")
+def test_any_module_can_be_the_first_to_be_imported():
+    pickled = ["_ranker.ranker", "_layer.layer", "_imputer.estimator", "_completion.result"]
+    names = {f".{name}" for name in (*MODULES, *pickled, "cli")} | set(torchcp._HOMES.values())
+    program = (
+        "import importlib, multiprocessing, sys, pandas, pytorch_lightning\n"
+        "forks = multiprocessing.get_context('fork')\n"
+        "for name in sys.argv[1:]:\n"
+        "    child = forks.Process(target=importlib.import_module, args=(name, 'torchcp'))\n"
+        "    child.start(), child.join(), print(name, child.exitcode)"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", program, *names], text=True)
+    assert dict(map(str.split, printed.splitlines())) == dict.fromkeys(names, "0")
+
+
 @pytest.fixture(scope="module")
 def sources():
     paths = (ROOT / "torchcp").rglob("*.py")

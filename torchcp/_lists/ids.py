@@ -1,10 +1,12 @@
 """From the user's names for modes and slices to a model's indices."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._base.arguments import check_mode, check_range
 from .._base.modules import first_parameter
@@ -12,21 +14,15 @@ from ..data._checks import positions
 from ..data._labels import Labels
 from ..data._matching import match, matched
 from ..data._observations import Observations
-from ..models._cp import CP
-from ..models._plain import check_formula
 from .lister import Lister
+
+if TYPE_CHECKING:  # `models` imports the ranker, which imports this
+    from ..models._cp import CP
+
+    _Labelled = CP | Lister | Observations
 
 Mode = int | str
 Modes = Mode | Sequence[Mode]
-_Labelled = CP | Lister | Observations
-
-
-def factor_model(model: Any, user: str, remedy: str) -> CP:
-    """The model, for a use that needs its entries to follow from its factors."""
-    model = check_formula(model, user, remedy) if isinstance(model, nn.Module) else model
-    if not isinstance(model, CP):
-        raise TypeError(f"model must be a CP, CPAL1 or CGTF, got {type(model).__name__}")
-    return model
 
 
 def check_finite(model: CP | Lister) -> None:

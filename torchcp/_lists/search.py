@@ -17,7 +17,7 @@ from .._base.warnings import DataWarning, FitWarning, warn
 from .._problem.checks import check_takes_indices
 from .._problem.self_links import barred_selves
 from ..data._matching import mismatch, warn_of_mismatch
-from ..models._cp import CP
+from ..models._cp import CP, factor_model
 from ..models._plain import domain, own_forward
 from .groups import ItemsOfQueries
 from .ids import (
@@ -26,7 +26,6 @@ from .ids import (
     check_finite,
     check_observations,
     encode,
-    factor_model,
     ids_of,
     labels_of,
     mode_of,

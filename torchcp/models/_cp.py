@@ -18,7 +18,7 @@ from ..data._labels import Labels
 from ..losses._squared import WeightedLSLoss
 from ._constraints import Nonnegative, checked_nonnegative
 from ._parts import bias_parameters, clip_to_bounds, floating, is_bounded, kernel_factors, zeroed
-from ._plain import Factorised, asked, own_forward
+from ._plain import Factorised, asked, check_formula, own_forward
 
 
 class Refinement(Protocol):
@@ -261,3 +261,11 @@ def blank_like(model: CP, shape: Sequence[int], rank: int, dtype: torch.dtype | 
         shape, rank, bias=model.bias, nonnegative=model.nonnegative, device="meta", dtype=dtype or like.dtype
     )
     return zeroed(blank, like.device)
+
+
+def factor_model(model: Any, user: str, remedy: str) -> CP:
+    """The model, for a use that needs its entries to follow from its factors."""
+    model = check_formula(model, user, remedy) if isinstance(model, nn.Module) else model
+    if not isinstance(model, CP):
+        raise TypeError(f"model must be a CP, CPAL1 or CGTF, got {type(model).__name__}")
+    return model

@@ -15,7 +15,7 @@ from .._base.times import checked_times
 from .._factors.folding.fold_in import check_can_grow
 from .._factors.folding.newcomers import as_observations, completed
 from .._factors.folding.update import updated
-from .._lists.ids import check_finite, factor_model, ids_of, labels_of, matched_modes, names_of, recoded
+from .._lists.ids import check_finite, ids_of, labels_of, matched_modes, names_of, recoded
 from .._problem.chosen_loss import chosen_loss
 from .._ranker.log import log_of
 from .._ranker.ranker import Ranker
@@ -25,7 +25,7 @@ from ..data._labels import Labels
 from ..data._matching import mismatch, with_new_labels
 from ..data._observations import Observations
 from ..losses._base import traits_of
-from ..models._cp import CP
+from ..models._cp import CP, factor_model
 from ..models._parts import model_copy
 
 Model = TypeVar("Model", bound=nn.Module)

@@ -9,12 +9,12 @@ from torch import Tensor, nn
 
 from ..._base.arguments import check_number
 from ..._base.warnings import DataWarning, warn
-from ..._lists.ids import Mode, check_finite, factor_model, mode_of, recipes_of
+from ..._lists.ids import Mode, check_finite, mode_of, recipes_of
 from ..._problem.chosen_loss import chosen_loss
 from ..._space.spaces import Network
 from ..._training.context import solver_context
 from ...losses._base import traits_of
-from ...models._cp import CP
+from ...models._cp import CP, factor_model
 from ..side.neighbours import averaged
 from .new_rows import NewRows, of_mode
 from .newcomers import Newcomers, read_newcomers
