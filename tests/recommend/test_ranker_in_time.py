@@ -44,6 +44,16 @@ def test_lists_are_for_now(news):
     assert (ranker.top_k([[]], 2)[1] >= 36).all()
 
 
+def test_a_newcomer_gets_what_many_click_and_not_the_last_visit_of_one_user():
+    random = np.random.default_rng(0)
+    rows = [(user, item) for user in range(100) for item in (user % 5, *random.integers(5, 200, size=9))]
+    rows += [(100, item) for item in range(200, 260)]
+    log = pd.DataFrame(rows, columns=["user", "item"]).drop_duplicates()
+    ranker = fitted(Observations.from_frame(log, ["user", "item"]), times=random.random(len(log)).cumsum())
+    assert sorted(ranker.top_k([[]], 5)[1][0].tolist()) == [0, 1, 2, 3, 4]
+    assert ranker([[]]).exp().sum().item() == pytest.approx(1, abs=1e-4)
+
+
 def test_the_order_of_a_table_and_the_unit_of_its_times_change_nothing(news):
     log, ranker = news
     mixed = log.sort_values("item", ascending=False)

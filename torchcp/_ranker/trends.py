@@ -49,6 +49,17 @@ class Trends(SizedByFit):
         """Of each item, to get the next click."""
         return normalize(self.recent, p=1, dim=1).mean(0)
 
+    def agreed(self, usual: Tensor) -> Tensor:
+        """The chances for somebody else's next click, from the `usual` ones.
+
+        One click is no trend: a short span may hold a single user's visit. So each item gives up one
+        click in each span, and the chances of the next longer span share those out.
+        """
+        for recent in self.recent.flip(0):
+            kept = (recent - 1).clamp(min=0) / recent.sum()
+            usual = kept + (1 - kept.sum()) * usual
+        return usual
+
     def signals(self, items: Tensor) -> Tensor:
         """Of shape (B, signals, C), for (B, C) items."""
         table = torch.cat([normalize(self.recent, p=1, dim=1), (self.ages / self.spans[-1])[None]]).sqrt()
