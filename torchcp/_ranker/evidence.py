@@ -117,7 +117,10 @@ class Evidence(SizedByFit):
     def prior(self, users: Tensor, items: Tensor) -> Tensor:
         """The log chances of (B, C) items for users without clicks: by all, by friends and by features."""
         counts = self.counts.to(self.vectors.dtype) + 0.5
-        chances = self.trends.agreed(counts / counts.sum())[items]
+        common = counts / counts.sum()
+        if self.trends.exist:
+            common = self.trends.agreed(common)
+        chances = common[items]
         if self.friends.exist:
             theirs, strengths = self._of_friends(users)
             shares = normalize(strengths * counts[theirs].sqrt(), p=1)

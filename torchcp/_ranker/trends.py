@@ -53,12 +53,14 @@ class Trends(SizedByFit):
         """The chances for somebody else's next click, from the `usual` ones.
 
         One click is no trend: a short span may hold a single user's visit. So each item gives up one
-        click in each span, and the chances of the next longer span share those out.
+        click in each span, and the chances of the next longer span share those out. All spans count alike.
         """
+        levels = []
         for recent in self.recent.flip(0):
             kept = (recent - 1).clamp(min=0) / recent.sum()
             usual = kept + (1 - kept.sum()) * usual
-        return usual
+            levels.append(usual)
+        return torch.stack(levels).mean(0)
 
     def signals(self, items: Tensor) -> Tensor:
         """Of shape (B, signals, C), for (B, C) items."""
